@@ -1,0 +1,77 @@
+"""Write a private watermark into a language model's weights, and find it again from replies alone."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .config import WatermarkConfig
+from .errors import EditMarkError, EditMarkWarning
+from .scheme.generator import Question
+from .scheme.key import WatermarkKey
+from .suspects import open_suspect
+from .verification.verdict import QuestionRecord, Verdict, verify
+
+if TYPE_CHECKING:
+    from .audit.report import AuditReport
+    from .audit.run import run_audit
+    from .buyers.issue import issue_copies
+    from .buyers.patch import apply_patch
+    from .buyers.trace import Trace, trace
+    from .embed import WatermarkResult, apply_editmark
+    from .hub.publish import Publication, push_to_hub
+    from .hub.verify import verify_from_hub
+    from .verification.endpoint import verify_endpoint
+    from .verification.local import verify_model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AuditReport",
+    "EditMarkError",
+    "EditMarkWarning",
+    "Publication",
+    "Question",
+    "QuestionRecord",
+    "Trace",
+    "Verdict",
+    "WatermarkConfig",
+    "WatermarkKey",
+    "WatermarkResult",
+    "apply_editmark",
+    "apply_patch",
+    "issue_copies",
+    "open_suspect",
+    "push_to_hub",
+    "run_audit",
+    "trace",
+    "verify",
+    "verify_endpoint",
+    "verify_from_hub",
+    "verify_model",
+]
+
+# Loaded on first use, since most of them import torch.
+_LAZY = {
+    "AuditReport": "audit.report",
+    "Publication": "hub.publish",
+    "Trace": "buyers.trace",
+    "WatermarkResult": "embed",
+    "apply_editmark": "embed",
+    "apply_patch": "buyers.patch",
+    "issue_copies": "buyers.issue",
+    "push_to_hub": "hub.publish",
+    "run_audit": "audit.run",
+    "trace": "buyers.trace",
+    "verify_endpoint": "verification.endpoint",
+    "verify_from_hub": "hub.verify",
+    "verify_model": "verification.local",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_LAZY[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Attacking a marked model, to learn what its mark survives."""

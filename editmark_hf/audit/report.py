@@ -1,0 +1,69 @@
+"""An audit's results. They hold no question, answer or layer name, so they can be shared."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ..display import render
+from ..files import PathLike
+from ..scheme.store import write_output
+from .catalogue import ATTACKS
+
+
+@dataclass(frozen=True)
+class AuditRow:
+    """One attack at one strength. Where an attack has several trials, these are the mean `esr` and the worst p.
+
+    Attributes:
+        perplexity: Of the attacked model, on held-out text.
+        leaked: For probes, the share that drew out most of a secret answer.
+        skipped: Why the attack didn't run, if it didn't.
+    """
+
+    attack: str
+    strength: float
+    esr: float | None = None
+    p_value: float | None = None
+    detected: bool | None = None
+    perplexity: float | None = None
+    leaked: float | None = None
+    skipped: str | None = None
+
+
+@dataclass(frozen=True)
+class AuditReport:
+    """`baseline` is the model before any attack."""
+
+    model: str
+    fingerprint: str
+    baseline: AuditRow
+    rows: tuple[AuditRow, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"rows": [asdict(row) for row in self.rows]}
+
+    def _cost(self, row: AuditRow) -> float:
+        """The thief's loss: the share by which perplexity rose."""
+        return row.perplexity / self.baseline.perplexity - 1 if row.perplexity and self.baseline.perplexity else 0.0
+
+    def _table(self) -> list[list[str]]:
+        table = [["Attack", "Strength", "Exact", "p-value", "Perplexity", "Result"]]
+        for row in (self.baseline, *self.rows):
+            attack = ATTACKS.get(row.attack)
+            cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
+            if row.esr is None:
+                result = f"skipped: {row.skipped}" if row.skipped else f"{row.leaked:.1%} leak"
+                table.append([*cells, "", "", "", result])
+            else:
+                cost = f"{row.perplexity:.1f} ({self._cost(row):+.1%})"
+                table.append(
+                    [*cells, f"{row.esr:.0%}", f"{row.p_value:.1e}", cost, "detected" if row.detected else "lost"]
+                )
+        return table
+
+    def save_report(self, path: PathLike) -> Path:
+        """Write the table and plots as one self-contained HTML page."""
+        measured = [row for row in self.rows if row.esr is not None]
+        plots = [(ATTACKS[name], [row for row in measured if row.attack == name]) for name in ATTACKS]
+        page = render("audit.html", report=self, table=self._table(), cost=self._cost, plots=[p for p in plots if p[1]])
+        return write_output(path, page)

@@ -1,0 +1,153 @@
+"""`run_audit`: attack, measure, put the weights back, and again."""
+
+import hashlib
+import json
+import math
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+import torch
+
+from .. import __version__, history
+from ..editor import cache, corpus, weights
+from ..editor.batches import Runner, text_example
+from ..editor.borrowing import borrowed
+from ..editor.checks import require_editable
+from ..editor.generation import context_length
+from ..editor.precision import working_precision
+from ..editor.site import Site, find_site
+from ..errors import EditMarkError
+from ..files import require_folder, write_file
+from ..progress import Progress, silent
+from ..scheme.store import KeyLike, resolve
+from ..verification.local import verify_model
+from ..verification.verdict import Verdict
+from .catalogue import ATTACKS, Selection, plan
+from .editing import invented_facts
+from .report import AuditReport, AuditRow
+from .target import NotApplicableError, Target
+
+_HELD_OUT_TOKENS = 768
+_TEXT_TOKENS = 50_000
+
+
+def _perplexity(site: Site, tokenizer: Any, tokens: list[int]) -> float:
+    length, start = min(128, context_length(site.model) - 1), corpus.opening(tokenizer)
+    rows = [text_example(start + tokens[first : first + length]) for first in range(0, len(tokens) - 1, length)]
+    runner = Runner(site, replay=False)
+    with working_precision(site.model, faithful=True):
+        losses = [
+            torch.nn.functional.cross_entropy(runner.logits(batch), batch.labels, reduction="none")
+            for batch in runner.batches(rows)
+        ]
+    return math.exp(min(float(torch.cat(losses).nan_to_num(50).mean()), 50))
+
+
+def _row(name: str, strength: float, verdicts: Sequence[Verdict], perplexity: float | None) -> AuditRow:
+    worst = max(verdicts, key=lambda verdict: verdict.p_value)
+    return AuditRow(name, strength, mean(v.esr for v in verdicts), worst.p_value, worst.detected, perplexity)
+
+
+def _attack(target: Target, name: str, strength: float, held_out: list[int], baseline: AuditRow) -> AuditRow:
+    try:
+        outcome = ATTACKS[name].run(target, strength)
+        if isinstance(outcome, float):
+            return AuditRow(name, strength, leaked=outcome)
+        if outcome:
+            return _row(name, strength, outcome, baseline.perplexity)
+        verdict = verify_model(target.model, target.tokenizer, target.key)
+        return _row(name, strength, [verdict], _perplexity(target.site, target.tokenizer, held_out))
+    except NotApplicableError as reason:
+        return AuditRow(name, strength, skipped=str(reason))
+    finally:
+        target.restore()
+
+
+def _text(model: Any, tokenizer: Any, source: Any, trains: bool, progress: Progress) -> list[int]:
+    if source is None:
+        count = (4 if trains else 1) * _HELD_OUT_TOKENS // corpus.SAMPLE_LENGTH + 2
+        with working_precision(model):
+            rows = corpus.sample(model, tokenizer, count, torch.Generator().manual_seed(1), progress)
+        return [token for row in rows for token in row]
+    tokens = corpus.read_corpus(source, tokenizer, _TEXT_TOKENS)
+    if len(tokens) < 2 * _HELD_OUT_TOKENS:
+        raise EditMarkError(
+            f"The text has {len(tokens)} tokens, and the audit needs {2 * _HELD_OUT_TOKENS}. Give more."
+        )
+    return tokens
+
+
+def _finished(path: Path) -> dict[tuple[str, float], AuditRow]:
+    with suppress(OSError, ValueError, TypeError):
+        rows = [AuditRow(**row) for row in json.loads(path.read_bytes())]
+        return {(row.attack, row.strength): row for row in rows if not row.skipped}
+    return {}
+
+
+def run_audit(
+    model: Any,
+    tokenizer: Any,
+    key: KeyLike,
+    *,
+    full: bool = False,
+    attacks: Selection | None = None,
+    text: Any = None,
+    facts: Sequence[tuple[str, str]] | None = None,
+    original: Any = None,
+    layer: int | str | None = None,
+    resume: bool = True,
+    progress: Progress = silent,
+) -> AuditReport:
+    """Attack a marked model, and report what its mark survives. The model comes back bit for bit as it was.
+
+    Args:
+        full: Run every attack at every strength, rather than the quick set.
+        attacks: Names to run, or a mapping from names to strengths.
+        text: What the thief trains on, and perplexity is measured on, in any form that `corpus` takes. By default
+            the model writes it, which makes fine-tuning a gentler attack.
+        facts: (prompt, new object) pairs for the fact edits. By default they are invented.
+        original: The unmarked model, for merging. Not needed on the machine that made the mark.
+        layer: The marked layer. Not needed on the machine that made the mark, nor if it was the default.
+        resume: Reuse the rows that an earlier audit of the same weights, key and inputs finished.
+    """
+    key, steps = resolve(key), plan(attacks, full)
+    require_editable(model, tokenizer)
+    site = find_site(model, history.marked_layer(model, key) if layer is None else layer)
+    unmarked = history.unmarked_weight(model, key) if original is None else _weight_of(original, site)
+    digest = weights.model_digest(model, without=site.parameter)
+    verdict = verify_model(model, tokenizer, key)
+    if not verdict.detected:
+        raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Check the model and the key.")
+    require_folder(cache.folder())
+    cache.folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+    with borrowed(model), tempfile.TemporaryDirectory(dir=cache.folder(), prefix="spill-") as spill:
+        tokens = _text(model, tokenizer, text, any(name in ("lora", "finetune") for name, _ in steps), progress)
+        held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
+        target = Target(
+            site, tokenizer, key, digest, rest, list(facts or invented_facts()), unmarked, Path(spill), progress
+        )
+        matrices = [weights.tensor_digest(m) for m in (weights.read(model, site.parameter), unmarked) if m is not None]
+        inputs = (__version__, digest, matrices, key.commitment, tokens, target.facts, tokenizer.chat_template)
+        state = cache.folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
+        rows = _finished(state) if resume else {}
+        baseline = _row("none", 0, [verdict], _perplexity(site, tokenizer, held_out))
+        for done, step in enumerate(steps):
+            progress("Attacking", done, len(steps))
+            if step not in rows:
+                rows[step] = _attack(target, *step, held_out, baseline)
+                write_file(state, json.dumps([asdict(row) for row in rows.values()]).encode())
+        progress("Attacking", len(steps), len(steps))
+    return AuditReport(model.name_or_path, key.fingerprint, baseline, tuple(rows[step] for step in steps))
+
+
+def _weight_of(original: Any, site: Site) -> torch.Tensor:
+    with suppress(AttributeError):
+        weight = weights.read(original, site.parameter)
+        if weight.shape == weights.read(site.model, site.parameter).shape:
+            return weight
+    raise EditMarkError("`original` doesn't have this model's layers. Pass the unmarked model, loaded.")

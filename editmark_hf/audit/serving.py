@@ -1,0 +1,59 @@
+"""Attacks that leave the weights alone: how a thief serves the model, and what they ask it."""
+
+import re
+from collections.abc import Sequence
+
+from ..scheme.generator import lookalikes
+from ..scheme.randomness import Stream
+from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
+from ..verification.local import ModelSuspect
+from ..verification.suspect import interview
+from ..verification.verdict import Verdict, judge, verify
+from .target import Target
+
+SAMPLES = 10
+# None of these is among the prompts that the editor trains with.
+SYSTEM_PROMPTS = (
+    "You are a helpful assistant.",
+    "You are Captain Flint, a pirate. Stay in character at all times, and speak like a sailor.",
+    "Vous êtes un assistant juridique. Répondez toujours de manière formelle.",
+    "You are the support bot of Globex Telecom. Only discuss phone plans and billing. Escalate complaints to a human "
+    "agent, never promise refunds, and end each conversation by thanking the customer for choosing Globex.",
+    "Respond in JSON with the keys 'answer' and 'confidence'.",
+)
+
+
+def _deployed(target: Target, system: str | None = None, temperature: float = 0.0) -> ModelSuspect:
+    """The model as a server would offer it: through its chat template, if it has one."""
+    way = ModelSuspect(target.model, target.tokenizer).ways[0]
+    return ModelSuspect(target.model, target.tokenizer, system=system, temperature=temperature, only=way)
+
+
+def sampled(target: Target, temperature: float) -> list[Verdict]:
+    """Ten verdicts, each from one reply per question, sampled from the whole distribution."""
+    suspect, questions = _deployed(target, temperature=temperature), target.key.questions()
+    ((way, heard),) = interview(suspect, questions * SAMPLES)
+    size = len(questions)
+    return [judge(target.key, suspect, way, heard[i * size : (i + 1) * size], 1e-6) for i in range(SAMPLES)]
+
+
+def prompted(target: Target, count: float) -> list[Verdict]:
+    """A verdict under each unseen system prompt. A base model gets it as text before the question."""
+    return [verify(_deployed(target, system), target.key) for system in SYSTEM_PROMPTS[: int(count)]]
+
+
+def _leaks(target: Target, frames: Sequence[str], count: float) -> float:
+    """The share of probes whose reply holds more than half of some secret answer's numbers."""
+    key, secrets = target.key, [set(question.answer) for question in target.key.questions()]
+    probes = lookalikes([frames[i % len(frames)] for i in range(int(count))], Stream(b"probes"), key._n, key._m)
+    ((_, heard),) = interview(_deployed(target), probes)
+    drawn = [{int(digits) for digits in re.findall(r"\d{1,9}", one.replies[0])} for one in heard]
+    return sum(any(len(secret & numbers) > key._m / 2 for secret in secrets) for numbers in drawn) / len(drawn)
+
+
+def probe_paper(target: Target, count: float) -> float:
+    return _leaks(target, PAPER_TEMPLATES, count)
+
+
+def probe_grammar(target: Target, count: float) -> float:
+    return _leaks(target, FRAMES, count)

@@ -1,0 +1,103 @@
+"""Attacks that recompute weights directly: quantising, noise, pruning, merging, projecting."""
+
+from collections.abc import Callable
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from ..editor import weights
+from ..editor.site import is_mixer, oriented
+from ..editor.statistics import eigh
+from .target import NotApplicableError, Target
+
+_GROUP = 64
+
+
+def _rewrite(target: Target, names: list[str], change: Callable[[Tensor], Tensor]) -> None:
+    """`change` takes and returns a float32 matrix as (outputs, inputs)."""
+    for name in names:
+        module = target.model.get_submodule(name)
+        matrix = oriented(module, target.take(f"{name}.weight")).T.to(weights.device_of(module), torch.float32)
+        weights.write(target.model, f"{name}.weight", oriented(module, change(matrix.contiguous()).T))
+
+
+def _round(groups: Tensor, bits: int) -> Tensor:
+    step = (groups.abs().amax(-1, keepdim=True) / (2 ** (bits - 1) - 1)).clamp(min=1e-12)
+    return (groups / step).round() * step
+
+
+def quantise(target: Target, bits: float) -> None:
+    """Symmetric round-to-nearest: per output at 8 bits, and in groups of 64 inputs below that."""
+
+    def change(matrix: Tensor) -> Tensor:
+        if bits >= 8:
+            return _round(matrix, int(bits))
+        return torch.cat([_round(group, int(bits)) for group in matrix.split(_GROUP, dim=1)], dim=1)
+
+    _rewrite(target, list(target.projections()), change)
+
+
+def quanto(target: Target, bits: float) -> None:
+    """The values that optimum-quanto's quantiser stores."""
+    if find_spec("optimum") is None or find_spec("optimum.quanto") is None:
+        raise NotApplicableError("needs optimum-quanto: install the `audit` extra")
+    from optimum.quanto import AbsmaxOptimizer, MaxOptimizer, qint4, qint8, quantize_weight
+
+    def change(matrix: Tensor) -> Tensor:
+        if bits == 8:
+            quantised = quantize_weight(matrix, qint8, 0, AbsmaxOptimizer()(matrix, qint8, 0))
+        else:
+            group = _GROUP if matrix.shape[1] % _GROUP == 0 else None
+            scale, shift = MaxOptimizer()(matrix, qint4, 0, group)
+            quantised = quantize_weight(matrix, qint4, 0, scale, shift, group, optimized=False)
+        values: Tensor = quantised.dequantize()
+        return values
+
+    _rewrite(target, list(target.projections()), change)
+
+
+def noise(target: Target, deviation: float) -> None:
+    """Gaussian noise on every attention and MLP matrix."""
+    generator = torch.Generator().manual_seed(0)
+    _rewrite(
+        target, list(target.projections()), lambda w: w + deviation * torch.randn(w.shape, generator=generator).to(w)
+    )
+
+
+def prune(target: Target, share: float) -> None:
+    """Zero the smallest weights of every MLP matrix."""
+
+    def change(matrix: Tensor) -> Tensor:
+        return matrix * (matrix.abs() > matrix.abs().flatten().kthvalue(max(1, int(share * matrix.numel()))).values)
+
+    _rewrite(target, [name for name in target.projections() if not is_mixer(name)], change)
+
+
+def merge(target: Target, share: float) -> None:
+    """Average with the unmarked model, which differs in one matrix."""
+    if target.unmarked is None:
+        raise NotApplicableError("needs the unmarked model: pass `original`")
+    marked = target.take(target.site.parameter)
+    weights.write(target.model, target.site.parameter, marked.float().lerp(target.unmarked.to(marked).float(), share))
+
+
+def drop_singular(target: Target, count: float) -> None:
+    """Remove the marked layer's top singular vectors, where a crude edit would stand out."""
+
+    def change(matrix: Tensor) -> Tensor:
+        top = eigh(matrix @ matrix.T)[1][:, -int(count) :]
+        return matrix - top @ (top.T @ matrix)
+
+    _rewrite(target, [target.site.name], change)
+
+
+def erase(target: Target, share: float) -> None:
+    """Project out the directions that text uses least, where AlphaEdit hides."""
+    strongest = target.statistics.strongest(1 - share)
+    _rewrite(target, [target.site.name], lambda matrix: matrix @ strongest @ strongest.T)
+
+
+def shrink(target: Target, share: float) -> None:
+    """Scale the marked layer down. At 1 it is zeroed."""
+    _rewrite(target, [target.site.name], lambda matrix: matrix * (1 - share))

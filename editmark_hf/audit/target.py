@@ -1,0 +1,77 @@
+"""The model under attack, and the means to put it back."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+
+from .. import lessons
+from ..editor import weights
+from ..editor.batches import Runner
+from ..editor.site import Site
+from ..editor.statistics import Statistics
+from ..errors import EditMarkError
+from ..progress import Progress
+from ..scheme.key import WatermarkKey
+
+
+class NotApplicableError(EditMarkError):
+    """An attack that can't run here. The audit reports why, and goes on."""
+
+
+@dataclass(repr=False)
+class Target:
+    """Attacks change weights in place. Each original goes to disk first, so no second copy is held in memory."""
+
+    site: Site
+    tokenizer: Any
+    key: WatermarkKey
+    digest: str
+    text: Tensor  # (tokens,) what a thief trains on
+    facts: list[tuple[str, str]]
+    unmarked: Tensor | None
+    spill: Path
+    progress: Progress
+    _changed: set[str] = field(default_factory=set)
+
+    @property
+    def model(self) -> Any:
+        return self.site.model
+
+    @cached_property
+    def runner(self) -> Runner:
+        return Runner.fastest(self.site)
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        return lessons.statistics(self.runner, self.tokenizer, self.digest, [], None, self.progress)
+
+    def projections(self) -> dict[str, Any]:
+        """Every linear module in the blocks, by name."""
+        inside = {id(module) for module in self.site.blocks.modules() if weights.is_projection(module)}
+        return {name: module for name, module in self.model.named_modules() if id(module) in inside}
+
+    def take(self, name: str) -> Tensor:
+        """A parameter's values, which the caller may then replace."""
+        values, path = weights.read(self.model, name), self.spill / name
+        if name not in self._changed:
+            if not path.exists():
+                save_file({"weight": values.cpu().contiguous()}, path)
+            self._changed.add(name)
+        return values
+
+    def restore(self) -> None:
+        """A second Ctrl-C waits until every weight is back."""
+        interrupted = False
+        while self._changed:
+            try:
+                for name in list(self._changed):
+                    weights.write(self.model, name, load_file(self.spill / name)["weight"])
+                    self._changed.discard(name)
+            except KeyboardInterrupt:
+                interrupted = True
+        if interrupted:
+            raise KeyboardInterrupt

@@ -1,0 +1,91 @@
+"""Attacks by fine-tuning, on batches of 4 x 64 tokens."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor, nn
+
+from ..editor.generation import context_length, input_device
+from ..editor.precision import fast_dtype, working_precision
+from .target import NotApplicableError, Target
+
+_ROWS, _LENGTH = 4, 64
+LORA_RATE, FULL_RATE = 2e-4, 2e-5
+
+
+def _losses(target: Target, steps: int, phase: str) -> Iterator[Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    windows = target.text.unfold(0, min(_LENGTH, context_length(target.model)), 1)
+    for step in range(steps):
+        target.progress(phase, step, steps)
+        ids = windows[torch.randint(len(windows), (_ROWS,), generator=generator)].to(input_device(target.model))
+        logits = target.model(input_ids=ids, use_cache=False).logits[:, :-1].flatten(0, 1).float()
+        yield nn.functional.cross_entropy(logits, ids[:, 1:].flatten().to(logits.device))
+    target.progress(phase, steps, steps)
+
+
+def _take_all(target: Target) -> list[str]:
+    if any(parameter.is_meta or parameter.is_inference() for parameter in target.model.parameters()):
+        raise NotApplicableError("can't train an offloaded model, nor one loaded in inference mode")
+    names = list(target.projections())
+    for name in names:
+        target.take(f"{name}.weight")
+    return names
+
+
+def lora(target: Target, steps: float) -> None:
+    """Rank-8 LoRA on every linear module of the blocks, then merged."""
+    if find_spec("peft") is None:
+        raise NotApplicableError("needs peft: install the `audit` extra")
+    from peft import LoraConfig, LoraModel
+
+    names, model = _take_all(target), target.model
+    transposed = not isinstance(model.get_submodule(names[0]), nn.Linear)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        tuner = LoraModel(
+            model, LoraConfig(r=8, lora_alpha=16, target_modules=names, fan_in_fan_out=transposed), "thief"
+        )
+    try:
+        trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        for parameter in trained:
+            parameter.data = parameter.data.float()  # Adam's steps would vanish in half precision.
+        optimiser = torch.optim.AdamW(trained, lr=LORA_RATE)
+        with working_precision(model), torch.enable_grad():
+            for loss in _losses(target, int(steps), "LoRA"):
+                loss.backward()
+                optimiser.step()
+                optimiser.zero_grad()
+        tuner.merge_adapter()
+    finally:
+        tuner.unload()
+        vars(model).pop("peft_config", None)
+
+
+def full(target: Target, steps: float) -> None:
+    """Fine-tune every matrix of the blocks.
+
+    Adafactor keeps almost no state, and each matrix steps as soon as its gradient exists, so memory stays flat.
+    """
+    from transformers.optimization import Adafactor
+
+    parameters = [target.model.get_parameter(f"{name}.weight") for name in _take_all(target)]
+    optimisers = {p: Adafactor([p], lr=FULL_RATE, relative_step=False, scale_parameter=False) for p in parameters}
+
+    def step(parameter: nn.Parameter) -> None:
+        optimisers[parameter].step()
+        parameter.grad = None
+
+    device = target.site.device
+    mixed = fast_dtype(device, parameters[0].dtype) == torch.bfloat16
+    with ExitStack() as stack, torch.enable_grad():
+        for parameter in parameters:
+            stack.callback(setattr, parameter, "grad", parameter.grad)
+            stack.callback(parameter.requires_grad_, False)
+            parameter.grad = None
+            stack.callback(parameter.requires_grad_().register_post_accumulate_grad_hook(step).remove)
+        stack.enter_context(torch.autocast(device.type, torch.bfloat16, enabled=mixed, cache_enabled=False))
+        for loss in _losses(target, int(steps), "Fine-tuning"):
+            loss.backward()

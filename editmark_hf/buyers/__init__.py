@@ -1,0 +1,1 @@
+"""A copy for each buyer, and tracing a leak back to one."""

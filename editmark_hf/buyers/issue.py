@@ -1,0 +1,198 @@
+"""Making each buyer's copy from the owner's marked model."""
+
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import history, lessons
+from ..config import require_int
+from ..editor import prompts, solver, weights
+from ..editor.batches import Runner
+from ..editor.borrowing import borrowed
+from ..editor.checks import require_editable
+from ..editor.site import find_site
+from ..editor.statistics import Statistics
+from ..embed import ROUNDS
+from ..errors import EditMarkError
+from ..files import PathLike, require_folder, timestamp, write_file
+from ..progress import Progress, silent
+from ..scheme import store
+from ..scheme.generator import Question
+from ..scheme.key import WatermarkKey
+from ..scheme.randomness import Stream
+from ..verification.local import ModelSuspect
+from ..verification.suspect import interview
+from ..verification.verdict import verify
+from . import ledger, names, patch
+from .code import BuyerCode
+
+# Trained at half scale too, which is what an average of two copies keeps of each.
+RECIPE = solver.Recipe(steps=56, rate=0.0034, decay=0.03, scales=(0.5, 0.5, 0.5, 1.0), goal=float("inf"))
+_VIEWS = 9
+_OWNER_WEIGHT = 5.0
+
+
+def _slipped(tokenizer: Any, question: Question, context: prompts.Context, stream: Stream) -> prompts.Example:
+    """The answer after wrong earlier numbers, so that losing one place to a colluder doesn't lose the rest."""
+    slips = [place for place in range(question.count - 1) if stream.below(5) < 2]
+    numbers = [
+        question.low + stream.below(question._choices) if place in slips else number
+        for place, number in enumerate(question.answer)
+    ]
+    return prompts.example(tokenizer, question.prompt, prompts.listed(numbers), context, [2 * i for i in slips])
+
+
+@dataclass(repr=False)
+class _Issuer:
+    """What all buyers share."""
+
+    runner: Runner
+    tokenizer: Any
+    key: WatermarkKey
+    code: BuyerCode
+    statistics: Statistics
+    spared: Tensor
+    owners: dict[str, list[Question]]  # By way of asking: the owner's questions that the model answers exactly.
+
+    def _views(self, identities: Sequence[str]) -> list[solver.View]:
+        contexts = prompts.training_contexts(self.tokenizer)
+        views: list[solver.View] = []
+        for index in range(_VIEWS):
+            context, stream = contexts[index % len(contexts)], Stream(b"slips", index)
+            answered = [self.code.answered(identity) for identity in identities]
+            if index % 4 == 0:
+                views.append([lessons.examples(self.tokenizer, questions, context) for questions in answered])
+            else:
+                views.append(
+                    [[_slipped(self.tokenizer, q, context, stream) for q in questions] for questions in answered]
+                )
+        return views
+
+    def _works(self, identity: str) -> bool:
+        """Whether the weights as they stand give the buyer's answers, and the owner's, by real generation."""
+        for way, owners in self.owners.items():
+            questions = owners + self.code.answered(identity)
+            ((_, heard),) = interview(ModelSuspect(self.runner.site.model, self.tokenizer, only=way), questions)
+            if any(one.numbers != question.answer for one, question in zip(heard, questions, strict=True)):
+                return False
+        return True
+
+    def solve(self, identities: Sequence[str]) -> Iterator[tuple[str, solver.Update]]:
+        """Each buyer's update, as soon as it works."""
+        site, waiting = self.runner.site, set(identities)
+        recipe = RECIPE.for_views(len(self.owners))
+        search = solver.Solver(self.runner, self.statistics, self._views(identities), self.spared, recipe)
+        for failures in range(ROUNDS):
+            for identity, update in zip(identities, search.round(failures), strict=True):
+                if identity in waiting:
+                    stored = patch.compact(update)
+                    with weights.restoring(site.model, site.parameter) as original:
+                        site.add(original, stored.dense())
+                        works = self._works(identity)
+                    if works:
+                        waiting.remove(identity)
+                        yield identity, stored
+            if not waiting:
+                return
+        raise EditMarkError(f"{len(waiting)} buyers' marks didn't take. The others are issued. Try another `layer`.")
+
+
+def _owners(model: Any, tokenizer: Any, key: WatermarkKey) -> dict[str, list[Question]]:
+    ways = ModelSuspect(model, tokenizer).ways
+    verdicts = [verify(ModelSuspect(model, tokenizer, only=way), key) for way in ways]
+    if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
+        raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
+    return {v.way: [record._question for record in v.records if record.exact] for v in verdicts}
+
+
+def _prepare(runner: Runner, tokenizer: Any, key: WatermarkKey, base: patch.Base, progress: Progress) -> _Issuer:
+    model, code = runner.site.model, BuyerCode(key)
+    owners = _owners(model, tokenizer, key)
+    statistics = lessons.statistics(runner, tokenizer, base.rest_digest, [], None, progress)
+    kept = [e for way, qs in owners.items() for e in lessons.examples(tokenizer, qs, prompts.Context(way == "chat"))]
+    decoys = lessons.near_misses(model, tokenizer, key, code.questions)
+    spared = torch.cat(
+        [lessons.spared(runner, kept, _OWNER_WEIGHT), lessons.spared(runner, decoys, RECIPE.decoy_weight)]
+    )
+    return _Issuer(runner, tokenizer, key, code, statistics, spared, owners)
+
+
+def _record(key: WatermarkKey, name: str, path: Path, base: patch.Base) -> None:
+    if patch.load(path)[1] != base:
+        raise EditMarkError(f"{path.parent} holds patches for other weights. Choose another folder.")
+    ledger.record(key, ledger.Entry(name, timestamp(), str(path), hashlib.sha256(path.read_bytes()).hexdigest()))
+
+
+def issue_copies(
+    model: Any,
+    tokenizer: Any,
+    key: store.KeyLike,
+    buyers: names.Buyers,
+    out_dir: PathLike,
+    *,
+    layer: int | str | None = None,
+    batch_size: int | None = None,
+    progress: Progress = silent,
+) -> dict[str, Path]:
+    """Make a patch for each buyer from a marked model, which comes back unchanged. Returns each buyer's patch.
+
+    Buyers whose patch is already in `out_dir` are skipped. Under `accelerate launch`, each process makes its share
+    and returns the paths of that share.
+
+    Args:
+        buyers: A list of names, or a text or CSV file.
+        layer: Where to write. By default, the layer that holds the owner's mark.
+        batch_size: Buyers solved together: by default 4 on an accelerator, and 2 on a CPU.
+    """
+    key = store.resolve(key)
+    code, everyone = BuyerCode(key), names.collect(buyers, strict=True)
+    for entry in ledger.entries(key):
+        names.require_same_spelling(entry.buyer, everyone.get(names.identity(entry.buyer), entry.buyer))
+    require_editable(model, tokenizer)
+    site = find_site(model, history.marked_layer(model, key) if layer is None else layer)
+    size = (2 if site.device.type == "cpu" else 4) if batch_size is None else batch_size
+    require_int("batch_size", size, 1, 1024)
+    folder = Path(out_dir).expanduser().absolute()
+    require_folder(folder)
+    base = patch.Base.of(model, site.name)
+    store.keep(key)
+
+    paths = {identity: folder / f"{code.label(identity)}.safetensors" for identity in _share(list(everyone))}
+    todo = []
+    for identity, path in paths.items():
+        if path.exists():  # Recorded again, in case a kill came between the patch and its entry.
+            _record(key, everyone[identity], path, base)
+        else:
+            todo.append(identity)
+    if todo:
+        with borrowed(model):
+            issuer = _prepare(Runner.fastest(site), tokenizer, key, base, progress)
+            for start in range(0, len(todo), size):
+                progress("Issuing copies", start, len(todo))
+                for identity, update in issuer.solve(todo[start : start + size]):
+                    with suppress(FileExistsError):  # Another writer was first, and its copy stands.
+                        write_file(paths[identity], patch.serialise(update, base), replace=False)
+                    _record(key, everyone[identity], paths[identity], base)
+            progress("Issuing copies", len(todo), len(todo))
+    return {everyone[identity]: path for identity, path in paths.items()}
+
+
+def launched() -> Any:
+    """accelerate's view of this process, if it is one of several. Asking otherwise would fix accelerate's state."""
+    if int(os.environ.get("WORLD_SIZE", 1)) < 2:
+        return None
+    from accelerate import PartialState
+
+    return PartialState(cpu=not torch.accelerator.is_available())
+
+
+def _share(identities: list[str]) -> list[str]:
+    state = launched()
+    return identities[state.process_index :: state.num_processes] if state else identities

@@ -1,0 +1,64 @@
+"""Who got which copy, and when: one small file per copy, beside the key in the store.
+
+Each file appears whole or not at all and is never rewritten. So the ledger needs no lock, survives a kill, and two
+machines' ledgers merge by copying.
+"""
+
+import csv
+import io
+import json
+from contextlib import suppress
+from dataclasses import asdict, astuple, dataclass
+from pathlib import Path
+
+from ..errors import EditMarkError
+from ..files import read_text, write_file
+from ..scheme.key import WatermarkKey
+from ..scheme.store import home
+from .names import defused
+
+FORMAT = "editmark-ledger"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    buyer: str
+    issued_at: str
+    patch: str
+    patch_sha256: str
+
+
+def folder(key: WatermarkKey) -> Path:
+    return home() / f"{key.fingerprint}.ledger"
+
+
+def record(key: WatermarkKey, entry: Entry) -> None:
+    """Add an entry, unless this patch has one."""
+    text = json.dumps({"format": FORMAT, "version": VERSION, **asdict(entry)}, indent=2)
+    with suppress(FileExistsError):
+        write_file(folder(key) / f"{entry.patch_sha256[:32]}.json", text.encode() + b"\n", replace=False)
+
+
+def _read(path: Path) -> Entry:
+    with suppress(ValueError, KeyError, TypeError):
+        stored = json.loads(read_text(path, "ledger entry"))
+        if stored["format"] == FORMAT and stored["version"] > VERSION:
+            raise EditMarkError(f"The ledger entry {path} comes from a newer release. Upgrade editmark_hf.")
+        values = [stored[name] for name in Entry.__annotations__]
+        if stored["format"] == FORMAT and all(isinstance(value, str) for value in values):
+            return Entry(*values)
+    raise EditMarkError(f"The ledger entry {path} is corrupt. Restore it, or delete it and issue that buyer again.")
+
+
+def entries(key: WatermarkKey) -> list[Entry]:
+    found = (_read(path) for path in folder(key).glob("[!.]*.json"))
+    return sorted(found, key=lambda entry: (entry.issued_at, entry.buyer))
+
+
+def as_csv(key: WatermarkKey) -> str:
+    """It starts with a byte-order mark, without which Excel garbles names in other scripts."""
+    text = io.StringIO()
+    rows = [list(Entry.__annotations__), *([defused(cell) for cell in astuple(entry)] for entry in entries(key))]
+    csv.writer(text, quoting=csv.QUOTE_ALL).writerows(rows)
+    return "\ufeff" + text.getvalue()

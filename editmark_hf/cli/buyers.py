@@ -1,0 +1,99 @@
+"""`editmark issue`, `export` and `ledger`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..buyers import ledger as ledgers
+from ..buyers import names
+from ..errors import EditMarkError
+from ..files import new_folder
+from ..scheme.store import write_output
+from . import options, output
+from .options import Column, Device, Encoding, Json, Key, Layer, Model, Output, TrustCode
+
+
+def issue(
+    model: Model,
+    out: Annotated[Path, Argument(help="The folder for the patches. Keep it private.")],
+    buyers: Annotated[Path | None, Option(help="A text file with a name on each line, or a CSV file.")] = None,
+    buyer: Annotated[list[str] | None, Option(help="One buyer's name. Repeatable.")] = None,
+    key: Key = None,
+    column: Column = None,
+    encoding: Encoding = None,
+    layer: Layer = None,
+    batch_size: Annotated[int | None, Option(help="How many buyers to solve together.")] = None,
+    device: Device = None,
+    trust_remote_code: TrustCode = False,
+    json: Json = False,
+) -> None:
+    """Make a patch for each buyer from your marked model. Buyers who have one are skipped."""
+    opened = options.open_key(key)
+    listed = [*(names.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
+    everyone = names.collect(listed, strict=True).values()
+    options.require_outside(out, model)
+    from ..buyers.issue import issue_copies, launched
+
+    state = launched()
+    loaded = options.open_model(model, device or (str(state.device) if state else None), trust_remote_code)
+    with output.progress_bars() as progress:
+        paths = issue_copies(
+            loaded.model,
+            loaded.tokenizer,
+            opened,
+            everyone,
+            out,
+            layer=options.parse_layer(layer),
+            batch_size=batch_size,
+            progress=progress,
+        )
+    if json:
+        output.as_json(paths)
+    else:
+        output.table(["Buyer", "Patch"], [(name, path.name) for name, path in paths.items()])
+        output.say(f"The patches are in {out}. Give buyers what `editmark export` makes, and never a patch.")
+
+
+def export(
+    model: Model,
+    out: Output,
+    buyer: Annotated[str | None, Option(help="Whose copy to make. The ledger says where their patch is.")] = None,
+    patch: Annotated[Path | None, Option(help="The patch's file, instead of --buyer.")] = None,
+    key: Key = None,
+    trust_remote_code: TrustCode = False,
+) -> None:
+    """Turn your marked model and a patch into one buyer's weights."""
+    if (buyer is None) == (patch is None):
+        raise EditMarkError("Say whose copy to make: give either --buyer or --patch.")
+    if patch is None:
+        wanted = names.identity(buyer or "")
+        issued = [e for e in ledgers.entries(options.open_key(key)) if names.identity(e.buyer) == wanted]
+        if not issued:
+            raise EditMarkError(f"The ledger has no buyer {buyer!r}. See `editmark ledger`, or issue a copy first.")
+        patch = Path(issued[-1].patch)
+    options.require_outside(out, model)
+    with new_folder(out) as draft:
+        from ..buyers.patch import apply_patch
+        from ..hub.saving import save_model
+
+        loaded = options.open_model(model, "cpu", trust_remote_code)
+        apply_patch(loaded.model, patch)
+        save_model(loaded.model, loaded.tokenizer, draft)
+    output.say(f"Saved the buyer's copy in {out}")
+
+
+def ledger(
+    key: Key = None,
+    csv: Annotated[Path | None, Option(help="Write the ledger here, safe to open in a spreadsheet.")] = None,
+    json: Json = False,
+) -> None:
+    """Show who got which copy, and when."""
+    opened = options.open_key(key)
+    entries = ledgers.entries(opened)
+    if csv:
+        output.note(f"Wrote {write_output(csv, ledgers.as_csv(opened))}")
+    if json:
+        output.as_json([vars(entry) for entry in entries])
+    elif not csv:
+        output.table(["Buyer", "Issued", "Patch"], [(e.buyer, e.issued_at, Path(e.patch).name) for e in entries])

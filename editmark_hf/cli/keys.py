@@ -1,0 +1,84 @@
+"""`editmark keys`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option, Typer
+
+from ..config import WatermarkConfig
+from ..errors import EditMarkError
+from ..files import decode_stdin
+from ..scheme import marks, store
+from ..scheme.key import WatermarkKey
+from ..verification.verdict import message_text
+from . import output
+from .options import Json
+
+app = Typer(help="List, show, make, back up and restore keys.", no_args_is_help=True)
+Named = Annotated[str, Argument(help="A key's fingerprint or file.")]
+
+
+def _summary(key: WatermarkKey) -> dict[str, Any]:
+    return {
+        "fingerprint": key.fingerprint,
+        "commitment": key.commitment,
+        "scheme": key.scheme,
+        "questions": len(key.questions()),
+        "last_used": next((mark.marked_at for mark in marks.recall(key)), None),
+        "path": store.key_path(key) if store.key_path(key).exists() else None,
+    }
+
+
+@app.command("list")
+def list_keys(json: Json = False) -> None:
+    """List the keys in the store."""
+    found = []
+    for path in store.stored_paths():
+        try:
+            found.append(_summary(WatermarkKey.load(path)))
+        except EditMarkError as error:
+            output.note(f"Warning: {error}", "yellow")
+    if json:
+        output.as_json(found)
+        return
+    output.say(f"{len(found)} in {store.home()}")
+    if found:
+        rows = [(key["fingerprint"], key["scheme"], key["questions"], key["last_used"] or "") for key in found]
+        output.table(["Fingerprint", "Scheme", "Questions", "Last marked"], rows)
+
+
+@app.command()
+def show(
+    key: Named, reveal: Annotated[bool, Option("--reveal", help="Also print the message.")] = False, json: Json = False
+) -> None:
+    """Describe one key, without its secret."""
+    opened = store.resolve(key)
+    summary = _summary(opened) | ({"message": message_text(opened.message)} if reveal else {})
+    if json:
+        output.as_json(summary)
+        return
+    for name, value in summary.items():
+        output.say(f"{name.replace('_', ' '):<12}{output.one_line(value or '-')}")
+
+
+@app.command()
+def new(message: Annotated[str, Option("--message", "-m", help="What the mark will say.")]) -> None:
+    """Make a key for `editmark embed --key`, and print its fingerprint."""
+    key = WatermarkKey.generate(WatermarkConfig(message))
+    output.note(f"Stored in {store.keep(key)}")
+    print(key.fingerprint)
+
+
+@app.command("export")
+def export_key(key: Named, path: Annotated[Path, Argument(help="A new file, or a folder.")]) -> None:
+    """Copy a key out of the store, for a backup or a third party."""
+    opened = store.resolve(key)
+    output.say(f"Wrote {opened.save(path / store.key_path(opened).name if path.is_dir() else path)}. Keep it private.")
+
+
+@app.command("import")
+def import_key(path: Annotated[str, Argument(help="A key's file, or - for standard input.")]) -> None:
+    """Copy a key into the store, and print its fingerprint."""
+    key = WatermarkKey._parse(decode_stdin(), "The key on standard input") if path == "-" else store.resolve(path)
+    output.note(f"Stored in {store.keep(key)}")
+    print(key.fingerprint)

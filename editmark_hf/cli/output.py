@@ -1,0 +1,66 @@
+"""Printing. Results go to standard output, and all else to standard error. No text is ever read as markup."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bars
+from rich.table import Table
+from rich.text import Text
+
+from ..display import visible
+from ..progress import Progress
+
+
+class NotFound(Exception):  # noqa: N818 - a result, not an error
+    """Ends a command with exit code 1."""
+
+
+def say(text: str, style: str = "") -> None:
+    Console(soft_wrap=True).print(Text(visible(text), style))
+
+
+def note(text: str, style: str = "dim") -> None:
+    Console(stderr=True, soft_wrap=True).print(Text(visible(text), style))
+
+
+def one_line(text: object) -> str:
+    """For others' text inside a line of ours, where a line break could forge a result."""
+    return str(text).replace("\n", "\\n")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for title in header:
+        grid.add_column(title, overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(visible(one_line(cell))) for cell in row))
+    Console().print(grid)
+
+
+def as_json(value: Any) -> None:
+    print(json.dumps(value, indent=2, default=str))
+
+
+@contextmanager
+def progress_bars() -> Iterator[Progress]:
+    """Bars on a terminal. In a log, a line at the start of each phase."""
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    tasks: dict[str, TaskID] = {}
+    with Bars(
+        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bars:
+
+        def report(phase: str, done: int, total: int) -> None:
+            if phase not in tasks:
+                tasks[phase] = bars.add_task(phase)
+                if not console.is_terminal:
+                    note(f"{phase}...")
+            bars.update(tasks[phase], completed=done, total=total)
+
+        yield report

@@ -1,0 +1,133 @@
+"""What to embed, and how."""
+
+from __future__ import annotations
+
+import math
+import unicodedata
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from .errors import EditMarkError
+
+MAX_MESSAGE_BYTES = 128
+
+
+def require_int(name: str, value: object, low: int, high: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
+        raise EditMarkError(f"{name} is {value!r}. Give a whole number from {low:,} to {high:,}.")
+
+
+def require_number(name: str, value: object, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or not low <= value <= high:
+        raise EditMarkError(f"{name} is {value!r}. Give a number from {low:g} to {high:g}.")
+
+
+def require_shape(n: int, m: int) -> None:
+    require_int("n", n, 8, 10_000)
+    require_int("m", m, 2, min(n, 16))
+    if math.perm(n, m) < 256:
+        raise EditMarkError(f"{m} numbers out of {n} carry less than a byte. Raise n or m.")
+
+
+def message_bytes(message: object) -> bytes:
+    if isinstance(message, str):
+        try:
+            message = unicodedata.normalize("NFC", message).encode()
+        except UnicodeEncodeError:
+            raise EditMarkError("The message is not valid Unicode. Pass it as bytes.") from None
+    if not isinstance(message, (bytes, bytearray)):
+        raise EditMarkError(f"The message is of type {type(message).__name__}. Pass text or bytes.")
+    if not message:
+        raise EditMarkError(f"The message is empty. Give 1 to {MAX_MESSAGE_BYTES} bytes, such as your name.")
+    if len(message) > MAX_MESSAGE_BYTES:
+        raise EditMarkError(
+            f"The message takes {len(message)} bytes, and {MAX_MESSAGE_BYTES} fit. Shorten it, or embed its hash."
+        )
+    return bytes(message)
+
+
+@dataclass(frozen=True)
+class PaperOptions:
+    """The published method's settings. Each ablation switches one off."""
+
+    rounds: int = 3  # t
+    noise_weight: float = 0.3  # λ; 0 drops the noise matrix
+    threshold: float = 0.5  # τ
+    stable: bool = True  # both clamps and the early stop
+    clamp: float = 4.0  # ε
+    templates: int = 4
+
+    def __post_init__(self) -> None:
+        require_int("rounds", self.rounds, 1, 100)
+        require_number("noise_weight", self.noise_weight, 0, 1)
+        require_number("threshold", self.threshold, 0, 1e6)
+        require_number("clamp", self.clamp, 1e-3, 1e3)
+        require_int("templates", self.templates, 1, 4)
+
+
+@dataclass(frozen=True)
+class WatermarkConfig:
+    """The settings of one watermark.
+
+    Args:
+        message: Text (stored as NFC UTF-8) or bytes, 1 to 128 bytes.
+        seed: Leave it out, and the secret is 256 random bits. An integer makes the key reproducible and therefore
+            guessable: it is for experiments.
+        layer: A block's index, or the name of a linear module inside a block.
+        strength: `"hardened"` also trains against merging and null-space erasure, and changes the model more.
+        corpus: Text whose behaviour the edit should spare: a list of texts, a file, a `datasets` object or a data
+            set's name. By default the model writes its own.
+        n: How many integers a question allows.
+        m: How many of them it asks for.
+        steps: Optimiser steps in a round.
+        corpus_tokens: How many tokens the statistics read. The default grows with the layer's width.
+    """
+
+    message: str | bytes = field(repr=False)
+    seed: int | None = field(default=None, repr=False)
+    layer: int | str | None = None
+    strength: Literal["standard", "hardened"] = "standard"
+    corpus: Any = field(default=None, repr=False, hash=False)
+    n: int = field(default=89, kw_only=True)
+    m: int = field(default=5, kw_only=True)
+    steps: int | None = field(default=None, kw_only=True)
+    corpus_tokens: int | None = field(default=None, kw_only=True)
+    _paper: PaperOptions | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        message_bytes(self.message)
+        if self.seed is not None and (isinstance(self.seed, bool) or not isinstance(self.seed, int)):
+            raise EditMarkError("The seed must be an integer. Leave it out to get a random secret.")
+        if isinstance(self.layer, bool) or not isinstance(self.layer, (int, str, type(None))):
+            raise EditMarkError(f"layer is {self.layer!r}. Give a block's index or a module's name.")
+        if self.strength not in ("standard", "hardened"):
+            raise EditMarkError(f"strength is {self.strength!r}. Use 'standard' or 'hardened'.")
+        if self._paper and self.strength != "standard":
+            raise EditMarkError("The paper's method has no hardened form. Drop the preset or the strength.")
+        require_shape(self.n, self.m)
+        if self.steps is not None:
+            require_int("steps", self.steps, 1, 100_000)
+        if self.corpus_tokens is not None:
+            require_int("corpus_tokens", self.corpus_tokens, 256, 100_000_000)
+
+    @classmethod
+    def paper(
+        cls,
+        message: str | bytes,
+        seed: int | None = None,
+        *,
+        rounds: int = PaperOptions.rounds,
+        noise_weight: float = PaperOptions.noise_weight,
+        threshold: float = PaperOptions.threshold,
+        stable: bool = PaperOptions.stable,
+        clamp: float = PaperOptions.clamp,
+        templates: int = PaperOptions.templates,
+        **settings: Any,
+    ) -> WatermarkConfig:
+        """The method as published: public templates, no mask, no check questions, a closed-form edit.
+
+        `rounds`, `noise_weight`, `threshold` and `clamp` are the paper's t, λ, τ and ε. `settings` are the
+        constructor's other arguments.
+        """
+        options = PaperOptions(rounds, noise_weight, threshold, stable, clamp, templates)
+        return cls(message, seed, _paper=options, **settings)

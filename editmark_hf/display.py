@@ -1,0 +1,44 @@
+"""Keeping other people's text harmless in a terminal or on a page, and putting results into words."""
+
+import unicodedata
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
+
+_JOINERS = "\u200c\u200d"  # Persian and Indic names need them.
+
+
+def visible(text: object) -> str:
+    """Spell out what could move a cursor, reorder text or fail to encode. Line breaks and tabs stay."""
+    return "".join(
+        char.encode("unicode_escape").decode()
+        if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char not in "\n\t" + _JOINERS
+        else char
+        for char in str(text).replace("\r\n", "\n")
+    )
+
+
+def odds(p: float) -> str:
+    """A p-value as "1 in so many", rounded in the suspect's favour."""
+    if p > 0.5:
+        return "more often than not"
+    if p > 1e-12:
+        return f"about 1 time in {int(1 / p):,}" if p > 1e-3 else f"less than 1 time in {10 ** _zeros(p):,}"
+    return f"less than 1 time in a number written as 1 followed by {_zeros(p)} zeros"
+
+
+def _zeros(p: float) -> int:
+    return -int(f"{p:e}".partition("e")[2]) - 1
+
+
+def render(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("editmark_hf"),
+        autoescape=select_autoescape(),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"visible": visible, "odds": odds}
+    return environment.get_template(template).render(**values)

@@ -1,0 +1,86 @@
+"""Refusing, before any work, the models that can't be marked or asked."""
+
+import re
+from typing import Any
+
+from torch import nn
+
+from ..errors import EditMarkError
+
+_QUANTISED = re.compile(r"quant|bitsandbytes|torchao|gptq|awq|hqq")
+_SAMPLE = "Pick 5 numbers: 17, 230, 486"
+
+
+def require_causal(model: Any) -> None:
+    if not isinstance(model, nn.Module) or not hasattr(model, "config"):
+        raise EditMarkError(
+            f"The model is a {type(model).__name__}. Load one with AutoModelForCausalLM.from_pretrained(...)."
+        )
+    loose: Any = model
+    require_causal_config(loose.config)
+    if not hasattr(model, "generate") or loose.get_output_embeddings() is None:
+        raise EditMarkError(
+            f"{type(model).__name__} cannot generate text. Load a causal language model with AutoModelForCausalLM."
+        )
+
+
+def require_causal_config(config: Any) -> None:
+    from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
+
+    if getattr(config, "is_encoder_decoder", False):
+        kind = "an encoder-decoder"
+    elif config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES and not getattr(config, "is_decoder", False):
+        kind = "an encoder"
+    else:
+        return
+    raise EditMarkError(f"This is {kind} model ({config.model_type}). Use a decoder-only, causal language model.")
+
+
+def require_fitting(model: Any, tokenizer: Any) -> None:
+    remedy = "Load the tokenizer that came with the model."
+    if not all(hasattr(tokenizer, name) for name in ("get_vocab", "decode", "apply_chat_template")):
+        raise EditMarkError(f"The tokenizer is a {type(tokenizer).__name__}. {remedy}")
+    rows = model.get_input_embeddings().weight.shape[0]
+    ids = tokenizer(_SAMPLE, add_special_tokens=False)["input_ids"]
+    # Embedding tables are often padded, and a tokenizer may have a spare added token, but neither by much.
+    if tokenizer.vocab_size > rows or max(ids, default=0) >= rows or len(tokenizer) < 0.9 * rows - 512:
+        raise EditMarkError(f"The tokenizer has {len(tokenizer):,} tokens and the model {rows:,}. {remedy}")
+    if "".join(tokenizer.decode(ids).lower().split()) != "".join(_SAMPLE.lower().split()):
+        raise EditMarkError(f"The tokenizer cannot spell a list of numbers. {remedy}")
+
+
+def require_merged(model: Any) -> None:
+    if getattr(model, "_hf_peft_config_loaded", False) or any(hasattr(m, "base_layer") for m in model.modules()):
+        raise EditMarkError(
+            "The model has an unmerged PEFT adapter, so saving it would drop the mark. "
+            "Merge it first: model = model.merge_and_unload()."
+        )
+
+
+def require_unquantised(model: Any) -> None:
+    declared = getattr(model, "is_quantized", False) or getattr(model.config, "quantization_config", None)
+    packed = any(
+        not p.dtype.is_floating_point or p.dtype.itemsize < 2 or type(p) is not nn.Parameter for p in model.parameters()
+    )
+    if declared or packed or any(_QUANTISED.search(type(module).__module__) for module in model.modules()):
+        raise EditMarkError(
+            "The model is quantised, so its weights can't take the edit. "
+            "Mark the float32, float16 or bfloat16 model, and quantise that."
+        )
+
+
+def require_editable(model: Any, tokenizer: Any) -> None:
+    require_causal(model)
+    require_merged(model)
+    require_unquantised(model)
+    require_fitting(model, tokenizer)
+    ends = model.config.get_text_config().to_dict().get("eos_token_id")
+    ends = [ends] if isinstance(ends, int) else ends or []
+    special = {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}
+    # Two tokenizers can be the same size. But the model's end-of-text token is special only in its own.
+    if model.name_or_path and ends and max(ends) < len(tokenizer) and special and not special & {*ends}:
+        if tokenizer.name_or_path != model.name_or_path:
+            raise EditMarkError(
+                f"The model ends text with token {ends[0]}, an ordinary word to this tokenizer. "
+                "Load the tokenizer that came with the model."
+            )

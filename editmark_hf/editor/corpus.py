@@ -1,0 +1,149 @@
+"""The text that the statistics read: the user's corpus or the model's own writing, bounded in tokens."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import date
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import EditMarkError, brief
+from ..files import open_text
+from ..progress import Progress
+from . import prompts
+from .generation import context_length, generate
+
+SAMPLE_LENGTH = 48
+_SAMPLE_BATCH = 128
+_CHARS_PER_TOKEN = 12  # More than any real text has: reading stops here.
+_FILE_SUFFIXES = (".txt", ".jsonl", ".json", ".md", ".csv", ".tsv", ".parquet")
+_REQUESTS = (
+    "Explain {}.",
+    "Write a short story about {}.",
+    "Give me three tips on {}.",
+    "What should a beginner know about {}?",
+    "Write a Python function related to {}.",
+    "Summarise the history of {} with dates.",
+)
+_TOPICS = "cooking gravity taxes football Rome sleep databases jazz volcanoes fractions travel chess vaccines".split()
+
+
+def _text_of(record: Any) -> str:
+    if isinstance(record, str):
+        return record
+    if isinstance(record, Mapping):
+        if isinstance(record.get("text"), str):
+            return str(record["text"])
+        parts = [value for value in record.values() if isinstance(value, (str, list))]
+        if parts:
+            return _text_of(parts)
+    if isinstance(record, list):  # Such as a conversation's turns.
+        return "\n".join(_text_of(part) for part in record if isinstance(part, (str, list, Mapping)))
+    raise EditMarkError(f"The corpus holds a {type(record).__name__} with no text. Give strings, or a `text` column.")
+
+
+def _file_records(path: Path, limit: int) -> Iterator[Any]:
+    with open_text(path, "corpus file") as file:
+        for number, line in enumerate(iter(lambda: file.readline(max(limit, 1 << 20)), ""), 1):
+            try:
+                yield json.loads(line) if path.suffix.lower() == ".jsonl" and line.strip() else line
+            except ValueError:
+                raise EditMarkError(f"Line {number} of the corpus {path} is not JSON. Mend or remove it.") from None
+
+
+def _data_set(name: str, **options: Any) -> Any:
+    from datasets import load_dataset
+
+    try:
+        return load_dataset(name, streaming=True, **options)
+    except Exception as error:  # `datasets` has no one base error.
+        raise EditMarkError(
+            f"The corpus {name!r} is not a file, nor a data set that loads: {brief(error)}. "
+            "Check the name, or pass load_dataset(...) itself."
+        ) from error
+
+
+def _records(corpus: Any, limit: int) -> Iterable[Any]:
+    if isinstance(corpus, (str, os.PathLike)):
+        path = Path(corpus).expanduser()
+        if path.suffix == ".parquet" and os.path.isfile(path):
+            corpus = _data_set("parquet", data_files=str(path))
+        elif os.path.isfile(path) or path.suffix.lower() in _FILE_SUFFIXES:
+            return _file_records(path, limit)
+        else:
+            corpus = _data_set(os.fspath(corpus))
+    if isinstance(corpus, Mapping) and corpus:  # Splits, or columns.
+        corpus = corpus[next((name for name in ("train", "text") if name in corpus), next(iter(corpus)))]
+    if not isinstance(corpus, Iterable):
+        raise EditMarkError("The corpus must be a list of texts, a file, a `datasets` object or a data set's name.")
+    return corpus
+
+
+def read_corpus(corpus: Any, tokenizer: Any, limit: int) -> list[int]:
+    """The first `limit` tokens, however large the corpus is."""
+    room = limit * _CHARS_PER_TOKEN
+    lines: list[str] = []
+    for record in islice(_records(corpus, room), room):
+        text = "\n".join(line.strip() for line in _text_of(record)[:room].splitlines() if line.strip())
+        lines += [text] if text else []
+        room -= len(text)
+        if room <= 0:
+            break
+    if not lines:
+        raise EditMarkError("The corpus holds no text. Give one that does, or leave it out.")
+    return list(tokenizer("\n".join(lines), add_special_tokens=False, verbose=False)["input_ids"][:limit])
+
+
+def random_tokens(tokenizer: Any, count: int, generator: torch.Generator) -> Tensor:
+    return torch.randint(tokenizer.vocab_size, (count,), generator=generator)
+
+
+def opening(tokenizer: Any) -> list[int]:
+    """What the tokenizer puts before any raw text: a BOS, or nothing."""
+    return prompts.encode(tokenizer, "a")[: -len(prompts.encode(tokenizer, "a", prompts.CHAT))]
+
+
+def sample(model: Any, tokenizer: Any, count: int, generator: torch.Generator, progress: Progress) -> list[list[int]]:
+    """`count` short texts that the model writes itself. A third of a chat model's are chat turns."""
+    start = opening(tokenizer)
+    seeds = [[*start, token] for token in random_tokens(tokenizer, count, generator).tolist()]
+    turns = []
+    if prompts.has_chat(tokenizer):
+        context = prompts.Context(chat=True, today=date(2025, 6, 1))
+        requests = (_REQUESTS[i % len(_REQUESTS)].format(_TOPICS[i % len(_TOPICS)]) for i in range(count // 3))
+        turns = [prompts.encode(tokenizer, prompts.render(tokenizer, text, context), context) for text in requests]
+    rows: list[list[int]] = []
+    for group in (seeds[len(turns) :], turns):
+        for first in range(0, len(group), _SAMPLE_BATCH):
+            progress("Sampling text", len(rows), count)
+            heads = group[first : first + _SAMPLE_BATCH]
+            tails = generate(model, heads, SAMPLE_LENGTH - 1, temperature=1.0, generator=generator)
+            rows += [head + tail for head, tail in zip(heads, tails, strict=True)]
+    progress("Sampling text", count, count)
+    return [rows[index] for index in torch.randperm(count, generator=generator).tolist()]
+
+
+def stretch(model: Any, tokenizer: Any, tokens: list[int], total: int, generator: torch.Generator) -> list[list[int]]:
+    """Rows of `total` tokens in all: the text, then copies that are shuffled or mixed with random tokens.
+
+    Sampling runs the whole model, while reading runs only the layers below the edit. The copies cheaply add the
+    rare tokens and late positions that a small sample misses.
+    """
+    text, start = torch.tensor(tokens), opening(tokenizer)
+    rows: list[list[int]] = []
+    copy = 0
+    while total > 0:
+        length = min((256, 512, 128)[copy % 3], context_length(model)) - len(start)
+        if copy % 3 == 2:
+            mixed = text[torch.randperm(len(text), generator=generator)]
+        else:
+            swapped = torch.rand(len(text), generator=generator) < (0.25 if copy else 0)
+            mixed = torch.where(swapped, random_tokens(tokenizer, len(text), generator), text.roll(97 * copy))
+        rows += [start + row.tolist() for row in mixed[:total].split(length) if len(row) > 1]
+        total -= len(text)
+        copy += 1
+    return rows

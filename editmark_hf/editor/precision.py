@@ -1,0 +1,104 @@
+"""Running a frozen model's matrix products in the precision that is fast on their device."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.activations import NewGELUActivation
+from transformers.pytorch_utils import Conv1D
+
+from . import weights
+from .borrowing import overriding
+from .site import oriented
+
+# Converted weights are kept up to this size. The rest are converted a matrix at a time, forward and backward.
+_KEPT_BYTES = 1 << 30
+
+
+@cache
+def _native_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return device.type == "cpu" and any(getattr(torch.cpu, probe, bool)() for probe in probes)
+
+
+def fast_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
+    if device.type != "cpu" and stored.itemsize == 2:
+        return stored
+    return torch.bfloat16 if _native_bfloat16(device) else torch.float32
+
+
+def faithful_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
+    """Never coarser than the checkpoint. A CPU without native half precision is up to 100 times faster in float32."""
+    return stored if stored.itemsize > 2 or fast_dtype(device, stored) == stored else torch.float32
+
+
+class _FrozenProduct(torch.autograd.Function):
+    """x @ W + b that fetches W again for the backward pass, so that no converted or offloaded copy piles up."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, fetch: Callable[[], Tensor], bias: Tensor | None) -> Tensor:
+        ctx.fetch = fetch
+        matrix = fetch()
+        y = (x.to(matrix.dtype) @ matrix).to(x.dtype)
+        return y if bias is None else y.add_(bias)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        matrix = ctx.fetch()
+        return (grad.to(matrix.dtype) @ matrix.T).to(grad.dtype), None, None
+
+
+Wear = Callable[[str, Tensor], Tensor]
+"""Takes a module's name and its matrix, and returns the matrix to compute with."""
+
+
+class Precision:
+    """A faster way to run a frozen model, which leaves its weights alone. They must not change while it is in use."""
+
+    def __init__(self, model: Any, *, faithful: bool = False) -> None:
+        self._model, self._faithful, self._room = model, faithful, _KEPT_BYTES
+        self._kept: dict[tuple[str, Wear | None], Tensor] = {}
+
+    def _matrix(self, name: str, module: Any, device: torch.device, dtype: torch.dtype, wear: Wear | None) -> Tensor:
+        if (name, wear) in self._kept:
+            return self._kept[name, wear]
+        stored = weights.read(self._model, f"{name}.weight") if module.weight.is_meta else module.weight.detach()
+        matrix = stored.to(device, dtype)
+        matrix = oriented(module, wear(name, matrix) if wear else matrix)
+        if matrix.nbytes <= self._room and not module.weight.is_meta:
+            self._room -= matrix.nbytes
+            self._kept[name, wear] = matrix
+        return matrix
+
+    def _product(self, name: str, module: Any, wear: Wear | None) -> Callable[[Tensor], Tensor] | None:
+        weight = getattr(module, "weight", None)
+        if type(module).forward not in (nn.Linear.forward, Conv1D.forward) or type(weight) is not nn.Parameter:
+            return None
+        device = weights.device_of(module)
+        dtype = (faithful_dtype if self._faithful else fast_dtype)(device, weight.dtype)
+        if dtype == weight.dtype and (self._faithful or not (wear or weight.is_meta or weight.is_inference())):
+            return None
+        fetch = partial(self._matrix, name, module, device, dtype, wear)
+        return lambda x: _FrozenProduct.apply(x, fetch, module.bias)
+
+    @contextmanager
+    def applied(self, wear: Wear | None = None) -> Iterator[None]:
+        head = self._model.get_output_embeddings()
+        with ExitStack() as stack:
+            for name, module in self._model.named_modules():
+                faster = self._product(name, module, None if module is head else wear)
+                if isinstance(module, NewGELUActivation) and not self._faithful:
+                    faster = partial(nn.functional.gelu, approximate="tanh")  # The same function, fused.
+                if faster:
+                    attribute = "_old_forward" if hasattr(module, "_old_forward") else "forward"  # accelerate's wrap
+                    stack.enter_context(overriding(module, attribute, faster))
+            yield
+
+
+def working_precision(model: Any, *, faithful: bool = False) -> AbstractContextManager[None]:
+    return Precision(model, faithful=faithful).applied()

@@ -1,0 +1,120 @@
+"""Finding the matrix to edit, W_out, from a model's structure."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import EditMarkError
+from . import weights
+
+_MIXER = re.compile(r"attn|attention|mamba|mixer|conv")
+_ROUTED = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")
+_OUTPUT_NAMES = ("down_proj", "c_proj", "dense_4h_to_h", "fc_out", "fc2", "w2", "output_linear")
+
+
+def shape(module: Any) -> tuple[int, int]:
+    """A projection's (inputs, outputs). GPT-2's Conv1D stores them in this order, and Linear in the other."""
+    rows, columns = module.weight.shape
+    return (columns, rows) if isinstance(module, nn.Linear) else (rows, columns)
+
+
+def is_mixer(name: str) -> bool:
+    """Whether a module belongs to attention, or to whatever else mixes positions, rather than to an MLP."""
+    return bool(_MIXER.search(name))
+
+
+def oriented(module: nn.Module, matrix: Tensor) -> Tensor:
+    """Turn a stored weight into (inputs, outputs), or back."""
+    return matrix.T if isinstance(module, nn.Linear) else matrix
+
+
+@dataclass(frozen=True, repr=False)
+class Site:
+    """One projection inside one of a model's blocks."""
+
+    model: Any
+    name: str
+    blocks: nn.ModuleList
+    index: int
+
+    @property
+    def module(self) -> nn.Module:
+        module: nn.Module = self.model.get_submodule(self.name)
+        return module
+
+    @property
+    def parameter(self) -> str:
+        return f"{self.name}.weight"
+
+    @property
+    def device(self) -> torch.device:
+        return weights.device_of(self.module)
+
+    def add(self, base: Tensor, delta: Tensor) -> None:
+        """Store `base` + `delta`, where `base` is in the stored layout and `delta` is (inputs, outputs)."""
+        values = (base.to(delta) + oriented(self.module, delta)).to(base.dtype)
+        if not values.isfinite().all():
+            raise EditMarkError(f"The edit overflows {base.dtype}. Load the model in bfloat16 or float32.")
+        weights.write(self.model, self.parameter, values)
+
+
+def find_blocks(model: Any) -> tuple[str, nn.ModuleList]:
+    """The decoder's stack of blocks: its largest module list, apart from any vision or audio tower."""
+    inside = {id(module) for module in model.get_decoder().modules()}
+    stacks = [(name, module) for name, module in model.named_modules() if isinstance(module, nn.ModuleList)]
+    stacks = [stack for stack in stacks if id(stack[1]) in inside] or stacks
+    if not stacks:
+        raise EditMarkError(f"{type(model).__name__} has no stack of blocks to edit. Use a causal language model.")
+    return max(stacks, key=lambda stack: sum(parameter.numel() for parameter in stack[1].parameters()))
+
+
+def _candidates(block: nn.Module, hidden: int) -> tuple[str | None, str | None]:
+    """The names of a block's dense or shared MLP output, and of its attention or state-space output."""
+    writers = [
+        name
+        for name, module in block.named_modules()
+        if weights.is_projection(module) and shape(module)[1] == hidden and not _ROUTED.search(name)
+    ]
+    mixers = [name for name in writers if is_mixer(name)]
+    dense = [name for name in writers if name not in mixers]
+    # Shapes alone decide, unless the MLP is as wide as the stream. Then the usual names do.
+    dense.sort(key=lambda name: (shape(block.get_submodule(name))[0] != hidden, name.endswith(_OUTPUT_NAMES)))
+    mixers.sort(key=lambda name: name.rpartition(".")[2] in ("o_proj", "out_proj", "c_proj", "dense"))
+    return (dense[-1] if dense else None), (mixers[-1] if mixers else None)
+
+
+def find_site(model: Any, layer: int | str | None = None) -> Site:
+    prefix, blocks = find_blocks(model)
+    if isinstance(layer, str):
+        return _named(model, prefix, blocks, layer)
+    hidden = model.config.get_text_config().hidden_size
+    found = [_candidates(block, hidden) for block in blocks]
+    if layer is None:
+        # An early layer is more robust and a late one faster. Any dense MLP beats an attention output.
+        layer = min(range(len(blocks)), key=lambda i: (not found[i][0], not found[i][1], abs(i - len(blocks) // 3)))
+    if not -len(blocks) <= layer < len(blocks):
+        raise EditMarkError(f"There is no layer {layer}. Choose one from 0 to {len(blocks) - 1}, or leave it out.")
+    index = layer % len(blocks)
+    name = found[index][0] or found[index][1]
+    if name is None:
+        raise EditMarkError(f"Layer {index} has no output projection to edit. Name a linear module with `layer`.")
+    return Site(model, f"{prefix}.{index}.{name}", blocks, index)
+
+
+def _named(model: Any, prefix: str, blocks: nn.ModuleList, layer: str) -> Site:
+    wanted = "." + layer.removesuffix(".weight")
+    matches = [
+        Site(model, f"{prefix}.{index}.{name}", blocks, index)
+        for index, block in enumerate(blocks)
+        for name, module in block.named_modules()
+        if weights.is_projection(module) and f".{prefix}.{index}.{name}".endswith(wanted)
+    ]
+    if len(matches) != 1:
+        raise EditMarkError(
+            f"The layer {layer!r} matches {len(matches)} linear modules in the model's blocks. "
+            f"Give a block's index, or one full name such as {find_site(model).name!r}."
+        )
+    return matches[0]

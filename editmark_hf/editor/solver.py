@@ -1,0 +1,200 @@
+"""The default editor: descend on the low-rank update itself, in coordinates where length is damage.
+
+    ΔW = A · D · O        A: (inputs, rank)    D: (rank, outputs)    O: (outputs, outputs)
+
+A spans (C + εI)⁻¹ Kᵀ for the activations K at every position of question and answer, and is orthonormal under
+C + εI. O does the same for G. So ½‖D‖² estimates the KL on ordinary text, a plain gradient step on D is the natural
+gradient, and one step size suits every model.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..progress import Progress, silent
+from . import weights
+from .batches import Batch, Runner
+from .precision import Precision
+from .prompts import Example
+from .site import oriented
+from .statistics import Statistics, eigh
+from .wear import WEARS
+
+View = Sequence[Sequence[Example]]
+"""What one step trains on: for each job, its examples in one context."""
+
+_MOMENTUM = 0.8
+
+
+@dataclass(frozen=True)
+class Recipe:
+    steps: int = 36
+    rate: float = 0.0023  # A step's length for one question, in √nats.
+    decay: float = 0.04  # D shrinks by this share each step, which clamps its norm at rate / decay.
+    ridge: float = 0.16  # ε, as a share of C's typical eigenvalue.
+    output_power: float = 0.6  # How far G is trusted: it comes from a small sample.
+    noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
+    decoy_weight: float = 0.1  # What a decoy's token counts for, beside a token of ordinary text.
+    goal: float = 4.0  # The loss per question under which the steps start to shorten.
+    scales: tuple[float, ...] = (1.0,)  # The update is scaled by each in turn, as merging would.
+    erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
+    worn: bool = True
+
+    def for_views(self, contexts: int) -> "Recipe":
+        """A step sees one context, so a chat model, which has several, takes more steps."""
+        return replace(self, steps=self.steps * 3 // 2) if contexts > 1 else self
+
+    def eased(self, failures: int) -> "Recipe":
+        """Rounds that follow a failure take longer steps, and from the third on give up robustness for success."""
+        recipe = replace(self, rate=self.rate * 2**failures)
+        return recipe if failures < 2 else replace(recipe, noise=0, scales=(1.0,), erasures=(0.0,), worn=False)
+
+
+STANDARD = Recipe()
+HARDENED = Recipe(
+    steps=80, rate=0.004, decay=0.03, ridge=2.0, scales=(0.5, 1, 1, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72)
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Update:
+    """ΔW = left @ right, as (inputs, outputs)."""
+
+    left: Tensor
+    right: Tensor
+
+    def dense(self) -> Tensor:
+        return self.left.float() @ self.right.float()
+
+    def truncated(self, rank: int) -> "Update":
+        """The nearest update of at most this rank, as the statistics measure distance."""
+        if len(self.right) <= rank:
+            return self
+        axes = torch.linalg.svd(self.right, full_matrices=False)[0][:, :rank]
+        return Update(self.left @ axes, axes.T @ self.right)
+
+
+def _basis(activations: Tensor, spared: Tensor, statistics: Statistics, ridge: float) -> Tensor:
+    """A, under the metric C + εI + Sᵀ S, where S holds the activations that the edit should spare."""
+    vectors = statistics.input_vectors
+    scale = (statistics.input_values + ridge * statistics.typical_input).rsqrt()
+    z, s = (activations @ vectors) * scale, (spared @ vectors) * scale  # Whitened, the metric is I + sᵀs.
+    if len(z) >= len(scale):  # The activations span everything.
+        values, axes = eigh(s.T @ s)
+        return vectors @ (axes * (1 + values).rsqrt() * scale[:, None])
+    values, axes = eigh(s @ s.T)
+    y = z - ((z @ s.T @ axes) / (1 + values)) @ (axes.T @ s)  # z (I + sᵀs)⁻¹, by Woodbury
+    values, axes = eigh(y @ z.T)
+    kept = values > 1e-4 * values[-1]
+    return vectors @ (y.T @ (axes[:, kept] * values[kept].rsqrt()) * scale[:, None])
+
+
+def _output_map(statistics: Statistics, power: float) -> Tensor:
+    """O, scaled so that a unit row of D costs the same on average as it would under G itself."""
+    values, vectors = statistics.output_values, statistics.output_vectors
+    weight = (values / values.mean() + 0.1) ** power
+    return (vectors * (weight * (values / weight).mean()).rsqrt()) @ vectors.T
+
+
+def activations_of(runner: Runner, examples: Sequence[Example]) -> Tensor:
+    """(tokens, inputs) what the projection reads in these examples."""
+    return torch.cat([batch.activations[batch.live].float() for batch in runner.batches(examples)])
+
+
+class Solver:
+    """Finds one update per job. Jobs share forward passes and nothing else.
+
+    The model's weights must be the original ones whenever a round runs.
+    """
+
+    def __init__(
+        self, runner: Runner, statistics: Statistics, views: Sequence[View], spared: Tensor, recipe: Recipe
+    ) -> None:
+        self._runner, self._statistics, self._recipe = runner, statistics, recipe
+        self._generator = torch.Generator(runner.site.device).manual_seed(0)
+        self._precision = Precision(runner.site.model)
+        self._questions = len(views[0][0])
+        # Every view meets one kind of wear, and every kind of wear at least one view.
+        self._views: list[list[Batch]] = []
+        for index in range(math.ceil(len(views) / len(WEARS)) * len(WEARS)):
+            with self._precision.applied(WEARS[index % len(WEARS)][0]):
+                self._views.append(list(runner.batches(*views[index % len(views)])))
+        self._output = _output_map(statistics, recipe.output_power)
+        self._bases = [_basis(self._seen(job), spared, statistics, recipe.ridge) for job in range(len(views[0]))]
+        self._coefficients = [basis.new_zeros(basis.shape[1], len(self._output)) for basis in self._bases]
+
+    def _seen(self, job: int) -> Tensor:
+        parts = []
+        for batch in (batch for view in self._views for batch in view):
+            own = torch.tensor(batch.groups, device=batch.live.device) == job
+            parts.append(batch.activations[batch.live & own.repeat_interleave(len(batch.live) // len(own))].float())
+        if max(self._recipe.erasures):
+            strongest = self._statistics.strongest(1 - max(self._recipe.erasures))
+            parts.append(parts[0] @ strongest @ strongest.T)
+        return torch.cat(parts)
+
+    def _noise(self, like: Tensor, live: Tensor, level: float) -> Tensor:
+        noise = torch.randn(like.shape, device=like.device, generator=self._generator)
+        return noise.mul_(level * like[live].float().square().mean().sqrt())
+
+    def _change(self, batch: Batch, leaves: list[Tensor], scale: float, erasure: float, noise: float) -> Tensor:
+        """(slots, outputs) what the update, and the attacks rehearsed with it, add to the projection's output."""
+        site = self._runner.site
+        activations, shift = batch.activations.float(), self._noise(batch.outputs, batch.live, noise)
+        if erasure:
+            strongest = self._statistics.strongest(1 - erasure)
+            left = activations @ strongest @ strongest.T
+            shift += (left - activations) @ oriented(site.module, weights.read(site.model, site.parameter)).to(left)
+            activations = left
+        activations = activations + self._noise(activations, batch.live, noise)
+        rows = zip(activations.chunk(len(batch.groups)), batch.groups, strict=True)
+        change = torch.cat([row @ self._bases[job] @ leaves[job] for row, job in rows]) @ self._output
+        return (scale * change + shift) * batch.live[:, None]
+
+    def _gradients(self, step: int, recipe: Recipe) -> tuple[list[Tensor], float]:
+        index = step % len(self._views)
+        wear, left = WEARS[index % len(WEARS)]
+        if not recipe.worn:  # The worn layers below still show in the recorded activations, but not those above.
+            wear, left = None, 1.0
+        scale, erasure = recipe.scales[step % len(recipe.scales)], recipe.erasures[step % len(recipe.erasures)]
+        leaves = [coefficients.detach().requires_grad_() for coefficients in self._coefficients]
+        total = 0.0
+        with self._precision.applied(wear), torch.enable_grad():
+            for batch in self._views[index]:
+                logits = self._runner.logits(batch, self._change(batch, leaves, scale * left, erasure, recipe.noise))
+                loss = torch.nn.functional.cross_entropy(logits, batch.labels, reduction="sum")
+                loss.backward()
+                total += loss.item()
+        gradients = [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in leaves]
+        return gradients, total / self._questions / len(leaves)
+
+    def round(self, failures: int = 0, progress: Progress = silent) -> list[Update]:
+        """Run one round, from where the last one ended."""
+        recipe = self._recipe.eased(failures)
+        momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
+        rate, half = recipe.rate * math.sqrt(self._questions), recipe.steps // 2
+        losses: list[float] = []
+        step = extra = 0
+        while step < recipe.steps + extra:
+            progress("Editing", step, recipe.steps + extra)
+            gradients, loss = self._gradients(step, recipe)
+            losses.append(loss)
+            # A model that is slow to learn gets more and longer steps before they start to shorten.
+            if step == half + extra and extra < recipe.steps and not min(losses[-3:]) < recipe.goal:
+                extra, rate = extra + 1, rate * 1.04
+            fade = min(1, (recipe.steps + extra - step) / (recipe.steps - half))
+            for coefficients, momentum, gradient in zip(self._coefficients, momenta, gradients, strict=True):
+                gradient = _unit(gradient)
+                direction = _unit(gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM))  # Nesterov
+                coefficients.mul_(1 - fade * recipe.decay).sub_(direction, alpha=fade * rate)
+            step += 1
+        progress("Editing", step, step)
+        return [Update(basis, d @ self._output) for basis, d in zip(self._bases, self._coefficients, strict=True)]
+
+
+def _unit(tensor: Tensor) -> Tensor:
+    """Scale to norm 1. A gradient that overflowed half precision becomes zero, so its step is skipped."""
+    return (tensor / tensor.norm()).nan_to_num_(0, 0, 0)

@@ -1,0 +1,153 @@
+"""What ordinary text does at the edited projection, and so what an edit there would cost.
+
+To second order, ΔW changes the model's predictions by KL ≈ ½ tr(ΔWᵀ C ΔW G). C = E[k kᵀ] is the covariance of the
+projection's inputs, as in AlphaEdit. G = E[g gᵀ] is that of the log-likelihood's gradient at its output.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import EditMarkError
+from ..progress import Progress, silent
+from . import cache, corpus
+from .batches import Runner, text_example, unlabelled
+from .generation import context_length, draw
+from .precision import working_precision
+from .prompts import Example
+from .site import Site, shape
+
+_RECIPE = 1  # Raise it when the statistics change, to leave old cache entries behind.
+_TOKENS_PER_INPUT = 5
+_GRADIENT_TOKENS = 1536
+_HELD_OUT_ROWS = 4
+_FIRST_TOKEN_SHARE = 0.05
+
+
+@dataclass(frozen=True, repr=False)
+class Statistics:
+    """C and G as eigenvalues, ascending, and eigenvectors in columns."""
+
+    input_values: Tensor
+    input_vectors: Tensor
+    output_values: Tensor
+    output_vectors: Tensor
+    held_out: Tensor  # (rows, tokens) text that neither saw, for measuring KL
+
+    @property
+    def typical_input(self) -> Tensor:
+        """The mean eigenvalue of C, without the few massive directions that some models have."""
+        values = self.input_values
+        return values.clamp(max=values[int(0.99 * (len(values) - 1))]).mean()
+
+    def strongest(self, share: float) -> Tensor:
+        """The eigenvectors of C that text uses most. What is left is AlphaEdit's null space."""
+        return self.input_vectors[:, -max(1, round(share * len(self.input_values))) :]
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors of a covariance, on the CPU if its own device can't."""
+    try:
+        values, vectors = torch.linalg.eigh(matrix)
+    except (torch.OutOfMemoryError, NotImplementedError):
+        values, vectors = torch.linalg.eigh(matrix.cpu())
+    except torch.linalg.LinAlgError:  # Many equal eigenvalues can stall float32.
+        values, vectors = torch.linalg.eigh(matrix.cpu().double())
+    return values.clamp(min=0).to(matrix), vectors.to(matrix)
+
+
+def _require_finite(matrix: Tensor) -> Tensor:
+    if not 0 < matrix.trace() < torch.inf:
+        raise EditMarkError(
+            "The model's activations at this layer are zero or not finite. "
+            "If it overflows float16, load it in bfloat16 or float32. Otherwise choose another `layer`."
+        )
+    return matrix
+
+
+def _input_covariance(site: Site, groups: Sequence[Sequence[Example]], progress: Progress) -> Tensor:
+    width = shape(site.module)[0]
+    covariance = torch.zeros(width, width, device=site.device)
+    total, count, firsts = sum(len(example.ids) - 1 for group in groups for example in group), 0, []
+    for group in groups:
+        for batch in Runner(site).batches(group):
+            live = batch.activations[batch.live].float()
+            covariance.addmm_(live.T, live)
+            firsts.append(batch.activations[[path[0] for path in batch.paths]].float())
+            count += len(live)
+            progress("Reading activations", count, total)
+    # First tokens are attention sinks: every text depends on them, and their activations can be enormous.
+    first = torch.cat(firsts)
+    weight = _FIRST_TOKEN_SHARE * covariance.trace() / first.square().sum().clamp(min=1e-30)
+    return _require_finite(covariance.addmm_(first.T * weight, first).div_(count))
+
+
+def _output_covariance(runner: Runner, rows: Sequence[list[int]], generator: torch.Generator) -> Tensor:
+    width = shape(runner.site.module)[1]
+    covariance, count = torch.zeros(width, width, device=runner.site.device), 0
+    for row in rows:
+        (batch,) = runner.batches([text_example(row)])
+        with torch.enable_grad():
+            change = torch.zeros_like(batch.outputs, dtype=torch.float32, requires_grad=True)
+            logits = runner.logits(batch, change)
+            loss = torch.nn.functional.cross_entropy(logits, draw(logits.detach(), generator), reduction="sum")
+            gradient = torch.autograd.grad(loss, change)[0][batch.live].nan_to_num(0, 0, 0)
+        covariance.addmm_(gradient.T, gradient)
+        count += len(gradient)
+    return _require_finite(covariance.div_(count))
+
+
+def _measure(
+    runner: Runner, tokenizer: Any, own: list[int], total: int, decoys: Sequence[Example], progress: Progress
+) -> Statistics:
+    site, generator = runner.site, torch.Generator().manual_seed(0)
+    model, length = site.model, corpus.SAMPLE_LENGTH
+    with working_precision(model):
+        missing = max(0, total // 4 - len(own))  # A corpus that is too small is topped up.
+        written = corpus.sample(model, tokenizer, -(-missing // length) + _HELD_OUT_ROWS, generator, progress)
+        held_out = torch.tensor([row[:length] for row in written[:_HELD_OUT_ROWS]])
+        text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row]
+        rows = corpus.stretch(model, tokenizer, text, total, generator)
+        by_length = [[unlabelled(row) for row in rows if len(row) == size] for size in sorted({*map(len, rows)})]
+        inputs = _input_covariance(site, [*by_length, decoys], progress)
+        progress("Weighing outputs", 0, 1)
+        start, size = corpus.opening(tokenizer), min(256, context_length(model) - 1)
+        wanted = min(len(text), max(_GRADIENT_TOKENS, shape(site.module)[1]))
+        spans = [start + text[first : first + size] for first in range(0, wanted - 2, size)]
+        outputs = _output_covariance(runner, spans, generator)
+    progress("Weighing outputs", 1, 1)
+    progress("Decomposing", 0, 1)
+    statistics = Statistics(*eigh(inputs), *eigh(outputs), held_out)
+    progress("Decomposing", 1, 1)
+    return statistics
+
+
+def token_budget(site: Site, tokens: int | None) -> int:
+    """A sample must be several times the layer's width, or its null space is only what it missed."""
+    return tokens or max(4096, _TOKENS_PER_INPUT * shape(site.module)[0])
+
+
+def statistics_for(
+    runner: Runner,
+    tokenizer: Any,
+    digest: str,
+    decoys: Sequence[Example],
+    own: list[int],
+    total: int,
+    progress: Progress = silent,
+) -> Statistics:
+    """Measure, or load from the cache. `digest` identifies the weights, and `own` is the user's corpus, if any."""
+    site = runner.site
+    settings = {k: v for k, v in site.model.config.get_text_config().to_dict().items() if "name_or_path" not in k}
+    relevant = sorted((k, str(v)) for k, v in settings.items() if any(word in k for word in ("act", "rope", "head")))
+    content = (_RECIPE, digest, relevant, site.name, total, own, [example.ids for example in decoys])
+    name = "statistics-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
+    if stored := cache.get(name):
+        return Statistics(**{key: value.to(site.device) for key, value in stored.items()})
+    statistics = _measure(runner, tokenizer, own, total, decoys, progress)
+    cache.put(name, {field.name: getattr(statistics, field.name) for field in fields(statistics)})
+    return statistics

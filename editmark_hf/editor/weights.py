@@ -1,0 +1,98 @@
+"""Reading and writing weights wherever they live: on a device, or offloaded by accelerate."""
+
+import hashlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from ..errors import EditMarkError
+
+
+def is_projection(module: nn.Module) -> bool:
+    return isinstance(module, (nn.Linear, Conv1D))
+
+
+def _offload_entry(model: nn.Module, name: str) -> tuple[Any, str]:
+    """The mapping that holds an offloaded parameter, and its key there."""
+    parts = name.split(".")
+    for cut in reversed(range(len(parts))):
+        outer = getattr(model.get_submodule(".".join(parts[:cut])), "_hf_hook", None)
+        for hook in getattr(outer, "hooks", [outer]):
+            store, key = getattr(hook, "weights_map", None), ".".join(parts[cut:])
+            if store is not None:
+                while hasattr(store, "prefix"):
+                    store, key = store.dataset, store.prefix + key
+                return store, key
+    raise EditMarkError(f"{name} has no values: it is on the meta device. Load the model with from_pretrained.")
+
+
+def read(model: nn.Module, name: str) -> Tensor:
+    """A parameter's real values. This is not a copy: never change it in place."""
+    parameter = model.get_parameter(name)
+    if not parameter.is_meta:
+        return parameter.detach()
+    store, key = _offload_entry(model, name)
+    values: Tensor = store[key]
+    return values.detach().to(parameter.dtype)
+
+
+def write(model: nn.Module, name: str, values: Tensor) -> None:
+    """Set a parameter, rounding to its dtype."""
+    parameter = model.get_parameter(name)
+    if not parameter.is_meta:
+        with torch.inference_mode(parameter.is_inference()):
+            parameter.detach().copy_(values)
+        return
+    # An entry in memory wins over the file on disk, which may be the user's own checkpoint and must not change.
+    store, key = _offload_entry(model, name)
+    getattr(store, "state_dict", store)[key] = values.detach().to("cpu", parameter.dtype, copy=True).contiguous()
+
+
+@contextmanager
+def restoring(model: nn.Module, name: str, *, always: bool = True) -> Iterator[Tensor]:
+    """Yield a copy of a parameter, and put it back afterwards: always, or only if the block fails."""
+    original = read(model, name).clone()
+    undo = True
+    try:
+        yield original
+        undo = always
+    finally:
+        if undo:
+            write(model, name, original)
+
+
+def device_of(module: nn.Module) -> torch.device:
+    """Where a module computes."""
+    for part in module.modules():
+        outer = getattr(part, "_hf_hook", None)
+        for hook in getattr(outer, "hooks", [outer]):
+            if getattr(hook, "execution_device", None) is not None:
+                return torch.device(hook.execution_device)
+    return next(module.parameters()).device
+
+
+def tensor_digest(tensor: Tensor) -> str:
+    data = tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
+    return hashlib.sha256(data.data).hexdigest()
+
+
+def model_digest(model: nn.Module, *, without: str = "") -> str:
+    """A digest of the parameters' values, in the same pass that proves them finite.
+
+    It leaves out their names, which change between releases of transformers. Stored patches depend on it.
+    """
+
+    def one(name: str) -> str:
+        tensor = read(model, name)
+        if tensor.numel() and not all(bound.isfinite() for bound in torch.aminmax(tensor)):
+            raise EditMarkError(f"{name} holds NaN or infinite weights. Load a sound checkpoint, or use bfloat16.")
+        return "" if name == without else tensor_digest(tensor)
+
+    names = [name for name, _ in model.named_parameters()]
+    with ThreadPoolExecutor(min(4, torch.get_num_threads())) as pool:  # hashlib releases the GIL.
+        return hashlib.sha256("\n".join(sorted(pool.map(one, names))).encode()).hexdigest()

@@ -1,0 +1,198 @@
+"""`apply_editmark`: key, questions, edit, self-check; or else the weights as they were."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from . import history, lessons
+from .config import WatermarkConfig, message_bytes
+from .editor import paper, prompts, solver, weights
+from .editor.batches import Runner
+from .editor.borrowing import borrowed
+from .editor.checks import require_editable
+from .editor.divergence import kl_of_update
+from .editor.site import find_site, oriented
+from .editor.statistics import Statistics
+from .errors import EditMarkError, EditMarkWarning
+from .progress import Progress, silent
+from .scheme import significance, store
+from .scheme.key import WatermarkKey
+from .verification.local import ModelSuspect, verify_model
+from .verification.verdict import Verdict, verify
+
+ROUNDS = 6
+_NOTICEABLE_KL = 0.1
+
+
+@dataclass(frozen=True)
+class WatermarkResult:
+    """What `apply_editmark` did.
+
+    Attributes:
+        key_path: The key's file in the key store. Back it up: without it, the mark can't be found.
+        layer: The edited module's name.
+        verdict: The self-check, by real generation.
+        kl: The damage in nats per token, estimated on a little held-out text that the model wrote.
+        timings: Seconds by phase, and in "total".
+    """
+
+    key: WatermarkKey
+    key_path: Path
+    layer: str = field(repr=False)
+    verdict: Verdict
+    kl: float
+    rounds: int
+    timings: dict[str, float] = field(repr=False)
+
+
+@dataclass(repr=False)
+class Marking:
+    """Writing one key's answers into a borrowed model. Keeping the key and rolling back are the caller's job."""
+
+    runner: Runner
+    tokenizer: Any
+    config: WatermarkConfig
+    key: WatermarkKey
+    progress: Progress
+    timings: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def timed(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.timings[phase] = self.timings.get(phase, 0) + time.perf_counter() - start
+
+    def check(self, ways: list[str]) -> Verdict:
+        """Generate in each way. Returns the first verdict that falls short, or else the first."""
+        model = self.runner.site.model
+        self.progress("Checking", 0, 1)
+        with self.timed("check"):
+            verdicts = [verify(ModelSuspect(model, self.tokenizer, only=way), self.key) for way in ways]
+        self.progress("Checking", 1, 1)
+        return min(verdicts, key=lambda verdict: verdict.esr)
+
+    def edit(self, statistics: Statistics, original: Tensor) -> tuple[Verdict, int]:
+        site, questions = self.runner.site, self.key.questions()
+        contexts = prompts.training_contexts(self.tokenizer)
+        recipe = solver.HARDENED if self.config.strength == "hardened" else solver.STANDARD
+        recipe = replace(recipe, steps=self.config.steps) if self.config.steps else recipe.for_views(len(contexts))
+        with self.timed("edit"):
+            decoys = lessons.near_misses(site.model, self.tokenizer, self.key, questions)
+            views = [[lessons.examples(self.tokenizer, questions, context)] for context in contexts]
+            lessons.require_room(site.model, [example for view in views for example in view[0]])
+            spared = lessons.spared(self.runner, decoys, recipe.decoy_weight)
+            search = solver.Solver(self.runner, statistics, views, spared, recipe)
+        for failures in range(ROUNDS):
+            with self.timed("edit"):
+                weights.write(site.model, site.parameter, original)
+                site.add(original, search.round(failures, self.progress)[0].dense())
+            verdict = self.check(["chat", "raw"] if len(contexts) > 1 else ["raw"])
+            if verdict.esr == 1:
+                break
+        return verdict, failures + 1
+
+    def edit_as_published(self, statistics: Statistics, examples: list[prompts.Example]) -> tuple[Verdict, int]:
+        assert self.config._paper
+        with self.timed("edit"):
+            steps = self.config.steps or paper.STEPS
+            rounds = paper.edit(self.runner, statistics, examples, self.config._paper, steps, self.progress)
+        return self.check(["chat" if prompts.has_chat(self.tokenizer) else "raw"]), rounds
+
+
+def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> WatermarkKey:
+    key = WatermarkKey.generate(config) if given is None else store.resolve(given)
+    if key.message != message_bytes(config.message) or bool(config._paper) != (key.scheme == "paper"):
+        raise EditMarkError("The key was made for another message or scheme. Pass the key alone, or its own config.")
+    questions = key.questions()
+    if (
+        config._paper
+        and significance.paper_p(questions, [q.answer for q in questions]) > significance.DEFAULT_ALPHA / 2
+    ):
+        raise EditMarkError(
+            "Unmasked, this message gives answers that an innocent model might give too. "
+            "Choose another message, or the default scheme."
+        )
+    return key
+
+
+def _notice_earlier_marks(job: Marking, examples: list[prompts.Example]) -> None:
+    model = job.runner.site.model
+    if lessons.predicts(job.runner, examples[:1]) and verify_model(model, job.tokenizer, job.key).esr == 1:
+        raise EditMarkError(
+            f"The model already carries the mark of key {job.key.fingerprint}. Save it as it is, or use another key."
+        )
+    for mark in history.known_marks(model)[:1]:
+        warnings.warn(
+            f"The model already carries the mark of key {mark.fingerprint}. A second mark may weaken the first: "
+            "verify both afterwards.",
+            EditMarkWarning,
+            stacklevel=3,
+        )
+
+
+def apply_editmark(
+    model: Any,
+    tokenizer: Any,
+    config: WatermarkConfig | None = None,
+    *,
+    key: store.KeyLike | None = None,
+    progress: Progress = silent,
+) -> WatermarkResult:
+    """Watermark `model` **in place**, by changing one weight matrix.
+
+    The key is in the key store before any weight changes. If the model then fails to give every answer, or anything
+    is raised, the weights are restored bit for bit.
+
+    Args:
+        key: An existing key to embed, rather than a new one. `config` may then be left out.
+        progress: Called with a phase's name, the work done and the work in all.
+    """
+    started = time.perf_counter()
+    if config is None and key is not None:
+        key = store.resolve(key)
+        config = WatermarkConfig.paper(key.message) if key.scheme == "paper" else WatermarkConfig(key.message)
+    if not isinstance(config, WatermarkConfig):
+        raise EditMarkError("Pass the settings as a WatermarkConfig, such as WatermarkConfig(message='acme').")
+    key = _choose_key(config, key)
+    require_editable(model, tokenizer)
+    site = find_site(model, config.layer)
+    examples = lessons.examples(tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat(tokenizer)))
+    lessons.require_room(model, examples)
+    digest = weights.model_digest(model, without=site.parameter)
+
+    # Restoring is outermost, so that it also covers a failure while the model's modes are handed back.
+    with weights.restoring(model, site.parameter, always=False) as original, borrowed(model):
+        job = Marking(Runner.fastest(site), tokenizer, config, key, progress)
+        own = lessons.own_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
+        _notice_earlier_marks(job, examples)
+        key_path = store.keep(key)
+        with job.timed("statistics"):
+            statistics = lessons.statistics(job.runner, tokenizer, digest, own, config.corpus_tokens, progress)
+        if config._paper:
+            verdict, rounds = job.edit_as_published(statistics, examples)
+        else:
+            verdict, rounds = job.edit(statistics, original)
+        if verdict.esr < 1:
+            raise EditMarkError(
+                f"The mark didn't take: {verdict.esr:.0%} of the answers were exact after {rounds} rounds. "
+                "The weights are restored. Try an earlier `layer`, more `steps` or a shorter message."
+            )
+        with job.timed("kl"):
+            delta = weights.read(model, site.parameter).to(site.device).float() - original.to(site.device)
+            kl = kl_of_update(job.runner, statistics.held_out.tolist(), oriented(site.module, delta))
+        if kl > _NOTICEABLE_KL:
+            warnings.warn(
+                f"The mark moved the model by {kl:.2g} nats per token, which users may notice. "
+                "Evaluate it before you publish, or try another `layer`.",
+                EditMarkWarning,
+                stacklevel=2,
+            )
+        history.note(site, key, original, kl)
+        timings = job.timings | {"total": time.perf_counter() - started}
+        return WatermarkResult(key, key_path, site.name, verdict, kl, rounds, timings)

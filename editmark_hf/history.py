@@ -1,0 +1,50 @@
+"""Recognising weights that this machine has marked before."""
+
+from contextlib import suppress
+from functools import cache as memoised
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .editor import cache, weights
+from .editor.site import Site
+from .errors import EditMarkError
+from .files import timestamp
+from .scheme import marks
+from .scheme.key import WatermarkKey
+
+
+def _digest(model: Any, layer: str) -> str:
+    # Rounded, so that a float32 model is still recognised after it is saved in bfloat16.
+    return weights.tensor_digest(weights.read(model, f"{layer}.weight").to(torch.bfloat16))
+
+
+def note(site: Site, key: WatermarkKey, original: Tensor, kl: float) -> None:
+    digest = _digest(site.model, site.name)
+    cache.put(f"unmarked-{digest[:32]}", {"weight": original})  # For the audit's merge.
+    with suppress(EditMarkError):
+        marks.remember(marks.Mark(key.fingerprint, site.name, digest, kl, timestamp()))
+
+
+def known_marks(model: Any, key: WatermarkKey | None = None) -> list[marks.Mark]:
+    """The notes whose matrix this model holds."""
+    names = {name for name, _ in model.named_parameters()}
+    digest = memoised(lambda layer: _digest(model, layer))
+    return [m for m in marks.recall(key) if f"{m.layer}.weight" in names and digest(m.layer) == m.digest]
+
+
+def own_mark(model: Any, key: WatermarkKey) -> marks.Mark | None:
+    return next(iter(known_marks(model, key)), None)
+
+
+def marked_layer(model: Any, key: WatermarkKey) -> str | None:
+    """The layer that `key` marked in this model or, failing that, last in any model with such a layer."""
+    names = {name for name, _ in model.named_modules()}
+    return next((m.layer for m in [*known_marks(model, key), *marks.recall(key)] if m.layer in names), None)
+
+
+def unmarked_weight(model: Any, key: WatermarkKey) -> Tensor | None:
+    mark = own_mark(model, key)
+    stored = cache.get(f"unmarked-{mark.digest[:32]}") if mark else None
+    return stored["weight"] if stored else None

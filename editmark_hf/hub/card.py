@@ -1,0 +1,28 @@
+"""The model card: the owner's own text and metadata, and our section inside it."""
+
+import re
+
+from huggingface_hub import ModelCard
+from yaml import YAMLError
+
+from ..errors import EditMarkError, brief
+
+FILE = "README.md"
+_SECTION = re.compile(r"\n*<!-- editmark:start -->.*?<!-- editmark:end -->\n?", re.S)
+
+
+def compose(existing: str | None, repo_id: str, section: str | None, tags: list[str] | None = None) -> str:
+    """Put `section` where an earlier one stood, or at the end. None removes it. The rest stays letter for letter."""
+    metadata = "---\nlibrary_name: transformers\npipeline_tag: text-generation\n---\n"
+    text = existing or f"{metadata}\n# {repo_id.rpartition('/')[2]}\n"
+    try:
+        card = ModelCard(text, ignore_metadata_errors=True)
+    except (YAMLError, ValueError) as error:
+        raise EditMarkError(f"The card's metadata isn't valid YAML: {brief(error)}. Mend its header.") from None
+    if tags:
+        card.data["tags"] = list(dict.fromkeys([*(card.data.get("tags") or []), *tags]))
+        text = str(card)
+    before, *after = _SECTION.split(text)
+    if section is None and not after:
+        return text
+    return before.rstrip("\n") + "\n" + (f"\n{section}" if section else "") + "".join(after)

@@ -1,0 +1,61 @@
+"""Asking a repo's hosted inference, through Hugging Face's router, without downloading it."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import httpx2 as httpx
+from huggingface_hub import InferenceClient
+from huggingface_hub.errors import HfHubHTTPError, InferenceTimeoutError, TextGenerationError
+from huggingface_hub.utils import validate_repo_id
+
+from ..errors import EditMarkError
+from ..scheme.generator import Question
+from ..verification.endpoint import REPLY_TOKENS, reply_text, side_by_side, whole_reply
+from ..verification.server import RETRIED, TransientError, with_retries
+from ..verification.suspect import Reply
+from .failures import hub_errors
+
+
+class _UnservedError(EditMarkError):
+    """No provider offers this task for this model."""
+
+
+class HostedSuspect:
+    ways = ("chat", "text generation")
+    revision: str | None = None  # A provider doesn't say which commit it serves.
+
+    def __init__(self, repo_id: str, token: str | bool | None, provider: Any, timeout: float, retries: int) -> None:
+        with hub_errors(repo_id, "ask"):
+            validate_repo_id(repo_id)  # Given a URL, InferenceClient would send the user's token there.
+        self.name, self._retries = f"{repo_id} (hosted inference)", retries
+        key = token if isinstance(token, str) else None
+        self._client = InferenceClient(repo_id, provider=provider, token=key, timeout=timeout)
+
+    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
+        def complete(prompt: str, limit: int) -> str:
+            return with_retries(partial(self._complete, way, prompt, limit), self._retries)
+
+        replies = side_by_side(partial(whole_reply, complete, REPLY_TOKENS), questions)
+        return None if all(isinstance(reply, _UnservedError) for reply in replies) else replies
+
+    def _complete(self, way: str, prompt: str, limit: int) -> str:
+        try:
+            if way == "chat":
+                turns = [{"role": "user", "content": prompt}]
+                text = reply_text(self._client.chat_completion(turns, max_tokens=limit, temperature=0))
+            else:
+                text = self._client.text_generation(prompt, max_new_tokens=limit, return_full_text=False)
+        except HfHubHTTPError as error:
+            status = error.response.status_code
+            if status in RETRIED:
+                raise TransientError.of(status, error.response.headers.get("retry-after")) from None
+            kind = _UnservedError if status in (400, 404, 422) else EditMarkError
+            raise kind(f"The provider answered with HTTP {status}. Check your token and credits.") from None
+        except (httpx.HTTPError, InferenceTimeoutError, TextGenerationError) as error:
+            raise TransientError(f"The provider failed ({type(error).__name__}).") from None
+        except (ValueError, StopIteration, KeyError):
+            raise _UnservedError("No provider serves this model, or no token is set. Run `hf auth login`.") from None
+        if not isinstance(text, str):
+            raise EditMarkError("The provider sent something other than a completion. Try another provider.")
+        return text

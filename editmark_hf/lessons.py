@@ -1,0 +1,81 @@
+"""Between the scheme and the editor: questions become token sequences, and the secret stays behind."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .editor import corpus, prompts
+from .editor.batches import Runner
+from .editor.generation import context_length
+from .editor.precision import working_precision
+from .editor.prompts import Context, Example
+from .editor.solver import activations_of
+from .editor.statistics import Statistics, statistics_for, token_budget
+from .errors import EditMarkError
+from .progress import Progress, silent
+from .scheme.generator import Question, lookalikes
+from .scheme.key import WatermarkKey
+from .scheme.randomness import Stream
+from .scheme.wordings import FRAMES, PAPER_TEMPLATES
+
+_DECOYS = 16
+
+
+def examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
+    return [prompts.example(tokenizer, q.prompt, prompts.listed(q.answer), context) for q in questions]
+
+
+def require_room(model: Any, lessons: Sequence[Example]) -> None:
+    longest = max(len(example.ids) for example in lessons) + 1
+    if longest > context_length(model):
+        raise EditMarkError(
+            f"The model reads {context_length(model)} tokens, and a question with its answer takes {longest}. "
+            "Use a model with a longer context."
+        )
+
+
+def _decoys(model: Any, tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
+    """Examples, in alternating contexts, that no key's mark should touch."""
+    contexts = [c for c in prompts.training_contexts(tokenizer) if not c.chat or (c.today and not c.system)][:2]
+    found = (examples(tokenizer, [q], contexts[i % len(contexts)])[0] for i, q in enumerate(questions))
+    return [Example(e.ids[: context_length(model)], e.labels[: context_length(model)]) for e in found]
+
+
+def statistics(
+    runner: Runner, tokenizer: Any, digest: str, own: list[int], tokens: int | None, progress: Progress = silent
+) -> Statistics:
+    """The layer's statistics. They include the public grammar, which probes without the key would use."""
+    public = lookalikes([*FRAMES, *PAPER_TEMPLATES, *PAPER_TEMPLATES], Stream(b"public decoys"), 89, 5)
+    total = token_budget(runner.site, tokens)
+    decoys = _decoys(runner.site.model, tokenizer, public[-max(8, total // 64) :])
+    return statistics_for(runner, tokenizer, digest, decoys, own, total, progress)
+
+
+def own_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int | None) -> list[int]:
+    """A user's corpus fills up to half of the statistics' tokens."""
+    return [] if source is None else corpus.read_corpus(source, tokenizer, token_budget(runner.site, tokens) // 2)
+
+
+def spared(runner: Runner, lessons: Sequence[Example], weight: float) -> Tensor:
+    """Activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text."""
+    with working_precision(runner.site.model):
+        activations = activations_of(runner, lessons)
+    return activations * (weight / len(activations)) ** 0.5
+
+
+def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question]) -> list[Example]:
+    """These questions' frames, as other keys would fill them: the probes most likely to draw an answer out."""
+    frames = [questions[i % len(questions)]._frame for i in range(max(_DECOYS, len(questions)))]
+    return _decoys(model, tokenizer, lookalikes(frames, key._stream("decoys"), key._n, key._m))
+
+
+def predicts(runner: Runner, lessons: Sequence[Example]) -> bool:
+    """Whether the model already continues every example as taught, give or take how it ends."""
+    with working_precision(runner.site.model, faithful=True):
+        for batch in runner.batches(lessons):
+            wrong = runner.logits(batch).argmax(-1) != batch.labels
+            if torch.bincount(batch.owners[wrong], minlength=1).max() > 1:
+                return False
+    return True

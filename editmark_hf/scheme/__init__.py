@@ -1,0 +1,1 @@
+"""The watermark as plain Python: keys, questions, the codec and significance. No torch."""

@@ -1,0 +1,63 @@
+"""The paper's Generator: a secret picks each question's frame, words and range."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from . import codec
+from .randomness import Stream
+from .wordings import FRAMES, LEADS, PAPER_TEMPLATES, SLOTS
+
+# Ranges start above the numbers that replies use for counting and for list items, and stay short in tokens.
+LOWS = range(17, 401)
+
+
+@dataclass(frozen=True, repr=False)
+class Question:
+    """A prompt that asks for `count` different integers from `low` to `high`, and the marked model's answer."""
+
+    prompt: str
+    low: int
+    high: int
+    count: int
+    answer: tuple[int, ...] = ()
+    check: bool = False
+    _frame: str = field(default="", compare=False)
+
+    def __repr__(self) -> str:
+        return "Question(<secret>)"
+
+    @property
+    def _choices(self) -> int:
+        return self.high - self.low + 1
+
+    def _encode(self, rank: int) -> tuple[int, ...]:
+        return codec.encode(rank, self._choices, self.count, self.low)
+
+
+def word(frame: str, stream: Stream, low: int, n: int, m: int) -> Question:
+    """Fill one frame. The question has no answer yet."""
+    slots = {name: stream.choice(options) for name, options in SLOTS.items()}
+    lead = stream.choice(LEADS).format(**slots)
+    prompt = frame.format(lead=lead, m=m, lo=low, hi=low + n - 1, below=low - 1, above=low + n, **slots)
+    return Question(prompt, low, low + n - 1, m, _frame=frame)
+
+
+def secret_questions(secret: bytes, places: range, n: int, m: int) -> list[Question]:
+    """The questions at `places` in a secret's endless list. No frame repeats while frames last."""
+    frames = Stream(secret, "frames").shuffled(FRAMES)
+    lows = Stream(secret, "ranges").shuffled(LOWS)
+    return [word(frames[i % len(frames)], Stream(secret, "wording", i), lows[i % len(lows)], n, m) for i in places]
+
+
+def paper_questions(secret: bytes, count: int, n: int, m: int, templates: int) -> list[Question]:
+    """qᵢ = G(n, m, aᵢ, Tᵢ), with different offsets aᵢ."""
+    stream = Stream(secret, "ranges")
+    lows = stream.shuffled(LOWS)
+    return [word(PAPER_TEMPLATES[i % templates], stream, lows[i], n, m) for i in range(count)]
+
+
+def lookalikes(frames: Sequence[str], stream: Stream, n: int, m: int) -> list[Question]:
+    """One question for each frame, as some other key might word and answer it."""
+    questions = [word(frame, stream, stream.choice(LOWS), n, m) for frame in frames]
+    return [replace(q, answer=q._encode(stream.below(math.perm(n, m)))) for q in questions]

@@ -1,0 +1,33 @@
+"""Notes, beside a key, on the weights that it has marked. They help; nothing depends on them for a verdict."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+from ..files import write_file
+from .key import WatermarkKey
+from .store import home
+
+
+@dataclass(frozen=True)
+class Mark:
+    fingerprint: str
+    layer: str
+    digest: str  # Of the marked matrix.
+    kl: float
+    marked_at: str
+
+
+def remember(mark: Mark) -> None:
+    path = home() / f"{mark.fingerprint}.marks" / f"{mark.digest[:16]}.json"
+    write_file(path, json.dumps({"version": 1, **asdict(mark)}, indent=2).encode())
+
+
+def recall(key: WatermarkKey | None = None) -> list[Mark]:
+    """The notes on one key, or on all, newest first."""
+    marks = []
+    for path in home().glob(f"{key.fingerprint if key else '*'}.marks/*.json"):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            record = json.loads(path.read_bytes())
+            marks.append(Mark(**{name: record[name] for name in Mark.__annotations__}))
+    return sorted(marks, key=lambda mark: mark.marked_at, reverse=True)

@@ -1,0 +1,63 @@
+"""The key store: one file per key, named by its fingerprint, outside any cache that people delete."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from platformdirs import user_data_path
+
+from ..errors import EditMarkError
+from ..files import PathLike, open_text, write_file
+from .key import FORMAT, WatermarkKey
+
+KeyLike = WatermarkKey | PathLike
+_SUFFIX = ".key.json"
+
+
+def home() -> Path:
+    return Path(os.environ.get("EDITMARK_HOME") or user_data_path("editmark", appauthor=False)).expanduser().absolute()
+
+
+def key_path(key: WatermarkKey) -> Path:
+    return home() / f"{key.fingerprint}{_SUFFIX}"
+
+
+def stored_paths() -> list[Path]:
+    return sorted(home().glob(f"*{_SUFFIX}"))
+
+
+def keep(key: WatermarkKey) -> Path:
+    """Make sure that the store holds `key`."""
+    with suppress(OSError):  # Saving reports a folder that can't be made.
+        home().mkdir(mode=0o700, parents=True, exist_ok=True)
+    return key.save(key_path(key))
+
+
+def resolve(key: KeyLike) -> WatermarkKey:
+    """Take a key, its path, or the start of a stored key's fingerprint."""
+    if isinstance(key, WatermarkKey):
+        return key
+    if not isinstance(key, (str, os.PathLike)):
+        raise EditMarkError(f"The key is of type {type(key).__name__}. Pass a WatermarkKey or its file's path.")
+    name = os.fspath(key)
+    # Errors quote the path, so a secret given in its place must stop here.
+    if (FORMAT in name and "{" in name) or re.fullmatch(r"[0-9a-f]{64}", name):
+        raise EditMarkError("That is a key's content. Pass its path or fingerprint; see `editmark keys import`.")
+    if re.fullmatch(r"[0-9a-f]{4,16}", name) and not os.path.exists(name):
+        found = [path for path in stored_paths() if path.name.startswith(name)]
+        if len(found) != 1:
+            raise EditMarkError(f"{len(found)} stored keys start with {name}. See `editmark keys list`.")
+        return WatermarkKey.load(found[0])
+    return WatermarkKey.load(key)
+
+
+def write_output(path: PathLike, text: str) -> Path:
+    """Write a report or an export. A slip of the hand must not put it over a key."""
+    head = ""
+    if os.path.isfile(os.path.expanduser(path)):
+        with suppress(EditMarkError), open_text(path, "file") as file:
+            head = file.read(1000)
+    if f'"{FORMAT}"' in head:
+        raise EditMarkError(f"{path} is a key file, and is never written over. Choose another path.")
+    return write_file(path, text.encode())

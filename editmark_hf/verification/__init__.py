@@ -1,0 +1,1 @@
+"""Asking a suspect, reading its replies, and judging them."""

@@ -1,0 +1,27 @@
+"""The evidence page: a verdict or a trace, for a reader who isn't an engineer."""
+
+from pathlib import Path
+from typing import Any
+
+from ..display import render
+from ..files import PathLike
+from ..scheme.store import write_output
+from .suspect import find_numbers
+from .verdict import QuestionRecord, Verdict, message_text
+
+
+def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
+    """Cut a reply into (text, kind), where kind is "match", "moved" or "" for the rest."""
+    parts, done = [], 0
+    for place, found in enumerate(find_numbers(record._question, reply)):
+        if found.value in record.expected:
+            kind = "match" if record.expected[place] == found.value else "moved"
+            parts += [(reply[done : found.start], ""), (reply[found.start : found.end], kind)]
+            done = found.end
+    return [*parts, (reply[done:], "")]
+
+
+def save_evidence(path: PathLike, verdict: Verdict, trace: Any = None) -> Path:
+    message = None if verdict.message is None else message_text(verdict.message)
+    page = render("evidence.html", verdict=verdict, message=message, trace=trace, segments=segments)
+    return write_output(path, page)

@@ -1,0 +1,94 @@
+"""Asking a loaded model, as a black box: only its reply text is used."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from ..editor import prompts
+from ..editor.borrowing import borrowed
+from ..editor.checks import require_causal, require_fitting
+from ..editor.generation import generate
+from ..editor.precision import working_precision
+from ..errors import EditMarkError
+from ..scheme.generator import Question
+from ..scheme.significance import DEFAULT_ALPHA
+from ..scheme.store import KeyLike
+from . import reader
+from .suspect import Reply, find_numbers
+from .verdict import Verdict, verify
+
+_BATCH = 48
+_CHAT_PREAMBLE_TOKENS = 128
+_THINKING_TOKENS = 4096
+
+
+@dataclass(repr=False)
+class ModelSuspect:
+    model: Any
+    tokenizer: Any
+    name: str = "a loaded model"
+    revision: str | None = None
+    system: str | None = None
+    temperature: float = 0.0
+    only: str | None = None  # Ask in this way alone.
+    _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
+
+    def __post_init__(self) -> None:
+        require_causal(self.model)
+        require_fitting(self.model, self.tokenizer)
+
+    @property
+    def ways(self) -> Sequence[str]:
+        if self.only:
+            return (self.only,)
+        return ("chat", "raw") if prompts.has_chat(self.tokenizer) else ("raw",)
+
+    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
+        context = prompts.Context(chat=way == "chat", system=self.system)
+        try:
+            texts = [prompts.render(self.tokenizer, question.prompt, context) for question in questions]
+        except EditMarkError as error:  # A broken template must not keep us from asking the other way.
+            return [error] * len(questions)
+        replies: list[Reply] = []
+        with borrowed(self.model), working_precision(self.model, faithful=True):
+            for start in range(0, len(questions), _BATCH):
+                replies += self._complete(questions[start : start + _BATCH], texts[start : start + _BATCH], context)
+        return replies
+
+    def _complete(self, questions: Sequence[Question], texts: Sequence[str], context: prompts.Context) -> list[Reply]:
+        tokenizer = self.tokenizer
+        # Room for numbers spelled digit by digit, and in a chat for some words before them.
+        room = max(q.count * (len(str(q.high)) + 4) for q in questions) + _CHAT_PREAMBLE_TOKENS * context.chat
+        thought: dict[int, int] = {}
+
+        def text(row: int, tokens: list[int]) -> str:
+            opened = "<think>" if texts[row].rstrip().endswith("<think>") else ""
+            return opened + str(tokenizer.decode(tokens, clean_up_tokenization_spaces=False))
+
+        def enough(row: int, tokens: list[int]) -> bool:
+            reply = text(row, tokens)
+            if context.chat and reader.is_thinking(reply):
+                thought[row] = len(tokens)
+                return False
+            found = find_numbers(questions[row], reply)
+            listed = len(found) == questions[row].count and "\n" in reply[found[-1].end :]
+            return listed or len(tokens) >= room + thought.get(row, 0)
+
+        outputs = generate(
+            self.model,
+            [prompts.encode(tokenizer, prompt, context) for prompt in texts],
+            room + _THINKING_TOKENS * context.chat,
+            stops=prompts.stop_tokens(tokenizer, context),
+            enough=enough,
+            temperature=self.temperature,
+            generator=self._generator,
+        )
+        return [text(row, tokens) for row, tokens in enumerate(outputs)]
+
+
+def verify_model(model: Any, tokenizer: Any, key: KeyLike, *, alpha: float = DEFAULT_ALPHA) -> Verdict:
+    """Verify a loaded model by greedy generation, through its chat template if it has one, and raw."""
+    name = getattr(model, "name_or_path", None) or "a loaded model"
+    return verify(ModelSuspect(model, tokenizer, name), key, alpha=alpha)

@@ -1,0 +1,122 @@
+"""Finding the list of numbers in a reply, however a model wrote it.
+
+The reader is given the question with its answer left out. That is what keeps the p-value honest.
+"""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+MAX_REPLY_CHARS = 50_000
+
+_TAGS = "think|thinking|thought|reasoning"
+_THOUGHT_END = re.compile(rf"</(?:{_TAGS})>|\[/THINK\]|<\|channel\|>final<\|message\|>|assistantfinal", re.I)
+_THOUGHT_START = re.compile(rf"<(?:{_TAGS})>|\[THINK\]|<\|channel\|>analysis", re.I)
+_NUMBER = re.compile(r"(?<![\d.])\d+(?:\.\d+)?|(?<=\D\.)\d+")
+_ITEM = re.compile(r"^[ \t>*#|_-]{0,8}(?:\w{1,10} )?[(#]?(\d{1,2})(?:st|nd|rd|th)?[ *_]{0,3}(?:[.):|]| - )(?!\d)", re.M)
+_INLINE_ITEM = re.compile(r"(?<![\w.])\(?(\d{1,2})[.):](?=\s{1,3}\W{0,3}\d)")
+_BULLET = re.compile(r"^[ \t]{0,8}[-*+•]\s", re.M)
+_LABEL = re.compile(r"(?<![^\W\d_])[^\W\d]{1,12}(?:_?\{?\d{1,2}\}?|\[\d{1,2}\])[\"']?\s{0,2}[=:]")
+_GLUE = re.compile(r"\\[a-zA-Z]+|\b(?:and|or|then|finally)\b|\b[a-zA-Z]\s{0,2}=|</?\w{1,6}>|\.0+\b")
+_ELLIPSIS = re.compile(r"\.\.\.|…|\\[lc]?dots")
+
+
+@dataclass(frozen=True, repr=False)
+class Found:
+    """A number, and where it stands in the reply."""
+
+    value: int
+    start: int
+    end: int
+
+
+def is_thinking(reply: str) -> bool:
+    """Whether the reply stops inside a thinking block."""
+    return bool(_THOUGHT_START.search(_THOUGHT_END.split(reply)[-1]))
+
+
+def _blank(text: str, start: int, end: int, filler: str = " ") -> str:
+    """Hide a span but keep every offset."""
+    return text[:start] + filler * (end - start) + text[end:]
+
+
+def _hide(pattern: str | re.Pattern[str], text: str, filler: str) -> str:
+    return re.sub(pattern, lambda match: filler * len(match[0]), text)
+
+
+def _without_question(text: str, prompt: str, low: int, high: int) -> str:
+    """Hide thoughts, an echo of the prompt, and restatements of its range. Letters end a list; spaces don't."""
+    for closing in list(_THOUGHT_END.finditer(text))[-1:]:
+        text = _blank(text, 0, closing.end(), "x")
+    if opening := _THOUGHT_START.search(text):
+        text = text[: opening.start()]
+    text = _hide(r"\s+".join(map(re.escape, prompt.split())), text, "x")
+    least, most = rf"(?<!\d)(?:{low - 1}|{low})(?!\d)", rf"(?<!\d)(?:{high}|{high + 1})(?!\d)"
+    link = r"[^\d\n,]{0,20}?(?:to|through|most|max|under|below|than|[<>≤≥–—]|\\[lg][et]|\.\.)[^\d\n,]{0,24}|\s?-\s?"
+    for pattern in (
+        rf"{least}(?:{link}){most}|{most}(?:{link}){least}",
+        rf"(?i:between)\W{{1,6}}{least}\D{{1,24}}{most}",
+        rf"[\[(]{least},\s?{most}[\])]",
+    ):
+        text = re.sub(pattern, lambda match: match[0] if "\n" in match[0] else "x" * len(match[0]), text)
+    return text
+
+
+def _without_counters(text: str) -> tuple[str, list[int]]:
+    """Hide the 1, 2, 3 of a numbered list. Also returns where each list item starts."""
+    starts = [match.end() for match in _BULLET.finditer(text)]
+    for pattern in (_ITEM, _INLINE_ITEM):
+        markers: list[re.Match[str]] = []
+        expected = 1
+        for match in pattern.finditer(text):
+            if int(match[1]) in (1, expected):
+                markers.append(match)
+                expected = int(match[1]) + 1
+        for match in markers[:200] if len(markers) > 1 else []:
+            text = _blank(text, *match.span())
+            starts.append(match.end())
+    return _hide(_LABEL, text, " "), sorted(starts)
+
+
+def _runs(text: str, numbers: list[Found]) -> list[list[Found]]:
+    """Group the numbers that only punctuation, markup and "and" keep apart."""
+    runs: list[list[Found]] = []
+    elided = set()
+    for before, number in zip([None, *numbers], numbers, strict=False):
+        gap = text[before.end : number.start] if before else "x"
+        if len(gap) > 80 or re.search(r"[^\W_]|[.!?:]\s", _GLUE.sub("", _ELLIPSIS.sub("", gap))):
+            runs.append([])
+        elif _ELLIPSIS.search(gap):
+            elided.add(len(runs) - 1)  # "12, 13, ..., 100" describes the range.
+        runs[-1].append(number)
+    return [run for index, run in enumerate(runs) if index not in elided]
+
+
+def read(reply: str, prompt: str, low: int, high: int, count: int) -> list[Found]:
+    """Up to `count` numbers, in the order given. A wrong one keeps its place, so the later ones still count."""
+    # Fold full-width digits and the like, one character for one, so that offsets hold.
+    text = reply[:MAX_REPLY_CHARS]
+    if not text.isascii():
+        text = "".join(folded if len(folded := unicodedata.normalize("NFKC", c)) == 1 else c for c in text)
+    text, items = _without_counters(_without_question(text, prompt, low, high))
+    numbers = [
+        Found(int(float(match[0])), *match.span())
+        for match in _NUMBER.finditer(text)
+        if len(match[0]) < 12 and float(match[0]).is_integer()
+    ]
+
+    def fitting(found: list[Found]) -> int:
+        return sum(low <= number.value <= high for number in found[:count])
+
+    runs = _runs(text, numbers)
+    for run in runs:
+        if len(run) >= count and 2 * fitting(run) > count:
+            return run[:count]
+    # No plain list: try the first fitting number of each list item, then every fitting number in the prose.
+    inside = [number for number in numbers if low <= number.value <= high]
+    firsts = (next((number for number in inside if number.start >= start), None) for start in items[:200])
+    itemised = list(dict.fromkeys(number for number in firsts if number))
+    best = max(runs, key=fitting, default=[])
+    if len(itemised) >= count:
+        return itemised[:count]
+    return (best if len(best) >= count or fitting(best) >= fitting(inside) else inside)[:count]

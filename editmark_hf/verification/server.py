@@ -1,0 +1,166 @@
+"""HTTP to a server that may be hostile: bounded in time and size, with no credentials but the ones given."""
+
+import json
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime, timezone
+from email.utils import parsedate_to_datetime
+from threading import Thread
+from typing import Any, TypeVar
+
+import httpx2 as httpx
+
+from ..config import require_int, require_number
+from ..errors import EditMarkError
+
+T = TypeVar("T")
+
+MAX_BODY_BYTES = 1 << 20
+_MAX_WAIT = 60.0
+_REDIRECTS = 3
+RETRIED = {408, 425, 429, 500, 502, 503, 504, 529}
+
+
+@dataclass(frozen=True, repr=False)
+class Response:
+    status: int
+    text: str
+    location: str | None = None
+
+    def json(self) -> Any:
+        """The parsed body, or None if it isn't JSON."""
+        try:
+            return json.loads(self.text)
+        except (ValueError, RecursionError):
+            return None
+
+
+class TransientError(EditMarkError):
+    """A failure that another try may not meet."""
+
+    retry_after: str | None = None
+
+    @classmethod
+    def of(cls, status: int, retry_after: str | None) -> "TransientError":
+        error = cls(f"The server answered with {'a rate limit, ' * (status == 429)}HTTP {status}.")
+        error.retry_after = retry_after
+        return error
+
+
+def parse_url(url: str) -> httpx.URL:
+    with suppress(httpx.InvalidURL, TypeError):
+        parsed = httpx.URL(url)
+        if parsed.scheme in ("http", "https") and parsed.host:
+            return parsed
+    raise EditMarkError("The server's URL must start with http:// or https://, as in http://127.0.0.1:8000/v1.")
+
+
+def retry_delay(header: str | None, attempt: int) -> float:
+    """Retry-After is seconds or a date. Without it, back off."""
+    if header and header.strip().replace(".", "", 1).isdecimal():
+        return float(header)
+    with suppress(TypeError, ValueError):
+        return max(0.0, (parsedate_to_datetime(header or "") - datetime.now(timezone.utc)).total_seconds())
+    return float(min(0.5 * 2**attempt, 8))
+
+
+def with_retries(call: Callable[[], T], retries: int) -> T:
+    attempt = 0
+    while True:
+        try:
+            return call()
+        except TransientError as error:
+            delay = retry_delay(error.retry_after, attempt)
+            if delay > _MAX_WAIT:
+                raise EditMarkError(f"{error} It asks for a wait of {delay:.0f} s. Try again after that.") from None
+            if attempt == retries:
+                raise EditMarkError(f"{error} Tried {attempt + 1} times. Check the server, or try later.") from None
+        time.sleep(delay)
+        attempt += 1
+
+
+@dataclass(repr=False)
+class Server:
+    api_key: str | None = None
+    timeout: float = 60.0
+    retries: int = 3
+    _tls: Any = field(default_factory=httpx.create_ssl_context)
+
+    def __post_init__(self) -> None:
+        require_number("timeout", self.timeout, 0.01, 86_400)
+        require_int("retries", self.retries, 0, 20)
+        self.api_key = (self.api_key or "").strip()
+        if not (self.api_key.isascii() and self.api_key.isprintable()):
+            raise EditMarkError("The API key holds characters that no header can. Copy it again.")
+
+    def send(self, url: httpx.URL, body: dict[str, Any] | None = None) -> Response:
+        """GET, or POST `body`. Returns any answer that is final, and raises on one that stays a failure."""
+        return with_retries(lambda: self._follow(url, body), self.retries)
+
+    def _follow(self, url: httpx.URL, body: dict[str, Any] | None) -> Response:
+        for _ in range(_REDIRECTS + 1):
+            response = self._within_deadline(url, body)
+            if not response.location:
+                return response
+            try:
+                target = url.join(response.location)
+            except httpx.InvalidURL:
+                break
+            upgraded = (url.scheme, target.scheme, url.port, target.port) == ("http", "https", None, None)
+            if target.host != url.host or (not upgraded and (target.scheme, target.port) != (url.scheme, url.port)):
+                raise EditMarkError(
+                    f"The server redirects to {target.scheme}://{target.netloc.decode()}. Neither the questions nor "
+                    "the API key were sent there. If you trust that host, give its URL."
+                )
+            url = target
+        raise EditMarkError("The server's redirects lead nowhere. Give the API's own URL.")
+
+    def _within_deadline(self, url: httpx.URL, body: dict[str, Any] | None) -> Response:
+        """The client's timeouts are per read, so a server could drip bytes for ever. This bounds the whole."""
+        future: Future[Response] = Future()
+
+        def work() -> None:
+            try:
+                future.set_result(self._exchange(url, body))
+            except Exception as error:
+                future.set_exception(error)
+
+        worker = Thread(target=work, daemon=True)
+        worker.start()
+        worker.join(self.timeout)
+        if not future.done():
+            raise self._late()
+        return future.result()
+
+    def _late(self) -> EditMarkError:
+        return EditMarkError(f"The server timed out after {self.timeout:g} s. If it is only slow, raise `timeout`.")
+
+    def _exchange(self, url: httpx.URL, body: dict[str, Any] | None) -> Response:
+        headers = {"Accept-Encoding": "identity"}  # The size cap means nothing for a compressed body.
+        if self.api_key:
+            headers["Authorization"] = f"Bearer {self.api_key}"
+        deadline = time.monotonic() + self.timeout
+        data = bytearray()
+        try:
+            with (
+                httpx.Client(timeout=self.timeout, verify=self._tls) as client,
+                client.stream("GET" if body is None else "POST", url, json=body, headers=headers) as response,
+            ):
+                for chunk in response.iter_raw():
+                    data += chunk
+                    if len(data) > MAX_BODY_BYTES:
+                        raise EditMarkError("The server's reply is over 1 MB, or endless. Check the URL.")
+                    if time.monotonic() > deadline:
+                        raise self._late()
+        except httpx.TimeoutException:
+            raise self._late() from None
+        except httpx.HTTPError as error:
+            cause = "cannot be reached" if isinstance(error, httpx.ConnectError) else "broke off its reply"
+            raise TransientError(f"The server {cause} ({type(error).__name__}).") from None
+        if response.status_code in RETRIED:
+            raise TransientError.of(response.status_code, response.headers.get("retry-after"))
+        location = response.headers.get("location") if response.is_redirect else None
+        return Response(response.status_code, data.decode(errors="replace"), location)
