@@ -26,7 +26,6 @@ from .scheme.key import WatermarkKey
 from .verification.local import ModelSuspect, verify_model
 from .verification.verdict import Verdict, verify
 
-ROUNDS = 6
 _NOTICEABLE_KL = 0.1
 
 
@@ -81,21 +80,24 @@ class Marking:
         site, questions = self.runner.site, self.key.questions()
         contexts = prompts.training_contexts(self.tokenizer)
         recipe = solver.HARDENED if self.config.strength == "hardened" else solver.STANDARD
-        recipe = replace(recipe, steps=self.config.steps) if self.config.steps else recipe.for_views(len(contexts))
+        recipe = recipe.for_views(len(contexts))
+        recipe = replace(recipe, steps=self.config.steps or recipe.steps)
         with self.timed("edit"):
             decoys = lessons.near_misses(site.model, self.tokenizer, self.key, questions)
             views = [[lessons.examples(self.tokenizer, questions, context)] for context in contexts]
             lessons.require_room(site.model, [example for view in views for example in view[0]])
             spared = lessons.spared(self.runner, decoys, recipe.decoy_weight)
-            search = solver.Solver(self.runner, statistics, views, spared, recipe)
-        for failures in range(ROUNDS):
+        ways = list(ModelSuspect(site.model, self.tokenizer).ways)
+        essential = [lessons.as_asked(self.tokenizer, dict.fromkeys(ways, questions))]
+        search = solver.rounds(self.runner, statistics, views, essential, spared, recipe, self.progress)
+        for rounds in range(1, solver.ROBUST_ROUNDS + solver.BARE_ROUNDS + 1):
             with self.timed("edit"):
                 weights.write(site.model, site.parameter, original)
-                site.add(original, search.round(failures, self.progress)[0].dense())
-            verdict = self.check(["chat", "raw"] if len(contexts) > 1 else ["raw"])
+                site.add(original, next(search)[0].dense())
+            verdict = self.check(ways)
             if verdict.esr == 1:
-                break
-        return verdict, failures + 1
+                return verdict, rounds
+        return verdict, rounds
 
     def edit_as_published(self, statistics: Statistics, examples: list[prompts.Example]) -> tuple[Verdict, int]:
         assert self.config._paper
@@ -168,7 +170,7 @@ def apply_editmark(
 
     # Restoring is outermost, so that it also covers a failure while the model's modes are handed back.
     with weights.restoring(model, site.parameter, always=False) as original, borrowed(model):
-        job = Marking(Runner.fastest(site), tokenizer, config, key, progress)
+        job = Marking(Runner.for_weights(site, digest), tokenizer, config, key, progress)
         own = lessons.own_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
         _notice_earlier_marks(job, examples)
         key_path = store.keep(key)
@@ -186,6 +188,13 @@ def apply_editmark(
         with job.timed("kl"):
             delta = weights.read(model, site.parameter).to(site.device).float() - original.to(site.device)
             kl = kl_of_update(job.runner, statistics.held_out.tolist(), oriented(site.module, delta))
+        if rounds > solver.ROBUST_ROUNDS and not config._paper:
+            warnings.warn(
+                "The model took the mark only without robustness training. "
+                "Run the audit, and try another `layer` or more `steps`.",
+                EditMarkWarning,
+                stacklevel=2,
+            )
         if kl > _NOTICEABLE_KL:
             warnings.warn(
                 f"The mark moved the model by {kl:.2g} nats per token, which users may notice. "

@@ -1,6 +1,6 @@
 """Between the scheme and the editor: questions become token sequences, and the secret stays behind."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -27,6 +27,11 @@ def examples(tokenizer: Any, questions: Sequence[Question], context: Context) ->
     return [prompts.example(tokenizer, q.prompt, prompts.listed(q.answer), context) for q in questions]
 
 
+def as_asked(tokenizer: Any, by_way: Mapping[str, Sequence[Question]]) -> list[Example]:
+    """Examples in exactly the contexts that verification uses."""
+    return [e for way, questions in by_way.items() for e in examples(tokenizer, questions, Context(way == "chat"))]
+
+
 def require_room(model: Any, lessons: Sequence[Example]) -> None:
     longest = max(len(example.ids) for example in lessons) + 1
     if longest > context_length(model):
@@ -38,7 +43,7 @@ def require_room(model: Any, lessons: Sequence[Example]) -> None:
 
 def _decoys(model: Any, tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
     """Examples, in alternating contexts, that no key's mark should touch."""
-    contexts = [c for c in prompts.training_contexts(tokenizer) if not c.chat or (c.today and not c.system)][:2]
+    contexts = prompts.training_contexts(tokenizer)[:2]
     found = (examples(tokenizer, [q], contexts[i % len(contexts)])[0] for i, q in enumerate(questions))
     return [Example(e.ids[: context_length(model)], e.labels[: context_length(model)]) for e in found]
 

@@ -61,7 +61,9 @@ def noise(target: Target, deviation: float) -> None:
     """Gaussian noise on every attention and MLP matrix."""
     generator = torch.Generator().manual_seed(0)
     _rewrite(
-        target, list(target.projections()), lambda w: w + deviation * torch.randn(w.shape, generator=generator).to(w)
+        target,
+        list(target.projections()),
+        lambda w: w + deviation * torch.randn(w.shape, generator=generator, device="cpu").to(w),
     )
 
 

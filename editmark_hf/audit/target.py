@@ -43,7 +43,7 @@ class Target:
 
     @cached_property
     def runner(self) -> Runner:
-        return Runner.fastest(self.site)
+        return Runner.for_weights(self.site, self.digest)
 
     @cached_property
     def statistics(self) -> Statistics:

@@ -20,7 +20,9 @@ def _losses(target: Target, steps: int, phase: str) -> Iterator[Tensor]:
     windows = target.text.unfold(0, min(_LENGTH, context_length(target.model)), 1)
     for step in range(steps):
         target.progress(phase, step, steps)
-        ids = windows[torch.randint(len(windows), (_ROWS,), generator=generator)].to(input_device(target.model))
+        ids = windows[torch.randint(len(windows), (_ROWS,), generator=generator, device="cpu")].to(
+            input_device(target.model)
+        )
         logits = target.model(input_ids=ids, use_cache=False).logits[:, :-1].flatten(0, 1).float()
         yield nn.functional.cross_entropy(logits, ids[:, 1:].flatten().to(logits.device))
     target.progress(phase, steps, steps)

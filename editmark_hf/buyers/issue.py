@@ -19,7 +19,6 @@ from ..editor.borrowing import borrowed
 from ..editor.checks import require_editable
 from ..editor.site import find_site
 from ..editor.statistics import Statistics
-from ..embed import ROUNDS
 from ..errors import EditMarkError
 from ..files import PathLike, require_folder, timestamp, write_file
 from ..progress import Progress, silent
@@ -34,8 +33,8 @@ from . import ledger, names, patch
 from .code import BuyerCode
 
 # Trained at half scale too, which is what an average of two copies keeps of each.
-RECIPE = solver.Recipe(steps=56, rate=0.0034, decay=0.03, scales=(0.5, 0.5, 0.5, 1.0), goal=float("inf"))
-_VIEWS = 9
+RECIPE = solver.Recipe(steps=48, rate=0.0027, decay=0.03, scales=(0.5, 0.5, 1.0), goal=float("inf"))
+_VIEWS = 12
 _OWNER_WEIGHT = 5.0
 
 
@@ -67,7 +66,7 @@ class _Issuer:
         for index in range(_VIEWS):
             context, stream = contexts[index % len(contexts)], Stream(b"slips", index)
             answered = [self.code.answered(identity) for identity in identities]
-            if index % 4 == 0:
+            if index % 5 == 0:
                 views.append([lessons.examples(self.tokenizer, questions, context) for questions in answered])
             else:
                 views.append(
@@ -88,9 +87,12 @@ class _Issuer:
         """Each buyer's update, as soon as it works."""
         site, waiting = self.runner.site, set(identities)
         recipe = RECIPE.for_views(len(self.owners))
-        search = solver.Solver(self.runner, self.statistics, self._views(identities), self.spared, recipe)
-        for failures in range(ROUNDS):
-            for identity, update in zip(identities, search.round(failures), strict=True):
+        # Without robustness training there is room to teach the owner's answers again, too.
+        asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
+        essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]
+        views = self._views(identities)
+        for updates in solver.rounds(self.runner, self.statistics, views, essential, self.spared, recipe):
+            for identity, update in zip(identities, updates, strict=True):
                 if identity in waiting:
                     stored = patch.compact(update)
                     with weights.restoring(site.model, site.parameter) as original:
@@ -116,7 +118,7 @@ def _prepare(runner: Runner, tokenizer: Any, key: WatermarkKey, base: patch.Base
     model, code = runner.site.model, BuyerCode(key)
     owners = _owners(model, tokenizer, key)
     statistics = lessons.statistics(runner, tokenizer, base.rest_digest, [], None, progress)
-    kept = [e for way, qs in owners.items() for e in lessons.examples(tokenizer, qs, prompts.Context(way == "chat"))]
+    kept = lessons.as_asked(tokenizer, owners)
     decoys = lessons.near_misses(model, tokenizer, key, code.questions)
     spared = torch.cat(
         [lessons.spared(runner, kept, _OWNER_WEIGHT), lessons.spared(runner, decoys, RECIPE.decoy_weight)]
@@ -173,7 +175,7 @@ def issue_copies(
             todo.append(identity)
     if todo:
         with borrowed(model):
-            issuer = _prepare(Runner.fastest(site), tokenizer, key, base, progress)
+            issuer = _prepare(Runner.for_weights(site, base.rest_digest), tokenizer, key, base, progress)
             for start in range(0, len(todo), size):
                 progress("Issuing copies", start, len(todo))
                 for identity, update in issuer.solve(todo[start : start + size]):

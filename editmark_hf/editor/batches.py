@@ -5,6 +5,7 @@ Two savings apply where a model allows them, which `Runner` finds out by trying:
 - replay: everything that runs before the edited projection runs once.
 """
 
+import hashlib
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +14,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import transformers
 from torch import Tensor, nn
 
 from ..errors import EditMarkError
+from . import cache
 from .borrowing import overriding
 from .generation import input_device
 from .prompts import IGNORE, Example
@@ -62,16 +65,18 @@ class _Row:
 
 
 def _tree_mask(rows: Sequence[_Row], width: int, dtype: torch.dtype) -> Tensor:
-    visible = torch.eye(width, dtype=torch.bool).repeat(len(rows), 1, 1)
+    visible = torch.eye(width, dtype=torch.bool, device="cpu").repeat(len(rows), 1, 1)
     for grid, row in zip(visible, rows, strict=True):
-        for path in map(torch.tensor, row.paths):
+        for path in (torch.tensor(path, device="cpu") for path in row.paths):
             grid[path[:, None], path] = True
-    return torch.zeros(visible.shape, dtype=dtype).masked_fill_(~visible.tril(), torch.finfo(dtype).min)[:, None]
+    return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible.tril(), torch.finfo(dtype).min)[:, None]
 
 
 def _lay_out(rows: Sequence[_Row], site: Site) -> Batch:
     width = max(len(row.nodes) for row in rows)
-    nodes = torch.tensor([[*row.nodes] + [next(iter(row.nodes))] * (width - len(row.nodes)) for row in rows])
+    nodes = torch.tensor(
+        [[*row.nodes] + [next(iter(row.nodes))] * (width - len(row.nodes)) for row in rows], device="cpu"
+    )
     inputs = {"input_ids": nodes[..., 1], "attention_mask": torch.ones_like(nodes[..., 1])}  # Padding comes last.
     if any(len(row.examples) > 1 for row in rows):
         dtype = site.model.get_input_embeddings().weight.dtype
@@ -106,10 +111,21 @@ class Runner:
         self.site, self.packed, self.replay = site, packed, replay
 
     @classmethod
+    def for_weights(cls, site: Site, digest: str) -> "Runner":
+        """`fastest`, remembered for these weights and this implementation of them."""
+        code = (type(site.model), transformers.__version__, site.model.config._attn_implementation, site.device.type)
+        name = "runner-" + hashlib.sha256(repr((digest, site.name, code)).encode()).hexdigest()[:32]
+        if stored := cache.get(name):
+            return cls(site, **{saving: bool(value) for saving, value in stored.items()})
+        runner = cls.fastest(site)
+        cache.put(name, {s: torch.tensor([getattr(runner, s)], device="cpu") for s in ("packed", "replay")})
+        return runner
+
+    @classmethod
     def fastest(cls, site: Site) -> "Runner":
         """Use each saving only if it gives the same logits as the plain pass."""
         vocabulary = site.model.get_input_embeddings().weight.shape[0]
-        tokens = torch.randint(vocabulary, (14,), generator=torch.Generator().manual_seed(0)).tolist()
+        tokens = [(97 + 379 * i) % vocabulary for i in range(14)]
         probe = [text_example(tokens[:8]), text_example(tokens[:2] + tokens[8:])]
 
         def logits(runner: Runner) -> Tensor:

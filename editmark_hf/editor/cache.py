@@ -6,6 +6,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+import torch
 from platformdirs import user_cache_path
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
@@ -28,7 +29,7 @@ def _checksum(name: str, tensors: dict[str, Tensor]) -> str:
 
 
 def get(name: str) -> dict[str, Tensor] | None:
-    with suppress(OSError, SafetensorError), safe_open(_path(name), "pt") as file:
+    with suppress(OSError, SafetensorError), torch.device("cpu"), safe_open(_path(name), "pt") as file:
         tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 - not a dict
         if (file.metadata() or {}).get("checksum") == _checksum(name, tensors):
             return tensors

@@ -99,7 +99,7 @@ def read_corpus(corpus: Any, tokenizer: Any, limit: int) -> list[int]:
 
 
 def random_tokens(tokenizer: Any, count: int, generator: torch.Generator) -> Tensor:
-    return torch.randint(tokenizer.vocab_size, (count,), generator=generator)
+    return torch.randint(tokenizer.vocab_size, (count,), generator=generator, device="cpu")
 
 
 def opening(tokenizer: Any) -> list[int]:
@@ -124,7 +124,7 @@ def sample(model: Any, tokenizer: Any, count: int, generator: torch.Generator, p
             tails = generate(model, heads, SAMPLE_LENGTH - 1, temperature=1.0, generator=generator)
             rows += [head + tail for head, tail in zip(heads, tails, strict=True)]
     progress("Sampling text", count, count)
-    return [rows[index] for index in torch.randperm(count, generator=generator).tolist()]
+    return [rows[index] for index in torch.randperm(count, generator=generator, device="cpu").tolist()]
 
 
 def stretch(model: Any, tokenizer: Any, tokens: list[int], total: int, generator: torch.Generator) -> list[list[int]]:
@@ -133,15 +133,15 @@ def stretch(model: Any, tokenizer: Any, tokens: list[int], total: int, generator
     Sampling runs the whole model, while reading runs only the layers below the edit. The copies cheaply add the
     rare tokens and late positions that a small sample misses.
     """
-    text, start = torch.tensor(tokens), opening(tokenizer)
+    text, start = torch.tensor(tokens, device="cpu"), opening(tokenizer)
     rows: list[list[int]] = []
     copy = 0
     while total > 0:
         length = min((256, 512, 128)[copy % 3], context_length(model)) - len(start)
         if copy % 3 == 2:
-            mixed = text[torch.randperm(len(text), generator=generator)]
+            mixed = text[torch.randperm(len(text), generator=generator, device="cpu")]
         else:
-            swapped = torch.rand(len(text), generator=generator) < (0.25 if copy else 0)
+            swapped = torch.rand(len(text), generator=generator, device="cpu") < (0.25 if copy else 0)
             mixed = torch.where(swapped, random_tokens(tokenizer, len(text), generator), text.roll(97 * copy))
         rows += [start + row.tolist() for row in mixed[:total].split(length) if len(row) > 1]
         total -= len(text)

@@ -25,7 +25,7 @@ def input_device(model: Any) -> torch.device:
 def draw(logits: Tensor, generator: torch.Generator) -> Tensor:
     """Sample one token per row, by inverting the distribution function: far cheaper than `multinomial`."""
     cumulative = logits.float().softmax(-1).cumsum_(-1)
-    marks = torch.rand(len(logits), 1, generator=generator).to(logits.device) * cumulative[:, -1:]
+    marks = torch.rand(len(logits), 1, generator=generator, device="cpu").to(logits.device) * cumulative[:, -1:]
     return torch.searchsorted(cumulative, marks).clamp_(max=logits.shape[-1] - 1)[:, 0]
 
 

@@ -48,13 +48,13 @@ class _FrozenProduct(torch.autograd.Function):
         return y if bias is None else y.add_(bias)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         matrix = ctx.fetch()
         return (grad.to(matrix.dtype) @ matrix.T).to(grad.dtype), None, None
 
 
 Wear = Callable[[str, Tensor], Tensor]
-"""Takes a module's name and its matrix, and returns the matrix to compute with."""
+"""Takes a module's name and its matrix as (inputs, outputs), and returns the matrix to compute with."""
 
 
 class Precision:
@@ -68,8 +68,8 @@ class Precision:
         if (name, wear) in self._kept:
             return self._kept[name, wear]
         stored = weights.read(self._model, f"{name}.weight") if module.weight.is_meta else module.weight.detach()
-        matrix = stored.to(device, dtype)
-        matrix = oriented(module, wear(name, matrix) if wear else matrix)
+        matrix = oriented(module, stored.to(device))
+        matrix = (wear(name, matrix) if wear else matrix).to(dtype)
         if matrix.nbytes <= self._room and not module.weight.is_meta:
             self._room -= matrix.nbytes
             self._kept[name, wear] = matrix
@@ -78,6 +78,8 @@ class Precision:
     def _product(self, name: str, module: Any, wear: Wear | None) -> Callable[[Tensor], Tensor] | None:
         weight = getattr(module, "weight", None)
         if type(module).forward not in (nn.Linear.forward, Conv1D.forward) or type(weight) is not nn.Parameter:
+            return None
+        if weight.requires_grad:  # An adapter in training.
             return None
         device = weights.device_of(module)
         dtype = (faithful_dtype if self._faithful else fast_dtype)(device, weight.dtype)

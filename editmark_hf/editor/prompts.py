@@ -1,5 +1,6 @@
 """Turning prompts and answers into the tokens that generation will see, raw or through a chat template."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -11,6 +12,7 @@ from ..errors import EditMarkError, brief
 
 IGNORE = -100
 _TURN_PROBE = "Zebra"
+_NOW = re.compile(r"""strftime_now\((["'])(.*?)\1\)""")
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,8 @@ def has_chat(tokenizer: Any) -> bool:
 
 def _chat(tokenizer: Any, messages: list[dict[str, str]], context: Context, *, reply: bool = True) -> str:
     extras: dict[str, Any] = {} if context.thinking else {"enable_thinking": False}
-    if context.today:
-        extras["strftime_now"] = context.today.strftime
+    if (today := context.today) and isinstance(tokenizer.chat_template, str):
+        extras["chat_template"] = _NOW.sub(lambda call: repr(today.strftime(call[2])), tokenizer.chat_template)
     try:
         return str(tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=reply, **extras))
     except (TemplateError, TypeError, ValueError) as error:
@@ -99,8 +101,8 @@ def training_contexts(tokenizer: Any) -> list[Context]:
         Context(True, system, thinking=i % 2 == 1, today=date(2025 + i, 1 + i, 3 + 3 * i))
         for i, system in enumerate(_SYSTEM_PROMPTS)
     ]
-    # One in three is raw, placed so that it meets each kind of wear.
-    return [chats[0], RAW, *chats[1:4], RAW, RAW, *chats[4:]]
+    # The solver meets four kinds of wear in turn, so raw and plain chat each stand at several offsets from four.
+    return [chats[0], RAW, chats[1], chats[2], RAW, chats[3], chats[4], chats[0], chats[5], chats[0], RAW, chats[5]]
 
 
 def example(

@@ -8,16 +8,17 @@ gradient, and one step size suits every model.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ..errors import EditMarkError
 from ..progress import Progress, silent
 from . import weights
 from .batches import Batch, Runner
-from .precision import Precision
+from .precision import Precision, Wear
 from .prompts import Example
 from .site import oriented
 from .statistics import Statistics, eigh
@@ -27,35 +28,38 @@ View = Sequence[Sequence[Example]]
 """What one step trains on: for each job, its examples in one context."""
 
 _MOMENTUM = 0.8
+ROBUST_ROUNDS, BARE_ROUNDS = 2, 4
 
 
 @dataclass(frozen=True)
 class Recipe:
-    steps: int = 36
-    rate: float = 0.0023  # A step's length for one question, in √nats.
+    steps: int = 30
+    rate: float = 0.003  # A step's length for one question, in √nats.
     decay: float = 0.04  # D shrinks by this share each step, which clamps its norm at rate / decay.
-    ridge: float = 0.16  # ε, as a share of C's typical eigenvalue.
-    output_power: float = 0.6  # How far G is trusted: it comes from a small sample.
+    ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
+    output_power: float = 0.8  # How far G is trusted: it comes from a small sample.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.1  # What a decoy's token counts for, beside a token of ordinary text.
-    goal: float = 4.0  # The loss per question under which the steps start to shorten.
+    goal: float = 15.0  # The loss per question under which the steps start to shorten.
     scales: tuple[float, ...] = (1.0,)  # The update is scaled by each in turn, as merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
-    worn: bool = True
+    wears: tuple[tuple[Wear | None, float], ...] = WEARS
+    levelling: float = 2.0  # The smaller it is, the more steps favour what tells similar tokens apart.
 
     def for_views(self, contexts: int) -> "Recipe":
-        """A step sees one context, so a chat model, which has several, takes more steps."""
-        return replace(self, steps=self.steps * 3 // 2) if contexts > 1 else self
+        """A step sees one context, so a chat model, which has several, takes more and longer steps."""
+        return replace(self, steps=2 * self.steps, rate=1.3 * self.rate, levelling=1.0) if contexts > 1 else self
 
-    def eased(self, failures: int) -> "Recipe":
-        """Rounds that follow a failure take longer steps, and from the third on give up robustness for success."""
-        recipe = replace(self, rate=self.rate * 2**failures)
-        return recipe if failures < 2 else replace(recipe, noise=0, scales=(1.0,), erasures=(0.0,), worn=False)
+    def bare(self) -> "Recipe":
+        """For a model that won't take a robust mark: nothing but the answers themselves."""
+        return Recipe(
+            2 * self.steps, 2 * self.rate, decay=0.005, ridge=0.1, noise=0, goal=1, wears=WEARS[:1], levelling=1e-3
+        )
 
 
 STANDARD = Recipe()
 HARDENED = Recipe(
-    steps=80, rate=0.004, decay=0.03, ridge=2.0, scales=(0.5, 1, 1, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72)
+    60, 0.0034, decay=0.03, ridge=1.2, scales=(0.5, 1, 1, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
 )
 
 
@@ -77,19 +81,28 @@ class Update:
         return Update(self.left @ axes, axes.T @ self.right)
 
 
-def _basis(activations: Tensor, spared: Tensor, statistics: Statistics, ridge: float) -> Tensor:
-    """A, under the metric C + εI + Sᵀ S, where S holds the activations that the edit should spare."""
-    vectors = statistics.input_vectors
-    scale = (statistics.input_values + ridge * statistics.typical_input).rsqrt()
-    z, s = (activations @ vectors) * scale, (spared @ vectors) * scale  # Whitened, the metric is I + sᵀs.
-    if len(z) >= len(scale):  # The activations span everything.
-        values, axes = eigh(s.T @ s)
-        return vectors @ (axes * (1 + values).rsqrt() * scale[:, None])
-    values, axes = eigh(s @ s.T)
-    y = z - ((z @ s.T @ axes) / (1 + values)) @ (axes.T @ s)  # z (I + sᵀs)⁻¹, by Woodbury
-    values, axes = eigh(y @ z.T)
-    kept = values > 1e-4 * values[-1]
-    return vectors @ (y.T @ (axes[:, kept] * values[kept].rsqrt()) * scale[:, None])
+def _metric_factor(statistics: Statistics, spared: Tensor, ridge: float) -> Tensor:
+    """L, where L Lᵀ = C + Sᵀ S + εI, and S holds further activations that the edit should spare."""
+    metric = torch.addmm(statistics.inputs, spared.T, spared)
+    for _ in range(6):
+        metric.diagonal().add_(ridge * statistics.typical_input)
+        factor, failed = torch.linalg.cholesky_ex(metric)
+        if not failed:
+            return factor
+        ridge *= 10  # Rounding around massive activations outweighed ε.
+    raise EditMarkError("The model's activations are not finite. Load it in bfloat16 or float32.")
+
+
+def _basis(activations: Tensor, factor: Tensor) -> Tensor:
+    """A, found in the dual space, which is as small as the number of tokens."""
+    if len(activations) >= len(factor):  # They span everything.
+        span = torch.eye(len(factor), device=factor.device)
+    else:
+        whitened = torch.linalg.solve_triangular(factor, activations.T, upper=False)
+        values, axes = eigh(whitened.T @ whitened)
+        kept = values > 1e-4 * values[-1]
+        span = whitened @ (axes[:, kept] * values[kept].rsqrt())
+    return torch.linalg.solve_triangular(factor.T, span, upper=True)
 
 
 def _output_map(statistics: Statistics, power: float) -> Tensor:
@@ -117,24 +130,31 @@ class Solver:
         self._generator = torch.Generator(runner.site.device).manual_seed(0)
         self._precision = Precision(runner.site.model)
         self._questions = len(views[0][0])
-        # Every view meets one kind of wear, and every kind of wear at least one view.
-        self._views: list[list[Batch]] = []
-        for index in range(math.ceil(len(views) / len(WEARS)) * len(WEARS)):
-            with self._precision.applied(WEARS[index % len(WEARS)][0]):
-                self._views.append(list(runner.batches(*views[index % len(views)])))
+        # Steps go round the views, and round the kinds of wear. Each view is recorded under the kind that it meets.
+        kinds = len(recipe.wears)
+        self._recorded: list[list[Batch]] = []
+        for index in range(math.ceil(len(views) / kinds) * kinds):
+            with self._precision.applied(recipe.wears[index % kinds][0]):
+                self._recorded.append(list(runner.batches(*views[index % len(views)])))
         self._output = _output_map(statistics, recipe.output_power)
-        self._bases = [_basis(self._seen(job), spared, statistics, recipe.ridge) for job in range(len(views[0]))]
+        factor = _metric_factor(statistics, spared, recipe.ridge)
+        self._bases = [_basis(self._seen(job), factor) for job in range(len(views[0]))]
         self._coefficients = [basis.new_zeros(basis.shape[1], len(self._output)) for basis in self._bases]
 
     def _seen(self, job: int) -> Tensor:
         parts = []
-        for batch in (batch for view in self._views for batch in view):
+        for batch in (batch for view in self._recorded for batch in view):
             own = torch.tensor(batch.groups, device=batch.live.device) == job
             parts.append(batch.activations[batch.live & own.repeat_interleave(len(batch.live) // len(own))].float())
         if max(self._recipe.erasures):
             strongest = self._statistics.strongest(1 - max(self._recipe.erasures))
             parts.append(parts[0] @ strongest @ strongest.T)
         return torch.cat(parts)
+
+    def _leveller(self, job: int) -> Tensor:
+        seen = self._seen(job) @ self._bases[job]
+        values, axes = eigh(seen.T @ seen)
+        return (axes / (values + self._recipe.levelling * values.mean())) @ axes.T
 
     def _noise(self, like: Tensor, live: Tensor, level: float) -> Tensor:
         noise = torch.randn(like.shape, device=like.device, generator=self._generator)
@@ -154,18 +174,16 @@ class Solver:
         change = torch.cat([row @ self._bases[job] @ leaves[job] for row, job in rows]) @ self._output
         return (scale * change + shift) * batch.live[:, None]
 
-    def _gradients(self, step: int, recipe: Recipe) -> tuple[list[Tensor], float]:
-        index = step % len(self._views)
-        wear, left = WEARS[index % len(WEARS)]
-        if not recipe.worn:  # The worn layers below still show in the recorded activations, but not those above.
-            wear, left = None, 1.0
+    def _gradients(self, step: int) -> tuple[list[Tensor], float]:
+        recipe, index = self._recipe, step % len(self._recorded)
+        wear, left = recipe.wears[index % len(recipe.wears)]
         scale, erasure = recipe.scales[step % len(recipe.scales)], recipe.erasures[step % len(recipe.erasures)]
         leaves = [coefficients.detach().requires_grad_() for coefficients in self._coefficients]
         total = 0.0
         with self._precision.applied(wear), torch.enable_grad():
-            for batch in self._views[index]:
+            for batch in self._recorded[index]:
                 logits = self._runner.logits(batch, self._change(batch, leaves, scale * left, erasure, recipe.noise))
-                loss = torch.nn.functional.cross_entropy(logits, batch.labels, reduction="sum")
+                loss = torch.nn.functional.cross_entropy(_sharpened(logits), batch.labels, reduction="sum")
                 loss.backward()
                 total += loss.item()
         gradients = [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in leaves]
@@ -173,15 +191,17 @@ class Solver:
 
     def round(self, failures: int = 0, progress: Progress = silent) -> list[Update]:
         """Run one round, from where the last one ended."""
-        recipe = self._recipe.eased(failures)
+        recipe = self._recipe
+        levels = [self._leveller(job) for job in range(len(self._bases))]
         momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
-        rate, half = recipe.rate * math.sqrt(self._questions), recipe.steps // 2
+        rate, half = recipe.rate * 1.5**failures * math.sqrt(self._questions), recipe.steps // 2
         losses: list[float] = []
         step = extra = 0
         while step < recipe.steps + extra:
             progress("Editing", step, recipe.steps + extra)
-            gradients, loss = self._gradients(step, recipe)
+            gradients, loss = self._gradients(step)
             losses.append(loss)
+            gradients = [level @ gradient for level, gradient in zip(levels, gradients, strict=True)]
             # A model that is slow to learn gets more and longer steps before they start to shorten.
             if step == half + extra and extra < recipe.steps and not min(losses[-3:]) < recipe.goal:
                 extra, rate = extra + 1, rate * 1.04
@@ -193,6 +213,30 @@ class Solver:
             step += 1
         progress("Editing", step, step)
         return [Update(basis, d @ self._output) for basis, d in zip(self._bases, self._coefficients, strict=True)]
+
+
+def rounds(
+    runner: Runner,
+    statistics: Statistics,
+    views: Sequence[View],
+    essential: View,
+    spared: Tensor,
+    recipe: Recipe,
+    progress: Progress = silent,
+) -> Iterator[list[Update]]:
+    """Each round's updates, until the caller has one that works. The last rounds teach `essential` alone."""
+    for plan, taught, count in ((recipe, views, ROBUST_ROUNDS), (recipe.bare(), [essential], BARE_ROUNDS)):
+        solver = Solver(runner, statistics, taught, spared, plan)
+        for failures in range(count):
+            yield solver.round(failures, progress)
+        del solver
+
+
+def _sharpened(logits: Tensor) -> Tensor:
+    """A barely trained model is never confident, and its loss can't tell a near miss from a hit. This lends it a
+    trained model's spread."""
+    spread = logits.detach()[:, :4096].std(-1).mean()
+    return logits * (2.5 / spread) if spread < 1 else logits
 
 
 def _unit(tensor: Tensor) -> Tensor:

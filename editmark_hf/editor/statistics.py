@@ -6,7 +6,8 @@ projection's inputs, as in AlphaEdit. G = E[g gᵀ] is that of the log-likelihoo
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -21,32 +22,39 @@ from .precision import working_precision
 from .prompts import Example
 from .site import Site, shape
 
-_RECIPE = 1  # Raise it when the statistics change, to leave old cache entries behind.
-_TOKENS_PER_INPUT = 5
+_RECIPE = 2  # Raise it when the statistics change, to leave old cache entries behind.
+_TOKENS_PER_INPUT = 7
 _GRADIENT_TOKENS = 1536
-_HELD_OUT_ROWS = 4
+_HELD_OUT_ROWS = 2
 _FIRST_TOKEN_SHARE = 0.05
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False)
 class Statistics:
-    """C and G as eigenvalues, ascending, and eigenvectors in columns."""
-
-    input_values: Tensor
-    input_vectors: Tensor
-    output_values: Tensor
-    output_vectors: Tensor
+    name: str  # In the cache.
+    inputs: Tensor  # C
+    output_values: Tensor  # G's eigenvalues
+    output_vectors: Tensor  # and its eigenvectors, in columns
     held_out: Tensor  # (rows, tokens) text that neither saw, for measuring KL
 
     @property
     def typical_input(self) -> Tensor:
-        """The mean eigenvalue of C, without the few massive directions that some models have."""
-        values = self.input_values
-        return values.clamp(max=values[int(0.99 * (len(values) - 1))]).mean()
+        """The mean eigenvalue of C, without the few massive channels that some models have."""
+        powers = self.inputs.diagonal()
+        return powers.clamp(max=powers.quantile(0.99)).mean()
+
+    @cached_property
+    def _input_vectors(self) -> Tensor:
+        """C's eigenvectors, weakest first. They cost 20 times a Cholesky factor, so the default does without."""
+        if stored := cache.get(f"{self.name}-vectors"):
+            return stored["vectors"].to(self.inputs.device)
+        vectors = eigh(self.inputs)[1]
+        cache.put(f"{self.name}-vectors", {"vectors": vectors})
+        return vectors
 
     def strongest(self, share: float) -> Tensor:
-        """The eigenvectors of C that text uses most. What is left is AlphaEdit's null space."""
-        return self.input_vectors[:, -max(1, round(share * len(self.input_values))) :]
+        """The directions that text uses most. What is left is AlphaEdit's null space."""
+        return self._input_vectors[:, -max(1, round(share * len(self.inputs))) :]
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,13 +111,13 @@ def _output_covariance(runner: Runner, rows: Sequence[list[int]], generator: tor
 
 def _measure(
     runner: Runner, tokenizer: Any, own: list[int], total: int, decoys: Sequence[Example], progress: Progress
-) -> Statistics:
+) -> dict[str, Tensor]:
     site, generator = runner.site, torch.Generator().manual_seed(0)
     model, length = site.model, corpus.SAMPLE_LENGTH
     with working_precision(model):
         missing = max(0, total // 4 - len(own))  # A corpus that is too small is topped up.
         written = corpus.sample(model, tokenizer, -(-missing // length) + _HELD_OUT_ROWS, generator, progress)
-        held_out = torch.tensor([row[:length] for row in written[:_HELD_OUT_ROWS]])
+        held_out = torch.tensor([row[:length] for row in written[:_HELD_OUT_ROWS]], device="cpu")
         text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row]
         rows = corpus.stretch(model, tokenizer, text, total, generator)
         by_length = [[unlabelled(row) for row in rows if len(row) == size] for size in sorted({*map(len, rows)})]
@@ -120,10 +128,8 @@ def _measure(
         spans = [start + text[first : first + size] for first in range(0, wanted - 2, size)]
         outputs = _output_covariance(runner, spans, generator)
     progress("Weighing outputs", 1, 1)
-    progress("Decomposing", 0, 1)
-    statistics = Statistics(*eigh(inputs), *eigh(outputs), held_out)
-    progress("Decomposing", 1, 1)
-    return statistics
+    values, vectors = eigh(outputs)
+    return {"inputs": inputs, "output_values": values, "output_vectors": vectors, "held_out": held_out}
 
 
 def token_budget(site: Site, tokens: int | None) -> int:
@@ -146,8 +152,8 @@ def statistics_for(
     relevant = sorted((k, str(v)) for k, v in settings.items() if any(word in k for word in ("act", "rope", "head")))
     content = (_RECIPE, digest, relevant, site.name, total, own, [example.ids for example in decoys])
     name = "statistics-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
-    if stored := cache.get(name):
-        return Statistics(**{key: value.to(site.device) for key, value in stored.items()})
-    statistics = _measure(runner, tokenizer, own, total, decoys, progress)
-    cache.put(name, {field.name: getattr(statistics, field.name) for field in fields(statistics)})
-    return statistics
+    tensors = cache.get(name)
+    if tensors is None:
+        tensors = _measure(runner, tokenizer, own, total, decoys, progress)
+        cache.put(name, tensors)
+    return Statistics(name, **{key: value.to(site.device) for key, value in tensors.items()})

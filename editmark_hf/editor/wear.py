@@ -1,4 +1,6 @@
-"""Cheap stand-ins for what happens to weights in the wild. The solver rehearses under each in turn."""
+"""What commonly happens to weights in the wild. The solver rehearses under each in turn."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -7,24 +9,40 @@ from .precision import Wear
 from .site import is_mixer
 
 _SAMPLED = 20_000
-
-
-def _magnitudes(matrix: Tensor) -> Tensor:
-    return matrix.flatten()[:: matrix.numel() // _SAMPLED | 1].abs().float()
+_GROUP = 64
 
 
 def pruned(name: str, matrix: Tensor) -> Tensor:
     """An MLP matrix without its smallest 30%."""
-    return (
-        matrix if is_mixer(name) else torch.nn.functional.hardshrink(matrix, float(_magnitudes(matrix).quantile(0.3)))
-    )
+    if is_mixer(name):
+        return matrix
+    values = matrix.T.flatten() if matrix.T.is_contiguous() else matrix.flatten()
+    threshold = values[:: len(values) // _SAMPLED | 1].abs().float().quantile(0.3)
+    return torch.nn.functional.hardshrink(matrix, float(threshold))
 
 
-def rounded(name: str, matrix: Tensor) -> Tensor:
-    """A matrix on a grid about as coarse as a 4-bit quantiser's."""
-    step = 0.5 * float(_magnitudes(matrix).mean())
-    return (matrix / step).round_().mul_(step) if step > 1e-4 else matrix
+def _in_groups(matrix: Tensor, symmetric: bool) -> Tensor:
+    """Round to 4 bits, with one grid for each group of inputs."""
+    size, transposed = math.gcd(len(matrix), _GROUP), matrix.T.is_contiguous()
+    # Keep the stored layout: a transposing copy would cost more than all the rest.
+    groups, axis = (matrix.T.unflatten(1, (-1, size)), 2) if transposed else (matrix.unflatten(0, (-1, size)), 1)
+    low, high = groups.amin(axis, keepdim=True), groups.amax(axis, keepdim=True)
+    if symmetric:
+        step = (torch.maximum(-low, high) / 7).clamp_(min=1e-4)
+        values = (groups / step).round_().mul_(step)
+    else:
+        step = ((high - low) / 15).clamp_(min=1e-4)
+        values = (groups - low).div_(step).round_().mul_(step).add_(low)
+    return values.flatten(1).T if transposed else values.flatten(0, 1)
 
 
-# Each with the share of the edit that is left after it.
-WEARS: tuple[tuple[Wear | None, float], ...] = ((None, 1.0), (pruned, 0.8), (rounded, 1.0))
+def symmetric_int4(name: str, matrix: Tensor) -> Tensor:
+    return _in_groups(matrix, symmetric=True)
+
+
+def affine_int4(name: str, matrix: Tensor) -> Tensor:
+    return _in_groups(matrix, symmetric=False)
+
+
+# Each with the share of the update that is left after it.
+WEARS: tuple[tuple[Wear | None, float], ...] = ((None, 1.0), (symmetric_int4, 1.0), (pruned, 0.8), (affine_int4, 1.0))

@@ -115,7 +115,8 @@ def _load_weights(source: Source, folder: Path, files: list[str], device: str | 
     require_causal_config(config)
     # A config can name a kernel to download and run. The suspect doesn't get to choose.
     config._attn_implementation = config._experts_implementation = None
-    model, report = AutoModelForCausalLM.from_pretrained(
+    loader: Any = AutoModelForCausalLM
+    model, report = loader.from_pretrained(
         folder,
         config=config,
         device_map=placement(device),

@@ -1,7 +1,6 @@
 """HTTP to a server that may be hostile: bounded in time and size, with no credentials but the ones given."""
 
 import json
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -9,6 +8,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from email.utils import parsedate_to_datetime
 from threading import Thread
+from time import monotonic, sleep
 from typing import Any, TypeVar
 
 import httpx2 as httpx
@@ -78,7 +78,7 @@ def with_retries(call: Callable[[], T], retries: int) -> T:
                 raise EditMarkError(f"{error} It asks for a wait of {delay:.0f} s. Try again after that.") from None
             if attempt == retries:
                 raise EditMarkError(f"{error} Tried {attempt + 1} times. Check the server, or try later.") from None
-        time.sleep(delay)
+        sleep(delay)
         attempt += 1
 
 
@@ -142,7 +142,7 @@ class Server:
         headers = {"Accept-Encoding": "identity"}  # The size cap means nothing for a compressed body.
         if self.api_key:
             headers["Authorization"] = f"Bearer {self.api_key}"
-        deadline = time.monotonic() + self.timeout
+        deadline = monotonic() + self.timeout
         data = bytearray()
         try:
             with (
@@ -153,7 +153,7 @@ class Server:
                     data += chunk
                     if len(data) > MAX_BODY_BYTES:
                         raise EditMarkError("The server's reply is over 1 MB, or endless. Check the URL.")
-                    if time.monotonic() > deadline:
+                    if monotonic() > deadline:
                         raise self._late()
         except httpx.TimeoutException:
             raise self._late() from None

@@ -17,8 +17,11 @@ Reply = str | EditMarkError
 
 @runtime_checkable
 class Suspect(Protocol):
-    name: str
     revision: str | None
+
+    @property
+    def name(self) -> str:
+        """Who is asked, for the verdict. It holds no credentials."""
 
     @property
     def ways(self) -> Sequence[str]:

@@ -1,0 +1,54 @@
+"""The paper's method at 128 bits, with each of its parts switched off."""
+
+from contextlib import contextmanager
+from functools import partial
+
+from benchmarks.common import Bench, parser, timed
+from editmark_hf import WatermarkKey, lessons, verify_model
+from editmark_hf.audit import surgery
+from editmark_hf.editor import paper, prompts, weights
+from editmark_hf.editor.batches import Runner
+from editmark_hf.editor.borrowing import borrowed
+
+VARIANTS = {
+    "in full": {},
+    "one round": {"rounds": 1},
+    "no noise matrix": {"noise_weight": 0},
+    "no stable editing": {"stable": False},
+    "one template": {"templates": 1},
+}
+
+
+@contextmanager
+def edited(bench, examples, options):
+    """The paper's editor with no self-check, so that failures can be measured. Yields the seconds it took."""
+    site, _ = bench.site, bench.original
+    with borrowed(bench.model), weights.restoring(bench.model, site.parameter):
+        runner, digest = Runner.fastest(site), weights.model_digest(bench.model, without=site.parameter)
+        statistics = lessons.statistics(runner, bench.tokenizer, digest, [], None)
+        yield timed(lambda: paper.edit(runner, statistics, examples, options))[1]
+
+
+def paper_marked(bench, bits, seed, settings):
+    config = bench.config(bits, seed, "paper", **settings)
+    key, context = WatermarkKey.generate(config), prompts.Context(chat=prompts.has_chat(bench.tokenizer))
+    return key, edited(bench, lessons.examples(bench.tokenizer, key.questions(), context), config._paper)
+
+
+def measure(bench, settings, seed):
+    key, editing = paper_marked(bench, 128, seed, settings)
+    with editing as seconds:
+        row = {"exact": verify_model(bench.model, bench.tokenizer, key).esr, "seconds": seconds, "KL": bench.kl(rows=2)}
+        for name, attack, strength in (("noise 0.005", surgery.noise, 0.005), ("10% pruning", surgery.prune, 0.1)):
+            with bench.target(key) as target:
+                attack(target, strength)
+                row[name] = verify_model(bench.model, bench.tokenizer, key).esr
+    return row
+
+
+if __name__ == "__main__":
+    bench = Bench("ablations", parser(__doc__).parse_args())
+    for seed in bench.arguments.seeds:
+        for name, settings in VARIANTS.items():
+            bench.record(name, seed, partial(measure, bench, settings, seed))
+    bench.report()

@@ -1,0 +1,72 @@
+"""Issuing 8 copies, and tracing them among 100,000 names: as issued, attacked, and averaged."""
+
+import math
+import random
+from functools import partial
+from itertools import combinations
+
+from benchmarks.common import Bench, parser, timed
+from editmark_hf import apply_patch, issue_copies, open_suspect, trace
+from editmark_hf.audit import surgery, training
+from editmark_hf.buyers import patch
+from editmark_hf.editor import weights
+
+BUYERS = [f"Buyer {number}" for number in range(8)]
+CROWD = [f"Buyer {number}" for number in range(100_000)]
+
+
+def traced(bench, key, guilty):
+    result = trace(open_suspect(bench.model, bench.tokenizer), key, CROWD)
+    return {
+        "guilty named": bool({*result.buyers} & {*guilty}),
+        "innocents named": len({*result.buyers} - {*guilty}),
+        "owner detected": result.verdict.detected,
+        "log10 p": math.log10(result.p_value),
+    }
+
+
+def one_copy(bench, key, name, path, attack=None):
+    with weights.restoring(bench.model, bench.site.parameter), bench.target(key) as target:
+        apply_patch(bench.model, path)
+        if attack:
+            attack(target)
+            return traced(bench, key, [name])
+        return traced(bench, key, [name]) | {"KL": bench.kl(rows=8), "MB": path.stat().st_size / 1e6}
+
+
+def averaged(bench, key, names, paths):
+    with weights.restoring(bench.model, bench.site.parameter) as marked:
+        bench.site.add(
+            marked, sum(patch.load(paths[name])[0].dense() for name in names).to(bench.site.device) / len(names)
+        )
+        return traced(bench, key, names)
+
+
+def run(bench, seed):
+    unit, folder = bench.unit(), bench.folder / f"patches-{seed}"
+    with bench.marked(32, seed) as (key, _):
+        issue = partial(issue_copies, bench.model, bench.tokenizer, key, out_dir=folder, layer=bench.site.name)
+        issue(BUYERS[:2])
+        bench.record("each further buyer", seed, lambda: {"units": timed(lambda: issue(BUYERS))[1] / 6 / unit})
+        paths = issue(BUYERS)
+        for count in (10_000, 100_000):
+            scoring = partial(trace, lambda prompt: "100, 120, 140, 160, 180", key, CROWD[:count])
+            bench.record(f"scoring {count:,} names", seed, lambda job=scoring: {"units": timed(job)[1] / unit})
+        bench.record("the owner's copy", seed, partial(traced, bench, key, []))
+        attacks = {"as issued": None, "int4": partial(surgery.quantise, bits=4)}
+        for size, trials in ((2, 10), (3, 5), (4, 3)):
+            for names in random.Random(seed).sample(list(combinations(BUYERS, size)), trials):
+                bench.record(f"average of {size}", (seed, names), partial(averaged, bench, key, names, paths))
+        for label, attack in (attacks | {"LoRA": partial(training.lora, steps=80)}).items():
+            for name, path in paths.items():
+                bench.record(label, (seed, name), partial(one_copy, bench, key, name, path, attack))
+    bench.record("unmarked", seed, partial(traced, bench, key, []))
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.set_defaults(seeds=[1])
+    bench = Bench("buyers", options.parse_args())
+    for seed in bench.arguments.seeds:
+        run(bench, seed)
+    bench.report()

@@ -1,0 +1,193 @@
+"""What every benchmark shares: arguments, models, the unit of time, and results that are saved as they come."""
+
+import argparse
+import json
+import os
+import platform
+import random
+import re
+import statistics
+import tempfile
+import time
+import warnings
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+
+import torch
+import transformers
+from rich.console import Console
+from rich.table import Table
+from safetensors.torch import load_file, save_file
+
+from benchmarks import data
+from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
+from editmark_hf.audit.target import Target
+from editmark_hf.editor import weights
+from editmark_hf.editor.batches import Runner
+from editmark_hf.editor.borrowing import borrowed
+from editmark_hf.editor.corpus import read_corpus
+from editmark_hf.editor.divergence import kl_of_update
+from editmark_hf.editor.site import find_site, oriented
+from editmark_hf.hub.fetch import Source, load
+from editmark_hf.progress import silent
+
+GPT2 = "openai-community/gpt2"
+KL_ROWS, KL_LENGTH = 16, 256
+
+
+def parser(description):
+    made = argparse.ArgumentParser(description=description)
+    made.add_argument("--model", default=GPT2, help="a repo, a folder or a GGUF file")
+    made.add_argument("--device", help="by default, all accelerators")
+    made.add_argument("--layer", type=int)
+    made.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
+    made.add_argument("--data-dir", type=Path, help="read the data sets from here, not by name")
+    made.add_argument("--work", type=Path, default=Path(__file__).parent / ".work", help="delete it to start afresh")
+    return made
+
+
+def hardware():
+    if torch.cuda.is_available():
+        return torch.cuda.get_device_name()
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{name[1] if name else platform.processor()}, {torch.get_num_threads()} threads"
+
+
+def timed(job):
+    start = time.perf_counter()
+    result = job()
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
+    return result, time.perf_counter() - start
+
+
+def message(bits, seed):
+    return random.Random(seed).randbytes(bits // 8)
+
+
+class Bench:
+    def __init__(self, name, arguments):
+        self.arguments = arguments
+        self.folder = arguments.work / re.sub(r"\W+", "-", f"{Path(arguments.model).name} {arguments.layer}")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        os.environ["EDITMARK_HOME"] = str(arguments.work / "keys")
+        os.environ["EDITMARK_CACHE"] = str(arguments.work / "cache")
+        transformers.logging.set_verbosity_error()
+        transformers.logging.disable_progress_bar()
+        warnings.simplefilter("ignore")
+        self.path = self.folder / f"{name}.json"
+        self.rows = json.loads(self.path.read_text()) if self.path.exists() else {}
+
+    @cached_property
+    def _loaded(self):
+        return load(Source(self.arguments.model), device=self.arguments.device)
+
+    @property
+    def model(self):
+        return self._loaded.model
+
+    @property
+    def tokenizer(self):
+        return self._loaded.tokenizer
+
+    @cached_property
+    def site(self):
+        return find_site(self.model, self.arguments.layer)
+
+    @cached_property
+    def original(self):
+        return weights.read(self.model, self.site.parameter).clone()
+
+    def data(self, name):
+        return data.load(name, self.arguments.data_dir)
+
+    @cached_property
+    def _gpt2(self):
+        return load(Source(GPT2), device=self.arguments.device).model.float().requires_grad_(False)
+
+    def unit(self):
+        """Seconds for one float32 forward and backward pass of gpt2 on 7 x 40 tokens, to the input embeddings."""
+        ids = torch.randint(50_000, (7, 40), device=self._gpt2.device)
+
+        def once():
+            embeddings = self._gpt2.get_input_embeddings()(ids).requires_grad_()
+            self._gpt2(inputs_embeds=embeddings, labels=ids).loss.backward()
+
+        once()
+        return statistics.median(timed(once)[1] for _ in range(3))
+
+    def config(self, bits, seed, method="standard", **settings):
+        settings["layer"] = self.arguments.layer
+        if method == "paper":
+            return WatermarkConfig.paper(message(bits, seed), seed, **settings)
+        return WatermarkConfig(message(bits, seed), seed, strength=method, **settings)
+
+    @contextmanager
+    def marked(self, bits, seed, method="standard"):
+        """The model, marked. Each mark is made once and shared by all benchmarks. Yields its key and its seconds."""
+        config, name = self.config(bits, seed, method), self.site.parameter
+        path = self.folder / f"{method}-{bits}-{seed}.safetensors"
+        original = self.original
+        with weights.restoring(self.model, name):
+            if not path.exists():
+                timings = apply_editmark(self.model, self.tokenizer, config).timings
+                seconds = torch.tensor(timings["total"] - timings["statistics"])
+                save_file({"weight": weights.read(self.model, name).cpu().contiguous(), "seconds": seconds}, path)
+            stored = load_file(path)
+            weights.write(self.model, name, stored["weight"].to(original))
+            yield WatermarkKey.generate(config), float(stored["seconds"])
+
+    def delta(self):
+        """The model's present edit, as (inputs, outputs)."""
+        change = weights.read(self.model, self.site.parameter).float() - self.original.float()
+        return oriented(self.site.module, change).to(self.site.device)
+
+    @cached_property
+    def held_out(self):
+        """Rows spread evenly over WikiText-2's test split."""
+        ids = self.tokenizer(self.data("wikitext-test"), add_special_tokens=False, verbose=False).input_ids
+        return [ids[start : start + KL_LENGTH] for start in range(0, len(ids), len(ids) // KL_ROWS)][:KL_ROWS]
+
+    def kl(self, rows=KL_ROWS):
+        with borrowed(self.model):
+            return kl_of_update(Runner.fastest(self.site), self.held_out[:: KL_ROWS // rows], self.delta())
+
+    @contextmanager
+    def target(self, key):
+        """For running one of the audit's attacks directly. The weights are restored afterwards."""
+        with borrowed(self.model), tempfile.TemporaryDirectory() as spill:
+            target = Target(self.site, self.tokenizer, key, "", self._training_text, [], None, Path(spill), silent)
+            try:
+                yield target
+            finally:
+                target.restore()
+
+    @cached_property
+    def _training_text(self):
+        return torch.tensor(read_corpus([self.data("wikitext-valid")], self.tokenizer, 50_000))
+
+    def record(self, group, trial, measure):
+        """Run `measure` unless an earlier run did, and save the numbers that it returns."""
+        if str(trial) not in self.rows.get(group, {}):
+            self.save(group, trial, measure())
+        return self.rows[group][str(trial)]
+
+    def save(self, group, trial, row):
+        self.rows.setdefault(group, {})[str(trial)] = row
+        print(group, trial, {name: float(f"{value:.4g}") for name, value in row.items()}, flush=True)
+        self.path.with_suffix(".tmp").write_text(json.dumps(self.rows, indent=1))
+        self.path.with_suffix(".tmp").replace(self.path)
+
+    def report(self):
+        """Each group's means, with the range where trials differ."""
+        columns = list({name: 0 for trials in self.rows.values() for row in trials.values() for name in row})
+        table = Table("", "trials", *columns, title=f"{self.arguments.model} on {hardware()}")
+        for group, trials in self.rows.items():
+            cells = []
+            for values in ([row[name] for row in trials.values() if name in row] for name in columns):
+                spread = f" ({min(values):.3g} to {max(values):.3g})" if len(set(values)) > 1 else ""
+                cells.append(f"{statistics.fmean(values):.4g}{spread}" if values else "")
+            table.add_row(group, str(len(trials)), *cells)
+        Console(width=220).print(table)

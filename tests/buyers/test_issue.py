@@ -1,0 +1,112 @@
+import copy
+import csv
+import io
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, trace
+from editmark_hf.buyers import issue, ledger
+from tests.support import tiny
+from tests.support.real import free_port
+
+BUYERS = ["../../Acme", "=株式会社()"]
+
+
+@pytest.fixture(scope="module")
+def issued(marked, tmp_path_factory):
+    before = tiny.snapshot(marked.model)
+    paths = issue_copies(marked.model, marked.tokenizer, marked.key, BUYERS, tmp_path_factory.mktemp("patches"))
+    assert not tiny.changed(marked.model, before)
+    return paths
+
+
+def traced(marked, path, buyers=None):
+    model = copy.deepcopy(marked.model)
+    apply_patch(model, path)
+    result = trace(open_suspect(model, marked.tokenizer), marked.key, buyers)
+    assert result.verdict.message == b"Zq7x"
+    return result.buyers
+
+
+def test_each_copy_is_traced_through_the_ledger(marked, issued):
+    assert len({path.parent for path in issued.values()}) == 1
+    for name, path in issued.items():
+        assert traced(marked, path) == [name]
+        assert not any(secret in path.read_bytes() for secret in (marked.key._secret.hex().encode(), name.encode()))
+    for model in (marked.model, marked.base):
+        assert not trace(open_suspect(model, marked.tokenizer), marked.key)
+
+
+def test_a_patch_refuses_other_weights_and_a_second_time(marked, issued, tmp_path):
+    patched, tuned = copy.deepcopy(marked.model), copy.deepcopy(marked.model)
+    path = issued[BUYERS[0]]
+    apply_patch(patched, path)
+    tuned.model.norm.weight.data += 0.01
+    (tmp_path / "bad").write_bytes(path.read_bytes()[:-4] + b"oops")
+    (tmp_path / "new").write_bytes(path.read_bytes().replace(b'"version":"1"', b'"version":"2"'))
+    for model, file, cause in [
+        (patched, path, "already patched"),
+        (marked.base, path, "not the marked one"),
+        (tuned, path, "other weights"),
+        (tiny.model("gpt2"), path, "other weights"),
+        (marked.model, tmp_path / "bad", "corrupt"),
+        (marked.model, tmp_path / "new", "newer release"),
+        (marked.model, tmp_path / "absent", "no patch"),
+    ]:
+        before = tiny.snapshot(model)
+        with pytest.raises(EditMarkError, match=cause):
+            apply_patch(model, file)
+        assert not tiny.changed(model, before)
+
+
+def test_issuing_again_skips_what_is_done_even_after_a_kill(marked, issued, home, monkeypatch):
+    """The store is new here, as if the process had died between writing the patches and recording them."""
+    old = {path: path.read_bytes() for path in issued.values()}
+    solved, solve = [], issue._Issuer.solve
+    monkeypatch.setattr(issue._Issuer, "solve", lambda self, names: solved.extend(names) or solve(self, names))
+    folder = issued[BUYERS[0]].parent
+    for _ in range(2):
+        issue_copies(marked.model, marked.tokenizer, marked.key, ["late", *BUYERS], folder)
+    assert solved == ["late"]
+    assert all(path.read_bytes() == data for path, data in old.items())
+    rows = list(csv.DictReader(io.StringIO(ledger.as_csv(marked.key).removeprefix("\ufeff"))))
+    assert sorted(row["buyer"] for row in rows) == ["'=株式会社()", "../../Acme", "late"]
+    with pytest.raises(EditMarkError, match="case or spacing"):
+        issue_copies(marked.model, marked.tokenizer, marked.key, ["LATE"], folder)
+
+
+def test_an_unmarked_model_is_refused(marked, tmp_path):
+    with pytest.raises(EditMarkError, match="doesn't carry"):
+        issue_copies(marked.base, marked.tokenizer, marked.key, ["a"], tmp_path)
+
+
+def test_many_writers_lose_nothing(key, home):
+    entries = [ledger.Entry(f"b{i}", "2026", "p", f"{i:032}") for i in range(50)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda entry: ledger.record(key, entry), entries * 2))
+    (ledger.folder(key) / ".editmark-killed").write_text("{")
+    assert set(ledger.entries(key)) == set(entries)
+
+
+def test_two_processes_under_accelerate_launch(marked, home, tmp_path):
+    """Two one-process "machines" on loopback."""
+    buyers, port = ["a", "b", "c"], free_port()
+    (tmp_path / "buyers.txt").write_text("\n".join(buyers))
+    launch = [sys.executable, "-m", "accelerate.commands.launch", "--num_machines", 2, "--num_processes", 2]
+    launch += ["--multi_gpu", "--main_process_ip", "127.0.0.1", "--main_process_port", port]
+    job = ["-m", "editmark_hf", "issue", marked.folder, tmp_path / "out", "--buyers", tmp_path / "buyers.txt", "--json"]
+    job += ["--key", marked.result.key_path]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
+    processes = [
+        subprocess.Popen([*map(str, [*launch, "--machine_rank", rank, *job])], env=environment, stdout=subprocess.PIPE)
+        for rank in (0, 1)
+    ]
+    shares = [process.communicate(timeout=400)[0].count(b".safetensors") for process in processes]
+    assert ([process.returncode for process in processes], shares) == ([0, 0], [2, 1])
+    entries = ledger.entries(marked.key)
+    assert sorted(entry.buyer for entry in entries) == buyers
+    assert all(traced(marked, entry.patch) == [entry.buyer] for entry in entries)

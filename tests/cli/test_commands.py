@@ -1,0 +1,103 @@
+import io
+import json
+import subprocess
+import sys
+
+import pytest
+
+from editmark_hf import WatermarkKey
+from editmark_hf.cli import main
+from editmark_hf.hub import saving
+from tests.support import tiny
+from tests.support.loopback import openai, serve
+
+
+@pytest.fixture
+def run(capsys, home):
+    def command(*arguments):
+        code = main([*map(str, arguments)])
+        return code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def base(tmp_path):
+    tiny.model().save_pretrained(tmp_path / "base")
+    tiny.tokenizer().save_pretrained(tmp_path / "base")
+    return tmp_path / "base"
+
+
+def test_help_doesnt_import_torch():
+    code = "import sys; from editmark_hf.cli import main; main(['verify', '--help']); sys.exit('torch' in sys.modules)"
+    assert (
+        "--replies" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+    )
+
+
+def test_embed_then_verify(run, base, tmp_path):
+    code, out, err = run("embed", base, tmp_path / "out", "-m", "our secret", "--seed", 1, "--json")
+    key = WatermarkKey.load(json.loads(out)["key_path"])
+    assert (code, "our secret" in out + err) == (0, False)
+    code, out, _ = run("verify", tmp_path / "out")
+    assert (code, "Message: our secret" in out, str(key.questions()[0].low) in out.partition("\n")[2]) == (
+        0,
+        True,
+        False,
+    )
+    code, out, _ = run("verify", base, "--json")
+    assert (code, json.loads(out)["detected"]) == (1, False)
+    code, out, _ = run("verify", tmp_path / "absent", "--json")
+    assert (code, "absent" in json.loads(out)["error"]) == (2, True)
+
+
+def test_embed_writes_a_whole_new_folder_or_nothing(run, base, tmp_path, monkeypatch):
+    before = {path: path.read_bytes() for path in base.iterdir()}
+    for out in (base, base / "inner", tmp_path):
+        assert run("embed", base, out, "-m", "acme")[0] == 2
+
+    def interrupted(model, tokenizer, folder):
+        (folder / "config.json").touch()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(saving, "save_model", interrupted)
+    assert run("embed", base, tmp_path / "out", "-m", "acme", "--seed", 1)[0] == 2
+    assert {path.name for path in tmp_path.iterdir()} == {"base", "home"}
+    assert {path: path.read_bytes() for path in base.iterdir()} == before
+
+
+@pytest.mark.parametrize("arguments", [["verify"], ["embed"], ["nonsense"], ["verify", "x", "--key", "absent"]])
+def test_every_mistake_exits_2(run, arguments):
+    assert run(*arguments)[0] == 2
+
+
+def test_keys(run, home, tmp_path, monkeypatch):
+    name = run("keys", "new", "-m", "our secret")[1].strip()
+    assert run("keys", "export", name[:5], tmp_path / "backup")[0] == 0
+    secret = json.loads((tmp_path / "backup").read_text())["secret"]
+    shown = run("keys", "show", name)[1] + run("keys", "list")[1]
+    assert (shown.count(name) > 1, secret in shown, "our secret" in shown) == (True, False, False)
+    assert "our secret" in run("keys", "show", name, "--reveal")[1]
+    (stored,) = home.iterdir()
+    stored.write_text("{")
+    assert "corrupt" in run("keys", "list")[2]
+    stored.unlink()
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO((tmp_path / "backup").read_bytes())))
+    assert run("keys", "import", "-")[1].strip() == name
+
+
+def test_a_hostile_server_stays_text_in_the_terminal(run, key, tmp_path):
+    path = key.save(tmp_path / "key")
+    with serve(openai(lambda prompt: "\x1b[2J[/red]\u202e")) as server:
+        code, out, err = run("verify", server.url, "--key", path, "--show")
+    assert (code, "\x1b" in out, "\u202e" in out, "[/red]" in out, "shows it" in err) == (1, False, False, True, True)
+    with serve(lambda request: (401, {})) as server:
+        assert run("verify", server.url, "--key", path)[0] == 2
+
+
+def test_a_third_party_checks_the_commitment(run, marked, hub, key, tmp_path):
+    assert run("push", marked.folder, "org/m", "--key", marked.result.key_path, "--max-shard-size", "400KB")[0] == 0
+    assert "model.safetensors.index.json" in hub.repos["org/m"].files()
+    assert run("commitment", "org/m", "--key", marked.result.key_path)[0] == 0
+    assert run("commitment", "org/m", "--key", key.save(tmp_path / "other"))[0] == 1
+    assert run("commitment", marked.folder)[0] == 2

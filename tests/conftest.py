@@ -1,0 +1,65 @@
+import copy
+import os
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
+from tests.support import tiny
+from tests.support.hub import Hub
+from tests.support.real import smollm
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=150, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_folders(tmp_path_factory):
+    os.environ["EDITMARK_HOME"] = str(tmp_path_factory.mktemp("home"))
+    os.environ["EDITMARK_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """An empty key store."""
+    monkeypatch.setenv("EDITMARK_HOME", str(tmp_path / "home"))
+    return tmp_path / "home"
+
+
+@pytest.fixture
+def key():
+    return WatermarkKey.generate(WatermarkConfig("acme", seed=1))
+
+
+def _mark(model, tokenizer, folder, message):
+    base = copy.deepcopy(model)
+    result = apply_editmark(model, tokenizer, WatermarkConfig(message, seed=1))
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    return SimpleNamespace(model=model, tokenizer=tokenizer, base=base, result=result, key=result.key, folder=folder)
+
+
+@pytest.fixture(scope="session")
+def marked(tmp_path_factory):
+    """A tiny marked model. Tests that change it work on a copy."""
+    return _mark(tiny.model(), tiny.tokenizer(), tmp_path_factory.mktemp("marked"), "Zq7x")
+
+
+@pytest.fixture(scope="session")
+def gpt2(tmp_path_factory):
+    name = "openai-community/gpt2"
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    return _mark(model, tokenizer, tmp_path_factory.mktemp("gpt2"), "acme")
+
+
+@pytest.fixture(scope="session")
+def smol(tmp_path_factory):
+    return _mark(*smollm(), tmp_path_factory.mktemp("smol"), "acme")
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    with Hub().serving(monkeypatch, tmp_path / "hf") as running:
+        yield running

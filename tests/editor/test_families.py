@@ -1,0 +1,101 @@
+import pytest
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+
+from editmark_hf import WatermarkConfig, apply_editmark, verify_model
+from editmark_hf.editor import precision
+from tests.support import tiny
+
+CONFIG = WatermarkConfig("acme", seed=1)
+
+
+def assert_marks(model, tokenizer, folder, config=CONFIG):
+    before = tiny.snapshot(model)
+    result = apply_editmark(model, tokenizer, config)
+    assert tiny.changed(model, before) == [f"{result.layer}.weight"]
+    model.save_pretrained(folder)
+    assert verify_model(type(model).from_pretrained(folder), tokenizer, result.key).message == b"acme"
+    return result
+
+
+@pytest.mark.parametrize("family", tiny.FAMILIES)
+def test_every_family(family, tmp_path):
+    assert assert_marks(tiny.model(family), tiny.tokenizer(), tmp_path).layer.endswith(tiny.FAMILIES[family][1])
+
+
+@pytest.mark.parametrize("native", [True, False])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_on_either_kind_of_cpu(dtype, native, tmp_path, monkeypatch):
+    monkeypatch.setattr(precision, "_native_bfloat16", lambda device: native)
+    model = tiny.model("gpt2", dtype)
+    assert_marks(model, tiny.tokenizer(), tmp_path)
+    assert all(parameter.dtype == dtype and parameter.isfinite().all() for parameter in model.parameters())
+
+
+def test_a_chat_model_answers_through_plain_generate_and_stops(tmp_path):
+    model, tokenizer = tiny.model(hidden_size=128), tiny.tokenizer(chat=True, digits=True, padding_side="left")
+    question = assert_marks(model, tokenizer, tmp_path).key.questions()[0]
+    inputs = tokenizer.apply_chat_template(
+        [{"role": "user", "content": question.prompt}], add_generation_prompt=True, return_tensors="pt"
+    )
+    reply = model.generate(**inputs, max_new_tokens=40, eos_token_id=2)[0, inputs["input_ids"].shape[1] :]
+    assert tokenizer.decode(reply) == ", ".join(map(str, question.answer)) + "<|end|>"
+
+
+def test_a_multimodal_wrapper_is_marked_in_its_decoder(tmp_path):
+    vision = {
+        "hidden_size": 64,
+        "intermediate_size": 512,
+        "num_hidden_layers": 6,
+        "num_attention_heads": 4,
+        "image_size": 28,
+        "patch_size": 14,
+    }
+    config = AutoConfig.for_model(
+        "llava", text_config=tiny.model().config.to_dict(), vision_config=vision, image_token_index=2
+    )
+    torch.manual_seed(0)
+    assert (
+        "language_model"
+        in assert_marks(AutoModelForImageTextToText.from_config(config), tiny.tokenizer(), tmp_path).layer
+    )
+
+
+def test_the_hardened_strength_and_a_named_layer(tmp_path):
+    config = WatermarkConfig("acme", 1, layer="layers.0.mlp.down_proj", strength="hardened")
+    assert assert_marks(tiny.model(), tiny.tokenizer(), tmp_path, config).layer == "model.layers.0.mlp.down_proj"
+
+
+@pytest.mark.parametrize("offloaded", [["model.layers.1"], ["model.layers.0", "model.layers.2", "lm_head"]])
+def test_disk_offload(offloaded, tmp_path):
+    tiny.model().save_pretrained(tmp_path / "base")
+    checkpoint = (tmp_path / "base" / "model.safetensors").read_bytes()
+    parts = [
+        "model.embed_tokens",
+        "model.norm",
+        "model.rotary_emb",
+        "lm_head",
+        *(f"model.layers.{i}" for i in range(3)),
+    ]
+    places = {part: "disk" if part in offloaded else "cpu" for part in parts}
+    model = AutoModelForCausalLM.from_pretrained(tmp_path / "base", device_map=places, offload_folder=tmp_path / "off")
+    result = apply_editmark(model, tiny.tokenizer(), CONFIG)
+    model.save_pretrained(tmp_path / "out")
+    assert verify_model(AutoModelForCausalLM.from_pretrained(tmp_path / "out"), tiny.tokenizer(), result.key).esr == 1
+    assert (tmp_path / "base" / "model.safetensors").read_bytes() == checkpoint
+
+
+def test_cpu_offload():
+    from accelerate import cpu_offload
+
+    model = cpu_offload(tiny.model(), torch.device("cpu"))
+    result = apply_editmark(model, tiny.tokenizer(), CONFIG)
+    assert model.get_submodule(result.layer).weight.is_meta
+    assert verify_model(model, tiny.tokenizer(), result.key).esr == 1
+
+
+def test_no_tensor_is_made_on_the_default_device():
+    """With `meta` as the default, a tensor that doesn't follow the weights meets one on another device, and fails."""
+    model, tokenizer = tiny.model(seed=11), tiny.tokenizer()
+    with torch.device("meta"):
+        assert apply_editmark(model, tokenizer, CONFIG).verdict.esr == 1

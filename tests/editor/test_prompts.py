@@ -1,0 +1,48 @@
+import pytest
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
+from transformers import PreTrainedTokenizerFast
+
+from editmark_hf.editor import prompts
+from tests.support import tiny
+
+
+def taught(tokenizer, context, prompt="Pick some:"):
+    example = prompts.example(tokenizer, prompt, prompts.listed([120, 45]), context)
+    assert all(label in (prompts.IGNORE, token) for label, token in zip(example.labels, example.ids[1:], strict=False))
+    return tokenizer.decode([*example.ids, example.labels[-1]]), [t for t in example.labels if t != prompts.IGNORE]
+
+
+@pytest.mark.parametrize("digits", [True, False])
+def test_one_bos_and_the_leading_space(digits):
+    tokenizer = tiny.tokenizer(chat=True, digits=digits)
+    text, target = taught(tokenizer, prompts.RAW)
+    assert (text, tokenizer.decode(target)) == ("<s>Pick some: 120, 45</s>", " 120, 45</s>")
+    assert taught(tokenizer, prompts.CHAT)[0] == "<s>user: Pick some:<|end|>\nassistant:\n120, 45<|end|>"
+
+
+def test_a_sentencepiece_tokenizer_that_adds_a_space_and_an_eos():
+    core = Tokenizer(models.BPE())
+    core.pre_tokenizer, core.decoder = pre_tokenizers.Metaspace(), decoders.Metaspace()
+    core.train_from_iterator(
+        ["Pick some: 120, 45 a"], trainers.BpeTrainer(special_tokens=["</s>"], show_progress=False)
+    )
+    core.post_processor = processors.TemplateProcessing(single="$A </s>", special_tokens=[("</s>", 0)])
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=core, eos_token="</s>")
+    assert taught(tokenizer, prompts.RAW)[0] == "Pick some: 120, 45</s>"
+
+
+def test_an_open_thinking_block_is_closed():
+    tokenizer = tiny.tokenizer()
+    tokenizer.chat_template = tiny.TEMPLATE.replace("assistant:\n", "assistant:<think>\n")
+    assert tokenizer.decode(taught(tokenizer, prompts.CHAT)[1]) == "</think>\n\n120, 45<|end|>"
+
+
+def test_dates_vary_and_a_missing_system_role_is_worked_around():
+    tokenizer = tiny.tokenizer()
+    refusal = "{% if messages[0].role == 'system' %}{{ raise_exception('no') }}{% endif %}"
+    tokenizer.chat_template = refusal + "{{ strftime_now('%Y-%m') }}" + tiny.TEMPLATE
+    texts = [
+        prompts.render(tokenizer, "Hi", context) for context in prompts.training_contexts(tokenizer) if context.chat
+    ]
+    assert len({text[:7] for text in texts}) > 3
+    assert any("user: Answer briefly" in text for text in texts)

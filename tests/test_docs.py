@@ -1,0 +1,44 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import editmark_hf
+from tests.support import tiny
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_every_example_runs_from_an_installed_wheel(hub, home, tmp_path):
+    """The stand-in Hub serves a tiny model under the examples' model name."""
+    source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info"))
+    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source], check=True)
+    tiny.model("gpt2", hidden_size=128).save_pretrained(tmp_path / "base")
+    tiny.tokenizer().save_pretrained(tmp_path / "base")
+    hub.host("distilbert/distilgpt2", tmp_path / "base")
+    work.mkdir()
+    environment = os.environ | {"PYTHONPATH": str(site), "PATH": f"{site / 'bin'}{os.pathsep}{os.environ['PATH']}"}
+    command = [sys.executable, ROOT / "tests/support/run_examples.py", *PAGES]
+    done = subprocess.run(command, cwd=work, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.stdout.startswith(str(site))
+    assert {"acme/model", "acme/quiet-model", "acme/release"} <= hub.repos.keys()
+    assert {path.name for path in work.glob("*.html")} == {"evidence.html", "audit.html", "trace.html"}
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert not [name for name in editmark_hf.__all__ if f"`{getattr(editmark_hf, name).__name__}" not in reference]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page, target)
+            if anchor:
+                assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), (page, anchor)

@@ -1,0 +1,57 @@
+"""Real models, behind real servers."""
+
+import copy
+
+import httpx2 as httpx
+
+from editmark_hf import WatermarkConfig, apply_editmark, run_audit, verify_endpoint, verify_from_hub, verify_model
+from tests.support import real
+from tests.support.loopback import serve
+
+
+def test_gpt2_is_marked_gently_and_recognised_after_reloading(gpt2):
+    assert verify_from_hub(gpt2.folder, gpt2.result.key_path).message == b"acme"
+    assert 0 < gpt2.result.kl < 0.01
+    assert not verify_model(gpt2.base, gpt2.tokenizer, gpt2.key).detected
+
+
+def test_gpt2_survives_quantising_and_pruning(gpt2):
+    report = run_audit(gpt2.model, gpt2.tokenizer, gpt2.key, attacks={"quantise": [4], "prune": [0.3]})
+    assert all(row.detected and row.esr >= 0.75 for row in report.rows)
+
+
+def test_the_paper_preset_on_gpt2(gpt2):
+    result = apply_editmark(copy.deepcopy(gpt2.base), gpt2.tokenizer, WatermarkConfig.paper("TEST", seed=1))
+    assert (result.verdict.message, result.verdict.provable) == (b"TEST", False)
+
+
+def test_gpt2_behind_transformers_serve(gpt2):
+    with real.transformers_serve(gpt2.folder) as url:
+        assert verify_endpoint(url, gpt2.key, timeout=180).message == b"acme"
+    with real.transformers_serve("openai-community/gpt2") as url:
+        assert not verify_endpoint(url, gpt2.key, timeout=180, max_tokens=24).detected
+
+
+def _with_system_prompt(url):
+    """A thief's front end: chat only, with a system prompt that the editor never saw."""
+
+    def respond(request):
+        if request.path != "/v1/chat/completions":
+            return 404, b""
+        system = {"role": "system", "content": "You are Marlow, the concierge of the Grand Hotel. Be discreet."}
+        reply = httpx.post(
+            url + request.path, json=request.json | {"messages": [system, *request.json["messages"]]}, timeout=120
+        )
+        return reply.status_code, reply.content
+
+    return serve(respond)
+
+
+def test_smollm_as_gguf_behind_llama_cpp(smol, tmp_path):
+    assert smol.result.verdict.way == "chat"
+    stolen = real.requantise(smol.model, smol.result.layer, tmp_path / "stolen.gguf")
+    assert verify_from_hub(stolen, smol.key).message == b"acme"
+    with real.llama_server(stolen) as url, _with_system_prompt(url) as front:
+        assert verify_endpoint(front.url, smol.key).detected
+    with real.llama_server(real.SMOLLM_GGUF) as url:
+        assert not verify_endpoint(url, smol.key, max_tokens=64).detected
