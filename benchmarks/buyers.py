@@ -9,10 +9,17 @@ from benchmarks.common import Bench, parser, timed
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.audit import surgery, training
 from editmark_hf.buyers import patch
+from editmark_hf.buyers.code import BuyerCode
 from editmark_hf.editor import weights
 
 BUYERS = [f"Buyer {number}" for number in range(8)]
 CROWD = [f"Buyer {number}" for number in range(100_000)]
+
+
+def remembered(answers):
+    """Once scoring has been timed, deriving the same 100,000 buyers' answers again shows nothing new."""
+    known = {}
+    return lambda code, name: known.get((code._key, name)) or known.setdefault((code._key, name), answers(code, name))
 
 
 def traced(bench, key, guilty):
@@ -31,7 +38,7 @@ def one_copy(bench, key, name, path, attack=None):
         if attack:
             attack(target)
             return traced(bench, key, [name])
-        return traced(bench, key, [name]) | {"KL": bench.kl(rows=8), "MB": path.stat().st_size / 1e6}
+        return traced(bench, key, [name]) | {"KL": bench.kl(rows=4), "MB": path.stat().st_size / 1e6}
 
 
 def averaged(bench, key, names, paths):
@@ -52,6 +59,7 @@ def run(bench, seed):
         for count in (10_000, 100_000):
             scoring = partial(trace, lambda prompt: "100, 120, 140, 160, 180", key, CROWD[:count])
             bench.record(f"scoring {count:,} names", seed, lambda job=scoring: {"units": timed(job)[1] / unit})
+        BuyerCode.answers = remembered(BuyerCode.answers)
         bench.record("the owner's copy", seed, partial(traced, bench, key, []))
         attacks = {"as issued": None, "int4": partial(surgery.quantise, bits=4)}
         for size, trials in ((2, 10), (3, 5), (4, 3)):

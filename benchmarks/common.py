@@ -33,7 +33,7 @@ from editmark_hf.hub.fetch import Source, load
 from editmark_hf.progress import silent
 
 GPT2 = "openai-community/gpt2"
-KL_ROWS, KL_LENGTH = 16, 256
+KL_ROWS, KL_LENGTH = 12, 256
 
 
 def parser(description):

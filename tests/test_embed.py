@@ -139,6 +139,13 @@ def test_a_base_model_is_found_behind_an_added_chat_template(marked, template):
     assert verify_model(marked.model, tokenizer, marked.key).message == b"Zq7x"
 
 
+def test_a_peft_wrapper_is_verified_and_keeps_its_settings(marked):
+    model = get_peft_model(copy.deepcopy(marked.model), LoraConfig())
+    before = state(model, marked.tokenizer)
+    assert verify_model(model, marked.tokenizer, marked.key).esr == 1
+    assert state(model, marked.tokenizer) == before
+
+
 def test_innocent_models_are_cleared(marked, key):
     assert not verify_model(marked.base, marked.tokenizer, marked.key).detected
     assert not verify_model(marked.model, marked.tokenizer, key).detected

@@ -33,8 +33,8 @@ from . import ledger, names, patch
 from .code import BuyerCode
 
 # Trained at half scale too, which is what an average of two copies keeps of each.
-RECIPE = solver.Recipe(steps=48, rate=0.0027, decay=0.03, scales=(0.5, 0.5, 1.0), goal=float("inf"))
-_VIEWS = 12
+RECIPE = solver.Recipe(steps=44, rate=0.0031, decay=0.03, scales=(0.5, 0.5, 1.0), goal=float("inf"))
+_VIEWS = 8
 _OWNER_WEIGHT = 5.0
 
 
@@ -63,7 +63,7 @@ class _Issuer:
     def _views(self, identities: Sequence[str]) -> list[solver.View]:
         contexts = prompts.training_contexts(self.tokenizer)
         views: list[solver.View] = []
-        for index in range(_VIEWS):
+        for index in range(max(_VIEWS, len(contexts))):
             context, stream = contexts[index % len(contexts)], Stream(b"slips", index)
             answered = [self.code.answered(identity) for identity in identities]
             if index % 5 == 0:

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from ..errors import EditMarkError
 from . import cache
 from .borrowing import overriding
-from .generation import input_device
+from .generation import context_length, input_device
 from .prompts import IGNORE, Example
 from .site import Site
 
@@ -140,7 +140,8 @@ class Runner:
             return bool((first - second).abs().max() <= 1e-4 * first.std(-1).mean())
 
         plain = logits(cls(site))
-        for packed in (True, False):
+        # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
+        for packed in (True, False) if site.model.config._attn_implementation in ("sdpa", "eager") else (False,):
             runner = cls(site, packed=packed, replay=True)
             with suppress(RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError):
                 if (logits(runner) - plain).std(-1).max() < 0.1 * plain.std(-1).mean():
@@ -151,11 +152,13 @@ class Runner:
     def batches(self, *groups: Sequence[Example]) -> Iterator[Batch]:
         """Lay examples out in batches of bounded size, and run each up to the projection. Groups share no row."""
         rows: list[_Row] = []
+        # Some models cut a fixed mask, or a local window, to the width of the row.
+        widest = min(context_length(self.site.model), getattr(self.site.model.config, "window_size", None) or math.inf)
         for group, examples in enumerate(groups):
             tokens = sum(len(example.ids) for example in examples)
             per_row = math.ceil(len(examples) / math.ceil(tokens / ROW_TOKENS)) if self.packed and tokens else 1
             for index, example in enumerate(examples):
-                if index % per_row == 0:
+                if index % per_row == 0 or len(rows[-1].nodes) + len(example.ids) > widest:
                     rows.append(_Row(group))
                 rows[-1].add(example)
         room = ROW_TOKENS * (1 if self.site.device.type == "cpu" else 2)

@@ -28,19 +28,20 @@ View = Sequence[Sequence[Example]]
 """What one step trains on: for each job, its examples in one context."""
 
 _MOMENTUM = 0.8
+_MAX_RANK = 6144
 ROBUST_ROUNDS, BARE_ROUNDS = 2, 4
 
 
 @dataclass(frozen=True)
 class Recipe:
     steps: int = 30
-    rate: float = 0.003  # A step's length for one question, in √nats.
+    rate: float = 0.0027  # A step's length for one question, in √nats.
     decay: float = 0.04  # D shrinks by this share each step, which clamps its norm at rate / decay.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     output_power: float = 0.8  # How far G is trusted: it comes from a small sample.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.1  # What a decoy's token counts for, beside a token of ordinary text.
-    goal: float = 15.0  # The loss per question under which the steps start to shorten.
+    goal: float = 25.0  # The loss per question under which the steps start to shorten.
     scales: tuple[float, ...] = (1.0,)  # The update is scaled by each in turn, as merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     wears: tuple[tuple[Wear | None, float], ...] = WEARS
@@ -48,7 +49,7 @@ class Recipe:
 
     def for_views(self, contexts: int) -> "Recipe":
         """A step sees one context, so a chat model, which has several, takes more and longer steps."""
-        return replace(self, steps=2 * self.steps, rate=1.3 * self.rate, levelling=1.0) if contexts > 1 else self
+        return replace(self, steps=2 * self.steps, rate=1.45 * self.rate, levelling=1.0) if contexts > 1 else self
 
     def bare(self) -> "Recipe":
         """For a model that won't take a robust mark: nothing but the answers themselves."""
@@ -59,7 +60,7 @@ class Recipe:
 
 STANDARD = Recipe()
 HARDENED = Recipe(
-    60, 0.0034, decay=0.03, ridge=1.2, scales=(0.5, 1, 1, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
+    60, 0.0028, decay=0.03, ridge=1.2, scales=(0.5, 1, 1, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
 )
 
 
@@ -95,6 +96,7 @@ def _metric_factor(statistics: Statistics, spared: Tensor, ridge: float) -> Tens
 
 def _basis(activations: Tensor, factor: Tensor) -> Tensor:
     """A, found in the dual space, which is as small as the number of tokens."""
+    activations = activations[:_MAX_RANK]  # The first views hold every question already.
     if len(activations) >= len(factor):  # They span everything.
         span = torch.eye(len(factor), device=factor.device)
     else:

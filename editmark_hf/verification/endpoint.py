@@ -107,6 +107,8 @@ class EndpointSuspect:
         self.ways = (route,) if route else tuple(_PATHS)
         self.revision: str | None = None
         self._names: list[str] = []
+        self._listing_failure = ""
+        self._down: EditMarkError | None = None
 
     @property
     def name(self) -> str:
@@ -120,16 +122,21 @@ class EndpointSuspect:
     def _find_model(self) -> None:
         self._listed = True
         for base in self._bases:
-            with suppress(KeyError, TypeError, EditMarkError):  # Asking will meet, and report, any real failure.
-                names = [str(entry["id"]) for entry in self._send(base + "/models").json()["data"]]
-                self._bases, self._names = [base], names
-                if len(names) == 1:
-                    self._model = names[0]
+            try:
+                listing = self._send(base + "/models").json()
+            except EditMarkError as error:  # Only asking shows whether the other routes fail too.
+                self._listing_failure = str(error)
+                return
+            with suppress(KeyError, TypeError):
+                self._names = [str(entry["id"]) for entry in listing["data"]]
+                self._bases, self._model = [base], self._names[0] if len(self._names) == 1 else None
                 return
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
         if not self._listed:
             self._find_model()
+        if self._down:
+            return [self._down] * len(questions)
         root = self._bases[-1].removesuffix("/v1")
         paths = [root + "/generate", root] if way == "tgi" else [base + _PATHS[way] for base in self._bases]
         for path in paths:
@@ -140,6 +147,8 @@ class EndpointSuspect:
             except _NoRouteError:
                 continue
             except EditMarkError as error:
+                # Two routes that fail alike mean the whole server, so the others needn't be waited for.
+                self._down = error if str(error) == self._listing_failure else None
                 return [error] * len(questions)
             return side_by_side(partial(whole_reply, complete, self._limit), questions)
         return None

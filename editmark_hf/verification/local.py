@@ -36,6 +36,8 @@ class ModelSuspect:
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
 
     def __post_init__(self) -> None:
+        if hasattr(self.model, "get_base_model"):  # A PEFT wrapper. Its adapters live inside the base model.
+            self.model = self.model.get_base_model()
         require_causal(self.model)
         require_fitting(self.model, self.tokenizer)
 
@@ -60,7 +62,7 @@ class ModelSuspect:
     def _complete(self, questions: Sequence[Question], texts: Sequence[str], context: prompts.Context) -> list[Reply]:
         tokenizer = self.tokenizer
         # Room for numbers spelled digit by digit, and in a chat for some words before them.
-        room = max(q.count * (len(str(q.high)) + 4) for q in questions) + _CHAT_PREAMBLE_TOKENS * context.chat
+        room = max(q.count * (len(str(q.high)) + 2) + 4 for q in questions) + _CHAT_PREAMBLE_TOKENS * context.chat
         thought: dict[int, int] = {}
 
         def text(row: int, tokens: list[int]) -> str:

@@ -28,7 +28,7 @@ FAMILIES = {
         (_GATED, "mlp.down_proj"),
     ),
     "gpt2": ({}, "mlp.c_proj"),
-    "gpt_neo": ({"attention_types": [[["global"], 3]]}, "mlp.c_proj"),
+    "gpt_neo": ({"attention_types": [[["local"], 3]], "max_position_embeddings": 96}, "mlp.c_proj"),
     "gpt_bigcode": ({}, "mlp.c_proj"),
     "starcoder2": (_GATED, "mlp.c_proj"),
     "gpt_neox": ({"intermediate_size": 256}, "mlp.dense_4h_to_h"),
