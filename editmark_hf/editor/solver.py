@@ -46,6 +46,7 @@ class Recipe:
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     wears: tuple[tuple[Wear | None, float], ...] = WEARS
     levelling: float = 2.0  # The smaller it is, the more steps favour what tells similar tokens apart.
+    precise: bool = False  # Compute in the weights' own precision, and level further after each failure.
 
     def for_views(self, contexts: int) -> "Recipe":
         """A step sees one context, so a chat model, which has several, takes more and longer steps."""
@@ -54,7 +55,15 @@ class Recipe:
     def bare(self) -> "Recipe":
         """For a model that won't take a robust mark: nothing but the answers themselves."""
         return Recipe(
-            2 * self.steps, 2 * self.rate, decay=0.005, ridge=0.1, noise=0, goal=1, wears=WEARS[:1], levelling=1e-3
+            2 * self.steps,
+            2 * self.rate,
+            decay=0.005,
+            ridge=0.1,
+            noise=0,
+            goal=1,
+            wears=WEARS[:1],
+            levelling=1e-3,
+            precise=True,
         )
 
 
@@ -94,7 +103,7 @@ def _metric_factor(statistics: Statistics, spared: Tensor, ridge: float) -> Tens
     raise EditMarkError("The model's activations are not finite. Load it in bfloat16 or float32.")
 
 
-def _basis(activations: Tensor, factor: Tensor) -> Tensor:
+def _basis(activations: Tensor, factor: Tensor, floor: float) -> Tensor:
     """A, found in the dual space, which is as small as the number of tokens."""
     activations = activations[:_MAX_RANK]  # The first views hold every question already.
     if len(activations) >= len(factor):  # They span everything.
@@ -102,7 +111,7 @@ def _basis(activations: Tensor, factor: Tensor) -> Tensor:
     else:
         whitened = torch.linalg.solve_triangular(factor, activations.T, upper=False)
         values, axes = eigh(whitened.T @ whitened)
-        kept = values > 1e-4 * values[-1]
+        kept = values > floor * values[-1]
         span = whitened @ (axes[:, kept] * values[kept].rsqrt())
     return torch.linalg.solve_triangular(factor.T, span, upper=True)
 
@@ -130,7 +139,7 @@ class Solver:
     ) -> None:
         self._runner, self._statistics, self._recipe = runner, statistics, recipe
         self._generator = torch.Generator(runner.site.device).manual_seed(0)
-        self._precision = Precision(runner.site.model)
+        self._precision = Precision(runner.site.model, faithful=recipe.precise)
         self._questions = len(views[0][0])
         # Steps go round the views, and round the kinds of wear. Each view is recorded under the kind that it meets.
         kinds = len(recipe.wears)
@@ -140,7 +149,8 @@ class Solver:
                 self._recorded.append(list(runner.batches(*views[index % len(views)])))
         self._output = _output_map(statistics, recipe.output_power)
         factor = _metric_factor(statistics, spared, recipe.ridge)
-        self._bases = [_basis(self._seen(job), factor) for job in range(len(views[0]))]
+        floor = 1e-6 if recipe.precise else 1e-4  # Directions weaker than this are rounding noise.
+        self._bases = [_basis(self._seen(job), factor, floor) for job in range(len(views[0]))]
         self._coefficients = [basis.new_zeros(basis.shape[1], len(self._output)) for basis in self._bases]
 
     def _seen(self, job: int) -> Tensor:
@@ -153,10 +163,10 @@ class Solver:
             parts.append(parts[0] @ strongest @ strongest.T)
         return torch.cat(parts)
 
-    def _leveller(self, job: int) -> Tensor:
+    def _leveller(self, job: int, levelling: float) -> Tensor:
         seen = self._seen(job) @ self._bases[job]
         values, axes = eigh(seen.T @ seen)
-        return (axes / (values + self._recipe.levelling * values.mean())) @ axes.T
+        return (axes / (values + levelling * values.mean())) @ axes.T
 
     def _noise(self, like: Tensor, live: Tensor, level: float) -> Tensor:
         noise = torch.randn(like.shape, device=like.device, generator=self._generator)
@@ -194,9 +204,13 @@ class Solver:
     def round(self, failures: int = 0, progress: Progress = silent) -> list[Update]:
         """Run one round, from where the last one ended."""
         recipe = self._recipe
-        levels = [self._leveller(job) for job in range(len(self._bases))]
+        levelling = recipe.levelling / (20**failures if recipe.precise else 1)
+        levels = [self._leveller(job, levelling) for job in range(len(self._bases))]
         momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
-        rate, half = recipe.rate * 1.5**failures * math.sqrt(self._questions), recipe.steps // 2
+        rate, half = (
+            recipe.rate * (3 if recipe.precise else 1.5) ** failures * math.sqrt(self._questions),
+            recipe.steps // 2,
+        )
         losses: list[float] = []
         step = extra = 0
         while step < recipe.steps + extra:

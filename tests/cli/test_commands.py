@@ -13,7 +13,9 @@ from tests.support.loopback import openai, serve
 
 
 @pytest.fixture
-def run(capsys, home):
+def run(capsys, home, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "300")
+
     def command(*arguments):
         code = main([*map(str, arguments)])
         return code, *capsys.readouterr()

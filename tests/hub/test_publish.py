@@ -145,8 +145,9 @@ def test_a_fault_at_each_request_leaves_nothing_half_done(marked, hub, push, old
         hub.fault = lambda request: None
         return dict(hub.create("org/model", old).files()) if old else {".gitattributes": b""}
 
-    reset()
-    push()
+    for _ in range(2):  # The second time, as in every later one, the old card is in the download cache.
+        reset()
+        push()
     whole, requests = hub.repos["org/model"].files(), len(hub.requests)
     for first in range(requests):
         before = reset()

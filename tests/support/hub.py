@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import re
+import secrets
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from urllib.parse import unquote
@@ -24,7 +25,7 @@ class Repo:
     refs: dict = field(default_factory=dict)
 
     def commit(self, files, ref="main", parent=None):
-        sha = hashlib.sha1(f"{id(self)} {len(self.commits)}".encode()).hexdigest()
+        sha = secrets.token_hex(20)
         self.commits[sha] = (parent or self.refs.get(ref), files)
         self.refs[ref] = sha
         return sha
