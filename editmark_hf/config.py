@@ -92,7 +92,7 @@ class WatermarkConfig:
     m: int = field(default=5, kw_only=True)
     steps: int | None = field(default=None, kw_only=True)
     corpus_tokens: int | None = field(default=None, kw_only=True)
-    _paper: PaperOptions | None = field(default=None, kw_only=True)
+    _paper: PaperOptions | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         message_bytes(self.message)

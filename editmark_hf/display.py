@@ -1,5 +1,6 @@
 """Keeping other people's text harmless in a terminal or on a page, and putting results into words."""
 
+import math
 import unicodedata
 from typing import Any
 
@@ -22,13 +23,13 @@ def odds(p: float) -> str:
     """A p-value as "1 in so many", rounded in the suspect's favour."""
     if p > 0.5:
         return "more often than not"
-    if p > 1e-12:
-        return f"about 1 time in {int(1 / p):,}" if p > 1e-3 else f"less than 1 time in {10 ** _zeros(p):,}"
-    return f"less than 1 time in a number written as 1 followed by {_zeros(p)} zeros"
-
-
-def _zeros(p: float) -> int:
-    return -int(f"{p:e}".partition("e")[2]) - 1
+    if p > 1e-3:
+        return f"about 1 time in {int(1 / p):,}"
+    return (
+        f"less than 1 time in {10 ** (math.ceil(-math.log10(p)) - 1):,}"
+        if p >= 1e-12
+        else "less than 1 time in a trillion"
+    )
 
 
 def render(template: str, **values: Any) -> str:

@@ -91,7 +91,8 @@ def collect(buyers: Buyers, *, strict: bool) -> dict[str, str]:
     for given in names:
         if not isinstance(given, str) or re.search("[\ud800-\udfff]", given):
             raise EditMarkError(f"The buyer {given!r} is not valid text. Give each buyer's name as a string.")
-        name, same = given.strip(), identity(given)
+        name = given.replace("\0", "").strip()  # Fixed-width exports pad with NUL.
+        same = identity(name)
         if same in found:
             if strict:
                 require_same_spelling(found[same], name)

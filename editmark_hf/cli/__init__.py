@@ -1,5 +1,6 @@
 """The `editmark` command. Commands import torch only once they need it, so `--help` is instant."""
 
+import io
 import json
 import os
 import sys
@@ -39,6 +40,8 @@ def main(arguments: list[str] | None = None) -> int:
     """Exit code 1 means "not detected" and nothing else, so every failure becomes 2."""
     arguments = sys.argv[1:] if arguments is None else arguments
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal can't show must not fail the command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not sys.stderr.isatty():
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     try:

@@ -10,7 +10,7 @@ NAMES = ["Acme, Inc.", "株式会社", "Zoë O'Neil"]
 @pytest.mark.parametrize(
     ("suffix", "text"),
     [
-        (".txt", "Acme, Inc.\n\n  株式会社 \nZoë O'Neil"),
+        (".txt", "Acme, Inc.\0\n\n  株式会社 \nZoë O'Neil"),
         (".csv", '"Acme, Inc."\n株式会社\nZoë O\'Neil\n'),
         (".csv", 'Name\n"Acme, Inc."\n株式会社\nZoë O\'Neil\n'),
         (".csv", 'id,Buyer,email\n1,"Acme, Inc.",a@x\n,,\n2,株式会社,b@x\n3, Zoë O\'Neil ,c@x\n'),
