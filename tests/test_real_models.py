@@ -5,6 +5,7 @@ import copy
 import httpx2 as httpx
 
 from editmark_hf import WatermarkConfig, apply_editmark, run_audit, verify_endpoint, verify_from_hub, verify_model
+from editmark_hf.editor import solver
 from tests.support import real
 from tests.support.loopback import serve
 
@@ -49,6 +50,7 @@ def _with_system_prompt(url):
 
 def test_smollm_as_gguf_behind_llama_cpp(smol, tmp_path):
     assert smol.result.verdict.way == "chat"
+    assert smol.result.rounds <= solver.ROBUST_ROUNDS
     stolen = real.requantise(smol.model, smol.result.layer, tmp_path / "stolen.gguf")
     assert verify_from_hub(stolen, smol.key).message == b"acme"
     with real.llama_server(stolen) as url, _with_system_prompt(url) as front:

@@ -29,7 +29,7 @@ View = Sequence[Sequence[Example]]
 
 _MOMENTUM = 0.8
 _MAX_RANK = 6144
-ROBUST_ROUNDS, BARE_ROUNDS = 2, 4
+ROBUST_ROUNDS, BARE_ROUNDS = 3, 3
 
 
 @dataclass(frozen=True)
@@ -186,14 +186,16 @@ class Solver:
         change = torch.cat([row @ self._bases[job] @ leaves[job] for row, job in rows]) @ self._output
         return (scale * change + shift) * batch.live[:, None]
 
-    def _gradients(self, step: int) -> tuple[list[Tensor], float]:
+    def _gradients(self, step: int, plain: list[Batch] | None) -> tuple[list[Tensor], float]:
         recipe, index = self._recipe, step % len(self._recorded)
         wear, left = recipe.wears[index % len(recipe.wears)]
         scale, erasure = recipe.scales[step % len(recipe.scales)], recipe.erasures[step % len(recipe.erasures)]
+        if plain:
+            wear, left, scale, erasure = None, 1.0, 1.0, 0.0
         leaves = [coefficients.detach().requires_grad_() for coefficients in self._coefficients]
         total = 0.0
         with self._precision.applied(wear), torch.enable_grad():
-            for batch in self._recorded[index]:
+            for batch in plain or self._recorded[index]:
                 logits = self._runner.logits(batch, self._change(batch, leaves, scale * left, erasure, recipe.noise))
                 loss = torch.nn.functional.cross_entropy(_sharpened(logits), batch.labels, reduction="sum")
                 loss.backward()
@@ -201,21 +203,26 @@ class Solver:
         gradients = [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in leaves]
         return gradients, total / self._questions / len(leaves)
 
-    def round(self, failures: int = 0, progress: Progress = silent) -> list[Update]:
+    def round(self, failures: int, essential: View, progress: Progress = silent) -> list[Update]:
         """Run one round, from where the last one ended."""
-        recipe = self._recipe
+        recipe, plain = self._recipe, None
+        if failures and not recipe.precise:
+            # Mend what failed and keep the rest: a short round, in which two steps in three take the plain questions.
+            recipe = replace(recipe, steps=max(1, recipe.steps // 3), decay=recipe.decay / 2)
+            with self._precision.applied():
+                plain = list(self._runner.batches(*essential))
         levelling = recipe.levelling / (20**failures if recipe.precise else 1)
         levels = [self._leveller(job, levelling) for job in range(len(self._bases))]
         momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
         rate, half = (
-            recipe.rate * (3 if recipe.precise else 1.5) ** failures * math.sqrt(self._questions),
+            recipe.rate * (3**failures if recipe.precise else max(failures, 1)) * math.sqrt(self._questions),
             recipe.steps // 2,
         )
         losses: list[float] = []
         step = extra = 0
         while step < recipe.steps + extra:
             progress("Editing", step, recipe.steps + extra)
-            gradients, loss = self._gradients(step)
+            gradients, loss = self._gradients(step, plain if step % 3 != 1 else None)
             losses.append(loss)
             gradients = [level @ gradient for level, gradient in zip(levels, gradients, strict=True)]
             # A model that is slow to learn gets more and longer steps before they start to shorten.
@@ -244,7 +251,7 @@ def rounds(
     for plan, taught, count in ((recipe, views, ROBUST_ROUNDS), (recipe.bare(), [essential], BARE_ROUNDS)):
         solver = Solver(runner, statistics, taught, spared, plan)
         for failures in range(count):
-            yield solver.round(failures, progress)
+            yield solver.round(failures, essential, progress)
         del solver
 
 

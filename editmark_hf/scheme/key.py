@@ -7,6 +7,7 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from ..config import WatermarkConfig, message_bytes, require_int, require_shape
@@ -65,6 +66,10 @@ class WatermarkKey:
 
     def questions(self) -> list[Question]:
         """The secret questions with their answers: those that carry the message, then the check questions."""
+        return list(self._questions)
+
+    @cached_property
+    def _questions(self) -> list[Question]:
         words = codec.to_words(self.message, self._bits)
         if self._templates:
             blanks = paper_questions(self._secret, len(words), self._n, self._m, self._templates)
