@@ -17,6 +17,7 @@ from .statistics import Statistics
 STEPS = 25
 _NULL_SHARE = 0.75  # AlphaEdit's absolute threshold of 2e-2 keeps about this share, and a share carries over.
 _RATE = 0.01  # Adam's, as a share of ‖h‖.
+_STORED = 0.6  # The closed form stores only part of δ, so the search makes that part suffice too.
 _NOISE = 0.3  # The noise matrix, as a share of the activations' RMS.
 
 
@@ -47,12 +48,12 @@ def _optimise(runner: Runner, batch: Batch, slots: list[int], norms: Tensor, cla
     """δ for each question: the change to the hidden state that makes its answer likely."""
     relative = torch.zeros(len(slots), batch.outputs.shape[1], device=norms.device, requires_grad=True)  # δ / ‖h‖
     optimiser = torch.optim.Adam([relative], lr=_RATE * (768 / relative.shape[1]) ** 0.5)
-    for _ in range(steps):
+    for step in range(steps):
         with torch.enable_grad():
             change = torch.zeros_like(batch.outputs, dtype=torch.float32)
-            change[slots] = relative * norms
+            change[slots] = relative * norms * (_STORED if step % 2 else 1)
             loss = torch.nn.functional.cross_entropy(runner.logits(batch, change), batch.labels, reduction="sum")
-            if loss < 0.05 * len(slots):
+            if step % 2 and loss < 0.05 * len(slots):
                 break
             relative.grad = torch.autograd.grad(loss, relative)[0].nan_to_num(0, 0, 0)
         optimiser.step()
