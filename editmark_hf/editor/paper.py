@@ -14,7 +14,7 @@ from .prompts import IGNORE, Example
 from .site import oriented
 from .statistics import Statistics
 
-STEPS = 25
+STEPS = 60
 _NULL_SHARE = 0.75  # AlphaEdit's absolute threshold of 2e-2 keeps about this share, and a share carries over.
 _RATE = 0.01  # Adam's, as a share of ‖h‖.
 _STORED = 0.6  # The closed form stores only part of δ, so the search makes that part suffice too.
