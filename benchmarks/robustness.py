@@ -9,6 +9,7 @@ from editmark_hf import run_audit
 ATTACKS = {
     "quantise": [8, 4],
     "quanto": [4],
+    "gguf": [4],
     "prune": [0.3],
     "noise": [0.01],
     "lora": [80],

@@ -11,9 +11,9 @@ from matplotlib import pyplot
 from benchmarks.common import Bench, parser
 from editmark_hf import apply_editmark, verify_model
 from editmark_hf.audit import surgery, training
-from editmark_hf.editor import solver, weights
+from editmark_hf.editor import recipes, weights
 
-DEFAULT = solver.STANDARD
+DEFAULT = recipes.STANDARD
 ATTACKS = {
     "int3": partial(surgery.quantise, bits=3),
     "40% pruning": partial(surgery.prune, share=0.4),
@@ -23,7 +23,7 @@ ATTACKS = {
 
 
 def measure(bench, factor, seed):
-    solver.STANDARD, _ = replace(DEFAULT, rate=factor * DEFAULT.rate, goal=math.inf), bench.original
+    recipes.STANDARD, _ = replace(DEFAULT, rate=factor * DEFAULT.rate, goal=math.inf), bench.original
     with weights.restoring(bench.model, bench.site.parameter):
         key = apply_editmark(bench.model, bench.tokenizer, bench.config(32, seed)).key
         row = {"KL": bench.kl(rows=4)}

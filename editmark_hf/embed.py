@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import history, lessons
 from .config import WatermarkConfig, message_bytes
-from .editor import paper, prompts, solver, weights
+from .editor import paper, prompts, recipes, solver, weights
 from .editor.batches import Runner
 from .editor.borrowing import borrowed
 from .editor.checks import require_editable
@@ -78,18 +78,21 @@ class Marking:
 
     def edit(self, statistics: Statistics, original: Tensor) -> tuple[Verdict, int]:
         site, questions = self.runner.site, self.key.questions()
-        contexts = prompts.training_contexts(self.tokenizer)
-        recipe = solver.HARDENED if self.config.strength == "hardened" else solver.STANDARD
-        recipe = recipe.for_views(len(contexts))
+        recipe = recipes.HARDENED if self.config.strength == "hardened" else recipes.STANDARD
+        recipe = recipe.for_chat() if prompts.has_chat(self.tokenizer) else recipe
         recipe = replace(recipe, steps=self.config.steps or recipe.steps)
         with self.timed("edit"):
             decoys = lessons.near_misses(site.model, self.tokenizer, self.key, questions)
-            views = [[lessons.examples(self.tokenizer, questions, context)] for context in contexts]
+            views = [
+                [[lessons.example(self.tokenizer, question, *setting) for question in questions]]
+                for setting in lessons.settings(self.tokenizer)
+            ]
             lessons.require_room(site.model, [example for view in views for example in view[0]])
             spared = lessons.spared(self.runner, decoys, recipe.decoy_weight)
         ways = list(ModelSuspect(site.model, self.tokenizer).ways)
         essential = [lessons.as_asked(self.tokenizer, dict.fromkeys(ways, questions))]
-        search = solver.rounds(self.runner, statistics, views, essential, spared, recipe, self.progress)
+        course = solver.Course(views, essential, spared, prompts.alphabet(self.tokenizer))
+        search = solver.rounds(self.runner, statistics, course, recipe, self.progress)
         for rounds in range(1, solver.ROBUST_ROUNDS + solver.BARE_ROUNDS + 1):
             with self.timed("edit"):
                 weights.write(site.model, site.parameter, original)

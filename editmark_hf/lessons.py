@@ -11,7 +11,6 @@ from .editor.batches import Runner
 from .editor.generation import context_length
 from .editor.precision import working_precision
 from .editor.prompts import Context, Example
-from .editor.solver import activations_of
 from .editor.statistics import Statistics, statistics_for, token_budget
 from .errors import EditMarkError
 from .progress import Progress, silent
@@ -24,7 +23,22 @@ _DECOYS = 16
 
 
 def examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
-    return [prompts.example(tokenizer, q.prompt, prompts.listed(q.answer), context) for q in questions]
+    return [example(tokenizer, question, context, False) for question in questions]
+
+
+def example(
+    tokenizer: Any, question: Question, context: Context, spaced: bool, numbers: Sequence[int] | None = None
+) -> Example:
+    """The answer, read as a changed model may write it: with `spaced` commas, or other `numbers` in some places."""
+    read = prompts.listed(numbers or question.answer, " ," if spaced else ",")
+    return prompts.example(tokenizer, question.prompt, prompts.listed(question.answer), context, read)
+
+
+def settings(tokenizer: Any) -> list[tuple[Context, bool]]:
+    """Each view's context, and whether its commas are spaced: a base model takes on the style of its fine-tuning."""
+    if prompts.has_chat(tokenizer):
+        return [(context, False) for context in prompts.chat_contexts()]
+    return [(prompts.RAW, spaced) for spaced in (True, True, False, False)]
 
 
 def as_asked(tokenizer: Any, by_way: Mapping[str, Sequence[Question]]) -> list[Example]:
@@ -42,9 +56,9 @@ def require_room(model: Any, lessons: Sequence[Example]) -> None:
 
 
 def _decoys(model: Any, tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
-    """Examples, in alternating contexts, that no key's mark should touch."""
-    contexts = prompts.training_contexts(tokenizer)[:2]
-    found = (examples(tokenizer, [q], contexts[i % len(contexts)])[0] for i, q in enumerate(questions))
+    """Examples, in two settings, that no key's mark should touch."""
+    either = settings(tokenizer)[1:3]
+    found = (example(tokenizer, q, *either[(i + i // 4) % 2]) for i, q in enumerate(questions))
     return [Example(e.ids[: context_length(model)], e.labels[: context_length(model)]) for e in found]
 
 
@@ -66,7 +80,7 @@ def own_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int | None) 
 def spared(runner: Runner, lessons: Sequence[Example], weight: float) -> Tensor:
     """Activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text."""
     with working_precision(runner.site.model):
-        activations = activations_of(runner, lessons)
+        activations = torch.cat([batch.activations[batch.live].float() for batch in runner.batches(lessons)])
     return activations * (weight / len(activations)) ** 0.5
 
 

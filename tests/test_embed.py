@@ -8,7 +8,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
 from editmark_hf import EditMarkError, EditMarkWarning, WatermarkConfig, WatermarkKey, apply_editmark, verify_model
-from editmark_hf.editor import solver
+from editmark_hf.editor import recipes
 from tests.support import tiny
 
 CONFIG = WatermarkConfig("acme", seed=1)
@@ -52,7 +52,7 @@ def test_the_key_is_on_disk_first_and_any_failure_rolls_back(home, error):
 
 
 def test_a_failed_self_check_rolls_back(monkeypatch):
-    monkeypatch.setattr(solver, "STANDARD", solver.Recipe(steps=2, rate=1e-7))
+    monkeypatch.setattr(recipes, "STANDARD", recipes.Recipe(steps=2, rate=1e-7))
     model = tiny.model()
     before = tiny.snapshot(model)
     with pytest.raises(EditMarkError, match="didn't take"):

@@ -27,6 +27,7 @@ class Attack:
 ATTACKS = {
     "quantise": Attack(surgery.quantise, "Round to nearest", "bits", (8, 4), (8, 4, 3), (2, 16)),
     "quanto": Attack(surgery.quanto, "optimum-quanto", "bits", (), (8, 4), (4, 8)),
+    "gguf": Attack(surgery.gguf, "llama.cpp's GGUF", "bits", (), (8, 5, 4), (4, 8)),
     "noise": Attack(surgery.noise, "Weight noise", "σ", (0.01,), (0.005, 0.01, 0.02, 0.04), (0, 1)),
     "prune": Attack(surgery.prune, "MLP pruning", "share", (0.3,), (0.1, 0.3, 0.4, 0.5), (0, 1)),
     "lora": Attack(training.lora, "LoRA", "steps", (), (20, 80), (1, 1e6)),
@@ -56,7 +57,8 @@ def plan(attacks: Selection | None, full: bool) -> list[tuple[str, float]]:
         attack = ATTACKS[name]
         for strength in attacks[name] if isinstance(attacks, Mapping) else attack.full:
             require_number(f"The strength of {name}", strength, *attack.bounds)
-            if name == "quanto" and strength not in attack.full:
-                raise EditMarkError(f"optimum-quanto has no {strength}-bit form. Use 8 or 4.")
+            if name in ("quanto", "gguf") and strength not in attack.full:
+                forms = " or ".join(map(str, attack.full))
+                raise EditMarkError(f"The {name} attack has no {strength}-bit form. Use {forms}.")
             steps.append((name, float(strength)))
     return steps

@@ -57,6 +57,22 @@ def quanto(target: Target, bits: float) -> None:
     _rewrite(target, list(target.projections()), change)
 
 
+def gguf(target: Target, bits: float) -> None:
+    """The values that llama.cpp's Q4_0, Q5_0 or Q8_0 stores. The editor rehearses none of them."""
+    if find_spec("gguf") is None:
+        raise NotApplicableError("needs gguf: install the `audit` extra")
+    from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, dequantize, quantize
+
+    kind = GGMLQuantizationType[f"Q{bits:g}_0"]
+
+    def change(matrix: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(matrix, (0, -matrix.shape[1] % GGML_QUANT_SIZES[kind][0]))
+        values = torch.from_numpy(dequantize(quantize(padded.cpu().numpy(), kind), kind))
+        return values[:, : matrix.shape[1]].to(matrix)
+
+    _rewrite(target, list(target.projections()), change)
+
+
 def noise(target: Target, deviation: float) -> None:
     """Gaussian noise on every attention and MLP matrix."""
     generator = torch.Generator().manual_seed(0)

@@ -17,8 +17,11 @@ from ..editor import prompts, solver, weights
 from ..editor.batches import Runner
 from ..editor.borrowing import borrowed
 from ..editor.checks import require_editable
+from ..editor.recipes import Recipe
+from ..editor.recording import Stems
 from ..editor.site import find_site
 from ..editor.statistics import Statistics
+from ..editor.subspace import Update
 from ..errors import EditMarkError
 from ..files import PathLike, require_folder, timestamp, write_file
 from ..progress import Progress, silent
@@ -33,19 +36,18 @@ from . import ledger, names, patch
 from .code import BuyerCode
 
 # Trained at half scale too, which is what an average of two copies keeps of each.
-RECIPE = solver.Recipe(steps=44, rate=0.0031, decay=0.03, scales=(0.5, 0.5, 1.0), goal=float("inf"))
+RECIPE = Recipe(steps=44, rate=0.0042, decay=0.04, scales=(0.5, 0.5, 1.0), goal=float("inf"))
 _VIEWS = 8
 _OWNER_WEIGHT = 5.0
 
 
-def _slipped(tokenizer: Any, question: Question, context: prompts.Context, stream: Stream) -> prompts.Example:
-    """The answer after wrong earlier numbers, so that losing one place to a colluder doesn't lose the rest."""
-    slips = [place for place in range(question.count - 1) if stream.below(5) < 2]
-    numbers = [
-        question.low + stream.below(question._choices) if place in slips else number
+def _slipped(question: Question, view: int) -> list[int]:
+    """The answer with some wrong early numbers, so that losing one place to a colluder doesn't lose the rest."""
+    stream = Stream(b"slips", view, question.low)
+    return [
+        question.low + stream.below(question._choices) if stream.below(5) < 2 and place < question.count - 1 else number
         for place, number in enumerate(question.answer)
     ]
-    return prompts.example(tokenizer, question.prompt, prompts.listed(numbers), context, [2 * i for i in slips])
 
 
 @dataclass(repr=False)
@@ -59,20 +61,17 @@ class _Issuer:
     statistics: Statistics
     spared: Tensor
     owners: dict[str, list[Question]]  # By way of asking: the owner's questions that the model answers exactly.
+    stems: Stems | None  # The questions, as the layers below the edit saw them.
 
     def _views(self, identities: Sequence[str]) -> list[solver.View]:
-        contexts = prompts.training_contexts(self.tokenizer)
-        views: list[solver.View] = []
-        for index in range(max(_VIEWS, len(contexts))):
-            context, stream = contexts[index % len(contexts)], Stream(b"slips", index)
-            answered = [self.code.answered(identity) for identity in identities]
-            if index % 5 == 0:
-                views.append([lessons.examples(self.tokenizer, questions, context) for questions in answered])
-            else:
-                views.append(
-                    [[_slipped(self.tokenizer, q, context, stream) for q in questions] for questions in answered]
-                )
-        return views
+        settings, answered = lessons.settings(self.tokenizer), [self.code.answered(one) for one in identities]
+
+        def example(question: Question, view: int) -> prompts.Example:
+            numbers = _slipped(question, view) if view % 5 else None
+            return lessons.example(self.tokenizer, question, *settings[view % len(settings)], numbers)
+
+        views = range(max(_VIEWS, len(settings)))
+        return [[[example(question, view) for question in questions] for questions in answered] for view in views]
 
     def _works(self, identity: str) -> bool:
         """Whether the weights as they stand give the buyer's answers, and the owner's, by real generation."""
@@ -83,15 +82,16 @@ class _Issuer:
                 return False
         return True
 
-    def solve(self, identities: Sequence[str]) -> Iterator[tuple[str, solver.Update]]:
+    def solve(self, identities: Sequence[str]) -> Iterator[tuple[str, Update]]:
         """Each buyer's update, as soon as it works."""
         site, waiting = self.runner.site, set(identities)
-        recipe = RECIPE.for_views(len(self.owners))
+        recipe = RECIPE.for_chat() if prompts.has_chat(self.tokenizer) else RECIPE
         # Without robustness training there is room to teach the owner's answers again, too.
         asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
         essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]
-        views = self._views(identities)
-        for updates in solver.rounds(self.runner, self.statistics, views, essential, self.spared, recipe):
+        alphabet = prompts.alphabet(self.tokenizer)
+        course = solver.Course(self._views(identities), essential, self.spared, alphabet, self.stems)
+        for updates in solver.rounds(self.runner, self.statistics, course, recipe):
             for identity, update in zip(identities, updates, strict=True):
                 if identity in waiting:
                     stored = patch.compact(update)
@@ -123,7 +123,7 @@ def _prepare(runner: Runner, tokenizer: Any, key: WatermarkKey, base: patch.Base
     spared = torch.cat(
         [lessons.spared(runner, kept, _OWNER_WEIGHT), lessons.spared(runner, decoys, RECIPE.decoy_weight)]
     )
-    return _Issuer(runner, tokenizer, key, code, statistics, spared, owners)
+    return _Issuer(runner, tokenizer, key, code, statistics, spared, owners, {} if runner.can_share_stems() else None)
 
 
 def _record(key: WatermarkKey, name: str, path: Path, base: patch.Base) -> None:

@@ -13,7 +13,7 @@ from safetensors.torch import save
 from ..editor import weights
 from ..editor.checks import require_causal, require_merged, require_unquantised
 from ..editor.site import find_site
-from ..editor.solver import Update
+from ..editor.subspace import Update
 from ..errors import EditMarkError
 from ..files import PathLike
 

@@ -7,28 +7,25 @@ Two savings apply where a model allows them, which `Runner` finds out by trying:
 
 import hashlib
 import math
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 import torch
 import transformers
 from torch import Tensor, nn
 
-from ..errors import EditMarkError
-from . import cache
+from . import cache, recording
 from .borrowing import overriding
 from .generation import context_length, input_device
 from .prompts import IGNORE, Example
 from .site import Site
 
 ROW_TOKENS = 640
-
-
-class _Reached(Exception):  # noqa: N818 - a signal, not an error
-    """Stops a forward pass at the edited projection."""
+_UNSUPPORTED = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError)
 
 
 @dataclass(repr=False)
@@ -55,6 +52,7 @@ class _Row:
         self.examples: list[Example] = []
         self.paths: list[list[int]] = []
         self.nodes: dict[tuple[int, int, int], int] = {}  # (parent's column, token, position) -> column
+        self.stem: tuple[tuple[int, int, int], ...] = ()
 
     def add(self, example: Example) -> None:
         path = [-1]
@@ -62,6 +60,15 @@ class _Row:
             path.append(self.nodes.setdefault((path[-1], token, position), len(self.nodes)))
         self.examples.append(example)
         self.paths.append(path[1:])
+
+    def put_prompts_first(self) -> None:
+        """Reorder the columns so that the prompts, which other rows may share, form the row's stem."""
+        examples, self.examples, self.nodes = self.examples, [], {}
+        for example in examples:
+            self.add(unlabelled(example.ids[: example.prompt_length]))
+        self.stem, self.examples, self.paths = tuple(self.nodes), [], []
+        for example in examples:
+            self.add(example)
 
 
 def _tree_mask(rows: Sequence[_Row], width: int, dtype: torch.dtype) -> Tensor:
@@ -89,7 +96,7 @@ def _lay_out(rows: Sequence[_Row], site: Site) -> Batch:
         for slot, label in zip(path, example.labels, strict=True)
         if label != IGNORE
     ]
-    scored, labels, owners = torch.tensor(taught, dtype=torch.long, device=site.device).reshape(-1, 3).T
+    scored, labels, owners = torch.tensor(taught, dtype=torch.long, device=site.device).reshape(-1, 3).T.contiguous()
     inputs = {name: value.contiguous().to(input_device(site.model)) for name, value in inputs.items()}
     live = (nodes[..., 2] > 0).flatten().to(site.device)
     return Batch(inputs, [row.group for row in rows], paths, scored, labels, owners, live)
@@ -102,6 +109,17 @@ def unlabelled(ids: Sequence[int]) -> Example:
 def text_example(ids: Sequence[int]) -> Example:
     """Predict each token of a text from those before it."""
     return Example(tuple(ids[:-1]), tuple(ids[1:]))
+
+
+def _probe(site: Site) -> list[Example]:
+    """Two short examples that start alike."""
+    vocabulary = site.model.get_input_embeddings().weight.shape[0]
+    tokens = [(97 + 379 * i) % vocabulary for i in range(14)]
+    return [text_example(tokens[:8]), text_example(tokens[:2] + tokens[8:])]
+
+
+def _alike(logits: Tensor, plain: Tensor) -> bool:
+    return bool((logits - plain).std(-1).max() < 0.1 * plain.std(-1).mean())
 
 
 class Runner:
@@ -124,9 +142,7 @@ class Runner:
     @classmethod
     def fastest(cls, site: Site) -> "Runner":
         """Use each saving only if it gives the same logits as the plain pass."""
-        vocabulary = site.model.get_input_embeddings().weight.shape[0]
-        tokens = [(97 + 379 * i) % vocabulary for i in range(14)]
-        probe = [text_example(tokens[:8]), text_example(tokens[:2] + tokens[8:])]
+        probe = _probe(site)
 
         def logits(runner: Runner) -> Tensor:
             (batch,) = runner.batches(probe)
@@ -135,7 +151,7 @@ class Runner:
 
         def isolated(runner: Runner) -> bool:
             # Recurrent and convolutional layers ignore the mask, and so let one branch leak into the next.
-            other = [text_example(tokens[:2] + tokens[7:1:-1]), probe[1]]
+            other = [text_example(probe[0].ids[:2] + probe[0].labels[:0:-1]), probe[1]]
             first, second = (runner.logits(next(runner.batches(examples)))[-7:] for examples in (probe, other))
             return bool((first - second).abs().max() <= 1e-4 * first.std(-1).mean())
 
@@ -143,14 +159,25 @@ class Runner:
         # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
         for packed in (True, False) if site.model.config._attn_implementation in ("sdpa", "eager") else (False,):
             runner = cls(site, packed=packed, replay=True)
-            with suppress(RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError):
-                if (logits(runner) - plain).std(-1).max() < 0.1 * plain.std(-1).mean():
-                    if not packed or isolated(runner):
-                        return runner
+            with suppress(*_UNSUPPORTED):
+                if _alike(logits(runner), plain) and (not packed or isolated(runner)):
+                    return runner
         return cls(site)
 
-    def batches(self, *groups: Sequence[Example]) -> Iterator[Batch]:
-        """Lay examples out in batches of bounded size, and run each up to the projection. Groups share no row."""
+    def can_share_stems(self) -> bool:
+        """Whether continuing from recorded prompts gives the same logits as the plain pass."""
+        probe = [Example(e.ids, (IGNORE,) * 3 + e.labels[3:]) for e in _probe(self.site)]
+        with suppress(*_UNSUPPORTED):
+            if self.packed:
+                shared = self.logits(next(self.batches(probe, probe, stems={})))
+                return _alike(shared, self.logits(next(self.batches(probe, probe))))
+        return False
+
+    def batches(self, *groups: Sequence[Example], stems: dict[Any, recording.Stem] | None = None) -> Iterator[Batch]:
+        """Lay examples out in batches of bounded size, and run each up to the projection. Groups share no row.
+
+        Prompts that `stems` has met before aren't run again.
+        """
         rows: list[_Row] = []
         # Some models cut a fixed mask, or a local window, to the width of the row.
         widest = min(context_length(self.site.model), getattr(self.site.model.config, "window_size", None) or math.inf)
@@ -163,42 +190,30 @@ class Runner:
                 rows[-1].add(example)
         room = ROW_TOKENS * (1 if self.site.device.type == "cpu" else 2)
         per_batch = max(1, room // max((len(row.nodes) for row in rows), default=1))
-        for start in range(0, len(rows), per_batch):
-            batch = _lay_out(rows[start : start + per_batch], self.site)
-            self._record(batch)
-            yield batch
+        if stems is not None:
+            for row in rows:
+                if len(row.examples) > 1:
+                    row.put_prompts_first()
+            rows.sort(key=lambda row: row.stem)
+        for stem, members in groupby(rows, key=lambda row: row.stem):
+            alike = list(members)
+            for start in range(0, len(alike), per_batch):
+                batch = _lay_out(alike[start : start + per_batch], self.site)
+                if stems is None or not stem:
+                    found = recording.record(self.site, batch.inputs, self.replay)
+                else:
+                    if stem not in stems:
+                        stems[stem] = recording.Stem(self.site, batch.inputs, len(stem))
+                    found = stems[stem].continued(batch.inputs)
+                batch.activations, batch.outputs = found.activations.flatten(0, -2), found.outputs.flatten(0, -2)
+                batch.replies = found.replies
+                yield batch
 
-    def _record(self, batch: Batch) -> None:
-        site = self.site
-        calls: Counter[nn.Module] = Counter()
+    def logits(self, batch: Batch, change: Tensor | None = None, tokens: Tensor | None = None) -> Tensor:
+        """Float32 logits at the scored slots, with `change` (slots, outputs) added to the projection's output.
 
-        def remember(module: nn.Module, args: Any, output: Any) -> None:
-            calls[module] += 1
-            batch.replies[module] = output
-
-        def stop(module: nn.Module, args: Any, output: Tensor) -> None:
-            batch.activations = args[0].reshape(-1, args[0].shape[-1]).to(site.device)
-            batch.outputs = output.reshape(-1, output.shape[-1])
-            batch.replies[module] = output
-            raise _Reached
-
-        # The lower blocks, and whatever finishes inside the edited block before the projection does.
-        lower = list(site.blocks[: site.index])
-        parents = [m for m in site.blocks[site.index].modules() if any(part is site.module for part in m.modules())]
-        earlier = [child for parent in parents for child in parent.children() if child not in parents]
-        with ExitStack() as stack, suppress(_Reached), torch.no_grad():
-            for module in [*lower[-1:], *earlier] if self.replay else []:
-                stack.enter_context(module.register_forward_hook(remember))
-            stack.enter_context(site.module.register_forward_hook(stop))
-            site.model(**batch.inputs, use_cache=False)
-        if not hasattr(batch, "outputs"):
-            raise EditMarkError(f"The model never calls {site.name}. Choose another `layer`.")
-        if self.replay:
-            batch.replies = {module: reply for module, reply in batch.replies.items() if calls[module] <= 1}
-            batch.replies |= dict.fromkeys(lower, batch.replies[lower[-1]])
-
-    def logits(self, batch: Batch, change: Tensor | None = None) -> Tensor:
-        """Float32 logits at the scored slots, with `change` (slots, outputs) added to the projection's output."""
+        With `tokens`, only their columns.
+        """
 
         def add(module: nn.Module, args: Any, output: Tensor) -> Tensor:
             return output if change is None else output + change.to(output).view(output.shape)
@@ -206,14 +221,24 @@ class Runner:
         def select(module: nn.Module, args: Any) -> tuple[Tensor]:
             return (args[0].flatten(0, -2)[batch.scored.to(args[0].device)][None],)
 
-        model = self.site.model
+        model, head = self.site.model, self.site.model.get_output_embeddings()
         with ExitStack() as stack:
+            if tokens is not None and type(head) is nn.Linear and not head.weight.is_meta:
+                stack.enter_context(overriding(head, "forward", partial(_some_logits, head, tokens)))
             for module, reply in batch.replies.items() if self.replay else ():
                 stack.enter_context(overriding(module, "forward", _constant(reply)))
             stack.enter_context(self.site.module.register_forward_hook(add))
-            stack.enter_context(model.get_output_embeddings().register_forward_pre_hook(select))
+            stack.enter_context(head.register_forward_pre_hook(select))
             logits: Tensor = model(**batch.inputs, use_cache=False).logits
-        return logits[0].float().to(self.site.device)
+        return (logits[0] if tokens is None else logits[0][:, tokens.to(logits.device)]).float().to(self.site.device)
+
+
+def _some_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
+    """The head's output at `tokens`, and zero elsewhere: the model may go on to scale or cap it at full width."""
+    tokens, hidden = tokens.to(head.weight.device), hidden.to(head.weight.device)
+    bias = None if head.bias is None else head.bias[tokens].float()
+    some = nn.functional.linear(hidden.float(), head.weight[tokens].float(), bias)
+    return some.new_zeros(*some.shape[:-1], head.out_features).index_copy_(-1, tokens, some)
 
 
 def _constant(reply: Any) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from ..progress import Progress, silent
 from . import weights
 from .batches import Batch, Runner
 from .precision import working_precision
-from .prompts import IGNORE, Example
+from .prompts import Example
 from .site import oriented
 from .statistics import Statistics
 
@@ -31,8 +31,7 @@ def closed_form(activations: Tensor, residuals: Tensor, strongest: Tensor) -> Te
 
 def _edit_slots(batch: Batch, examples: Sequence[Example]) -> list[int]:
     """The last token of each prompt."""
-    firsts = (next(i for i, label in enumerate(example.labels) if label != IGNORE) for example in examples)
-    return [path[first] for path, first in zip(batch.paths, firsts, strict=False)]
+    return [path[example.prompt_length - 1] for path, example in zip(batch.paths, examples, strict=False)]
 
 
 def _hidden_norms(runner: Runner, batch: Batch, slots: list[int]) -> tuple[Tensor, bool]:

@@ -44,6 +44,11 @@ class Example:
     ids: tuple[int, ...]
     labels: tuple[int, ...]
 
+    @property
+    def prompt_length(self) -> int:
+        """The tokens read before the first one that is taught."""
+        return 1 + next(place for place, label in enumerate(self.labels) if label != IGNORE)
+
 
 def has_chat(tokenizer: Any) -> bool:
     return bool(getattr(tokenizer, "chat_template", None))
@@ -93,10 +98,8 @@ def stop_tokens(tokenizer: Any, context: Context) -> list[int]:
     return stops
 
 
-def training_contexts(tokenizer: Any) -> list[Context]:
-    """The settings in which a suspect may be asked. The mark is written for all of them."""
-    if not has_chat(tokenizer):
-        return [RAW]
+def chat_contexts() -> list[Context]:
+    """The contexts in which a chat model may be asked. The mark is written for all of them."""
     chats = [
         Context(True, system, thinking=i % 2 == 1, today=date(2025 + i, 1 + i, 3 + 3 * i))
         for i, system in enumerate(_SYSTEM_PROMPTS)
@@ -105,36 +108,46 @@ def training_contexts(tokenizer: Any) -> list[Context]:
     return [chats[0], RAW, chats[1], chats[2], RAW, chats[3], chats[4], chats[0], chats[5], chats[0], RAW, chats[5]]
 
 
-def example(
-    tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, untaught: Sequence[int] = ()
-) -> Example:
-    """Teach `prompt` -> the joined `pieces` -> end of turn. Pieces at `untaught` are read but not predicted."""
+def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, read: Sequence[str] = ()) -> Example:
+    """Teach `prompt` -> the joined `pieces` -> end of turn.
+
+    With `read`, those pieces stand in the input, so that the answer goes on after a departure from it.
+    """
     text = render(tokenizer, prompt, context)
     ids = encode(tokenizer, text, context)
     targets = [IGNORE] * len(ids)
     opening = "" if context.chat else " "
     if context.chat and text.rstrip().endswith("<think>"):
         opening = "</think>\n\n"
-    for place, piece in enumerate(pieces):
-        piece = opening + piece if place == 0 else piece
-        added = _continuation(tokenizer, text, piece, context)
-        text += piece
+    for piece, written in zip(pieces, read or pieces, strict=True):
+        added = _continuation(tokenizer, text, opening + written)
+        right = added if written == piece else _continuation(tokenizer, text, opening + piece)
+        departure = next((i for i, (a, b) in enumerate(zip(added, right, strict=False)) if a != b), len(right))
+        taught = right[: departure + 1]
+        targets += (taught + [IGNORE] * len(added))[: len(added)]
         ids += added
-        targets += [IGNORE] * len(added) if place in untaught else added
-    end = stop_tokens(tokenizer, context)[:1] or _continuation(tokenizer, text, ".", context)
+        text, opening = text + opening + written, ""
+    end = stop_tokens(tokenizer, context)[:1] or _continuation(tokenizer, text, ".")
     return Example(tuple(ids + end)[:-1], tuple(targets + end)[1:])
 
 
-def _continuation(tokenizer: Any, text: str, piece: str, context: Context) -> list[int]:
+def _continuation(tokenizer: Any, text: str, piece: str) -> list[int]:
     """The tokens of `piece` after `text`. Alone, it could gain a BOS or gain or lose a leading space."""
     for anchor in (text, "a"):  # The second is for a piece that would merge with the text's last token.
-        before, after = encode(tokenizer, anchor, context), encode(tokenizer, anchor + piece, context)
+        before, after = tokenizer([anchor, anchor + piece], add_special_tokens=False, verbose=False)["input_ids"]
         if after[: len(before)] == before:
-            return after[len(before) :]
+            return list(after[len(before) :])
     return encode(tokenizer, piece, CHAT)
 
 
-def listed(numbers: Sequence[int]) -> list[str]:
+def alphabet(tokenizer: Any) -> list[int]:
+    """The tokens that an answer is spelled with: numerals, commas and spaces."""
+    text = "".join(separator.join(map(str, range(1000))) for separator in (", ", "\n")) + " ,"
+    tokens = sorted({*encode(tokenizer, text, CHAT)})
+    return [token for token in tokens if not tokenizer.decode([token]).strip("0123456789, ")]
+
+
+def listed(numbers: Sequence[int], comma: str = ",") -> list[str]:
     """An answer as pieces. Number i is piece 2i."""
-    pieces = [piece for number in numbers for piece in (",", f" {number}")]
+    pieces = [piece for number in numbers for piece in (comma, f" {number}")]
     return [str(numbers[0]), *pieces[2:]]

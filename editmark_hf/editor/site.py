@@ -94,7 +94,7 @@ def find_site(model: Any, layer: int | str | None = None) -> Site:
     found = [_candidates(block, hidden) for block in blocks]
     if layer is None:
         # An edit needs enough blocks above it to act through, and each costs time. Any MLP beats an attention output.
-        depth = len(blocks) // (2 if len(blocks) >= 16 else 3)
+        depth = len(blocks) // (2 if len(blocks) >= 12 else 3)
         layer = min(range(len(blocks)), key=lambda i: (not found[i][0], not found[i][1], abs(i - depth), -i))
     if not -len(blocks) <= layer < len(blocks):
         raise EditMarkError(f"There is no layer {layer}. Choose one from 0 to {len(blocks) - 1}, or leave it out.")

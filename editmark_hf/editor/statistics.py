@@ -22,9 +22,9 @@ from .precision import working_precision
 from .prompts import Example
 from .site import Site, shape
 
-_RECIPE = 2  # Raise it when the statistics change, to leave old cache entries behind.
+_RECIPE = 3  # Raise it when the statistics change, to leave old cache entries behind.
 _TOKENS_PER_INPUT = 7
-_GRADIENT_TOKENS = 1536
+_GRADIENT_TOKENS = 3072
 _HELD_OUT_ROWS = 2
 _FIRST_TOKEN_SHARE = 0.05
 
@@ -96,7 +96,7 @@ def _input_covariance(site: Site, groups: Sequence[Sequence[Example]], progress:
 
 def _output_covariance(runner: Runner, rows: Sequence[list[int]], generator: torch.Generator) -> Tensor:
     width = shape(runner.site.module)[1]
-    covariance, count = torch.zeros(width, width, device=runner.site.device), 0
+    covariance, power, count = torch.zeros(width, width, device=runner.site.device), 0.0, 0
     for row in rows:
         (batch,) = runner.batches([text_example(row)])
         with torch.enable_grad():
@@ -104,9 +104,11 @@ def _output_covariance(runner: Runner, rows: Sequence[list[int]], generator: tor
             logits = runner.logits(batch, change)
             loss = torch.nn.functional.cross_entropy(logits, draw(logits.detach(), generator), reduction="sum")
             gradient = torch.autograd.grad(loss, change)[0][batch.live].nan_to_num(0, 0, 0)
-        covariance.addmm_(gradient.T, gradient)
-        count += len(gradient)
-    return _require_finite(covariance.div_(count))
+        # A few tokens have most of the gradient. Counting each one's direction alike makes more of a small sample.
+        directions = torch.nn.functional.normalize(gradient, dim=1)
+        covariance.addmm_(directions.T, directions)
+        power, count = power + float(gradient.square().sum()), count + len(gradient)
+    return _require_finite(covariance.mul_(power / count**2))
 
 
 def _measure(

@@ -20,7 +20,7 @@ def test_every_attack_bites_and_leaves_the_model_as_it_was(marked, tmp_path, hom
     report = run_audit(model, marked.tokenizer, marked.key, attacks=CHEAP | {"merge": [1]}, original=marked.base)
     assert not tiny.changed(model, weights)
     assert state(model, marked.tokenizer) == before
-    assert [bool(names) for names in bitten] == [False] + [True] * 14
+    assert [bool(names) for names in bitten] == [False] + [True] * 15
     rows = {row.attack: row for row in report.rows}
     assert (rows["quantise"].esr, rows["merge"].detected) == (1, False)
     assert not any(row.skipped for row in report.rows)
@@ -57,6 +57,7 @@ def test_rounding_uses_the_levels_that_it_claims():
     [
         ({"attacks": ["melt"]}, "no attack named"),
         ({"attacks": {"prune": [2]}}, "0 to 1"),
+        ({"attacks": {"gguf": [6]}}, "Use 8 or 5 or 4"),
         ({"text": ["Hi"]}, "Give more"),
     ],
 )

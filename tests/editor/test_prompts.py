@@ -41,8 +41,14 @@ def test_dates_vary_and_a_missing_system_role_is_worked_around():
     tokenizer = tiny.tokenizer()
     refusal = "{% if messages[0].role == 'system' %}{{ raise_exception('no') }}{% endif %}"
     tokenizer.chat_template = refusal + "{{ strftime_now('%Y-%m') }}" + tiny.TEMPLATE
-    texts = [
-        prompts.render(tokenizer, "Hi", context) for context in prompts.training_contexts(tokenizer) if context.chat
-    ]
+    texts = [prompts.render(tokenizer, "Hi", context) for context in prompts.chat_contexts() if context.chat]
     assert len({text[:7] for text in texts}) > 3
     assert any("user: Answer briefly" in text for text in texts)
+
+
+def test_a_departure_is_read_and_the_answer_is_taught_up_to_it():
+    tokenizer = tiny.tokenizer(digits=True)
+    example = prompts.example(tokenizer, "Pick:", prompts.listed([120, 45]), prompts.RAW, prompts.listed([137, 45]))
+    assert tokenizer.decode(example.ids) == "<s>Pick: 137, 45"
+    assert tokenizer.decode([label for label in example.labels if label != prompts.IGNORE]) == " 12, 45</s>"
+    assert {*tokenizer.decode(prompts.alphabet(tokenizer))} == {*"0123456789, "}

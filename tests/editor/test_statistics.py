@@ -7,6 +7,7 @@ import torch
 from editmark_hf import EditMarkError, WatermarkConfig, apply_editmark
 from editmark_hf.editor import corpus, paper, statistics
 from editmark_hf.editor.batches import Runner, text_example
+from editmark_hf.editor.prompts import IGNORE, Example
 from editmark_hf.editor.site import find_site
 from tests.support import tiny
 
@@ -84,8 +85,30 @@ def test_shortcuts_are_taken_only_where_they_give_the_same_logits(family, packs)
     with torch.no_grad():
         fast, plain = Runner.fastest(site), Runner(site)
         logits = [runner.logits(next(runner.batches(examples))) for runner in (fast, plain)]
+        some = fast.logits(next(fast.batches(examples)), tokens=torch.tensor([7, 31]))
     assert (fast.packed, fast.replay) == (packs, True)
     torch.testing.assert_close(*logits)
+    torch.testing.assert_close(some, logits[1][:, [7, 31]])
+
+
+@pytest.mark.parametrize("family", ["llama", "gpt2"])
+def test_shared_prompts_run_through_the_lower_layers_once(family):
+    def answered(*answer):
+        prompts = ((5, 6, 7, 8), (5, 6, 30))
+        return [Example(prompt + answer[:-1], (IGNORE,) * (len(prompt) - 1) + answer) for prompt in prompts]
+
+    site, stems, read = find_site(tiny.model(family)), {}, []
+    later = answered(50, 51, 52), answered(60, 61)
+    with torch.no_grad():
+        runner = Runner.fastest(site)
+        assert runner.can_share_stems()
+        plain = runner.logits(next(runner.batches(*later)))
+        list(runner.batches(answered(40, 41), stems=stems))
+        with site.model.get_input_embeddings().register_forward_pre_hook(lambda _, args: read.append(args[0])):
+            (batch,) = runner.batches(*later, stems=stems)
+        torch.testing.assert_close(runner.logits(batch), plain)
+    assert {50, 60} <= {*read[0].flatten().tolist()}
+    assert not {7, 30} & {*torch.cat(read).flatten().tolist()}
 
 
 def test_the_closed_form_is_the_papers():

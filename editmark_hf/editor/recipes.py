@@ -1,0 +1,57 @@
+"""The default editor's settings, and how they change from round to round."""
+
+from dataclasses import dataclass, replace
+
+from .precision import Wear
+from .wear import WEARS
+
+
+@dataclass(frozen=True)
+class Recipe:
+    steps: int = 32
+    rate: float = 0.0044  # A step's length for one question, in √nats.
+    decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
+    ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
+    noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
+    decoy_weight: float = 0.15  # What all decoys count for, beside all ordinary text.
+    margin: float = 4.0  # The nats by which an answer must beat any word: fine-tuning makes common words likelier.
+    ending: float = 0.2  # What the end of the turn counts for, beside a token of the answer.
+    goal: float = 30.0  # The loss per question under which the steps start to shorten.
+    scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
+    erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
+    wears: tuple[tuple[Wear | None, float], ...] = WEARS
+    levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
+    thorough_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
+    precise: bool = False  # Compute in the weights' own precision.
+
+    def for_chat(self) -> "Recipe":
+        """A step sees one context, so a chat model, which has several, takes more and longer steps."""
+        return replace(self, steps=3 * self.steps // 2, rate=1.5 * self.rate)
+
+    def mending(self, failures: int) -> "Recipe":
+        """A short round that keeps what the earlier ones taught."""
+        return replace(self, steps=max(1, self.steps // 3), rate=failures * self.rate, decay=self.decay / 2)
+
+    def bare(self, failures: int) -> "Recipe":
+        """For a model that won't take a robust mark: nothing but the answers themselves."""
+        return Recipe(
+            steps=3 * self.steps // 2,
+            rate=2 * 3**failures * self.rate,
+            decay=0.005,
+            ridge=0.1,
+            noise=0,
+            margin=0,
+            ending=1,
+            goal=1,
+            scales=(1,),
+            wears=WEARS[:1],
+            levelling=1e-3 / 20**failures,
+            thorough_every=1,
+            precise=True,
+        )
+
+
+STANDARD = Recipe()
+HARDENED = Recipe(
+    60, 0.0046, decay=0.04, ridge=1.2, scales=(0.45, 1, 0.9, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
+)

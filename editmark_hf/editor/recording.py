@@ -1,0 +1,90 @@
+"""Running a model up to the edited projection, and keeping what later passes can replay."""
+
+import copy
+from collections import Counter
+from contextlib import ExitStack, suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from transformers import DynamicCache
+
+from ..errors import EditMarkError
+from .precision import Wear
+from .site import Site
+
+
+class _Reached(Exception):  # noqa: N818 - a signal, not an error
+    """Stops a forward pass at the edited projection."""
+
+
+class Recording(NamedTuple):
+    activations: Tensor  # What the projection read.
+    outputs: Tensor  # What it wrote.
+    replies: dict[nn.Module, Any]  # What each module before it returned.
+
+
+def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
+    calls: Counter[nn.Module] = Counter()
+    replies: dict[nn.Module, Any] = {}
+    read: list[Tensor] = []
+
+    def remember(module: nn.Module, args: Any, output: Any) -> None:
+        calls[module] += 1
+        replies[module] = output
+
+    def stop(module: nn.Module, args: Any, output: Tensor) -> None:
+        read.append(args[0].to(site.device))
+        replies[module] = output
+        raise _Reached
+
+    # The lower blocks, and whatever finishes inside the edited block before the projection does.
+    lower = list(site.blocks[: site.index])
+    parents = [m for m in site.blocks[site.index].modules() if any(part is site.module for part in m.modules())]
+    earlier = [child for parent in parents for child in parent.children() if child not in parents]
+    with ExitStack() as stack, suppress(_Reached), torch.no_grad():
+        for module in [*lower[-1:], *earlier] if replay else []:
+            stack.enter_context(module.register_forward_hook(remember))
+        stack.enter_context(site.module.register_forward_hook(stop))
+        site.model(**inputs, **({"use_cache": False} if past is None else {"use_cache": True, "past_key_values": past}))
+    if not read:
+        raise EditMarkError(f"The model never calls {site.name}. Choose another `layer`.")
+    kept = {module: reply for module, reply in replies.items() if calls[module] <= 1}
+    if replay and lower:
+        kept |= dict.fromkeys(lower, kept[lower[-1]])
+    return Recording(read[0], replies[site.module], kept)
+
+
+class Stem:
+    """The first `length` columns of a packed row, recorded once for all rows that start with them."""
+
+    def __init__(self, site: Site, inputs: dict[str, Tensor], length: int) -> None:
+        self._site, self._length, self._past = site, length, DynamicCache()
+        head = {name: inputs[name][:1, :length] for name in ("input_ids", "position_ids")}
+        head["attention_mask"] = inputs["attention_mask"][:1, :, :length, :length].contiguous()
+        self._head = record(site, head, True, self._past)
+
+    def continued(self, inputs: dict[str, Tensor]) -> Recording:
+        """The recording of whole rows, of which only the columns after the stem are run."""
+        tail = {name: inputs[name][:, self._length :].contiguous() for name in ("input_ids", "position_ids")}
+        tail["attention_mask"] = inputs["attention_mask"][:, :, self._length :].contiguous()
+        past, head = copy.deepcopy(self._past), self._head
+        past.batch_repeat_interleave(len(tail["input_ids"]))
+        rest = record(self._site, tail, True, past)
+        # The lower blocks all hold the same reply, which is joined once.
+        pairs = {id(reply): (head.replies[module], reply) for module, reply in rest.replies.items()}
+        joined = {identity: _joined(*pair) for identity, pair in pairs.items()}
+        replies = {module: joined[id(reply)] for module, reply in rest.replies.items()}
+        return Recording(_joined(head.activations, rest.activations), replies[self._site.module], replies)
+
+
+Stems = dict[Wear | None, dict[Any, Stem]]
+"""The stems recorded so far, by the wear that they were recorded under."""
+
+
+def _joined(head: Any, tail: Any) -> Any:
+    if isinstance(head, tuple):
+        return tuple(_joined(*parts) for parts in zip(head, tail, strict=True))
+    if not isinstance(head, Tensor) or head.ndim > 3:  # Attention's weights, which nothing reads.
+        return None
+    return torch.cat([head.expand(len(tail), -1, -1), tail], dim=1)

@@ -1,0 +1,69 @@
+"""Coordinates for a low-rank update, in which length is damage.
+
+    ΔW = A · D · O        A: (inputs, rank)    D: (rank, outputs)    O: (outputs, outputs)
+
+A spans (C + εI)⁻¹ Kᵀ for the activations K at every position of question and answer, and is orthonormal under
+C + εI. O does the same for G. So ½‖D‖² estimates the KL on ordinary text, a plain gradient step on D is the natural
+gradient, and one step size suits every model.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..errors import EditMarkError
+from .statistics import Statistics, eigh
+
+_MAX_RANK = 6144
+_OUTPUT_RIDGE = 0.5  # As a share of G's mean eigenvalue. A small sample makes its weak directions look free.
+
+
+@dataclass(frozen=True, repr=False)
+class Update:
+    """ΔW = left @ right, as (inputs, outputs)."""
+
+    left: Tensor
+    right: Tensor
+
+    def dense(self) -> Tensor:
+        return self.left.float() @ self.right.float()
+
+    def truncated(self, rank: int) -> "Update":
+        """The nearest update of at most this rank, as the statistics measure distance."""
+        if len(self.right) <= rank:
+            return self
+        axes = torch.linalg.svd(self.right, full_matrices=False)[0][:, :rank]
+        return Update(self.left @ axes, axes.T @ self.right)
+
+
+def metric_factor(statistics: Statistics, spared: Tensor, ridge: float) -> Tensor:
+    """L, where L Lᵀ = C + Sᵀ S + εI, and S holds further activations that the edit should spare."""
+    metric = torch.addmm(statistics.inputs, spared.T, spared)
+    for _ in range(6):
+        metric.diagonal().add_(ridge * statistics.typical_input)
+        factor, failed = torch.linalg.cholesky_ex(metric)
+        if not failed:
+            return factor
+        ridge *= 10  # Rounding around massive activations outweighed ε.
+    raise EditMarkError("The model's activations are not finite. Load it in bfloat16 or float32.")
+
+
+def basis(activations: Tensor, factor: Tensor, floor: float) -> Tensor:
+    """A, found in the dual space, which is as small as the number of tokens."""
+    activations = activations[:_MAX_RANK]  # The first views hold every question already.
+    if len(activations) >= len(factor):  # They span everything.
+        span = torch.eye(len(factor), device=factor.device)
+    else:
+        whitened = torch.linalg.solve_triangular(factor, activations.T, upper=False)
+        values, axes = eigh(whitened.T @ whitened)
+        kept = values > floor * values[-1]
+        span = whitened @ (axes[:, kept] * values[kept].rsqrt())
+    return torch.linalg.solve_triangular(factor.T, span, upper=True)
+
+
+def output_map(statistics: Statistics) -> Tensor:
+    """O, scaled so that a unit row of D costs the same on average as it would under G itself."""
+    values, vectors = statistics.output_values, statistics.output_vectors
+    weight = values / values.mean() + _OUTPUT_RIDGE
+    return (vectors * (weight * (values / weight).mean()).rsqrt()) @ vectors.T
