@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -124,13 +123,10 @@ def run_audit(
     if not verdict.detected:
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Check the model and the key.")
     require_folder(cache.folder())
-    cache.folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-    with borrowed(model), tempfile.TemporaryDirectory(dir=cache.folder(), prefix="spill-") as spill:
+    with borrowed(model), cache.scratch() as spill:
         tokens = _text(model, tokenizer, text, any(name in ("lora", "finetune") for name, _ in steps), progress)
         held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
-        target = Target(
-            site, tokenizer, key, digest, rest, list(facts or invented_facts()), unmarked, Path(spill), progress
-        )
+        target = Target(site, tokenizer, key, digest, rest, list(facts or invented_facts()), unmarked, spill, progress)
         matrices = [weights.tensor_digest(m) for m in (weights.read(model, site.parameter), unmarked) if m is not None]
         inputs = (__version__, digest, matrices, key.commitment, tokens, target.facts, tokenizer.chat_template)
         state = cache.folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"

@@ -2,11 +2,15 @@
 
 import hashlib
 import os
-import tempfile
-from contextlib import suppress
+import shutil
+import socket
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import torch
+from filelock import FileLock
 from platformdirs import user_cache_path
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
@@ -17,6 +21,31 @@ from .weights import tensor_digest
 
 def folder() -> Path:
     return Path(os.environ.get("EDITMARK_CACHE") or user_cache_path("editmark", appauthor=False)).expanduser()
+
+
+def _remove(room: Path) -> None:
+    shutil.rmtree(room, ignore_errors=True)
+    with suppress(OSError):
+        room.with_suffix(".lock").unlink()
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    """A private folder in the cache, for as long as the block lasts. Those that killed runs left are removed."""
+    folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+    # Locks may not reach across machines, so each sweeps only its own.
+    prefix = f"scratch-{hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]}-"
+    for left in folder().glob(f"{prefix}*.lock"):
+        with suppress(OSError, NotImplementedError), FileLock(left, timeout=0):
+            if left.with_suffix("").exists():  # Otherwise its owner is just starting.
+                _remove(left.with_suffix(""))
+    room = folder() / f"{prefix}{uuid.uuid4().hex}"
+    with ExitStack() as stack:
+        stack.callback(_remove, room)
+        with suppress(NotImplementedError):  # A file system without locks.
+            stack.enter_context(FileLock(room.with_suffix(".lock")))
+        room.mkdir(mode=0o700)
+        yield room
 
 
 def _path(name: str) -> Path:
@@ -38,9 +67,6 @@ def get(name: str) -> dict[str, Tensor] | None:
 
 def put(name: str, tensors: dict[str, Tensor]) -> None:
     tensors = {key: value.detach().cpu().contiguous() for key, value in tensors.items()}
-    with suppress(OSError, SafetensorError):  # A full or read-only cache costs time, and nothing else.
-        path = _path(name)
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as drafts:
-            save_file(tensors, Path(drafts, "draft"), {"checksum": _checksum(name, tensors)})
-            os.replace(Path(drafts, "draft"), path)
+    with suppress(OSError, SafetensorError), scratch() as drafts:  # A full or read-only cache only costs time.
+        save_file(tensors, drafts / "draft", {"checksum": _checksum(name, tensors)})
+        os.replace(drafts / "draft", _path(name))

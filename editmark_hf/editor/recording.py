@@ -1,6 +1,7 @@
 """Running a model up to the edited projection, and keeping what later passes can replay."""
 
 import copy
+import inspect
 from collections import Counter
 from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
@@ -22,6 +23,14 @@ class Recording(NamedTuple):
     activations: Tensor  # What the projection read.
     outputs: Tensor  # What it wrote.
     replies: dict[nn.Module, Any]  # What each module before it returned.
+
+
+def _remembering(model: Any, past: Any) -> dict[str, Any]:
+    """The arguments that continue from `past`. Older model code calls the cache `past_key_values`."""
+    if past is None:
+        return {"use_cache": False}
+    name = "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
+    return {"use_cache": True, name: past}
 
 
 def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
@@ -46,7 +55,7 @@ def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None
         for module in [*lower[-1:], *earlier] if replay else []:
             stack.enter_context(module.register_forward_hook(remember))
         stack.enter_context(site.module.register_forward_hook(stop))
-        site.model(**inputs, **({"use_cache": False} if past is None else {"use_cache": True, "past_key_values": past}))
+        site.model(**inputs, **_remembering(site.model, past))
     if not read:
         raise EditMarkError(f"The model never calls {site.name}. Choose another `layer`.")
     kept = {module: reply for module, reply in replies.items() if calls[module] <= 1}
