@@ -38,7 +38,7 @@ def one_copy(bench, key, name, path, attack=None):
         if attack:
             attack(target)
             return traced(bench, key, [name])
-        return traced(bench, key, [name]) | {"KL": bench.kl(rows=4), "MB": path.stat().st_size / 1e6}
+        return traced(bench, key, [name]) | {"KL": bench.kl(), "MB": path.stat().st_size / 1e6}
 
 
 def averaged(bench, key, names, paths):
@@ -73,7 +73,7 @@ def run(bench, seed):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(seeds=[1])
+    options.set_defaults(seeds=[2])
     bench = Bench("buyers", options.parse_args())
     for seed in bench.arguments.seeds:
         run(bench, seed)

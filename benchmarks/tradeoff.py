@@ -62,7 +62,7 @@ if __name__ == "__main__":
     options.add_argument("--plot", type=Path, default=Path(__file__).parent.parent / "docs" / "tradeoff.svg")
     bench = Bench("tradeoff", options.parse_args())
     for seed in bench.arguments.seeds:
-        for factor in (1, 1.6, 2.5):
+        for factor in (0.7, 1, 1.5):
             bench.record(f"{factor} x the default", seed, partial(measure, bench, factor, seed))
     plot(bench.rows, bench.arguments.plot)
     bench.report()
