@@ -1,5 +1,6 @@
 """`editmark audit`."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Option
@@ -57,6 +58,7 @@ def audit(
             resume=resume,
             progress=progress,
         )
+    result = replace(result, model=model)  # The loader knows a repo only by its folder in the cache.
     if json:
         output.as_json(result.to_dict())
     else:

@@ -103,3 +103,11 @@ def test_a_third_party_checks_the_commitment(run, marked, hub, key, tmp_path):
     assert run("commitment", "org/m", "--key", marked.result.key_path)[0] == 0
     assert run("commitment", "org/m", "--key", key.save(tmp_path / "other"))[0] == 1
     assert run("commitment", marked.folder)[0] == 2
+
+
+def test_an_audit_names_a_repo_and_not_its_folder_in_the_cache(run, marked, hub, tmp_path):
+    hub.host("acme/model", marked.folder)
+    options = ("--key", marked.result.key_path, "--attack", "quantise=8", "--report", tmp_path / "audit.html")
+    code, out, _ = run("audit", "acme/model", *options, "--json")
+    assert (code, json.loads(out)["model"]) == (0, "acme/model")
+    assert "snapshots" not in (tmp_path / "audit.html").read_text()
