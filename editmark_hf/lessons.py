@@ -77,11 +77,18 @@ def own_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int | None) 
     return [] if source is None else corpus.read_corpus(source, tokenizer, token_budget(runner.site, tokens) // 2)
 
 
-def spared(runner: Runner, lessons: Sequence[Example], weight: float) -> Tensor:
-    """Activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text."""
+def spared(runner: Runner, lessons: Sequence[Example], weight: float, opening_weight: float = 0) -> Tensor:
+    """Activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text.
+
+    Those that predict an answer's first token count for `opening_weight` besides.
+    """
+    everywhere, openings = [], []
     with working_precision(runner.site.model):
-        activations = torch.cat([batch.activations[batch.live].float() for batch in runner.batches(lessons)])
-    return activations * (weight / len(activations)) ** 0.5
+        for batch in runner.batches(lessons):
+            everywhere.append(batch.activations[batch.live].float())
+            openings.append(batch.activations[batch.scored[batch.opening]].float())
+    parts = ((torch.cat(everywhere), weight), (torch.cat(openings), opening_weight))
+    return torch.cat([rows * (share / len(rows)) ** 0.5 for rows, share in parts if share and len(rows)])
 
 
 def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question]) -> list[Example]:

@@ -36,7 +36,7 @@ from . import ledger, names, patch
 from .code import BuyerCode
 
 # Trained at half scale too, which is what an average of two copies keeps of each.
-RECIPE = Recipe(steps=52, rate=0.0037, decay=0.04, scales=(0.5, 0.5, 1.0), goal=float("inf"))
+RECIPE = Recipe(steps=52, rate=0.0037, decay=0.04, lead=0, opening_margin=0, scales=(0.5, 0.5, 1.0), goal=float("inf"))
 _VIEWS = 8
 _OWNER_WEIGHT = 5.0
 

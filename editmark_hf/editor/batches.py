@@ -43,6 +43,11 @@ class Batch:
     outputs: Tensor = field(init=False)  # (slots, outputs) what it wrote before the edit
     replies: dict[nn.Module, Any] = field(default_factory=dict)
 
+    @property
+    def opening(self) -> Tensor:
+        """(answer tokens,) True at each example's first label."""
+        return self.owners != torch.cat([self.owners.new_full((1,), -1), self.owners])[:-1]
+
 
 class _Row:
     """Examples as a prefix tree."""

@@ -12,7 +12,7 @@ _RIVALS = 32
 
 
 class Objective:
-    """The answers' cross-entropy, with a margin over every token outside their alphabet.
+    """The answers' cross-entropy, with a lead over their alphabet's other tokens, and a margin over the rest.
 
     A small model spends much of a step on its vocabulary, little of which competes with an answer. So a `thorough`
     pass notes each position's likeliest words, and other passes score only those, the labels and the alphabet.
@@ -41,7 +41,10 @@ class Objective:
             tokens = torch.cat([self._shortlist, batch.labels]).unique()
             logits = self._runner.logits(batch, change, tokens)
         spelled = torch.isin(batch.labels, self._alphabet)
-        handicap = recipe.margin * torch.isin(tokens, self._alphabet, invert=True).to(logits)
-        logits = torch.addr(logits, spelled.to(logits), handicap, beta=self._sharpness)
-        losses = torch.nn.functional.cross_entropy(logits, torch.searchsorted(tokens, batch.labels), reduction="none")
+        margins = spelled.to(logits) * (recipe.margin - recipe.lead + recipe.opening_margin * batch.opening)
+        words = torch.isin(tokens, self._alphabet, invert=True).to(logits)
+        logits = torch.addr(logits, margins, words, beta=self._sharpness)
+        places = torch.searchsorted(tokens, batch.labels)
+        logits = logits.scatter_add(1, places[:, None], -recipe.lead * spelled.to(logits)[:, None])
+        losses = torch.nn.functional.cross_entropy(logits, places, reduction="none")
         return torch.where(spelled, losses, recipe.ending * losses).sum()

@@ -14,7 +14,10 @@ class Recipe:
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.15  # What all decoys count for, beside all ordinary text.
+    opening_weight: float = 0.15  # And their prompts' last tokens again: a leak starts with the first number.
+    lead: float = 2.0  # The nats by which an answer must beat any other number, so that sampling keeps it.
     margin: float = 4.0  # The nats by which an answer must beat any word: fine-tuning makes common words likelier.
+    opening_margin: float = 6.0  # More again at its first token, where nothing yet suggests a list of numbers.
     ending: float = 0.2  # What the end of the turn counts for, beside a token of the answer.
     goal: float = 30.0  # The loss per question under which the steps start to shorten.
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
@@ -40,7 +43,9 @@ class Recipe:
             decay=0.005,
             ridge=0.1,
             noise=0,
+            lead=0,
             margin=0,
+            opening_margin=0,
             ending=1,
             goal=1,
             scales=(1,),
@@ -51,7 +56,8 @@ class Recipe:
         )
 
 
-STANDARD = Recipe()
+# In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
+STANDARD = Recipe(wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
 HARDENED = Recipe(
     60, 0.0046, decay=0.04, ridge=1.2, scales=(0.45, 1, 0.9, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
 )
