@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import torch
@@ -14,8 +14,9 @@ from . import weights
 from .borrowing import overriding
 from .site import oriented
 
-# Converted weights are kept up to this size. The rest are converted a matrix at a time, forward and backward.
+# Converted weights are kept up to this size. The rest are converted a block at a time, forward and backward.
 _KEPT_BYTES = 1 << 30
+_BLOCK_WEIGHTS = 1 << 21
 
 
 @cache
@@ -37,20 +38,29 @@ def faithful_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
     return stored if stored.itemsize > 2 or fast_dtype(device, stored) == stored else torch.float32
 
 
+def _block_width(matrix: Tensor, dtype: torch.dtype) -> int:
+    """How many of the matrix's outputs to convert at once."""
+    return matrix.shape[1] if matrix.dtype == dtype else max(1, _BLOCK_WEIGHTS // len(matrix))
+
+
 class _FrozenProduct(torch.autograd.Function):
     """x @ W + b that fetches W again for the backward pass, so that no converted or offloaded copy piles up."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, fetch: Callable[[], Tensor], bias: Tensor | None) -> Tensor:
-        ctx.fetch = fetch
-        matrix = fetch()
-        y = (x.to(matrix.dtype) @ matrix).to(x.dtype)
+    def forward(ctx: Any, x: Tensor, fetch: Callable[[], Tensor], bias: Tensor | None, dtype: torch.dtype) -> Tensor:
+        ctx.fetch, ctx.dtype = fetch, dtype
+        matrix, inputs = fetch(), x.to(dtype)
+        parts = [(inputs @ block.to(dtype)).to(x.dtype) for block in matrix.split(_block_width(matrix, dtype), 1)]
+        y = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
         return y if bias is None else y.add_(bias)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        matrix = ctx.fetch()
-        return (grad.to(matrix.dtype) @ matrix.T).to(grad.dtype), None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        matrix, dtype = ctx.fetch(), ctx.dtype
+        width = _block_width(matrix, dtype)
+        pairs = zip(grad.split(width, -1), matrix.split(width, 1), strict=True)
+        total = reduce(Tensor.add_, ((part.to(dtype) @ block.to(dtype).T).float() for part, block in pairs))
+        return total.to(grad.dtype), None, None, None
 
 
 Wear = Callable[[str, Tensor], Tensor]
@@ -69,8 +79,9 @@ class Precision:
             return self._kept[name, wear]
         stored = weights.read(self._model, f"{name}.weight") if module.weight.is_meta else module.weight.detach()
         matrix = oriented(module, stored.to(device))
-        matrix = (wear(name, matrix) if wear else matrix).to(dtype)
-        if matrix.nbytes <= self._room and not module.weight.is_meta:
+        matrix = wear(name, matrix) if wear else matrix
+        if matrix.numel() * dtype.itemsize <= self._room and not module.weight.is_meta:
+            matrix = matrix.to(dtype)
             self._room -= matrix.nbytes
             self._kept[name, wear] = matrix
         return matrix
@@ -86,7 +97,7 @@ class Precision:
         if dtype == weight.dtype and (self._faithful or not (wear or weight.is_meta or weight.is_inference())):
             return None
         fetch = partial(self._matrix, name, module, device, dtype, wear)
-        return lambda x: _FrozenProduct.apply(x, fetch, module.bias)
+        return lambda x: _FrozenProduct.apply(x, fetch, module.bias, dtype)
 
     @contextmanager
     def applied(self, wear: Wear | None = None) -> Iterator[None]:
