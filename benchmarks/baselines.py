@@ -71,7 +71,7 @@ def with_lora(bench, rate, draw, tests, seed, clean=None):
         "seconds": seconds,
         "KL": float((before.exp() * (before - after)).sum(-1).mean()),
     }
-    del model.unload().peft_config
+    vars(model.unload()).pop("peft_config", None)
     return row | {"steps": step}
 
 
