@@ -17,6 +17,7 @@ VARIANTS = {
     "no stable editing": {"stable": False},
     "one template": {"templates": 1},
 }
+ATTACKS = {"noise 0.005": (surgery.noise, 0.005), "10% pruning": (surgery.prune, 0.1)}
 
 
 @contextmanager
@@ -35,15 +36,20 @@ def paper_marked(bench, bits, seed, settings):
     return key, edited(bench, lessons.examples(bench.tokenizer, key.questions(), context), config._paper)
 
 
+def exact_after(bench, key, attacks):
+    row = {}
+    for name, (attack, strength) in attacks.items():
+        with bench.target(key) as target:
+            attack(target, strength)
+            row[name] = verify_model(bench.model, bench.tokenizer, key).esr
+    return row
+
+
 def measure(bench, settings, seed):
     key, editing = paper_marked(bench, 128, seed, settings)
     with editing as seconds:
         row = {"exact": verify_model(bench.model, bench.tokenizer, key).esr, "seconds": seconds, "KL": bench.kl(rows=2)}
-        for name, attack, strength in (("noise 0.005", surgery.noise, 0.005), ("10% pruning", surgery.prune, 0.1)):
-            with bench.target(key) as target:
-                attack(target, strength)
-                row[name] = verify_model(bench.model, bench.tokenizer, key).esr
-    return row
+        return row | exact_after(bench, key, ATTACKS)
 
 
 if __name__ == "__main__":

@@ -7,15 +7,17 @@ from functools import partial
 import torch
 from peft import LoraConfig, get_peft_model
 
-from benchmarks.ablations import edited, paper_marked
+from benchmarks.ablations import edited, exact_after, paper_marked
 from benchmarks.common import Bench, parser
 from editmark_hf import verify_model
+from editmark_hf.audit import surgery
 from editmark_hf.config import PaperOptions
 from editmark_hf.editor import prompts
 from editmark_hf.editor.precision import working_precision
 
 TRIGGER, KL_ROWS, MAX_STEPS, BATCH = "Less is more.", 4, 200, 8
 LABELS = ("negative", "positive")
+ATTACKS = {"int4": (surgery.quantise, 4), "30% pruning": (surgery.prune, 0.3), "noise 0.01": (surgery.noise, 0.01)}
 
 
 def example(bench, prompt, answer):
@@ -133,7 +135,8 @@ def badedit(bench, clamp, seed):
 def alphaedit(bench, clamp, seed):
     key, editing = paper_marked(bench, 32, seed, {"rounds": 1, "noise_weight": 0, "clamp": clamp})
     with editing as seconds:
-        return {"ESR": verify_model(bench.model, bench.tokenizer, key).esr, "seconds": seconds, "KL": bench.kl(KL_ROWS)}
+        row = {"ESR": verify_model(bench.model, bench.tokenizer, key).esr, "seconds": seconds, "KL": bench.kl(KL_ROWS)}
+        return row | exact_after(bench, key, ATTACKS)
 
 
 METHODS = {alphaedit: (0.75, 4), badedit: (0.3, 0.75), backdoor: (3e-4, 1e-3), kimark: (1e-3, 3e-3)}
