@@ -139,7 +139,7 @@ def alphaedit(bench, clamp, seed):
         return row | exact_after(bench, key, ATTACKS)
 
 
-METHODS = {alphaedit: (0.75, 4), badedit: (0.3, 0.75), backdoor: (3e-4, 1e-3), kimark: (1e-3, 3e-3)}
+METHODS = {alphaedit: (0.75, 4), badedit: (0.3, 0.75), backdoor: (1e-4, 3e-4, 1e-3), kimark: (1e-4, 3e-4, 1e-3)}
 
 if __name__ == "__main__":
     bench = Bench("baselines", parser(__doc__).parse_args())
