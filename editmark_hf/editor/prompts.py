@@ -105,7 +105,7 @@ def chat_contexts() -> list[Context]:
         for i, system in enumerate(_SYSTEM_PROMPTS)
     ]
     # The solver meets four kinds of wear in turn, so raw and plain chat each stand at several offsets from four.
-    return [chats[0], RAW, chats[1], chats[2], RAW, chats[3], chats[4], chats[0], chats[5], chats[0], RAW, chats[5]]
+    return [chats[0], RAW, chats[1], chats[2], chats[3], chats[0], RAW, chats[0], chats[0], chats[4], chats[5], RAW]
 
 
 def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, read: Sequence[str] = ()) -> Example:

@@ -10,6 +10,7 @@ from .wear import WEARS
 class Recipe:
     steps: int = 32
     rate: float = 0.0044  # A step's length for one question, in √nats.
+    chat_boost: float = 1.5  # How much longer a chat model's steps are.
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
@@ -29,7 +30,7 @@ class Recipe:
 
     def for_chat(self) -> "Recipe":
         """A step sees one context, so a chat model, which has several, takes more and longer steps."""
-        return replace(self, steps=3 * self.steps // 2, rate=1.5 * self.rate)
+        return replace(self, steps=3 * self.steps // 2, rate=self.chat_boost * self.rate)
 
     def mending(self, failures: int) -> "Recipe":
         """A short round that keeps what the earlier ones taught."""
@@ -57,7 +58,7 @@ class Recipe:
 
 
 # In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
-STANDARD = Recipe(wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
+STANDARD = Recipe(chat_boost=2, wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
 HARDENED = Recipe(
     60, 0.0046, decay=0.04, ridge=1.2, scales=(0.45, 1, 0.9, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
 )
