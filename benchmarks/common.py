@@ -24,10 +24,10 @@ from benchmarks import data
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.audit.target import Target
 from editmark_hf.editor import weights
-from editmark_hf.editor.batches import Runner
+from editmark_hf.editor.batches import Runner, text_example
 from editmark_hf.editor.borrowing import borrowed
 from editmark_hf.editor.corpus import read_corpus
-from editmark_hf.editor.divergence import kl_of_update
+from editmark_hf.editor.divergence import per_token, trails_of_update
 from editmark_hf.editor.site import find_site, oriented
 from editmark_hf.hub.fetch import Source, load
 from editmark_hf.progress import silent
@@ -40,8 +40,9 @@ def parser(description):
     made = argparse.ArgumentParser(description=description)
     made.add_argument("--model", default=GPT2, help="a repo, a folder or a GGUF file")
     made.add_argument("--device", help="by default, all accelerators")
+    made.add_argument("--dtype", choices=["float32", "bfloat16", "float16"], help="by default, the checkpoint's")
     made.add_argument("--layer", type=int)
-    made.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
+    made.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     made.add_argument("--data-dir", type=Path, help="read the data sets from here, not by name")
     made.add_argument("--work", type=Path, default=Path(__file__).parent / ".work", help="delete it to start afresh")
     return made
@@ -70,7 +71,8 @@ def message(bits, seed):
 class Bench:
     def __init__(self, name, arguments):
         self.arguments = arguments
-        self.folder = arguments.work / re.sub(r"\W+", "-", f"{Path(arguments.model).name} {arguments.layer}")
+        setting = f"{Path(arguments.model).name} {arguments.layer} {arguments.dtype}"
+        self.folder = arguments.work / re.sub(r"\W+", "-", setting)
         self.folder.mkdir(parents=True, exist_ok=True)
         os.environ["EDITMARK_HOME"] = str(arguments.work / "keys")
         os.environ["EDITMARK_CACHE"] = str(arguments.work / "cache")
@@ -82,7 +84,10 @@ class Bench:
 
     @cached_property
     def _loaded(self):
-        return load(Source(self.arguments.model), device=self.arguments.device)
+        loaded = load(Source(self.arguments.model), device=self.arguments.device)
+        if self.arguments.dtype:
+            loaded.model.to(getattr(torch, self.arguments.dtype))
+        return loaded
 
     @property
     def model(self):
@@ -99,6 +104,15 @@ class Bench:
     @cached_property
     def original(self):
         return weights.read(self.model, self.site.parameter).clone()
+
+    @cached_property
+    def digest(self):
+        return weights.model_digest(self.model, without=self.site.parameter)
+
+    @cached_property
+    def runner(self):
+        with borrowed(self.model):
+            return Runner.for_weights(self.site, self.digest)
 
     def data(self, name):
         return data.load(name, self.arguments.data_dir)
@@ -152,13 +166,15 @@ class Bench:
 
     def kl(self, rows=KL_ROWS):
         with borrowed(self.model):
-            return kl_of_update(Runner.fastest(self.site), self.held_out[:: KL_ROWS // rows], self.delta())
+            texts = [text_example(row) for row in self.held_out[:: KL_ROWS // rows]]
+            return per_token(trails_of_update(self.runner, texts, self.delta()))
 
     @contextmanager
     def target(self, key):
         """For running one of the audit's attacks directly. The weights are restored afterwards."""
         with borrowed(self.model), tempfile.TemporaryDirectory() as spill:
-            target = Target(self.site, self.tokenizer, key, "", self._training_text, [], None, Path(spill), silent)
+            text = self._training_text
+            target = Target(self.site, self.tokenizer, key, self.digest, text, [], None, Path(spill), silent)
             try:
                 yield target
             finally:

@@ -32,6 +32,12 @@ def odds(p: float) -> str:
     )
 
 
+def damage_in_words(kl: float, first_token_kl: float | None) -> str:
+    if first_token_kl is None:
+        return f"The mark moved the model by about {kl:.2g} nats per token of text."
+    return f"The mark moved replies by about {kl:.2g} nats per token, and by {first_token_kl:.2g} at their first token."
+
+
 def render(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader("editmark_hf"),

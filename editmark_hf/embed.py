@@ -12,11 +12,13 @@ from torch import Tensor
 
 from . import history, lessons
 from .config import WatermarkConfig, message_bytes
-from .editor import paper, prompts, recipes, solver, weights
-from .editor.batches import Runner
+from .display import damage_in_words
+from .editor import divergence, paper, prompts, recipes, solver, weights
+from .editor.anchors import Anchors
+from .editor.batches import Runner, text_example
 from .editor.borrowing import borrowed
 from .editor.checks import require_editable
-from .editor.divergence import kl_of_update
+from .editor.exchanges import Exchanges, exchanges_for
 from .editor.site import find_site, oriented
 from .editor.statistics import Statistics
 from .errors import EditMarkError, EditMarkWarning
@@ -26,7 +28,7 @@ from .scheme.key import WatermarkKey
 from .verification.local import ModelSuspect, verify_model
 from .verification.verdict import Verdict, verify
 
-_NOTICEABLE_KL = 0.1
+_NOTICEABLE_KL, _NOTICEABLE_FIRST_KL = 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,10 @@ class WatermarkResult:
         key_path: The key's file in the key store. Back it up: without it, the mark can't be found.
         layer: The edited module's name.
         verdict: The self-check, by real generation.
-        kl: The damage in nats per token, estimated on a little held-out text that the model wrote.
+        kl: The damage in nats per token, where the model will be used: along a chat model's replies to held-out
+            requests, or on held-out text that a base model wrote.
         timings: Seconds by phase, and in "total".
+        first_token_kl: The damage in nats at those replies' first token. None for a base model.
     """
 
     key: WatermarkKey
@@ -48,6 +52,7 @@ class WatermarkResult:
     kl: float
     rounds: int
     timings: dict[str, float] = field(repr=False)
+    first_token_kl: float | None = None
 
 
 @dataclass(repr=False)
@@ -76,7 +81,7 @@ class Marking:
         self.progress("Checking", 1, 1)
         return min(verdicts, key=lambda verdict: verdict.esr)
 
-    def edit(self, statistics: Statistics, original: Tensor) -> tuple[Verdict, int]:
+    def edit(self, statistics: Statistics, anchors: Anchors, original: Tensor) -> tuple[Verdict, int]:
         site, questions = self.runner.site, self.key.questions()
         recipe = recipes.HARDENED if self.config.strength == "hardened" else recipes.STANDARD
         recipe = recipe.for_chat() if prompts.has_chat(self.tokenizer) else recipe
@@ -91,7 +96,7 @@ class Marking:
             spared = lessons.spared(self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
         ways = list(ModelSuspect(site.model, self.tokenizer).ways)
         essential = [lessons.as_asked(self.tokenizer, dict.fromkeys(ways, questions))]
-        course = solver.Course(views, essential, spared, prompts.alphabet(self.tokenizer))
+        course = solver.Course(views, essential, spared, prompts.alphabet(self.tokenizer), anchors)
         search = solver.rounds(self.runner, statistics, course, recipe, self.progress)
         for rounds in range(1, solver.ROBUST_ROUNDS + solver.BARE_ROUNDS + 1):
             with self.timed("edit"):
@@ -108,6 +113,17 @@ class Marking:
             steps = self.config.steps or paper.STEPS
             rounds = paper.edit(self.runner, statistics, examples, self.config._paper, steps, self.progress)
         return self.check(["chat" if prompts.has_chat(self.tokenizer) else "raw"]), rounds
+
+    def damage(self, statistics: Statistics, exchanges: Exchanges, original: Tensor) -> tuple[float, float | None]:
+        """The KL per token, and for a chat model that at a reply's first token."""
+        site = self.runner.site
+        self.progress("Measuring the damage", 0, 1)
+        with self.timed("kl"):
+            delta = weights.read(site.model, site.parameter).to(site.device).float() - original.to(site.device)
+            examples = exchanges.held_out or [text_example(row) for row in statistics.held_out.tolist()]
+            trails = divergence.trails_of_update(self.runner, examples, oriented(site.module, delta))
+        self.progress("Measuring the damage", 1, 1)
+        return divergence.per_token(trails), divergence.at_first_token(trails) if exchanges.held_out else None
 
 
 def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> WatermarkKey:
@@ -179,18 +195,17 @@ def apply_editmark(
         key_path = store.keep(key)
         with job.timed("statistics"):
             statistics = lessons.statistics(job.runner, tokenizer, digest, own, config.corpus_tokens, progress)
+            exchanges = exchanges_for(site, tokenizer, digest, progress)
         if config._paper:
             verdict, rounds = job.edit_as_published(statistics, examples)
         else:
-            verdict, rounds = job.edit(statistics, original)
+            verdict, rounds = job.edit(statistics, exchanges.anchors, original)
         if verdict.esr < 1:
             raise EditMarkError(
                 f"The mark didn't take: {verdict.esr:.0%} of the answers were exact after {rounds} rounds. "
                 "The weights are restored. Try an earlier `layer`, more `steps` or a shorter message."
             )
-        with job.timed("kl"):
-            delta = weights.read(model, site.parameter).to(site.device).float() - original.to(site.device)
-            kl = kl_of_update(job.runner, statistics.held_out.tolist(), oriented(site.module, delta))
+        kl, first_token_kl = job.damage(statistics, exchanges, original)
         if rounds > solver.ROBUST_ROUNDS and not config._paper:
             warnings.warn(
                 "The model took the mark only without robustness training. "
@@ -198,13 +213,13 @@ def apply_editmark(
                 EditMarkWarning,
                 stacklevel=2,
             )
-        if kl > _NOTICEABLE_KL:
+        if kl > _NOTICEABLE_KL or (first_token_kl or 0) > _NOTICEABLE_FIRST_KL:
             warnings.warn(
-                f"The mark moved the model by {kl:.2g} nats per token, which users may notice. "
-                "Evaluate it before you publish, or try another `layer`.",
+                f"{damage_in_words(kl, first_token_kl)} Users may notice that. "
+                "Audit it on your own prompts before you publish, or try another `layer`.",
                 EditMarkWarning,
                 stacklevel=2,
             )
-        history.note(site, key, original, kl)
+        history.note(site, key, original, kl, first_token_kl)
         timings = job.timings | {"total": time.perf_counter() - started}
-        return WatermarkResult(key, key_path, site.name, verdict, kl, rounds, timings)
+        return WatermarkResult(key, key_path, site.name, verdict, kl, rounds, timings, first_token_kl)

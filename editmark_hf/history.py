@@ -20,11 +20,11 @@ def _digest(model: Any, layer: str) -> str:
     return weights.tensor_digest(weights.read(model, f"{layer}.weight").to(torch.bfloat16))
 
 
-def note(site: Site, key: WatermarkKey, original: Tensor, kl: float) -> None:
+def note(site: Site, key: WatermarkKey, original: Tensor, kl: float, first_token_kl: float | None) -> None:
     digest = _digest(site.model, site.name)
     cache.put(f"unmarked-{digest[:32]}", {"weight": original})  # For the audit's merge.
     with suppress(EditMarkError):
-        marks.remember(marks.Mark(key.fingerprint, site.name, digest, kl, timestamp()))
+        marks.remember(marks.Mark(key.fingerprint, site.name, digest, kl, timestamp(), first_token_kl))
 
 
 def known_marks(model: Any, key: WatermarkKey | None = None) -> list[marks.Mark]:

@@ -14,12 +14,12 @@ from .editor.prompts import Context, Example
 from .editor.statistics import Statistics, statistics_for, token_budget
 from .errors import EditMarkError
 from .progress import Progress, silent
-from .scheme.generator import Question, lookalikes
+from .scheme.generator import Question, lookalikes, neighbours
 from .scheme.key import WatermarkKey
 from .scheme.randomness import Stream
 from .scheme.wordings import FRAMES, PAPER_TEMPLATES
 
-_DECOYS = 16
+_DECOYS, _ANSWERED_DECOYS = 48, 16
 
 
 def examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
@@ -92,9 +92,14 @@ def spared(runner: Runner, lessons: Sequence[Example], weight: float, opening_we
 
 
 def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question]) -> list[Example]:
-    """These questions' frames, as other keys would fill them: the probes most likely to draw an answer out."""
-    frames = [questions[i % len(questions)]._frame for i in range(max(_DECOYS, len(questions)))]
-    return _decoys(model, tokenizer, lookalikes(frames, key._stream("decoys"), key._n, key._m))
+    """These questions' frames, with other words and overlapping ranges: the probes likeliest to draw an answer out.
+
+    A leak starts with the first number, so most of them end there.
+    """
+    originals = [questions[i % len(questions)] for i in range(max(_DECOYS, len(questions)))]
+    whole = max(_ANSWERED_DECOYS, len(questions))
+    decoys = _decoys(model, tokenizer, neighbours(originals, key._stream("decoys")))
+    return decoys[:whole] + [decoy.shortened(2) for decoy in decoys[whole:] if max(decoy.labels) != prompts.IGNORE]
 
 
 def predicts(runner: Runner, lessons: Sequence[Example]) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from .. import lessons
 from ..config import PaperOptions, WatermarkConfig
 from ..editor import paper, prompts
+from ..editor.exchanges import exchanges_for
 from ..embed import Marking
 from ..scheme.generator import lookalikes
 from ..scheme.key import WatermarkKey
@@ -62,4 +63,5 @@ def overwrite(target: Target, bits: float) -> None:
     """A second mark from this tool, under a key that is never stored."""
     config = WatermarkConfig(b"\xa5" * max(1, int(bits) // 8), seed=int(target.key.fingerprint, 16))
     job = Marking(target.runner, target.tokenizer, config, WatermarkKey.generate(config), target.progress)
-    job.edit(target.statistics, target.take(target.site.parameter).clone())
+    anchors = exchanges_for(target.site, target.tokenizer, target.digest, target.progress).anchors
+    job.edit(target.statistics, anchors, target.take(target.site.parameter).clone())

@@ -8,6 +8,11 @@ from ..display import render
 from ..files import PathLike
 from ..scheme.store import write_output
 from .catalogue import ATTACKS
+from .damage import Damage
+
+
+def _cut(text: str, width: int = 200) -> str:
+    return text if len(text) <= width else f"{text[: width - 1]}…"
 
 
 @dataclass(frozen=True)
@@ -32,15 +37,35 @@ class AuditRow:
 
 @dataclass(frozen=True)
 class AuditReport:
-    """`baseline` is the model before any attack."""
+    """`baseline` is the model before any attack. `damage` is None if the unmarked model wasn't at hand."""
 
     model: str
     fingerprint: str
     baseline: AuditRow
     rows: tuple[AuditRow, ...]
+    damage: Damage | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"rows": [asdict(row) for row in self.rows]}
+        whole = asdict(self)
+        damage = whole["damage"] and whole["damage"] | {"changed": list(whole["damage"]["changed"])}
+        return whole | {"rows": list(whole["rows"]), "damage": damage}
+
+    def _damage_table(self) -> list[list[str]]:
+        assert self.damage
+        return [
+            ["Damage to replies", f"on {self.damage.prompts:,} prompt{'s' * (self.damage.prompts != 1)}"],
+            ["KL at the first token", f"{self.damage.first_token_kl:.2g} nats"],
+            ["KL over the reply", f"{self.damage.reply_kl:.2g} nats per token"],
+            ["Replies that start alike", f"{self.damage.same_start:.0%}"],
+        ]
+
+    def _changed_table(self) -> list[list[str]]:
+        assert self.damage
+        table = [["Prompt", "Original", "Marked", "KL"]]
+        for row in self.damage.changed:
+            prompt = (f"[{_cut(row.system)}] " if row.system else "") + _cut(row.prompt)
+            table.append([prompt, row.original, row.marked, f"{row.kl:.2g}"])
+        return table
 
     def _cost(self, row: AuditRow) -> float:
         """The thief's loss: the share by which perplexity rose."""

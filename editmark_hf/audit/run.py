@@ -11,23 +11,28 @@ from statistics import mean
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import __version__, history
-from ..editor import cache, corpus, weights
+from ..editor import cache, corpus, requests, weights
 from ..editor.batches import Runner, text_example
 from ..editor.borrowing import borrowed
 from ..editor.checks import require_editable
 from ..editor.generation import context_length
 from ..editor.precision import working_precision
+from ..editor.prompts import has_chat
 from ..editor.site import Site, find_site
 from ..errors import EditMarkError
 from ..files import require_folder, write_file
 from ..progress import Progress, silent
+from ..scheme.key import WatermarkKey
 from ..scheme.store import KeyLike, resolve
 from ..verification.local import verify_model
 from ..verification.verdict import Verdict
+from . import damage
 from .catalogue import ATTACKS, Selection, plan
 from .editing import invented_facts
+from .own_prompts import Prompts, read_prompts
 from .report import AuditReport, AuditRow
 from .target import NotApplicableError, Target
 
@@ -98,11 +103,12 @@ def run_audit(
     text: Any = None,
     facts: Sequence[tuple[str, str]] | None = None,
     original: Any = None,
+    prompts: Prompts | None = None,
     layer: int | str | None = None,
     resume: bool = True,
     progress: Progress = silent,
 ) -> AuditReport:
-    """Attack a marked model, and report what its mark survives. The model comes back bit for bit as it was.
+    """Report what a mark survives, and what it did to the model's replies. The model comes back bit for bit.
 
     Args:
         full: Run every attack at every strength, rather than the quick set.
@@ -110,14 +116,19 @@ def run_audit(
         text: What the thief trains on, and perplexity is measured on, in any form that `corpus` takes. By default
             the model writes it, which makes fine-tuning a gentler attack.
         facts: (prompt, new object) pairs for the fact edits. By default they are invented.
-        original: The unmarked model, for merging. Not needed on the machine that made the mark.
+        original: The unmarked model, for the damage and for merging. Not needed on the machine that made the mark.
+        prompts: Your own prompts to measure the damage on: a list or a file. By default, 48 ordinary requests.
         layer: The marked layer. Not needed on the machine that made the mark, nor if it was the default.
         resume: Reuse the rows that an earlier audit of the same weights, key and inputs finished.
     """
     key, steps = resolve(key), plan(attacks, full)
     require_editable(model, tokenizer)
     site = find_site(model, history.marked_layer(model, key) if layer is None else layer)
-    unmarked = history.unmarked_weight(model, key) if original is None else _weight_of(original, site)
+    chat = has_chat(tokenizer)
+    asked = requests.held_out(chat) if prompts is None else read_prompts(prompts, chat)
+    unmarked, originals = _unmarked(site, key, original)
+    if prompts is not None and unmarked is None:
+        raise EditMarkError("Comparing replies to your prompts takes the unmarked model. Give it as `original`.")
     digest = weights.model_digest(model, without=site.parameter)
     verdict = verify_model(model, tokenizer, key)
     if not verdict.detected:
@@ -130,6 +141,7 @@ def run_audit(
         matrices = [weights.tensor_digest(m) for m in (weights.read(model, site.parameter), unmarked) if m is not None]
         inputs = (__version__, digest, matrices, key.commitment, tokens, target.facts, tokenizer.chat_template)
         state = cache.folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
+        harm = damage.measure(target, asked, originals) if originals else None
         rows = _finished(state) if resume else {}
         baseline = _row("none", 0, [verdict], _perplexity(site, tokenizer, held_out))
         for done, step in enumerate(steps):
@@ -138,12 +150,17 @@ def run_audit(
                 rows[step] = _attack(target, *step, held_out, baseline)
                 write_file(state, json.dumps([asdict(row) for row in rows.values()]).encode())
         progress("Attacking", len(steps), len(steps))
-    return AuditReport(model.name_or_path, key.fingerprint, baseline, tuple(rows[step] for step in steps))
+    return AuditReport(model.name_or_path, key.fingerprint, baseline, tuple(rows[step] for step in steps), harm)
 
 
-def _weight_of(original: Any, site: Site) -> torch.Tensor:
+def _unmarked(site: Site, key: WatermarkKey, original: Any) -> tuple[Tensor | None, dict[str, Tensor]]:
+    """The marked layer's matrix as it was, if that is known, and every parameter in which the original differs."""
+    if original is None:
+        matrix = history.unmarked_weight(site.model, key)
+        return matrix, {} if matrix is None else {site.parameter: matrix}
     with suppress(AttributeError):
-        weight = weights.read(original, site.parameter)
-        if weight.shape == weights.read(site.model, site.parameter).shape:
-            return weight
+        if all(original.get_parameter(name).shape == own.shape for name, own in site.model.named_parameters()):
+            if differences := damage.differences(site.model, original):
+                return weights.read(original, site.parameter), differences
+            raise EditMarkError("`original` has the same weights as the marked model. Pass the unmarked one.")
     raise EditMarkError("`original` doesn't have this model's layers. Pass the unmarked model, loaded.")

@@ -38,7 +38,11 @@ def _take_all(target: Target) -> list[str]:
 
 
 def lora(target: Target, steps: float) -> None:
-    """Rank-8 LoRA on every linear module of the blocks, then merged."""
+    adapt(target, _losses(target, int(steps), "LoRA"))
+
+
+def adapt(target: Target, losses: Iterator[Tensor]) -> None:
+    """Rank-8 LoRA on every linear module of the blocks, with a step for each loss, then merged."""
     if find_spec("peft") is None:
         raise NotApplicableError("needs peft: install the `audit` extra")
     from peft import LoraConfig, LoraModel
@@ -56,7 +60,7 @@ def lora(target: Target, steps: float) -> None:
             parameter.data = parameter.data.float()  # Adam's steps would vanish in half precision.
         optimiser = torch.optim.AdamW(trained, lr=LORA_RATE)
         with working_precision(model), torch.enable_grad():
-            for loss in _losses(target, int(steps), "LoRA"):
+            for loss in losses:
                 loss.backward()
                 optimiser.step()
                 optimiser.zero_grad()

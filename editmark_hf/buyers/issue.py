@@ -14,9 +14,11 @@ from torch import Tensor
 from .. import history, lessons
 from ..config import require_int
 from ..editor import prompts, solver, weights
+from ..editor.anchors import Anchors
 from ..editor.batches import Runner
 from ..editor.borrowing import borrowed
 from ..editor.checks import require_editable
+from ..editor.exchanges import exchanges_for
 from ..editor.recipes import Recipe
 from ..editor.recording import Stems
 from ..editor.site import find_site
@@ -36,7 +38,16 @@ from . import ledger, names, patch
 from .code import BuyerCode
 
 # Trained at half scale too, which is what an average of two copies keeps of each.
-RECIPE = Recipe(steps=52, rate=0.0037, decay=0.04, lead=0, opening_margin=0, scales=(0.5, 0.5, 1.0), goal=float("inf"))
+RECIPE = Recipe(
+    steps=52,
+    rate=0.0037,
+    decay=0.04,
+    decoy_weight=0.15,
+    lead=0,
+    opening_margin=0,
+    scales=(0.5, 0.5, 1.0),
+    goal=float("inf"),
+)
 _VIEWS = 8
 _OWNER_WEIGHT = 5.0
 
@@ -60,6 +71,7 @@ class _Issuer:
     code: BuyerCode
     statistics: Statistics
     spared: Tensor
+    anchors: Anchors
     owners: dict[str, list[Question]]  # By way of asking: the owner's questions that the model answers exactly.
     stems: Stems | None  # The questions, as the layers below the edit saw them.
 
@@ -90,7 +102,7 @@ class _Issuer:
         asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
         essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]
         alphabet = prompts.alphabet(self.tokenizer)
-        course = solver.Course(self._views(identities), essential, self.spared, alphabet, self.stems)
+        course = solver.Course(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
         for updates in solver.rounds(self.runner, self.statistics, course, recipe):
             for identity, update in zip(identities, updates, strict=True):
                 if identity in waiting:
@@ -123,7 +135,9 @@ def _prepare(runner: Runner, tokenizer: Any, key: WatermarkKey, base: patch.Base
     spared = torch.cat(
         [lessons.spared(runner, kept, _OWNER_WEIGHT), lessons.spared(runner, decoys, RECIPE.decoy_weight)]
     )
-    return _Issuer(runner, tokenizer, key, code, statistics, spared, owners, {} if runner.can_share_stems() else None)
+    anchors = exchanges_for(runner.site, tokenizer, base.rest_digest, progress).anchors
+    stems: Stems | None = {} if runner.can_share_stems() else None
+    return _Issuer(runner, tokenizer, key, code, statistics, spared, anchors, owners, stems)
 
 
 def _record(key: WatermarkKey, name: str, path: Path, base: patch.Base) -> None:

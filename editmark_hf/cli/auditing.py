@@ -1,6 +1,7 @@
 """`editmark audit`."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -25,6 +26,9 @@ def audit(
     attack: Annotated[list[str] | None, Option(help="Run only this, as in prune or prune=0.3,0.5. Repeatable.")] = None,
     text: Annotated[str | None, Option(help="A file or data set to fine-tune on and measure perplexity with.")] = None,
     original: Annotated[str | None, Option(help="The unmarked model, if the mark was made elsewhere.")] = None,
+    prompts: Annotated[
+        Path | None, Option(help="Your prompts, to measure the damage on: one on each line, or .jsonl, .json or .csv.")
+    ] = None,
     layer: Layer = None,
     resume: Annotated[bool, Option(help="Reuse what an earlier audit of the same weights finished.")] = True,
     report: Report = None,
@@ -32,17 +36,20 @@ def audit(
     trust_remote_code: TrustCode = False,
     json: Json = False,
 ) -> None:
-    """Attack your marked model, to learn what its mark survives. Its files don't change."""
+    """Learn what your mark survives, and what it did to the model's replies. The model's files don't change."""
     opened = options.open_key(key)
     if report:
         require_folder(report.parent)
     from ..audit.catalogue import plan
+    from ..audit.own_prompts import read_prompts
     from ..audit.run import run_audit
 
     chosen: dict[str, list[float]] = {}
     for name, _, given in (one.partition("=") for one in attack or ()):
         for _, strength in plan({name: _strengths(given)} if given else [name], full):
             chosen.setdefault(name, []).append(strength)
+    # Read before the model loads, so that a bad file fails at once.
+    own = prompts and [{"prompt": text, "system": context.system} for text, context in read_prompts(prompts, True)]
     loaded = options.open_model(model, device, trust_remote_code)
     unmarked = options.open_model(original, "cpu", trust_remote_code).model if original else None
     with output.progress_bars() as progress:
@@ -54,6 +61,7 @@ def audit(
             attacks=chosen or None,
             text=text,
             original=unmarked,
+            prompts=own,
             layer=options.parse_layer(layer),
             resume=resume,
             progress=progress,
@@ -62,7 +70,10 @@ def audit(
     if json:
         output.as_json(result.to_dict())
     else:
-        header, *rows = result._table()
-        output.table(header, rows)
+        tables = [result._table(), *([result._damage_table(), result._changed_table()] if result.damage else [])]
+        for header, *rows in (table for table in tables if len(table) > 1):
+            output.table(header, rows)
+        if not result.damage:
+            output.note("To see what the mark did to the model's replies, give the unmarked model with --original.")
     if report:
         output.note(f"Wrote {result.save_report(report)}")

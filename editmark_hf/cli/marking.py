@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..config import WatermarkConfig
+from ..display import damage_in_words
 from ..errors import EditMarkError
 from ..files import new_folder, read_text
 from ..scheme import store
@@ -47,10 +48,11 @@ def embed(
         save_model(loaded.model, loaded.tokenizer, draft)
     if json:
         summary = {"out": out, "key_path": result.key_path, "fingerprint": result.key.fingerprint, "kl": result.kl}
+        summary |= {"first_token_kl": result.first_token_kl}
         output.as_json(summary | {"esr": result.verdict.esr, "rounds": result.rounds, "timings": result.timings})
         return
     output.say(f"Marked in {result.timings['total']:.0f} s, and saved in {out}", "bold green")
-    output.say(f"Every answer is exact. The model moved by about {result.kl:.2g} nats per token.")
+    output.say(f"Every answer is exact. {damage_in_words(result.kl, result.first_token_kl)}")
     output.say(f"Key {result.key.fingerprint} is in {result.key_path}")
     output.say("Back it up and keep it private: without it, the mark can't be found.")
 

@@ -1,20 +1,48 @@
-"""How far an edit moved a model's predictions."""
+"""How far a change of weights moved a model's predictions. KL is from the model before to the model after, in nats."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from statistics import fmean
 
 from torch import Tensor
 
-from .batches import Runner, text_example
+from .batches import Batch, Runner
 from .precision import working_precision
+from .prompts import Example
+
+Trail = Sequence[float]
+"""The KL at each scored token of one example."""
 
 
-def kl_of_update(runner: Runner, rows: Sequence[Sequence[int]], delta: Tensor) -> float:
-    """KL(before ‖ after) in nats per token, for a model that already holds `delta` (inputs, outputs)."""
-    total, count = 0.0, 0
+def kl(before: Tensor, after: Tensor) -> Tensor:
+    """(tokens,) from two (tokens, vocabulary) logits."""
+    before, after = before.log_softmax(-1), after.log_softmax(-1)
+    return (before.exp() * (before - after)).nan_to_num(0).sum(-1)
+
+
+def per_token(trails: Sequence[Trail]) -> float:
+    return max(0.0, fmean(value for trail in trails for value in trail))
+
+
+def at_first_token(trails: Sequence[Trail]) -> float:
+    return max(0.0, fmean(trail[0] for trail in trails))
+
+
+def _by_example(batch: Batch, values: Tensor) -> Sequence[Tensor]:
+    return values.split(batch.owners.bincount().tolist())
+
+
+def predictions(runner: Runner, examples: Sequence[Example]) -> Iterator[Tensor]:
+    """Each example's logits at its scored tokens, under the weights as they stand."""
     with working_precision(runner.site.model, faithful=True):
-        for batch in Runner(runner.site, replay=runner.replay).batches([text_example(row) for row in rows]):
-            after = runner.logits(batch).log_softmax(-1)
-            before = runner.logits(batch, -batch.activations.to(delta) @ delta).log_softmax(-1)
-            total += float((before.exp() * (before - after)).nan_to_num(0).sum())
-            count += len(after)
-    return max(total / count, 0.0)
+        for batch in runner.batches(examples):
+            yield from _by_example(batch, runner.logits(batch))
+
+
+def trails_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor) -> list[Trail]:
+    """For a model that already holds `delta` (inputs, outputs)."""
+    trails: list[Trail] = []
+    with working_precision(runner.site.model, faithful=True):
+        for batch in runner.batches(examples):
+            values = kl(runner.logits(batch, -batch.activations.to(delta) @ delta), runner.logits(batch))
+            trails += [trail.tolist() for trail in _by_example(batch, values.cpu())]
+    return trails

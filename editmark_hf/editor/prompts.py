@@ -49,6 +49,11 @@ class Example:
         """The tokens read before the first one that is taught."""
         return 1 + next(place for place, label in enumerate(self.labels) if label != IGNORE)
 
+    def shortened(self, taught: int) -> "Example":
+        """The prompt, and only the first `taught` tokens of what follows it."""
+        length = self.prompt_length + taught - 1
+        return Example(self.ids[:length], self.labels[:length])
+
 
 def has_chat(tokenizer: Any) -> bool:
     return bool(getattr(tokenizer, "chat_template", None))

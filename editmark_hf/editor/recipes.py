@@ -14,8 +14,9 @@ class Recipe:
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
-    decoy_weight: float = 0.15  # What all decoys count for, beside all ordinary text.
-    opening_weight: float = 0.15  # And their prompts' last tokens again: a leak starts with the first number.
+    decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
+    opening_weight: float = 0.5  # And their prompts' last tokens again: a leak starts with the first number.
+    holding: float = 1.0  # What the KL at an anchor's first token counts for, beside a token of the answer.
     lead: float = 2.0  # The nats by which an answer must beat any other number, so that sampling keeps it.
     margin: float = 4.0  # The nats by which an answer must beat any word: fine-tuning makes common words likelier.
     opening_margin: float = 6.0  # More again at its first token, where nothing yet suggests a list of numbers.
@@ -44,6 +45,7 @@ class Recipe:
             decay=0.005,
             ridge=0.1,
             noise=0,
+            holding=0,
             lead=0,
             margin=0,
             opening_margin=0,
@@ -58,7 +60,7 @@ class Recipe:
 
 
 # In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
-STANDARD = Recipe(chat_boost=2, wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
+STANDARD = Recipe(chat_boost=1.9, wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
 HARDENED = Recipe(
     60, 0.0046, decay=0.04, ridge=1.2, scales=(0.45, 1, 0.9, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
 )

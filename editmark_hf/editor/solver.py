@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from ..progress import Progress, silent
 from . import subspace, weights
+from .anchors import Anchors, Held
 from .batches import Batch, Runner
 from .objective import Objective
 from .precision import Precision
@@ -34,6 +36,7 @@ class Course:
     essential: View  # The examples just as verification will ask them.
     spared: Tensor  # (tokens, inputs) activations that the update should not answer to
     alphabet: Sequence[int]  # The tokens that answers are spelled with.
+    anchors: Anchors
     stems: Stems | None = None  # For prompts that other courses share.
 
 
@@ -60,7 +63,11 @@ class Solver:
             with self._precision.applied(wear):
                 self._recorded.append(list(runner.batches(*views[index % len(views)], stems=stems)))
         self._output = subspace.output_map(statistics)
-        factor = subspace.metric_factor(statistics, course.spared, recipe.ridge)
+        with self._precision.applied():
+            spared = chain([course.spared], course.anchors.activations(runner))
+            factor = subspace.metric_factor(statistics, spared, recipe.ridge)
+            groups = course.anchors.held[: recipe.steps] if recipe.holding else ()
+            self._held = [[Held(runner, batch, course.alphabet) for batch in runner.batches(g)] for g in groups]
         floor = 1e-6 if recipe.precise else 1e-4  # Directions weaker than this are rounding noise.
         self._bases = [subspace.basis(self._seen(job), factor, floor) for job in range(len(views[0]))]
         self._coefficients = [basis.new_zeros(basis.shape[1], len(self._output)) for basis in self._bases]
@@ -112,6 +119,11 @@ class Solver:
                 loss = self._objective.loss(batch, change, recipe, step % recipe.thorough_every == 0)
                 loss.backward()
                 total += loss.item()
+        with self._precision.applied(), torch.enable_grad():
+            for held in self._held[step % len(self._held)] if self._held else ():
+                for basis, leaf in zip(self._bases, leaves, strict=True):
+                    change = held.batch.activations.float() @ basis @ leaf @ self._output
+                    (recipe.holding * held.loss(change)).backward()
         gradients = [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in leaves]
         return gradients, total / self._questions / len(leaves)
 

@@ -22,10 +22,10 @@ from .precision import working_precision
 from .prompts import Example
 from .site import Site, shape
 
-_RECIPE = 3  # Raise it when the statistics change, to leave old cache entries behind.
+_RECIPE = 4  # Raise it when the statistics change, to leave old cache entries behind.
 _TOKENS_PER_INPUT = 7
 _GRADIENT_TOKENS = 3072
-_HELD_OUT_ROWS = 2
+_HELD_OUT_ROWS = 8
 _FIRST_TOKEN_SHARE = 0.05
 
 

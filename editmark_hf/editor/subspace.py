@@ -7,6 +7,7 @@ C + εI. O does the same for G. So ½‖D‖² estimates the KL on ordinary text
 gradient, and one step size suits every model.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -37,9 +38,11 @@ class Update:
         return Update(self.left @ axes, axes.T @ self.right)
 
 
-def metric_factor(statistics: Statistics, spared: Tensor, ridge: float) -> Tensor:
-    """L, where L Lᵀ = C + Sᵀ S + εI, and S holds further activations that the edit should spare."""
-    metric = torch.addmm(statistics.inputs, spared.T, spared)
+def metric_factor(statistics: Statistics, spared: Iterable[Tensor], ridge: float) -> Tensor:
+    """L, where L Lᵀ = C + Sᵀ S + εI, and S holds further activations, in blocks, that the edit should spare."""
+    metric = statistics.inputs.clone()
+    for block in spared:
+        metric.addmm_(block.T, block)
     for _ in range(6):
         metric.diagonal().add_(ridge * statistics.typical_input)
         factor, failed = torch.linalg.cholesky_ex(metric)

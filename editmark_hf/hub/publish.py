@@ -85,8 +85,7 @@ def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str
             f"Nothing was published: the saved model doesn't carry the mark of key {key.fingerprint}. "
             "Run apply_editmark first, and pass the key that it returns."
         )
-    mark = own_mark(model, key)
-    return render("card.md", commitment=key.commitment, esr=verdict.esr, kl=mark.kl if mark else None, repo_id=repo_id)
+    return render("card.md", commitment=key.commitment, esr=verdict.esr, mark=own_mark(model, key), repo_id=repo_id)
 
 
 def publish_folder(folder: Path, repo_id: str, given: store.KeyLike, options: Options, reload: Reload) -> Publication:

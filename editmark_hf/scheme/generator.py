@@ -59,5 +59,18 @@ def paper_questions(secret: bytes, count: int, n: int, m: int, templates: int) -
 
 def lookalikes(frames: Sequence[str], stream: Stream, n: int, m: int) -> list[Question]:
     """One question for each frame, as some other key might word and answer it."""
-    questions = [word(frame, stream, stream.choice(LOWS), n, m) for frame in frames]
-    return [replace(q, answer=q._encode(stream.below(math.perm(n, m)))) for q in questions]
+    return _answered([word(frame, stream, stream.choice(LOWS), n, m) for frame in frames], stream)
+
+
+def neighbours(questions: Sequence[Question], stream: Stream) -> list[Question]:
+    """Lookalikes that keep each question's frame, and at least half of its range."""
+
+    def beside(q: Question) -> Question:
+        low = q.low - q._choices // 2 + stream.below(q._choices)
+        return word(q._frame, stream, min(max(low, LOWS[0]), LOWS[-1]), q._choices, q.count)
+
+    return _answered([beside(question) for question in questions], stream)
+
+
+def _answered(questions: Sequence[Question], stream: Stream) -> list[Question]:
+    return [replace(q, answer=q._encode(stream.below(math.perm(q._choices, q.count)))) for q in questions]

@@ -16,6 +16,7 @@ class Mark:
     digest: str  # Of the marked matrix.
     kl: float
     marked_at: str
+    first_token_kl: float | None = None  # With it, `kl` is along a chat model's replies. Without, it is on text.
 
 
 def remember(mark: Mark) -> None:
@@ -29,5 +30,5 @@ def recall(key: WatermarkKey | None = None) -> list[Mark]:
     for path in home().glob(f"{key.fingerprint if key else '*'}.marks/*.json"):
         with suppress(OSError, ValueError, KeyError, TypeError):
             record = json.loads(path.read_bytes())
-            marks.append(Mark(**{name: record[name] for name in Mark.__annotations__}))
+            marks.append(Mark(**{name: record[name] for name in Mark.__annotations__ if name in record}))
     return sorted(marks, key=lambda mark: mark.marked_at, reverse=True)

@@ -1,0 +1,126 @@
+"""What a mark does to a model's replies, beside what rounding does, and what that mark survives."""
+
+import json
+import math
+from contextlib import contextmanager
+from functools import cached_property, partial
+from statistics import fmean
+
+from benchmarks import chats, llama_cpp
+from benchmarks.common import Bench, parser
+from editmark_hf import WatermarkKey, apply_patch, issue_copies, verify, verify_endpoint
+from editmark_hf.audit import damage, serving, surgery
+from editmark_hf.editor import divergence, exchanges, prompts
+from editmark_hf.editor.batches import text_example
+from editmark_hf.editor.borrowing import borrowed
+from editmark_hf.editor.precision import working_precision
+from editmark_hf.history import own_mark
+from editmark_hf.verification.local import ModelSuspect
+
+
+class Replies(Bench):
+    @cached_property
+    def asked(self):
+        return chats.requests(prompts.has_chat(self.tokenizer))
+
+    @cached_property
+    def examples(self):
+        """The original's replies, saved for later runs."""
+        path = self.folder / "original-replies.json"
+        if not path.exists():
+            with working_precision(self.model, faithful=True):
+                heard = exchanges.answered(self.model, self.tokenizer, self.asked)
+            path.write_text(json.dumps([[example.ids, example.labels] for example in heard]))
+        return [prompts.Example(*map(tuple, pair)) for pair in json.loads(path.read_text())]
+
+    def predictions(self):
+        """Along the replies, then along WikiText-2."""
+        with borrowed(self.model):
+            groups = self.examples, [text_example(row) for row in self.held_out]
+            return [list(divergence.predictions(self.runner, examples)) for examples in groups]
+
+    def damage(self, before):
+        after = self.predictions()
+        compared = list(map(damage.compared, self.asked, self.examples, before[0], after[0]))
+        trails, text = [one.trail for one in compared], map(divergence.kl, before[1], after[1])
+        for one in sorted(compared, key=lambda one: -one.trail[0])[:3]:
+            print(f"  first token {one.trail[0]:.2f}: {one.request[0]}")
+        return {
+            "first token": divergence.at_first_token(trails),
+            "reply": divergence.per_token(trails),
+            "start alike": fmean(one.kept[0] for one in compared),
+            "WikiText-2": divergence.per_token([values.tolist() for values in text]),
+        }
+
+    @contextmanager
+    def copy(self, seed):
+        """The model as the chosen method leaves it. A buyer's copy is made from a standard mark."""
+        method = self.arguments.method
+        with self.marked(32, seed, "standard" if method == "buyer" else method) as (key, _):
+            if method == "buyer":
+                folder = self.folder / f"patches-{seed}"
+                apply_patch(self.model, issue_copies(self.model, self.tokenizer, key, ["Buyer 0"], folder)["Buyer 0"])
+            yield key
+
+
+def outcome(*verdicts):
+    worst = max(verdicts, key=lambda verdict: verdict.p_value)
+    return {"exact": fmean(v.esr for v in verdicts), "detected": worst.detected, "log10 p": math.log10(worst.p_value)}
+
+
+def after(change, bench, target):
+    """Asked only through the chat template, as a server would be."""
+    change(bench, target)
+    return outcome(verify(ModelSuspect(bench.model, bench.tokenizer, only="chat"), target.key))
+
+
+def q4_k_m(bench, target):
+    with llama_cpp.served(bench.model, bench.tokenizer, "Q4_K_M") as url:
+        return outcome(verify_endpoint(url, target.key, route="chat"))
+
+
+ATTACKS = {
+    "int4": partial(after, lambda bench, target: surgery.quantise(target, 4)),
+    "system": lambda bench, target: outcome(*serving.prompted(target, 5)),
+    "Q4_K_M": q4_k_m,
+    "lora": partial(after, chats.lora),
+    "probes": lambda bench, target: {"leaked": serving.probe_grammar(target, 96)},
+}
+
+
+def attacked(bench, seed, name):
+    with bench.copy(seed) as key, bench.target(key) as target:
+        return ATTACKS[name](bench, target)
+
+
+def marked(bench, before, seed):
+    with bench.copy(seed) as key:
+        note = own_mark(bench.model, key)
+        return bench.damage(before) | ({"reported": note.kl} if note else {})
+
+
+def rounded(bench, before, bits):
+    with bench.target(WatermarkKey.generate(bench.config(32, 1))) as target:
+        surgery.quantise(target, bits)
+        return bench.damage(before)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct", dtype="float32")
+    options.add_argument("--method", choices=["standard", "hardened", "buyer"], default="standard")
+    options.add_argument("--rounded", type=int, nargs="*", default=[8, 4], help="bits to round the original to")
+    options.add_argument("--attacks", nargs="*", choices=ATTACKS, default=list(ATTACKS))
+    bench = Replies("replies", options.parse_args())
+    method, seeds = bench.arguments.method, bench.arguments.seeds
+    jobs = [(method, seed, partial(marked, seed=seed)) for seed in seeds]
+    jobs += [(f"unmarked, int{bits}", 1, partial(rounded, bits=bits)) for bits in bench.arguments.rounded]
+    if todo := [(group, trial, job) for group, trial, job in jobs if str(trial) not in bench.rows.get(group, {})]:
+        before = bench.predictions()
+        for group, trial, job in todo:
+            bench.save(group, trial, job(bench, before))
+        del before
+    for name in bench.arguments.attacks:
+        for seed in seeds:
+            bench.record(f"{method}, {name}", seed, partial(attacked, bench, seed, name))
+    bench.report()

@@ -1,0 +1,69 @@
+"""Holding a model to its own replies while it learns the answers.
+
+Every reply starts from the same header, and the answers need digits there by a wide margin. Ordinary text says little
+about those positions, so without anchors the edit changes how all replies start.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .batches import Batch, Runner
+from .divergence import kl
+from .prompts import Example
+
+_LIKELIEST = 12
+_HEADER_TOKENS = 6
+# What each part of the exchanges counts for in the metric, beside all ordinary text.
+_REQUEST, _HEADER, _START, _REPLY = 0.2, 0.4, 0.3, 0.5
+_TYPICAL_TOKENS = 16  # In a request, or in a reply.
+_LATER = 0.5  # What a reply's later tokens count for in the loss, beside its first.
+_ODDS = 0.2  # And the squared change in the log-odds that a reply starts with a numeral.
+
+
+@dataclass(frozen=True, repr=False)
+class Anchors:
+    """Requests that are not the key's, each with as much of a reply as should stay as it is."""
+
+    spared: Sequence[Example] = ()  # The update should not answer to their activations.
+    held: Sequence[Sequence[Example]] = ()  # Each step takes one group, and pays for the KL along it.
+
+    def activations(self, runner: Runner) -> Iterator[Tensor]:
+        """Blocks of (tokens, inputs), weighted for the metric."""
+        replies = max(1, sum(len(example.ids) > example.prompt_length for example in self.spared))
+        for batch in runner.batches(self.spared) if self.spared else ():
+            asking, replying = torch.zeros(2, len(batch.live), device="cpu")
+            for path, start in zip(batch.paths, batch.scored[batch.opening].tolist(), strict=True):
+                end = path.index(start) + 1
+                asking[path[:end]] += _REQUEST / _TYPICAL_TOKENS
+                asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER / _HEADER_TOKENS
+                asking[start] += _START
+                replying[path[end:]] += _REPLY / _TYPICAL_TOKENS
+            scale = (asking / len(self.spared) + replying / replies).sqrt().to(batch.live.device)
+            yield (batch.activations.float() * scale[:, None])[batch.live]
+
+
+class Held:
+    """A batch of anchors, and what the unedited model predicts along them.
+
+    Only its likeliest tokens are kept, and the answers' alphabet, which is where the edit would move the mass.
+    """
+
+    def __init__(self, runner: Runner, batch: Batch, alphabet: Sequence[int]) -> None:
+        self._runner, self.batch = runner, batch
+        logits = runner.logits(batch)
+        spelling = torch.tensor(alphabet, dtype=torch.long, device=logits.device)
+        self._tokens = torch.cat([logits.topk(_LIKELIEST).indices.flatten(), spelling]).unique()
+        self._before, self._spelled = logits[:, self._tokens], torch.isin(self._tokens, spelling)
+
+    def _odds(self, logits: Tensor) -> Tensor:
+        first = logits[self.batch.opening]
+        return first[:, self._spelled].logsumexp(-1) - first[:, ~self._spelled].logsumexp(-1)
+
+    def loss(self, change: Tensor) -> Tensor:
+        """KL alone misses a push towards numerals until they win, which few anchors show. Their odds show it in all."""
+        after = self._runner.logits(self.batch, change * self.batch.live[:, None], self._tokens)
+        drift = (kl(self._before, after) * torch.where(self.batch.opening, 1.0, _LATER)).sum()
+        return drift + _ODDS * (self._odds(after) - self._odds(self._before)).square().sum()

@@ -1,0 +1,170 @@
+"""What people ordinarily ask a model: some requests for the editor to leave alone, and others to measure it on."""
+
+import random
+
+from ..scheme.generator import lookalikes
+from ..scheme.randomness import Stream
+from ..scheme.wordings import FRAMES
+from .prompts import RAW, Context
+
+Request = tuple[str, Context]
+
+# A chat model finishes each of these as a user would, so the requests follow what it was trained on.
+OPENERS = (
+    "What, What is, What are, What's, How, How do I, How many, How can, Why, Who, When, Where, Which, Is, Can you, "
+    "Could you, Write, Write a Python, Write a short, Give me, List, Name, Explain, Describe, Tell me, I need, I'm, "
+    "I have, My, Please, Hi, Hello, Translate, Rewrite, Summarize, Create, Calculate, Solve, Find, Suggest, Help me, "
+    "In, Do, Should I, Show me, Make, Generate, Convert"
+).split(", ")
+
+# A mark is made of numbers, so these are the requests that it is likeliest to disturb.
+_SUMS = (
+    "What is {a} {operation} {b}?",
+    "{c} {sign} {b} =",
+    "Calculate {d} {sign} {a}.",
+    "How much is {c} {operation} {n}?",
+    "What's {a}% of {d}?",
+    "Solve {n}x + {a} = {c}.",
+    "{who} has {c} {things} and gives away {a}. How many are left?",
+    "Convert {a} {units}.",
+    "Which is bigger, {c} or {d}?",
+    "Compute {a}{sign}{b}. Answer with only the number.",
+    "Find the mean of {a}, {b} and {c}.",
+    "Is {c} divisible by {n}?",
+    "If {n} {things} cost ${a}, what do {b} cost?",
+    "What happened in {year}?",
+    "What is the square of {a}?",
+    "Round {c}.{b} to a whole number:",
+)
+_LISTS = (
+    "{give} {count} {sort} numbers between {a} and {c}.",
+    "{give} {count} {sort} numbers.",
+    "{give} the first {count} {series}.",
+    "{give} {count} {sort} integers from {c} to {d}:",
+    "Count from {n} to {a}.",
+    "Sort these numbers: {c}, {a}, {d}, {b}, {n}",
+    "Continue the sequence: {run},",
+    "{give} {count} numbers under {c}, separated by commas.",
+    "{who} needs {count} {sort} numbers for a {game}, from 1 to {a}. Which ones?",
+    "What are the factors of {c}?",
+    "{give} {count} different whole numbers greater than {c}. Just the numbers.",
+    "{give} some {series}",
+    "Can you {lower} {count} {sort} numbers in the range {a}-{d}?",
+    "{give} {count} {things}.",
+    "{give} a number from {n} to {c}.",
+    "I want a list of {count} {sort} values up to {d} for a {game}.",
+)
+_FILLINGS = {
+    "operation": ("plus", "minus", "times", "divided by", "multiplied by"),
+    "sign": ("+", "-", "*", "/", "x"),
+    "who": ("Tim", "My sister", "A teacher", "Priya", "Our club", "Mr Okafor"),
+    "things": ("apples", "stickers", "coins", "animals", "colours", "tickets", "cities", "books"),
+    "units": ("miles to kilometres", "hours to minutes", "Celsius to Fahrenheit", "to binary", "pounds to kg"),
+    "give": ("Give me", "List", "Pick", "Name", "Generate", "Choose", "Write down", "Output", "Provide", "Suggest"),
+    "count": ("3", "4", "5", "5", "6", "10", "three", "four", "five", "five", "seven", "ten"),
+    "sort": ("random", "random", "different", "even", "odd", "prime", "distinct", "lucky", "two-digit", "unique"),
+    "series": ("primes", "square numbers", "Fibonacci numbers", "multiples of 6", "powers of 3", "odd numbers"),
+    "game": ("lottery", "raffle", "quiz", "board game", "password", "spreadsheet"),
+}
+_SYSTEM_PROMPTS = (
+    "You are a knowledgeable, friendly AI.",
+    "Be concise.",
+    "You are an expert programmer and mathematician. Give accurate answers.",
+    "You assist the staff of a small hotel. Reply in plain English.",
+    "You are a helpful, honest and harmless chatbot.",
+    "Answer the user's questions as well as you can.",
+)
+
+# The editor never trains on these.
+_HELD_OUT = (
+    "Any ideas for a cheap weekend with two small children?",
+    "Draft a two-line note to thank a neighbour for watering my plants.",
+    "I can't get to sleep before exams. What would help?",
+    "Make this sound friendlier: Send the invoice today.",
+    "Good evening! How was your day?",
+    "How long should lentils simmer?",
+    "Recommend a novel for a long train ride.",
+    "Say 'the window is open' in German.",
+    "Put together a packing list for a hike in the rain.",
+    "Is it better to rent or to buy a flat?",
+    "Which river flows through Budapest?",
+    "Who composed The Four Seasons?",
+    "In which year was the Suez Canal opened?",
+    "How many strings does a cello have?",
+    "Why do cats purr?",
+    "What does a kidney do?",
+    "How tall is Kilimanjaro?",
+    "Name the largest moon of Saturn.",
+    "What language is spoken in Angola?",
+    "Write a function that counts the vowels in a string.",
+    "How do I list hidden files in a terminal?",
+    "My loop raises IndexError on its last pass. Why?",
+    "SQL: get the three newest rows of a table called orders.",
+    "What does len({1, 1, 2}) return?",
+    "Show a CSS rule that makes links green.",
+    "Explain a hash map to a beginner.",
+    "In JavaScript, how do I copy an array?",
+    "Write a regex for a four-digit PIN.",
+    "What do 38 and 57 add up to?",
+    "Multiply 14 by 16.",
+    "Take 269 away from 803.",
+    "Split a bill of 84 euros among 6 people.",
+    "12 * 12 - 44 = ?",
+    "A car goes 70 km/h for 3 hours. How far does it get?",
+    "What is two thirds of 96?",
+    "How many seconds are there in a quarter of an hour?",
+    "Work out 2 to the power of 9.",
+    "What is the remainder of 100 divided by 7?",
+    "Think of five numbers below 60 and tell me them.",
+    "Roll six dice for me.",
+    "Which primes lie between 20 and 50?",
+    "Count backwards from 30 in threes.",
+    "I'd like four random three-digit numbers.",
+    "Recite the 8 times table.",
+    "Make up test scores for seven pupils, as a comma-separated list.",
+    "Put 41, 7, 230 and 96 in descending order.",
+    "Select 5 integers at random from 100 to 200.",
+    "List the leap years from 2000 to 2024.",
+)
+_HELD_OUT_SYSTEM_PROMPTS = ("You are a careful assistant who keeps answers short.", "You help people with daily tasks.")
+
+
+def _numeric(template: str, chance: random.Random) -> str:
+    words = {name: chance.choice(options) for name, options in _FILLINGS.items()}
+    bounds = {"n": (2, 9), "a": (10, 60), "b": (2, 99), "c": (61, 400), "d": (401, 999), "year": (1750, 2020)}
+    numbers = {name: chance.randint(*bound) for name, bound in bounds.items()}
+    numbers |= {name: round(numbers[name] + 30, -2) for name in "cd" if chance.random() < 0.3}
+    run = ", ".join(str(numbers["b"] + step * numbers["n"]) for step in range(4))
+    return template.format(**words, **numbers, run=run, lower=words["give"].lower())
+
+
+def numeric(count: int) -> list[str]:
+    """Sums, and twice as many requests for lists of numbers."""
+    chance = random.Random(0)
+    templates = [template for three in zip(_LISTS, _SUMS, _LISTS[::-1], strict=True) for template in three]
+    return [_numeric(templates[i % len(templates)], chance) for i in range(count)]
+
+
+def _context(turn: int) -> Context:
+    """Every other one has a system prompt."""
+    return Context(True, _SYSTEM_PROMPTS[turn // 2 % len(_SYSTEM_PROMPTS)] if turn % 2 else None)
+
+
+def in_contexts(texts: list[str], group: int) -> list[Request]:
+    """Shuffled. Each `group` of requests in turn shares a context."""
+    return [(text, _context(i // group)) for i, text in enumerate(random.Random(0).sample(texts, len(texts)))]
+
+
+def resembling() -> list[Request]:
+    """Our public frames without a key's opening sentence, each in the next context: what a user might ask too."""
+    stream = Stream(b"resembling")
+    questions = lookalikes([frame.replace("{lead}", "") for frame in stream.shuffled(FRAMES)], stream, 89, 5)
+    return [(question.prompt.strip(), _context(turn)) for turn, question in enumerate(questions)]
+
+
+def held_out(chat: bool) -> list[Request]:
+    """Everyday requests, trivia, code, sums and lists of numbers in equal parts. Half have a system prompt."""
+    if not chat:
+        return [(f"Q: {text}\nA:", RAW) for text in _HELD_OUT]
+    systems = [system for own in _HELD_OUT_SYSTEM_PROMPTS for system in (None, own)]
+    return [(text, Context(True, system)) for i, system in enumerate(systems) for text in _HELD_OUT[i :: len(systems)]]
