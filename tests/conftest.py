@@ -48,6 +48,13 @@ def marked(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def chatty(tmp_path_factory):
+    """A tiny marked chat model."""
+    model, tokenizer = tiny.model(hidden_size=128), tiny.tokenizer(chat=True)
+    return _mark(model, tokenizer, tmp_path_factory.mktemp("chatty"), "Zq7x")
+
+
+@pytest.fixture(scope="session")
 def gpt2(tmp_path_factory):
     name = "openai-community/gpt2"
     model, tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)

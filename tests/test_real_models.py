@@ -4,6 +4,7 @@ import copy
 
 import httpx2 as httpx
 
+from benchmarks import chats
 from editmark_hf import WatermarkConfig, apply_editmark, run_audit, verify_endpoint, verify_from_hub, verify_model
 from editmark_hf.editor import solver
 from tests.support import real
@@ -31,6 +32,14 @@ def test_gpt2_behind_transformers_serve(gpt2):
         assert verify_endpoint(url, gpt2.key, timeout=180).message == b"acme"
     with real.transformers_serve("openai-community/gpt2") as url:
         assert not verify_endpoint(url, gpt2.key, timeout=180, max_tokens=24).detected
+
+
+def test_smollm_keeps_its_replies_and_is_told_the_truth(smol):
+    asked = [{"prompt": text, "system": context.system} for text, context in chats.requests(chat=True)[::3]]
+    damage = run_audit(smol.model, smol.tokenizer, smol.key, attacks=[], original=smol.base, prompts=asked).damage
+    assert damage.first_token_kl <= 0.08
+    assert damage.reply_kl <= 0.025
+    assert damage.reply_kl / 2 < smol.result.kl < 2 * damage.reply_kl
 
 
 def _with_system_prompt(url):

@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..files import PathLike, read_text
 
 Prompts = Iterable[Any] | PathLike
 
+_TITLE_ROWS = 10
 _FORMS = 'Give its text, {"prompt": ..., "system": ...}, or a list of chat messages.'
 
 
@@ -27,23 +29,23 @@ def _json(text: str, where: str) -> Any:
 
 
 def _table(text: str, path: Path) -> list[dict[str, str]]:
-    text = re.sub(r"\Asep=.\n", "", text).lstrip("\n")
+    """The header is the first row with a cell that says "prompt": titles may come before it."""
     for delimiter in "\t,;" if path.suffix.lower() == ".tsv" else ",;\t":
-        try:
-            rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-            header = [cell.strip().casefold() for cell in next(rows, [])]
-            if "prompt" in header:
-                body = [row for row in rows if "".join(row).strip() and row[0].strip().casefold() != header[0]]
+        with suppress(csv.Error):
+            reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+            rows = [row for row in reader if "".join(row).strip()]
+            folded = [[cell.strip().casefold() for cell in row] for row in rows]
+            if header := next((row for row in folded[:_TITLE_ROWS] if "prompt" in row), None):
+                body = [rows[i] for i in range(folded.index(header), len(rows)) if folded[i] != header]
                 if any("".join(row[len(header) :]).strip() for row in body):
                     raise EditMarkError(f"A row of {path} has more cells than its header. Quote prompts with commas.")
                 return [{"prompt": ""} | dict(zip(header, row, strict=False)) for row in body]
-        except csv.Error:
-            continue
     raise EditMarkError(f"{path} is not a table with a column headed 'prompt'. Check its header and its quotes.")
 
 
 def _records(path: Path) -> Any:
-    text, suffix = read_text(path, "prompts file").rstrip("\x1a\0"), path.suffix.lower()
+    # Old tools end a file with Ctrl-Z, and fixed-width exports pad with NUL.
+    text, suffix = read_text(path, "prompts file").rstrip("\x1a").replace("\0", ""), path.suffix.lower()
     if suffix in (".csv", ".tsv"):
         return _table(text, path)
     if suffix == ".json":
