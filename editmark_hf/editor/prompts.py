@@ -109,8 +109,8 @@ def chat_contexts() -> list[Context]:
         Context(True, system, thinking=i % 2 == 1, today=date(2025 + i, 1 + i, 3 + 3 * i))
         for i, system in enumerate(_SYSTEM_PROMPTS)
     ]
-    # The solver meets four kinds of wear in turn, so raw and plain chat each stand at several offsets from four.
-    return [chats[0], RAW, chats[1], chats[2], chats[3], chats[0], RAW, chats[0], chats[0], chats[4], chats[5], RAW]
+    # Each meets the wear that stands in its place in `wear.CHAT_WEARS`.
+    return [chats[0], RAW, chats[1], chats[2], chats[3], RAW, chats[0], chats[5], chats[4], chats[0], RAW, chats[0]]
 
 
 def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, read: Sequence[str] = ()) -> Example:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from .precision import Wear
-from .wear import WEARS
+from .wear import CHAT_WEARS, WEARS
 
 
 @dataclass(frozen=True)
@@ -25,17 +25,25 @@ class Recipe:
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     wears: tuple[tuple[Wear | None, float], ...] = WEARS
+    mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
+    dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
     levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
     thorough_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
     precise: bool = False  # Compute in the weights' own precision.
 
     def for_chat(self) -> "Recipe":
-        """A step sees one context, so a chat model, which has several, takes more and longer steps."""
-        return replace(self, steps=3 * self.steps // 2, rate=self.chat_boost * self.rate)
+        """A step sees one context, so a chat model, which has several, takes more and longer steps.
+
+        Its anchors pull against the mark in every context that a round leaves out, so mending dwells less.
+        """
+        steps, rate = 3 * self.steps // 2, self.chat_boost * self.rate
+        dwelling = (True, False, False, False)
+        return replace(self, steps=steps, rate=rate, wears=CHAT_WEARS, mending_rate=0.6, dwelling=dwelling)
 
     def mending(self, failures: int) -> "Recipe":
         """A short round that keeps what the earlier ones taught."""
-        return replace(self, steps=max(1, self.steps // 3), rate=failures * self.rate, decay=self.decay / 2)
+        rate = failures * self.mending_rate * self.rate
+        return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2)
 
     def bare(self, failures: int) -> "Recipe":
         """For a model that won't take a robust mark: nothing but the answers themselves."""

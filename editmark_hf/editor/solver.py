@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, cycle
 
 import torch
 from torch import Tensor
@@ -62,6 +62,7 @@ class Solver:
             stems = course.stems.setdefault(wear, {}) if course.stems is not None and not recipe.precise else None
             with self._precision.applied(wear):
                 self._recorded.append(list(runner.batches(*views[index % len(views)], stems=stems)))
+        self._turns = cycle(range(len(self._recorded)))
         self._output = subspace.output_map(statistics)
         with self._precision.applied():
             spared = chain([course.spared], course.anchors.activations(runner))
@@ -106,7 +107,7 @@ class Solver:
         return (scale * change + shift) * batch.live[:, None]
 
     def _gradients(self, recipe: Recipe, step: int, plain: list[Batch] | None) -> tuple[list[Tensor], float]:
-        index = step % len(self._recorded)
+        index = 0 if plain else next(self._turns)
         wear, left = recipe.wears[index % len(recipe.wears)]
         scale, erasure = recipe.scales[step % len(recipe.scales)], recipe.erasures[step % len(recipe.erasures)]
         if plain:
@@ -128,7 +129,7 @@ class Solver:
         return gradients, total / self._questions / len(leaves)
 
     def round(self, recipe: Recipe, progress: Progress = silent, dwell_on: View = ()) -> list[Update]:
-        """Run one round, from where the last one ended. Two steps in three take `dwell_on`, if given, unworn."""
+        """Run one round, from where the last one ended. Some steps take `dwell_on`, if given, unworn."""
         with self._precision.applied():
             plain = list(self._runner.batches(*dwell_on))
         levels = [self._leveller(job, recipe.levelling) for job in range(len(self._bases))]
@@ -138,7 +139,8 @@ class Solver:
         step = extra = 0
         while step < recipe.steps + extra:
             progress("Editing", step, recipe.steps + extra)
-            gradients, loss = self._gradients(recipe, step, plain if step % 3 != 1 else None)
+            dwelling = recipe.dwelling[step % len(recipe.dwelling)]
+            gradients, loss = self._gradients(recipe, step, plain if dwelling else None)
             losses.append(loss)
             gradients = [level @ gradient for level, gradient in zip(levels, gradients, strict=True)]
             # A model that is slow to learn gets more and longer steps before they start to shorten.
