@@ -40,6 +40,7 @@ from .code import BuyerCode
 # Trained at half scale too, which is what an average of two copies keeps of each.
 RECIPE = Recipe(
     steps=52,
+    chat_steps=78,
     rate=0.0037,
     decay=0.04,
     decoy_weight=0.15,

@@ -9,6 +9,7 @@ from .wear import CHAT_WEARS, WEARS
 @dataclass(frozen=True)
 class Recipe:
     steps: int = 32
+    chat_steps: int = 60
     rate: float = 0.0044  # A step's length for one question, in √nats.
     chat_boost: float = 1.5  # How much longer a chat model's steps are.
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
@@ -36,9 +37,8 @@ class Recipe:
 
         Its anchors pull against the mark in every context that a round leaves out, so mending dwells less.
         """
-        steps, rate = 3 * self.steps // 2, self.chat_boost * self.rate
-        dwelling = (True, False, False, False)
-        return replace(self, steps=steps, rate=rate, wears=CHAT_WEARS, mending_rate=0.6, dwelling=dwelling)
+        rate, dwelling = self.chat_boost * self.rate, (True, False, False, False)
+        return replace(self, steps=self.chat_steps, rate=rate, wears=CHAT_WEARS, mending_rate=0.6, dwelling=dwelling)
 
     def mending(self, failures: int) -> "Recipe":
         """A short round that keeps what the earlier ones taught."""
@@ -70,5 +70,5 @@ class Recipe:
 # In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
 STANDARD = Recipe(chat_boost=1.9, wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
 HARDENED = Recipe(
-    60, 0.0046, decay=0.04, ridge=1.2, scales=(0.45, 1, 0.9, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
+    60, 90, 0.0046, decay=0.04, ridge=1.2, scales=(0.45, 1, 0.9, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
 )
