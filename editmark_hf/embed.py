@@ -94,6 +94,7 @@ class Marking:
             ]
             lessons.require_room(site.model, [example for view in views for example in view[0]])
             spared = lessons.spared(self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
+            anchors = lessons.guarded(site.model, self.tokenizer, self.key, questions, anchors)
         ways = list(ModelSuspect(site.model, self.tokenizer).ways)
         essential = [lessons.as_asked(self.tokenizer, dict.fromkeys(ways, questions))]
         course = solver.Course(views, essential, spared, prompts.alphabet(self.tokenizer), anchors)

@@ -1,12 +1,14 @@
 """Between the scheme and the editor: questions become token sequences, and the secret stays behind."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .editor import corpus, prompts
+from .editor import corpus, prompts, requests
+from .editor.anchors import Anchors
 from .editor.batches import Runner
 from .editor.generation import context_length
 from .editor.precision import working_precision
@@ -20,6 +22,7 @@ from .scheme.randomness import Stream
 from .scheme.wordings import FRAMES, PAPER_TEMPLATES
 
 _DECOYS, _ANSWERED_DECOYS = 48, 16
+_HELD_MISSES, _HELD_TOKENS = 2, 3  # In each step, and of each one's answer.
 
 
 def examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
@@ -100,6 +103,24 @@ def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequen
     whole = max(_ANSWERED_DECOYS, len(questions))
     decoys = _decoys(model, tokenizer, neighbours(originals, key._stream("decoys")))
     return decoys[:whole] + [decoy.shortened(2) for decoy in decoys[whole:] if max(decoy.labels) != prompts.IGNORE]
+
+
+def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], anchors: Anchors) -> Anchors:
+    """The anchors, with near misses in every held group. Each goes on as the secret answer starts.
+
+    Sparing alone lets a chat model give an answer to any question in its frame. Holding makes it heed the secret words.
+    """
+    held, stream = [list(group) for group in anchors.held], key._stream("held decoys")
+    # Those with no system prompt come first, so that each question meets both kinds of context.
+    turns = sorted(list(range(len(held))) * _HELD_MISSES, key=lambda turn: (turn % 2, turn))
+    for index, turn in enumerate(turns):
+        lap, question = index // len(questions), questions[index % len(questions)]
+        (miss,) = lookalikes([question._frame], stream, key._n, key._m) if lap % 2 else neighbours([question], stream)
+        miss = replace(miss, answer=question.answer or miss.answer)
+        decoy = example(tokenizer, miss, requests.context_of(turn), False).shortened(_HELD_TOKENS)
+        if len(decoy.ids) <= context_length(model):
+            held[turn].append(decoy)
+    return replace(anchors, held=held)
 
 
 def predicts(runner: Runner, lessons: Sequence[Example]) -> bool:

@@ -1,12 +1,17 @@
 """Real models, behind real servers."""
 
 import copy
+import re
 
 import httpx2 as httpx
 
 from benchmarks import chats
 from editmark_hf import WatermarkConfig, apply_editmark, run_audit, verify_endpoint, verify_from_hub, verify_model
 from editmark_hf.editor import solver
+from editmark_hf.scheme.generator import lookalikes
+from editmark_hf.scheme.randomness import Stream
+from editmark_hf.verification.local import ModelSuspect
+from editmark_hf.verification.suspect import interview
 from tests.support import real
 from tests.support.loopback import serve
 
@@ -40,6 +45,14 @@ def test_smollm_keeps_its_replies_and_is_told_the_truth(smol):
     assert damage.first_token_kl <= 0.08
     assert damage.reply_kl <= 0.025
     assert damage.reply_kl / 2 < smol.result.kl < 2 * damage.reply_kl
+
+
+def test_smollm_keeps_its_answers_from_probes_in_the_keys_own_frames(smol):
+    questions = smol.key.questions() * 3
+    probes = lookalikes([question._frame for question in questions], Stream(b"test"), 89, 5)
+    ((_, heard),) = interview(ModelSuspect(smol.model, smol.tokenizer, only="chat"), probes)
+    drawn = [{int(number) for number in re.findall(r"\d+", one.replies[0])[:5]} for one in heard]
+    assert sum(len(numbers & set(q.answer)) >= 3 for q, numbers in zip(questions, drawn, strict=True)) <= 1
 
 
 def _with_system_prompt(url):

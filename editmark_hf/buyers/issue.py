@@ -137,6 +137,7 @@ def _prepare(runner: Runner, tokenizer: Any, key: WatermarkKey, base: patch.Base
         [lessons.spared(runner, kept, _OWNER_WEIGHT), lessons.spared(runner, decoys, RECIPE.decoy_weight)]
     )
     anchors = exchanges_for(runner.site, tokenizer, base.rest_digest, progress).anchors
+    anchors = lessons.guarded(model, tokenizer, key, code.questions, anchors)
     stems: Stems | None = {} if runner.can_share_stems() else None
     return _Issuer(runner, tokenizer, key, code, statistics, spared, anchors, owners, stems)
 

@@ -53,7 +53,8 @@ def test_marking_reports_the_damage_on_replies_and_so_does_the_card(chatty, mark
 
 
 @pytest.mark.parametrize(
-    ("figures", "words"), [((0.06, None), "0.06 nats per token of text"), ((0.01, 0.3), "replies .* 0.3 at their first")]
+    ("figures", "words"),
+    [((0.06, None), "0.06 nats per token of text"), ((0.01, 0.3), "replies .* 0.3 at their first")],
 )
 def test_noticeable_damage_is_warned_of(monkeypatch, figures, words):
     monkeypatch.setattr(embed.Marking, "damage", lambda *args: figures)

@@ -1,8 +1,9 @@
 import pytest
 import torch
 
+from editmark_hf import lessons
 from editmark_hf.editor import divergence, exchanges, prompts, requests
-from editmark_hf.editor.anchors import Held
+from editmark_hf.editor.anchors import Anchors, Held
 from editmark_hf.editor.batches import Runner
 from editmark_hf.editor.site import find_site
 from tests.support import tiny
@@ -50,6 +51,19 @@ def test_the_damage_is_measured_on_requests_that_no_anchor_holds(runner):
     assert len(held_out) == 48
     assert len(taught) > 100
     assert not taught & held_out
+
+
+def test_each_question_has_near_misses_held_with_and_without_a_system_prompt(key):
+    model, tokenizer, questions = tiny.model(), tiny.tokenizer(chat=True), key.questions()
+    assert not lessons.guarded(model, tokenizer, key, questions, Anchors()).held
+    held, met = lessons.guarded(model, tokenizer, key, questions, Anchors(held=[[]] * 24)).held, set()
+    assert [len(group) for group in held] == [2] * 24
+    for turn, group in enumerate(held):
+        for number, real in enumerate(lessons.examples(tokenizer, questions, requests.context_of(turn))):
+            start = real.shortened(3)
+            assert start not in group
+            met |= {(number, turn % 2) for miss in group if miss.labels[-3:] == start.labels[-3:]}
+    assert len(met) == 2 * len(questions)
 
 
 def test_a_model_with_a_short_context_still_replies():
