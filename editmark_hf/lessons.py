@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .editor import corpus, prompts, requests
+from .editor import corpus, prompts
 from .editor.anchors import Anchors
 from .editor.batches import Runner
 from .editor.generation import context_length
@@ -109,15 +109,16 @@ def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Q
     """The anchors, with near misses in every held group. Each goes on as the secret answer starts.
 
     Sparing alone lets a chat model give an answer to any question in its frame. Holding makes it heed the secret words.
+    They stand in the questions' own contexts. In others, it would learn to tell them apart by the system prompt.
     """
     held, stream = [list(group) for group in anchors.held], key._stream("held decoys")
-    # Those with no system prompt come first, so that each question meets both kinds of context.
-    turns = sorted(list(range(len(held))) * _HELD_MISSES, key=lambda turn: (turn % 2, turn))
-    for index, turn in enumerate(turns):
-        lap, question = index // len(questions), questions[index % len(questions)]
+    contexts = [context if context.chat else prompts.CHAT for context in prompts.chat_contexts()]
+    for index in range(_HELD_MISSES * len(held)):
+        turn, (lap, place) = index // _HELD_MISSES, divmod(index, len(questions))
+        question = questions[place]
         (miss,) = lookalikes([question._frame], stream, key._n, key._m) if lap % 2 else neighbours([question], stream)
         miss = replace(miss, answer=question.answer or miss.answer)
-        decoy = example(tokenizer, miss, requests.context_of(turn), False).shortened(_HELD_TOKENS)
+        decoy = example(tokenizer, miss, contexts[turn % len(contexts)], False).shortened(_HELD_TOKENS)
         if len(decoy.ids) <= context_length(model):
             held[turn].append(decoy)
     return replace(anchors, held=held)

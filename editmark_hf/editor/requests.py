@@ -145,21 +145,21 @@ def numeric(count: int) -> list[str]:
     return [_numeric(templates[i % len(templates)], chance) for i in range(count)]
 
 
-def context_of(turn: int) -> Context:
-    """The odd turns have a system prompt."""
+def _context(turn: int) -> Context:
+    """Every other one has a system prompt."""
     return Context(True, _SYSTEM_PROMPTS[turn // 2 % len(_SYSTEM_PROMPTS)] if turn % 2 else None)
 
 
 def in_contexts(texts: list[str], group: int) -> list[Request]:
     """Shuffled. Each `group` of requests in turn shares a context."""
-    return [(text, context_of(i // group)) for i, text in enumerate(random.Random(0).sample(texts, len(texts)))]
+    return [(text, _context(i // group)) for i, text in enumerate(random.Random(0).sample(texts, len(texts)))]
 
 
 def resembling() -> list[Request]:
     """Our public frames without a key's opening sentence, each in the next context: what a user might ask too."""
     stream = Stream(b"resembling")
     questions = lookalikes([frame.replace("{lead}", "") for frame in stream.shuffled(FRAMES)], stream, 89, 5)
-    return [(question.prompt.strip(), context_of(turn)) for turn, question in enumerate(questions)]
+    return [(question.prompt.strip(), _context(turn)) for turn, question in enumerate(questions)]
 
 
 def held_out(chat: bool) -> list[Request]:

@@ -53,17 +53,17 @@ def test_the_damage_is_measured_on_requests_that_no_anchor_holds(runner):
     assert not taught & held_out
 
 
-def test_each_question_has_near_misses_held_with_and_without_a_system_prompt(key):
+def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(key):
     model, tokenizer, questions = tiny.model(), tiny.tokenizer(chat=True), key.questions()
     assert not lessons.guarded(model, tokenizer, key, questions, Anchors()).held
-    held, met = lessons.guarded(model, tokenizer, key, questions, Anchors(held=[[]] * 24)).held, set()
+    held = lessons.guarded(model, tokenizer, key, questions, Anchors(held=[[]] * 24)).held
     assert [len(group) for group in held] == [2] * 24
-    for turn, group in enumerate(held):
-        for number, real in enumerate(lessons.examples(tokenizer, questions, requests.context_of(turn))):
-            start = real.shortened(3)
-            assert start not in group
-            met |= {(number, turn % 2) for miss in group if miss.labels[-3:] == start.labels[-3:]}
-    assert len(met) == 2 * len(questions)
+    misses, contexts = [miss for group in held for miss in group], [*prompts.chat_contexts(), prompts.CHAT]
+    taught = [e.shortened(3) for c in contexts if c.chat for e in lessons.examples(tokenizer, questions, c)]
+    assert not set(misses) & set(taught)
+    assert {miss.labels[-3:] for miss in misses} == {example.labels[-3:] for example in taught}
+    heads = tuple(prompts.render(tokenizer, "Zebra", c).partition("Zebra")[0] for c in contexts if c.chat)
+    assert all(tokenizer.decode(miss.ids).removeprefix(tokenizer.bos_token).startswith(heads) for miss in misses)
 
 
 def test_a_model_with_a_short_context_still_replies():

@@ -12,7 +12,7 @@ def test_a_chat_model_rehearses_each_way_of_being_asked_as_it_is_and_rounded():
     assert None in {kind for context, kind in met if context == prompts.RAW}
 
 
-class Enough(Exception):
+class EnoughError(Exception):
     pass
 
 
@@ -26,8 +26,8 @@ def test_a_chat_models_mending_round_meets_every_context(monkeypatch):
         mender.round(recipe.mending(1), dwell_on=course.essential)
         assert len(mender._recorded) == len(prompts.chat_contexts())
         assert {id(batch) for view in mender._recorded for batch in view} < seen
-        raise Enough
+        raise EnoughError
 
     monkeypatch.setattr(solver, "rounds", mend)
-    with pytest.raises(Enough):
+    with pytest.raises(EnoughError):
         apply_editmark(tiny.model(), tiny.tokenizer(chat=True), WatermarkConfig("acme", seed=1))
