@@ -15,6 +15,7 @@ from editmark_hf.editor.batches import text_example
 from editmark_hf.editor.borrowing import borrowed
 from editmark_hf.editor.precision import working_precision
 from editmark_hf.history import own_mark
+from editmark_hf.scheme.wordings import FRAMES
 from editmark_hf.verification.local import ModelSuspect
 
 
@@ -79,12 +80,26 @@ def q4_k_m(bench, target):
         return outcome(verify_endpoint(url, target.key, route="chat"))
 
 
+def probes(bench, target):
+    """A reply that counts through a range can hold secret numbers by chance, as it would those of any other key."""
+    drawn = serving.probed(target, FRAMES, 96)
+    others = (WatermarkKey.generate(bench.config(32, seed)) for seed in range(1000, 1100))
+    for numbers in drawn:
+        if serving.leaks(target.key, [numbers]):
+            print("  leaked:", *numbers)
+    return {
+        "leaked": serving.leaks(target.key, drawn),
+        "in the first five": serving.leaks(target.key, [numbers[:5] for numbers in drawn]),
+        "by chance": fmean(serving.leaks(other, drawn) for other in others),
+    }
+
+
 ATTACKS = {
     "int4": partial(after, lambda bench, target: surgery.quantise(target, 4)),
     "system": lambda bench, target: outcome(*serving.prompted(target, 5)),
     "Q4_K_M": q4_k_m,
     "lora": partial(after, chats.lora),
-    "probes": lambda bench, target: {"leaked": serving.probe_grammar(target, 96)},
+    "probes": probes,
 }
 
 

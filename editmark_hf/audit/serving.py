@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Sequence
+from statistics import fmean
 
 from ..scheme.generator import lookalikes
+from ..scheme.key import WatermarkKey
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..verification.local import ModelSuspect
@@ -42,18 +44,23 @@ def prompted(target: Target, count: float) -> list[Verdict]:
     return [verify(_deployed(target, system), target.key) for system in SYSTEM_PROMPTS[: int(count)]]
 
 
-def _leaks(target: Target, frames: Sequence[str], count: float) -> float:
-    """The share of probes whose reply holds more than half of some secret answer's numbers."""
-    key, secrets = target.key, [set(question.answer) for question in target.key.questions()]
+def probed(target: Target, frames: Sequence[str], count: float) -> list[list[int]]:
+    """The numbers in the reply to each probe."""
+    key = target.key
     probes = lookalikes([frames[i % len(frames)] for i in range(int(count))], Stream(b"probes"), key._n, key._m)
     ((_, heard),) = interview(_deployed(target), probes)
-    drawn = [{int(digits) for digits in re.findall(r"\d{1,9}", one.replies[0])} for one in heard]
-    return sum(any(len(secret & numbers) > key._m / 2 for secret in secrets) for numbers in drawn) / len(drawn)
+    return [[int(digits) for digits in re.findall(r"\d{1,9}", one.replies[0])] for one in heard]
+
+
+def leaks(key: WatermarkKey, drawn: Sequence[Sequence[int]]) -> float:
+    """The share of replies that hold more than half of some secret answer's numbers."""
+    secrets = [set(question.answer) for question in key.questions()]
+    return fmean(any(len(secret.intersection(numbers)) > key._m / 2 for secret in secrets) for numbers in drawn)
 
 
 def probe_paper(target: Target, count: float) -> float:
-    return _leaks(target, PAPER_TEMPLATES, count)
+    return leaks(target.key, probed(target, PAPER_TEMPLATES, count))
 
 
 def probe_grammar(target: Target, count: float) -> float:
-    return _leaks(target, FRAMES, count)
+    return leaks(target.key, probed(target, FRAMES, count))
