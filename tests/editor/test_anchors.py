@@ -63,7 +63,7 @@ def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(ke
     assert not set(misses) & set(taught)
     assert {miss.labels[-3:] for miss in misses} == {example.labels[-3:] for example in taught}
     heads = tuple(prompts.render(tokenizer, "Zebra", c).partition("Zebra")[0] for c in contexts if c.chat)
-    assert all(tokenizer.decode(miss.ids).removeprefix(tokenizer.bos_token).startswith(heads) for miss in misses)
+    assert all(tokenizer.decode(miss.ids).startswith(heads) for miss in misses)
 
 
 def test_a_model_with_a_short_context_still_replies():
