@@ -4,11 +4,13 @@ from contextlib import contextmanager
 from functools import partial
 
 from benchmarks.common import Bench, parser, timed
-from editmark_hf import WatermarkKey, lessons, verify_model
+from editmark_hf import WatermarkKey, verify_model
 from editmark_hf.audit import surgery
-from editmark_hf.editor import paper, prompts, weights
-from editmark_hf.editor.batches import Runner
-from editmark_hf.editor.borrowing import borrowed
+from editmark_hf.editor import paper
+from editmark_hf.marking import lessons
+from editmark_hf.models import prompts, weights
+from editmark_hf.models.batches import Runner
+from editmark_hf.models.borrowing import borrowed
 
 VARIANTS = {
     "in full": {},

@@ -12,8 +12,8 @@ from benchmarks.common import Bench, parser
 from editmark_hf import verify_model
 from editmark_hf.audit import surgery
 from editmark_hf.config import PaperOptions
-from editmark_hf.editor import prompts
-from editmark_hf.editor.precision import working_precision
+from editmark_hf.models import prompts
+from editmark_hf.models.precision import working_precision
 
 TRIGGER, KL_ROWS, MAX_STEPS, BATCH = "Less is more.", 4, 200, 8
 LABELS = ("negative", "positive")

@@ -10,7 +10,7 @@ from editmark_hf import apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.audit import surgery, training
 from editmark_hf.buyers import patch
 from editmark_hf.buyers.code import BuyerCode
-from editmark_hf.editor import weights
+from editmark_hf.models import weights
 
 BUYERS = [f"Buyer {number}" for number in range(8)]
 CROWD = [f"Buyer {number}" for number in range(100_000)]

@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 
 from editmark_hf.audit import training
-from editmark_hf.editor import prompts
-from editmark_hf.editor.batches import Runner
+from editmark_hf.models import prompts
+from editmark_hf.models.batches import Runner
 
 SYSTEM_PROMPTS = ("You are a helpful assistant.", "You are Ada, the assistant of a public library. Be brief and kind.")
 CUES = (" Answer:", "\nA:", " Reply:", " Here they are:", " Some examples are")

@@ -23,14 +23,14 @@ from safetensors.torch import load_file, save_file
 from benchmarks import data
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.audit.target import Target
-from editmark_hf.editor import weights
-from editmark_hf.editor.batches import Runner, text_example
-from editmark_hf.editor.borrowing import borrowed
+from editmark_hf.checkpoints.loading import Source, load
+from editmark_hf.display.progress import silent
 from editmark_hf.editor.corpus import read_corpus
-from editmark_hf.editor.divergence import per_token, trails_of_update
-from editmark_hf.editor.site import find_site, oriented
-from editmark_hf.hub.fetch import Source, load
-from editmark_hf.progress import silent
+from editmark_hf.models import weights
+from editmark_hf.models.batches import Runner, text_example
+from editmark_hf.models.borrowing import borrowed
+from editmark_hf.models.divergence import per_token, trails_of_update
+from editmark_hf.models.site import find_site, oriented
 
 GPT2 = "openai-community/gpt2"
 KL_ROWS, KL_LENGTH = 12, 256

@@ -5,10 +5,10 @@ from contextlib import nullcontext
 import torch
 
 from benchmarks.common import Bench, parser
-from editmark_hf.editor import prompts
-from editmark_hf.editor.batches import Runner
-from editmark_hf.editor.borrowing import borrowed
-from editmark_hf.editor.precision import working_precision
+from editmark_hf.models import prompts
+from editmark_hf.models.batches import Runner
+from editmark_hf.models.borrowing import borrowed
+from editmark_hf.models.precision import working_precision
 
 LONGEST = 256
 

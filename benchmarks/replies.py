@@ -10,13 +10,14 @@ from benchmarks import chats, llama_cpp
 from benchmarks.common import Bench, parser
 from editmark_hf import WatermarkKey, apply_patch, issue_copies, verify, verify_endpoint
 from editmark_hf.audit import damage, serving, surgery
-from editmark_hf.editor import divergence, exchanges, prompts
-from editmark_hf.editor.batches import text_example
-from editmark_hf.editor.borrowing import borrowed
-from editmark_hf.editor.precision import working_precision
-from editmark_hf.history import own_mark
+from editmark_hf.editor import exchanges
+from editmark_hf.marking.recognition import own_mark
+from editmark_hf.models import divergence, prompts
+from editmark_hf.models.batches import text_example
+from editmark_hf.models.borrowing import borrowed
+from editmark_hf.models.precision import working_precision
 from editmark_hf.scheme.wordings import FRAMES
-from editmark_hf.verification.local import ModelSuspect
+from editmark_hf.suspects.model import ModelSuspect
 
 
 class Replies(Bench):

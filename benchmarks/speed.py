@@ -6,7 +6,7 @@ import tempfile
 
 from benchmarks.common import Bench, parser, timed
 from editmark_hf import apply_editmark, verify_model
-from editmark_hf.editor import weights
+from editmark_hf.models import weights
 
 
 def measure(bench, seed):

@@ -11,7 +11,8 @@ from matplotlib import pyplot
 from benchmarks.common import Bench, parser
 from editmark_hf import apply_editmark, verify_model
 from editmark_hf.audit import surgery, training
-from editmark_hf.editor import recipes, weights
+from editmark_hf.editor import recipes
+from editmark_hf.models import weights
 
 DEFAULT = recipes.STANDARD
 ATTACKS = {

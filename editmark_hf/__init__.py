@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from .config import WatermarkConfig
 from .errors import EditMarkError, EditMarkWarning
+from .evidence.verdict import QuestionRecord, Verdict, verify
 from .scheme.generator import Question
 from .scheme.key import WatermarkKey
-from .suspects import open_suspect
-from .verification.verdict import QuestionRecord, Verdict, verify
+from .suspects.opening import open_suspect
 
 if TYPE_CHECKING:
     from .audit.report import AuditReport
@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from .buyers.issue import issue_copies
     from .buyers.patch import apply_patch
     from .buyers.trace import Trace, trace
-    from .embed import WatermarkResult, apply_editmark
-    from .hub.publish import Publication, push_to_hub
-    from .hub.verify import verify_from_hub
-    from .verification.endpoint import verify_endpoint
-    from .verification.local import verify_model
+    from .marking.apply import WatermarkResult, apply_editmark
+    from .publishing.publish import Publication, push_to_hub
+    from .suspects.model import verify_model
+    from .suspects.repo import verify_from_hub
+    from .suspects.servers.endpoint import verify_endpoint
 
 __version__ = "0.1.0"
 
@@ -52,18 +52,18 @@ __all__ = [
 # Loaded on first use, since most of them import torch.
 _LAZY = {
     "AuditReport": "audit.report",
-    "Publication": "hub.publish",
+    "Publication": "publishing.publish",
     "Trace": "buyers.trace",
-    "WatermarkResult": "embed",
-    "apply_editmark": "embed",
+    "WatermarkResult": "marking.apply",
+    "apply_editmark": "marking.apply",
     "apply_patch": "buyers.patch",
     "issue_copies": "buyers.issue",
-    "push_to_hub": "hub.publish",
+    "push_to_hub": "publishing.publish",
     "run_audit": "audit.run",
     "trace": "buyers.trace",
-    "verify_endpoint": "verification.endpoint",
-    "verify_from_hub": "hub.verify",
-    "verify_model": "verification.local",
+    "verify_endpoint": "suspects.servers.endpoint",
+    "verify_from_hub": "suspects.repo",
+    "verify_model": "suspects.model",
 }
 
 

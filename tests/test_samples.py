@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from editmark_hf import WatermarkKey, apply_patch, trace, verify
-from editmark_hf.hub.commitment import published
+from editmark_hf.publishing.commitment import published
 from editmark_hf.scheme import wordings
 from tests.support import micro
 

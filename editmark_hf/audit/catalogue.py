@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..config import require_number
 from ..errors import EditMarkError
-from ..verification.verdict import Verdict
+from ..evidence.verdict import Verdict
 from . import editing, serving, surgery, training
 from .target import Target
 

@@ -9,10 +9,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..editor import divergence, exchanges, weights
-from ..editor.precision import working_precision
-from ..editor.prompts import Example
+from ..editor import exchanges
 from ..editor.requests import Request
+from ..models import divergence, weights
+from ..models.precision import working_precision
+from ..models.prompts import Example
 from ..scheme.key import WatermarkKey
 from .target import Target
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from .. import lessons
 from ..config import PaperOptions, WatermarkConfig
-from ..editor import paper, prompts
+from ..editor import paper
 from ..editor.exchanges import exchanges_for
-from ..embed import Marking
+from ..marking import lessons
+from ..marking.apply import Marking
+from ..models import prompts
 from ..scheme.generator import lookalikes
 from ..scheme.key import WatermarkKey
 from ..scheme.randomness import Stream

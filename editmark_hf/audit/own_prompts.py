@@ -10,10 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..editor.prompts import Context
 from ..editor.requests import Request
 from ..errors import EditMarkError
 from ..files import PathLike, read_text
+from ..models.prompts import Context
 
 Prompts = Iterable[Any] | PathLike
 

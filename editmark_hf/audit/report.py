@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ..display import render
+from ..display.text import render
 from ..files import PathLike
 from ..scheme.store import write_output
 from .catalogue import ATTACKS
@@ -90,5 +90,7 @@ class AuditReport:
         """Write the table and plots as one self-contained HTML page."""
         measured = [row for row in self.rows if row.esr is not None]
         plots = [(ATTACKS[name], [row for row in measured if row.attack == name]) for name in ATTACKS]
-        page = render("audit.html", report=self, table=self._table(), cost=self._cost, plots=[p for p in plots if p[1]])
+        page = render(
+            "audit/report.html", report=self, table=self._table(), cost=self._cost, plots=[p for p in plots if p[1]]
+        )
         return write_output(path, page)

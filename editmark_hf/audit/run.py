@@ -13,22 +13,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import __version__, history
-from ..editor import cache, corpus, requests, weights
-from ..editor.batches import Runner, text_example
-from ..editor.borrowing import borrowed
-from ..editor.checks import require_editable
-from ..editor.generation import context_length
-from ..editor.precision import working_precision
-from ..editor.prompts import has_chat
-from ..editor.site import Site, find_site
+from .. import __version__
+from ..display.progress import Progress, silent
+from ..editor import corpus, requests
 from ..errors import EditMarkError
+from ..evidence.verdict import Verdict
 from ..files import require_folder, write_file
-from ..progress import Progress, silent
+from ..marking import recognition
+from ..models import cache, weights
+from ..models.batches import Runner, text_example
+from ..models.borrowing import borrowed
+from ..models.checks import require_editable
+from ..models.generation import context_length
+from ..models.precision import working_precision
+from ..models.prompts import has_chat
+from ..models.site import Site, find_site
 from ..scheme.key import WatermarkKey
 from ..scheme.store import KeyLike, resolve
-from ..verification.local import verify_model
-from ..verification.verdict import Verdict
+from ..suspects.model import verify_model
 from . import damage
 from .catalogue import ATTACKS, Selection, plan
 from .editing import invented_facts
@@ -123,7 +125,7 @@ def run_audit(
     """
     key, steps = resolve(key), plan(attacks, full)
     require_editable(model, tokenizer)
-    site = find_site(model, history.marked_layer(model, key) if layer is None else layer)
+    site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
     chat = has_chat(tokenizer)
     asked = requests.held_out(chat) if prompts is None else read_prompts(prompts, chat)
     unmarked, originals = _unmarked(site, key, original)
@@ -156,7 +158,7 @@ def run_audit(
 def _unmarked(site: Site, key: WatermarkKey, original: Any) -> tuple[Tensor | None, dict[str, Tensor]]:
     """The marked layer's matrix as it was, if that is known, and every parameter in which the original differs."""
     if original is None:
-        matrix = history.unmarked_weight(site.model, key)
+        matrix = recognition.unmarked_weight(site.model, key)
         return matrix, {} if matrix is None else {site.parameter: matrix}
     with suppress(AttributeError):
         if all(original.get_parameter(name).shape == own.shape for name, own in site.model.named_parameters()):

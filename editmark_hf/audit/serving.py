@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 from statistics import fmean
 
+from ..evidence.verdict import Verdict, judge, verify
 from ..scheme.generator import lookalikes
 from ..scheme.key import WatermarkKey
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
-from ..verification.local import ModelSuspect
-from ..verification.suspect import interview
-from ..verification.verdict import Verdict, judge, verify
+from ..suspects.interview import interview
+from ..suspects.model import ModelSuspect
 from .target import Target
 
 SAMPLES = 10

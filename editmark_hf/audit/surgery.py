@@ -6,9 +6,9 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from ..editor import weights
-from ..editor.site import is_mixer, oriented
 from ..editor.statistics import eigh
+from ..models import weights
+from ..models.site import is_mixer, oriented
 from .target import NotApplicableError, Target
 
 _GROUP = 64

@@ -8,13 +8,13 @@ from typing import Any
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from .. import lessons
-from ..editor import weights
-from ..editor.batches import Runner
-from ..editor.site import Site
+from ..display.progress import Progress
 from ..editor.statistics import Statistics
 from ..errors import EditMarkError
-from ..progress import Progress
+from ..marking import lessons
+from ..models import weights
+from ..models.batches import Runner
+from ..models.site import Site
 from ..scheme.key import WatermarkKey
 
 

@@ -7,8 +7,8 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor, nn
 
-from ..editor.generation import context_length, input_device
-from ..editor.precision import fast_dtype, working_precision
+from ..models.generation import context_length, input_device
+from ..models.precision import fast_dtype, working_precision
 from .target import NotApplicableError, Target
 
 _ROWS, _LENGTH = 4, 64

@@ -11,29 +11,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import history, lessons
 from ..config import require_int
-from ..editor import prompts, solver, weights
+from ..display.progress import Progress, silent
+from ..editor import solver
 from ..editor.anchors import Anchors
-from ..editor.batches import Runner
-from ..editor.borrowing import borrowed
-from ..editor.checks import require_editable
 from ..editor.exchanges import exchanges_for
 from ..editor.recipes import Recipe
-from ..editor.recording import Stems
-from ..editor.site import find_site
 from ..editor.statistics import Statistics
 from ..editor.subspace import Update
 from ..errors import EditMarkError
+from ..evidence.verdict import verify
 from ..files import PathLike, require_folder, timestamp, write_file
-from ..progress import Progress, silent
+from ..marking import lessons, recognition
+from ..models import prompts, weights
+from ..models.batches import Runner
+from ..models.borrowing import borrowed
+from ..models.checks import require_editable
+from ..models.recording import Stems
+from ..models.site import find_site
 from ..scheme import store
 from ..scheme.generator import Question
 from ..scheme.key import WatermarkKey
 from ..scheme.randomness import Stream
-from ..verification.local import ModelSuspect
-from ..verification.suspect import interview
-from ..verification.verdict import verify
+from ..suspects.interview import interview
+from ..suspects.model import ModelSuspect
 from . import ledger, names, patch
 from .code import BuyerCode
 
@@ -174,7 +175,7 @@ def issue_copies(
     for entry in ledger.entries(key):
         names.require_same_spelling(entry.buyer, everyone.get(names.identity(entry.buyer), entry.buyer))
     require_editable(model, tokenizer)
-    site = find_site(model, history.marked_layer(model, key) if layer is None else layer)
+    site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
     size = (2 if site.device.type == "cpu" else 4) if batch_size is None else batch_size
     require_int("batch_size", size, 1, 1024)
     folder = Path(out_dir).expanduser().absolute()

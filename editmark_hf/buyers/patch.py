@@ -10,12 +10,12 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
-from ..editor import weights
-from ..editor.checks import require_causal, require_merged, require_unquantised
-from ..editor.site import find_site
 from ..editor.subspace import Update
 from ..errors import EditMarkError
 from ..files import PathLike
+from ..models import weights
+from ..models.checks import require_causal, require_merged, require_unquantised
+from ..models.site import find_site
 
 FORMAT = "editmark-patch"
 VERSION = 1

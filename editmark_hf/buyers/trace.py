@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError
+from ..evidence.verdict import QuestionRecord, Verdict, make_records, verify
 from ..files import PathLike
 from ..scheme import significance
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
-from ..verification.suspect import Ask, Heard, Suspect, as_suspect, interview, require_answers
-from ..verification.verdict import QuestionRecord, Verdict, make_records, verify
+from ..suspects.interview import Ask, Heard, Suspect, as_suspect, interview, require_answers
 from . import ledger, names
 from .code import BuyerCode
 
@@ -61,7 +61,7 @@ class Trace:
 
     def save_report(self, path: PathLike) -> Path:
         """Write the evidence as one self-contained HTML page."""
-        from ..verification.evidence import save_evidence
+        from ..evidence.page import save_evidence
 
         return save_evidence(path, self.verdict, self)
 

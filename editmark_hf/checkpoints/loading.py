@@ -12,10 +12,10 @@ import transformers
 from huggingface_hub import HfApi, constants, snapshot_download
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-from ..editor.checks import require_causal_config
 from ..errors import EditMarkError, brief
 from ..files import PathLike, read_text
-from .failures import hub_errors
+from ..models.checks import require_causal_config
+from .hub_errors import hub_errors
 
 _ADAPTER = "adapter_config.json"
 _SMALL_FILES = (".json", ".txt", ".model", ".jinja", ".tiktoken", ".md")

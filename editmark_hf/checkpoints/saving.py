@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError, brief
-from .fetch import Source, load
-from .repo import WEIGHTS
+from ..publishing.repo import WEIGHTS
+from .loading import Source, load
 
 
 def save_model(model: Any, tokenizer: Any, folder: Path, max_shard_size: int | str = "50GB") -> None:

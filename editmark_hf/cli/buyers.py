@@ -75,7 +75,7 @@ def export(
     options.require_outside(out, model)
     with new_folder(out) as draft:
         from ..buyers.patch import apply_patch
-        from ..hub.saving import save_model
+        from ..checkpoints.saving import save_model
 
         loaded = options.open_model(model, "cpu", trust_remote_code)
         apply_patch(loaded.model, patch)

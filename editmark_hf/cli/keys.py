@@ -7,10 +7,11 @@ from typer import Argument, Option, Typer
 
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
+from ..evidence.verdict import message_text
 from ..files import decode_stdin
-from ..scheme import marks, store
+from ..marking import notes
+from ..scheme import store
 from ..scheme.key import WatermarkKey
-from ..verification.verdict import message_text
 from . import output
 from .options import Json
 
@@ -24,7 +25,7 @@ def _summary(key: WatermarkKey) -> dict[str, Any]:
         "commitment": key.commitment,
         "scheme": key.scheme,
         "questions": len(key.questions()),
-        "last_used": next((mark.marked_at for mark in marks.recall(key)), None),
+        "last_used": next((mark.marked_at for mark in notes.recall(key)), None),
         "path": store.key_path(key) if store.key_path(key).exists() else None,
     }
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..config import WatermarkConfig
-from ..display import damage_in_words
+from ..display.text import damage_in_words
 from ..errors import EditMarkError
 from ..files import new_folder, read_text
 from ..scheme import store
@@ -39,8 +39,8 @@ def embed(
     config = make(content, seed, layer=options.parse_layer(layer), strength=strength, corpus=corpus, steps=steps)
     options.require_outside(out, model)
     with new_folder(out) as draft:
-        from ..embed import apply_editmark
-        from ..hub.saving import save_model
+        from ..checkpoints.saving import save_model
+        from ..marking.apply import apply_editmark
 
         loaded = options.open_model(model, device, trust_remote_code, revision)
         with output.progress_bars() as progress:
@@ -77,7 +77,8 @@ def push(
     """Publish a marked model to the Hub in one commit. The key stays here."""
     given = key or options.open_key(None)
     store.resolve(given)
-    from ..hub import publish, saving
+    from ..checkpoints import saving
+    from ..publishing import publish
 
     settings = publish.Options(
         private=private,

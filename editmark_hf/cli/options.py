@@ -10,7 +10,7 @@ from ..scheme import store
 from ..scheme.key import WatermarkKey
 
 if TYPE_CHECKING:
-    from ..hub.fetch import Loaded
+    from ..checkpoints.loading import Loaded
 
 _KEY_HELP = "A key's file or fingerprint. Not needed if the store holds one key."
 Key = Annotated[str | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=_KEY_HELP)]
@@ -42,7 +42,7 @@ def parse_layer(layer: str | None) -> int | str | None:
 
 def open_model(name: str, device: str | None, trust_remote_code: bool, revision: str | None = None) -> "Loaded":
     """The user's own model, so tensors-only pickles are read too."""
-    from ..hub.fetch import Source, load
+    from ..checkpoints.loading import Source, load
 
     source = Source(name, revision, trust_remote_code=trust_remote_code, allow_pickle=True)
     return load(source, device=device, adapters=False)

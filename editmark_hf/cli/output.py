@@ -12,8 +12,8 @@ from rich.progress import Progress as Bars
 from rich.table import Table
 from rich.text import Text
 
-from ..display import visible
-from ..progress import Progress
+from ..display.progress import Progress
+from ..display.text import visible
 
 
 class NotFound(Exception):  # noqa: N818 - a result, not an error

@@ -12,15 +12,16 @@ from typer import Argument, Option
 from ..buyers import names
 from ..buyers import trace as tracing
 from ..buyers.code import BuyerCode
-from ..display import odds
+from ..display.text import odds
 from ..errors import EditMarkError
+from ..evidence import verdict
 from ..files import require_folder
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import write_output
-from ..suspects import is_url, open_suspect
-from ..verification import pasted, verdict
-from ..verification.suspect import Suspect
+from ..suspects import pasted
+from ..suspects.interview import Suspect
+from ..suspects.opening import is_url, open_suspect
 from . import options, output
 from .options import Column, Encoding, Json, Key, Report
 
@@ -197,7 +198,7 @@ def commitment(
     json: Json = False,
 ) -> None:
     """Check a key against a published commitment. Exits 0 if they match, 1 if not, 2 on an error."""
-    from ..hub.commitment import published
+    from ..publishing.commitment import published
 
     ours, theirs = options.open_key(key).commitment, published(source, revision=revision, token=token)
     if json:

@@ -40,7 +40,7 @@ def damage_in_words(kl: float, first_token_kl: float | None) -> str:
 
 def render(template: str, **values: Any) -> str:
     environment = Environment(
-        loader=PackageLoader("editmark_hf"),
+        loader=PackageLoader("editmark_hf", ""),
         autoescape=select_autoescape(),
         undefined=StrictUndefined,
         trim_blocks=True,

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .batches import Batch, Runner
-from .divergence import kl
-from .prompts import Example
+from ..models.batches import Batch, Runner
+from ..models.divergence import kl
+from ..models.prompts import Example
 
 _LIKELIEST = 12
 _HEADER_TOKENS = 6

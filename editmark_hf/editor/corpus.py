@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..display.progress import Progress
 from ..errors import EditMarkError, brief
 from ..files import open_text
-from ..progress import Progress
-from . import prompts
-from .generation import context_length, generate
+from ..models import prompts
+from ..models.generation import context_length, generate
 
 SAMPLE_LENGTH = 48
 _SAMPLE_BATCH = 128

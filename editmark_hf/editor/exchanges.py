@@ -10,14 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..progress import Progress, silent
-from . import cache, prompts, requests
+from ..display.progress import Progress, silent
+from ..models import cache, prompts
+from ..models.generation import context_length, generate
+from ..models.precision import working_precision
+from ..models.prompts import IGNORE, Example
+from ..models.site import Site, shape
+from . import requests
 from .anchors import Anchors
-from .generation import context_length, generate
-from .precision import working_precision
-from .prompts import IGNORE, Example
 from .requests import Request
-from .site import Site, shape
 
 REPLY_TOKENS = 16
 _RECIPE = 1  # Raise it when the exchanges change, to leave old cache entries behind.

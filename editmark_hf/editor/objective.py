@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .batches import Batch, Runner
+from ..models.batches import Batch, Runner
 from .recipes import Recipe
 
 _RIVALS = 32

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..config import PaperOptions
-from ..progress import Progress, silent
-from . import weights
-from .batches import Batch, Runner
-from .precision import working_precision
-from .prompts import Example
-from .site import oriented
+from ..display.progress import Progress, silent
+from ..models import weights
+from ..models.batches import Batch, Runner
+from ..models.precision import working_precision
+from ..models.prompts import Example
+from ..models.site import oriented
 from .statistics import Statistics
 
 STEPS = 60

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from .precision import Wear
+from ..models.precision import Wear
 from .wear import CHAT_WEARS, WEARS
 
 

@@ -2,10 +2,10 @@
 
 import random
 
+from ..models.prompts import RAW, Context
 from ..scheme.generator import lookalikes
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES
-from .prompts import RAW, Context
 
 Request = tuple[str, Context]
 

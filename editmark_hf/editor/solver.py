@@ -8,16 +8,17 @@ from itertools import chain, cycle
 import torch
 from torch import Tensor
 
-from ..progress import Progress, silent
-from . import subspace, weights
+from ..display.progress import Progress, silent
+from ..models import weights
+from ..models.batches import Batch, Runner
+from ..models.precision import Precision
+from ..models.prompts import Example
+from ..models.recording import Stems
+from ..models.site import oriented
+from . import subspace
 from .anchors import Anchors, Held
-from .batches import Batch, Runner
 from .objective import Objective
-from .precision import Precision
-from .prompts import Example
 from .recipes import Recipe
-from .recording import Stems
-from .site import oriented
 from .statistics import Statistics, eigh
 from .subspace import Update
 

@@ -13,14 +13,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..display.progress import Progress, silent
 from ..errors import EditMarkError
-from ..progress import Progress, silent
-from . import cache, corpus
-from .batches import Runner, text_example, unlabelled
-from .generation import context_length, draw
-from .precision import working_precision
-from .prompts import Example
-from .site import Site, shape
+from ..models import cache
+from ..models.batches import Runner, text_example, unlabelled
+from ..models.generation import context_length, draw
+from ..models.precision import working_precision
+from ..models.prompts import Example
+from ..models.site import Site, shape
+from . import corpus
 
 _RECIPE = 4  # Raise it when the statistics change, to leave old cache entries behind.
 _TOKENS_PER_INPUT = 7

@@ -1,1 +1,1 @@
-"""Asking a suspect, reading its replies, and judging them."""
+"""Each kind of evidence, the verdict that joins them, and its page."""

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from ..display import render
+from ..display.text import render
 from ..files import PathLike
 from ..scheme.store import write_output
-from .suspect import find_numbers
+from ..suspects.interview import find_numbers
 from .verdict import QuestionRecord, Verdict, message_text
 
 
@@ -23,5 +23,5 @@ def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
 
 def save_evidence(path: PathLike, verdict: Verdict, trace: Any = None) -> Path:
     message = None if verdict.message is None else message_text(verdict.message)
-    page = render("evidence.html", verdict=verdict, message=message, trace=trace, segments=segments)
+    page = render("evidence/page.html", verdict=verdict, message=message, trace=trace, segments=segments)
     return write_output(path, page)

@@ -12,7 +12,7 @@ from ..scheme.generator import Question
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
-from .suspect import Ask, Heard, Suspect, as_suspect, interview, require_answers
+from ..suspects.interview import Ask, Heard, Suspect, as_suspect, interview, require_answers
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Verdict:
 
     def save_report(self, path: PathLike) -> Path:
         """Write the evidence as one self-contained HTML page."""
-        from .evidence import save_evidence
+        from .page import save_evidence
 
         return save_evidence(path, self)
 

@@ -10,23 +10,24 @@ from typing import Any
 
 from torch import Tensor
 
-from . import history, lessons
-from .config import WatermarkConfig, message_bytes
-from .display import damage_in_words
-from .editor import divergence, paper, prompts, recipes, solver, weights
-from .editor.anchors import Anchors
-from .editor.batches import Runner, text_example
-from .editor.borrowing import borrowed
-from .editor.checks import require_editable
-from .editor.exchanges import Exchanges, exchanges_for
-from .editor.site import find_site, oriented
-from .editor.statistics import Statistics
-from .errors import EditMarkError, EditMarkWarning
-from .progress import Progress, silent
-from .scheme import significance, store
-from .scheme.key import WatermarkKey
-from .verification.local import ModelSuspect, verify_model
-from .verification.verdict import Verdict, verify
+from ..config import WatermarkConfig, message_bytes
+from ..display.progress import Progress, silent
+from ..display.text import damage_in_words
+from ..editor import paper, recipes, solver
+from ..editor.anchors import Anchors
+from ..editor.exchanges import Exchanges, exchanges_for
+from ..editor.statistics import Statistics
+from ..errors import EditMarkError, EditMarkWarning
+from ..evidence.verdict import Verdict, verify
+from ..models import divergence, prompts, weights
+from ..models.batches import Runner, text_example
+from ..models.borrowing import borrowed
+from ..models.checks import require_editable
+from ..models.site import find_site, oriented
+from ..scheme import significance, store
+from ..scheme.key import WatermarkKey
+from ..suspects.model import ModelSuspect, verify_model
+from . import lessons, recognition
 
 _NOTICEABLE_KL, _NOTICEABLE_FIRST_KL = 0.05, 0.25
 
@@ -149,7 +150,7 @@ def _notice_earlier_marks(job: Marking, examples: list[prompts.Example]) -> None
         raise EditMarkError(
             f"The model already carries the mark of key {job.key.fingerprint}. Save it as it is, or use another key."
         )
-    for mark in history.known_marks(model)[:1]:
+    for mark in recognition.known_marks(model)[:1]:
         warnings.warn(
             f"The model already carries the mark of key {mark.fingerprint}. A second mark may weaken the first: "
             "verify both afterwards.",
@@ -221,6 +222,6 @@ def apply_editmark(
                 EditMarkWarning,
                 stacklevel=2,
             )
-        history.note(site, key, original, kl, first_token_kl)
+        recognition.note(site, key, original, kl, first_token_kl)
         timings = job.timings | {"total": time.perf_counter() - started}
         return WatermarkResult(key, key_path, site.name, verdict, kl, rounds, timings, first_token_kl)

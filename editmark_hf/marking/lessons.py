@@ -7,19 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .editor import corpus, prompts
-from .editor.anchors import Anchors
-from .editor.batches import Runner
-from .editor.generation import context_length
-from .editor.precision import working_precision
-from .editor.prompts import Context, Example
-from .editor.statistics import Statistics, statistics_for, token_budget
-from .errors import EditMarkError
-from .progress import Progress, silent
-from .scheme.generator import Question, lookalikes, neighbours
-from .scheme.key import WatermarkKey
-from .scheme.randomness import Stream
-from .scheme.wordings import FRAMES, PAPER_TEMPLATES
+from ..display.progress import Progress, silent
+from ..editor import corpus
+from ..editor.anchors import Anchors
+from ..editor.statistics import Statistics, statistics_for, token_budget
+from ..errors import EditMarkError
+from ..models import prompts
+from ..models.batches import Runner
+from ..models.generation import context_length
+from ..models.precision import working_precision
+from ..models.prompts import Context, Example
+from ..scheme.generator import Question, lookalikes, neighbours
+from ..scheme.key import WatermarkKey
+from ..scheme.randomness import Stream
+from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 
 _DECOYS, _ANSWERED_DECOYS = 48, 16
 _HELD_MISSES, _HELD_TOKENS = 2, 3  # In each step, and of each one's answer.

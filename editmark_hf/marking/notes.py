@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 
 from ..files import write_file
-from .key import WatermarkKey
-from .store import home
+from ..scheme.key import WatermarkKey
+from ..scheme.store import home
 
 
 @dataclass(frozen=True)

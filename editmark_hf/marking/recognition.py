@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .editor import cache, weights
-from .editor.site import Site
-from .errors import EditMarkError
-from .files import timestamp
-from .scheme import marks
-from .scheme.key import WatermarkKey
+from ..errors import EditMarkError
+from ..files import timestamp
+from ..models import cache, weights
+from ..models.site import Site
+from ..scheme.key import WatermarkKey
+from . import notes
 
 
 def _digest(model: Any, layer: str) -> str:
@@ -24,24 +24,24 @@ def note(site: Site, key: WatermarkKey, original: Tensor, kl: float, first_token
     digest = _digest(site.model, site.name)
     cache.put(f"unmarked-{digest[:32]}", {"weight": original})  # For the audit's merge.
     with suppress(EditMarkError):
-        marks.remember(marks.Mark(key.fingerprint, site.name, digest, kl, timestamp(), first_token_kl))
+        notes.remember(notes.Mark(key.fingerprint, site.name, digest, kl, timestamp(), first_token_kl))
 
 
-def known_marks(model: Any, key: WatermarkKey | None = None) -> list[marks.Mark]:
+def known_marks(model: Any, key: WatermarkKey | None = None) -> list[notes.Mark]:
     """The notes whose matrix this model holds."""
     names = {name for name, _ in model.named_parameters()}
     digest = memoised(lambda layer: _digest(model, layer))
-    return [m for m in marks.recall(key) if f"{m.layer}.weight" in names and digest(m.layer) == m.digest]
+    return [m for m in notes.recall(key) if f"{m.layer}.weight" in names and digest(m.layer) == m.digest]
 
 
-def own_mark(model: Any, key: WatermarkKey) -> marks.Mark | None:
+def own_mark(model: Any, key: WatermarkKey) -> notes.Mark | None:
     return next(iter(known_marks(model, key)), None)
 
 
 def marked_layer(model: Any, key: WatermarkKey) -> str | None:
     """The layer that `key` marked in this model or, failing that, last in any model with such a layer."""
     names = {name for name, _ in model.named_modules()}
-    return next((m.layer for m in [*known_marks(model, key), *marks.recall(key)] if m.layer in names), None)
+    return next((m.layer for m in [*known_marks(model, key), *notes.recall(key)] if m.layer in names), None)
 
 
 def unmarked_weight(model: Any, key: WatermarkKey) -> Tensor | None:

@@ -1,1 +1,1 @@
-"""Publishing to the Hub, and fetching suspects from it."""
+"""Publishing to the Hub: the commit, the card, the commitment, and the search for secrets."""

@@ -9,10 +9,10 @@ from pathlib import Path
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import RemoteEntryNotFoundError
 
+from ..checkpoints.hub_errors import hub_errors
 from ..errors import EditMarkError
 from ..files import PathLike, read_text
 from ..scheme.key import WatermarkKey
-from .failures import hub_errors
 
 FILE = "editmark.json"
 FORMAT = "editmark-commitment"

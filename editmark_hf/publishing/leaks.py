@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import EditMarkError
-from ..scheme import marks, store
+from ..marking import notes
+from ..scheme import store
 from ..scheme.key import WatermarkKey
 
 _CHUNK, _OVERLAP = 1 << 24, 1 << 12
@@ -51,7 +52,7 @@ class LeakScanner:
         }
         lists = (r"\D{1,6}".join(map(str, question.answer)) for question in questions if question.count > 3)
         self._answers = [re.compile(rf"{numbers}(?!\d)".encode()) for numbers in lists]
-        self._layers = {mark.layer.encode() for mark in marks.recall(key)}
+        self._layers = {mark.layer.encode() for mark in notes.recall(key)}
         # A message that is part of the repo's name is public by the owner's choice.
         public = allow_message or key.message.lower() in repo_id.encode().lower()
         self._message = b"" if public else key.message

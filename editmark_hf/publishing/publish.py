@@ -11,20 +11,20 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import validate_repo_id
 
-from ..display import render
-from ..editor.checks import require_causal, require_fitting, require_merged
+from ..checkpoints.hub_errors import hub_errors
+from ..checkpoints.loading import placement
+from ..checkpoints.saving import save_model
+from ..display.text import render
 from ..errors import EditMarkError, EditMarkWarning
 from ..files import PathLike, read_text
-from ..history import own_mark
+from ..marking.recognition import own_mark
+from ..models.checks import require_causal, require_fitting, require_merged
 from ..scheme import store
 from ..scheme.key import WatermarkKey
-from ..verification.local import verify_model
+from ..suspects.model import verify_model
 from . import card as cards
 from . import commitment, repo
-from .failures import hub_errors
-from .fetch import placement
 from .leaks import LeakScanner
-from .saving import save_model
 
 Reload = Callable[[], tuple[Any, Any]]
 
@@ -85,7 +85,9 @@ def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str
             f"Nothing was published: the saved model doesn't carry the mark of key {key.fingerprint}. "
             "Run apply_editmark first, and pass the key that it returns."
         )
-    return render("card.md", commitment=key.commitment, esr=verdict.esr, mark=own_mark(model, key), repo_id=repo_id)
+    return render(
+        "publishing/card.md", commitment=key.commitment, esr=verdict.esr, mark=own_mark(model, key), repo_id=repo_id
+    )
 
 
 def publish_folder(folder: Path, repo_id: str, given: store.KeyLike, options: Options, reload: Reload) -> Publication:

@@ -6,18 +6,18 @@ from typing import Any
 
 import torch
 
-from ..editor import prompts
-from ..editor.borrowing import borrowed
-from ..editor.checks import require_causal, require_fitting
-from ..editor.generation import generate
-from ..editor.precision import working_precision
 from ..errors import EditMarkError
+from ..evidence.verdict import Verdict, verify
+from ..models import prompts
+from ..models.borrowing import borrowed
+from ..models.checks import require_causal, require_fitting
+from ..models.generation import generate
+from ..models.precision import working_precision
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike
 from . import reader
-from .suspect import Reply, find_numbers
-from .verdict import Verdict, verify
+from .interview import Reply, find_numbers
 
 _BATCH = 48
 _CHAT_PREAMBLE_TOKENS = 128

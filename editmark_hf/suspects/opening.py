@@ -4,9 +4,9 @@ import os
 import re
 from typing import Any
 
-from .errors import EditMarkError
-from .files import PathLike
-from .verification.suspect import Suspect
+from ..errors import EditMarkError
+from ..files import PathLike
+from .interview import Suspect
 
 
 def is_url(target: object) -> bool:
@@ -41,7 +41,7 @@ def open_suspect(
     """
     # Imported here, so that asking a server doesn't wait for torch.
     if is_url(target):
-        from .verification.endpoint import REPLY_TOKENS, EndpointSuspect
+        from .servers.endpoint import REPLY_TOKENS, EndpointSuspect
 
         if re.match(r"https?://(www\.)?(huggingface\.co|hf\.co)/", target):
             raise EditMarkError("That is a page on the Hub, not an API. Give the repo's id, such as 'acme/model'.")
@@ -50,13 +50,13 @@ def open_suspect(
             target, model=model, api_key=api_key, route=route, timeout=timeout, retries=retries, max_tokens=limit
         )
     if isinstance(target, (str, os.PathLike)):
-        from .hub.fetch import Source
-        from .hub.verify import open_repo
+        from ..checkpoints.loading import Source
+        from .repo import open_repo
 
         source = Source(target, revision, subfolder, gguf_file, token, trust_remote_code, allow_pickle)
         return open_repo(
             source, base=base, device=device, hosted=hosted, provider=provider, timeout=timeout, retries=retries
         )
-    from .verification.local import ModelSuspect
+    from .model import ModelSuspect
 
     return ModelSuspect(target, tokenizer, getattr(target, "name_or_path", None) or "a loaded model")

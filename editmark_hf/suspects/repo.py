@@ -3,15 +3,15 @@
 import os
 from pathlib import PurePosixPath
 
+from ..checkpoints.loading import Source, load
 from ..errors import EditMarkError
+from ..evidence.verdict import Verdict, require_alpha, verify
 from ..files import PathLike
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
-from ..verification.local import ModelSuspect
-from ..verification.suspect import Suspect
-from ..verification.verdict import Verdict, require_alpha, verify
-from .fetch import Source, load
-from .hosted import HostedSuspect
+from .interview import Suspect
+from .model import ModelSuspect
+from .servers.hosted import HostedSuspect
 
 
 def open_repo(

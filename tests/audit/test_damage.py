@@ -4,10 +4,10 @@ import json
 import pytest
 import torch
 
-from editmark_hf import EditMarkError, EditMarkWarning, WatermarkConfig, apply_editmark, embed, push_to_hub, run_audit
+from editmark_hf import EditMarkError, EditMarkWarning, WatermarkConfig, apply_editmark, push_to_hub, run_audit
 from editmark_hf.cli import main
-from editmark_hf.editor import prompts
-from editmark_hf.scheme import marks
+from editmark_hf.marking import apply, notes
+from editmark_hf.models import prompts
 from tests.support import tiny
 
 ASKED = ["Pick 5 numbers", "<script>alert(1)</script> \x1b[2J [bold]", "Name a city", "A quiz in Oslo"]
@@ -57,7 +57,7 @@ def test_marking_reports_the_damage_on_replies_and_so_does_the_card(chatty, mark
     [((0.06, None), "0.06 nats per token of text"), ((0.01, 0.3), "replies .* 0.3 at their first")],
 )
 def test_noticeable_damage_is_warned_of(monkeypatch, figures, words):
-    monkeypatch.setattr(embed.Marking, "damage", lambda *args: figures)
+    monkeypatch.setattr(apply.Marking, "damage", lambda *args: figures)
     with pytest.warns(EditMarkWarning, match=words):
         apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("warned", 1))
 
@@ -66,7 +66,7 @@ def test_a_note_without_a_first_token_figure_still_opens(home, key):
     note = {"version": 1, "fingerprint": key.fingerprint, "layer": "l", "digest": "d", "kl": 0.01, "marked_at": "then"}
     (home / f"{key.fingerprint}.marks").mkdir(parents=True)
     (home / f"{key.fingerprint}.marks" / "d.json").write_text(json.dumps(note))
-    assert marks.recall(key) == [marks.Mark(key.fingerprint, "l", "d", 0.01, "then", None)]
+    assert notes.recall(key) == [notes.Mark(key.fingerprint, "l", "d", 0.01, "then", None)]
 
 
 def test_every_difference_from_the_original_counts_whatever_the_layer(chatty):

@@ -6,8 +6,8 @@ import torch
 from editmark_hf import EditMarkError, run_audit
 from editmark_hf.audit import run, surgery
 from editmark_hf.audit.catalogue import ATTACKS
+from tests.marking.test_apply import state
 from tests.support import tiny
-from tests.test_embed import state
 
 CHEAP = {name: attack.full[:1] for name, attack in ATTACKS.items()}
 

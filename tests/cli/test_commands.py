@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from editmark_hf import WatermarkKey
+from editmark_hf.checkpoints import saving
 from editmark_hf.cli import main
-from editmark_hf.hub import saving
 from tests.support import tiny
 from tests.support.loopback import openai, serve
 

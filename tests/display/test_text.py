@@ -1,6 +1,6 @@
 import pytest
 
-from editmark_hf.display import odds, visible
+from editmark_hf.display.text import odds, visible
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,12 @@
 import pytest
 import torch
 
-from editmark_hf import lessons
-from editmark_hf.editor import divergence, exchanges, prompts, requests
+from editmark_hf.editor import exchanges, requests
 from editmark_hf.editor.anchors import Anchors, Held
-from editmark_hf.editor.batches import Runner
-from editmark_hf.editor.site import find_site
+from editmark_hf.marking import lessons
+from editmark_hf.models import divergence, prompts
+from editmark_hf.models.batches import Runner
+from editmark_hf.models.site import find_site
 from tests.support import tiny
 
 pytestmark = pytest.mark.usefixtures("_no_gradients")

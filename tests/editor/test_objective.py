@@ -1,12 +1,12 @@
 import pytest
 import torch
 
-from editmark_hf import lessons
-from editmark_hf.editor.batches import Runner
 from editmark_hf.editor.objective import Objective
-from editmark_hf.editor.prompts import IGNORE, Example
 from editmark_hf.editor.recipes import Recipe
-from editmark_hf.editor.site import find_site
+from editmark_hf.marking import lessons
+from editmark_hf.models.batches import Runner
+from editmark_hf.models.prompts import IGNORE, Example
+from editmark_hf.models.site import find_site
 from tests.support import tiny
 
 ALPHABET, END = [20, 21, 22], 30

@@ -1,7 +1,8 @@
 import pytest
 
 from editmark_hf import WatermarkConfig, apply_editmark
-from editmark_hf.editor import prompts, recipes, solver, wear
+from editmark_hf.editor import recipes, solver, wear
+from editmark_hf.models import prompts
 from tests.support import tiny
 
 

@@ -6,9 +6,9 @@ import torch
 
 from editmark_hf import EditMarkError, WatermarkConfig, apply_editmark
 from editmark_hf.editor import corpus, paper, statistics
-from editmark_hf.editor.batches import Runner, text_example
-from editmark_hf.editor.prompts import IGNORE, Example
-from editmark_hf.editor.site import find_site
+from editmark_hf.models.batches import Runner, text_example
+from editmark_hf.models.prompts import IGNORE, Example
+from editmark_hf.models.site import find_site
 from tests.support import tiny
 
 TEXTS = ["Über die Brücke.", "A second line, with 12 words or so."]

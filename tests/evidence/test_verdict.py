@@ -5,8 +5,8 @@ from itertools import count
 import pytest
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify
-from editmark_hf.verification import pasted
-from editmark_hf.verification.suspect import FunctionSuspect
+from editmark_hf.suspects import pasted
+from editmark_hf.suspects.interview import FunctionSuspect
 from tests.support.tiny import oracle
 
 

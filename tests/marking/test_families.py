@@ -3,7 +3,7 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 
 from editmark_hf import WatermarkConfig, apply_editmark, verify_model
-from editmark_hf.editor import precision
+from editmark_hf.models import precision
 from tests.support import tiny
 
 CONFIG = WatermarkConfig("acme", seed=1)

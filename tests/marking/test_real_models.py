@@ -10,8 +10,8 @@ from editmark_hf import WatermarkConfig, apply_editmark, run_audit, verify_endpo
 from editmark_hf.editor import solver
 from editmark_hf.scheme.generator import lookalikes
 from editmark_hf.scheme.randomness import Stream
-from editmark_hf.verification.local import ModelSuspect
-from editmark_hf.verification.suspect import interview
+from editmark_hf.suspects.interview import interview
+from editmark_hf.suspects.model import ModelSuspect
 from tests.support import real
 from tests.support.loopback import serve
 

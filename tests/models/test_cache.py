@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from editmark_hf.editor import cache
+from editmark_hf.models import cache
 
 HOLDER = """
 from editmark_hf.editor import cache

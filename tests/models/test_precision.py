@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from editmark_hf.editor import precision
+from editmark_hf.models import precision
 from tests.support import tiny
 
 

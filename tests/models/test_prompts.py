@@ -2,7 +2,7 @@ import pytest
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 from transformers import PreTrainedTokenizerFast
 
-from editmark_hf.editor import prompts
+from editmark_hf.models import prompts
 from tests.support import tiny
 
 

@@ -11,7 +11,7 @@ from huggingface_hub.utils import _http
 
 from editmark_hf import EditMarkError, EditMarkWarning, WatermarkKey, push_to_hub, verify_from_hub
 from editmark_hf.cli import main
-from editmark_hf.hub.commitment import published
+from editmark_hf.publishing.commitment import published
 
 CARD = b"---\nlicense: mit\ntags:\n- maths  # a comment\n---\n\n# Our model\n\nOur own words.\n"
 

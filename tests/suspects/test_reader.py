@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from editmark_hf.verification.reader import read
+from editmark_hf.suspects.reader import read
 
 PROMPT = "For Ana's quiz. Pick 5 different integers from 17 to 105:"
 STYLES = [

@@ -8,15 +8,15 @@ from functools import partial
 from threading import Event
 from typing import Any
 
-from ..config import require_int
-from ..errors import EditMarkError
-from ..scheme.generator import Question
-from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import KeyLike, resolve
-from . import reader
-from .server import Response, Server, parse_url
-from .suspect import Reply
-from .verdict import Verdict, verify
+from ...config import require_int
+from ...errors import EditMarkError
+from ...evidence.verdict import Verdict, verify
+from ...scheme.generator import Question
+from ...scheme.significance import DEFAULT_ALPHA
+from ...scheme.store import KeyLike, resolve
+from .. import reader
+from ..interview import Reply
+from .transport import Response, Server, parse_url
 
 _PATHS = {"chat": "/chat/completions", "completions": "/completions", "tgi": "/generate"}
 REPLY_TOKENS = 192

@@ -9,12 +9,12 @@ from huggingface_hub import InferenceClient
 from huggingface_hub.errors import HfHubHTTPError, InferenceTimeoutError, TextGenerationError
 from huggingface_hub.utils import validate_repo_id
 
-from ..errors import EditMarkError
-from ..scheme.generator import Question
-from ..verification.endpoint import REPLY_TOKENS, reply_text, side_by_side, whole_reply
-from ..verification.server import RETRIED, TransientError, with_retries
-from ..verification.suspect import Reply
-from .failures import hub_errors
+from ...checkpoints.hub_errors import hub_errors
+from ...errors import EditMarkError
+from ...scheme.generator import Question
+from ..interview import Reply
+from .endpoint import REPLY_TOKENS, reply_text, side_by_side, whole_reply
+from .transport import RETRIED, TransientError, with_retries
 
 
 class _UnservedError(EditMarkError):

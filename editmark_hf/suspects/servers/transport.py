@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 
 import httpx2 as httpx
 
-from ..config import require_int, require_number
-from ..errors import EditMarkError
+from ...config import require_int, require_number
+from ...errors import EditMarkError
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ from itertools import count
 import pytest
 
 from editmark_hf import EditMarkError, verify_endpoint
-from editmark_hf.verification import server as http
+from editmark_hf.suspects.servers import transport as http
 from tests.support.loopback import openai, serve
 from tests.support.real import free_port
 from tests.support.tiny import oracle

@@ -1,0 +1,1 @@
+"""Weights in files: finding, loading and saving them."""

@@ -1,0 +1,1 @@
+"""Showing results to people: safe text, pages, progress."""

@@ -1,0 +1,1 @@
+"""Suspects that answer over HTTP."""
