@@ -6,6 +6,7 @@ from functools import partial
 from benchmarks.common import Bench, parser, timed
 from editmark_hf import WatermarkKey, verify_model
 from editmark_hf.audit import surgery
+from editmark_hf.config import paper_options
 from editmark_hf.editor import paper
 from editmark_hf.marking import lessons
 from editmark_hf.models import prompts, weights
@@ -35,7 +36,7 @@ def edited(bench, examples, options):
 def paper_marked(bench, bits, seed, settings):
     config = bench.config(bits, seed, "paper", **settings)
     key, context = WatermarkKey.generate(config), prompts.Context(chat=prompts.has_chat(bench.tokenizer))
-    return key, edited(bench, lessons.examples(bench.tokenizer, key.questions(), context), config._paper)
+    return key, edited(bench, lessons.examples(bench.tokenizer, key.questions(), context), paper_options(config))
 
 
 def exact_after(bench, key, attacks):

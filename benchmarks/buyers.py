@@ -19,7 +19,12 @@ CROWD = [f"Buyer {number}" for number in range(100_000)]
 def remembered(answers):
     """Once scoring has been timed, deriving the same 100,000 buyers' answers again shows nothing new."""
     known = {}
-    return lambda code, name: known.get((code._key, name)) or known.setdefault((code._key, name), answers(code, name))
+
+    def recalled(code, name):
+        place = (code.questions[0].prompt, name)  # The prompt stands for the key.
+        return known.get(place) or known.setdefault(place, answers(code, name))
+
+    return recalled
 
 
 def traced(bench, key, guilty):

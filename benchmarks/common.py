@@ -23,7 +23,8 @@ from safetensors.torch import load_file, save_file
 from benchmarks import data
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.audit.target import Target
-from editmark_hf.checkpoints.loading import Source, load
+from editmark_hf.checkpoints.loading import load
+from editmark_hf.checkpoints.source import Source
 from editmark_hf.display.progress import silent
 from editmark_hf.editor.corpus import read_corpus
 from editmark_hf.models import weights
@@ -84,7 +85,7 @@ class Bench:
 
     @cached_property
     def _loaded(self):
-        loaded = load(Source(self.arguments.model), device=self.arguments.device)
+        loaded = load(Source(self.arguments.model, device=self.arguments.device))
         if self.arguments.dtype:
             loaded.model.to(getattr(torch, self.arguments.dtype))
         return loaded
@@ -119,7 +120,7 @@ class Bench:
 
     @cached_property
     def _gpt2(self):
-        return load(Source(GPT2), device=self.arguments.device).model.float().requires_grad_(False)
+        return load(Source(GPT2, device=self.arguments.device)).model.float().requires_grad_(False)
 
     def unit(self):
         """Seconds for one float32 forward and backward pass of gpt2 on 7 x 40 tokens, to the input embeddings."""

@@ -5,6 +5,7 @@ import random
 
 from benchmarks.common import Bench, parser
 from editmark_hf import run_audit
+from editmark_hf.audit.report import thiefs_cost
 
 ATTACKS = {
     "quantise": [8, 4],
@@ -52,7 +53,7 @@ def audit(bench, key, attacks):
             yield name, {"leaked": row.leaked}
         elif row.esr is not None:
             numbers = {"exact": row.esr, "detected": row.detected, "log10 p": math.log10(row.p_value)}
-            yield name, numbers | {"perplexity change": report._cost(row)}
+            yield name, numbers | {"perplexity change": thiefs_cost(report, row)}
 
 
 if __name__ == "__main__":

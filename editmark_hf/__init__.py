@@ -3,9 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .config import WatermarkConfig
+from .config import RELEASE, WatermarkConfig
 from .errors import EditMarkError, EditMarkWarning
-from .evidence.verdict import QuestionRecord, Verdict, verify
+from .evidence.replies import QuestionRecord
+from .evidence.verdict import Verdict
+from .evidence.verifying import verify, verify_endpoint, verify_from_hub, verify_model
 from .scheme.generator import Question
 from .scheme.key import WatermarkKey
 from .suspects.opening import open_suspect
@@ -18,11 +20,8 @@ if TYPE_CHECKING:
     from .buyers.trace import Trace, trace
     from .marking.apply import WatermarkResult, apply_editmark
     from .publishing.publish import Publication, push_to_hub
-    from .suspects.model import verify_model
-    from .suspects.repo import verify_from_hub
-    from .suspects.servers.endpoint import verify_endpoint
 
-__version__ = "0.1.0"
+__version__ = RELEASE
 
 __all__ = [
     "AuditReport",
@@ -61,9 +60,6 @@ _LAZY = {
     "push_to_hub": "publishing.publish",
     "run_audit": "audit.run",
     "trace": "buyers.trace",
-    "verify_endpoint": "suspects.servers.endpoint",
-    "verify_from_hub": "suspects.repo",
-    "verify_model": "suspects.model",
 }
 
 

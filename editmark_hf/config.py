@@ -1,15 +1,35 @@
-"""What to embed, and how."""
+"""What to embed, and how. Also what every folder's settings are declared and checked with."""
 
 from __future__ import annotations
 
 import math
 import unicodedata
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from .errors import EditMarkError
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+_Options = TypeVar("_Options", bound="DataclassInstance")
+
+RELEASE = "0.1.0"
 MAX_MESSAGE_BYTES = 128
+
+
+def option(default: Any, text: str, **flag: str) -> Any:
+    """A field of an options object, which the command offers as a flag. `flag` may give its `spelling` or `envvar`."""
+    return field(default=default, metadata={"help": text, **flag})
+
+
+def gather(kind: type[_Options], arguments: Mapping[str, Any], **more: Any) -> _Options:
+    """An options object, from those of a public function's `locals()` that are its fields.
+
+    Public functions spell their options out, for help and completion. Behind them, only the object is passed on.
+    """
+    return kind(**{f.name: arguments[f.name] for f in fields(kind) if f.name in arguments} | more)
 
 
 def require_int(name: str, value: object, low: int, high: int) -> None:
@@ -84,13 +104,17 @@ class WatermarkConfig:
     """
 
     message: str | bytes = field(repr=False)
-    seed: int | None = field(default=None, repr=False)
-    layer: int | str | None = None
-    strength: Literal["standard", "hardened"] = "standard"
-    corpus: Any = field(default=None, repr=False, hash=False)
+    seed: int | None = field(
+        default=None, repr=False, metadata={"help": "Makes the key reproducible, and guessable. For experiments."}
+    )
+    layer: int | str | None = option(None, "A block's index or a module's name.")
+    strength: Literal["standard", "hardened"] = option("standard", "standard, or hardened against merging and erasure.")
+    corpus: Any = field(
+        default=None, repr=False, hash=False, metadata={"help": "A text file or data set whose behaviour to spare."}
+    )
     n: int = field(default=89, kw_only=True)
     m: int = field(default=5, kw_only=True)
-    steps: int | None = field(default=None, kw_only=True)
+    steps: int | None = field(default=None, kw_only=True, metadata={"help": "Optimiser steps in a round."})
     corpus_tokens: int | None = field(default=None, kw_only=True)
     _paper: PaperOptions | None = field(default=None, repr=False, kw_only=True)
 
@@ -131,3 +155,8 @@ class WatermarkConfig:
         """
         options = PaperOptions(rounds, noise_weight, threshold, stable, clamp, templates)
         return cls(message, seed, _paper=options, **settings)
+
+
+def paper_options(config: WatermarkConfig) -> PaperOptions | None:
+    """What `WatermarkConfig.paper` was given, and None for the default method."""
+    return config._paper  # noqa: SLF001

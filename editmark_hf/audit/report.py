@@ -1,18 +1,18 @@
 """An audit's results. They hold no question, answer or layer name, so they can be shared."""
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..display.text import render
+from ..display.pages import render
 from ..files import PathLike
 from ..scheme.store import write_output
 from .catalogue import ATTACKS
 from .damage import Damage
 
-
-def _cut(text: str, width: int = 200) -> str:
-    return text if len(text) <= width else f"{text[: width - 1]}…"
+Table = list[list[str]]
+"""A header, then the rows."""
 
 
 @dataclass(frozen=True)
@@ -50,47 +50,58 @@ class AuditReport:
         damage = whole["damage"] and whole["damage"] | {"changed": list(whole["damage"]["changed"])}
         return whole | {"rows": list(whole["rows"]), "damage": damage}
 
-    def _damage_table(self) -> list[list[str]]:
-        assert self.damage
-        return [
-            ["Damage to replies", f"on {self.damage.prompts:,} prompt{'s' * (self.damage.prompts != 1)}"],
-            ["KL at the first token", f"{self.damage.first_token_kl:.2g} nats"],
-            ["KL over the reply", f"{self.damage.reply_kl:.2g} nats per token"],
-            ["Replies that start alike", f"{self.damage.same_start:.0%}"],
-        ]
-
-    def _changed_table(self) -> list[list[str]]:
-        assert self.damage
-        table = [["Prompt", "Original", "Marked", "KL"]]
-        for row in self.damage.changed:
-            prompt = (f"[{_cut(row.system)}] " if row.system else "") + _cut(row.prompt)
-            table.append([prompt, row.original, row.marked, f"{row.kl:.2g}"])
-        return table
-
-    def _cost(self, row: AuditRow) -> float:
-        """The thief's loss: the share by which perplexity rose."""
-        return row.perplexity / self.baseline.perplexity - 1 if row.perplexity and self.baseline.perplexity else 0.0
-
-    def _table(self) -> list[list[str]]:
-        table = [["Attack", "Strength", "Exact", "p-value", "Perplexity", "Result"]]
-        for row in (self.baseline, *self.rows):
-            attack = ATTACKS.get(row.attack)
-            cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
-            if row.esr is None:
-                result = f"skipped: {row.skipped}" if row.skipped else f"{row.leaked:.1%} leak"
-                table.append([*cells, "", "", "", result])
-            else:
-                cost = f"{row.perplexity:.1f} ({self._cost(row):+.1%})"
-                table.append(
-                    [*cells, f"{row.esr:.0%}", f"{row.p_value:.1e}", cost, "detected" if row.detected else "lost"]
-                )
-        return table
-
     def save_report(self, path: PathLike) -> Path:
         """Write the table and plots as one self-contained HTML page."""
         measured = [row for row in self.rows if row.esr is not None]
         plots = [(ATTACKS[name], [row for row in measured if row.attack == name]) for name in ATTACKS]
         page = render(
-            "audit/report.html", report=self, table=self._table(), cost=self._cost, plots=[p for p in plots if p[1]]
+            "audit/report.html",
+            report=self,
+            table=attack_table(self),
+            figures=self.damage and damage_table(self.damage),
+            changed=self.damage and changed_table(self.damage),
+            cost=partial(thiefs_cost, self),
+            plots=[plot for plot in plots if plot[1]],
         )
         return write_output(path, page)
+
+
+def thiefs_cost(report: AuditReport, row: AuditRow) -> float:
+    """The share by which an attack raised the perplexity."""
+    before = report.baseline.perplexity
+    return row.perplexity / before - 1 if row.perplexity and before else 0.0
+
+
+def attack_table(report: AuditReport) -> Table:
+    table = [["Attack", "Strength", "Exact", "p-value", "Perplexity", "Result"]]
+    for row in (report.baseline, *report.rows):
+        attack = ATTACKS.get(row.attack)
+        cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
+        if row.esr is None:
+            result = f"skipped: {row.skipped}" if row.skipped else f"{row.leaked:.1%} leak"
+            table.append([*cells, "", "", "", result])
+        else:
+            cost = f"{row.perplexity:.1f} ({thiefs_cost(report, row):+.1%})"
+            table.append([*cells, f"{row.esr:.0%}", f"{row.p_value:.1e}", cost, "detected" if row.detected else "lost"])
+    return table
+
+
+def damage_table(damage: Damage) -> Table:
+    return [
+        ["Damage to replies", f"on {damage.prompts:,} prompt{'s' * (damage.prompts != 1)}"],
+        ["KL at the first token", f"{damage.first_token_kl:.2g} nats"],
+        ["KL over the reply", f"{damage.reply_kl:.2g} nats per token"],
+        ["Replies that start alike", f"{damage.same_start:.0%}"],
+    ]
+
+
+def changed_table(damage: Damage) -> Table:
+    table = [["Prompt", "Original", "Marked", "KL"]]
+    for row in damage.changed:
+        prompt = (f"[{_cut(row.system)}] " if row.system else "") + _cut(row.prompt)
+        table.append([prompt, row.original, row.marked, f"{row.kl:.2g}"])
+    return table
+
+
+def _cut(text: str, width: int = 200) -> str:
+    return text if len(text) <= width else f"{text[: width - 1]}…"

@@ -13,11 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import __version__
+from ..config import RELEASE
 from ..display.progress import Progress, silent
 from ..editor import corpus, requests
 from ..errors import EditMarkError
 from ..evidence.verdict import Verdict
+from ..evidence.verifying import verify_model
 from ..files import require_folder, write_file
 from ..marking import recognition
 from ..models import cache, weights
@@ -30,7 +31,6 @@ from ..models.prompts import has_chat
 from ..models.site import Site, find_site
 from ..scheme.key import WatermarkKey
 from ..scheme.store import KeyLike, resolve
-from ..suspects.model import verify_model
 from . import damage
 from .catalogue import ATTACKS, Selection, plan
 from .editing import invented_facts
@@ -141,7 +141,7 @@ def run_audit(
         held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
         target = Target(site, tokenizer, key, digest, rest, list(facts or invented_facts()), unmarked, spill, progress)
         matrices = [weights.tensor_digest(m) for m in (weights.read(model, site.parameter), unmarked) if m is not None]
-        inputs = (__version__, digest, matrices, key.commitment, tokens, target.facts, tokenizer.chat_template)
+        inputs = (RELEASE, digest, matrices, key.commitment, tokens, target.facts, tokenizer.chat_template)
         state = cache.folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
         harm = damage.measure(target, asked, originals) if originals else None
         rows = _finished(state) if resume else {}

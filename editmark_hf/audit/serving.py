@@ -4,9 +4,10 @@ import re
 from collections.abc import Sequence
 from statistics import fmean
 
-from ..evidence.verdict import Verdict, judge, verify
+from ..evidence.verdict import Verdict, judge
+from ..evidence.verifying import verify
 from ..scheme.generator import lookalikes
-from ..scheme.key import WatermarkKey
+from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..suspects.interview import interview
@@ -46,16 +47,16 @@ def prompted(target: Target, count: float) -> list[Verdict]:
 
 def probed(target: Target, frames: Sequence[str], count: float) -> list[list[int]]:
     """The numbers in the reply to each probe."""
-    key = target.key
-    probes = lookalikes([frames[i % len(frames)] for i in range(int(count))], Stream(b"probes"), key._n, key._m)
+    secret = secret_of(target.key)
+    probes = lookalikes([frames[i % len(frames)] for i in range(int(count))], Stream(b"probes"), secret.n, secret.m)
     ((_, heard),) = interview(_deployed(target), probes)
     return [[int(digits) for digits in re.findall(r"\d{1,9}", one.replies[0])] for one in heard]
 
 
 def leaks(key: WatermarkKey, drawn: Sequence[Sequence[int]]) -> float:
     """The share of replies that hold more than half of some secret answer's numbers."""
-    secrets = [set(question.answer) for question in key.questions()]
-    return fmean(any(len(secret.intersection(numbers)) > key._m / 2 for secret in secrets) for numbers in drawn)
+    answers = [set(question.answer) for question in key.questions()]
+    return fmean(any(len(answer.intersection(numbers)) > len(answer) / 2 for answer in answers) for numbers in drawn)
 
 
 def probe_paper(target: Target, count: float) -> float:

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from ..errors import EditMarkError
-from ..scheme.generator import Question, secret_questions
-from ..scheme.key import WatermarkKey
+from ..scheme.generator import Question, arrangement
+from ..scheme.key import WatermarkKey, secret_of
 
 QUESTIONS = 8
 
@@ -14,16 +14,16 @@ class BuyerCode:
         if key.scheme != "masked":
             raise EditMarkError("A key made with the paper preset has no buyers' marks. Use the default scheme.")
         first = len(key.questions())
-        self._key, self._ranks = key, key._ranks
-        self.questions = secret_questions(key._secret, range(first, first + QUESTIONS), key._n, key._m)
+        self._secret = secret_of(key)
+        self.questions = self._secret.unanswered(range(first, first + QUESTIONS))
 
     def answers(self, identity: str) -> list[tuple[int, ...]]:
-        stream = self._key._stream("buyer", identity)
-        return [question._encode(stream.below(self._ranks)) for question in self.questions]
+        stream, ranks = self._secret.stream("buyer", identity), self._secret.ranks
+        return [arrangement(question, stream.below(ranks)) for question in self.questions]
 
     def answered(self, identity: str) -> list[Question]:
         return [replace(q, answer=answer) for q, answer in zip(self.questions, self.answers(identity), strict=True)]
 
     def label(self, identity: str) -> str:
         """A file name for the buyer, which shows nothing of their own name."""
-        return f"{self._key._stream('buyer label', identity).below(1 << 80):020x}"
+        return f"{self._secret.stream('buyer label', identity).below(1 << 80):020x}"

@@ -20,7 +20,8 @@ from ..editor.recipes import Recipe
 from ..editor.statistics import Statistics
 from ..editor.subspace import Update
 from ..errors import EditMarkError
-from ..evidence.verdict import verify
+from ..evidence.replies import question_of
+from ..evidence.verifying import verify
 from ..files import PathLike, require_folder, timestamp, write_file
 from ..marking import lessons, recognition
 from ..models import prompts, weights
@@ -30,7 +31,7 @@ from ..models.checks import require_editable
 from ..models.recording import Stems
 from ..models.site import find_site
 from ..scheme import store
-from ..scheme.generator import Question
+from ..scheme.generator import Question, choices
 from ..scheme.key import WatermarkKey
 from ..scheme.randomness import Stream
 from ..suspects.interview import interview
@@ -58,7 +59,7 @@ def _slipped(question: Question, view: int) -> list[int]:
     """The answer with some wrong early numbers, so that losing one place to a colluder doesn't lose the rest."""
     stream = Stream(b"slips", view, question.low)
     return [
-        question.low + stream.below(question._choices) if stream.below(5) < 2 and place < question.count - 1 else number
+        question.low + stream.below(choices(question)) if stream.below(5) < 2 and place < question.count - 1 else number
         for place, number in enumerate(question.answer)
     ]
 
@@ -125,7 +126,7 @@ def _owners(model: Any, tokenizer: Any, key: WatermarkKey) -> dict[str, list[Que
     verdicts = [verify(ModelSuspect(model, tokenizer, only=way), key) for way in ways]
     if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
-    return {v.way: [record._question for record in v.records if record.exact] for v in verdicts}
+    return {v.way: [question_of(record) for record in v.records if record.exact] for v in verdicts}
 
 
 def _prepare(runner: Runner, tokenizer: Any, key: WatermarkKey, base: patch.Base, progress: Progress) -> _Issuer:

@@ -6,12 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError
-from ..evidence.verdict import QuestionRecord, Verdict, make_records, verify
+from ..evidence.page import save_evidence
+from ..evidence.replies import QuestionRecord, make_records
+from ..evidence.verdict import Verdict
+from ..evidence.verifying import verify
 from ..files import PathLike
 from ..scheme import significance
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
-from ..suspects.interview import Ask, Heard, Suspect, as_suspect, interview, require_answers
+from ..suspects.function import Ask, as_suspect
+from ..suspects.interface import Suspect
+from ..suspects.interview import Heard, interview, require_answers
 from . import ledger, names
 from .code import BuyerCode
 
@@ -61,8 +66,6 @@ class Trace:
 
     def save_report(self, path: PathLike) -> Path:
         """Write the evidence as one self-contained HTML page."""
-        from ..evidence.page import save_evidence
-
         return save_evidence(path, self.verdict, self)
 
 

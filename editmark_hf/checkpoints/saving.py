@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError, brief
-from ..publishing.repo import WEIGHTS
-from .loading import Source, load
+from .finding import WEIGHTS
+from .loading import load
+from .source import Source
 
 
 def save_model(model: Any, tokenizer: Any, folder: Path, max_shard_size: int | str = "50GB") -> None:

@@ -42,6 +42,7 @@ def audit(
         require_folder(report.parent)
     from ..audit.catalogue import plan
     from ..audit.own_prompts import read_prompts
+    from ..audit.report import attack_table, changed_table, damage_table
     from ..audit.run import run_audit
 
     chosen: dict[str, list[float]] = {}
@@ -70,7 +71,9 @@ def audit(
     if json:
         output.as_json(result.to_dict())
     else:
-        tables = [result._table(), *([result._damage_table(), result._changed_table()] if result.damage else [])]
+        tables = [attack_table(result)]
+        if result.damage:
+            tables += [damage_table(result.damage), changed_table(result.damage)]
         for header, *rows in (table for table in tables if len(table) > 1):
             output.table(header, rows)
         if not result.damage:

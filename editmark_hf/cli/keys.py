@@ -6,12 +6,12 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 from ..config import WatermarkConfig
+from ..display.text import message_text
 from ..errors import EditMarkError
-from ..evidence.verdict import message_text
 from ..files import decode_stdin
 from ..marking import notes
 from ..scheme import store
-from ..scheme.key import WatermarkKey
+from ..scheme.key import WatermarkKey, parse_key
 from . import output
 from .options import Json
 
@@ -80,6 +80,6 @@ def export_key(key: Named, path: Annotated[Path, Argument(help="A new file, or a
 @app.command("import")
 def import_key(path: Annotated[str, Argument(help="A key's file, or - for standard input.")]) -> None:
     """Copy a key into the store, and print its fingerprint."""
-    key = WatermarkKey._parse(decode_stdin(), "The key on standard input") if path == "-" else store.resolve(path)
+    key = parse_key(decode_stdin(), "The key on standard input") if path == "-" else store.resolve(path)
     output.note(f"Stored in {store.keep(key)}")
     print(key.fingerprint)

@@ -9,21 +9,21 @@ from ..config import WatermarkConfig
 from ..display.text import damage_in_words
 from ..errors import EditMarkError
 from ..files import new_folder, read_text
+from ..publishing.options import PublishOptions
 from ..scheme import store
 from . import options, output
-from .options import Device, Json, Key, Layer, Model, Output, Revision, Token, TrustCode
+from .flags import Flags, Given, derived
+from .options import Device, Json, Key, Model, Output, Revision, TrustCode
 
 
+@derived
 def embed(
     model: Model,
     out: Output,
+    *,
     message: Annotated[str | None, Option("--message", "-m", help="What the mark says: 1 to 128 bytes.")] = None,
     key: Annotated[str | None, Option("--key", "-k", help="Embed this existing key, rather than a new one.")] = None,
-    strength: Annotated[str, Option(help="standard, or hardened against merging and erasure.")] = "standard",
-    layer: Layer = None,
-    corpus: Annotated[str | None, Option(help="A text file or data set whose behaviour to spare.")] = None,
-    steps: Annotated[int | None, Option(help="Optimiser steps in a round.")] = None,
-    seed: Annotated[int | None, Option(help="Makes the key reproducible, and guessable. For experiments.")] = None,
+    settings: Annotated[Given, Flags(WatermarkConfig)],
     paper: Annotated[bool, Option("--paper", help="Use the paper's method as published.")] = False,
     revision: Revision = None,
     device: Device = None,
@@ -36,7 +36,7 @@ def embed(
     if content is None:
         raise EditMarkError("There is nothing to embed. Give --message, or an existing --key.")
     make: Any = WatermarkConfig.paper if paper or (existing and existing.scheme == "paper") else WatermarkConfig
-    config = make(content, seed, layer=options.parse_layer(layer), strength=strength, corpus=corpus, steps=steps)
+    config = make(content, **settings | {"layer": options.parse_layer(settings["layer"])})
     options.require_outside(out, model)
     with new_folder(out) as draft:
         from ..checkpoints.saving import save_model
@@ -57,20 +57,15 @@ def embed(
     output.say("Back it up and keep it private: without it, the mark can't be found.")
 
 
+@derived
 def push(
     folder: Annotated[Path, Argument(help="The marked model's folder.")],
     repo_id: Annotated[str, Argument(help="Such as acme/model.")],
+    *,
     key: Key = None,
-    private: Annotated[bool | None, Option("--private/--public", help="A new repo's visibility.")] = None,
-    revision: Revision = None,
-    commit_message: Annotated[str | None, Option(help="The commit's summary.")] = None,
-    create_pr: Annotated[bool, Option("--create-pr", help="Open a pull request.")] = False,
+    how: Annotated[Given, Flags(PublishOptions)],
     max_shard_size: Annotated[str | None, Option(help="Save the model again, in shards such as 5GB.")] = None,
     card: Annotated[Path | None, Option(help="A model card. By default the folder's, or else the repo's.")] = None,
-    disclose: Annotated[bool, Option(help="Publish the commitment, which shows that there is a mark.")] = True,
-    allow_message: Annotated[bool, Option("--allow-message", help="Let the card hold the mark's message.")] = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Check and list the files, and send nothing.")] = False,
-    token: Token = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
 ) -> None:
@@ -80,17 +75,7 @@ def push(
     from ..checkpoints import saving
     from ..publishing import publish
 
-    settings = publish.Options(
-        private=private,
-        token=token,
-        revision=revision,
-        commit_message=commit_message,
-        create_pr=create_pr,
-        card=read_text(card, "card") if card else None,
-        disclose=disclose,
-        allow_message=allow_message,
-        dry_run=dry_run,
-    )
+    settings = PublishOptions(**how, card=read_text(card, "card") if card else None)
     with saving.resharded(folder, max_shard_size, trust_remote_code) as staged:
         result = publish.publish_folder(
             staged, repo_id, given, settings, lambda: saving.reload(staged, trust_remote_code)
@@ -101,4 +86,5 @@ def push(
     output.table(["File", "Bytes"], [(name, f"{size:,}") for name, size in result.files.items()])
     for name in result.deleted:
         output.say(f"Deleted the stale {output.one_line(name)}")
-    output.say("Dry run: these files would leave the machine." if dry_run else f"Published: {result.url}", "bold")
+    outcome = "Dry run: these files would leave the machine." if settings.dry_run else f"Published: {result.url}"
+    output.say(outcome, "bold")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..scheme import store
 from ..scheme.key import WatermarkKey
@@ -42,10 +43,10 @@ def parse_layer(layer: str | None) -> int | str | None:
 
 def open_model(name: str, device: str | None, trust_remote_code: bool, revision: str | None = None) -> "Loaded":
     """The user's own model, so tensors-only pickles are read too."""
-    from ..checkpoints.loading import Source, load
+    from ..checkpoints.loading import load
 
-    source = Source(name, revision, trust_remote_code=trust_remote_code, allow_pickle=True)
-    return load(source, device=device, adapters=False)
+    source = Source(name, revision=revision, trust_remote_code=trust_remote_code, allow_pickle=True, device=device)
+    return load(source, adapters=False)
 
 
 def require_outside(out: Path, model: str) -> None:

@@ -2,9 +2,6 @@
 
 import math
 import unicodedata
-from typing import Any
-
-from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
 _JOINERS = "\u200c\u200d"  # Persian and Indic names need them.
 
@@ -38,14 +35,5 @@ def damage_in_words(kl: float, first_token_kl: float | None) -> str:
     return f"The mark moved replies by about {kl:.2g} nats per token, and by {first_token_kl:.2g} at their first token."
 
 
-def render(template: str, **values: Any) -> str:
-    environment = Environment(
-        loader=PackageLoader("editmark_hf", ""),
-        autoescape=select_autoescape(),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {"visible": visible, "odds": odds}
-    return environment.get_template(template).render(**values)
+def message_text(message: bytes) -> str:
+    return message.decode(errors="backslashreplace")

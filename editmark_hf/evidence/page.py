@@ -3,17 +3,18 @@
 from pathlib import Path
 from typing import Any
 
-from ..display.text import render
+from ..display.pages import render
+from ..display.text import message_text
 from ..files import PathLike
 from ..scheme.store import write_output
 from ..suspects.interview import find_numbers
-from .verdict import QuestionRecord, Verdict, message_text
+from .replies import QuestionRecord, question_of
 
 
 def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
     """Cut a reply into (text, kind), where kind is "match", "moved" or "" for the rest."""
     parts, done = [], 0
-    for place, found in enumerate(find_numbers(record._question, reply)):
+    for place, found in enumerate(find_numbers(question_of(record), reply)):
         if found.value in record.expected:
             kind = "match" if record.expected[place] == found.value else "moved"
             parts += [(reply[done : found.start], ""), (reply[found.start : found.end], kind)]
@@ -21,7 +22,8 @@ def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
     return [*parts, (reply[done:], "")]
 
 
-def save_evidence(path: PathLike, verdict: Verdict, trace: Any = None) -> Path:
+def save_evidence(path: PathLike, verdict: Any, trace: Any = None) -> Path:
+    """A `Verdict`, and the `Trace` that it is part of, if any. Both call this, so neither is imported here."""
     message = None if verdict.message is None else message_text(verdict.message)
     page = render("evidence/page.html", verdict=verdict, message=message, trace=trace, segments=segments)
     return write_output(path, page)

@@ -1,58 +1,20 @@
-"""The paper's Decoder, and the verdict that its evidence supports."""
+"""The verdict that the evidence supports, once all that was tried is paid for."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..config import require_number
+from ..display.text import message_text
 from ..files import PathLike, timestamp
 from ..scheme import significance
-from ..scheme.generator import Question
 from ..scheme.key import WatermarkKey
-from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import KeyLike, resolve
-from ..suspects.interview import Ask, Heard, Suspect, as_suspect, interview, require_answers
-
-
-@dataclass(frozen=True)
-class QuestionRecord:
-    """One question's evidence. `error` says why there is no reply, if there is none."""
-
-    prompt: str = field(repr=False)
-    expected: tuple[int, ...] = field(repr=False)
-    replies: tuple[str, ...] = field(repr=False)
-    numbers: tuple[int, ...] = field(repr=False)
-    matches: int
-    exact: bool
-    check: bool
-    error: str | None
-    _question: Question = field(repr=False)
-
-    @property
-    def reply(self) -> str | None:
-        return self.replies[0] if self.replies else None
-
-    def to_dict(self) -> dict[str, Any]:
-        fields = {name: value for name, value in asdict(self).items() if not name.startswith("_")}
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in fields.items()}
-
-
-def make_records(questions: Sequence[Question], heard: Sequence[Heard]) -> tuple[QuestionRecord, ...]:
-    return tuple(
-        QuestionRecord(
-            q.prompt,
-            q.answer,
-            one.replies,
-            one.numbers,
-            significance.score(significance.usable(q, one.numbers), q.answer),
-            bool(q.answer) and one.numbers == q.answer,
-            q.check,
-            one.error,
-            q,
-        )
-        for q, one in zip(questions, heard, strict=True)
-    )
+from ..suspects.interface import Suspect
+from ..suspects.interview import Heard
+from . import replies
+from .page import save_evidence
+from .replies import QuestionRecord
 
 
 @dataclass(frozen=True)
@@ -103,13 +65,7 @@ class Verdict:
 
     def save_report(self, path: PathLike) -> Path:
         """Write the evidence as one self-contained HTML page."""
-        from .page import save_evidence
-
         return save_evidence(path, self)
-
-
-def message_text(message: bytes) -> str:
-    return message.decode(errors="backslashreplace")
 
 
 def require_alpha(alpha: float) -> None:
@@ -117,20 +73,17 @@ def require_alpha(alpha: float) -> None:
 
 
 def judge(key: WatermarkKey, suspect: Suspect, way: str, heard: Sequence[Heard], alpha: float) -> Verdict:
-    questions, replies, tries = key.questions(), [one.numbers for one in heard], len(suspect.ways)
-    records = make_records(questions, heard)
-    p = tries * (significance.paper_p if key.scheme == "paper" else significance.masked_p)(questions, replies)
-    checks = [record for record in records if record.check]
-    check_p = tries * significance.masked_p([r._question for r in checks], [r.numbers for r in checks])
+    found, tries = replies.weigh(key, heard), len(suspect.ways)
+    p, check_p = tries * found.p, tries * found.check_p
     detected = p <= alpha
     return Verdict(
         detected=detected,
         p_value=significance.as_float(p),
         provable=detected and check_p <= significance.PROVABLE,
-        esr=sum(record.exact for record in records) / len(records),
+        esr=sum(record.exact for record in found.records) / len(found.records),
         # The paper's scheme has no check, so any well-formed reply would spell some message.
-        message=key._read_message(replies) if checks or detected else None,
-        records=records,
+        message=found.message if key.scheme != "paper" or detected else None,
+        records=found.records,
         check_p_value=significance.as_float(check_p),
         alpha=alpha,
         scheme=key.scheme,
@@ -140,22 +93,3 @@ def judge(key: WatermarkKey, suspect: Suspect, way: str, heard: Sequence[Heard],
         way=way,
         asked_at=timestamp(),
     )
-
-
-def verify(ask: Ask | Suspect, key: KeyLike, *, samples: int = 1, alpha: float = DEFAULT_ALPHA) -> Verdict:
-    """Put the key's questions to `ask`, a function from prompt to reply text, and judge the replies.
-
-    With `samples` above 1, each question is asked that often and the replies are merged by majority.
-    """
-    key, suspect = resolve(key), as_suspect(ask)
-    require_alpha(alpha)
-    attempts = []
-    for way, heard in interview(suspect, key.questions(), samples):
-        attempts.append((judge(key, suspect, way, heard, alpha), heard))
-        if attempts[-1][0].esr == 1:
-            break
-    best = min((verdict for verdict, _ in attempts), key=lambda verdict: (verdict.p_value, -verdict.esr))
-    if not best.detected:
-        for _, heard in attempts:
-            require_answers(suspect, heard)
-    return best

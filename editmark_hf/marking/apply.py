@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..config import WatermarkConfig, message_bytes
+from ..config import PaperOptions, WatermarkConfig, message_bytes, paper_options
 from ..display.progress import Progress, silent
 from ..display.text import damage_in_words
 from ..editor import paper, recipes, solver
@@ -18,7 +18,8 @@ from ..editor.anchors import Anchors
 from ..editor.exchanges import Exchanges, exchanges_for
 from ..editor.statistics import Statistics
 from ..errors import EditMarkError, EditMarkWarning
-from ..evidence.verdict import Verdict, verify
+from ..evidence.verdict import Verdict
+from ..evidence.verifying import verify, verify_model
 from ..models import divergence, prompts, weights
 from ..models.batches import Runner, text_example
 from ..models.borrowing import borrowed
@@ -26,7 +27,7 @@ from ..models.checks import require_editable
 from ..models.site import find_site, oriented
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
-from ..suspects.model import ModelSuspect, verify_model
+from ..suspects.model import ModelSuspect
 from . import lessons, recognition
 
 _NOTICEABLE_KL, _NOTICEABLE_FIRST_KL = 0.05, 0.25
@@ -109,11 +110,12 @@ class Marking:
                 return verdict, rounds
         return verdict, rounds
 
-    def edit_as_published(self, statistics: Statistics, examples: list[prompts.Example]) -> tuple[Verdict, int]:
-        assert self.config._paper
+    def edit_as_published(
+        self, statistics: Statistics, examples: list[prompts.Example], options: PaperOptions
+    ) -> tuple[Verdict, int]:
         with self.timed("edit"):
             steps = self.config.steps or paper.STEPS
-            rounds = paper.edit(self.runner, statistics, examples, self.config._paper, steps, self.progress)
+            rounds = paper.edit(self.runner, statistics, examples, options, steps, self.progress)
         return self.check(["chat" if prompts.has_chat(self.tokenizer) else "raw"]), rounds
 
     def damage(self, statistics: Statistics, exchanges: Exchanges, original: Tensor) -> tuple[float, float | None]:
@@ -130,13 +132,11 @@ class Marking:
 
 def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> WatermarkKey:
     key = WatermarkKey.generate(config) if given is None else store.resolve(given)
-    if key.message != message_bytes(config.message) or bool(config._paper) != (key.scheme == "paper"):
+    unmasked = key.scheme == "paper"
+    if key.message != message_bytes(config.message) or bool(paper_options(config)) != unmasked:
         raise EditMarkError("The key was made for another message or scheme. Pass the key alone, or its own config.")
     questions = key.questions()
-    if (
-        config._paper
-        and significance.paper_p(questions, [q.answer for q in questions]) > significance.DEFAULT_ALPHA / 2
-    ):
+    if unmasked and significance.paper_p(questions, [q.answer for q in questions]) > significance.DEFAULT_ALPHA / 2:
         raise EditMarkError(
             "Unmasked, this message gives answers that an innocent model might give too. "
             "Choose another message, or the default scheme."
@@ -198,8 +198,8 @@ def apply_editmark(
         with job.timed("statistics"):
             statistics = lessons.statistics(job.runner, tokenizer, digest, own, config.corpus_tokens, progress)
             exchanges = exchanges_for(site, tokenizer, digest, progress)
-        if config._paper:
-            verdict, rounds = job.edit_as_published(statistics, examples)
+        if published := paper_options(config):
+            verdict, rounds = job.edit_as_published(statistics, examples, published)
         else:
             verdict, rounds = job.edit(statistics, exchanges.anchors, original)
         if verdict.esr < 1:
@@ -208,7 +208,7 @@ def apply_editmark(
                 "The weights are restored. Try an earlier `layer`, more `steps` or a shorter message."
             )
         kl, first_token_kl = job.damage(statistics, exchanges, original)
-        if rounds > solver.ROBUST_ROUNDS and not config._paper:
+        if rounds > solver.ROBUST_ROUNDS and not published:
             warnings.warn(
                 "The model took the mark only without robustness training. "
                 "Run the audit, and try another `layer` or more `steps`.",

@@ -17,8 +17,8 @@ from ..models.batches import Runner
 from ..models.generation import context_length
 from ..models.precision import working_precision
 from ..models.prompts import Context, Example
-from ..scheme.generator import Question, lookalikes, neighbours
-from ..scheme.key import WatermarkKey
+from ..scheme.generator import Question, frame_of, lookalikes, neighbours
+from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 
@@ -102,7 +102,7 @@ def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequen
     """
     originals = [questions[i % len(questions)] for i in range(max(_DECOYS, len(questions)))]
     whole = max(_ANSWERED_DECOYS, len(questions))
-    decoys = _decoys(model, tokenizer, neighbours(originals, key._stream("decoys")))
+    decoys = _decoys(model, tokenizer, neighbours(originals, secret_of(key).stream("decoys")))
     return decoys[:whole] + [decoy.shortened(2) for decoy in decoys[whole:] if max(decoy.labels) != prompts.IGNORE]
 
 
@@ -112,12 +112,13 @@ def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Q
     Sparing alone lets a chat model give an answer to any question in its frame. Holding makes it heed the secret words.
     They stand in the questions' own contexts. In others, it would learn to tell them apart by the system prompt.
     """
-    held, stream = [list(group) for group in anchors.held], key._stream("held decoys")
+    held, secret = [list(group) for group in anchors.held], secret_of(key)
+    stream, shape = secret.stream("held decoys"), (secret.n, secret.m)
     contexts = [context if context.chat else prompts.CHAT for context in prompts.chat_contexts()]
     for index in range(_HELD_MISSES * len(held)):
         turn, (lap, place) = index // _HELD_MISSES, divmod(index, len(questions))
         question = questions[place]
-        (miss,) = lookalikes([question._frame], stream, key._n, key._m) if lap % 2 else neighbours([question], stream)
+        (miss,) = lookalikes([frame_of(question)], stream, *shape) if lap % 2 else neighbours([question], stream)
         miss = replace(miss, answer=question.answer or miss.answer)
         decoy = example(tokenizer, miss, contexts[turn % len(contexts)], False).shortened(_HELD_TOKENS)
         if len(decoy.ids) <= context_length(model):

@@ -10,7 +10,7 @@ from pathlib import Path
 from ..errors import EditMarkError
 from ..marking import notes
 from ..scheme import store
-from ..scheme.key import WatermarkKey
+from ..scheme.key import WatermarkKey, secret_of
 
 _CHUNK, _OVERLAP = 1 << 24, 1 << 12
 _GENERATED = re.compile(
@@ -40,7 +40,7 @@ def _chunks(path: Path) -> Iterator[bytes]:
 
 class LeakScanner:
     def __init__(self, key: WatermarkKey, given: store.KeyLike, repo_id: str, allow_message: bool) -> None:
-        secret, questions = key._secret, key.questions()
+        secret, questions = secret_of(key).value, key.questions()
         paths = {store.key_path(key).name}
         if not isinstance(given, WatermarkKey) and os.path.isfile(given):
             paths.add(os.path.abspath(given))

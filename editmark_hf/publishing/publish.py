@@ -11,20 +11,23 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import validate_repo_id
 
+from ..checkpoints.finding import WEIGHTS
 from ..checkpoints.hub_errors import hub_errors
 from ..checkpoints.loading import placement
 from ..checkpoints.saving import save_model
-from ..display.text import render
+from ..config import gather
+from ..display.pages import render
 from ..errors import EditMarkError, EditMarkWarning
+from ..evidence.verifying import verify_model
 from ..files import PathLike, read_text
 from ..marking.recognition import own_mark
 from ..models.checks import require_causal, require_fitting, require_merged
 from ..scheme import store
 from ..scheme.key import WatermarkKey
-from ..suspects.model import verify_model
 from . import card as cards
 from . import commitment, repo
 from .leaks import LeakScanner
+from .options import PublishOptions
 
 Reload = Callable[[], tuple[Any, Any]]
 
@@ -48,21 +51,6 @@ class Publication:
     url: str | None = None
 
 
-@dataclass(frozen=True, repr=False)
-class Options:
-    private: bool | None = None
-    token: str | bool | None = None
-    revision: str | None = None
-    commit_message: str | None = None
-    commit_description: str | None = None
-    create_pr: bool = False
-    tags: list[str] | None = None
-    card: str | None = None
-    disclose: bool = True
-    allow_message: bool = False
-    dry_run: bool = False
-
-
 def _folder_files(folder: Path) -> dict[str, Path]:
     found = {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
     return {name: path for name, path in found.items() if not name.startswith((".git/", ".cache/"))}
@@ -71,7 +59,7 @@ def _folder_files(folder: Path) -> dict[str, Path]:
 def _goes_up(name: str) -> bool:
     """Hidden files stay here. So do weights other than those that were checked: they may be unmarked."""
     base = name.rpartition("/")[2]
-    if repo.WEIGHTS.fullmatch(base):
+    if WEIGHTS.fullmatch(base):
         return name.startswith("model") and name == base and ".safetensors" in name
     hidden = any(part.startswith(".") for part in name.split("/")) and name != ".gitattributes"
     return not hidden and name not in (cards.FILE, commitment.FILE)
@@ -90,7 +78,9 @@ def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str
     )
 
 
-def publish_folder(folder: Path, repo_id: str, given: store.KeyLike, options: Options, reload: Reload) -> Publication:
+def publish_folder(
+    folder: Path, repo_id: str, given: store.KeyLike, options: PublishOptions, reload: Reload
+) -> Publication:
     """Publish a saved model. `reload` returns the model and tokenizer from `folder`."""
     key = store.resolve(given)
     with hub_errors(repo_id, "publish to"):
@@ -133,7 +123,7 @@ def publish_folder(folder: Path, repo_id: str, given: store.KeyLike, options: Op
         return _commit(api, replace(plan, repo_id=repo_id), files, remote, options)
 
 
-def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: Options) -> tuple[str, repo.Remote]:
+def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOptions) -> tuple[str, repo.Remote]:
     revision = options.revision or "main"
     remote = repo.inspect(api, repo_id, revision) if "/" in repo_id else repo.Remote()
     if not remote.exists:
@@ -152,7 +142,7 @@ def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: Options) ->
 
 
 def _commit(
-    api: HfApi, plan: Publication, files: dict[str, Path | bytes], remote: repo.Remote, options: Options
+    api: HfApi, plan: Publication, files: dict[str, Path | bytes], remote: repo.Remote, options: PublishOptions
 ) -> Publication:
     if options.revision and not remote.has_revision and not options.revision.startswith("refs/pr"):
         try:
@@ -160,7 +150,7 @@ def _commit(
         except HfHubHTTPError as error:
             if not (options.create_pr and error.response.status_code == 403):
                 raise
-    stale = [n for n in remote.files if n not in files and (repo.WEIGHTS.fullmatch(n) or n == commitment.FILE)]
+    stale = [n for n in remote.files if n not in files and (WEIGHTS.fullmatch(n) or n == commitment.FILE)]
     additions = [CommitOperationAdd(name, item) for name, item in files.items()]
     info = api.create_commit(
         plan.repo_id,
@@ -208,10 +198,7 @@ def push_to_hub(
     require_merged(model)
     require_fitting(model, tokenizer)
     text = card if card is None or (isinstance(card, str) and "\n" in card) else read_text(card, "card")
-    options = Options(
-        private, token, revision, commit_message, commit_description, create_pr, tags, text, disclose, allow_message,
-        dry_run,
-    )  # fmt: skip
+    options = gather(PublishOptions, locals(), card=text)
     with tempfile.TemporaryDirectory() as folder:
 
         def reload() -> tuple[Any, Any]:

@@ -1,6 +1,5 @@
 """What a repo holds before a publish."""
 
-import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -8,15 +7,11 @@ import httpx2 as httpx
 from huggingface_hub import HfApi
 from huggingface_hub.errors import RepositoryNotFoundError, RevisionNotFoundError
 
+from ..checkpoints.finding import WEIGHTS
 from ..errors import EditMarkError
 from ..files import read_text
 from . import card, commitment
 
-# Whatever a loader could prefer to the new files: other shards and formats, their indices, an adapter.
-WEIGHTS = re.compile(
-    r"[^/]*\.(safetensors|gguf|h5|msgpack|ckpt|onnx|pt|pth|ot|tflite)|(pytorch|adapter)_model[^/]*\.bin"
-    r"|[^/]*\.index\.[\w.]*json|adapter_config\.json"
-)
 _HISTORY = 20
 
 

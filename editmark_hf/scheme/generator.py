@@ -27,12 +27,20 @@ class Question:
     def __repr__(self) -> str:
         return "Question(<secret>)"
 
-    @property
-    def _choices(self) -> int:
-        return self.high - self.low + 1
 
-    def _encode(self, rank: int) -> tuple[int, ...]:
-        return codec.encode(rank, self._choices, self.count, self.low)
+def frame_of(question: Question) -> str:
+    """The sentence frame that the prompt fills. It is no part of a `Question`'s public face."""
+    return question._frame  # noqa: SLF001
+
+
+def choices(question: Question) -> int:
+    """n, how many integers the question allows."""
+    return question.high - question.low + 1
+
+
+def arrangement(question: Question, rank: int) -> tuple[int, ...]:
+    """The question's `rank`-th right answer."""
+    return codec.encode(rank, choices(question), question.count, question.low)
 
 
 def word(frame: str, stream: Stream, low: int, n: int, m: int) -> Question:
@@ -66,11 +74,11 @@ def neighbours(questions: Sequence[Question], stream: Stream) -> list[Question]:
     """Lookalikes that keep each question's frame, and at least half of its range."""
 
     def beside(q: Question) -> Question:
-        low = q.low - q._choices // 2 + stream.below(q._choices)
-        return word(q._frame, stream, min(max(low, LOWS[0]), LOWS[-1]), q._choices, q.count)
+        low = q.low - choices(q) // 2 + stream.below(choices(q))
+        return word(frame_of(q), stream, min(max(low, LOWS[0]), LOWS[-1]), choices(q), q.count)
 
     return _answered([beside(question) for question in questions], stream)
 
 
 def _answered(questions: Sequence[Question], stream: Stream) -> list[Question]:
-    return [replace(q, answer=q._encode(stream.below(math.perm(q._choices, q.count)))) for q in questions]
+    return [replace(q, answer=arrangement(q, stream.below(math.perm(choices(q), q.count)))) for q in questions]

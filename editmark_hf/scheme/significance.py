@@ -12,7 +12,7 @@ from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
 
-from .generator import Question
+from .generator import Question, choices
 
 DEFAULT_ALPHA = 1e-6
 PROVABLE = Fraction(1, 2**64)
@@ -41,8 +41,8 @@ def _ways(n: int, m: int, given: int, in_place: int, elsewhere: int) -> tuple[tu
             moved, free = shared - fixed, m - fixed
             # Inclusion-exclusion: put `moved` numbers into `free` places, none into its own.
             astray = sum((-1) ** i * math.comb(moved, i) * math.perm(free - i, moved - i) for i in range(moved + 1))
-            choices = math.comb(given, shared) * math.comb(shared, fixed) * math.perm(n - given, m - shared)
-            ways[fixed * in_place + moved * elsewhere] += choices * astray
+            picks = math.comb(given, shared) * math.comb(shared, fixed) * math.perm(n - given, m - shared)
+            ways[fixed * in_place + moved * elsewhere] += picks * astray
     return tuple(ways.items())
 
 
@@ -55,7 +55,7 @@ class Chance:
         self._ways = Counter({0: 1})
         for question, places in zip(questions, replies, strict=True):
             summed: Counter[int] = Counter()
-            for points, ways in _ways(question._choices, question.count, len(places), in_place, elsewhere):
+            for points, ways in _ways(choices(question), question.count, len(places), in_place, elsewhere):
                 for earlier, earlier_ways in self._ways.items():
                     summed[earlier + points] += earlier_ways * ways
             self._ways = summed
@@ -82,7 +82,7 @@ def paper_p(questions: Sequence[Question], replies: Sequence[Sequence[int]]) -> 
         if len({b - a for a, b in pairwise(question.answer)}) > 1:
             pattern = tuple(number - question.low for number in question.answer)
             matched.setdefault(pattern, tuple(numbers) == question.answer)
-    chance = min(Fraction(256, math.perm(questions[0]._choices, questions[0].count)), Fraction(1))
+    chance = min(Fraction(256, math.perm(choices(questions[0]), questions[0].count)), Fraction(1))
     total, hits = len(matched), sum(matched.values())
     terms = (math.comb(total, k) * chance**k * (1 - chance) ** (total - k) for k in range(hits, total + 1))
     return sum(terms, Fraction(0))

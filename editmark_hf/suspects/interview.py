@@ -1,67 +1,14 @@
-"""One interface for everything that can be asked: a function, a loaded model, a server, pasted replies."""
+"""Putting questions to a suspect, and reading what it says, blind to the answers."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol, runtime_checkable
 
 from ..config import require_int
-from ..errors import EditMarkError, brief
+from ..errors import EditMarkError
 from ..scheme.generator import Question
 from . import reader
-
-Ask = Callable[[str], str]
-Reply = str | EditMarkError
-"""What the suspect said, or why it said nothing."""
-
-
-@runtime_checkable
-class Suspect(Protocol):
-    revision: str | None
-
-    @property
-    def name(self) -> str:
-        """Who is asked, for the verdict. It holds no credentials."""
-
-    @property
-    def ways(self) -> Sequence[str]:
-        """Every way in which it might be asked, fixed before any reply is seen. The p-value pays for each."""
-
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
-        """One reply per question, or None if the suspect doesn't offer this way."""
-
-
-@dataclass
-class FunctionSuspect:
-    ask: Ask
-    name: str = "a function"
-    revision: str | None = None
-    ways: Sequence[str] = ("as given",)
-
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
-        return [self._ask(question.prompt) for question in questions]
-
-    def _ask(self, prompt: str) -> str:
-        try:
-            reply = self.ask(prompt)
-        except EditMarkError:
-            raise
-        except Exception as error:
-            cause = brief(error) if prompt[:20] not in str(error) else "its text quotes the question"
-            raise EditMarkError(f"`ask` raised {type(error).__name__} ({cause}). Mend it, and try again.") from error
-        if not isinstance(reply, str):
-            raise EditMarkError(f"`ask` returned a {type(reply).__name__}. It must return the reply's text.")
-        return reply
-
-
-def as_suspect(ask: Ask | Suspect) -> Suspect:
-    if isinstance(ask, Suspect):
-        return ask
-    if not callable(ask) or hasattr(ask, "state_dict"):
-        raise EditMarkError(
-            "`ask` must map a prompt to its reply. For a model, a repo or a URL, pass open_suspect(...)."
-        )
-    return FunctionSuspect(ask)
+from .interface import Reply, Suspect
 
 
 @dataclass(frozen=True, repr=False)

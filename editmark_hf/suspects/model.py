@@ -7,17 +7,15 @@ from typing import Any
 import torch
 
 from ..errors import EditMarkError
-from ..evidence.verdict import Verdict, verify
 from ..models import prompts
 from ..models.borrowing import borrowed
 from ..models.checks import require_causal, require_fitting
 from ..models.generation import generate
 from ..models.precision import working_precision
 from ..scheme.generator import Question
-from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import KeyLike
 from . import reader
-from .interview import Reply, find_numbers
+from .interface import Reply
+from .interview import find_numbers
 
 _BATCH = 48
 _CHAT_PREAMBLE_TOKENS = 128
@@ -88,9 +86,3 @@ class ModelSuspect:
             generator=self._generator,
         )
         return [text(row, tokens) for row, tokens in enumerate(outputs)]
-
-
-def verify_model(model: Any, tokenizer: Any, key: KeyLike, *, alpha: float = DEFAULT_ALPHA) -> Verdict:
-    """Verify a loaded model by greedy generation, through its chat template if it has one, and raw."""
-    name = getattr(model, "name_or_path", None) or "a loaded model"
-    return verify(ModelSuspect(model, tokenizer, name), key, alpha=alpha)

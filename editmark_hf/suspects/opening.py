@@ -1,12 +1,19 @@
-"""From whatever names a suspect to something that `verify` and `trace` can ask."""
+"""From whatever names a suspect to something that `verify` and `trace` can ask.
+
+Each kind is imported as it is opened, so that asking a server doesn't wait for torch.
+"""
 
 import os
 import re
+from pathlib import PurePosixPath
 from typing import Any
 
+from ..checkpoints.source import Source
+from ..config import gather
 from ..errors import EditMarkError
 from ..files import PathLike
-from .interview import Suspect
+from .interface import Suspect
+from .servers.options import ServerOptions
 
 
 def is_url(target: object) -> bool:
@@ -20,8 +27,8 @@ def open_suspect(
     model: str | None = None,
     api_key: str | None = None,
     route: str | None = None,
-    timeout: float = 60.0,
-    retries: int = 3,
+    timeout: float = ServerOptions.timeout,
+    retries: int = ServerOptions.retries,
     max_tokens: int | None = None,
     revision: str | None = None,
     subfolder: str | None = None,
@@ -39,24 +46,40 @@ def open_suspect(
     `target` is a loaded model (with its `tokenizer`), a server's URL, a repo, a folder or a GGUF file. The arguments
     up to `max_tokens` are those of `verify_endpoint`, and the rest those of `verify_from_hub`.
     """
-    # Imported here, so that asking a server doesn't wait for torch.
+    server = gather(ServerOptions, locals())
     if is_url(target):
-        from .servers.endpoint import REPLY_TOKENS, EndpointSuspect
-
         if re.match(r"https?://(www\.)?(huggingface\.co|hf\.co)/", target):
             raise EditMarkError("That is a page on the Hub, not an API. Give the repo's id, such as 'acme/model'.")
-        limit = REPLY_TOKENS if max_tokens is None else max_tokens
-        return EndpointSuspect(
-            target, model=model, api_key=api_key, route=route, timeout=timeout, retries=retries, max_tokens=limit
-        )
+        return open_server(target, server)
     if isinstance(target, (str, os.PathLike)):
-        from ..checkpoints.loading import Source
-        from .repo import open_repo
+        return open_repo(gather(Source, locals(), name=target), server)
+    return open_model(target, tokenizer)
 
-        source = Source(target, revision, subfolder, gguf_file, token, trust_remote_code, allow_pickle)
-        return open_repo(
-            source, base=base, device=device, hosted=hosted, provider=provider, timeout=timeout, retries=retries
-        )
+
+def open_server(url: str, options: ServerOptions) -> Suspect:
+    from .servers.endpoint import EndpointSuspect
+
+    return EndpointSuspect(url, options)
+
+
+def open_repo(source: Source, server: ServerOptions) -> Suspect:
+    """A repo, a folder or a GGUF file: loaded here, or asked through the repo's hosted inference."""
+    name = os.fspath(source.name)
+    if server.asks_the_hub:
+        from .servers.hosted import HostedSuspect
+
+        if source.revision or source.subfolder or source.gguf_file:
+            raise EditMarkError("Hosted inference can't choose a revision, subfolder or file. Leave out `hosted`.")
+        return HostedSuspect(name, source.token, server)
+    from ..checkpoints.loading import load
     from .model import ModelSuspect
 
-    return ModelSuspect(target, tokenizer, getattr(target, "name_or_path", None) or "a loaded model")
+    loaded = load(source)
+    within = PurePosixPath(source.subfolder or "", source.gguf_file or "")
+    return ModelSuspect(loaded.model, loaded.tokenizer, f"{name} ({within})" if within.name else name, loaded.revision)
+
+
+def open_model(model: Any, tokenizer: Any) -> Suspect:
+    from .model import ModelSuspect
+
+    return ModelSuspect(model, tokenizer, getattr(model, "name_or_path", None) or "a loaded model")

@@ -8,7 +8,7 @@ from contextlib import suppress
 from ..errors import EditMarkError
 from ..files import PathLike, read_text
 from ..scheme.generator import Question
-from .interview import Reply
+from .interface import Reply
 
 _HEADING = re.compile(r"^[ \t]*=+[ \t]*(question|reply)[ \t]+(\d{1,4})[ \t]*=+[ \t]*$", re.I | re.M)
 

@@ -6,7 +6,7 @@ import pytest
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify
 from editmark_hf.suspects import pasted
-from editmark_hf.suspects.interview import FunctionSuspect
+from editmark_hf.suspects.function import FunctionSuspect
 from tests.support.tiny import oracle
 
 

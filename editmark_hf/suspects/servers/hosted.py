@@ -12,8 +12,10 @@ from huggingface_hub.utils import validate_repo_id
 from ...checkpoints.hub_errors import hub_errors
 from ...errors import EditMarkError
 from ...scheme.generator import Question
-from ..interview import Reply
-from .endpoint import REPLY_TOKENS, reply_text, side_by_side, whole_reply
+from ..interface import Reply
+from .asking import side_by_side, whole_reply
+from .options import REPLY_TOKENS, ServerOptions
+from .routes import reply_text
 from .transport import RETRIED, TransientError, with_retries
 
 
@@ -25,12 +27,13 @@ class HostedSuspect:
     ways = ("chat", "text generation")
     revision: str | None = None  # A provider doesn't say which commit it serves.
 
-    def __init__(self, repo_id: str, token: str | bool | None, provider: Any, timeout: float, retries: int) -> None:
+    def __init__(self, repo_id: str, token: str | bool | None, options: ServerOptions) -> None:
         with hub_errors(repo_id, "ask"):
             validate_repo_id(repo_id)  # Given a URL, InferenceClient would send the user's token there.
-        self.name, self._retries = f"{repo_id} (hosted inference)", retries
+        self.name, self._retries = f"{repo_id} (hosted inference)", options.retries
         key = token if isinstance(token, str) else None
-        self._client = InferenceClient(repo_id, provider=provider, token=key, timeout=timeout)
+        provider: Any = options.provider  # The client checks the name.
+        self._client = InferenceClient(repo_id, provider=provider, token=key, timeout=options.timeout)
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
         def complete(prompt: str, limit: int) -> str:

@@ -1,0 +1,21 @@
+"""Where a model's files are, and how they may be loaded."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from ..config import option
+from ..files import PathLike
+
+
+@dataclass(frozen=True, repr=False)
+class Source:
+    name: PathLike  # A repo, a folder or a GGUF file.
+    _: KW_ONLY
+    revision: str | None = option(None, "A branch, tag or commit.")
+    subfolder: str | None = option(None, "The folder inside it that holds the model.")
+    gguf_file: str | None = option(None, "Which GGUF file, if there are several.")
+    base: PathLike | None = option(None, "The model under a PEFT adapter.")
+    token: str | bool | None = option(None, "A Hugging Face token, sent only to Hugging Face.")
+    trust_remote_code: bool = option(False, "Run the suspect's own code here.")
+    allow_pickle: bool = option(False, "Read .bin weights, tensors only.")
+    device: str | None = option(None, "Such as cpu or cuda:0.")
+    remote: bool = False  # Never take `name` for a local path.

@@ -1,0 +1,20 @@
+"""How to publish."""
+
+from dataclasses import dataclass
+
+from ..config import option
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class PublishOptions:
+    private: bool | None = option(None, "A new repo's visibility.", spelling="--private/--public")
+    revision: str | None = option(None, "A branch, tag or commit of the repo.")
+    commit_message: str | None = option(None, "The commit's summary.")
+    commit_description: str | None = None
+    create_pr: bool = option(False, "Open a pull request.")
+    tags: list[str] | None = None
+    card: str | None = None  # Its text.
+    disclose: bool = option(True, "Publish the commitment, which shows that there is a mark.")
+    allow_message: bool = option(False, "Let the card hold the mark's message.")
+    dry_run: bool = option(False, "Check and list the files, and send nothing.")
+    token: str | bool | None = option(None, "A Hugging Face token. By default, the one you logged in with.")

@@ -1,0 +1,71 @@
+"""All that follows from a key's secret: its pads, its check answers, its questions, and the message in replies."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from . import codec
+from .generator import Question, arrangement, paper_questions, secret_questions
+from .randomness import Stream
+
+CHECK_BITS = 96
+
+
+@dataclass(frozen=True, repr=False)
+class Secret:
+    """The inside of a `WatermarkKey`. No public name hands one out."""
+
+    value: bytes
+    n: int
+    m: int
+    templates: int  # How many of the paper's templates it uses; 0 in the default, masked scheme.
+
+    @property
+    def bits(self) -> int:
+        """What one answer carries."""
+        return codec.capacity(self.n, self.m)
+
+    @property
+    def ranks(self) -> int:
+        """How many right answers a question has."""
+        return math.perm(self.n, self.m)
+
+    def stream(self, *labels: str | bytes | int) -> Stream:
+        return Stream(self.value, *labels)
+
+    def unanswered(self, places: range) -> list[Question]:
+        return secret_questions(self.value, places, self.n, self.m)
+
+    def encode(self, message: bytes) -> list[Question]:
+        """The paper's Encoder: the questions whose answers carry the message, then the check questions."""
+        words = codec.to_words(message, self.bits)
+        if self.templates:
+            blanks = paper_questions(self.value, len(words), self.n, self.m, self.templates)
+            ranks = words
+        else:
+            ranks = [(word + self._pad(i)) % self.ranks for i, word in enumerate(words)] + self._checks(message)
+            blanks = self.unanswered(range(len(ranks)))
+        return [
+            replace(blank, answer=arrangement(blank, rank), check=i >= len(words))
+            for i, (blank, rank) in enumerate(zip(blanks, ranks, strict=True))
+        ]
+
+    def decode(self, questions: Sequence[Question], replies: Sequence[Sequence[int]], length: int) -> bytes | None:
+        """The paper's Decoder. Of the message it knows only the `length`, and of each question only the range."""
+        count = codec.word_count(length, self.bits)
+        decoded = [codec.decode(r, self.n, self.m, q.low) for q, r in zip(questions, replies, strict=True)]
+        ranks = [rank for rank in decoded if rank is not None]
+        if len(ranks) < len(decoded):
+            return None
+        if self.templates:
+            return codec.from_words(ranks, self.bits, length)
+        words = [(rank - self._pad(i)) % self.ranks for i, rank in enumerate(ranks[:count])]
+        message = codec.from_words(words, self.bits, length)
+        return message if message is not None and self._checks(message) == ranks[count:] else None
+
+    def _pad(self, place: int) -> int:
+        return self.stream("pad", place).below(self.ranks)
+
+    def _checks(self, message: bytes) -> list[int]:
+        stream = self.stream("check", message)
+        return [stream.below(self.ranks) for _ in range(-(-CHECK_BITS // self.bits))]
