@@ -1,0 +1,39 @@
+"""A program written against a release keeps working. The sample only ever gains entries."""
+
+import inspect
+import json
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+from editmark_hf import open_suspect, push_to_hub, verify_endpoint, verify_from_hub
+from editmark_hf.checkpoints.source import Source
+from editmark_hf.publishing.options import PublishOptions
+from editmark_hf.suspects.servers.options import ServerOptions
+from tests.support import interface
+
+RELEASED = json.loads((Path(__file__).parent / "samples" / "interface.json").read_text())
+
+
+def test_every_released_name_argument_and_flag_is_still_there():
+    now = interface.names() | interface.commands()
+    for name, parameters in RELEASED.items():
+        assert parameters.items() <= now[name].items(), name
+        added = [how for parameter, how in now[name].items() if parameter not in parameters]
+        assert not any(how.startswith("required") for how in added), name
+
+
+@pytest.mark.parametrize(
+    ("function", "kinds", "own"),
+    [
+        (open_suspect, [ServerOptions, Source], set()),
+        (verify_endpoint, [ServerOptions], {"samples", "alpha"}),
+        (verify_from_hub, [ServerOptions, Source], {"samples", "alpha"}),
+        (push_to_hub, [PublishOptions], {"max_shard_size"}),
+    ],
+)
+def test_no_option_is_lost_on_the_way_to_its_object(function, kinds, own):
+    """`gather` takes arguments by name, so one that no field matches would be ignored."""
+    options = {name for name, p in inspect.signature(function).parameters.items() if p.kind is p.KEYWORD_ONLY}
+    assert options - {field.name for kind in kinds for field in fields(kind)} == own
