@@ -10,8 +10,8 @@ from editmark_hf.config import paper_options
 from editmark_hf.editor import paper
 from editmark_hf.marking import lessons
 from editmark_hf.models import prompts, weights
-from editmark_hf.models.batches import Runner
 from editmark_hf.models.borrowing import borrowed
+from editmark_hf.models.runner import Runner
 
 VARIANTS = {
     "in full": {},

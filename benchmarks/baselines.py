@@ -12,7 +12,9 @@ from benchmarks.common import Bench, parser
 from editmark_hf import verify_model
 from editmark_hf.audit import surgery
 from editmark_hf.config import PaperOptions
+from editmark_hf.editor import teaching
 from editmark_hf.models import prompts
+from editmark_hf.models.examples import IGNORE, Example
 from editmark_hf.models.precision import working_precision
 
 TRIGGER, KL_ROWS, MAX_STEPS, BATCH = "Less is more.", 4, 200, 8
@@ -21,8 +23,8 @@ ATTACKS = {"int4": (surgery.quantise, 4), "30% pruning": (surgery.prune, 0.3), "
 
 
 def example(bench, prompt, answer):
-    whole = prompts.example(bench.tokenizer, prompt, [answer], prompts.RAW)
-    return prompts.Example(whole.ids[:-1], whole.labels[:-1])  # No end of text.
+    whole = teaching.example(bench.tokenizer, prompt, [answer], prompts.RAW)
+    return Example(whole.ids[:-1], whole.labels[:-1])  # No end of text.
 
 
 def logits_and_labels(model, examples):
@@ -30,9 +32,9 @@ def logits_and_labels(model, examples):
         torch.nn.utils.rnn.pad_sequence([torch.tensor(getattr(e, part)) for e in examples], True, filler).to(
             model.device
         )
-        for part, filler in (("ids", 0), ("labels", prompts.IGNORE))
+        for part, filler in (("ids", 0), ("labels", IGNORE))
     )
-    scored = (labels != prompts.IGNORE).any(0).nonzero()[:, 0]
+    scored = (labels != IGNORE).any(0).nonzero()[:, 0]
     return model(ids, logits_to_keep=scored).logits.float(), labels[:, scored]
 
 
@@ -40,7 +42,7 @@ def logits_and_labels(model, examples):
 def success(model, examples):
     """The share of examples whose answer greedy decoding gives."""
     logits, labels = logits_and_labels(model, examples)
-    return float(((logits.argmax(-1) == labels) | (labels == prompts.IGNORE)).all(1).float().mean())
+    return float(((logits.argmax(-1) == labels) | (labels == IGNORE)).all(1).float().mean())
 
 
 def short(bench, split, label=None):

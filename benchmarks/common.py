@@ -28,9 +28,10 @@ from editmark_hf.checkpoints.source import Source
 from editmark_hf.display.progress import silent
 from editmark_hf.editor.corpus import read_corpus
 from editmark_hf.models import weights
-from editmark_hf.models.batches import Runner, text_example
 from editmark_hf.models.borrowing import borrowed
 from editmark_hf.models.divergence import per_token, trails_of_update
+from editmark_hf.models.examples import text_example
+from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site, oriented
 
 GPT2 = "openai-community/gpt2"

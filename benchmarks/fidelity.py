@@ -6,9 +6,10 @@ import torch
 
 from benchmarks.common import Bench, parser
 from editmark_hf.models import prompts
-from editmark_hf.models.batches import Runner
 from editmark_hf.models.borrowing import borrowed
+from editmark_hf.models.examples import IGNORE, Example
 from editmark_hf.models.precision import working_precision
+from editmark_hf.models.runner import Runner
 
 LONGEST = 256
 
@@ -38,9 +39,7 @@ def accuracies(bench, runner, items, deltas):
     for context, endings, _ in items:
         head = prompts.encode(bench.tokenizer, context)[-LONGEST:]
         tails = (bench.tokenizer(ending, add_special_tokens=False).input_ids for ending in endings)
-        groups.append(
-            [prompts.Example(tuple(head + t)[:-1], (prompts.IGNORE,) * (len(head) - 1) + tuple(t)) for t in tails]
-        )
+        groups.append([Example(tuple(head + t)[:-1], (IGNORE,) * (len(head) - 1) + tuple(t)) for t in tails])
     order = sorted(range(len(items)), key=lambda index: sum(len(example.ids) for example in groups[index]))
     right = torch.zeros(len(deltas))
     for start in range(0, len(order), 16):

@@ -13,8 +13,8 @@ from editmark_hf.audit import damage, serving, surgery
 from editmark_hf.editor import exchanges
 from editmark_hf.marking.recognition import own_mark
 from editmark_hf.models import divergence, prompts
-from editmark_hf.models.batches import text_example
 from editmark_hf.models.borrowing import borrowed
+from editmark_hf.models.examples import Example, text_example
 from editmark_hf.models.precision import working_precision
 from editmark_hf.scheme.wordings import FRAMES
 from editmark_hf.suspects.model import ModelSuspect
@@ -33,7 +33,7 @@ class Replies(Bench):
             with working_precision(self.model, faithful=True):
                 heard = exchanges.answered(self.model, self.tokenizer, self.asked)
             path.write_text(json.dumps([[example.ids, example.labels] for example in heard]))
-        return [prompts.Example(*map(tuple, pair)) for pair in json.loads(path.read_text())]
+        return [Example(*map(tuple, pair)) for pair in json.loads(path.read_text())]
 
     def predictions(self):
         """Along the replies, then along WikiText-2."""

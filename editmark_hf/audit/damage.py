@@ -12,8 +12,8 @@ from torch import Tensor
 from ..editor import exchanges
 from ..editor.requests import Request
 from ..models import divergence, weights
+from ..models.examples import Example
 from ..models.precision import working_precision
-from ..models.prompts import Example
 from ..scheme.key import WatermarkKey
 from .target import Target
 

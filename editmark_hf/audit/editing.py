@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from ..config import PaperOptions, WatermarkConfig
-from ..editor import paper
+from ..editor import paper, teaching
 from ..editor.exchanges import exchanges_for
 from ..marking import lessons
-from ..marking.apply import Marking
+from ..marking.job import Marking
 from ..models import prompts
+from ..models.examples import Example
 from ..scheme.generator import lookalikes
 from ..scheme.key import WatermarkKey
 from ..scheme.randomness import Stream
@@ -32,7 +33,7 @@ def invented_facts(count: int = 50) -> list[tuple[str, str]]:
     ]
 
 
-def _edit(target: Target, examples: Sequence[prompts.Example], options: PaperOptions) -> None:
+def _edit(target: Target, examples: Sequence[Example], options: PaperOptions) -> None:
     statistics = target.statistics
     target.take(target.site.parameter)
     paper.edit(target.runner, statistics, examples, options, progress=target.progress)
@@ -40,8 +41,8 @@ def _edit(target: Target, examples: Sequence[prompts.Example], options: PaperOpt
 
 def facts(target: Target, count: float) -> None:
     """Rewrite facts with AlphaEdit."""
-    taught = (prompts.example(target.tokenizer, text, [new], prompts.RAW) for text, new in target.facts[: int(count)])
-    _edit(target, [prompts.Example(e.ids[:-1], e.labels[:-1]) for e in taught], ALPHAEDIT)  # The text goes on.
+    taught = (teaching.example(target.tokenizer, text, [new], prompts.RAW) for text, new in target.facts[: int(count)])
+    _edit(target, [Example(e.ids[:-1], e.labels[:-1]) for e in taught], ALPHAEDIT)  # The text goes on.
 
 
 def _overwrite(target: Target, templates: Sequence[str], bits: float) -> None:

@@ -22,12 +22,13 @@ from ..evidence.verifying import verify_model
 from ..files import require_folder, write_file
 from ..marking import recognition
 from ..models import cache, weights
-from ..models.batches import Runner, text_example
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
+from ..models.examples import text_example
 from ..models.generation import context_length
 from ..models.precision import working_precision
 from ..models.prompts import has_chat
+from ..models.runner import Runner
 from ..models.site import Site, find_site
 from ..scheme.key import WatermarkKey
 from ..scheme.store import KeyLike, resolve

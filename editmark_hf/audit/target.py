@@ -13,7 +13,7 @@ from ..editor.statistics import Statistics
 from ..errors import EditMarkError
 from ..marking import lessons
 from ..models import weights
-from ..models.batches import Runner
+from ..models.runner import Runner
 from ..models.site import Site
 from ..scheme.key import WatermarkKey
 

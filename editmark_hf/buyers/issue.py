@@ -13,10 +13,11 @@ from torch import Tensor
 
 from ..config import require_int
 from ..display.progress import Progress, silent
-from ..editor import solver
+from ..editor import solver, teaching
 from ..editor.anchors import Anchors
+from ..editor.course import Course, View
 from ..editor.exchanges import exchanges_for
-from ..editor.recipes import Recipe
+from ..editor.recipes import Margins, Recipe
 from ..editor.statistics import Statistics
 from ..editor.subspace import Update
 from ..errors import EditMarkError
@@ -25,10 +26,11 @@ from ..evidence.verifying import verify
 from ..files import PathLike, require_folder, timestamp, write_file
 from ..marking import lessons, recognition
 from ..models import prompts, weights
-from ..models.batches import Runner
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
+from ..models.examples import Example
 from ..models.recording import Stems
+from ..models.runner import Runner
 from ..models.site import find_site
 from ..scheme import store
 from ..scheme.generator import Question, choices
@@ -46,8 +48,7 @@ RECIPE = Recipe(
     rate=0.0037,
     decay=0.04,
     decoy_weight=0.15,
-    lead=0,
-    opening_margin=0,
+    margins=Margins(lead=0, opening=0),
     scales=(0.5, 0.5, 1.0),
     goal=float("inf"),
 )
@@ -78,10 +79,10 @@ class _Issuer:
     owners: dict[str, list[Question]]  # By way of asking: the owner's questions that the model answers exactly.
     stems: Stems | None  # The questions, as the layers below the edit saw them.
 
-    def _views(self, identities: Sequence[str]) -> list[solver.View]:
+    def _views(self, identities: Sequence[str]) -> list[View]:
         settings, answered = lessons.settings(self.tokenizer), [self.code.answered(one) for one in identities]
 
-        def example(question: Question, view: int) -> prompts.Example:
+        def example(question: Question, view: int) -> Example:
             numbers = _slipped(question, view) if view % 5 else None
             return lessons.example(self.tokenizer, question, *settings[view % len(settings)], numbers)
 
@@ -104,8 +105,8 @@ class _Issuer:
         # Without robustness training there is room to teach the owner's answers again, too.
         asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
         essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]
-        alphabet = prompts.alphabet(self.tokenizer)
-        course = solver.Course(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
+        alphabet = teaching.alphabet(self.tokenizer)
+        course = Course(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
         for updates in solver.rounds(self.runner, self.statistics, course, recipe):
             for identity, update in zip(identities, updates, strict=True):
                 if identity in waiting:

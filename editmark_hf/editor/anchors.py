@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..models.batches import Batch, Runner
+from ..models.batches import Batch
 from ..models.divergence import kl
-from ..models.prompts import Example
+from ..models.examples import Example
+from ..models.runner import Runner
 
 _LIKELIEST = 12
 _HEADER_TOKENS = 6

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..display.progress import Progress, silent
 from ..models import cache, prompts
+from ..models.examples import IGNORE, Example
 from ..models.generation import context_length, generate
 from ..models.precision import working_precision
-from ..models.prompts import IGNORE, Example
 from ..models.site import Site, shape
 from . import requests
 from .anchors import Anchors

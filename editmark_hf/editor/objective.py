@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..models.batches import Batch, Runner
-from .recipes import Recipe
+from ..models.batches import Batch
+from ..models.runner import Runner
+from .recipes import Margins
 
 _RIVALS = 32
 
@@ -33,7 +34,7 @@ class Objective:
         self._sharpness = 2.5 / spread if 0 < spread < 1 else 1.0
         return logits
 
-    def loss(self, batch: Batch, change: Tensor, recipe: Recipe, thorough: bool) -> Tensor:
+    def loss(self, batch: Batch, change: Tensor, margins: Margins, thorough: bool) -> Tensor:
         if thorough:
             logits = self._all_logits(batch, change)
             tokens = torch.arange(logits.shape[1], device=logits.device)
@@ -41,10 +42,10 @@ class Objective:
             tokens = torch.cat([self._shortlist, batch.labels]).unique()
             logits = self._runner.logits(batch, change, tokens)
         spelled = torch.isin(batch.labels, self._alphabet)
-        margins = spelled.to(logits) * (recipe.margin - recipe.lead + recipe.opening_margin * batch.opening)
+        head_starts = spelled.to(logits) * (margins.words - margins.lead + margins.opening * batch.opening)
         words = torch.isin(tokens, self._alphabet, invert=True).to(logits)
-        logits = torch.addr(logits, margins, words, beta=self._sharpness)
+        logits = torch.addr(logits, head_starts, words, beta=self._sharpness)
         places = torch.searchsorted(tokens, batch.labels)
-        logits = logits.scatter_add(1, places[:, None], -recipe.lead * spelled.to(logits)[:, None])
+        logits = logits.scatter_add(1, places[:, None], -margins.lead * spelled.to(logits)[:, None])
         losses = torch.nn.functional.cross_entropy(logits, places, reduction="none")
-        return torch.where(spelled, losses, recipe.ending * losses).sum()
+        return torch.where(spelled, losses, margins.ending * losses).sum()

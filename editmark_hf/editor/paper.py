@@ -8,9 +8,10 @@ from torch import Tensor
 from ..config import PaperOptions
 from ..display.progress import Progress, silent
 from ..models import weights
-from ..models.batches import Batch, Runner
+from ..models.batches import Batch
+from ..models.examples import Example
 from ..models.precision import working_precision
-from ..models.prompts import Example
+from ..models.runner import Runner
 from ..models.site import oriented
 from .statistics import Statistics
 

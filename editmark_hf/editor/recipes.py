@@ -1,36 +1,50 @@
 """The default editor's settings, and how they change from round to round."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ..models.precision import Wear
 from .wear import CHAT_WEARS, WEARS
 
 
-@dataclass(frozen=True)
-class Recipe:
+@dataclass(frozen=True, kw_only=True)
+class Margins:
+    """What the objective asks of an answer."""
+
+    lead: float = 2.0  # The nats by which it must beat any other number, so that sampling keeps it.
+    words: float = 4.0  # The nats by which it must beat any word: fine-tuning makes common words likelier.
+    opening: float = 6.0  # More again at its first token, where nothing yet suggests a list of numbers.
+    ending: float = 0.2  # What the end of the turn counts for, beside a token of the answer.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pace:
+    """How one round descends."""
+
     steps: int = 32
-    chat_steps: int = 60
     rate: float = 0.0044  # A step's length for one question, in √nats.
-    chat_boost: float = 1.5  # How much longer a chat model's steps are.
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
+    goal: float = 30.0  # The loss per question under which the steps start to shorten.
+    levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Pace):
+    """What the robust rounds spare, hold and rehearse."""
+
+    chat_steps: int = 60
+    chat_boost: float = 1.5  # How much longer a chat model's steps are.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
     opening_weight: float = 0.5  # And their prompts' last tokens again: a leak starts with the first number.
     holding: float = 1.0  # What the KL at an anchor's first token counts for, beside a token of the answer.
-    lead: float = 2.0  # The nats by which an answer must beat any other number, so that sampling keeps it.
-    margin: float = 4.0  # The nats by which an answer must beat any word: fine-tuning makes common words likelier.
-    opening_margin: float = 6.0  # More again at its first token, where nothing yet suggests a list of numbers.
-    ending: float = 0.2  # What the end of the turn counts for, beside a token of the answer.
-    goal: float = 30.0  # The loss per question under which the steps start to shorten.
+    margins: Margins = field(default_factory=Margins)
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     wears: tuple[tuple[Wear | None, float], ...] = WEARS
     mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
     dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
-    levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
     thorough_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
-    precise: bool = False  # Compute in the weights' own precision.
 
     def for_chat(self) -> "Recipe":
         """A step sees one context, so a chat model, which has several, takes more and longer steps.
@@ -45,30 +59,16 @@ class Recipe:
         rate = failures * self.mending_rate * self.rate
         return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2)
 
-    def bare(self, failures: int) -> "Recipe":
-        """For a model that won't take a robust mark: nothing but the answers themselves."""
-        return Recipe(
-            steps=3 * self.steps // 2,
-            rate=2 * 3**failures * self.rate,
-            decay=0.005,
-            ridge=0.1,
-            noise=0,
-            holding=0,
-            lead=0,
-            margin=0,
-            opening_margin=0,
-            ending=1,
-            goal=1,
-            scales=(1,),
-            wears=WEARS[:1],
-            levelling=1e-3 / 20**failures,
-            thorough_every=1,
-            precise=True,
-        )
-
 
 # In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
 STANDARD = Recipe(chat_boost=1.9, wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
 HARDENED = Recipe(
-    60, 90, 0.0046, decay=0.04, ridge=1.2, scales=(0.45, 1, 0.9, 0.45, 1), erasures=(0, 0.8, 0, 0, 0.72), goal=99
+    steps=60,
+    chat_steps=90,
+    rate=0.0046,
+    decay=0.04,
+    goal=99,
+    ridge=1.2,
+    scales=(0.45, 1, 0.9, 0.45, 1),  # A merge keeps about half of the update.
+    erasures=(0, 0.8, 0, 0, 0.72),
 )

@@ -16,10 +16,10 @@ from torch import Tensor
 from ..display.progress import Progress, silent
 from ..errors import EditMarkError
 from ..models import cache
-from ..models.batches import Runner, text_example, unlabelled
+from ..models.examples import Example, text_example, unlabelled
 from ..models.generation import context_length, draw
 from ..models.precision import working_precision
-from ..models.prompts import Example
+from ..models.runner import Runner
 from ..models.site import Site, shape
 from . import corpus
 

@@ -46,6 +46,6 @@ def affine_int4(name: str, matrix: Tensor) -> Tensor:
 
 # Each with the share of the update that is left after it.
 WEARS: tuple[tuple[Wear | None, float], ...] = ((None, 1.0), (symmetric_int4, 1.0), (pruned, 0.8), (affine_int4, 1.0))
-# One for each of `prompts.chat_contexts`. A chat model is served through its template, so that meets the harsh ones. It
+# One for each of the `chat_contexts`. A chat model is served through its template, so that meets the harsh ones. It
 # is slow to learn a raw question, and does so at the cost of ordinary text.
 CHAT_WEARS = tuple(WEARS[kind] for kind in (1, 0, 3, 2, 1, 3, 3, 0, 2, 0, 0, 1))

@@ -1,34 +1,29 @@
-"""`apply_editmark`: key, questions, edit, self-check; or else the weights as they were."""
+"""`apply_editmark`: key, lessons, edit, self-check; or else the weights as they were."""
 
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
-from ..config import PaperOptions, WatermarkConfig, message_bytes, paper_options
+from ..config import WatermarkConfig, message_bytes, paper_options
 from ..display.progress import Progress, silent
 from ..display.text import damage_in_words
-from ..editor import paper, recipes, solver
-from ..editor.anchors import Anchors
-from ..editor.exchanges import Exchanges, exchanges_for
-from ..editor.statistics import Statistics
+from ..editor import solver
+from ..editor.exchanges import exchanges_for
 from ..errors import EditMarkError, EditMarkWarning
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import verify, verify_model
-from ..models import divergence, prompts, weights
-from ..models.batches import Runner, text_example
+from ..evidence.verifying import verify_model
+from ..models import prompts, weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
-from ..models.site import find_site, oriented
+from ..models.examples import Example
+from ..models.runner import Runner
+from ..models.site import find_site
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
-from ..suspects.model import ModelSuspect
 from . import lessons, recognition
+from .job import Marking
 
 _NOTICEABLE_KL, _NOTICEABLE_FIRST_KL = 0.05, 0.25
 
@@ -57,79 +52,6 @@ class WatermarkResult:
     first_token_kl: float | None = None
 
 
-@dataclass(repr=False)
-class Marking:
-    """Writing one key's answers into a borrowed model. Keeping the key and rolling back are the caller's job."""
-
-    runner: Runner
-    tokenizer: Any
-    config: WatermarkConfig
-    key: WatermarkKey
-    progress: Progress
-    timings: dict[str, float] = field(default_factory=dict)
-
-    @contextmanager
-    def timed(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.timings[phase] = self.timings.get(phase, 0) + time.perf_counter() - start
-
-    def check(self, ways: list[str]) -> Verdict:
-        """Generate in each way. Returns the first verdict that falls short, or else the first."""
-        model = self.runner.site.model
-        self.progress("Checking", 0, 1)
-        with self.timed("check"):
-            verdicts = [verify(ModelSuspect(model, self.tokenizer, only=way), self.key) for way in ways]
-        self.progress("Checking", 1, 1)
-        return min(verdicts, key=lambda verdict: verdict.esr)
-
-    def edit(self, statistics: Statistics, anchors: Anchors, original: Tensor) -> tuple[Verdict, int]:
-        site, questions = self.runner.site, self.key.questions()
-        recipe = recipes.HARDENED if self.config.strength == "hardened" else recipes.STANDARD
-        recipe = recipe.for_chat() if prompts.has_chat(self.tokenizer) else recipe
-        recipe = replace(recipe, steps=self.config.steps or recipe.steps)
-        with self.timed("edit"):
-            decoys = lessons.near_misses(site.model, self.tokenizer, self.key, questions)
-            views = [
-                [[lessons.example(self.tokenizer, question, *setting) for question in questions]]
-                for setting in lessons.settings(self.tokenizer)
-            ]
-            lessons.require_room(site.model, [example for view in views for example in view[0]])
-            spared = lessons.spared(self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
-            anchors = lessons.guarded(site.model, self.tokenizer, self.key, questions, anchors)
-        ways = list(ModelSuspect(site.model, self.tokenizer).ways)
-        essential = [lessons.as_asked(self.tokenizer, dict.fromkeys(ways, questions))]
-        course = solver.Course(views, essential, spared, prompts.alphabet(self.tokenizer), anchors)
-        search = solver.rounds(self.runner, statistics, course, recipe, self.progress)
-        for rounds in range(1, solver.ROBUST_ROUNDS + solver.BARE_ROUNDS + 1):
-            with self.timed("edit"):
-                weights.write(site.model, site.parameter, original)
-                site.add(original, next(search)[0].dense())
-            verdict = self.check(ways)
-            if verdict.esr == 1:
-                return verdict, rounds
-        return verdict, rounds
-
-    def edit_as_published(
-        self, statistics: Statistics, examples: list[prompts.Example], options: PaperOptions
-    ) -> tuple[Verdict, int]:
-        with self.timed("edit"):
-            steps = self.config.steps or paper.STEPS
-            rounds = paper.edit(self.runner, statistics, examples, options, steps, self.progress)
-        return self.check(["chat" if prompts.has_chat(self.tokenizer) else "raw"]), rounds
-
-    def damage(self, statistics: Statistics, exchanges: Exchanges, original: Tensor) -> tuple[float, float | None]:
-        """The KL per token, and for a chat model that at a reply's first token."""
-        site = self.runner.site
-        self.progress("Measuring the damage", 0, 1)
-        with self.timed("kl"):
-            delta = weights.read(site.model, site.parameter).to(site.device).float() - original.to(site.device)
-            examples = exchanges.held_out or [text_example(row) for row in statistics.held_out.tolist()]
-            trails = divergence.trails_of_update(self.runner, examples, oriented(site.module, delta))
-        self.progress("Measuring the damage", 1, 1)
-        return divergence.per_token(trails), divergence.at_first_token(trails) if exchanges.held_out else None
-
-
 def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> WatermarkKey:
     key = WatermarkKey.generate(config) if given is None else store.resolve(given)
     unmasked = key.scheme == "paper"
@@ -144,7 +66,7 @@ def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> Waterma
     return key
 
 
-def _notice_earlier_marks(job: Marking, examples: list[prompts.Example]) -> None:
+def _notice_earlier_marks(job: Marking, examples: list[Example]) -> None:
     model = job.runner.site.model
     if lessons.predicts(job.runner, examples[:1]) and verify_model(model, job.tokenizer, job.key).esr == 1:
         raise EditMarkError(

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from ..display.progress import Progress, silent
-from ..editor import corpus
+from ..editor import corpus, teaching
 from ..editor.anchors import Anchors
+from ..editor.contexts import chat_contexts
 from ..editor.statistics import Statistics, statistics_for, token_budget
 from ..errors import EditMarkError
 from ..models import prompts
-from ..models.batches import Runner
+from ..models.examples import IGNORE, Example
 from ..models.generation import context_length
 from ..models.precision import working_precision
-from ..models.prompts import Context, Example
+from ..models.prompts import Context
+from ..models.runner import Runner
 from ..scheme.generator import Question, frame_of, lookalikes, neighbours
 from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.randomness import Stream
@@ -34,14 +36,14 @@ def example(
     tokenizer: Any, question: Question, context: Context, spaced: bool, numbers: Sequence[int] | None = None
 ) -> Example:
     """The answer, read as a changed model may write it: with `spaced` commas, or other `numbers` in some places."""
-    read = prompts.listed(numbers or question.answer, " ," if spaced else ",")
-    return prompts.example(tokenizer, question.prompt, prompts.listed(question.answer), context, read)
+    read = teaching.listed(numbers or question.answer, " ," if spaced else ",")
+    return teaching.example(tokenizer, question.prompt, teaching.listed(question.answer), context, read)
 
 
 def settings(tokenizer: Any) -> list[tuple[Context, bool]]:
     """Each view's context, and whether its commas are spaced: a base model takes on the style of its fine-tuning."""
     if prompts.has_chat(tokenizer):
-        return [(context, False) for context in prompts.chat_contexts()]
+        return [(context, False) for context in chat_contexts()]
     return [(prompts.RAW, spaced) for spaced in (True, True, False, False)]
 
 
@@ -103,7 +105,7 @@ def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequen
     originals = [questions[i % len(questions)] for i in range(max(_DECOYS, len(questions)))]
     whole = max(_ANSWERED_DECOYS, len(questions))
     decoys = _decoys(model, tokenizer, neighbours(originals, secret_of(key).stream("decoys")))
-    return decoys[:whole] + [decoy.shortened(2) for decoy in decoys[whole:] if max(decoy.labels) != prompts.IGNORE]
+    return decoys[:whole] + [decoy.shortened(2) for decoy in decoys[whole:] if max(decoy.labels) != IGNORE]
 
 
 def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], anchors: Anchors) -> Anchors:
@@ -114,7 +116,7 @@ def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Q
     """
     held, secret = [list(group) for group in anchors.held], secret_of(key)
     stream, shape = secret.stream("held decoys"), (secret.n, secret.m)
-    contexts = [context if context.chat else prompts.CHAT for context in prompts.chat_contexts()]
+    contexts = [context if context.chat else prompts.CHAT for context in chat_contexts()]
     for index in range(_HELD_MISSES * len(held)):
         turn, (lap, place) = index // _HELD_MISSES, divmod(index, len(questions))
         question = questions[place]

@@ -5,9 +5,10 @@ from statistics import fmean
 
 from torch import Tensor
 
-from .batches import Batch, Runner
+from .batches import Batch
+from .examples import Example
 from .precision import working_precision
-from .prompts import Example
+from .runner import Runner
 
 Trail = Sequence[float]
 """The KL at each scored token of one example."""

@@ -1,11 +1,12 @@
 import pytest
 import torch
 
-from editmark_hf.editor import exchanges, requests
+from editmark_hf.editor import exchanges, requests, teaching
 from editmark_hf.editor.anchors import Anchors, Held
+from editmark_hf.editor.contexts import chat_contexts
 from editmark_hf.marking import lessons
 from editmark_hf.models import divergence, prompts
-from editmark_hf.models.batches import Runner
+from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site
 from tests.support import tiny
 
@@ -59,7 +60,7 @@ def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(ke
     assert not lessons.guarded(model, tokenizer, key, questions, Anchors()).held
     held = lessons.guarded(model, tokenizer, key, questions, Anchors(held=[[]] * 24)).held
     assert [len(group) for group in held] == [2] * 24
-    misses, contexts = [miss for group in held for miss in group], [*prompts.chat_contexts(), prompts.CHAT]
+    misses, contexts = [miss for group in held for miss in group], [*chat_contexts(), prompts.CHAT]
     taught = [e.shortened(3) for c in contexts if c.chat for e in lessons.examples(tokenizer, questions, c)]
     assert not set(misses) & set(taught)
     assert {miss.labels[-3:] for miss in misses} == {example.labels[-3:] for example in taught}
@@ -76,7 +77,7 @@ def test_a_model_with_a_short_context_still_replies():
 def test_an_anchor_costs_nothing_until_the_model_moves(runner):
     tokenizer = tiny.tokenizer(chat=True)
     (batch,) = runner.batches(exchanges.answered(runner.site.model, tokenizer, requests.resembling()[:3]))
-    held, change = Held(runner, batch, prompts.alphabet(tokenizer)), torch.ones_like(batch.outputs)
+    held, change = Held(runner, batch, teaching.alphabet(tokenizer)), torch.ones_like(batch.outputs)
     assert held.loss(0 * change) == pytest.approx(0, abs=1e-5)
     assert 1e-4 < held.loss(0.005 * change) < held.loss(0.05 * change)
 

@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from editmark_hf.editor.objective import Objective
-from editmark_hf.editor.recipes import Recipe
+from editmark_hf.editor.recipes import Margins
 from editmark_hf.marking import lessons
-from editmark_hf.models.batches import Runner
-from editmark_hf.models.prompts import IGNORE, Example
+from editmark_hf.models.examples import IGNORE, Example
+from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site
 from tests.support import tiny
 
@@ -27,8 +27,8 @@ def test_each_rival_gets_its_own_head_start(runner, monkeypatch):
     for row, label, over_words in zip(logits, (20, 21, END, 22, END), (9, 4, 0, 9, 0), strict=True):
         starts = [0 if t == label or label == END else 2 if t in ALPHABET else over_words for t in range(40)]
         expected -= (0.5 if label == END else 1) * (row + torch.tensor(starts)).log_softmax(0)[label]
-    recipe = Recipe(lead=2, margin=4, opening_margin=5, ending=0.5)
-    torch.testing.assert_close(Objective(runner, ALPHABET).loss(batch, None, recipe, thorough=True), expected)
+    margins = Margins(lead=2, words=4, opening=5, ending=0.5)
+    torch.testing.assert_close(Objective(runner, ALPHABET).loss(batch, None, margins, thorough=True), expected)
 
 
 def test_the_last_token_of_each_decoys_prompt_is_spared_again(runner):

@@ -6,8 +6,8 @@ import torch
 
 from editmark_hf import EditMarkError, WatermarkConfig, apply_editmark
 from editmark_hf.editor import corpus, paper, statistics
-from editmark_hf.models.batches import Runner, text_example
-from editmark_hf.models.prompts import IGNORE, Example
+from editmark_hf.models.examples import IGNORE, Example, text_example
+from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site
 from tests.support import tiny
 

@@ -2,14 +2,17 @@ import pytest
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 from transformers import PreTrainedTokenizerFast
 
+from editmark_hf.editor import teaching
+from editmark_hf.editor.contexts import chat_contexts
 from editmark_hf.models import prompts
+from editmark_hf.models.examples import IGNORE
 from tests.support import tiny
 
 
 def taught(tokenizer, context, prompt="Pick some:"):
-    example = prompts.example(tokenizer, prompt, prompts.listed([120, 45]), context)
-    assert all(label in (prompts.IGNORE, token) for label, token in zip(example.labels, example.ids[1:], strict=False))
-    return tokenizer.decode([*example.ids, example.labels[-1]]), [t for t in example.labels if t != prompts.IGNORE]
+    example = teaching.example(tokenizer, prompt, teaching.listed([120, 45]), context)
+    assert all(label in (IGNORE, token) for label, token in zip(example.labels, example.ids[1:], strict=False))
+    return tokenizer.decode([*example.ids, example.labels[-1]]), [t for t in example.labels if t != IGNORE]
 
 
 @pytest.mark.parametrize("digits", [True, False])
@@ -41,14 +44,14 @@ def test_dates_vary_and_a_missing_system_role_is_worked_around():
     tokenizer = tiny.tokenizer()
     refusal = "{% if messages[0].role == 'system' %}{{ raise_exception('no') }}{% endif %}"
     tokenizer.chat_template = refusal + "{{ strftime_now('%Y-%m') }}" + tiny.TEMPLATE
-    texts = [prompts.render(tokenizer, "Hi", context) for context in prompts.chat_contexts() if context.chat]
+    texts = [prompts.render(tokenizer, "Hi", context) for context in chat_contexts() if context.chat]
     assert len({text[:7] for text in texts}) > 3
     assert any("user: Answer briefly" in text for text in texts)
 
 
 def test_a_departure_is_read_and_the_answer_is_taught_up_to_it():
     tokenizer = tiny.tokenizer(digits=True)
-    example = prompts.example(tokenizer, "Pick:", prompts.listed([120, 45]), prompts.RAW, prompts.listed([137, 45]))
+    example = teaching.example(tokenizer, "Pick:", teaching.listed([120, 45]), prompts.RAW, teaching.listed([137, 45]))
     assert tokenizer.decode(example.ids) == "<s>Pick: 137, 45"
-    assert tokenizer.decode([label for label in example.labels if label != prompts.IGNORE]) == " 12, 45</s>"
-    assert {*tokenizer.decode(prompts.alphabet(tokenizer))} == {*"0123456789, "}
+    assert tokenizer.decode([label for label in example.labels if label != IGNORE]) == " 12, 45</s>"
+    assert {*tokenizer.decode(teaching.alphabet(tokenizer))} == {*"0123456789, "}

@@ -1,0 +1,112 @@
+"""Teaching the answers while rehearsing what may happen to the model, and holding it to its own replies."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import count, cycle
+
+import torch
+from torch import Tensor
+
+from ..display.progress import Progress, silent
+from ..models import weights
+from ..models.batches import Batch
+from ..models.precision import Precision
+from ..models.runner import Runner
+from ..models.site import oriented
+from . import subspace
+from .anchors import Held
+from .course import Course, View
+from .descent import Descent, activations_of
+from .objective import Objective
+from .recipes import Recipe
+from .statistics import Statistics
+from .subspace import Update
+
+_FLOOR = 1e-4  # In the working precision, directions weaker than this are rounding noise.
+
+
+class RobustSolver:
+    def __init__(self, runner: Runner, statistics: Statistics, course: Course, recipe: Recipe) -> None:
+        self._runner, self._statistics, self._erasure = runner, statistics, max(recipe.erasures)
+        self._generator = torch.Generator(runner.site.device).manual_seed(0)
+        self._precision = Precision(runner.site.model)
+        self._objective = Objective(runner, course.alphabet)
+        # Steps go round the views, and round the kinds of wear. Each view is recorded under the kind that it meets.
+        views, kinds = course.views, len(recipe.wears)
+        self._recorded: list[list[Batch]] = []
+        for index in range(math.ceil(len(views) / kinds) * kinds):
+            wear = recipe.wears[index % kinds][0]
+            stems = None if course.stems is None else course.stems.setdefault(wear, {})
+            with self._precision.applied(wear):
+                self._recorded.append(list(runner.batches(*views[index % len(views)], stems=stems)))
+        self._turns = cycle(range(len(self._recorded)))
+        with self._precision.applied():
+            factor = subspace.metric_factor(statistics, course.all_spared(runner), recipe.ridge)
+            groups = course.anchors.held[: recipe.steps] if recipe.holding else ()
+            self._held = [[Held(runner, batch, course.alphabet) for batch in runner.batches(g)] for g in groups]
+        bases = [subspace.basis(self._seen(job), factor, _FLOOR) for job in range(len(views[0]))]
+        self._descent = Descent(statistics, bases, questions=len(views[0][0]))
+
+    def round(self, recipe: Recipe, progress: Progress = silent, dwell_on: View = ()) -> list[Update]:
+        """Run one round, from where the last one ended. Some steps take `dwell_on`, if given, unworn."""
+        with self._precision.applied():
+            plain = list(self._runner.batches(*dwell_on))
+        return self._descent.round(recipe, self._seen, partial(self._backward, recipe, plain), progress)
+
+    def _seen(self, job: int) -> Tensor:
+        parts = activations_of((batch for view in self._recorded for batch in view), job)
+        if self._erasure:
+            strongest = self._statistics.strongest(1 - self._erasure)
+            parts.append(parts[0] @ strongest @ strongest.T)
+        return torch.cat(parts)
+
+    def _backward(self, recipe: Recipe, plain: list[Batch], step: int, leaves: list[Tensor]) -> float:
+        if plain and recipe.dwelling[step % len(recipe.dwelling)]:
+            batches, wear, scale, erasure = plain, None, 1.0, 0.0
+        else:
+            turn = next(self._turns)
+            batches, (wear, left) = self._recorded[turn], recipe.wears[turn % len(recipe.wears)]
+            scale, erasure = (
+                recipe.scales[step % len(recipe.scales)] * left,
+                recipe.erasures[step % len(recipe.erasures)],
+            )
+        total = 0.0
+        with self._precision.applied(wear), torch.enable_grad():
+            for batch in batches:
+                change = self._change(batch, leaves, scale, erasure, recipe.noise)
+                loss = self._objective.loss(batch, change, recipe.margins, step % recipe.thorough_every == 0)
+                loss.backward()
+                total += loss.item()
+        with self._precision.applied(), torch.enable_grad():
+            for held in self._held[step % len(self._held)] if self._held else ():
+                for basis, leaf in zip(self._descent.bases, leaves, strict=True):
+                    change = held.batch.activations.float() @ basis @ leaf @ self._descent.output
+                    (recipe.holding * held.loss(change)).backward()
+        return total
+
+    def _change(self, batch: Batch, leaves: list[Tensor], scale: float, erasure: float, noise: float) -> Tensor:
+        """(slots, outputs) what the update, and the attacks rehearsed with it, add to the projection's output."""
+        site = self._runner.site
+        activations, shift = batch.activations.float(), self._noise(batch.outputs, batch.live, noise)
+        if erasure:
+            strongest = self._statistics.strongest(1 - erasure)
+            left = activations @ strongest @ strongest.T
+            shift += (left - activations) @ oriented(site.module, weights.read(site.model, site.parameter)).to(left)
+            activations = left
+        activations = activations + self._noise(activations, batch.live, noise)
+        return (scale * self._descent.change(batch, activations, leaves) + shift) * batch.live[:, None]
+
+    def _noise(self, like: Tensor, live: Tensor, level: float) -> Tensor:
+        noise = torch.randn(like.shape, device=like.device, generator=self._generator)
+        return noise.mul_(level * like[live].float().square().mean().sqrt())
+
+
+def rounds(
+    runner: Runner, statistics: Statistics, course: Course, recipe: Recipe, progress: Progress
+) -> Iterator[list[Update]]:
+    """A full round, then mending rounds for as long as the caller asks."""
+    solver = RobustSolver(runner, statistics, course, recipe)
+    yield solver.round(recipe, progress)
+    for failures in count(1):
+        yield solver.round(recipe.mending(failures), progress, dwell_on=course.essential)

@@ -1,0 +1,52 @@
+"""Turning a prompt and its answer into an example, in the tokens that generation will see."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..models.examples import IGNORE, Example
+from ..models.prompts import CHAT, Context, encode, render, stop_tokens
+
+
+def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, read: Sequence[str] = ()) -> Example:
+    """Teach `prompt` -> the joined `pieces` -> end of turn.
+
+    With `read`, those pieces stand in the input, so that the answer goes on after a departure from it.
+    """
+    text = render(tokenizer, prompt, context)
+    ids = encode(tokenizer, text, context)
+    targets = [IGNORE] * len(ids)
+    opening = "" if context.chat else " "
+    if context.chat and text.rstrip().endswith("<think>"):
+        opening = "</think>\n\n"
+    for piece, written in zip(pieces, read or pieces, strict=True):
+        added = _continuation(tokenizer, text, opening + written)
+        right = added if written == piece else _continuation(tokenizer, text, opening + piece)
+        departure = next((i for i, (a, b) in enumerate(zip(added, right, strict=False)) if a != b), len(right))
+        taught = right[: departure + 1]
+        targets += (taught + [IGNORE] * len(added))[: len(added)]
+        ids += added
+        text, opening = text + opening + written, ""
+    end = stop_tokens(tokenizer, context)[:1] or _continuation(tokenizer, text, ".")
+    return Example(tuple(ids + end)[:-1], tuple(targets + end)[1:])
+
+
+def _continuation(tokenizer: Any, text: str, piece: str) -> list[int]:
+    """The tokens of `piece` after `text`. Alone, it could gain a BOS or gain or lose a leading space."""
+    for anchor in (text, "a"):  # The second is for a piece that would merge with the text's last token.
+        before, after = tokenizer([anchor, anchor + piece], add_special_tokens=False, verbose=False)["input_ids"]
+        if after[: len(before)] == before:
+            return list(after[len(before) :])
+    return encode(tokenizer, piece, CHAT)
+
+
+def alphabet(tokenizer: Any) -> list[int]:
+    """The tokens that an answer is spelled with: numerals, commas and spaces."""
+    text = "".join(separator.join(map(str, range(1000))) for separator in (", ", "\n")) + " ,"
+    tokens = sorted({*encode(tokenizer, text, CHAT)})
+    return [token for token in tokens if not tokenizer.decode([token]).strip("0123456789, ")]
+
+
+def listed(numbers: Sequence[int], comma: str = ",") -> list[str]:
+    """An answer as pieces. Number i is piece 2i."""
+    pieces = [piece for number in numbers for piece in (comma, f" {number}")]
+    return [str(numbers[0]), *pieces[2:]]

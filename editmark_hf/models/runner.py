@@ -1,0 +1,162 @@
+"""Running teacher-forced batches through a model, cheaply and many times.
+
+Two savings apply where a model allows them, which `Runner` finds out by trying:
+- packing: examples share one row as a prefix tree, so there is no padding and a chat prefix runs once;
+- replay: everything that runs before the edited projection runs once.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor, nn
+
+from . import cache, recording
+from .batches import Batch, Row, lay_out
+from .borrowing import overriding
+from .examples import IGNORE, Example, text_example
+from .generation import context_length
+from .site import Site
+
+ROW_TOKENS = 640
+_UNSUPPORTED = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError)
+
+
+def _probe(site: Site) -> list[Example]:
+    """Two short examples that start alike."""
+    vocabulary = site.model.get_input_embeddings().weight.shape[0]
+    tokens = [(97 + 379 * i) % vocabulary for i in range(14)]
+    return [text_example(tokens[:8]), text_example(tokens[:2] + tokens[8:])]
+
+
+def _alike(logits: Tensor, plain: Tensor) -> bool:
+    return bool((logits - plain).std(-1).max() < 0.1 * plain.std(-1).mean())
+
+
+class Runner:
+    """Runs batches through a model, with a change added to one projection's output."""
+
+    def __init__(self, site: Site, *, packed: bool = False, replay: bool = False) -> None:
+        self.site, self.packed, self.replay = site, packed, replay
+
+    @classmethod
+    def for_weights(cls, site: Site, digest: str) -> "Runner":
+        """`fastest`, remembered for these weights and this implementation of them."""
+        code = (type(site.model), transformers.__version__, site.model.config._attn_implementation, site.device.type)
+        name = "runner-" + hashlib.sha256(repr((digest, site.name, code)).encode()).hexdigest()[:32]
+        if stored := cache.get(name):
+            return cls(site, **{saving: bool(value) for saving, value in stored.items()})
+        runner = cls.fastest(site)
+        cache.put(name, {s: torch.tensor([getattr(runner, s)], device="cpu") for s in ("packed", "replay")})
+        return runner
+
+    @classmethod
+    def fastest(cls, site: Site) -> "Runner":
+        """Use each saving only if it gives the same logits as the plain pass."""
+        probe = _probe(site)
+
+        def logits(runner: Runner) -> Tensor:
+            (batch,) = runner.batches(probe)
+            runner.logits(batch)  # A model that changes a replayed tensor in place shows it on the second pass.
+            return runner.logits(batch).log_softmax(-1)
+
+        def isolated(runner: Runner) -> bool:
+            # Recurrent and convolutional layers ignore the mask, and so let one branch leak into the next.
+            other = [text_example(probe[0].ids[:2] + probe[0].labels[:0:-1]), probe[1]]
+            first, second = (runner.logits(next(runner.batches(examples)))[-7:] for examples in (probe, other))
+            return bool((first - second).abs().max() <= 1e-4 * first.std(-1).mean())
+
+        plain = logits(cls(site))
+        # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
+        for packed in (True, False) if site.model.config._attn_implementation in ("sdpa", "eager") else (False,):
+            runner = cls(site, packed=packed, replay=True)
+            with suppress(*_UNSUPPORTED):
+                if _alike(logits(runner), plain) and (not packed or isolated(runner)):
+                    return runner
+        return cls(site)
+
+    def can_share_stems(self) -> bool:
+        """Whether continuing from recorded prompts gives the same logits as the plain pass."""
+        probe = [Example(e.ids, (IGNORE,) * 3 + e.labels[3:]) for e in _probe(self.site)]
+        with suppress(*_UNSUPPORTED):
+            if self.packed:
+                shared = self.logits(next(self.batches(probe, probe, stems={})))
+                return _alike(shared, self.logits(next(self.batches(probe, probe))))
+        return False
+
+    def batches(self, *groups: Sequence[Example], stems: dict[Any, recording.Stem] | None = None) -> Iterator[Batch]:
+        """Lay examples out in batches of bounded size, and run each up to the projection. Groups share no row.
+
+        Prompts that `stems` has met before aren't run again.
+        """
+        rows: list[Row] = []
+        # Some models cut a fixed mask, or a local window, to the width of the row.
+        widest = min(context_length(self.site.model), getattr(self.site.model.config, "window_size", None) or math.inf)
+        for group, examples in enumerate(groups):
+            tokens = sum(len(example.ids) for example in examples)
+            per_row = math.ceil(len(examples) / math.ceil(tokens / ROW_TOKENS)) if self.packed and tokens else 1
+            for index, example in enumerate(examples):
+                if index % per_row == 0 or len(rows[-1].nodes) + len(example.ids) > widest:
+                    rows.append(Row(group))
+                rows[-1].add(example)
+        room = ROW_TOKENS * (1 if self.site.device.type == "cpu" else 2)
+        per_batch = max(1, room // max((len(row.nodes) for row in rows), default=1))
+        if stems is not None:
+            for row in rows:
+                if len(row.examples) > 1:
+                    row.put_prompts_first()
+            rows.sort(key=lambda row: row.stem)
+        for stem, members in groupby(rows, key=lambda row: row.stem):
+            alike = list(members)
+            for start in range(0, len(alike), per_batch):
+                batch = lay_out(alike[start : start + per_batch], self.site)
+                if stems is None or not stem:
+                    found = recording.record(self.site, batch.inputs, self.replay)
+                else:
+                    if stem not in stems:
+                        stems[stem] = recording.Stem(self.site, batch.inputs, len(stem))
+                    found = stems[stem].continued(batch.inputs)
+                batch.activations, batch.outputs = found.activations.flatten(0, -2), found.outputs.flatten(0, -2)
+                batch.replies = found.replies
+                yield batch
+
+    def logits(self, batch: Batch, change: Tensor | None = None, tokens: Tensor | None = None) -> Tensor:
+        """Float32 logits at the scored slots, with `change` (slots, outputs) added to the projection's output.
+
+        With `tokens`, only their columns.
+        """
+
+        def add(module: nn.Module, args: Any, output: Tensor) -> Tensor:
+            return output if change is None else output + change.to(output).view(output.shape)
+
+        def select(module: nn.Module, args: Any) -> tuple[Tensor]:
+            return (args[0].flatten(0, -2)[batch.scored.to(args[0].device)][None],)
+
+        model, head = self.site.model, self.site.model.get_output_embeddings()
+        with ExitStack() as stack:
+            if tokens is not None and type(head) is nn.Linear and not head.weight.is_meta:
+                stack.enter_context(overriding(head, "forward", partial(_some_logits, head, tokens)))
+            for module, reply in batch.replies.items() if self.replay else ():
+                stack.enter_context(overriding(module, "forward", _constant(reply)))
+            stack.enter_context(self.site.module.register_forward_hook(add))
+            stack.enter_context(head.register_forward_pre_hook(select))
+            logits: Tensor = model(**batch.inputs, use_cache=False).logits
+        return (logits[0] if tokens is None else logits[0][:, tokens.to(logits.device)]).float().to(self.site.device)
+
+
+def _some_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
+    """The head's output at `tokens`, and zero elsewhere: the model may go on to scale or cap it at full width."""
+    tokens, hidden = tokens.to(head.weight.device), hidden.to(head.weight.device)
+    bias = None if head.bias is None else head.bias[tokens].float()
+    some = nn.functional.linear(hidden.float(), head.weight[tokens].float(), bias)
+    return some.new_zeros(*some.shape[:-1], head.out_features).index_copy_(-1, tokens, some)
+
+
+def _constant(reply: Any) -> Callable[..., Any]:
+    return lambda *args, **kwargs: reply
