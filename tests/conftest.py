@@ -3,16 +3,28 @@ import os
 from types import SimpleNamespace
 
 import pytest
+import torch
 from hypothesis import settings
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
+from editmark_hf.models.runner import Runner
+from editmark_hf.models.site import find_site
 from tests.support import tiny
 from tests.support.hub import Hub
 from tests.support.real import smollm
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=150, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever needs SmolLM2 is slow. Marking gpt2 starts first, so that the other tests run beside it."""
+    for item in items:
+        if "smol" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+    items.sort(key=lambda item: "gpt2" not in item.fixturenames)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -70,3 +82,10 @@ def smol(tmp_path_factory):
 def hub(tmp_path, monkeypatch):
     with Hub().serving(monkeypatch, tmp_path / "hf") as running:
         yield running
+
+
+@pytest.fixture
+def runner():
+    """A tiny model's, with gradients off while the test runs."""
+    with torch.no_grad():
+        yield Runner.fastest(find_site(tiny.model()))

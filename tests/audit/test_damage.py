@@ -1,12 +1,10 @@
 import copy
-import json
 
 import pytest
 import torch
 
-from editmark_hf import EditMarkError, EditMarkWarning, WatermarkConfig, apply_editmark, push_to_hub, run_audit
+from editmark_hf import EditMarkError, push_to_hub, run_audit
 from editmark_hf.cli import main
-from editmark_hf.marking import apply, notes
 from editmark_hf.models import prompts
 from tests.support import tiny
 
@@ -50,23 +48,6 @@ def test_marking_reports_the_damage_on_replies_and_so_does_the_card(chatty, mark
     assert f"along its replies to held-out requests | {result.kl:.2g} nats per token" in cards[0]
     assert f"first token | {result.first_token_kl:.2g} nats" in cards[0]
     assert f"text that it wrote | {marked.result.kl:.2g} nats per token" in cards[1]
-
-
-@pytest.mark.parametrize(
-    ("figures", "words"),
-    [((0.06, None), "0.06 nats per token of text"), ((0.01, 0.3), "replies .* 0.3 at their first")],
-)
-def test_noticeable_damage_is_warned_of(monkeypatch, figures, words):
-    monkeypatch.setattr(apply.Marking, "damage", lambda *args: figures)
-    with pytest.warns(EditMarkWarning, match=words):
-        apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("warned", 1))
-
-
-def test_a_note_without_a_first_token_figure_still_opens(home, key):
-    note = {"version": 1, "fingerprint": key.fingerprint, "layer": "l", "digest": "d", "kl": 0.01, "marked_at": "then"}
-    (home / f"{key.fingerprint}.marks").mkdir(parents=True)
-    (home / f"{key.fingerprint}.marks" / "d.json").write_text(json.dumps(note))
-    assert notes.recall(key) == [notes.Mark(key.fingerprint, "l", "d", 0.01, "then", None)]
 
 
 def test_every_difference_from_the_original_counts_whatever_the_layer(chatty):

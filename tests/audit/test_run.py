@@ -1,13 +1,12 @@
 import json
 
 import pytest
-import torch
 
 from editmark_hf import EditMarkError, run_audit
-from editmark_hf.audit import run, surgery
+from editmark_hf.audit import run
 from editmark_hf.audit.catalogue import ATTACKS
-from tests.marking.test_apply import state
 from tests.support import tiny
+from tests.support.tiny import state
 
 CHEAP = {name: attack.full[:1] for name, attack in ATTACKS.items()}
 
@@ -46,10 +45,6 @@ def test_an_interrupted_audit_restores_and_resumes(marked, monkeypatch):
     report = run_audit(marked.model, marked.tokenizer, marked.key, attacks=attacks)
     assert len(measured) == 3 + 3  # The baseline again, and the two that were left.
     assert all(row.detected for row in report.rows)
-
-
-def test_rounding_uses_the_levels_that_it_claims():
-    assert len(surgery._round(torch.linspace(-1, 1, 999), 4).unique()) == 15
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import io
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -82,14 +81,6 @@ def test_issuing_again_skips_what_is_done_even_after_a_kill(marked, issued, home
 def test_an_unmarked_model_is_refused(marked, tmp_path):
     with pytest.raises(EditMarkError, match="doesn't carry"):
         issue_copies(marked.base, marked.tokenizer, marked.key, ["a"], tmp_path)
-
-
-def test_many_writers_lose_nothing(key, home):
-    entries = [ledger.Entry(f"b{i}", "2026", "p", f"{i:032}") for i in range(50)]
-    with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda entry: ledger.record(key, entry), entries * 2))
-    (ledger.folder(key) / ".editmark-killed").write_text("{")
-    assert set(ledger.entries(key)) == set(entries)
 
 
 def test_two_processes_under_accelerate_launch(marked, home, tmp_path):

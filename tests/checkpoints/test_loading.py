@@ -2,17 +2,12 @@ import copy
 import json
 import shutil
 
-import httpx2 as httpx
-import huggingface_hub
 import pytest
 import torch
-from huggingface_hub.utils._http import default_client_factory
 from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file, save_file
 
 from editmark_hf import EditMarkError, verify_from_hub
-from tests.support.hub import TOKEN
-from tests.support.tiny import oracle
 
 
 @pytest.fixture
@@ -98,29 +93,3 @@ def test_a_damaged_suspect_is_an_error_and_is_not_cleared(marked, folder, damage
             path.unlink()
     with pytest.raises(EditMarkError):
         verify_from_hub(folder, marked.key)
-
-
-def test_hosted_inference(key, monkeypatch):
-    """The router's address is fixed, so the real client gets a transport that answers in its place."""
-    monkeypatch.setenv("HF_TOKEN", TOKEN)
-    ask, seen, status = oracle(key.questions()), [], [200]
-
-    def router(request):
-        seen.append(request)
-        if request.method == "GET":
-            mapping = {"together": {"status": "live", "providerId": "m", "task": "conversational"}}
-            return httpx.Response(200, json={"id": "thief/model", "inferenceProviderMapping": mapping})
-        content = ask(json.loads(request.content)["messages"][0]["content"])
-        return httpx.Response(status[0], json={"choices": [{"message": {"content": content}}]})
-
-    huggingface_hub.set_client_factory(lambda: httpx.Client(transport=httpx.MockTransport(router)))
-    try:
-        assert verify_from_hub("thief/model", key, hosted=True).message == b"acme"
-        status[0] = 402
-        with pytest.raises(EditMarkError, match="HTTP 402"):
-            verify_from_hub("thief/model", key, hosted=True)
-        with pytest.raises(EditMarkError, match="repo id"):
-            verify_from_hub("http://127.0.0.1:1/v1", key, hosted=True)
-    finally:
-        huggingface_hub.set_client_factory(default_client_factory)
-    assert all(request.url.host.endswith("huggingface.co") and "/resolve/" not in request.url.path for request in seen)

@@ -1,6 +1,5 @@
 import io
 import json
-import subprocess
 import sys
 
 import pytest
@@ -28,13 +27,6 @@ def base(tmp_path):
     tiny.model().save_pretrained(tmp_path / "base")
     tiny.tokenizer().save_pretrained(tmp_path / "base")
     return tmp_path / "base"
-
-
-def test_help_doesnt_import_torch():
-    code = "import sys; from editmark_hf.cli import main; main(['verify', '--help']); sys.exit('torch' in sys.modules)"
-    assert (
-        "--replies" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
-    )
 
 
 def test_embed_then_verify(run, base, tmp_path):

@@ -1,18 +1,10 @@
 import pytest
 
 from editmark_hf import WatermarkConfig, apply_editmark
-from editmark_hf.editor import recipes, solver, wear
+from editmark_hf.editor import solver
 from editmark_hf.editor.contexts import chat_contexts
 from editmark_hf.editor.robust import RobustSolver
-from editmark_hf.models import prompts
 from tests.support import tiny
-
-
-def test_a_chat_model_rehearses_each_way_of_being_asked_as_it_is_and_rounded():
-    met = list(zip(chat_contexts(), (kind for kind, _ in recipes.STANDARD.for_chat().wears), strict=True))
-    plain = {kind for context, kind in met if context.chat and not context.system}
-    assert plain >= {None, wear.symmetric_int4, wear.affine_int4}
-    assert None in {kind for context, kind in met if context == prompts.RAW}
 
 
 class EnoughError(Exception):

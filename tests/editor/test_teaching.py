@@ -3,7 +3,6 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, 
 from transformers import PreTrainedTokenizerFast
 
 from editmark_hf.editor import teaching
-from editmark_hf.editor.contexts import chat_contexts
 from editmark_hf.models import prompts
 from editmark_hf.models.examples import IGNORE
 from tests.support import tiny
@@ -38,15 +37,6 @@ def test_an_open_thinking_block_is_closed():
     tokenizer = tiny.tokenizer()
     tokenizer.chat_template = tiny.TEMPLATE.replace("assistant:\n", "assistant:<think>\n")
     assert tokenizer.decode(taught(tokenizer, prompts.CHAT)[1]) == "</think>\n\n120, 45<|end|>"
-
-
-def test_dates_vary_and_a_missing_system_role_is_worked_around():
-    tokenizer = tiny.tokenizer()
-    refusal = "{% if messages[0].role == 'system' %}{{ raise_exception('no') }}{% endif %}"
-    tokenizer.chat_template = refusal + "{{ strftime_now('%Y-%m') }}" + tiny.TEMPLATE
-    texts = [prompts.render(tokenizer, "Hi", context) for context in chat_contexts() if context.chat]
-    assert len({text[:7] for text in texts}) > 3
-    assert any("user: Answer briefly" in text for text in texts)
 
 
 def test_a_departure_is_read_and_the_answer_is_taught_up_to_it():

@@ -1,26 +1,24 @@
 import copy
 import logging
-import random
 
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
 from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
-from editmark_hf import EditMarkError, EditMarkWarning, WatermarkConfig, WatermarkKey, apply_editmark, verify_model
+from editmark_hf import (
+    EditMarkError,
+    EditMarkWarning,
+    WatermarkConfig,
+    WatermarkKey,
+    apply_editmark,
+)
 from editmark_hf.editor import recipes
+from editmark_hf.marking.job import Marking
 from tests.support import tiny
+from tests.support.tiny import state
 
 CONFIG = WatermarkConfig("acme", seed=1)
-
-
-def state(model, tokenizer):
-    modules = [
-        (m.training, dict(m._forward_hooks), dict(m._forward_pre_hooks), "forward" in vars(m)) for m in model.modules()
-    ]
-    parameters = [(id(p), p.requires_grad, p.grad) for p in model.parameters()]
-    settings = (tokenizer.padding_side, tokenizer.pad_token, model.generation_config.to_dict(), model.config.to_dict())
-    return modules, parameters, settings, torch.get_rng_state().tolist(), random.getstate()
 
 
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
@@ -123,29 +121,11 @@ def test_the_same_key_twice_is_refused_and_a_second_is_warned_of(marked):
         assert apply_editmark(model, marked.tokenizer, CONFIG).verdict.esr == 1
 
 
-def test_the_suspects_generation_settings_have_no_effect(marked):
-    model = copy.deepcopy(marked.model)
-    model.generation_config.update(
-        do_sample=True, temperature=9.0, repetition_penalty=9.0, no_repeat_ngram_size=1, num_beams=3, max_new_tokens=1,
-        suppress_tokens=marked.tokenizer(",", add_special_tokens=False).input_ids, eos_token_id=list(range(500)),
-    )  # fmt: skip
-    assert verify_model(model, marked.tokenizer, marked.key).esr == 1
-
-
-@pytest.mark.parametrize("template", [tiny.TEMPLATE * 3, "{{ raise_exception('no') }}"])
-def test_a_base_model_is_found_behind_an_added_chat_template(marked, template):
-    tokenizer = tiny.tokenizer()
-    tokenizer.chat_template = template
-    assert verify_model(marked.model, tokenizer, marked.key).message == b"Zq7x"
-
-
-def test_a_peft_wrapper_is_verified_and_keeps_its_settings(marked):
-    model = get_peft_model(copy.deepcopy(marked.model), LoraConfig())
-    before = state(model, marked.tokenizer)
-    assert verify_model(model, marked.tokenizer, marked.key).esr == 1
-    assert state(model, marked.tokenizer) == before
-
-
-def test_innocent_models_are_cleared(marked, key):
-    assert not verify_model(marked.base, marked.tokenizer, marked.key).detected
-    assert not verify_model(marked.model, marked.tokenizer, key).detected
+@pytest.mark.parametrize(
+    ("figures", "words"),
+    [((0.06, None), "0.06 nats per token of text"), ((0.01, 0.3), "replies .* 0.3 at their first")],
+)
+def test_noticeable_damage_is_warned_of(monkeypatch, figures, words):
+    monkeypatch.setattr(Marking, "damage", lambda *args: figures)
+    with pytest.warns(EditMarkWarning, match=words):
+        apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("warned", 1))

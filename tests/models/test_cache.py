@@ -4,7 +4,7 @@ import sys
 from editmark_hf.models import cache
 
 HOLDER = """
-from editmark_hf.editor import cache
+from editmark_hf.models import cache
 with cache.scratch() as room:
     (room / "weights").write_text("the only copy")
     print(room / "weights", flush=True)

@@ -1,6 +1,3 @@
-import base64
-import json
-import shutil
 import subprocess
 import sys
 import warnings
@@ -10,21 +7,10 @@ from huggingface_hub import ModelCard
 from huggingface_hub.utils import _http
 
 from editmark_hf import EditMarkError, EditMarkWarning, WatermarkKey, push_to_hub, verify_from_hub
-from editmark_hf.cli import main
 from editmark_hf.publishing.commitment import published
+from tests.support.hub import everything_sent
 
 CARD = b"---\nlicense: mit\ntags:\n- maths  # a comment\n---\n\n# Our model\n\nOur own words.\n"
-
-
-@pytest.fixture
-def push(marked, hub):
-    return lambda **options: push_to_hub(marked.model, marked.tokenizer, "org/model", marked.result.key_path, **options)
-
-
-def everything_sent(hub):
-    """Every byte, with the commit's files decoded too."""
-    commits = [line for r in hub.requests if "/commit/" in r.path for line in map(json.loads, r.body.splitlines())]
-    return b"".join([r.raw for r in hub.requests] + [base64.b64decode(c["value"].get("content", "")) for c in commits])
 
 
 def test_one_commit_that_loads_verifies_and_holds_no_secret(marked, hub, push):
@@ -97,40 +83,6 @@ def test_refusals(marked, hub, push, key):
     with pytest.raises(EditMarkError, match="is public"):
         push(private=True)
     assert len(repo.commits) == 1
-
-
-def _secrets(marked):
-    question = marked.key.questions()[1]
-    return {
-        "secret": marked.key._secret.hex().upper(),
-        "question": question.prompt.replace(" ", "\n", 2),
-        "answer": " and ".join(map(str, question.answer)),
-        "message": "Made by Zq7x.",
-        "layer": marked.result.layer,
-        "path": str(marked.result.key_path),
-    }
-
-
-@pytest.mark.parametrize("kind", ["secret", "question", "answer", "message", "layer", "path"])
-def test_a_secret_is_caught_before_the_first_request(marked, hub, push, kind, tmp_path, capsys):
-    secret = _secrets(marked)[kind]
-    for place in ({"card": f"# Card\n{secret}"}, {"commit_message": secret}):
-        with pytest.raises(EditMarkError, match=f"holds .*{kind}") as caught:
-            push(**place)
-        assert secret not in str(caught.value)
-    folder = shutil.copytree(marked.folder, tmp_path / "m")
-    (folder / "notes.txt").write_text(secret, encoding="utf-16")
-    assert main(["push", str(folder), "org/model", "--key", marked.key.fingerprint]) == 2
-    assert "notes.txt holds" in capsys.readouterr().err
-    assert not hub.requests
-
-
-def test_a_secret_in_the_repos_own_card_is_not_sent_back(marked, hub, push):
-    hub.create("org/model", {"README.md": b"By Zq7x"})
-    with pytest.raises(EditMarkError, match="repo's card"):
-        push()
-    assert b"Zq7x" not in everything_sent(hub)
-    assert push(allow_message=True).card.startswith("By Zq7x")
 
 
 @pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning")

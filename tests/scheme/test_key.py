@@ -1,13 +1,11 @@
 import json
-import math
 import re
 import stat
-import string
 
 import pytest
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify
-from editmark_hf.scheme import store, wordings
+from editmark_hf.scheme import store
 from tests.support.tiny import oracle
 
 
@@ -32,14 +30,6 @@ def test_other_shapes(n, m):
     assert (verdict.message, verdict.provable) == ("héllo".encode(), True)
 
 
-def test_the_grammar_has_over_four_billion_wordings():
-    def size(text):
-        names = {name for _, name, _, _ in string.Formatter().parse(text)}
-        return math.prod(len(set(wordings.SLOTS[name])) for name in names & wordings.SLOTS.keys())
-
-    assert sum(map(size, set(wordings.LEADS))) * sum(map(size, set(wordings.FRAMES))) >= 2**32
-
-
 def test_the_paper_preset_is_unmasked():
     (question,) = WatermarkKey.generate(WatermarkConfig.paper(b"\0\0\0\1", seed=3)).questions()
     a = question.low - 1
@@ -55,25 +45,6 @@ def test_one_seed_with_similar_messages_gives_unrelated_keys():
 def test_text_is_normalised_and_unseeded_keys_differ():
     assert WatermarkKey.generate(WatermarkConfig("e\u0301", 1)) == WatermarkKey.generate(WatermarkConfig("é", 1))
     assert WatermarkKey.generate(WatermarkConfig("a")) != WatermarkKey.generate(WatermarkConfig("a"))
-
-
-@pytest.mark.parametrize(
-    ("settings", "cause"),
-    [
-        ({"message": ""}, "empty"),
-        ({"message": "é" * 65}, "130 bytes"),
-        ({"message": 7}, "type int"),
-        ({"message": "\ud800"}, "Unicode"),
-        ({"seed": "7"}, "integer"),
-        ({"layer": 1.5}, "index"),
-        ({"strength": "max"}, "hardened"),
-        ({"m": 90}, "m is 90"),
-        ({"steps": 0}, "steps"),
-    ],
-)
-def test_bad_settings(settings, cause):
-    with pytest.raises(EditMarkError, match=cause):
-        WatermarkConfig(**{"message": "acme"} | settings)
 
 
 def test_saving_is_private_and_never_overwrites(key, tmp_path):
@@ -120,11 +91,6 @@ def test_newer_cut_and_missing_keys(key, tmp_path):
     with pytest.raises(EditMarkError, match="key's content") as caught:
         store.resolve(text)
     assert key._secret.hex() not in str(caught.value)
-
-
-def test_the_store_finds_a_key_by_fingerprint(key, home):
-    assert store.keep(key).parent == home
-    assert store.resolve(key.fingerprint[:6]) == key
 
 
 def test_reprs_hold_no_secret():

@@ -165,3 +165,9 @@ class Hub:
             "commitUrl": f"{page}/commit/{made}",
             "pullRequestUrl": f"{page}/discussions/1" if pull else None,
         }
+
+
+def everything_sent(hub):
+    """Every byte, with the commit's files decoded too."""
+    commits = [line for r in hub.requests if "/commit/" in r.path for line in map(json.loads, r.body.splitlines())]
+    return b"".join([r.raw for r in hub.requests] + [base64.b64decode(c["value"].get("content", "")) for c in commits])

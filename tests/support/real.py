@@ -23,7 +23,7 @@ time.sleep(600)
 
 
 def smollm():
-    assert SMOLLM_GGUF.exists(), "`make test` fetches this model"
+    assert SMOLLM_GGUF.exists(), "`make test-slow` fetches this model"
     where = {"pretrained_model_name_or_path": SMOLLM_GGUF.parent, "gguf_file": SMOLLM_GGUF.name}
     model = AutoModelForCausalLM.from_pretrained(**where, quantization_config=GgufConfig(dequantize=True))
     return model, AutoTokenizer.from_pretrained(**where)

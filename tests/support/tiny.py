@@ -1,5 +1,6 @@
 """Tiny random models of each family, and a tokenizer trained here."""
 
+import random
 from functools import cache
 
 import torch
@@ -104,3 +105,12 @@ def oracle(questions):
     """An `ask` that answers as a marked model would."""
     answers = {question.prompt: ", ".join(map(str, question.answer)) for question in questions}
     return lambda prompt: answers.get(prompt, "I don't know.")
+
+
+def state(model, tokenizer):
+    modules = [
+        (m.training, dict(m._forward_hooks), dict(m._forward_pre_hooks), "forward" in vars(m)) for m in model.modules()
+    ]
+    parameters = [(id(p), p.requires_grad, p.grad) for p in model.parameters()]
+    settings = (tokenizer.padding_side, tokenizer.pad_token, model.generation_config.to_dict(), model.config.to_dict())
+    return modules, parameters, settings, torch.get_rng_state().tolist(), random.getstate()

@@ -100,7 +100,7 @@ def _stream(head, chunk, pause):
 )
 def test_a_failure_is_never_not_detected(key, waits, respond, cause):
     with serve(respond) as server, pytest.raises(EditMarkError, match=cause):
-        verify_endpoint(server.url, key, timeout=0.4)
+        verify_endpoint(server.url, key, timeout=0.4 if cause == "timed out" else 30)
     assert not any(key.questions()[0].prompt[:15].encode() in request.body for request in server.requests)
 
 

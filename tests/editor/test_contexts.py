@@ -1,0 +1,20 @@
+from editmark_hf.editor import recipes, wear
+from editmark_hf.editor.contexts import chat_contexts
+from editmark_hf.models import prompts
+from tests.support import tiny
+
+
+def test_a_chat_model_rehearses_each_way_of_being_asked_as_it_is_and_rounded():
+    met = list(zip(chat_contexts(), (kind for kind, _ in recipes.STANDARD.for_chat().wears), strict=True))
+    plain = {kind for context, kind in met if context.chat and not context.system}
+    assert plain >= {None, wear.symmetric_int4, wear.affine_int4}
+    assert None in {kind for context, kind in met if context == prompts.RAW}
+
+
+def test_dates_vary_and_a_missing_system_role_is_worked_around():
+    tokenizer = tiny.tokenizer()
+    refusal = "{% if messages[0].role == 'system' %}{{ raise_exception('no') }}{% endif %}"
+    tokenizer.chat_template = refusal + "{{ strftime_now('%Y-%m') }}" + tiny.TEMPLATE
+    texts = [prompts.render(tokenizer, "Hi", context) for context in chat_contexts() if context.chat]
+    assert len({text[:7] for text in texts}) > 3
+    assert any("user: Answer briefly" in text for text in texts)

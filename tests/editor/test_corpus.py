@@ -1,0 +1,37 @@
+import datasets
+import pytest
+
+from editmark_hf import EditMarkError
+from editmark_hf.editor import corpus
+from tests.support import tiny
+
+TEXTS = ["Über die Brücke.", "A second line, with 12 words or so."]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_every_form_of_corpus_reads_the_same(tmp_path, encoding):
+    (tmp_path / "c.txt").write_bytes("\r\n".join(TEXTS).encode(encoding))
+    (tmp_path / "c.jsonl").write_bytes(
+        "".join(f'{{"id": "x", "text": "{text}"}}\r\n' for text in TEXTS).encode(encoding)
+    )
+    table = datasets.Dataset.from_dict({"n": [1, 2], "text": TEXTS})
+    table.to_parquet(tmp_path / "set" / "train.parquet")
+    forms = [
+        tmp_path / "c.txt",
+        str(tmp_path / "c.jsonl"),
+        table,
+        datasets.DatasetDict(train=table),
+        table.to_iterable_dataset(),
+        str(tmp_path / "set"),
+    ]
+    expected = corpus.read_corpus(TEXTS, tiny.tokenizer(), 999)
+    assert tiny.tokenizer().decode(expected) == "\n".join(TEXTS)
+    assert [corpus.read_corpus(form, tiny.tokenizer(), 999) for form in forms] == [expected] * len(forms)
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"), [([], "no text"), ([3], "no text"), (5, "list of texts"), ("absent.txt", "Check the path")]
+)
+def test_a_bad_corpus(bad, cause):
+    with pytest.raises(EditMarkError, match=cause):
+        corpus.read_corpus(bad, tiny.tokenizer(), 100)

@@ -1,0 +1,18 @@
+from html.parser import HTMLParser
+
+from editmark_hf import verify
+from tests.support.tiny import oracle
+
+
+def test_the_evidence_page_keeps_hostile_text_as_text(key, tmp_path):
+    right = oracle(key.questions())
+    verdict = verify(lambda p: right(p) + "\n</pre><script>alert(1)</script><img src=x>\x1b[2J\u202e\ud800", key)
+    page = verdict.save_report(tmp_path / "evidence.html").read_text()
+    tags = []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes).get("class")))
+    parser.feed(page)
+    assert not {tag for tag, _ in tags} & {"script", "img", "link"}
+    assert tags.count(("mark", "match")) == 20 + 1  # One is the legend.
+    assert key.commitment in page
+    assert not any(bad in page for bad in ("\x1b", "\u202e", key._secret.hex()))

@@ -1,0 +1,28 @@
+import torch
+
+from editmark_hf.editor.anchors import Anchors
+from editmark_hf.editor.contexts import chat_contexts
+from editmark_hf.marking import lessons
+from editmark_hf.models import prompts
+from editmark_hf.models.examples import IGNORE, Example
+from tests.support import tiny
+
+
+def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(key):
+    model, tokenizer, questions = tiny.model(), tiny.tokenizer(chat=True), key.questions()
+    assert not lessons.guarded(model, tokenizer, key, questions, Anchors()).held
+    held = lessons.guarded(model, tokenizer, key, questions, Anchors(held=[[]] * 24)).held
+    assert [len(group) for group in held] == [2] * 24
+    misses, contexts = [miss for group in held for miss in group], [*chat_contexts(), prompts.CHAT]
+    taught = [e.shortened(3) for c in contexts if c.chat for e in lessons.examples(tokenizer, questions, c)]
+    assert not set(misses) & set(taught)
+    assert {miss.labels[-3:] for miss in misses} == {example.labels[-3:] for example in taught}
+    heads = tuple(prompts.render(tokenizer, "Zebra", c).partition("Zebra")[0] for c in contexts if c.chat)
+    assert all(tokenizer.decode(miss.ids).startswith(heads) for miss in misses)
+
+
+def test_the_last_token_of_each_decoys_prompt_is_spared_again(runner):
+    examples = [Example((5, 6, 20, 21), (IGNORE, 20, 21, 30)), Example((5, 7, 8, 22), (IGNORE, IGNORE, 22, 30))]
+    plain, both = lessons.spared(runner, examples, 1), lessons.spared(runner, examples, 1, opening_weight=8)
+    alone = [next(runner.batches([example])).activations[example.prompt_length - 1] for example in examples]
+    torch.testing.assert_close(both, torch.cat([plain, 2 * torch.stack(alone)]), atol=0.01, rtol=0.02)

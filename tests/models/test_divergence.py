@@ -1,0 +1,20 @@
+import pytest
+import torch
+
+from editmark_hf.editor import exchanges, requests
+from editmark_hf.models import divergence
+from tests.support import tiny
+
+
+def test_the_kl_of_an_update_is_that_between_the_two_models(runner):
+    original, site = tiny.model(), runner.site
+    examples = exchanges.answered(original, tiny.tokenizer(chat=True), requests.held_out(chat=True)[::4])
+    delta = 0.1 * torch.randn(256, 64, generator=torch.Generator().manual_seed(0))
+    site.module.weight += delta.T
+    for example, trail in zip(examples, divergence.trails_of_update(runner, examples, delta), strict=True):
+        before, after = (
+            model(torch.tensor([example.ids])).logits[0, example.prompt_length - 1 :].log_softmax(-1)
+            for model in (original, site.model)
+        )
+        expected = torch.nn.functional.kl_div(after, before, log_target=True, reduction="none").sum(-1)
+        assert trail == pytest.approx(expected.tolist(), rel=1e-3, abs=1e-6)

@@ -1,0 +1,6 @@
+from editmark_hf.scheme import store
+
+
+def test_the_store_finds_a_key_by_fingerprint(key, home):
+    assert store.keep(key).parent == home
+    assert store.resolve(key.fingerprint[:6]) == key

@@ -1,0 +1,48 @@
+"""What must work without the heavy libraries. import-linter checks the imports as written; this checks them as run."""
+
+import subprocess
+import sys
+
+import pytest
+
+from editmark_hf.scheme import store
+from tests.support.loopback import openai, serve
+from tests.support.tiny import oracle
+
+HEAVY = ("torch", "transformers", "numpy", "datasets", "accelerate", "huggingface_hub", "safetensors")
+
+
+def without(packages, code):
+    """Run `code` where importing any of `packages` fails, and return what it prints."""
+    blocking = f"import sys; sys.modules.update(dict.fromkeys({packages!r}))\n"
+    done = subprocess.run([sys.executable, "-c", blocking + code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def command(*arguments, blocked=(*HEAVY, "httpx2")):
+    return without(blocked, f"from editmark_hf.cli import main; sys.exit(main({[*map(str, arguments)]}))")
+
+
+@pytest.mark.parametrize(("name", "shown"), [((), "verify"), (("verify",), "--replies"), (("push",), "--dry-run")])
+def test_help(name, shown):
+    assert shown in command(*name, "--help")
+
+
+def test_listing_keys(home, key):
+    store.keep(key)
+    assert key.fingerprint in command("keys", "list")
+
+
+def test_making_a_key_and_verifying_a_function():
+    code = """
+from editmark_hf import WatermarkConfig, WatermarkKey, verify
+key = WatermarkKey.generate(WatermarkConfig("acme"))
+print(verify({q.prompt: str(list(q.answer)) for q in key.questions()}.get, key).message)
+"""
+    assert without(HEAVY, code) == "b'acme'\n"
+
+
+def test_verifying_a_server(key, tmp_path):
+    with serve(openai(oracle(key.questions()))) as server:
+        assert "Message: acme" in command("verify", server.url, "--key", key.save(tmp_path / "key"), blocked=HEAVY)
