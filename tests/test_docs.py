@@ -36,9 +36,18 @@ def test_the_reference_has_every_public_name():
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), (page, target)
             if anchor:
                 assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), (page, anchor)
+
+
+def test_the_files_that_the_docs_name_exist_and_the_map_has_every_folder():
+    guide, package = ROOT / "CONTRIBUTING.md", ROOT / "editmark_hf"
+    for page in [*PAGES, guide]:
+        for name in re.findall(r"`(\w+/[\w/]+\.(?:py|html))`", page.read_text()):
+            assert (package / name).exists() or (ROOT / name).exists(), (page, name)
+    folders = {path.parent.name for path in package.glob("*/__init__.py")}
+    assert set(re.findall(r"^\| `(\w+)/`", guide.read_text(), re.M)) == folders
