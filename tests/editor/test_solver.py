@@ -1,0 +1,29 @@
+import gc
+import weakref
+
+import pytest
+
+from editmark_hf import EditMarkWarning, WatermarkConfig, apply_editmark
+from editmark_hf.editor import bare, recipes, robust
+from tests.support import tiny
+
+
+def test_the_robust_rounds_recordings_are_freed_before_the_bare_rounds_start(monkeypatch):
+    """Without the collector's help: it doesn't know when a GPU is full."""
+    made, alive, make, rounds = [], [], robust.RobustSolver, bare.rounds
+
+    def watched(*args):
+        solver = make(*args)
+        made.append(weakref.ref(solver))
+        return solver
+
+    monkeypatch.setattr(robust, "RobustSolver", watched)
+    monkeypatch.setattr(bare, "rounds", lambda *args: alive.extend(ref() for ref in made) or rounds(*args))
+    monkeypatch.setattr(recipes, "STANDARD", recipes.Recipe(steps=3))
+    gc.disable()
+    try:
+        with pytest.warns(EditMarkWarning, match="without robustness"):
+            apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("acme", seed=1))
+    finally:
+        gc.enable()
+    assert alive == [None]
