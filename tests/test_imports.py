@@ -13,15 +13,15 @@ HEAVY = ("torch", "transformers", "numpy", "datasets", "accelerate", "huggingfac
 
 
 def without(packages, code):
-    """Run `code` where importing any of `packages` fails, and return what it prints."""
-    blocking = f"import sys; sys.modules.update(dict.fromkeys({packages!r}))\n"
-    done = subprocess.run([sys.executable, "-c", blocking + code], capture_output=True, text=True)
+    """Run `code`, which must import none of `packages`, and return what it prints."""
+    check = f"import sys; loaded = sys.modules.keys() & {packages!r}; assert not loaded, loaded"
+    done = subprocess.run([sys.executable, "-c", f"{code}\n{check}"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
-def command(*arguments, blocked=(*HEAVY, "httpx2")):
-    return without(blocked, f"from editmark_hf.cli import main; sys.exit(main({[*map(str, arguments)]}))")
+def command(*arguments, unused=(*HEAVY, "httpx2")):
+    return without(unused, f"from editmark_hf.cli import main; assert main({[*map(str, arguments)]}) == 0")
 
 
 @pytest.mark.parametrize(("name", "shown"), [((), "verify"), (("verify",), "--replies"), (("push",), "--dry-run")])
@@ -45,4 +45,4 @@ print(verify({q.prompt: str(list(q.answer)) for q in key.questions()}.get, key).
 
 def test_verifying_a_server(key, tmp_path):
     with serve(openai(oracle(key.questions()))) as server:
-        assert "Message: acme" in command("verify", server.url, "--key", key.save(tmp_path / "key"), blocked=HEAVY)
+        assert "Message: acme" in command("verify", server.url, "--key", key.save(tmp_path / "key"), unused=HEAVY)
