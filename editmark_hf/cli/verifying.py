@@ -35,11 +35,13 @@ Server = Annotated[Given, Flags(ServerOptions, "A server (asking shows it these 
 Repo = Annotated[Given, Flags(Source, "A repo, folder or file")]
 
 
-def _open(suspect: str | None, replies: Path | None, server: Given, repo: Given, asked: Sequence[Question]) -> Suspect:
+def _open(
+    suspect: str | None, replies: Path | None, server: Given, repo: Given, questions: Sequence[Question]
+) -> Suspect:
     if (suspect is None) == (replies is None):
         raise EditMarkError("Name one suspect: a repo, a folder, a GGUF file, a URL, or --replies FILE.")
     if replies:
-        return pasted.PastedSuspect(replies, asked)
+        return pasted.PastedSuspect(replies, questions)
     if is_url(suspect) or ServerOptions(**server).asks_the_hub:
         output.note("Asking a server shows it these secret questions. Its owner may log them.", "yellow")
     return open_suspect(suspect, **server, **repo)

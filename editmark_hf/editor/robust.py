@@ -43,7 +43,7 @@ class RobustSolver:
         self._turns = cycle(range(len(self._recorded)))
         with self._precision.applied():
             factor = subspace.metric_factor(statistics, course.all_spared(runner), recipe.ridge)
-            groups = course.anchors.held[: recipe.steps] if recipe.holding else ()
+            groups = course.anchors.held[: recipe.steps]
             self._held = [[Held(runner, batch, course.alphabet) for batch in runner.batches(g)] for g in groups]
         bases = [subspace.basis(self._seen(job), factor, _FLOOR) for job in range(len(views[0]))]
         self._descent = Descent(statistics, bases, questions=len(views[0][0]))
@@ -67,10 +67,8 @@ class RobustSolver:
         else:
             turn = next(self._turns)
             batches, (wear, left) = self._recorded[turn], recipe.wears[turn % len(recipe.wears)]
-            scale, erasure = (
-                recipe.scales[step % len(recipe.scales)] * left,
-                recipe.erasures[step % len(recipe.erasures)],
-            )
+            scale = recipe.scales[step % len(recipe.scales)] * left
+            erasure = recipe.erasures[step % len(recipe.erasures)]
         total = 0.0
         with self._precision.applied(wear), torch.enable_grad():
             for batch in batches:
