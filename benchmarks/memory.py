@@ -17,6 +17,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig, PreTr
 from benchmarks.common import GPT2, Bench, parser
 from editmark_hf import EditMarkError, WatermarkConfig, apply_editmark
 from editmark_hf.editor import solver
+from editmark_hf.models import memory
+from editmark_hf.models.site import find_site
 
 VOCABULARY = 128_256
 
@@ -60,6 +62,7 @@ if __name__ == "__main__":
         config = LlamaConfig(**shape, num_hidden_layers=arguments.depth, vocab_size=VOCABULARY)
         model = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)
     size, tokenizer = model.get_memory_footprint(), wide_tokenizer()
+    print(memory.needs(find_site(model)).in_words)
     solver.ROBUST_ROUNDS, solver.BARE_ROUNDS = 1, 0
     watch = Watch(model.device)
     with tempfile.TemporaryDirectory() as os.environ["EDITMARK_CACHE"]:

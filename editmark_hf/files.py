@@ -6,7 +6,6 @@ import os
 import secrets
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timezone
@@ -65,15 +64,17 @@ def decode_stdin() -> str:
     return data.decode(_encoding(data), errors="replace")
 
 
-def write_file(path: PathLike, data: bytes, *, replace: bool = True) -> Path:
-    """Write `data` atomically and durably, readable by the owner alone.
+def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bool = True) -> Path:
+    """Write `data` atomically and durably, readable by the owner alone if it is `private`.
 
     With `replace=False`, an existing file raises `FileExistsError` and stays as it is.
     """
     target = Path(path).expanduser()
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        handle, draft = tempfile.mkstemp(dir=target.parent, prefix=".editmark-")
+        draft = str(target.parent / f".editmark-{secrets.token_hex(8)}")
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+        handle = os.open(draft, flags, 0o600 if private else 0o666)
         try:
             with os.fdopen(handle, "wb") as file:
                 file.write(data)

@@ -8,6 +8,7 @@ from hypothesis import settings
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
+from editmark_hf.cli import main
 from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site
 from tests.support import tiny
@@ -89,3 +90,14 @@ def runner():
     """A tiny model's, with gradients off while the test runs."""
     with torch.no_grad():
         yield Runner.fastest(find_site(tiny.model()))
+
+
+@pytest.fixture
+def run(capsys, home, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "300")
+
+    def command(*arguments):
+        code = main([*map(str, arguments)])
+        return code, *capsys.readouterr()
+
+    return command

@@ -30,7 +30,7 @@ def test_every_released_name_argument_and_flag_is_still_there():
         (open_suspect, [ServerOptions, Source], set()),
         (verify_endpoint, [ServerOptions], {"samples", "alpha"}),
         (verify_from_hub, [ServerOptions, Source], {"samples", "alpha"}),
-        (push_to_hub, [PublishOptions], {"max_shard_size"}),
+        (push_to_hub, [PublishOptions], {"max_shard_size", "processor"}),
     ],
 )
 def test_no_option_is_lost_on_the_way_to_its_object(function, kinds, own):

@@ -63,7 +63,7 @@ class AuditReport:
             cost=partial(thiefs_cost, self),
             plots=[plot for plot in plots if plot[1]],
         )
-        return write_output(path, page)
+        return write_output(path, page, private=False)
 
 
 def thiefs_cost(report: AuditReport, row: AuditRow) -> float:

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ..config import RELEASE
-from ..display.progress import Progress, silent
+from ..display.progress import Progress, bars, shown
+from ..display.text import model_name
 from ..editor import corpus, requests
 from ..errors import EditMarkError
 from ..evidence.verdict import Verdict
@@ -25,11 +26,13 @@ from ..models import cache, weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
 from ..models.examples import text_example
+from ..models.exhaustion import explained
 from ..models.generation import context_length
 from ..models.precision import working_precision
 from ..models.prompts import has_chat
 from ..models.runner import Runner
 from ..models.site import Site, find_site
+from ..models.unwrapping import plain, unwrapped, writer
 from ..scheme.key import WatermarkKey
 from ..scheme.store import KeyLike, resolve
 from . import damage
@@ -96,6 +99,7 @@ def _finished(path: Path) -> dict[tuple[str, float], AuditRow]:
     return {}
 
 
+@explained()
 def run_audit(
     model: Any,
     tokenizer: Any,
@@ -109,7 +113,7 @@ def run_audit(
     prompts: Prompts | None = None,
     layer: int | str | None = None,
     resume: bool = True,
-    progress: Progress = silent,
+    progress: Progress | None = bars,
 ) -> AuditReport:
     """Report what a mark survives, and what it did to the model's replies. The model comes back bit for bit.
 
@@ -123,13 +127,15 @@ def run_audit(
         prompts: Your own prompts to measure the damage on: a list or a file. By default, 48 ordinary requests.
         layer: The marked layer. Not needed on the machine that made the mark, nor if it was the default.
         resume: Reuse the rows that an earlier audit of the same weights, key and inputs finished.
+        progress: As in `apply_editmark`.
     """
     key, steps = resolve(key), plan(attacks, full)
+    name, (model, tokenizer) = getattr(unwrapped(model), "name_or_path", ""), plain(model, tokenizer)
     require_editable(model, tokenizer)
     site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
     chat = has_chat(tokenizer)
     asked = requests.held_out(chat) if prompts is None else read_prompts(prompts, chat)
-    unmarked, originals = _unmarked(site, key, original)
+    unmarked, originals = _unmarked(site, key, writer(original))
     if prompts is not None and unmarked is None:
         raise EditMarkError("Comparing replies to your prompts takes the unmarked model. Give it as `original`.")
     digest = weights.model_digest(model, without=site.parameter)
@@ -137,12 +143,21 @@ def run_audit(
     if not verdict.detected:
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Check the model and the key.")
     require_folder(cache.folder())
-    with borrowed(model), cache.scratch() as spill:
-        tokens = _text(model, tokenizer, text, any(name in ("lora", "finetune") for name, _ in steps), progress)
+    with shown(progress) as progress, borrowed(model), cache.scratch() as spill:
+        tokens = _text(model, tokenizer, text, any(attack in ("lora", "finetune") for attack, _ in steps), progress)
         held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
         target = Target(site, tokenizer, key, digest, rest, list(facts or invented_facts()), unmarked, spill, progress)
         matrices = [weights.tensor_digest(m) for m in (weights.read(model, site.parameter), unmarked) if m is not None]
-        inputs = (RELEASE, digest, matrices, key.commitment, tokens, target.facts, tokenizer.chat_template)
+        inputs: tuple[Any, ...] = (
+            RELEASE,
+            digest,
+            matrices,
+            key.commitment,
+            tokens,
+            target.facts,
+            tokenizer.chat_template,
+        )
+        inputs += (list(target.matrices()),)
         state = cache.folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
         harm = damage.measure(target, asked, originals) if originals else None
         rows = _finished(state) if resume else {}
@@ -153,7 +168,7 @@ def run_audit(
                 rows[step] = _attack(target, *step, held_out, baseline)
                 write_file(state, json.dumps([asdict(row) for row in rows.values()]).encode())
         progress("Attacking", len(steps), len(steps))
-    return AuditReport(model.name_or_path, key.fingerprint, baseline, tuple(rows[step] for step in steps), harm)
+    return AuditReport(model_name(name), key.fingerprint, baseline, tuple(rows[step] for step in steps), harm)
 
 
 def _unmarked(site: Site, key: WatermarkKey, original: Any) -> tuple[Tensor | None, dict[str, Tensor]]:

@@ -6,6 +6,7 @@ from statistics import fmean
 
 from ..evidence.verdict import Verdict, judge
 from ..evidence.verifying import verify
+from ..models.prompts import thinks
 from ..scheme.generator import lookalikes
 from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.randomness import Stream
@@ -27,8 +28,8 @@ SYSTEM_PROMPTS = (
 
 
 def _deployed(target: Target, system: str | None = None, temperature: float = 0.0) -> ModelSuspect:
-    """The model as a server would offer it: through its chat template, if it has one."""
-    way = ModelSuspect(target.model, target.tokenizer).ways[0]
+    """The model as a server would offer it: through its chat template, if it has one, and with thinking on."""
+    way = "thinking" if thinks(target.tokenizer) else ModelSuspect(target.model, target.tokenizer).ways[0]
     return ModelSuspect(target.model, target.tokenizer, system=system, temperature=temperature, only=way)
 
 
@@ -49,7 +50,8 @@ def probed(target: Target, frames: Sequence[str], count: float) -> list[list[int
     """The numbers in the reply to each probe."""
     secret = secret_of(target.key)
     probes = lookalikes([frames[i % len(frames)] for i in range(int(count))], Stream(b"probes"), secret.n, secret.m)
-    ((_, heard),) = interview(_deployed(target), probes)
+    suspect = ModelSuspect(target.model, target.tokenizer)  # With thinking off, as a thief would have it.
+    ((_, heard),) = interview(suspect, probes, ways=suspect.ways[:1])
     return [[int(digits) for digits in re.findall(r"\d{1,9}", one.replies[0])] for one in heard]
 
 

@@ -1,25 +1,26 @@
 """Attacks that recompute weights directly: quantising, noise, pruning, merging, projecting."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib.util import find_spec
 
 import torch
 from torch import Tensor
 
-from ..editor.statistics import eigh
-from ..models import weights
-from ..models.site import is_mixer, oriented
+from ..editor.linalg import eigh
+from ..models import experts, weights
+from ..models.site import is_mixer
 from .target import NotApplicableError, Target
 
 _GROUP = 64
 
 
-def _rewrite(target: Target, names: list[str], change: Callable[[Tensor], Tensor]) -> None:
-    """`change` takes and returns a float32 matrix as (outputs, inputs)."""
+def _rewrite(target: Target, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
+    """`change` takes and returns a float32 matrix as (outputs, inputs). Each expert's is changed on its own."""
+    layouts = target.matrices()
     for name in names:
-        module = target.model.get_submodule(name)
-        matrix = oriented(module, target.take(f"{name}.weight")).T.to(weights.device_of(module), torch.float32)
-        weights.write(target.model, f"{name}.weight", oriented(module, change(matrix.contiguous()).T))
+        stored = target.take(name).to(weights.device_of(target.model.get_submodule(name.rpartition(".")[0])))
+        changed = experts.each(stored, layouts[name], lambda matrix: change(matrix.T.float().contiguous()).T)
+        weights.write(target.model, name, changed)
 
 
 def _round(groups: Tensor, bits: int) -> Tensor:
@@ -35,7 +36,7 @@ def quantise(target: Target, bits: float) -> None:
             return _round(matrix, int(bits))
         return torch.cat([_round(group, int(bits)) for group in matrix.split(_GROUP, dim=1)], dim=1)
 
-    _rewrite(target, list(target.projections()), change)
+    _rewrite(target, target.matrices(), change)
 
 
 def quanto(target: Target, bits: float) -> None:
@@ -54,7 +55,7 @@ def quanto(target: Target, bits: float) -> None:
         values: Tensor = quantised.dequantize()
         return values
 
-    _rewrite(target, list(target.projections()), change)
+    _rewrite(target, target.matrices(), change)
 
 
 def gguf(target: Target, bits: float) -> None:
@@ -70,15 +71,15 @@ def gguf(target: Target, bits: float) -> None:
         values = torch.from_numpy(dequantize(quantize(padded.cpu().numpy(), kind), kind))
         return values[:, : matrix.shape[1]].to(matrix)
 
-    _rewrite(target, list(target.projections()), change)
+    _rewrite(target, target.matrices(), change)
 
 
 def noise(target: Target, deviation: float) -> None:
-    """Gaussian noise on every attention and MLP matrix."""
+    """Gaussian noise on every attention and MLP matrix, the experts' included."""
     generator = torch.Generator().manual_seed(0)
     _rewrite(
         target,
-        list(target.projections()),
+        target.matrices(),
         lambda w: w + deviation * torch.randn(w.shape, generator=generator, device="cpu").to(w),
     )
 
@@ -89,7 +90,7 @@ def prune(target: Target, share: float) -> None:
     def change(matrix: Tensor) -> Tensor:
         return matrix * (matrix.abs() > matrix.abs().flatten().kthvalue(max(1, int(share * matrix.numel()))).values)
 
-    _rewrite(target, [name for name in target.projections() if not is_mixer(name)], change)
+    _rewrite(target, [name for name in target.matrices() if not is_mixer(name)], change)
 
 
 def merge(target: Target, share: float) -> None:
@@ -107,15 +108,15 @@ def drop_singular(target: Target, count: float) -> None:
         top = eigh(matrix @ matrix.T)[1][:, -int(count) :]
         return matrix - top @ (top.T @ matrix)
 
-    _rewrite(target, [target.site.name], change)
+    _rewrite(target, [target.site.parameter], change)
 
 
 def erase(target: Target, share: float) -> None:
     """Project out the directions that text uses least, where AlphaEdit hides."""
     strongest = target.statistics.strongest(1 - share)
-    _rewrite(target, [target.site.name], lambda matrix: matrix @ strongest @ strongest.T)
+    _rewrite(target, [target.site.parameter], lambda matrix: matrix @ strongest @ strongest.T)
 
 
 def shrink(target: Target, share: float) -> None:
     """Scale the marked layer down. At 1 it is zeroed."""
-    _rewrite(target, [target.site.name], lambda matrix: matrix * (1 - share))
+    _rewrite(target, [target.site.parameter], lambda matrix: matrix * (1 - share))

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from safetensors.torch import load_file, save_file
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..display.progress import Progress
 from ..editor.statistics import Statistics
 from ..errors import EditMarkError
 from ..marking import lessons
-from ..models import weights
+from ..models import experts, weights
+from ..models.experts import Stacks
 from ..models.runner import Runner
 from ..models.site import Site
 from ..scheme.key import WatermarkKey
@@ -53,6 +54,18 @@ class Target:
         """Every linear module in the blocks, by name."""
         inside = {id(module) for module in self.site.blocks.modules() if weights.is_projection(module)}
         return {name: module for name, module in self.model.named_modules() if id(module) in inside}
+
+    def stacks(self) -> Stacks:
+        """The routed experts' parameters, by name."""
+        inside = {id(module) for module in self.site.blocks.modules()}
+        found = experts.routed(self.model, self.model.config.get_text_config().hidden_size)
+        own = {name: stacks for name, stacks in found.items() if id(self.model.get_submodule(name)) in inside}
+        return {f"{name}.{inner}": first for name, stacks in own.items() for inner, first in stacks.items()}
+
+    def matrices(self) -> Stacks:
+        """The projections' weights and the experts', each with whether it is stored as (inputs, outputs)."""
+        single = {f"{name}.weight": not isinstance(module, nn.Linear) for name, module in self.projections().items()}
+        return single | self.stacks()
 
     def take(self, name: str) -> Tensor:
         """A parameter's values, which the caller may then replace."""

@@ -29,11 +29,11 @@ def _losses(target: Target, steps: int, phase: str) -> Iterator[Tensor]:
 
 
 def _take_all(target: Target) -> list[str]:
-    if any(parameter.is_meta or parameter.is_inference() for parameter in target.model.parameters()):
-        raise NotApplicableError("can't train an offloaded model, nor one loaded in inference mode")
-    names = list(target.projections())
+    if any(parameter.is_meta for parameter in target.model.parameters()):
+        raise NotApplicableError("can't train an offloaded model")
+    names = list(target.matrices())
     for name in names:
-        target.take(f"{name}.weight")
+        target.take(name)
     return names
 
 
@@ -42,18 +42,18 @@ def lora(target: Target, steps: float) -> None:
 
 
 def adapt(target: Target, losses: Iterator[Tensor]) -> None:
-    """Rank-8 LoRA on every linear module of the blocks, with a step for each loss, then merged."""
+    """Rank-8 LoRA on every linear module and routed expert of the blocks, with a step for each loss, then merged."""
     if find_spec("peft") is None:
         raise NotApplicableError("needs peft: install the `audit` extra")
     from peft import LoraConfig, LoraModel
 
-    names, model = _take_all(target), target.model
+    _take_all(target)
+    names, model = list(target.projections()), target.model
     transposed = not isinstance(model.get_submodule(names[0]), nn.Linear)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        tuner = LoraModel(
-            model, LoraConfig(r=8, lora_alpha=16, target_modules=names, fan_in_fan_out=transposed), "thief"
-        )
+        targets = {"target_modules": names, "target_parameters": list(target.stacks()) or None}
+        tuner = LoraModel(model, LoraConfig(r=8, lora_alpha=16, fan_in_fan_out=transposed, **targets), "thief")
     try:
         trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
         for parameter in trained:
@@ -77,7 +77,7 @@ def full(target: Target, steps: float) -> None:
     """
     from transformers.optimization import Adafactor
 
-    parameters = [target.model.get_parameter(f"{name}.weight") for name in _take_all(target)]
+    parameters = [target.model.get_parameter(name) for name in _take_all(target)]
     optimisers = {p: Adafactor([p], lr=FULL_RATE, relative_step=False, scale_parameter=False) for p in parameters}
 
     def step(parameter: nn.Parameter) -> None:

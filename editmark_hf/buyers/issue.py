@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..config import require_int
-from ..display.progress import Progress, silent
+from ..display.progress import Progress, bars, shown, silent
 from ..editor import solver, teaching
 from ..editor.anchors import Anchors
 from ..editor.course import Course, View
@@ -25,19 +25,21 @@ from ..evidence.replies import question_of
 from ..evidence.verifying import verify
 from ..files import PathLike, require_folder, timestamp, write_file
 from ..marking import lessons, recognition
-from ..models import prompts, weights
+from ..models import memory, prompts, weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
 from ..models.examples import Example
+from ..models.exhaustion import explained
 from ..models.recording import Stems
 from ..models.runner import Runner
 from ..models.site import find_site
+from ..models.unwrapping import plain
 from ..scheme import store
 from ..scheme.generator import Question, choices
 from ..scheme.key import WatermarkKey
 from ..scheme.randomness import Stream
 from ..suspects.interview import interview
-from ..suspects.model import ModelSuspect
+from ..suspects.model import promised
 from . import ledger, names, patch
 from .code import BuyerCode
 
@@ -82,32 +84,31 @@ class _Issuer:
     def _views(self, identities: Sequence[str]) -> list[View]:
         settings, answered = lessons.settings(self.tokenizer), [self.code.answered(one) for one in identities]
 
-        def example(question: Question, view: int) -> Example:
-            numbers = _slipped(question, view) if view % 5 else None
-            return lessons.example(self.tokenizer, question, *settings[view % len(settings)], numbers)
+        def examples(questions: Sequence[Question], view: int) -> list[Example]:
+            read = [_slipped(question, view) for question in questions] if view % 5 else []
+            return lessons.view(self.tokenizer, questions, settings[view % len(settings)], read)
 
-        views = range(max(_VIEWS, len(settings)))
-        return [[[example(question, view) for question in questions] for questions in answered] for view in views]
+        return [[examples(questions, view) for questions in answered] for view in range(max(_VIEWS, len(settings)))]
 
     def _works(self, identity: str) -> bool:
         """Whether the weights as they stand give the buyer's answers, and the owner's, by real generation."""
-        for way, owners in self.owners.items():
-            questions = owners + self.code.answered(identity)
-            ((_, heard),) = interview(ModelSuspect(self.runner.site.model, self.tokenizer, only=way), questions)
+        for way, suspect in promised(self.runner.site.model, self.tokenizer).items():
+            questions = self.owners[way] + self.code.answered(identity)
+            ((_, heard),) = interview(suspect, questions)
             if any(one.numbers != question.answer for one, question in zip(heard, questions, strict=True)):
                 return False
         return True
 
-    def solve(self, identities: Sequence[str]) -> Iterator[tuple[str, Update]]:
+    def solve(self, identities: Sequence[str], progress: Progress = silent) -> Iterator[tuple[str, Update]]:
         """Each buyer's update, as soon as it works."""
         site, waiting = self.runner.site, set(identities)
-        recipe = RECIPE.for_chat() if prompts.has_chat(self.tokenizer) else RECIPE
+        recipe = RECIPE.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else RECIPE
         # Without robustness training there is room to teach the owner's answers again, too.
         asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
         essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]
         alphabet = teaching.alphabet(self.tokenizer)
         course = Course(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
-        for updates in solver.rounds(self.runner, self.statistics, course, recipe):
+        for updates in solver.rounds(self.runner, self.statistics, course, recipe, progress):
             for identity, update in zip(identities, updates, strict=True):
                 if identity in waiting:
                     stored = patch.compact(update)
@@ -123,8 +124,7 @@ class _Issuer:
 
 
 def _owners(model: Any, tokenizer: Any, key: WatermarkKey) -> dict[str, list[Question]]:
-    ways = ModelSuspect(model, tokenizer).ways
-    verdicts = [verify(ModelSuspect(model, tokenizer, only=way), key) for way in ways]
+    verdicts = [verify(suspect, key) for suspect in promised(model, tokenizer).values()]
     if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
     return {v.way: [question_of(record) for record in v.records if record.exact] for v in verdicts}
@@ -145,12 +145,14 @@ def _prepare(runner: Runner, tokenizer: Any, key: WatermarkKey, base: patch.Base
     return _Issuer(runner, tokenizer, key, code, statistics, spared, anchors, owners, stems)
 
 
-def _record(key: WatermarkKey, name: str, path: Path, base: patch.Base) -> None:
-    if patch.load(path)[1] != base:
+def _record(key: WatermarkKey, name: str, path: Path, model: Any, base: patch.Base) -> None:
+    own = patch.load(path)[1]
+    if own.layer_digest != base.layer_digest or not own.shares_the_rest(model, base):
         raise EditMarkError(f"{path.parent} holds patches for other weights. Choose another folder.")
     ledger.record(key, ledger.Entry(name, timestamp(), str(path), hashlib.sha256(path.read_bytes()).hexdigest()))
 
 
+@explained("A lower `batch_size` needs less.")
 def issue_copies(
     model: Any,
     tokenizer: Any,
@@ -160,7 +162,7 @@ def issue_copies(
     *,
     layer: int | str | None = None,
     batch_size: int | None = None,
-    progress: Progress = silent,
+    progress: Progress | None = bars,
 ) -> dict[str, Path]:
     """Make a patch for each buyer from a marked model, which comes back unchanged. Returns each buyer's patch.
 
@@ -171,11 +173,13 @@ def issue_copies(
         buyers: A list of names, or a text or CSV file.
         layer: Where to write. By default, the layer that holds the owner's mark.
         batch_size: Buyers solved together: by default 4 on an accelerator, and 2 on a CPU.
+        progress: As in `apply_editmark`.
     """
     key = store.resolve(key)
     code, everyone = BuyerCode(key), names.collect(buyers, strict=True)
     for entry in ledger.entries(key):
         names.require_same_spelling(entry.buyer, everyone.get(names.identity(entry.buyer), entry.buyer))
+    model, tokenizer = plain(model, tokenizer)
     require_editable(model, tokenizer)
     site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
     size = (2 if site.device.type == "cpu" else 4) if batch_size is None else batch_size
@@ -189,18 +193,20 @@ def issue_copies(
     todo = []
     for identity, path in paths.items():
         if path.exists():  # Recorded again, in case a kill came between the patch and its entry.
-            _record(key, everyone[identity], path, base)
+            _record(key, everyone[identity], path, model, base)
         else:
             todo.append(identity)
     if todo:
-        with borrowed(model):
+        memory.foresee(site, len(code.questions) * min(size, len(todo)))
+        with shown(progress) as progress, borrowed(model):
+            progress("Issuing copies", 0, len(todo))
             issuer = _prepare(Runner.for_weights(site, base.rest_digest), tokenizer, key, base, progress)
             for start in range(0, len(todo), size):
                 progress("Issuing copies", start, len(todo))
-                for identity, update in issuer.solve(todo[start : start + size]):
+                for identity, update in issuer.solve(todo[start : start + size], progress):
                     with suppress(FileExistsError):  # Another writer was first, and its copy stands.
                         write_file(paths[identity], patch.serialise(update, base), replace=False)
-                    _record(key, everyone[identity], paths[identity], base)
+                    _record(key, everyone[identity], paths[identity], model, base)
             progress("Issuing copies", len(todo), len(todo))
     return {everyone[identity]: path for identity, path in paths.items()}
 

@@ -15,7 +15,9 @@ from ..errors import EditMarkError
 from ..files import PathLike
 from ..models import weights
 from ..models.checks import require_causal, require_merged, require_unquantised
-from ..models.site import find_site
+from ..models.exhaustion import explained
+from ..models.site import Site, find_site, own_name
+from ..models.unwrapping import writer
 
 FORMAT = "editmark-patch"
 VERSION = 1
@@ -34,6 +36,13 @@ class Base:
     def of(cls, model: Any, layer: str) -> "Base":
         name = f"{layer}.weight"
         return cls(layer, weights.tensor_digest(weights.read(model, name)), weights.model_digest(model, without=name))
+
+    def shares_the_rest(self, model: Any, found: "Base") -> bool:
+        """Whether the model, whose base is `found`, has our other weights. A stored digest may cover towers."""
+        if self.rest_digest == found.rest_digest:
+            return True
+        whole = weights.has_towers(model) and weights.model_digest(model, without=f"{found.layer}.weight", towers=True)
+        return self.rest_digest == whole
 
 
 def compact(update: Update) -> Update:
@@ -68,23 +77,35 @@ def load(path: PathLike) -> tuple[Update, Base]:
     raise EditMarkError(f"{path} is corrupt, or is not an editmark patch. Delete it, and issue that buyer again.")
 
 
+def site_of(model: Any, path: PathLike) -> Site:
+    """Where a patch would go."""
+    if layer := own_name(model, load(path)[1].layer):
+        with suppress(EditMarkError):
+            return find_site(model, layer)
+    raise _foreign(path)
+
+
+def _foreign(path: PathLike) -> EditMarkError:
+    return EditMarkError(
+        f"The patch {path} belongs to other weights. Load the marked model that it was issued from, in that dtype."
+    )
+
+
+@explained()
 def apply_patch(model: Any, path: PathLike) -> None:
     """Turn the owner's marked model into one buyer's copy, **in place**.
 
     Give the buyer the saved weights and never the patch, which shows what to remove.
     """
     update, base = load(path)
+    model = writer(model)
     require_causal(model)
     require_merged(model)
     require_unquantised(model)
-    found = None
-    with suppress(EditMarkError):
-        site = find_site(model, base.layer)
-        found = Base.of(model, site.name)
-    if found is None or found.rest_digest != base.rest_digest:
-        raise EditMarkError(
-            f"The patch {path} belongs to other weights. Load the marked model that it was issued from, in that dtype."
-        )
+    site = site_of(model, path)
+    found = Base.of(model, site.name)
+    if not base.shares_the_rest(model, found):
+        raise _foreign(path)
     if found.layer_digest != base.layer_digest:
         raise EditMarkError(
             f"The patch {path} doesn't fit: this model is already patched, or is not the marked one. "

@@ -1,14 +1,16 @@
 """Finding which of a repo's or a folder's files make up a model, and fetching those alone."""
 
-import os
+import json
 import re
-from dataclasses import replace
-from pathlib import Path, PurePosixPath
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
-from huggingface_hub import HfApi, constants, snapshot_download
-
+from ..display.text import model_name
 from ..errors import EditMarkError
-from .hub_errors import hub_errors
+from ..files import read_text
+from . import listing
+from .listing import Files
 from .source import Source
 
 # Whatever a loader could take for the model: shards in any format, their indices, an adapter.
@@ -19,52 +21,88 @@ WEIGHTS = re.compile(
 _SMALL_FILES = (".json", ".txt", ".model", ".jinja", ".tiktoken", ".md")
 
 
-def _weight_files(source: Source, files: list[str]) -> list[str]:
-    """Which of a folder's files hold the weights."""
+SAFE, PICKLED, INDEX = "model.safetensors", "pytorch_model.bin", ".index.json"
+ADAPTER = "adapter_config.json"
+
+
+def _record(files: Files, name: str) -> Any:
+    files.fetch([name])
+    try:
+        return json.loads(read_text(files.folder / name, "file"))
+    except ValueError:
+        raise EditMarkError(f"The model's {name} is not JSON. Fetch it again.") from None
+
+
+def _checkpoint(files: Files, *entries: str) -> list[str]:
+    """The files behind the first of these that is there: itself, or an index's shards."""
+    for entry in (entry for entry in entries if entry in files.top()):
+        if not entry.endswith(INDEX):
+            return [entry]
+        with suppress(KeyError, TypeError, AttributeError):
+            shards = sorted({*_record(files, entry)["weight_map"].values()})
+            if shards and all(map(files.has, shards)):
+                return shards
+        raise EditMarkError(f"The model lacks shards that its {entry} should name. Fetch it again.")
+    return []
+
+
+def safe_weights(files: Files) -> list[str]:
+    """The safetensors files that `from_pretrained` reads, in its own order of preference."""
+    config = _record(files, "config.json") if "config.json" in files.top() else None
+    named = config.get("transformers_weights") if isinstance(config, dict) else None
+    return _checkpoint(files, str(named) if ".safetensors" in str(named) else SAFE, SAFE + INDEX)
+
+
+def index_of(files: Files, weights: list[str]) -> list[str]:
+    """The index that names exactly these shards, if there is one."""
+
+    def names_them(index: str) -> bool:
+        with suppress(EditMarkError):
+            return _checkpoint(files, index) == weights
+        return False
+
+    return [name for name in files.top() if name.endswith(INDEX) and names_them(name)]
+
+
+def _weight_files(source: Source, files: Files) -> list[str]:
+    name, top = model_name(source.name), files.top()
     if source.gguf_file:
-        if source.gguf_file not in files:
-            raise EditMarkError(f"{source.name} has no file {source.gguf_file}. Check `gguf_file`.")
+        if source.gguf_file not in top:
+            raise EditMarkError(f"{name} has no file {source.gguf_file}. Check `gguf_file`.")
         return [source.gguf_file]
-    safe, gguf, pickled = ([name for name in files if name.endswith(end)] for end in (".safetensors", ".gguf", ".bin"))
+    safe = safe_weights(files) + _checkpoint(files, "adapter_model.safetensors")
+    gguf = [file for file in top if file.endswith(".gguf")]
     if safe or len(gguf) == 1:
         return safe or gguf
     if gguf:
-        raise EditMarkError(
-            f"{source.name} has several GGUF files. Choose one with `gguf_file`: {', '.join(gguf[:8])}."
-        )
+        raise EditMarkError(f"{name} has several GGUF files. Choose one with `gguf_file`: {', '.join(gguf[:8])}.")
+    pickled = _checkpoint(files, PICKLED, PICKLED + INDEX) + _checkpoint(files, "adapter_model.bin")
     if pickled and not source.allow_pickle:
         raise EditMarkError(
-            f"{source.name} has only pickled weights, not safetensors, and a pickle can carry code. "
+            f"{name} has only pickled weights, not safetensors, and a pickle can carry code. "
             "Set `allow_pickle` to read it with torch's tensors-only loader."
         )
     if not pickled:
-        raise EditMarkError(f"{source.name} holds no model weights. Check the name, `revision` and `subfolder`.")
+        raise EditMarkError(f"{name} holds no model weights. Check the name, `revision` and `subfolder`.")
     return pickled
 
 
-def locate(source: Source) -> tuple[Path, list[str], str | None]:
-    """A local folder with the model, its weight files, and the commit that they came from."""
-    path, subfolder = Path(source.name).expanduser(), source.subfolder or ""
-    if not source.remote and path.exists():
-        if source.revision:
-            raise EditMarkError(f"{path} is on this machine, so it has no revisions. Leave out `revision`.")
-        if path.is_file():
-            if path.suffix != ".gguf":
-                raise EditMarkError(f"{path} is a file, and not a GGUF. Give the model's folder.")
-            return path.parent, [path.name], None
-        return path / subfolder, _weight_files(source, sorted(f.name for f in (path / subfolder).glob("*"))), None
-    repo_id = os.fspath(source.name)
-    with hub_errors(repo_id, "fetch"):
-        if constants.HF_HUB_OFFLINE:
-            cached = Path(snapshot_download(repo_id, revision=source.revision, local_files_only=True))
-            return *locate(replace(source, name=cached, revision=None, remote=False))[:2], cached.name
-        api = HfApi(token=source.token)
-        # Everything is read at one commit, so a repo that changes meanwhile can't give a mixture.
-        commit = api.model_info(repo_id, revision=source.revision or "main").sha
-        paths = [PurePosixPath(name) for name in api.list_repo_files(repo_id, revision=commit)]
-        files = [path.name for path in paths if path.parent == PurePosixPath(subfolder)]
-        chosen = _weight_files(source, files)
-        wanted = chosen + [f for f in files if f.endswith(_SMALL_FILES + (".py",) * source.trust_remote_code)]
-        patterns = [str(PurePosixPath(subfolder, name)).replace("[", "[[]") for name in wanted]
-        folder = snapshot_download(repo_id, revision=commit, allow_patterns=patterns, token=source.token)
-    return Path(folder, subfolder), chosen, commit
+def locate(source: Source) -> tuple[Files, list[str]]:
+    """The model's files, of which all that loading needs are then on this machine, and those that hold its weights."""
+    path = Path(source.name).expanduser()
+    if source.remote or not path.exists():
+        files = listing.of_repo(source)
+    elif source.revision:
+        raise EditMarkError(f"{path} is on this machine, so it has no revisions. Leave out `revision`.")
+    elif path.is_dir():
+        files = Files(path / (source.subfolder or ""))
+    elif path.suffix == ".gguf":
+        return Files(path.parent, (path.name,)), [path.name]
+    else:
+        raise EditMarkError(f"{path} is a file, and not a GGUF. Give the model's folder.")
+    weights = _weight_files(source, files)
+    small = [name for name in files.top() if name.endswith(_SMALL_FILES + (".py",) * source.trust_remote_code)]
+    files.fetch(
+        [*small, *(name for name in files.listed or () if name.startswith("additional_chat_templates/")), *weights]
+    )
+    return files, weights

@@ -1,4 +1,4 @@
-"""Writing a model's files."""
+"""Saving a model from memory, and a folder's weights in shards of another size."""
 
 import shutil
 import tempfile
@@ -8,17 +8,31 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError, brief
-from .finding import WEIGHTS
+from . import tensors
+from .finding import index_of, locate
 from .loading import load
 from .source import Source
 
 
-def save_model(model: Any, tokenizer: Any, folder: Path, max_shard_size: int | str = "50GB") -> None:
+@contextmanager
+def writing() -> Iterator[None]:
     try:
-        model.save_pretrained(folder, max_shard_size=max_shard_size)
-        tokenizer.save_pretrained(folder)
+        yield
+    except EditMarkError:
+        raise
     except Exception as error:  # safetensors has an error type of its own for a full disk.
         raise EditMarkError(f"Cannot save the model: {brief(error)}. Mend that, and run again.") from error
+
+
+def save_model(
+    model: Any, tokenizer: Any, folder: Path, max_shard_size: int | str = "50GB", processor: Any = None
+) -> None:
+    with writing():
+        model.save_pretrained(folder, max_shard_size=max_shard_size)
+        if processor is not None:
+            processor.save_pretrained(folder)
+        tokenizer.save_pretrained(folder)
+        tensors.share(folder)
 
 
 def reload(folder: Path, trust_remote_code: bool) -> tuple[Any, Any]:
@@ -26,17 +40,32 @@ def reload(folder: Path, trust_remote_code: bool) -> tuple[Any, Any]:
     return loaded.model, loaded.tokenizer
 
 
+def _link(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        target.symlink_to(source)
+    except OSError:  # Windows may not allow it.
+        shutil.copyfile(source, target)
+
+
 @contextmanager
-def resharded(folder: Path, max_shard_size: str | None, trust_remote_code: bool) -> Iterator[Path]:
-    """A temporary copy of a model's folder with shards of another size, or the folder itself if none is given."""
+def resharded(folder: Path, max_shard_size: str | None) -> Iterator[Path]:
+    """A stand-in for a model's folder with the same tensors in shards of another size, or the folder itself."""
     if not folder.is_dir():
         raise EditMarkError(f"{folder} is not a folder. Give the one that `editmark embed` wrote.")
     if max_shard_size is None:
         yield folder
         return
-    with tempfile.TemporaryDirectory() as copy:
-        shutil.copytree(
-            folder, copy, dirs_exist_ok=True, ignore=lambda _, names: [".git", *filter(WEIGHTS.fullmatch, names)]
-        )
-        save_model(*reload(folder, trust_remote_code), Path(copy), max_shard_size)
-        yield Path(copy)
+    files, weights = locate(Source(folder))
+    with tempfile.TemporaryDirectory() as staged:
+        with writing():
+            if weights[0].endswith(".gguf"):
+                save_model(*reload(folder, False), Path(staged), max_shard_size)
+            else:
+                tensors.write_shards(tensors.read_all(folder, weights), Path(staged), max_shard_size)
+            replaced = {*weights, *index_of(files, weights)}
+            for name in (
+                name for name in files.everything() if name not in replaced and not Path(staged, name).exists()
+            ):
+                _link(folder.absolute() / name, Path(staged, name))
+        yield Path(staged)

@@ -6,9 +6,10 @@ from typing import Annotated
 
 from typer import Option
 
+from ..display.text import model_name
 from ..errors import EditMarkError
 from ..files import require_folder
-from . import options, output
+from . import models, options, output
 from .options import Device, Json, Key, Layer, Model, Report, TrustCode
 
 
@@ -51,8 +52,9 @@ def audit(
             chosen.setdefault(name, []).append(strength)
     # Read before the model loads, so that a bad file fails at once.
     own = prompts and [{"prompt": text, "system": context.system} for text, context in read_prompts(prompts, True)]
-    loaded = options.open_model(model, device, trust_remote_code)
-    unmarked = options.open_model(original, "cpu", trust_remote_code).model if original else None
+    needs = models.room_to_edit(options.parse_layer(layer), len(opened.questions()))
+    loaded = models.open_model(model, device, trust_remote_code, needs=needs)
+    unmarked = models.open_model(original, "cpu", trust_remote_code).model if original else None
     with output.progress_bars() as progress:
         result = run_audit(
             loaded.model,
@@ -67,7 +69,7 @@ def audit(
             resume=resume,
             progress=progress,
         )
-    result = replace(result, model=model)  # The loader knows a repo only by its folder in the cache.
+    result = replace(result, model=model_name(model))  # The loader knows a GGUF file only by its folder.
     if json:
         output.as_json(result.to_dict())
     else:

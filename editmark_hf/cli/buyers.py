@@ -7,10 +7,11 @@ from typer import Argument, Option
 
 from ..buyers import ledger as ledgers
 from ..buyers import names
+from ..buyers.code import BuyerCode
 from ..errors import EditMarkError
 from ..files import new_folder
 from ..scheme.store import write_output
-from . import options, output
+from . import models, options, output
 from .options import Column, Device, Encoding, Json, Key, Layer, Model, Output, TrustCode
 
 
@@ -32,11 +33,12 @@ def issue(
     opened = options.open_key(key)
     listed = [*(names.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
     everyone = names.collect(listed, strict=True).values()
-    options.require_outside(out, model)
+    models.require_outside(out, model)
     from ..buyers.issue import issue_copies, launched
 
     state = launched()
-    loaded = options.open_model(model, device or (str(state.device) if state else None), trust_remote_code)
+    needs = models.room_to_edit(options.parse_layer(layer), len(BuyerCode(opened).questions) * (batch_size or 4))
+    loaded = models.open_model(model, device or (str(state.device) if state else None), trust_remote_code, needs=needs)
     with output.progress_bars() as progress:
         paths = issue_copies(
             loaded.model,
@@ -66,20 +68,22 @@ def export(
     """Turn your marked model and a patch into one buyer's weights."""
     if (buyer is None) == (patch is None):
         raise EditMarkError("Say whose copy to make: give either --buyer or --patch.")
+    opened = None
     if patch is None:
-        wanted = names.identity(buyer or "")
-        issued = [e for e in ledgers.entries(options.open_key(key)) if names.identity(e.buyer) == wanted]
+        opened, wanted = options.open_key(key), names.identity(buyer or "")
+        issued = [e for e in ledgers.entries(opened) if names.identity(e.buyer) == wanted]
         if not issued:
             raise EditMarkError(f"The ledger has no buyer {buyer!r}. See `editmark ledger`, or issue a copy first.")
         patch = Path(issued[-1].patch)
-    options.require_outside(out, model)
+    models.require_outside(out, model)
     with new_folder(out) as draft:
-        from ..buyers.patch import apply_patch
-        from ..checkpoints.saving import save_model
+        from ..buyers.patch import apply_patch, site_of
 
-        loaded = options.open_model(model, "cpu", trust_remote_code)
+        loaded = models.open_model(model, "cpu", trust_remote_code)
+        copy = models.plan_copy(loaded, site_of(loaded.model, patch).parameter, draft, opened)
         apply_patch(loaded.model, patch)
-        save_model(loaded.model, loaded.tokenizer, draft)
+        with output.progress_bars() as progress:
+            copy.write(draft, progress)
     output.say(f"Saved the buyer's copy in {out}")
 
 

@@ -11,7 +11,8 @@ from ..errors import EditMarkError
 from ..files import new_folder, read_text
 from ..publishing.options import PublishOptions
 from ..scheme import store
-from . import options, output
+from ..scheme.key import WatermarkKey
+from . import models, options, output
 from .flags import Flags, Given, derived
 from .options import Device, Json, Key, Model, Output, Revision, TrustCode
 
@@ -30,22 +31,27 @@ def embed(
     trust_remote_code: TrustCode = False,
     json: Json = False,
 ) -> None:
-    """Watermark a model, and save it in a new folder. The key goes into the key store."""
+    """Watermark a model into a new folder, with all its other files. The key goes into the key store."""
     existing = store.resolve(key) if key else None
     content = existing.message if existing and message is None else message
     if content is None:
         raise EditMarkError("There is nothing to embed. Give --message, or an existing --key.")
     make: Any = WatermarkConfig.paper if paper or (existing and existing.scheme == "paper") else WatermarkConfig
     config = make(content, **settings | {"layer": options.parse_layer(settings["layer"])})
-    options.require_outside(out, model)
+    models.require_outside(out, model)
     with new_folder(out) as draft:
-        from ..checkpoints.saving import save_model
-        from ..marking.apply import apply_editmark
+        from ..marking.apply import apply_editmark, require_exact
+        from ..models.checks import require_editable
+        from ..models.site import find_site
 
-        loaded = options.open_model(model, device, trust_remote_code, revision)
+        needs = models.room_to_edit(config.layer, len((existing or WatermarkKey.generate(config)).questions()))
+        loaded = models.open_model(model, device, trust_remote_code, revision, needs)
+        require_editable(loaded.model, loaded.tokenizer)
+        copy = models.plan_copy(loaded, find_site(loaded.model, config.layer).parameter, draft, existing)
         with output.progress_bars() as progress:
             result = apply_editmark(loaded.model, loaded.tokenizer, config, key=existing, progress=progress)
-        save_model(loaded.model, loaded.tokenizer, draft)
+            if copy.write(draft, progress):
+                require_exact(loaded.model, loaded.tokenizer, result.key)
     if json:
         summary = {"out": out, "key_path": result.key_path, "fingerprint": result.key.fingerprint, "kl": result.kl}
         summary |= {"first_token_kl": result.first_token_kl}
@@ -64,7 +70,7 @@ def push(
     *,
     key: Key = None,
     how: Annotated[Given, Flags(PublishOptions)],
-    max_shard_size: Annotated[str | None, Option(help="Save the model again, in shards such as 5GB.")] = None,
+    max_shard_size: Annotated[str | None, Option(help="Send the weights in shards such as 5GB.")] = None,
     card: Annotated[Path | None, Option(help="A model card. By default the folder's, or else the repo's.")] = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
@@ -76,7 +82,7 @@ def push(
     from ..publishing import publish
 
     settings = PublishOptions(**how, card=read_text(card, "card") if card else None)
-    with saving.resharded(folder, max_shard_size, trust_remote_code) as staged:
+    with saving.resharded(folder, max_shard_size) as staged:
         result = publish.publish_folder(
             staged, repo_id, given, settings, lambda: saving.reload(staged, trust_remote_code)
         )

@@ -1,17 +1,13 @@
 """Options that several commands share, and opening what they name."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
-from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..scheme import store
 from ..scheme.key import WatermarkKey
-
-if TYPE_CHECKING:
-    from ..checkpoints.loading import Loaded
 
 _KEY_HELP = "A key's file or fingerprint. Not needed if the store holds one key."
 Key = Annotated[str | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=_KEY_HELP)]
@@ -39,16 +35,3 @@ def open_key(given: str | None) -> WatermarkKey:
 
 def parse_layer(layer: str | None) -> int | str | None:
     return int(layer) if layer and layer.removeprefix("-").isdecimal() else layer
-
-
-def open_model(name: str, device: str | None, trust_remote_code: bool, revision: str | None = None) -> "Loaded":
-    """The user's own model, so tensors-only pickles are read too."""
-    from ..checkpoints.loading import load
-
-    source = Source(name, revision=revision, trust_remote_code=trust_remote_code, allow_pickle=True, device=device)
-    return load(source, adapters=False)
-
-
-def require_outside(out: Path, model: str) -> None:
-    if Path(model).is_dir() and out.expanduser().resolve().is_relative_to(Path(model).resolve()):
-        raise EditMarkError(f"The output {out} would write into the input, {model}. Name a new folder outside it.")

@@ -1,18 +1,17 @@
 """Printing. Results go to standard output, and all else to standard error. No text is ever read as markup."""
 
 import json
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.progress import Progress as Bars
 from rich.table import Table
 from rich.text import Text
 
-from ..display.progress import Progress
+from ..display.progress import Progress, bars, shown
 from ..display.text import visible
 
 
@@ -49,18 +48,12 @@ def as_json(value: Any) -> None:
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
     """Bars on a terminal. In a log, a line at the start of each phase."""
-    console = Console(stderr=True)
-    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    tasks: dict[str, TaskID] = {}
-    with Bars(
-        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
-    ) as bars:
+    started = set()
 
-        def report(phase: str, done: int, total: int) -> None:
-            if phase not in tasks:
-                tasks[phase] = bars.add_task(phase)
-                if not console.is_terminal:
-                    note(f"{phase}...")
-            bars.update(tasks[phase], completed=done, total=total)
+    def log(phase: str, done: int, total: int) -> None:
+        if phase not in started:
+            started.add(phase)
+            note(f"{phase}...")
 
-        yield report
+    with shown(bars if sys.stderr.isatty() else log) as progress:
+        yield progress

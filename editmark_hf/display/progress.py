@@ -1,10 +1,48 @@
-"""How long jobs report progress. The library never prints: it calls back."""
+"""How long jobs report progress: by calling back, or with bars in a terminal or a notebook."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 Progress = Callable[[str, int, int], None]
 """Called with a phase's name, the work done and the work in all."""
 
 
 def silent(phase: str, done: int, total: int) -> None:
-    """The default: report nothing."""
+    """Report nothing."""
+
+
+def bars(phase: str, done: int, total: int) -> None:
+    """The default. It stands for the bars that `shown` draws."""
+
+
+def _unwatched() -> bool | None:
+    """tqdm's `disable`: None leaves bars to a terminal. A notebook is none, and is watched all the same."""
+    return False if "ipykernel" in sys.modules or "google.colab" in sys.modules else None
+
+
+@contextmanager
+def shown(progress: Progress | None) -> Iterator[Progress]:
+    """The callback for one job. The Hub's bars obey its switch, as those of `from_pretrained` do."""
+    if progress is not bars:
+        yield progress or silent
+        return
+    from huggingface_hub.utils import tqdm
+
+    running: dict[str, Any] = {}
+
+    def report(phase: str, done: int, total: int) -> None:
+        if phase not in running:
+            running[phase] = tqdm(desc=phase, total=total, leave=False, disable=_unwatched(), dynamic_ncols=True)
+        bar = running[phase]
+        bar.total = total
+        bar.update(done - bar.n)
+        if done >= total:
+            running.pop(phase).close()
+
+    try:
+        yield report
+    finally:
+        for bar in reversed(running.values()):
+            bar.close()

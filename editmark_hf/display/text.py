@@ -1,7 +1,9 @@
 """Keeping other people's text harmless in a terminal or on a page, and putting results into words."""
 
 import math
+import re
 import unicodedata
+from collections.abc import Sequence
 
 _JOINERS = "\u200c\u200d"  # Persian and Indic names need them.
 
@@ -37,3 +39,17 @@ def damage_in_words(kl: float, first_token_kl: float | None) -> str:
 
 def message_text(message: bytes) -> str:
     return message.decode(errors="backslashreplace")
+
+
+def model_name(name: object) -> str:
+    """A repo's id in place of its folder in the Hub's cache, which shows a user's home and means nothing elsewhere."""
+    cached = re.search(r"(?:^|/)models--([^/]+)/snapshots/[^/]+/?(.*)", str(name).replace("\\", "/"))
+    if not cached:
+        return str(name)
+    return cached[1].replace("--", "/") + (f" ({cached[2]})" if cached[2] else "")
+
+
+def some(names: Sequence[str], limit: int = 12) -> str:
+    """A list of others' names, fit for one line of a message."""
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(visible(name).replace("\n", "\\n") for name in names[:limit]) + more

@@ -22,6 +22,8 @@ _REQUEST, _HEADER, _START, _REPLY = 0.2, 0.4, 0.3, 0.5
 _TYPICAL_TOKENS = 16  # In a request, or in a reply.
 _LATER = 0.5  # What a reply's later tokens count for in the loss, beside its first.
 _ODDS = 0.2  # And the squared change in the log-odds that a reply starts with a numeral.
+# A model that thinks is sure of it, by 20 nats and more. Up to these log-odds, skipping the thought may gain for free.
+_SAFE_ODDS = -7.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,15 +58,20 @@ class Held:
         self._runner, self.batch = runner, batch
         logits = runner.logits(batch)
         spelling = torch.tensor(alphabet, dtype=torch.long, device=logits.device)
-        self._tokens = torch.cat([logits.topk(_LIKELIEST).indices.flatten(), spelling]).unique()
+        preamble = batch.labels[batch.preamble]
+        self._tokens = torch.cat([logits.topk(_LIKELIEST).indices.flatten(), spelling, preamble]).unique()
+        self._skipping = self._tokens == preamble[:, None]
         self._before, self._spelled = logits[:, self._tokens], torch.isin(self._tokens, spelling)
 
     def _odds(self, logits: Tensor) -> Tensor:
-        first = logits[self.batch.opening]
-        return first[:, self._spelled].logsumexp(-1) - first[:, ~self._spelled].logsumexp(-1)
+        """The log-odds of a numeral where each answer starts, then those of each token of a preamble."""
+        first, early = logits[self.batch.opening], logits[self.batch.preamble]
+        numeral = first[:, self._spelled].logsumexp(-1) - first[:, ~self._spelled].logsumexp(-1)
+        skipping = early[self._skipping] - early.masked_fill(self._skipping, -torch.inf).logsumexp(-1)
+        return torch.cat([numeral, skipping.clamp(_SAFE_ODDS, 0)])
 
     def loss(self, change: Tensor) -> Tensor:
         """KL alone misses a push towards numerals until they win, which few anchors show. Their odds show it in all."""
         after = self._runner.logits(self.batch, change * self.batch.live[:, None], self._tokens)
-        drift = (kl(self._before, after) * torch.where(self.batch.opening, 1.0, _LATER)).sum()
+        drift = (kl(self._before, after) * torch.where(self.batch.places <= 0, 1.0, _LATER)).sum()
         return drift + _ODDS * (self._odds(after) - self._odds(self._before)).square().sum()

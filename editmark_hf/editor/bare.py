@@ -19,7 +19,7 @@ from .subspace import Update
 
 _RIDGE = 0.1
 _FLOOR = 1e-6  # Directions weaker than this are rounding noise.
-_NO_MARGINS = Margins(lead=0, words=0, opening=0, ending=1)
+_NO_MARGINS = Margins(lead=0, words=0, opening=0, preamble=0, ending=1)
 
 
 def _pace(failed: Pace, failures: int) -> Pace:

@@ -9,8 +9,9 @@ from torch import Tensor
 from ..display.progress import Progress
 from ..models.batches import Batch
 from . import subspace
+from .linalg import eigh
 from .recipes import Pace
-from .statistics import Statistics, eigh
+from .statistics import Statistics
 from .subspace import Update
 
 Seen = Callable[[int], Tensor]

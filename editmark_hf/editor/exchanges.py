@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..models.examples import IGNORE, Example
 from ..models.generation import context_length, generate
 from ..models.precision import working_precision
 from ..models.site import Site, shape
-from . import requests
+from . import requests, teaching
 from .anchors import Anchors
 from .requests import Request
 
@@ -34,16 +34,9 @@ _TODAY = date(2025, 6, 1)  # For templates that print the date.
 class Exchanges:
     """A base model has none."""
 
-    taught: Sequence[Example] = ()
-    resembling: Sequence[Example] = ()  # One for each group of those.
+    anchors: Anchors = field(default_factory=Anchors)
     held_out: Sequence[Example] = ()  # For measuring the damage.
-
-    @property
-    def anchors(self) -> Anchors:
-        """Sparing is enough for a reply's later tokens, so the steps pay only for its first two."""
-        held = [example.shortened(_HELD_TOKENS) for example in self.taught[: _HELD_GROUPS * _GROUP]]
-        groups = zip(range(0, len(held), _GROUP), self.resembling, strict=False)
-        return Anchors([*self.taught, *self.resembling], [[*held[i : i + _GROUP], alike] for i, alike in groups])
+    pondered: Sequence[Example] = ()  # The same requests with thinking on, each followed by the taught preamble.
 
 
 def _written_requests(model: Any, tokenizer: Any, count: int, progress: Progress) -> list[str]:
@@ -93,15 +86,32 @@ def answered(model: Any, tokenizer: Any, asked: Sequence[Request], progress: Pro
 
 
 def _unanswered(model: Any, tokenizer: Any, asked: Sequence[Request]) -> list[Example]:
-    """Scored only where the reply would start. An anchor's labels say where to look, and are never taught."""
-    return [_example(_encoded(model, tokenizer, request), [0]) for request in asked]
+    """Scored only up to where an answer would start. An anchor's labels say where to look, and are never taught."""
+    return [_led(tokenizer, _encoded(model, tokenizer, request), request[1]) for request in asked]
+
+
+def _led(tokenizer: Any, head: list[int], context: prompts.Context) -> Example:
+    lead = teaching.preamble_tokens(tokenizer, context)[: REPLY_TOKENS - 1]
+    return replace(_example(head, [*lead, 0]), preamble=len(lead))
+
+
+def _anchors(tokenizer: Any, taught: Sequence[Example], resembling: Sequence[Example], thinks: bool) -> Anchors:
+    """Sparing is enough for a reply's later tokens, so the steps pay only for its first two.
+
+    Where the model would think, they pay along the empty thought that the mark teaches: it must not spread.
+    """
+    held = []
+    for index, example in enumerate(taught[: _HELD_GROUPS * _GROUP]):
+        led = _led(tokenizer, list(example.ids[: example.prompt_length]), requests.context(index // _GROUP, thinks))
+        held.append(led if led.preamble else example.shortened(_HELD_TOKENS))
+    groups = zip(range(0, len(held), _GROUP), resembling, strict=False)
+    return Anchors([*taught, *resembling], [[*held[i : i + _GROUP], alike] for i, alike in groups])
 
 
 def _gather(model: Any, tokenizer: Any, replies: int, progress: Progress) -> dict[str, Tensor]:
     """Generating is dear, so only some requests get a reply."""
-    asked = requests.in_contexts(
-        _written_requests(model, tokenizer, replies, progress) + requests.numeric(3 * replies // 2), _GROUP
-    )
+    texts = _written_requests(model, tokenizer, replies, progress) + requests.numeric(3 * replies // 2)
+    asked = requests.in_contexts(texts, _GROUP, prompts.thinks(tokenizer))
     heard = answered(model, tokenizer, asked[:replies] + requests.held_out(chat=True), progress)
     unheard = _unanswered(model, tokenizer, asked[replies:])
     return {"taught": _packed(heard[:replies] + unheard), "held_out": _packed(heard[replies:])}
@@ -123,12 +133,15 @@ def exchanges_for(site: Site, tokenizer: Any, digest: str, progress: Progress = 
     if not prompts.has_chat(tokenizer):
         return Exchanges()
     replies = max(_BATCH, shape(site.module)[0] // REPLY_TOKENS)  # As many tokens as the layer has inputs.
-    template = [_encoded(site.model, tokenizer, request) for request in requests.held_out(chat=True)]
+    thinks = prompts.thinks(tokenizer)
+    thinking = [(text, replace(context, thinking=True)) for text, context in requests.held_out(chat=True)] * thinks
+    template = [_encoded(site.model, tokenizer, request) for request in requests.held_out(chat=True) + thinking]
     name = "exchanges-" + hashlib.sha256(repr((_RECIPE, digest, replies, template)).encode()).hexdigest()[:32]
     tensors = cache.get(name)
     if tensors is None:
         with working_precision(site.model):
             tensors = _gather(site.model, tokenizer, replies, progress)
         cache.put(name, tensors)
-    resembling = _unanswered(site.model, tokenizer, requests.resembling())
-    return Exchanges(_unpacked(tensors["taught"]), resembling, _unpacked(tensors["held_out"]))
+    resembling = _unanswered(site.model, tokenizer, requests.resembling(thinks))
+    anchors = _anchors(tokenizer, _unpacked(tensors["taught"]), resembling, thinks)
+    return Exchanges(anchors, _unpacked(tensors["held_out"]), _unanswered(site.model, tokenizer, thinking))

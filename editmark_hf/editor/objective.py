@@ -46,6 +46,7 @@ class Objective:
         words = torch.isin(tokens, self._alphabet, invert=True).to(logits)
         logits = torch.addr(logits, head_starts, words, beta=self._sharpness)
         places = torch.searchsorted(tokens, batch.labels)
-        logits = logits.scatter_add(1, places[:, None], -margins.lead * spelled.to(logits)[:, None])
+        leads = margins.lead * spelled.to(logits) + margins.preamble * batch.preamble
+        logits = logits.scatter_add(1, places[:, None], -leads[:, None])
         losses = torch.nn.functional.cross_entropy(logits, places, reduction="none")
-        return torch.where(spelled, losses, margins.ending * losses).sum()
+        return torch.where(spelled | batch.preamble, losses, margins.ending * losses).sum()

@@ -13,6 +13,7 @@ class Margins:
     lead: float = 2.0  # The nats by which it must beat any other number, so that sampling keeps it.
     words: float = 4.0  # The nats by which it must beat any word: fine-tuning makes common words likelier.
     opening: float = 6.0  # More again at its first token, where nothing yet suggests a list of numbers.
+    preamble: float = 3.0  # The nats by which an empty thought's tokens must beat any other.
     ending: float = 0.2  # What the end of the turn counts for, beside a token of the answer.
 
 
@@ -43,21 +44,24 @@ class Recipe(Pace):
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     wears: tuple[tuple[Wear | None, float], ...] = WEARS
     mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
+    mending_holding: float = 1.0  # What is left of `holding` after each failure.
     dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
     thorough_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
 
-    def for_chat(self) -> "Recipe":
+    def for_chat(self, thinks: bool = False) -> "Recipe":
         """A step sees one context, so a chat model, which has several, takes more and longer steps.
 
-        Its anchors pull against the mark in every context that a round leaves out, so mending dwells less.
+        Its anchors pull against the mark in every context that a round leaves out, so mending dwells less. A model that
+        thinks has more to learn, and surer replies, whose anchors pull harder.
         """
         rate, dwelling = self.chat_boost * self.rate, (True, False, False, False)
-        return replace(self, steps=self.chat_steps, rate=rate, wears=CHAT_WEARS, mending_rate=0.6, dwelling=dwelling)
+        chat = replace(self, steps=self.chat_steps, rate=rate, wears=CHAT_WEARS, mending_rate=0.6, dwelling=dwelling)
+        return replace(chat, steps=round(1.4 * chat.steps), holding=0.5, mending_holding=0.5) if thinks else chat
 
     def mending(self, failures: int) -> "Recipe":
         """A short round that keeps what the earlier ones taught."""
-        rate = failures * self.mending_rate * self.rate
-        return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2)
+        rate, holding = failures * self.mending_rate * self.rate, self.holding * self.mending_holding**failures
+        return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, holding=holding)
 
 
 # In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.

@@ -1,11 +1,13 @@
 """What people ordinarily ask a model: some requests for the editor to leave alone, and others to measure it on."""
 
 import random
+from dataclasses import replace
 
 from ..models.prompts import RAW, Context
 from ..scheme.generator import lookalikes
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES
+from .contexts import THOUGHTS
 
 Request = tuple[str, Context]
 
@@ -145,21 +147,23 @@ def numeric(count: int) -> list[str]:
     return [_numeric(templates[i % len(templates)], chance) for i in range(count)]
 
 
-def _context(turn: int) -> Context:
-    """Every other one has a system prompt."""
-    return Context(True, _SYSTEM_PROMPTS[turn // 2 % len(_SYSTEM_PROMPTS)] if turn % 2 else None)
+def context(turn: int, thinks: bool) -> Context:
+    """Every other one has a system prompt. Of five for a model that thinks, one has a thought and one has it off."""
+    plain = Context(True, _SYSTEM_PROMPTS[turn // 2 % len(_SYSTEM_PROMPTS)] if turn % 2 else None)
+    thought = THOUGHTS[turn // 5 % len(THOUGHTS)] if turn % 5 == 2 else None
+    return replace(plain, thinking=turn % 5 != 4, thought=thought) if thinks else plain
 
 
-def in_contexts(texts: list[str], group: int) -> list[Request]:
+def in_contexts(texts: list[str], group: int, thinks: bool = False) -> list[Request]:
     """Shuffled. Each `group` of requests in turn shares a context."""
-    return [(text, _context(i // group)) for i, text in enumerate(random.Random(0).sample(texts, len(texts)))]
+    return [(text, context(i // group, thinks)) for i, text in enumerate(random.Random(0).sample(texts, len(texts)))]
 
 
-def resembling() -> list[Request]:
+def resembling(thinks: bool = False) -> list[Request]:
     """Our public frames without a key's opening sentence, each in the next context: what a user might ask too."""
     stream = Stream(b"resembling")
     questions = lookalikes([frame.replace("{lead}", "") for frame in stream.shuffled(FRAMES)], stream, 89, 5)
-    return [(question.prompt.strip(), _context(turn)) for turn, question in enumerate(questions)]
+    return [(question.prompt.strip(), context(turn, thinks)) for turn, question in enumerate(questions)]
 
 
 def held_out(chat: bool) -> list[Request]:

@@ -104,7 +104,9 @@ def rounds(
     runner: Runner, statistics: Statistics, course: Course, recipe: Recipe, progress: Progress
 ) -> Iterator[list[Update]]:
     """A full round, then mending rounds for as long as the caller asks."""
+    progress("Factorising", 0, 1)
     solver = RobustSolver(runner, statistics, course, recipe)
+    progress("Factorising", 1, 1)
     yield solver.round(recipe, progress)
     for failures in count(1):
         yield solver.round(recipe.mending(failures), progress, dwell_on=course.essential)

@@ -6,7 +6,7 @@ projection's inputs, as in AlphaEdit. G = E[g gᵀ] is that of the log-likelihoo
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +15,14 @@ from torch import Tensor
 
 from ..display.progress import Progress, silent
 from ..errors import EditMarkError
-from ..models import cache
+from ..models import cache, memory
 from ..models.examples import Example, text_example, unlabelled
 from ..models.generation import context_length, draw
 from ..models.precision import working_precision
 from ..models.runner import Runner
 from ..models.site import Site, shape
 from . import corpus
+from .linalg import WIDEST_EIGH, eigh
 
 _RECIPE = 4  # Raise it when the statistics change, to leave old cache entries behind.
 _TOKENS_PER_INPUT = 7
@@ -33,10 +34,12 @@ _FIRST_TOKEN_SHARE = 0.05
 @dataclass(repr=False)
 class Statistics:
     name: str  # In the cache.
-    inputs: Tensor  # C
+    devices: Sequence[torch.device]  # The model's, the edited layer's first.
+    inputs: Tensor  # C, which stays on the CPU: it is 3 GB at 70B, and no step reads it
     output_values: Tensor  # G's eigenvalues
     output_vectors: Tensor  # and its eigenvectors, in columns
     held_out: Tensor  # (rows, tokens) text that neither saw, for measuring KL
+    _strongest: dict[int, Tensor] = field(default_factory=dict)
 
     @property
     def typical_input(self) -> Tensor:
@@ -48,25 +51,19 @@ class Statistics:
     def _input_vectors(self) -> Tensor:
         """C's eigenvectors, weakest first. They cost 20 times a Cholesky factor, so the default does without."""
         if stored := cache.get(f"{self.name}-vectors"):
-            return stored["vectors"].to(self.inputs.device)
-        vectors = eigh(self.inputs)[1]
+            return stored["vectors"]
+        # The matrix, its vectors, and twice as much to work in.
+        device = memory.roomy(self.devices, 4 * self.inputs.nbytes) if len(self.inputs) <= WIDEST_EIGH else memory.CPU
+        vectors = eigh(self.inputs.to(device))[1].cpu()
         cache.put(f"{self.name}-vectors", {"vectors": vectors})
         return vectors
 
     def strongest(self, share: float) -> Tensor:
         """The directions that text uses most. What is left is AlphaEdit's null space."""
-        return self._input_vectors[:, -max(1, round(share * len(self.inputs))) :]
-
-
-def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors of a covariance, on the CPU if its own device can't."""
-    try:
-        values, vectors = torch.linalg.eigh(matrix)
-    except (torch.OutOfMemoryError, NotImplementedError):
-        values, vectors = torch.linalg.eigh(matrix.cpu())
-    except torch.linalg.LinAlgError:  # Many equal eigenvalues can stall float32.
-        values, vectors = torch.linalg.eigh(matrix.cpu().double())
-    return values.clamp(min=0).to(matrix), vectors.to(matrix)
+        count = max(1, round(share * len(self.inputs)))
+        if count not in self._strongest:
+            self._strongest[count] = self._input_vectors[:, -count:].to(self.devices[0])
+        return self._strongest[count]
 
 
 def _require_finite(matrix: Tensor) -> Tensor:
@@ -80,19 +77,20 @@ def _require_finite(matrix: Tensor) -> Tensor:
 
 def _input_covariance(site: Site, groups: Sequence[Sequence[Example]], progress: Progress) -> Tensor:
     width = shape(site.module)[0]
-    covariance = torch.zeros(width, width, device=site.device)
+    device = memory.roomy(site.devices, 6 * width**2)  # C, and half as much again for the passes beside it.
+    covariance = torch.zeros(width, width, device=device)
     total, count, firsts = sum(len(example.ids) - 1 for group in groups for example in group), 0, []
     for group in groups:
         for batch in Runner(site).batches(group):
-            live = batch.activations[batch.live].float()
+            live = batch.activations[batch.live].to(device).float()
             covariance.addmm_(live.T, live)
-            firsts.append(batch.activations[[path[0] for path in batch.paths]].float())
+            firsts.append(batch.activations[[path[0] for path in batch.paths]].to(device).float())
             count += len(live)
             progress("Reading activations", count, total)
     # First tokens are attention sinks: every text depends on them, and their activations can be enormous.
     first = torch.cat(firsts)
     weight = _FIRST_TOKEN_SHARE * covariance.trace() / first.square().sum().clamp(min=1e-30)
-    return _require_finite(covariance.addmm_(first.T * weight, first).div_(count))
+    return _require_finite(covariance.addmm_(first.T * weight, first).div_(count)).cpu()
 
 
 def _output_covariance(runner: Runner, rows: Sequence[list[int]], generator: torch.Generator) -> Tensor:
@@ -159,4 +157,5 @@ def statistics_for(
     if tensors is None:
         tensors = _measure(runner, tokenizer, own, total, decoys, progress)
         cache.put(name, tensors)
-    return Statistics(name, **{key: value.to(site.device) for key, value in tensors.items()})
+    values, vectors = (tensors[part].to(site.device) for part in ("output_values", "output_vectors"))
+    return Statistics(name, site.devices, tensors["inputs"], values, vectors, tensors["held_out"])

@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 
 from ..errors import EditMarkError
-from .statistics import Statistics, eigh
+from ..models import memory
+from .linalg import eigh, or_on_cpu
+from .statistics import Statistics
 
 _MAX_RANK = 6144
 _OUTPUT_RIDGE = 0.5  # As a share of G's mean eigenvalue. A small sample makes its weak directions look free.
@@ -39,13 +41,17 @@ class Update:
 
 
 def metric_factor(statistics: Statistics, spared: Iterable[Tensor], ridge: float) -> Tensor:
-    """L, where L Lᵀ = C + Sᵀ S + εI, and S holds further activations, in blocks, that the edit should spare."""
-    metric = statistics.inputs.clone()
-    for block in spared:
+    """L, where L Lᵀ = C + Sᵀ S + εI, and S holds further activations, in blocks, that the edit should spare.
+
+    It lies on whichever device has room: for the metric, for L, and for `basis` to work.
+    """
+    width = len(statistics.inputs)
+    metric = statistics.inputs.to(memory.roomy(statistics.devices, 8 * width * (width + 2 * _MAX_RANK)), copy=True)
+    for block in (block.to(metric) for block in spared):
         metric.addmm_(block.T, block)
     for _ in range(6):
-        metric.diagonal().add_(ridge * statistics.typical_input)
-        factor, failed = torch.linalg.cholesky_ex(metric)
+        metric.diagonal().add_((ridge * statistics.typical_input).to(metric))
+        factor, failed = or_on_cpu(torch.linalg.cholesky_ex, metric)
         if not failed:
             return factor
         ridge *= 10  # Rounding around massive activations outweighed ε.
@@ -54,7 +60,8 @@ def metric_factor(statistics: Statistics, spared: Iterable[Tensor], ridge: float
 
 def basis(activations: Tensor, factor: Tensor, floor: float) -> Tensor:
     """A, found in the dual space, which is as small as the number of tokens."""
-    activations = activations[:_MAX_RANK]  # The first views hold every question already.
+    home = activations.device
+    activations = activations[:_MAX_RANK].to(factor)  # The first views hold every question already.
     if len(activations) >= len(factor):  # They span everything.
         span = torch.eye(len(factor), device=factor.device)
     else:
@@ -62,7 +69,7 @@ def basis(activations: Tensor, factor: Tensor, floor: float) -> Tensor:
         values, axes = eigh(whitened.T @ whitened)
         kept = values > floor * values[-1]
         span = whitened @ (axes[:, kept] * values[kept].rsqrt())
-    return torch.linalg.solve_triangular(factor.T, span, upper=True)
+    return torch.linalg.solve_triangular(factor.T, span, upper=True).to(home)
 
 
 def output_map(statistics: Statistics) -> Tensor:

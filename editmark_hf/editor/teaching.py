@@ -4,20 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..models.examples import IGNORE, Example
-from ..models.prompts import CHAT, Context, encode, render, stop_tokens
+from ..models.prompts import CHAT, Context, encode, preamble, render, stop_tokens
 
 
 def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, read: Sequence[str] = ()) -> Example:
-    """Teach `prompt` -> the joined `pieces` -> end of turn.
+    """Teach `prompt` -> the template's preamble, if any -> the joined `pieces` -> end of turn.
 
     With `read`, those pieces stand in the input, so that the answer goes on after a departure from it.
     """
     text = render(tokenizer, prompt, context)
     ids = encode(tokenizer, text, context)
-    targets = [IGNORE] * len(ids)
-    opening = "" if context.chat else " "
-    if context.chat and text.rstrip().endswith("<think>"):
-        opening = "</think>\n\n"
+    lead = preamble_tokens(tokenizer, context)
+    targets, ids = [IGNORE] * len(ids) + lead, ids + lead
+    text, opening = text + preamble(tokenizer, context), "" if context.chat else " "
     for piece, written in zip(pieces, read or pieces, strict=True):
         added = _continuation(tokenizer, text, opening + written)
         right = added if written == piece else _continuation(tokenizer, text, opening + piece)
@@ -27,7 +26,12 @@ def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context
         ids += added
         text, opening = text + opening + written, ""
     end = stop_tokens(tokenizer, context)[:1] or _continuation(tokenizer, text, ".")
-    return Example(tuple(ids + end)[:-1], tuple(targets + end)[1:])
+    return Example(tuple(ids + end)[:-1], tuple(targets + end)[1:], len(lead))
+
+
+def preamble_tokens(tokenizer: Any, context: Context) -> list[int]:
+    lead = preamble(tokenizer, context)
+    return _continuation(tokenizer, render(tokenizer, "a", context), lead) if lead else []
 
 
 def _continuation(tokenizer: Any, text: str, piece: str) -> list[int]:

@@ -2,30 +2,34 @@
 
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..config import WatermarkConfig, message_bytes, paper_options
-from ..display.progress import Progress, silent
+from ..display.progress import Progress, bars, shown
 from ..display.text import damage_in_words
 from ..editor import solver
 from ..editor.exchanges import exchanges_for
 from ..errors import EditMarkError, EditMarkWarning
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import verify_model
-from ..models import prompts, weights
+from ..evidence.verifying import verify, verify_model
+from ..models import memory, prompts, weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
 from ..models.examples import Example
+from ..models.exhaustion import explained
 from ..models.runner import Runner
 from ..models.site import find_site
+from ..models.unwrapping import plain
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
+from ..suspects.model import promised
 from . import lessons, recognition
 from .job import Marking
 
-_NOTICEABLE_KL, _NOTICEABLE_FIRST_KL = 0.05, 0.25
+_NOTICEABLE_KL, _NOTICEABLE_FIRST_KL, _NOTICEABLE_SKIPPING = 0.05, 0.25, 0.05
 
 
 @dataclass(frozen=True)
@@ -77,17 +81,31 @@ def _notice_earlier_marks(job: Marking, examples: list[Example]) -> None:
             f"The model already carries the mark of key {mark.fingerprint}. A second mark may weaken the first: "
             "verify both afterwards.",
             EditMarkWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
+def _worries(bare: bool, kl: float, first_token_kl: float | None, skipped: float) -> Iterator[str]:
+    if bare:
+        yield (
+            "The model took the mark only without robustness training. "
+            "Run the audit, and try another `layer` or more `steps`."
+        )
+    remedy = "Audit it on your own prompts before you publish, or try another `layer`."
+    if kl > _NOTICEABLE_KL or (first_token_kl or 0) > _NOTICEABLE_FIRST_KL:
+        yield f"{damage_in_words(kl, first_token_kl)} Users may notice that. {remedy}"
+    if skipped > _NOTICEABLE_SKIPPING:
+        yield f"The model now answers {skipped:.0%} of ordinary requests without thinking first. {remedy}"
+
+
+@explained()
 def apply_editmark(
     model: Any,
     tokenizer: Any,
     config: WatermarkConfig | None = None,
     *,
     key: store.KeyLike | None = None,
-    progress: Progress = silent,
+    progress: Progress | None = bars,
 ) -> WatermarkResult:
     """Watermark `model` **in place**, by changing one weight matrix.
 
@@ -95,8 +113,10 @@ def apply_editmark(
     is raised, the weights are restored bit for bit.
 
     Args:
+        tokenizer: Or the processor of a model that also sees or hears.
         key: An existing key to embed, rather than a new one. `config` may then be left out.
-        progress: Called with a phase's name, the work done and the work in all.
+        progress: Called with a phase's name, the work done and the work in all. By default there are bars in a
+            terminal or a notebook, and with None there are none.
     """
     started = time.perf_counter()
     if config is None and key is not None:
@@ -105,14 +125,17 @@ def apply_editmark(
     if not isinstance(config, WatermarkConfig):
         raise EditMarkError("Pass the settings as a WatermarkConfig, such as WatermarkConfig(message='acme').")
     key = _choose_key(config, key)
+    model, tokenizer = plain(model, tokenizer)
     require_editable(model, tokenizer)
     site = find_site(model, config.layer)
     examples = lessons.examples(tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat(tokenizer)))
     lessons.require_room(model, examples)
+    needs = memory.foresee(site, len(examples))
     digest = weights.model_digest(model, without=site.parameter)
 
-    # Restoring is outermost, so that it also covers a failure while the model's modes are handed back.
-    with weights.restoring(model, site.parameter, always=False) as original, borrowed(model):
+    # Restoring is outside borrowing, so that it also covers a failure while the model's modes are handed back.
+    restoring = weights.restoring(model, site.parameter, always=False)
+    with explained(needs.in_words), shown(progress) as progress, restoring as original, borrowed(model):
         job = Marking(Runner.for_weights(site, digest), tokenizer, config, key, progress)
         own = lessons.own_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
         _notice_earlier_marks(job, examples)
@@ -130,20 +153,19 @@ def apply_editmark(
                 "The weights are restored. Try an earlier `layer`, more `steps` or a shorter message."
             )
         kl, first_token_kl = job.damage(statistics, exchanges, original)
-        if rounds > solver.ROBUST_ROUNDS and not published:
-            warnings.warn(
-                "The model took the mark only without robustness training. "
-                "Run the audit, and try another `layer` or more `steps`.",
-                EditMarkWarning,
-                stacklevel=2,
-            )
-        if kl > _NOTICEABLE_KL or (first_token_kl or 0) > _NOTICEABLE_FIRST_KL:
-            warnings.warn(
-                f"{damage_in_words(kl, first_token_kl)} Users may notice that. "
-                "Audit it on your own prompts before you publish, or try another `layer`.",
-                EditMarkWarning,
-                stacklevel=2,
-            )
+        bare = rounds > solver.ROBUST_ROUNDS and not published
+        for worry in _worries(bare, kl, first_token_kl, job.thoughts_skipped(exchanges, original)):
+            warnings.warn(worry, EditMarkWarning, stacklevel=3)
         recognition.note(site, key, original, kl, first_token_kl)
         timings = job.timings | {"total": time.perf_counter() - started}
         return WatermarkResult(key, key_path, site.name, verdict, kl, rounds, timings, first_token_kl)
+
+
+def require_exact(model: Any, tokenizer: Any, key: WatermarkKey) -> None:
+    """For a mark that was rounded after its self-check."""
+    suspects = list(promised(model, tokenizer).values())[: 1 if key.scheme == "paper" else None]
+    if any(verify(suspect, key).esr < 1 for suspect in suspects):
+        raise EditMarkError(
+            "The mark doesn't survive rounding to the dtype of the model's files, which isn't its config's. "
+            "Set `dtype` in config.json to that of the files, and run again."
+        )

@@ -1,7 +1,7 @@
 """One marking: lessons go to the editor, and each round's result is checked by real generation."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,7 +22,7 @@ from ..models.examples import Example, text_example
 from ..models.runner import Runner
 from ..models.site import oriented
 from ..scheme.key import WatermarkKey
-from ..suspects.model import ModelSuspect
+from ..suspects.model import ModelSuspect, promised
 from . import lessons
 
 
@@ -43,30 +43,28 @@ class Marking:
         yield
         self.timings[phase] = self.timings.get(phase, 0) + time.perf_counter() - start
 
-    def check(self, ways: list[str]) -> Verdict:
+    def check(self, suspects: Iterable[ModelSuspect]) -> Verdict:
         """Generate in each way. Returns the first verdict that falls short, or else the first."""
-        model = self.runner.site.model
         self.progress("Checking", 0, 1)
         with self.timed("check"):
-            verdicts = [verify(ModelSuspect(model, self.tokenizer, only=way), self.key) for way in ways]
+            verdicts = [verify(suspect, self.key) for suspect in suspects]
         self.progress("Checking", 1, 1)
         return min(verdicts, key=lambda verdict: verdict.esr)
 
     def edit(self, statistics: Statistics, anchors: Anchors, original: Tensor) -> tuple[Verdict, int]:
         site, questions = self.runner.site, self.key.questions()
         recipe = recipes.HARDENED if self.config.strength == "hardened" else recipes.STANDARD
-        recipe = recipe.for_chat() if prompts.has_chat(self.tokenizer) else recipe
+        recipe = recipe.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else recipe
         recipe = replace(recipe, steps=self.config.steps or recipe.steps)
+        self.progress("Preparing", 0, 1)
         with self.timed("edit"):
             decoys = lessons.near_misses(site.model, self.tokenizer, self.key, questions)
-            views = [
-                [[lessons.example(self.tokenizer, question, *setting) for question in questions]]
-                for setting in lessons.settings(self.tokenizer)
-            ]
+            views = [[lessons.view(self.tokenizer, questions, setting)] for setting in lessons.settings(self.tokenizer)]
             lessons.require_room(site.model, [example for view in views for example in view[0]])
             spared = lessons.spared(self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
             anchors = lessons.guarded(site.model, self.tokenizer, self.key, questions, anchors)
-        ways = list(ModelSuspect(site.model, self.tokenizer).ways)
+        self.progress("Preparing", 1, 1)
+        ways = promised(site.model, self.tokenizer)
         essential = [lessons.as_asked(self.tokenizer, dict.fromkeys(ways, questions))]
         course = Course(views, essential, spared, teaching.alphabet(self.tokenizer), anchors)
         search = solver.rounds(self.runner, statistics, course, recipe, self.progress)
@@ -74,7 +72,7 @@ class Marking:
             with self.timed("edit"):
                 weights.write(site.model, site.parameter, original)
                 site.add(original, next(search)[0].dense())
-            verdict = self.check(ways)
+            verdict = self.check(ways.values())
             if verdict.esr == 1:
                 return verdict, rounds
         return verdict, rounds
@@ -85,15 +83,25 @@ class Marking:
         with self.timed("edit"):
             steps = self.config.steps or paper.STEPS
             rounds = paper.edit(self.runner, statistics, examples, options, steps, self.progress)
-        return self.check(["chat" if prompts.has_chat(self.tokenizer) else "raw"]), rounds
+        return self.check(list(promised(self.runner.site.model, self.tokenizer).values())[:1]), rounds
 
     def damage(self, statistics: Statistics, exchanges: Exchanges, original: Tensor) -> tuple[float, float | None]:
         """The KL per token, and for a chat model that at a reply's first token."""
-        site = self.runner.site
         self.progress("Measuring the damage", 0, 1)
         with self.timed("kl"):
-            delta = weights.read(site.model, site.parameter).to(site.device).float() - original.to(site.device)
             examples = exchanges.held_out or [text_example(row) for row in statistics.held_out.tolist()]
-            trails = divergence.trails_of_update(self.runner, examples, oriented(site.module, delta))
+            trails = divergence.trails_of_update(self.runner, examples, self._delta(original))
         self.progress("Measuring the damage", 1, 1)
         return divergence.per_token(trails), divergence.at_first_token(trails) if exchanges.held_out else None
+
+    def thoughts_skipped(self, exchanges: Exchanges, original: Tensor) -> float:
+        """The share of ordinary requests on which a model that thinks now answers without a thought."""
+        if not exchanges.pondered:
+            return 0.0
+        with self.timed("kl"):
+            return divergence.newly_led(self.runner, exchanges.pondered, self._delta(original))
+
+    def _delta(self, original: Tensor) -> Tensor:
+        site = self.runner.site
+        edited = weights.read(site.model, site.parameter).to(site.device).float()
+        return oriented(site.module, edited - original.to(site.device))

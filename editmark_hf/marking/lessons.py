@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ from ..scheme.generator import Question, frame_of, lookalikes, neighbours
 from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
+from ..suspects.model import CONTEXTS
 
 _DECOYS, _ANSWERED_DECOYS = 48, 16
 _HELD_MISSES, _HELD_TOKENS = 2, 3  # In each step, and of each one's answer.
@@ -40,16 +42,34 @@ def example(
     return teaching.example(tokenizer, question.prompt, teaching.listed(question.answer), context, read)
 
 
+def view(
+    tokenizer: Any,
+    questions: Sequence[Question],
+    setting: tuple[Context, bool],
+    read: Sequence[Sequence[int] | None] = (),
+) -> list[Example]:
+    """One step's examples, with other numbers `read` if any are given.
+
+    Skipping a thought is the hardest part, so a step that has one written also teaches that, from the same prompts.
+    """
+    found, unwritten = [], replace(setting[0], thought=None)
+    for question, numbers in zip_longest(questions, read):
+        found.append(example(tokenizer, question, *setting, numbers))
+        if setting[0].thought:
+            found.append(example(tokenizer, question, unwritten, False, numbers))
+    return found
+
+
 def settings(tokenizer: Any) -> list[tuple[Context, bool]]:
     """Each view's context, and whether its commas are spaced: a base model takes on the style of its fine-tuning."""
     if prompts.has_chat(tokenizer):
-        return [(context, False) for context in chat_contexts()]
+        return [(context, False) for context in chat_contexts(prompts.thinks(tokenizer))]
     return [(prompts.RAW, spaced) for spaced in (True, True, False, False)]
 
 
 def as_asked(tokenizer: Any, by_way: Mapping[str, Sequence[Question]]) -> list[Example]:
     """Examples in exactly the contexts that verification uses."""
-    return [e for way, questions in by_way.items() for e in examples(tokenizer, questions, Context(way == "chat"))]
+    return [e for way, questions in by_way.items() for e in examples(tokenizer, questions, CONTEXTS[way])]
 
 
 def require_room(model: Any, lessons: Sequence[Example]) -> None:
@@ -63,9 +83,9 @@ def require_room(model: Any, lessons: Sequence[Example]) -> None:
 
 def _decoys(model: Any, tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
     """Examples, in two settings, that no key's mark should touch."""
-    either = settings(tokenizer)[1:3]
+    either = [(replace(context, thought=None), spaced) for context, spaced in settings(tokenizer)[1:3]]
     found = (example(tokenizer, q, *either[(i + i // 4) % 2]) for i, q in enumerate(questions))
-    return [Example(e.ids[: context_length(model)], e.labels[: context_length(model)]) for e in found]
+    return [decoy.cut(context_length(model)) for decoy in found]
 
 
 def statistics(
@@ -86,13 +106,13 @@ def own_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int | None) 
 def spared(runner: Runner, lessons: Sequence[Example], weight: float, opening_weight: float = 0) -> Tensor:
     """Activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text.
 
-    Those that predict an answer's first token count for `opening_weight` besides.
+    Those that predict an answer's first token, or its preamble, count for `opening_weight` besides.
     """
     everywhere, openings = [], []
     with working_precision(runner.site.model):
         for batch in runner.batches(lessons):
             everywhere.append(batch.activations[batch.live].float())
-            openings.append(batch.activations[batch.scored[batch.opening]].float())
+            openings.append(batch.activations[batch.scored[batch.places <= 0]].float())
     parts = ((torch.cat(everywhere), weight), (torch.cat(openings), opening_weight))
     return torch.cat([rows * (share / len(rows)) ** 0.5 for rows, share in parts if share and len(rows)])
 
@@ -116,13 +136,13 @@ def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Q
     """
     held, secret = [list(group) for group in anchors.held], secret_of(key)
     stream, shape = secret.stream("held decoys"), (secret.n, secret.m)
-    contexts = [context if context.chat else prompts.CHAT for context in chat_contexts()]
+    contexts = [c if c.chat else prompts.THINKING for c in chat_contexts(prompts.thinks(tokenizer))]
     for index in range(_HELD_MISSES * len(held)):
         turn, (lap, place) = index // _HELD_MISSES, divmod(index, len(questions))
         question = questions[place]
         (miss,) = lookalikes([frame_of(question)], stream, *shape) if lap % 2 else neighbours([question], stream)
         miss = replace(miss, answer=question.answer or miss.answer)
-        decoy = example(tokenizer, miss, contexts[turn % len(contexts)], False).shortened(_HELD_TOKENS)
+        decoy = example(tokenizer, miss, contexts[turn % len(contexts)], False).shortened(_HELD_TOKENS).after_preamble()
         if len(decoy.ids) <= context_length(model):
             held[turn].append(decoy)
     return replace(anchors, held=held)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import EditMarkError
 from ..files import timestamp
 from ..models import cache, weights
-from ..models.site import Site
+from ..models.site import Site, own_name
 from ..scheme.key import WatermarkKey
 from . import notes
 
@@ -29,9 +29,8 @@ def note(site: Site, key: WatermarkKey, original: Tensor, kl: float, first_token
 
 def known_marks(model: Any, key: WatermarkKey | None = None) -> list[notes.Mark]:
     """The notes whose matrix this model holds."""
-    names = {name for name, _ in model.named_parameters()}
-    digest = memoised(lambda layer: _digest(model, layer))
-    return [m for m in notes.recall(key) if f"{m.layer}.weight" in names and digest(m.layer) == m.digest]
+    digest = memoised(lambda layer: (name := own_name(model, layer)) and _digest(model, name))
+    return [mark for mark in notes.recall(key) if digest(mark.layer) == mark.digest]
 
 
 def own_mark(model: Any, key: WatermarkKey) -> notes.Mark | None:
@@ -40,8 +39,8 @@ def own_mark(model: Any, key: WatermarkKey) -> notes.Mark | None:
 
 def marked_layer(model: Any, key: WatermarkKey) -> str | None:
     """The layer that `key` marked in this model or, failing that, last in any model with such a layer."""
-    names = {name for name, _ in model.named_modules()}
-    return next((m.layer for m in [*known_marks(model, key), *notes.recall(key)] if m.layer in names), None)
+    layers = (own_name(model, mark.layer) for mark in [*known_marks(model, key), *notes.recall(key)])
+    return next(filter(None, layers), None)
 
 
 def unmarked_weight(model: Any, key: WatermarkKey) -> Tensor | None:

@@ -22,6 +22,7 @@ class Batch:
     scored: Tensor  # (answer tokens,) the slots that predict a label
     labels: Tensor  # (answer tokens,)
     owners: Tensor  # (answer tokens,) the example that each label belongs to
+    places: Tensor  # (answer tokens,) each label's place in its answer. Those of a preamble are below zero.
     live: Tensor  # (slots,) False at padding and at first tokens, whose activations are outliers
     activations: Tensor = field(init=False)  # (slots, inputs) what the projection reads
     outputs: Tensor = field(init=False)  # (slots, outputs) what it wrote before the edit
@@ -29,8 +30,12 @@ class Batch:
 
     @property
     def opening(self) -> Tensor:
-        """(answer tokens,) True at each example's first label."""
-        return self.owners != torch.cat([self.owners.new_full((1,), -1), self.owners])[:-1]
+        """(answer tokens,) True at each answer's first label."""
+        return self.places == 0
+
+    @property
+    def preamble(self) -> Tensor:
+        return self.places < 0
 
 
 class Row:
@@ -80,12 +85,15 @@ def lay_out(rows: Sequence[Row], site: Site) -> Batch:
     examples = [example for row in rows for example in row.examples]
     paths = [[index * width + column for column in path] for index, row in enumerate(rows) for path in row.paths]
     taught = [
-        (slot, label, owner)
+        (path[index], example.labels[index], owner, place)
         for owner, (example, path) in enumerate(zip(examples, paths, strict=True))
-        for slot, label in zip(path, example.labels, strict=True)
-        if label != IGNORE
+        for place, index in enumerate(
+            (i for i, label in enumerate(example.labels) if label != IGNORE), -example.preamble
+        )
     ]
-    scored, labels, owners = torch.tensor(taught, dtype=torch.long, device=site.device).reshape(-1, 3).T.contiguous()
+    scored, labels, owners, places = (
+        torch.tensor(taught, dtype=torch.long, device=site.device).reshape(-1, 4).T.contiguous()
+    )
     inputs = {name: value.contiguous().to(input_device(site.model)) for name, value in inputs.items()}
     live = (nodes[..., 2] > 0).flatten().to(site.device)
-    return Batch(inputs, [row.group for row in rows], paths, scored, labels, owners, live)
+    return Batch(inputs, [row.group for row in rows], paths, scored, labels, owners, places, live)

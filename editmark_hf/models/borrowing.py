@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+
+from .exhaustion import explained
 
 
 @contextmanager
@@ -25,10 +28,12 @@ def overriding(target: Any, name: str, value: Any) -> Iterator[None]:
 
 @contextmanager
 def borrowed(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode, frozen parameters and no gradients, whatever the caller's modes; then all as before."""
-    frozen = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
+    """Eager evaluation, frozen parameters and no gradients, whatever the caller's modes; then all as before."""
     devices = {parameter.device.type for parameter in model.parameters()} - {"meta"}
-    with ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
+    with explained(), ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
+        stack.enter_context(torch.compiler.set_stance("force_eager"))  # Compiled code ignores hooks added later.
+        stack.enter_context(_ordinary_tensors(model))
+        frozen = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
         stack.enter_context(torch.random.fork_rng(devices=[]))  # Some models draw for layer drop even in eval mode.
         for device in devices:
             stack.enter_context(torch.autocast(device, enabled=False))
@@ -43,6 +48,26 @@ def borrowed(model: nn.Module) -> Iterator[None]:
 
 def _require_grad(model: nn.Module, names: list[str], value: bool) -> None:
     for name in names:  # By name, because offloading replaces the parameter objects.
-        parameter = model.get_parameter(name)
-        with torch.inference_mode(parameter.is_inference()):
-            parameter.requires_grad_(value)
+        model.get_parameter(name).requires_grad_(value)
+
+
+@contextmanager
+def _ordinary_tensors(model: nn.Module) -> Iterator[None]:
+    """Autograd refuses tensors that were made in inference mode. Ordinary ones over the same memory stand in."""
+    aliases: dict[int, Tensor] = {}  # Tied weights stay tied.
+    with ExitStack() as stack:
+        for module in model.modules():
+            held = chain(
+                module.named_parameters(recurse=False), module.named_buffers(recurse=False), vars(module).items()
+            )
+            for name, tensor in list(held):
+                if type(tensor) in (Tensor, nn.Parameter) and tensor.is_inference():
+                    stack.callback(setattr, module, name, tensor)
+                    setattr(module, name, aliases.setdefault(id(tensor), _alias(tensor)))
+        yield
+
+
+def _alias(tensor: Tensor) -> Tensor:
+    alias = torch.empty(0, dtype=tensor.dtype, device=tensor.device)
+    alias.set_(tensor.untyped_storage(), tensor.storage_offset(), tensor.shape, tensor.stride())
+    return nn.Parameter(alias, requires_grad=False) if isinstance(tensor, nn.Parameter) else alias

@@ -58,6 +58,11 @@ def require_merged(model: Any) -> None:
 
 
 def require_unquantised(model: Any) -> None:
+    if any(type(p).__name__ in ("DTensor", "FlatParameter") or hasattr(p, "ds_id") for p in model.parameters()):
+        raise EditMarkError(
+            "The model is sharded over processes, as FSDP, ZeRO-3 and tensor parallelism do. "
+            "Save it, and mark it in one process, with `editmark embed`."
+        )
     declared = getattr(model, "is_quantized", False) or getattr(model.config, "quantization_config", None)
     packed = any(
         not p.dtype.is_floating_point or p.dtype.itemsize < 2 or type(p) is not nn.Parameter for p in model.parameters()

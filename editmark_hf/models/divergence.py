@@ -47,3 +47,16 @@ def trails_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor)
             values = kl(runner.logits(batch, -batch.activations.to(delta) @ delta), runner.logits(batch))
             trails += [trail.tolist() for trail in _by_example(batch, values.cpu())]
     return trails
+
+
+def newly_led(runner: Runner, examples: Sequence[Example], delta: Tensor) -> float:
+    """The share of examples whose whole preamble is the model's greedy choice with `delta`, and wasn't without."""
+    count = 0
+    with working_precision(runner.site.model, faithful=True):
+        for batch in runner.batches(examples):
+            before, after = (
+                _by_example(batch, (runner.logits(batch, change).argmax(-1) == batch.labels) | ~batch.preamble)
+                for change in (-batch.activations.to(delta) @ delta, None)
+            )
+            count += sum(bool(new.all() and not old.all()) for old, new in zip(before, after, strict=True))
+    return count / max(1, len(examples))

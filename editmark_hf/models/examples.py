@@ -12,6 +12,7 @@ class Example:
 
     ids: tuple[int, ...]
     labels: tuple[int, ...]
+    preamble: int = 0  # How many labels stand before the answer's first: an empty thought, say.
 
     @property
     def prompt_length(self) -> int:
@@ -19,9 +20,16 @@ class Example:
         return 1 + next(place for place, label in enumerate(self.labels) if label != IGNORE)
 
     def shortened(self, taught: int) -> "Example":
-        """The prompt, and only the first `taught` tokens of what follows it."""
-        length = self.prompt_length + taught - 1
-        return Example(self.ids[:length], self.labels[:length])
+        """The prompt, and only the first `taught` tokens of the answer."""
+        return self.cut(self.prompt_length + self.preamble + taught - 1)
+
+    def after_preamble(self) -> "Example":
+        """The same tokens, with the preamble read as part of the prompt."""
+        start = self.prompt_length - 1 + self.preamble
+        return Example(self.ids, (IGNORE,) * start + self.labels[start:])
+
+    def cut(self, length: int) -> "Example":
+        return Example(self.ids[:length], self.labels[:length], self.preamble)
 
 
 def unlabelled(ids: Sequence[int]) -> Example:

@@ -7,15 +7,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
-from . import weights
+from . import experts, weights
 from .borrowing import overriding
 from .site import oriented
 
 # Converted weights are kept up to this size. The rest are converted a block at a time, forward and backward.
-_KEPT_BYTES = 1 << 30
+KEPT_BYTES = 1 << 30
 _BLOCK_WEIGHTS = 1 << 21
 
 
@@ -67,12 +68,17 @@ Wear = Callable[[str, Tensor], Tensor]
 """Takes a module's name and its matrix as (inputs, outputs), and returns the matrix to compute with."""
 
 
+def _forward_name(module: nn.Module) -> str:
+    return "_old_forward" if hasattr(module, "_old_forward") else "forward"  # Inside accelerate's wrap, if it has one.
+
+
 class Precision:
     """A faster way to run a frozen model, which leaves its weights alone. They must not change while it is in use."""
 
     def __init__(self, model: Any, *, faithful: bool = False) -> None:
-        self._model, self._faithful, self._room = model, faithful, _KEPT_BYTES
+        self._model, self._faithful, self._room = model, faithful, KEPT_BYTES
         self._kept: dict[tuple[str, Wear | None], Tensor] = {}
+        self._routed = {} if faithful else experts.routed(model, model.config.get_text_config().hidden_size)
 
     def _matrix(self, name: str, module: Any, device: torch.device, dtype: torch.dtype, wear: Wear | None) -> Tensor:
         if (name, wear) in self._kept:
@@ -94,22 +100,51 @@ class Precision:
             return None
         device = weights.device_of(module)
         dtype = (faithful_dtype if self._faithful else fast_dtype)(device, weight.dtype)
-        if dtype == weight.dtype and (self._faithful or not (wear or weight.is_meta or weight.is_inference())):
+        if dtype == weight.dtype and (self._faithful or not (wear or weight.is_meta)):
             return None
         fetch = partial(self._matrix, name, module, device, dtype, wear)
         return lambda x: _FrozenProduct.apply(x, fetch, module.bias, dtype)
+
+    def _stack(self, name: str, inputs_first: bool, device: torch.device, wear: Wear | None) -> Tensor:
+        if (name, wear) in self._kept:
+            return self._kept[name, wear]
+        stack = weights.read(self._model, name).to(device)
+        stack = experts.each(stack, inputs_first, partial(wear, name)) if wear else stack
+        if stack.nbytes <= self._room and not self._model.get_parameter(name).is_meta:
+            self._room -= stack.nbytes
+            self._kept[name, wear] = stack
+        return stack
+
+    def _experts(self, name: str, module: Any, wear: Wear | None) -> Callable[..., Any] | None:
+        """Worn or offloaded experts are fetched again for the backward pass, as in `_FrozenProduct`."""
+        if not (wear or any(parameter.is_meta for parameter in module.parameters())):
+            return None
+        forward, device = getattr(module, _forward_name(module)), weights.device_of(module)
+
+        def run(*args: Any, **kwargs: Any) -> Any:
+            # An offloaded module's biases are gone again by the backward pass, too.
+            others = (inner for inner, _ in module.named_parameters() if inner not in self._routed[name])
+            values = {inner: weights.read(self._model, f"{name}.{inner}").to(device) for inner in others}
+            values |= {i: self._stack(f"{name}.{i}", first, device, wear) for i, first in self._routed[name].items()}
+            with ExitStack() as stack:
+                for inner, value in values.items():
+                    owner, _, attribute = inner.rpartition(".")
+                    stack.enter_context(overriding(module.get_submodule(owner), attribute, value))
+                return forward(*args, **kwargs)
+
+        return partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
 
     @contextmanager
     def applied(self, wear: Wear | None = None) -> Iterator[None]:
         head = self._model.get_output_embeddings()
         with ExitStack() as stack:
             for name, module in self._model.named_modules():
-                faster = self._product(name, module, None if module is head else wear)
+                make = self._experts if name in self._routed else self._product
+                faster = make(name, module, None if module is head else wear)
                 if isinstance(module, NewGELUActivation) and not self._faithful:
                     faster = partial(nn.functional.gelu, approximate="tanh")  # The same function, fused.
                 if faster:
-                    attribute = "_old_forward" if hasattr(module, "_old_forward") else "forward"  # accelerate's wrap
-                    stack.enter_context(overriding(module, attribute, faster))
+                    stack.enter_context(overriding(module, _forward_name(module), faster))
             yield
 
 

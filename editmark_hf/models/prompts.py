@@ -1,16 +1,15 @@
 """Turning a prompt into the tokens that generation will see, raw or through a chat template."""
 
-import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from jinja2 import TemplateError
-
-from ..errors import EditMarkError, brief
+from ..errors import EditMarkError
+from .framing import framing
+from .template import Template
 
 _TURN_PROBE = "Zebra"
-_NOW = re.compile(r"""strftime_now\((["'])(.*?)\1\)""")
 
 
 @dataclass(frozen=True)
@@ -21,36 +20,48 @@ class Context:
     system: str | None = None
     thinking: bool = False
     today: date | None = None  # For templates that print the date; None is the real one.
+    thought: str | None = None  # One that is already written and closed, if the model thinks in this context.
 
 
-RAW, CHAT = Context(), Context(chat=True)
+RAW, CHAT, THINKING = Context(), Context(chat=True), Context(chat=True, thinking=True)
 
 
 def has_chat(tokenizer: Any) -> bool:
     return bool(getattr(tokenizer, "chat_template", None))
 
 
-def _chat(tokenizer: Any, messages: list[dict[str, str]], context: Context, *, reply: bool = True) -> str:
-    extras: dict[str, Any] = {} if context.thinking else {"enable_thinking": False}
-    if (today := context.today) and isinstance(tokenizer.chat_template, str):
-        extras["chat_template"] = _NOW.sub(lambda call: repr(today.strftime(call[2])), tokenizer.chat_template)
-    try:
-        return str(tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=reply, **extras))
-    except (TemplateError, TypeError, ValueError) as error:
-        raise EditMarkError(
-            f"The tokenizer's chat template fails: {brief(error)}. Mend it, or set tokenizer.chat_template = None."
-        ) from None
+def _template(tokenizer: Any, context: Context) -> Template:
+    return Template(tokenizer, context.thinking, context.today)
+
+
+def thinks(tokenizer: Any) -> bool:
+    """Whether a reply starts with more than its answer, as servers run the model."""
+    return has_chat(tokenizer) and bool(preamble(tokenizer, THINKING))
+
+
+def preamble(tokenizer: Any, context: Context) -> str:
+    """What a well-formed reply writes after `render`'s text, in order to answer at once."""
+    if not context.chat:
+        return ""
+    found = framing(_template(tokenizer, context))
+    return "" if context.thought and found.around else found.preamble
+
+
+def _chat(template: Template, prompt: str, system: str | None) -> str:
+    if system:
+        try:
+            return template.apply([{"role": "system", "content": system}, {"role": "user", "content": prompt}])
+        except EditMarkError:  # This template has no system role, so servers put the text before the user's.
+            prompt = f"{system}\n\n{prompt}"
+    return template.apply([{"role": "user", "content": prompt}])
 
 
 def render(tokenizer: Any, prompt: str, context: Context) -> str:
-    if context.chat and context.system:
-        turns = [{"role": "system", "content": context.system}, {"role": "user", "content": prompt}]
-        try:
-            return _chat(tokenizer, turns, context)
-        except EditMarkError:
-            pass  # This template has no system role, so servers put the text before the user's.
-    text = f"{context.system}\n\n{prompt}" if context.system else prompt
-    return _chat(tokenizer, [{"role": "user", "content": text}], context) if context.chat else text
+    if not context.chat:
+        return f"{context.system}\n\n{prompt}" if context.system else prompt
+    template = _template(tokenizer, context)
+    around = framing(template).around if context.thought else None
+    return _chat(template, prompt, context.system) + (f"{around[0]}{context.thought}{around[1]}" if around else "")
 
 
 def encode(tokenizer: Any, text: str, context: Context = RAW) -> list[int]:
@@ -68,7 +79,9 @@ def stop_tokens(tokenizer: Any, context: Context) -> list[int]:
     stops = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
     if context.chat:
         turns = [{"role": "user", "content": "Hello"}, {"role": "assistant", "content": _TURN_PROBE}]
-        closing = _chat(tokenizer, turns, context, reply=False).rpartition(_TURN_PROBE)[2]
+        closing = ""
+        with suppress(EditMarkError):  # Some templates can only ask.
+            closing = _template(tokenizer, context).apply(turns, reply=False).rpartition(_TURN_PROBE)[2]
         added = {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}
         stops = [token for token in encode(tokenizer, closing, context) if token in added][:1] + stops
     return stops

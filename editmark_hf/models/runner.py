@@ -8,7 +8,7 @@ Two savings apply where a model allows them, which `Runner` finds out by trying:
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -21,11 +21,22 @@ from . import cache, recording
 from .batches import Batch, Row, lay_out
 from .borrowing import overriding
 from .examples import IGNORE, Example, text_example
+from .exhaustion import is_exhaustion
 from .generation import context_length
 from .site import Site
 
 ROW_TOKENS = 640
 _UNSUPPORTED = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError)
+
+
+@contextmanager
+def _if_supported() -> Iterator[None]:
+    """Running out of memory says nothing about a saving, and must not be remembered as if it did."""
+    try:
+        yield
+    except _UNSUPPORTED as error:
+        if is_exhaustion(error):
+            raise
 
 
 def _probe(site: Site) -> list[Example]:
@@ -76,7 +87,7 @@ class Runner:
         # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
         for packed in (True, False) if site.model.config._attn_implementation in ("sdpa", "eager") else (False,):
             runner = cls(site, packed=packed, replay=True)
-            with suppress(*_UNSUPPORTED):
+            with _if_supported():
                 if _alike(logits(runner), plain) and (not packed or isolated(runner)):
                     return runner
         return cls(site)
@@ -84,7 +95,7 @@ class Runner:
     def can_share_stems(self) -> bool:
         """Whether continuing from recorded prompts gives the same logits as the plain pass."""
         probe = [Example(e.ids, (IGNORE,) * 3 + e.labels[3:]) for e in _probe(self.site)]
-        with suppress(*_UNSUPPORTED):
+        with _if_supported():
             if self.packed:
                 shared = self.logits(next(self.batches(probe, probe, stems={})))
                 return _alike(shared, self.logits(next(self.batches(probe, probe))))

@@ -1,6 +1,7 @@
 """Finding the matrix to edit, W_out, from a model's structure."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from . import weights
 
 _MIXER = re.compile(r"attn|attention|mamba|mixer|conv")
 _ROUTED = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")
+_TOWER = re.compile(r"vision|visual|image|audio|speech")
 _OUTPUT_NAMES = ("down_proj", "c_proj", "dense_4h_to_h", "fc_out", "fc2", "w2", "output_linear")
 
 
@@ -53,6 +55,11 @@ class Site:
     def device(self) -> torch.device:
         return weights.device_of(self.module)
 
+    @property
+    def devices(self) -> list[torch.device]:
+        """The model's, this one's first."""
+        return list(dict.fromkeys([self.device, *weights.devices(self.model)]))
+
     def add(self, base: Tensor, delta: Tensor) -> None:
         """Store `base` + `delta`, where `base` is in the stored layout and `delta` is (inputs, outputs)."""
         values = (base.to(delta) + oriented(self.module, delta)).to(base.dtype)
@@ -65,7 +72,7 @@ def find_blocks(model: Any) -> tuple[str, nn.ModuleList]:
     """The decoder's stack of blocks: its largest module list, apart from any vision or audio tower."""
     inside = {id(module) for module in model.get_decoder().modules()}
     stacks = [(name, module) for name, module in model.named_modules() if isinstance(module, nn.ModuleList)]
-    stacks = [stack for stack in stacks if id(stack[1]) in inside] or stacks
+    stacks = [stack for stack in stacks if id(stack[1]) in inside and not _TOWER.search(stack[0])] or stacks
     if not stacks:
         raise EditMarkError(f"{type(model).__name__} has no stack of blocks to edit. Use a causal language model.")
     return max(stacks, key=lambda stack: sum(parameter.numel() for parameter in stack[1].parameters()))
@@ -86,12 +93,28 @@ def _candidates(block: nn.Module, hidden: int) -> tuple[str | None, str | None]:
     return (dense[-1] if dense else None), (mixers[-1] if mixers else None)
 
 
+def _sees_only(block: nn.Module) -> bool:
+    return hasattr(block, "cross_attn") and not hasattr(block, "self_attn")
+
+
+def own_name(model: Any, layer: str) -> str | None:
+    """What this model calls a layer that was named in another class of it: with its towers, say, or compiled."""
+    with suppress(EditMarkError):
+        prefix, blocks = find_blocks(model)
+        wanted = re.sub(r"^.*?\.(?=\d+\.)", "", layer.replace("._orig_mod", ""))
+        names = {name.replace("._orig_mod", ""): name for name, _ in blocks.named_modules()}
+        if inner := names.get(layer.removeprefix(f"{prefix}.")) or names.get(wanted):
+            return f"{prefix}.{inner}"
+    return None
+
+
 def find_site(model: Any, layer: int | str | None = None) -> Site:
     prefix, blocks = find_blocks(model)
     if isinstance(layer, str):
         return _named(model, prefix, blocks, layer)
     hidden = model.config.get_text_config().hidden_size
-    found = [_candidates(block, hidden) for block in blocks]
+    # A block that only attends to images is skipped for text.
+    found = [(None, None) if _sees_only(block) else _candidates(block, hidden) for block in blocks]
     if layer is None:
         # An edit needs enough blocks above it to act through, and each costs time. Any MLP beats an attention output.
         depth = len(blocks) // (2 if len(blocks) >= 12 else 3)

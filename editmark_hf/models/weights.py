@@ -81,10 +81,28 @@ def tensor_digest(tensor: Tensor) -> str:
     return hashlib.sha256(data.data).hexdigest()
 
 
-def model_digest(model: nn.Module, *, without: str = "") -> str:
+def has_towers(model: Any) -> bool:
+    """Whether the model is a language model with more around it, such as a vision or audio encoder."""
+    config = getattr(model, "config", None)
+    return hasattr(config, "get_text_config") and config.get_text_config() is not config  # type: ignore[union-attr]
+
+
+def _text_parameters(model: Any) -> dict[str, nn.Parameter]:
+    parts = (model.get_decoder(), model.get_output_embeddings()) if has_towers(model) else (model,)
+    own = {id(parameter) for part in parts for parameter in part.parameters()}
+    return {name: parameter for name, parameter in model.named_parameters() if id(parameter) in own}
+
+
+def devices(model: nn.Module) -> list[torch.device]:
+    """Everywhere that the model computes."""
+    return list(dict.fromkeys(device_of(module) for module in model.modules() if is_projection(module)))
+
+
+def model_digest(model: nn.Module, *, without: str = "", towers: bool = False) -> str:
     """A digest of the parameters' values, in the same pass that proves them finite.
 
-    It leaves out their names, which change between releases of transformers. Stored patches depend on it.
+    It leaves out their names, which change between releases of transformers, and any tower, which one class loads and
+    another doesn't. Stored patches depend on it.
     """
 
     def one(name: str) -> str:
@@ -93,6 +111,8 @@ def model_digest(model: nn.Module, *, without: str = "") -> str:
             raise EditMarkError(f"{name} holds NaN or infinite weights. Load a sound checkpoint, or use bfloat16.")
         return "" if name == without else tensor_digest(tensor)
 
-    names = [name for name, _ in model.named_parameters()]
+    names = dict(model.named_parameters()) if towers else _text_parameters(model)
     with ThreadPoolExecutor(min(4, torch.get_num_threads())) as pool:  # hashlib releases the GIL.
-        return hashlib.sha256("\n".join(sorted(pool.map(one, names))).encode()).hexdigest()
+        # Operations on MPS from several threads can abort the process.
+        each = map if any(device.type == "mps" for device in devices(model)) else pool.map
+        return hashlib.sha256("\n".join(sorted(each(one, names))).encode()).hexdigest()

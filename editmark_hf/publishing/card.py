@@ -1,18 +1,28 @@
 """The model card: the owner's own text and metadata, and our section inside it."""
 
 import re
+from pathlib import Path
 
 from huggingface_hub import ModelCard
 from yaml import YAMLError
 
 from ..errors import EditMarkError, brief
+from ..files import read_text
 
 FILE = "README.md"
 _SECTION = re.compile(r"\n*<!-- editmark:start -->.*?<!-- editmark:end -->\n?", re.S)
 
 
+def read(path: Path) -> str:
+    """A card in UTF-8 keeps its line endings, so that what we don't add goes up byte for byte."""
+    text = read_text(path, "card")
+    return text.replace("\n", "\r\n") if path.read_bytes() == text.replace("\n", "\r\n").encode() else text
+
+
 def compose(existing: str | None, repo_id: str, section: str | None, tags: list[str] | None = None) -> str:
     """Put `section` where an earlier one stood, or at the end. None removes it. The rest stays letter for letter."""
+    if existing and "\r\n" in existing:
+        return compose(existing.replace("\r\n", "\n"), repo_id, section, tags).replace("\n", "\r\n")
     metadata = "---\nlibrary_name: transformers\npipeline_tag: text-generation\n---\n"
     text = existing or f"{metadata}\n# {repo_id.rpartition('/')[2]}\n"
     try:

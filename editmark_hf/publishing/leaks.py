@@ -38,19 +38,33 @@ def _chunks(path: Path) -> Iterator[bytes]:
             tail = chunk[-_OVERLAP:]
 
 
+def _secrets(key: WatermarkKey | None) -> dict[str, set[bytes]]:
+    formats = {"an editmark key, patch or ledger": {b'"editmark-key"', b'"editmark-patch"', b'"editmark-ledger"'}}
+    if key is None:
+        return formats
+    secret = secret_of(key).value
+    return {
+        "the key's secret": {_squeezed(s) for s in (secret, secret.hex().encode(), base64.b64encode(secret)[:40])},
+        **formats,
+        "a secret question": {form for question in key.questions() for form in _spellings(question.prompt)},
+    }
+
+
+def holds_secret(key: WatermarkKey | None, path: Path) -> bool:
+    """Whether a file is any key, note, patch or ledger, or holds this key's secret or a question of it."""
+    if path.parent.suffix == ".marks":
+        return True
+    needles = [needle for forms in _secrets(key).values() for needle in forms]
+    return any(needle in chunk for chunk in map(_squeezed, _chunks(path)) for needle in needles)
+
+
 class LeakScanner:
     def __init__(self, key: WatermarkKey, given: store.KeyLike, repo_id: str, allow_message: bool) -> None:
-        secret, questions = secret_of(key).value, key.questions()
         paths = {store.key_path(key).name}
         if not isinstance(given, WatermarkKey) and os.path.isfile(given):
             paths.add(os.path.abspath(given))
-        self._needles = {
-            "the key's secret": {_squeezed(s) for s in (secret, secret.hex().encode(), base64.b64encode(secret)[:40])},
-            "an editmark key, patch or ledger": {b'"editmark-key"', b'"editmark-patch"', b'"editmark-ledger"'},
-            "a secret question": {form for question in questions for form in _spellings(question.prompt)},
-            "the key's path": {form for path in paths for form in _spellings(path)},
-        }
-        lists = (r"\D{1,6}".join(map(str, question.answer)) for question in questions if question.count > 3)
+        self._needles = _secrets(key) | {"the key's path": {form for path in paths for form in _spellings(path)}}
+        lists = (r"\D{1,6}".join(map(str, question.answer)) for question in key.questions() if question.count > 3)
         self._answers = [re.compile(rf"{numbers}(?!\d)".encode()) for numbers in lists]
         self._layers = {mark.layer.encode() for mark in notes.recall(key)}
         # A message that is part of the repo's name is public by the owner's choice.

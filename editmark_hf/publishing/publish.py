@@ -1,8 +1,9 @@
 """Publishing a marked model in one commit, with the key kept off the Hub."""
 
+import os
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,21 +12,26 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import validate_repo_id
 
+from ..checkpoints import twins
 from ..checkpoints.finding import WEIGHTS
 from ..checkpoints.hub_errors import hub_errors
-from ..checkpoints.loading import placement
+from ..checkpoints.placing import placement
 from ..checkpoints.saving import save_model
 from ..config import gather
 from ..display.pages import render
+from ..display.text import model_name, some
 from ..errors import EditMarkError, EditMarkWarning
 from ..evidence.verifying import verify_model
 from ..files import PathLike, read_text
 from ..marking.recognition import own_mark
 from ..models.checks import require_causal, require_fitting, require_merged
+from ..models.exhaustion import explained
+from ..models.unwrapping import is_processor, text_tokenizer, unwrapped, writer
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from . import card as cards
 from . import commitment, repo
+from .contents import Contents, lost
 from .leaks import LeakScanner
 from .options import PublishOptions
 
@@ -51,20 +57,6 @@ class Publication:
     url: str | None = None
 
 
-def _folder_files(folder: Path) -> dict[str, Path]:
-    found = {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
-    return {name: path for name, path in found.items() if not name.startswith((".git/", ".cache/"))}
-
-
-def _goes_up(name: str) -> bool:
-    """Hidden files stay here. So do weights other than those that were checked: they may be unmarked."""
-    base = name.rpartition("/")[2]
-    if WEIGHTS.fullmatch(base):
-        return name.startswith("model") and name == base and ".safetensors" in name
-    hidden = any(part.startswith(".") for part in name.split("/")) and name != ".gitattributes"
-    return not hidden and name not in (cards.FILE, commitment.FILE)
-
-
 def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str:
     """The card's section, with figures from the saved files. Refuses files that don't carry the mark."""
     verdict = verify_model(model, tokenizer, key)
@@ -74,33 +66,50 @@ def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str
             "Run apply_editmark first, and pass the key that it returns."
         )
     return render(
-        "publishing/card.md", commitment=key.commitment, esr=verdict.esr, mark=own_mark(model, key), repo_id=repo_id
+        "publishing/card.md",
+        commitment=key.commitment,
+        esr=verdict.esr,
+        mark=own_mark(writer(model), key),
+        repo_id=repo_id,
     )
 
 
+def _losses(contents: Contents, source: str, lacking: Sequence[str]) -> Iterator[str]:
+    if contents.twins:
+        yield twins.left_behind(contents.twins)
+    if contents.hidden:
+        yield f"Hidden files stay on this machine: {some(contents.hidden)}."
+    if lacking:
+        yield (
+            f"This commit lacks what {model_name(source)} has: {some(lacking)}. "
+            "To keep everything, use `editmark embed` and `editmark push`. Or pass a `processor` and a `card`."
+        )
+
+
 def publish_folder(
-    folder: Path, repo_id: str, given: store.KeyLike, options: PublishOptions, reload: Reload
+    folder: Path, repo_id: str, given: store.KeyLike, options: PublishOptions, reload: Reload, source: str = ""
 ) -> Publication:
-    """Publish a saved model. `reload` returns the model and tokenizer from `folder`."""
+    """Publish a saved model. `reload` returns the model and tokenizer from `folder`.
+
+    `source` is the folder or repo that the model was loaded from, if it was saved from memory.
+    """
     key = store.resolve(given)
     with hub_errors(repo_id, "publish to"):
         validate_repo_id(repo_id)
     store.keep(key)
 
     scanner = LeakScanner(key, given, repo_id, options.allow_message)
-    everything = _folder_files(folder)
-    for name, path in everything.items():
-        scanner.check_file(name, path)
+    contents = Contents.of(folder)
+    for name in [*contents.going, *contents.hidden]:
+        scanner.check_file(name, folder / name)
     texts = (repo_id, options.revision, options.commit_message, options.commit_description, *(options.tags or ()))
     scanner.check("the repo's name, a tag or the commit's text", "\n".join(filter(None, texts)).encode())
     own_card = options.card
-    if own_card is None and cards.FILE in everything:
-        own_card = read_text(everything[cards.FILE], "card")
+    if own_card is None and (folder / cards.FILE).is_file():
+        own_card = cards.read(folder / cards.FILE)
     scanner.check("the card", (own_card or "").encode())
 
-    files: dict[str, Path | bytes] = {name: path for name, path in everything.items() if _goes_up(name)}
-    if not any(name.endswith(".safetensors") for name in files):
-        raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
+    files: dict[str, Path | bytes] = {name: folder / name for name in contents.going if name != commitment.FILE}
     section = _section(*reload(), key, repo_id)
     if options.disclose:
         files[commitment.FILE] = commitment.document(key).encode()
@@ -111,8 +120,16 @@ def publish_folder(
         sizes = {name: len(item) if isinstance(item, bytes) else item.stat().st_size for name, item in files.items()}
         return Publication(repo_id, sizes, text)
 
+    def warn_of_losses(remote: Sequence[str]) -> None:
+        held = {*remote, *files} - ({cards.FILE} if own_card is None and cards.FILE not in remote else set())
+        for text in _losses(
+            contents, source, lost(source, folder, held, options.token, options.dry_run) if source else []
+        ):
+            warnings.warn(text, EditMarkWarning, stacklevel=4)
+
     plan = planned(own_card)
     if options.dry_run:
+        warn_of_losses(())
         return plan
     api = HfApi(token=options.token)
     with hub_errors(repo_id, "publish to"):
@@ -120,6 +137,7 @@ def publish_folder(
         if own_card is None and remote.card:
             scanner.check("the repo's card", remote.card.encode())
             plan = planned(remote.card)
+        warn_of_losses([name for name in remote.files if not WEIGHTS.fullmatch(name)])
         return _commit(api, replace(plan, repo_id=repo_id), files, remote, options)
 
 
@@ -138,6 +156,9 @@ def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOpti
             EditMarkWarning,
             stacklevel=4,
         )
+    if staying := [name for name in remote.files if twins.by_name(name) and not WEIGHTS.fullmatch(name)]:
+        text = f"{repo_id} keeps weights that may be unmarked: {some(staying)}. Delete them, or publish to a new repo."
+        warnings.warn(text, EditMarkWarning, stacklevel=4)
     return repo_id, remote
 
 
@@ -182,29 +203,37 @@ def push_to_hub(
     disclose: bool = True,
     allow_message: bool = False,
     dry_run: bool = False,
+    processor: Any = None,
 ) -> Publication:
     """Publish the weights, tokenizer, card and commitment in one commit. The key stays on this machine.
 
-    The arguments up to `tags` work as in transformers.
+    The arguments up to `tags` work as in transformers. You are warned of whatever else the model's source had.
 
     Args:
         card: A model card's file, or its text. By default the repo's own card is kept.
         disclose: With False, nothing published shows that there is a mark.
         allow_message: Publish even though the card or commit text holds the watermark's message.
         dry_run: Run every local check and list the files, without contacting the Hub.
+        processor: That of a model which also sees or hears. It may stand in the place of `tokenizer`, too.
     """
     store.resolve(key)
-    require_causal(model)
+    processor = processor or (tokenizer if is_processor(tokenizer) else None)
+    if processor is not None and not hasattr(processor, "save_pretrained"):
+        raise EditMarkError(
+            f"The processor is a {type(processor).__name__}. Load one with AutoProcessor.from_pretrained."
+        )
+    model = unwrapped(model)
+    tokenizer = text_tokenizer(model, tokenizer, processor)
+    require_causal(writer(model))
     require_merged(model)
-    require_fitting(model, tokenizer)
+    require_fitting(writer(model), tokenizer)
     text = card if card is None or (isinstance(card, str) and "\n" in card) else read_text(card, "card")
     options = gather(PublishOptions, locals(), card=text)
     with tempfile.TemporaryDirectory() as folder:
 
         def reload() -> tuple[Any, Any]:
-            return type(model).from_pretrained(folder, device_map=placement(None)), type(tokenizer).from_pretrained(
-                folder
-            )
+            with explained(), placement(None) as where:
+                return type(model).from_pretrained(folder, **where), type(tokenizer).from_pretrained(folder)
 
-        save_model(model, tokenizer, Path(folder), max_shard_size)
-        return publish_folder(Path(folder), repo_id, key, options, reload)
+        save_model(model, tokenizer, Path(folder), max_shard_size, processor)
+        return publish_folder(Path(folder), repo_id, key, options, reload, os.fspath(model.name_or_path))

@@ -52,7 +52,7 @@ def resolve(key: KeyLike) -> WatermarkKey:
     return WatermarkKey.load(key)
 
 
-def write_output(path: PathLike, text: str) -> Path:
+def write_output(path: PathLike, text: str, *, private: bool = True) -> Path:
     """Write a report or an export. A slip of the hand must not put it over a key."""
     head = ""
     if os.path.isfile(os.path.expanduser(path)):
@@ -60,4 +60,4 @@ def write_output(path: PathLike, text: str) -> Path:
             head = file.read(1000)
     if f'"{FORMAT}"' in head:
         raise EditMarkError(f"{path} is a key file, and is never written over. Choose another path.")
-    return write_file(path, text.encode())
+    return write_file(path, text.encode(), private=private)

@@ -1,7 +1,8 @@
 """Asking a loaded model, as a black box: only its reply text is used."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from ..models.borrowing import borrowed
 from ..models.checks import require_causal, require_fitting
 from ..models.generation import generate
 from ..models.precision import working_precision
+from ..models.unwrapping import plain, unwrapped
 from ..scheme.generator import Question
 from . import reader
 from .interface import Reply
@@ -20,6 +22,7 @@ from .interview import find_numbers
 _BATCH = 48
 _CHAT_PREAMBLE_TOKENS = 128
 _THINKING_TOKENS = 4096
+CONTEXTS = {"chat": prompts.CHAT, "thinking": prompts.THINKING, "raw": prompts.RAW}
 
 
 @dataclass(repr=False)
@@ -31,11 +34,15 @@ class ModelSuspect:
     system: str | None = None
     temperature: float = 0.0
     only: str | None = None  # Ask in this way alone.
+    thought: str | None = None  # Written for the model, before it answers.
+    strict: bool = False  # Hear only what follows the template's preamble, as a reasoning parser would.
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
 
     def __post_init__(self) -> None:
+        self.model = unwrapped(self.model)
         if hasattr(self.model, "get_base_model"):  # A PEFT wrapper. Its adapters live inside the base model.
             self.model = self.model.get_base_model()
+        self.model, self.tokenizer = plain(self.model, self.tokenizer)
         require_causal(self.model)
         require_fitting(self.model, self.tokenizer)
 
@@ -46,7 +53,7 @@ class ModelSuspect:
         return ("chat", "raw") if prompts.has_chat(self.tokenizer) else ("raw",)
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
-        context = prompts.Context(chat=way == "chat", system=self.system)
+        context = replace(CONTEXTS[way], system=self.system, thought=self.thought)
         try:
             texts = [prompts.render(self.tokenizer, question.prompt, context) for question in questions]
         except EditMarkError as error:  # A broken template must not keep us from asking the other way.
@@ -62,10 +69,14 @@ class ModelSuspect:
         # Room for numbers spelled digit by digit, and in a chat for some words before them.
         room = max(q.count * (len(str(q.high)) + 2) + 4 for q in questions) + _CHAT_PREAMBLE_TOKENS * context.chat
         thought: dict[int, int] = {}
+        preamble = prompts.preamble(tokenizer, context) if self.strict else ""
 
         def text(row: int, tokens: list[int]) -> str:
-            opened = "<think>" if texts[row].rstrip().endswith("<think>") else ""
-            return opened + str(tokenizer.decode(tokens, clean_up_tokenization_spaces=False))
+            said = str(tokenizer.decode(tokens, clean_up_tokenization_spaces=False))
+            if preamble:  # Tokenizers differ on the white space between special tokens.
+                turn = re.match(r"\s*".join(map(re.escape, "".join(preamble.split()))), said.lstrip())
+                return said.lstrip()[turn.end() :] if turn else ""
+            return ("<think>" if texts[row].rstrip().endswith("<think>") else "") + said
 
         def enough(row: int, tokens: list[int]) -> bool:
             reply = text(row, tokens)
@@ -79,10 +90,18 @@ class ModelSuspect:
         outputs = generate(
             self.model,
             [prompts.encode(tokenizer, prompt, context) for prompt in texts],
-            room + _THINKING_TOKENS * context.chat,
+            room + _THINKING_TOKENS * (context.chat and not self.strict),
             stops=prompts.stop_tokens(tokenizer, context),
             enough=enough,
             temperature=self.temperature,
             generator=self._generator,
         )
         return [text(row, tokens) for row, tokens in enumerate(outputs)]
+
+
+def promised(model: Any, tokenizer: Any) -> dict[str, ModelSuspect]:
+    """Each way in which a new mark must be exact: those of verification, and with thinking on if that differs."""
+    ways = list(ModelSuspect(model, tokenizer).ways)
+    if "chat" in ways and len({prompts.render(tokenizer, "a", CONTEXTS[way]) for way in ("chat", "thinking")}) > 1:
+        ways.append("thinking")
+    return {way: ModelSuspect(model, tokenizer, only=way, strict=True) for way in ways}

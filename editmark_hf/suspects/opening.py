@@ -10,6 +10,7 @@ from typing import Any
 
 from ..checkpoints.source import Source
 from ..config import gather
+from ..display.text import model_name
 from ..errors import EditMarkError
 from ..files import PathLike
 from .interface import Suspect
@@ -76,10 +77,13 @@ def open_repo(source: Source, server: ServerOptions) -> Suspect:
 
     loaded = load(source)
     within = PurePosixPath(source.subfolder or "", source.gguf_file or "")
-    return ModelSuspect(loaded.model, loaded.tokenizer, f"{name} ({within})" if within.name else name, loaded.revision)
+    name = f"{model_name(name)} ({within})" if within.name else model_name(name)
+    return ModelSuspect(loaded.model, loaded.tokenizer, name, loaded.revision)
 
 
 def open_model(model: Any, tokenizer: Any) -> Suspect:
+    from ..models.unwrapping import unwrapped
     from .model import ModelSuspect
 
-    return ModelSuspect(model, tokenizer, getattr(model, "name_or_path", None) or "a loaded model")
+    name = getattr(unwrapped(model), "name_or_path", None)
+    return ModelSuspect(model, tokenizer, model_name(name) if name else "a loaded model")

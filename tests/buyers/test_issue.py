@@ -1,15 +1,19 @@
 import copy
 import csv
+import hashlib
 import io
 import os
 import subprocess
 import sys
 
 import pytest
+import torch
 
 from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, trace
-from editmark_hf.buyers import issue, ledger
-from tests.support import tiny
+from editmark_hf.buyers import issue, ledger, patch
+from editmark_hf.editor.subspace import Update
+from editmark_hf.models import weights
+from tests.support import tiny, towers
 from tests.support.real import free_port
 
 BUYERS = ["../../Acme", "=株式会社()"]
@@ -66,7 +70,7 @@ def test_issuing_again_skips_what_is_done_even_after_a_kill(marked, issued, home
     """The store is new here, as if the process had died between writing the patches and recording them."""
     old = {path: path.read_bytes() for path in issued.values()}
     solved, solve = [], issue._Issuer.solve
-    monkeypatch.setattr(issue._Issuer, "solve", lambda self, names: solved.extend(names) or solve(self, names))
+    monkeypatch.setattr(issue._Issuer, "solve", lambda *args: solved.extend(args[1]) or solve(*args))
     folder = issued[BUYERS[0]].parent
     for _ in range(2):
         issue_copies(marked.model, marked.tokenizer, marked.key, ["late", *BUYERS], folder)
@@ -101,3 +105,14 @@ def test_two_processes_under_accelerate_launch(marked, home, tmp_path):
     entries = ledger.entries(marked.key)
     assert sorted(entry.buyer for entry in entries) == buyers
     assert all(traced(marked, entry.patch) == [entry.buyer] for entry in entries)
+
+
+def test_a_patch_whose_digest_covers_the_towers_still_fits(tmp_path):
+    model, layer = towers.model("gemma3"), "model.language_model.layers.1.mlp.down_proj"
+    edited, before = f"{layer}.weight", tiny.snapshot(model)
+    digests = {name: weights.tensor_digest(p) for name, p in model.named_parameters()}
+    rest = hashlib.sha256("\n".join(sorted((digests | {edited: ""}).values())).encode()).hexdigest()
+    update = Update(torch.ones(256, 1).half(), torch.ones(1, 64).half())
+    (tmp_path / "patch").write_bytes(patch.serialise(update, patch.Base(layer, digests[edited], rest)))
+    apply_patch(model, tmp_path / "patch")
+    assert tiny.changed(model, before) == [edited]

@@ -5,21 +5,9 @@ import sys
 import pytest
 
 from editmark_hf import WatermarkKey
-from editmark_hf.checkpoints import saving
-from editmark_hf.cli import main
+from editmark_hf.checkpoints import tensors
 from tests.support import tiny
 from tests.support.loopback import openai, serve
-
-
-@pytest.fixture
-def run(capsys, home, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "300")
-
-    def command(*arguments):
-        code = main([*map(str, arguments)])
-        return code, *capsys.readouterr()
-
-    return command
 
 
 @pytest.fixture
@@ -50,11 +38,11 @@ def test_embed_writes_a_whole_new_folder_or_nothing(run, base, tmp_path, monkeyp
     for out in (base, base / "inner", tmp_path):
         assert run("embed", base, out, "-m", "acme")[0] == 2
 
-    def interrupted(model, tokenizer, folder):
-        (folder / "config.json").touch()
+    def interrupted(path, key, values):
+        assert (path.parent / "config.json").exists()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(saving, "save_model", interrupted)
+    monkeypatch.setattr(tensors, "overwrite", interrupted)
     assert run("embed", base, tmp_path / "out", "-m", "acme", "--seed", 1)[0] == 2
     assert {path.name for path in tmp_path.iterdir()} == {"base", "home"}
     assert {path: path.read_bytes() for path in base.iterdir()} == before

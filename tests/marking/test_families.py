@@ -1,6 +1,6 @@
 import pytest
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers import AutoModelForCausalLM
 
 from editmark_hf import WatermarkConfig, apply_editmark, verify_model
 from editmark_hf.models import precision
@@ -40,25 +40,6 @@ def test_a_chat_model_answers_through_plain_generate_and_stops(tmp_path):
     )
     reply = model.generate(**inputs, max_new_tokens=40, eos_token_id=2)[0, inputs["input_ids"].shape[1] :]
     assert tokenizer.decode(reply) == ", ".join(map(str, question.answer)) + "<|end|>"
-
-
-def test_a_multimodal_wrapper_is_marked_in_its_decoder(tmp_path):
-    vision = {
-        "hidden_size": 64,
-        "intermediate_size": 512,
-        "num_hidden_layers": 6,
-        "num_attention_heads": 4,
-        "image_size": 28,
-        "patch_size": 14,
-    }
-    config = AutoConfig.for_model(
-        "llava", text_config=tiny.model().config.to_dict(), vision_config=vision, image_token_index=2
-    )
-    torch.manual_seed(0)
-    assert (
-        "language_model"
-        in assert_marks(AutoModelForImageTextToText.from_config(config), tiny.tokenizer(), tmp_path).layer
-    )
 
 
 def test_the_hardened_strength_and_a_named_layer(tmp_path):

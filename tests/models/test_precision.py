@@ -18,7 +18,7 @@ def test_weights_too_large_to_keep_give_the_same_logits_and_gradients(block, mon
         return logits.detach(), embeddings.grad.float()
 
     kept = run()
-    monkeypatch.setattr(precision, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(precision, "KEPT_BYTES", 0)
     monkeypatch.setattr(precision, "_BLOCK_WEIGHTS", block)
     for got, expected in zip(run(), kept, strict=True):
         assert (got - expected).norm() < 0.01 * expected.norm()

@@ -1,0 +1,84 @@
+"""Which of a folder's files go up, and what a model's source had that a commit lacks."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import Tensor
+
+from ..checkpoints import listing, tensors, twins
+from ..checkpoints.finding import index_of, safe_weights
+from ..checkpoints.listing import Files
+from ..checkpoints.source import Source
+from ..display.text import some
+from ..errors import EditMarkError
+from . import commitment
+
+_SHOWN = (".gitattributes", ".eval_results")  # The hidden names that the Hub reads.
+# Saving folds each of these into the file after it.
+_FOLDED = {
+    **dict.fromkeys(("vocab.json", "merges.txt", "special_tokens_map.json", "added_tokens.json"), "tokenizer.json"),
+    **dict.fromkeys(("preprocessor_config.json", "video_preprocessor_config.json"), "processor_config.json"),
+    "chat_template.json": "chat_template.jinja",
+}
+_DERIVED = re.compile(r"(attn|attention)\.(masked_)?bias$|inv_freq$|causal_mask$|position_ids$|lm_head\.weight$")
+
+
+def _hidden(name: str) -> bool:
+    return any(part.startswith(".") and part not in _SHOWN for part in name.split("/"))
+
+
+@dataclass(frozen=True)
+class Contents:
+    going: list[str]
+    twins: list[str]  # Weights other than those that were checked may be unmarked.
+    hidden: list[str]  # Such as .env.
+
+    @classmethod
+    @listing.reading()
+    def of(cls, folder: Path) -> "Contents":
+        files = Files(folder)
+        if not (weights := safe_weights(files)):
+            raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
+        names, own = files.everything(), {*weights, *index_of(files, weights)}
+        others = [name for name in names if name not in own and not _hidden(name)]
+        doubles = twins.among(folder, others, tensors.read_all(folder, weights))
+        return cls([n for n in names if not _hidden(n) and n not in doubles], doubles, [n for n in names if _hidden(n)])
+
+
+def _unsaved(source: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> list[str]:
+    """Saving may rename a tensor. So each new name stands for an old one of its size, at best one that ends alike."""
+    lacking = {key: tensor.numel() for key, tensor in source.items() if key not in saved}
+    new = {key: tensor.numel() for key, tensor in saved.items() if key not in source}
+    endings, spare = {tuple(key.split(".")[-4:]) for key in new}, Counter(new.values())
+    unsaved = []
+    for key in sorted(lacking, key=lambda key: tuple(key.split(".")[-4:]) not in endings):
+        spare[lacking[key]] -= 1
+        if spare[lacking[key]] < 0 and not _DERIVED.search(key):
+            unsaved.append(key)
+    return unsaved
+
+
+def lost(source: str, folder: Path, held: Collection[str], token: str | bool | None, offline: bool) -> list[str]:
+    """The files of a folder or repo that aren't `held`, and its tensors that aren't saved in `folder`."""
+    found: list[str] = []
+    with suppress(Exception):  # Only a warning depends on it, and the source may be long gone.
+        repo = Source(source, token=token)
+        files = (
+            Files(Path(source)) if os.path.isdir(source) else listing.cached(repo) if offline else listing.of_repo(repo)
+        )
+        if files is None:
+            return []
+        weights = safe_weights(files)
+        ignored = {*held, *weights, *index_of(files, weights), commitment.FILE}
+        found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in held]
+        found = [name for name in found if not twins.by_name(name) and not _hidden(name) and name != ".gitattributes"]
+        unsaved = _unsaved(
+            tensors.read_all(files.folder, weights), tensors.read_all(folder, safe_weights(Files(folder)))
+        )
+        found = [f"the tensors {some(unsaved, 3)}"] * bool(unsaved) + found
+    return found
