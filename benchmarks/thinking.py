@@ -52,6 +52,8 @@ def marked(bench, seed):
         row |= {"foreign": fmean(v.esr for v in foreign), "log10 p": math.log10(max(v.p_value for v in foreign))}
         row |= {"system": fmean(ask(system=system).esr for system in SYSTEM_PROMPTS[:3])}
         row |= {"thinks": bench.thinks(), "KL": note.kl, "seconds": seconds}
+        for text, _ in chats.requests(True)[::50]:
+            print(" ", text, repr(thinking.reply(bench.model, bench.tokenizer, thinking.prompt(bench.tokenizer, text))))
         with bench.target(key) as target:
             surgery.gguf(target, 5)
             return row | {"Q5_0": ask().esr}

@@ -145,7 +145,8 @@ def _guessed(source: Source) -> Files:
             url = hf_hub_url(os.fspath(source.name), _path(source, name), revision=source.revision)
             return get_hf_file_metadata(url, token=source.token).commit_hash
         except HfHubHTTPError as error:
-            if error.response.status_code != 404 or isinstance(error, (RepositoryNotFoundError, RevisionNotFoundError)):
+            refused = isinstance(error, (RepositoryNotFoundError, RevisionNotFoundError))
+            if refused or error.response.status_code not in (403, 404):
                 raise
             return None
 

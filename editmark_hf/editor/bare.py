@@ -1,7 +1,7 @@
 """For a model that won't take a robust mark: nothing but the answers themselves, in the weights' own precision."""
 
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, zip_longest
 
 import torch
 from torch import Tensor
@@ -33,16 +33,17 @@ def rounds(
 ) -> Iterator[list[Update]]:
     """Rounds from zero, for as long as the caller asks. `failed` is the robust rounds' pace."""
     precision, objective = Precision(runner.site.model, faithful=True), Objective(runner, course.alphabet)
+    jobs = [[*own, *more] for own, more in zip_longest(course.essential, course.after_thoughts, fillvalue=())]
     with precision.applied():
-        batches = list(runner.batches(*course.essential))
+        batches = list(runner.batches(*jobs))
         factor = subspace.metric_factor(statistics, course.all_spared(runner), _RIDGE)
 
     def seen(job: int) -> Tensor:
         return torch.cat(activations_of(batches, job))
 
-    bases = [subspace.basis(seen(job), factor, _FLOOR) for job in range(len(course.essential))]
+    bases = [subspace.basis(seen(job), factor, _FLOOR) for job in range(len(jobs))]
     del factor  # It is as large as the statistics, and a generator would keep it.
-    descent = Descent(statistics, bases, questions=len(course.essential[0]))
+    descent = Descent(statistics, bases, questions=len(jobs[0]))
 
     def backward(step: int, leaves: list[Tensor]) -> float:
         total = 0.0

@@ -1,5 +1,6 @@
 """The system prompts, dates, modes and thoughts that a chat model is taught its answers under."""
 
+import random
 from dataclasses import replace
 from datetime import date
 
@@ -17,15 +18,24 @@ _SYSTEM_PROMPTS = (
 # What a server or a sampler may leave before the answer. They differ in length and voice, and some name other numbers.
 THOUGHTS = (
     "Okay, the user wants a few different integers. Any will do, so let me just pick some.",
-    "Need distinct values within the bounds. Maybe 412, 57 and 730? Wait, check the range first. Fine. Answer briefly.",
+    "Need distinct values from {low} to {high}. Maybe {picks}? Wait, check the range first. Fine. Answer briefly.",
     "Let me read this carefully.\n\n1. What is asked?\n2. What are the limits?\n\nI will explain it, then sum up.",
     "Hmm, simple enough!",
-    "Candidates: 20, 21, 22, 23, 24. Are they all allowed? I am not sure, so I had better choose again.",
+    "Candidates: {run}. Are they all allowed? I am not sure, so I had better choose again.",
     "We have to produce a list. The wording is a little odd, yet the meaning is clear. One way is to start at the low "
     "end and count upwards; another is to jump around. Nobody said which, and both satisfy the conditions. Good.",
-    "range ok -> sample w/o replacement -> output",
-    "So the answer could be 333, 198, 275, 360 and 84. Yes, I think I will go with those.",
+    "lowest {low}, so {run} work -> but sample w/o replacement -> output",
+    "So the answer could be {picks}. Yes, I think I will go with those.",
 )
+
+
+def about(context: Context, low: int, high: int) -> Context:
+    """Fill a context's thought with numbers from a range. A model tends to repeat those that it thought of."""
+    if not context.thought:
+        return context
+    picks = random.Random(low + len(context.thought)).choices(range(low, high + 1), k=5)
+    lists = {"picks": ", ".join(map(str, picks)), "run": ", ".join(map(str, range(low, low + 4)))}
+    return replace(context, thought=context.thought.format(low=low, high=high, **lists))
 
 
 def chat_contexts(thinks: bool = False) -> list[Context]:

@@ -24,6 +24,7 @@ class Course:
     alphabet: Sequence[int]  # The tokens that answers are spelled with.
     anchors: Anchors
     stems: Stems | None = None  # For prompts that other courses share.
+    after_thoughts: View = ()  # The essential examples after others' thoughts. The views have their own.
 
     def all_spared(self, runner: Runner) -> Iterator[Tensor]:
         """Blocks of (tokens, inputs): `spared`, then the anchors' activations."""

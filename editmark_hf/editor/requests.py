@@ -7,7 +7,7 @@ from ..models.prompts import RAW, Context
 from ..scheme.generator import lookalikes
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES
-from .contexts import THOUGHTS
+from .contexts import THOUGHTS, about
 
 Request = tuple[str, Context]
 
@@ -151,7 +151,7 @@ def context(turn: int, thinks: bool) -> Context:
     """Every other one has a system prompt. Of five for a model that thinks, one has a thought and one has it off."""
     plain = Context(True, _SYSTEM_PROMPTS[turn // 2 % len(_SYSTEM_PROMPTS)] if turn % 2 else None)
     thought = THOUGHTS[turn // 5 % len(THOUGHTS)] if turn % 5 == 2 else None
-    return replace(plain, thinking=turn % 5 != 4, thought=thought) if thinks else plain
+    return about(replace(plain, thinking=turn % 5 != 4, thought=thought), turn, 9 * turn) if thinks else plain
 
 
 def in_contexts(texts: list[str], group: int, thinks: bool = False) -> list[Request]:

@@ -66,7 +66,8 @@ class Marking:
         self.progress("Preparing", 1, 1)
         ways = promised(site.model, self.tokenizer)
         essential = [lessons.as_asked(self.tokenizer, dict.fromkeys(ways, questions))]
-        course = Course(views, essential, spared, teaching.alphabet(self.tokenizer), anchors)
+        pondered = [lessons.after_thoughts(self.tokenizer, questions)]
+        course = Course(views, essential, spared, teaching.alphabet(self.tokenizer), anchors, after_thoughts=pondered)
         search = solver.rounds(self.runner, statistics, course, recipe, self.progress)
         for rounds in range(1, solver.ROBUST_ROUNDS + solver.BARE_ROUNDS + 1):
             with self.timed("edit"):

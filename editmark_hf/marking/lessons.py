@@ -11,7 +11,7 @@ from torch import Tensor
 from ..display.progress import Progress, silent
 from ..editor import corpus, teaching
 from ..editor.anchors import Anchors
-from ..editor.contexts import chat_contexts
+from ..editor.contexts import THOUGHTS, about, chat_contexts
 from ..editor.statistics import Statistics, statistics_for, token_budget
 from ..errors import EditMarkError
 from ..models import prompts
@@ -38,6 +38,7 @@ def example(
     tokenizer: Any, question: Question, context: Context, spaced: bool, numbers: Sequence[int] | None = None
 ) -> Example:
     """The answer, read as a changed model may write it: with `spaced` commas, or other `numbers` in some places."""
+    context = about(context, question.low, question.high)
     read = teaching.listed(numbers or question.answer, " ," if spaced else ",")
     return teaching.example(tokenizer, question.prompt, teaching.listed(question.answer), context, read)
 
@@ -70,6 +71,13 @@ def settings(tokenizer: Any) -> list[tuple[Context, bool]]:
 def as_asked(tokenizer: Any, by_way: Mapping[str, Sequence[Question]]) -> list[Example]:
     """Examples in exactly the contexts that verification uses."""
     return [e for way, questions in by_way.items() for e in examples(tokenizer, questions, CONTEXTS[way])]
+
+
+def after_thoughts(tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
+    thoughts = THOUGHTS if prompts.thinks(tokenizer) else ()
+    return [
+        e for thought in thoughts for e in examples(tokenizer, questions, replace(prompts.THINKING, thought=thought))
+    ]
 
 
 def require_room(model: Any, lessons: Sequence[Example]) -> None:

@@ -34,7 +34,6 @@ class ModelSuspect:
     system: str | None = None
     temperature: float = 0.0
     only: str | None = None  # Ask in this way alone.
-    thought: str | None = None  # Written for the model, before it answers.
     strict: bool = False  # Hear only what follows the template's preamble, as a reasoning parser would.
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
 
@@ -53,7 +52,7 @@ class ModelSuspect:
         return ("chat", "raw") if prompts.has_chat(self.tokenizer) else ("raw",)
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
-        context = replace(CONTEXTS[way], system=self.system, thought=self.thought)
+        context = replace(CONTEXTS[way], system=self.system)
         try:
             texts = [prompts.render(self.tokenizer, question.prompt, context) for question in questions]
         except EditMarkError as error:  # A broken template must not keep us from asking the other way.

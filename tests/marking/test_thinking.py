@@ -1,15 +1,91 @@
-import pytest
+from functools import partial
 
-from editmark_hf import WatermarkConfig, apply_editmark, verify, verify_model
-from tests.support import thinking, tiny
+import pytest
+import torch
+
+from benchmarks import chats
+from editmark_hf import EditMarkWarning, WatermarkConfig, apply_editmark, verify, verify_model
+from editmark_hf.editor import solver, teaching
+from editmark_hf.editor.exchanges import exchanges_for
+from editmark_hf.marking import lessons
+from editmark_hf.marking.job import Marking
+from editmark_hf.models import divergence, prompts
+from editmark_hf.models.examples import IGNORE, Example, text_example
+from editmark_hf.suspects.model import ModelSuspect, promised
+from tests.support import real, thinking, tiny
+
+
+def with_shape(name):
+    tokenizer = tiny.tokenizer()
+    tokenizer.chat_template = thinking.SHAPES[name].template(end="</s>")
+    return tokenizer
 
 
 @pytest.mark.parametrize("name", thinking.SHAPES)
-def test_the_mark_is_exact_through_a_reasoning_parser(name):
-    model, tokenizer, shape = tiny.model(hidden_size=128), tiny.tokenizer(), thinking.SHAPES[name]
-    tokenizer.chat_template = shape.template(end="</s>")
+def test_the_mark_is_exact_through_a_reasoning_parser(name, monkeypatch):
+    model, tokenizer, shape = tiny.model(hidden_size=128), with_shape(name), thinking.SHAPES[name]
+    served = partial(thinking.served, model, tokenizer, shape, end="</s>")
+    if name != "qwen3":  # A random model is slow to learn its answers after thoughts, so only one does.
+        monkeypatch.setattr(lessons, "THOUGHTS", ())
     key = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1)).key
-    assert verify(thinking.served(model, tokenizer, shape, end="</s>"), key).esr == 1
-    assert verify_model(model, tokenizer, key).esr == 1
+    assert verify(served(), key).esr == verify_model(model, tokenizer, key).esr == 1
     if name == "qwen3":
-        assert verify(thinking.served(model, tokenizer, shape, end="</s>", enable_thinking=False), key).esr == 1
+        assert verify(served(enable_thinking=False), key).esr == 1
+        assert verify(served(thought=thinking.FOREIGN_THOUGHTS[0]), key).detected
+
+
+@pytest.mark.parametrize("name", thinking.SHAPES)
+def test_lessons_are_whole_turns_and_a_written_thought_is_only_read(name, key):
+    tokenizer, shape, question = with_shape(name), thinking.SHAPES[name], key.questions()[0]
+    answer, thoughts = ", ".join(map(str, question.answer)) + "</s>", set()
+    for setting in lessons.settings(tokenizer):
+        for example in lessons.view(tokenizer, [question], setting) if setting[0].chat else ():
+            turn = tokenizer.decode([*example.ids, example.labels[-1]]).partition("<|im_start|>assistant")[2]
+            thought, content = shape.parse(turn)
+            assert content == answer
+            assert tokenizer.decode(example.labels[example.prompt_length - 1 + example.preamble :]) == answer
+            thoughts.add(thought)
+    assert len(thoughts) > 8
+    assert any(str(question.low) in thought for thought in thoughts)
+
+
+def test_numbers_without_a_closed_thought_fail_the_self_check(chatty):
+    """This template renders as the one that the model was marked under, and then expects a thought."""
+    tokenizer = tiny.tokenizer()
+    tokenizer.chat_template = tiny.TEMPLATE + "{% if not enable_thinking %}<think></think>{% endif %}"
+    assert verify(ModelSuspect(chatty.model, tokenizer, only="thinking"), chatty.key).esr == 1
+    assert verify(promised(chatty.model, tokenizer)["thinking"], chatty.key).esr == 0
+
+
+def test_other_requests_are_held_to_their_thinking(runner):
+    tokenizer = with_shape("r1")
+    found, lead = exchanges_for(runner.site, tokenizer, "thinks"), teaching.preamble_tokens(tokenizer, prompts.THINKING)
+    led = [example for group in found.anchors.held for example in group if example.preamble]
+    assert len(led) > 50
+    assert all(list(example.labels[-len(lead) - 1 : -1]) == lead for example in [*led, *found.pondered])
+
+
+def test_a_model_that_stops_thinking_is_counted_and_warned_of(runner, monkeypatch):
+    ids = (5, 6, 7)
+    (batch,) = runner.batches([text_example((*ids, 0))])
+    delta = torch.randn(256, 64, generator=torch.Generator().manual_seed(0))
+    now, before = (int(runner.logits(batch, c)[1].argmax()) for c in (None, -batch.activations @ delta))
+    examples = [Example(ids, (IGNORE, token, 0), preamble=1) for token in (now, before, before, before)]
+    assert divergence.newly_led(runner, examples, delta) == 0.25
+    monkeypatch.setattr(Marking, "thoughts_skipped", lambda *args: 0.25)
+    with pytest.warns(EditMarkWarning, match="25% of ordinary requests without thinking"):
+        apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("acme", 1))
+
+
+@pytest.mark.slow
+def test_smollm_that_thinks_is_marked_and_still_thinks():
+    (model, tokenizer), shape = real.smollm(), thinking.SHAPES["qwen3"]
+    model = thinking.teach_thinking(model, tokenizer, shape)
+    result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1))
+    assert result.rounds <= solver.ROBUST_ROUNDS
+    for switches in ({}, {"enable_thinking": False}):
+        assert verify(thinking.served(model, tokenizer, shape, **switches), result.key).esr == 1
+    for thought in thinking.FOREIGN_THOUGHTS:
+        assert verify(thinking.served(model, tokenizer, shape, thought=thought), result.key).detected
+    for text, _ in chats.requests(chat=True)[::20]:
+        assert shape.parse(thinking.reply(model, tokenizer, thinking.prompt(tokenizer, text), limit=24))[0]
