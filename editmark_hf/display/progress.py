@@ -1,5 +1,6 @@
 """How long jobs report progress: by calling back, or with bars in a terminal or a notebook."""
 
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,9 +18,12 @@ def bars(phase: str, done: int, total: int) -> None:
     """The default. It stands for the bars that `shown` draws."""
 
 
-def _unwatched() -> bool | None:
-    """tqdm's `disable`: None leaves bars to a terminal. A notebook is none, and is watched all the same."""
-    return False if "ipykernel" in sys.modules or "google.colab" in sys.modules else None
+def _screen() -> dict[str, Any]:
+    """tqdm's settings. It shows nothing in a notebook, nor in a terminal that gives no size, unless it is told to."""
+    if "ipykernel" in sys.modules or "google.colab" in sys.modules:
+        return {"disable": False}
+    columns, rows = shutil.get_terminal_size()
+    return {"disable": None, "ncols": (columns or 80) - 1, "nrows": rows or 24}
 
 
 @contextmanager
@@ -34,7 +38,7 @@ def shown(progress: Progress | None) -> Iterator[Progress]:
 
     def report(phase: str, done: int, total: int) -> None:
         if phase not in running:
-            running[phase] = tqdm(desc=phase, total=total, leave=False, disable=_unwatched(), dynamic_ncols=True)
+            running[phase] = tqdm(desc=phase, total=total, leave=False, **_screen())
         bar = running[phase]
         bar.total = total
         bar.update(done - bar.n)
