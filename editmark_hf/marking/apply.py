@@ -158,7 +158,7 @@ def apply_editmark(
             warnings.warn(worry, EditMarkWarning, stacklevel=3)
         recognition.note(site, key, original, kl, first_token_kl)
         timings = job.timings | {"total": time.perf_counter() - started}
-        return WatermarkResult(key, key_path, site.name, verdict, kl, rounds, timings, first_token_kl)
+        return WatermarkResult(key, key_path, site.saved_name, verdict, kl, rounds, timings, first_token_kl)
 
 
 def require_exact(model: Any, tokenizer: Any, key: WatermarkKey) -> None:

@@ -24,7 +24,7 @@ def note(site: Site, key: WatermarkKey, original: Tensor, kl: float, first_token
     digest = _digest(site.model, site.name)
     cache.put(f"unmarked-{digest[:32]}", {"weight": original})  # For the audit's merge.
     with suppress(EditMarkError):
-        notes.remember(notes.Mark(key.fingerprint, site.name, digest, kl, timestamp(), first_token_kl))
+        notes.remember(notes.Mark(key.fingerprint, site.saved_name, digest, kl, timestamp(), first_token_kl))
 
 
 def known_marks(model: Any, key: WatermarkKey | None = None) -> list[notes.Mark]:

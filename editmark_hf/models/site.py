@@ -14,6 +14,7 @@ from . import weights
 _MIXER = re.compile(r"attn|attention|mamba|mixer|conv")
 _ROUTED = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")
 _TOWER = re.compile(r"vision|visual|image|audio|speech")
+_COMPILED = "._orig_mod"
 _OUTPUT_NAMES = ("down_proj", "c_proj", "dense_4h_to_h", "fc_out", "fc2", "w2", "output_linear")
 
 
@@ -46,6 +47,11 @@ class Site:
     def module(self) -> nn.Module:
         module: nn.Module = self.model.get_submodule(self.name)
         return module
+
+    @property
+    def saved_name(self) -> str:
+        """The name that it has once the model is saved, without the wrappers of compiled blocks."""
+        return self.name.replace(_COMPILED, "")
 
     @property
     def parameter(self) -> str:
@@ -101,8 +107,8 @@ def own_name(model: Any, layer: str) -> str | None:
     """What this model calls a layer that was named in another class of it: with its towers, say, or compiled."""
     with suppress(EditMarkError):
         prefix, blocks = find_blocks(model)
-        wanted = re.sub(r"^.*?\.(?=\d+\.)", "", layer.replace("._orig_mod", ""))
-        names = {name.replace("._orig_mod", ""): name for name, _ in blocks.named_modules()}
+        wanted = re.sub(r"^.*?\.(?=\d+\.)", "", layer.replace(_COMPILED, ""))
+        names = {name.replace(_COMPILED, ""): name for name, _ in blocks.named_modules()}
         if inner := names.get(layer.removeprefix(f"{prefix}.")) or names.get(wanted):
             return f"{prefix}.{inner}"
     return None

@@ -66,7 +66,8 @@ class LeakScanner:
         self._needles = _secrets(key) | {"the key's path": {form for path in paths for form in _spellings(path)}}
         lists = (r"\D{1,6}".join(map(str, question.answer)) for question in key.questions() if question.count > 3)
         self._answers = [re.compile(rf"{numbers}(?!\d)".encode()) for numbers in lists]
-        self._layers = {mark.layer.encode() for mark in notes.recall(key)}
+        # From the stack's name on: what precedes it differs from class to class.
+        self._layers = {re.sub(r"^.*?\.(?=\w+\.\d+\.)", "", mark.layer).encode() for mark in notes.recall(key)}
         # A message that is part of the repo's name is public by the owner's choice.
         public = allow_message or key.message.lower() in repo_id.encode().lower()
         self._message = b"" if public else key.message

@@ -21,17 +21,15 @@ def with_shape(name):
     return tokenizer
 
 
-@pytest.mark.parametrize("name", thinking.SHAPES)
-def test_the_mark_is_exact_through_a_reasoning_parser(name, monkeypatch):
+@pytest.mark.parametrize("name", ["qwen3", *(pytest.param(n, marks=pytest.mark.slow) for n in ("r1", "gpt-oss"))])
+def test_the_mark_is_exact_through_a_reasoning_parser(name):
     model, tokenizer, shape = tiny.model(hidden_size=128), with_shape(name), thinking.SHAPES[name]
     served = partial(thinking.served, model, tokenizer, shape, end="</s>")
-    if name != "qwen3":  # A random model is slow to learn its answers after thoughts, so only one does.
-        monkeypatch.setattr(lessons, "THOUGHTS", ())
     key = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1)).key
     assert verify(served(), key).esr == verify_model(model, tokenizer, key).esr == 1
     if name == "qwen3":
         assert verify(served(enable_thinking=False), key).esr == 1
-        assert verify(served(thought=thinking.FOREIGN_THOUGHTS[0]), key).detected
+    assert verify(served(thought=thinking.FOREIGN_THOUGHTS[0]), key).detected
 
 
 @pytest.mark.parametrize("name", thinking.SHAPES)

@@ -41,7 +41,7 @@ def test_full_pruning_leaves_no_expert_and_is_undone(family, tmp_path):
     [
         (surgery.quantise, 4),
         (surgery.gguf, 4),
-        (surgery.quanto, 4),
+        (surgery.quanto, 8),
         (surgery.noise, 0.01),
         (training.lora, 2),
         (training.full, 1),

@@ -41,7 +41,7 @@ def group(tmp_path):
 @pytest.mark.parametrize("wrap", [whole, in_place, block_by_block])
 def test_a_compiled_model_gets_the_same_mark(wrap, marked):
     held = wrap(copy.deepcopy(marked.base))
-    apply_editmark(held, marked.tokenizer, key=marked.key)
+    assert apply_editmark(held, marked.tokenizer, key=marked.key).layer == marked.result.layer
     assert all(map(torch.equal, held.parameters(), marked.model.parameters()))
     assert verify_model(held, marked.tokenizer, marked.key).esr == 1
 

@@ -14,7 +14,7 @@ def _secrets(marked):
         "question": question.prompt.replace(" ", "\n", 2),
         "answer": " and ".join(map(str, question.answer)),
         "message": "Made by Zq7x.",
-        "layer": marked.result.layer,
+        "layer": marked.result.layer.replace("model.", "model.language_model."),
         "path": str(marked.result.key_path),
     }
 
