@@ -91,6 +91,7 @@ def test_a_model_keeps_its_tower(run, home, kind, tmp_path):
     assert verify_model(whole, AutoTokenizer.from_pretrained(tmp_path / "out"), *home.glob("*.json")).esr == 1
 
 
+@pytest.mark.slow
 def test_commands_and_python_agree_though_they_load_different_classes(run, hub, home, tmp_path):
     """The commands load Qwen3.5 without its tower, and so under other names."""
     out = tmp_path / "out"
