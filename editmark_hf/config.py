@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _Options = TypeVar("_Options", bound="DataclassInstance")
 
-RELEASE = "0.1.0"
+RELEASE = "0.2.0"
 MAX_MESSAGE_BYTES = 128
 
 

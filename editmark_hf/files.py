@@ -1,12 +1,14 @@
 """Reading text however it was saved, and writing files and folders whole or not at all."""
 
 import codecs
+import hashlib
 import io
 import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import datetime, timezone
 from pathlib import Path
@@ -80,7 +82,7 @@ def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bo
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            (os.replace if replace else _link)(draft, target)
+            (os.replace if replace else _claim)(draft, target)
             _sync(target.parent)
         finally:
             Path(draft).unlink(missing_ok=True)
@@ -91,7 +93,7 @@ def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bo
     return target
 
 
-def _link(draft: str, target: Path) -> None:
+def _claim(draft: str, target: Path) -> None:
     try:
         os.link(draft, target)
     except FileExistsError:
@@ -134,6 +136,32 @@ def require_folder(path: Path) -> None:
     existing = next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise EditMarkError(f"Cannot write into {path}: {existing} is not a writable folder. Choose another place.")
+
+
+def link(source: Path, target: Path) -> None:
+    """A symbolic link, or else a copy."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        target.symlink_to(source)
+    except OSError:  # Windows may not allow it.
+        shutil.copyfile(source, target)
+
+
+def digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    """Each file's SHA-256. Shards are read side by side."""
+
+    def one(name: str) -> tuple[str, str]:
+        digest = hashlib.sha256()
+        try:
+            with (folder / name).open("rb") as file:
+                while block := file.read(1 << 22):
+                    digest.update(block)
+        except OSError as error:
+            raise EditMarkError(f"Cannot read {folder / name}: {error.strerror}. Check the file.") from None
+        return name, digest.hexdigest()
+
+    with ThreadPoolExecutor(8) as pool:
+        return dict(pool.map(one, sorted({*names})))
 
 
 def timestamp() -> str:

@@ -1,13 +1,23 @@
 """Real models, behind real servers."""
 
 import copy
+import hashlib
 import re
+from functools import partial
 
 import httpx2 as httpx
 import pytest
 
 from benchmarks import chats
-from editmark_hf import WatermarkConfig, apply_editmark, run_audit, verify_endpoint, verify_from_hub, verify_model
+from editmark_hf import (
+    EditMarkError,
+    WatermarkConfig,
+    apply_editmark,
+    run_audit,
+    verify_endpoint,
+    verify_from_hub,
+    verify_model,
+)
 from editmark_hf.editor import solver
 from editmark_hf.scheme.generator import lookalikes
 from editmark_hf.scheme.randomness import Stream
@@ -83,3 +93,25 @@ def test_smollm_as_gguf_behind_llama_cpp(smol, tmp_path):
         assert verify_endpoint(front.url, smol.key).detected
     with real.llama_server(real.SMOLLM_GGUF) as url:
         assert not verify_endpoint(url, smol.key, max_tokens=64).detected
+
+
+def test_smollm_behind_ollama(smol, tmp_path):
+    stolen = real.requantise(smol.model, smol.result.layer, tmp_path / "stolen.gguf")
+    rest = "PARAMETER num_thread 2\n"
+    modelfiles = {
+        "stolen": f"FROM {stolen}\n{rest}",
+        "penalised": f"FROM {stolen}\nPARAMETER repeat_penalty 9\nPARAMETER presence_penalty 2\n{rest}",
+        "innocent": f"FROM {real.SMOLLM_GGUF}\n{rest}",
+    }
+    with real.ollama(tmp_path, modelfiles) as url:
+        ask = partial(verify_endpoint, key=smol.key, timeout=180)
+        assert "innocent" not in ask(url).suspect
+        assert ask(f"{url}/v1", model="penalised").message == b"acme"
+        for route in ("chat", "messages", "ollama", "ollama-raw"):
+            assert ask(url, model="stolen", route=route).detected
+        assert ask(f"{url}/api/chat", model="stolen").way == "ollama"
+        assert not ask(url, model="innocent").detected
+        with pytest.raises(EditMarkError, match="doesn't serve"):
+            ask(url, model="absent")
+    blob = f"sha256-{hashlib.sha256(stolen.read_bytes()).hexdigest()}"
+    assert verify_from_hub(tmp_path / "models/blobs" / blob, smol.key).message == b"acme"

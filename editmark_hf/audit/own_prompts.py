@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -13,6 +12,7 @@ from typing import Any
 from ..editor.requests import Request
 from ..errors import EditMarkError
 from ..files import PathLike, read_text
+from ..jsontext import loose_json
 from ..models.prompts import Context
 
 Prompts = Iterable[Any] | PathLike
@@ -23,8 +23,8 @@ _FORMS = 'Give its text, {"prompt": ..., "system": ...}, or a list of chat messa
 
 def _json(text: str, where: str) -> Any:
     try:
-        return json.loads(text)
-    except (ValueError, RecursionError):
+        return loose_json(text)
+    except ValueError:
         raise EditMarkError(f"{where} is not JSON. Mend it, or give a .txt file with a prompt on each line.") from None
 
 

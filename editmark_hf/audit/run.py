@@ -19,7 +19,7 @@ from ..display.text import model_name
 from ..editor import corpus, requests
 from ..errors import EditMarkError
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import verify_model
+from ..evidence.verifying import measure
 from ..files import require_folder, write_file
 from ..marking import recognition
 from ..models import cache, weights
@@ -35,6 +35,7 @@ from ..models.site import Site, find_site
 from ..models.unwrapping import plain, unwrapped, writer
 from ..scheme.key import WatermarkKey
 from ..scheme.store import KeyLike, resolve
+from ..suspects.opening import open_model
 from . import damage
 from .catalogue import ATTACKS, Selection, plan
 from .editing import invented_facts
@@ -70,7 +71,7 @@ def _attack(target: Target, name: str, strength: float, held_out: list[int], bas
             return AuditRow(name, strength, leaked=outcome)
         if outcome:
             return _row(name, strength, outcome, baseline.perplexity)
-        verdict = verify_model(target.model, target.tokenizer, target.key)
+        verdict = measure(open_model(target.model, target.tokenizer), target.key)
         return _row(name, strength, [verdict], _perplexity(target.site, target.tokenizer, held_out))
     except NotApplicableError as reason:
         return AuditRow(name, strength, skipped=str(reason))
@@ -139,7 +140,7 @@ def run_audit(
     if prompts is not None and unmarked is None:
         raise EditMarkError("Comparing replies to your prompts takes the unmarked model. Give it as `original`.")
     digest = weights.model_digest(model, without=site.parameter)
-    verdict = verify_model(model, tokenizer, key)
+    verdict = measure(open_model(model, tokenizer), key)
     if not verdict.detected:
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Check the model and the key.")
     require_folder(cache.folder())

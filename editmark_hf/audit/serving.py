@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from ..evidence.verdict import Verdict, judge
-from ..evidence.verifying import verify
+from ..evidence.verifying import measure
 from ..models.prompts import thinks
 from ..scheme.generator import lookalikes
 from ..scheme.key import WatermarkKey, secret_of
@@ -43,7 +43,7 @@ def sampled(target: Target, temperature: float) -> list[Verdict]:
 
 def prompted(target: Target, count: float) -> list[Verdict]:
     """A verdict under each unseen system prompt. A base model gets it as text before the question."""
-    return [verify(_deployed(target, system), target.key) for system in SYSTEM_PROMPTS[: int(count)]]
+    return [measure(_deployed(target, system), target.key) for system in SYSTEM_PROMPTS[: int(count)]]
 
 
 def probed(target: Target, frames: Sequence[str], count: float) -> list[list[int]]:
@@ -52,7 +52,7 @@ def probed(target: Target, frames: Sequence[str], count: float) -> list[list[int
     probes = lookalikes([frames[i % len(frames)] for i in range(int(count))], Stream(b"probes"), secret.n, secret.m)
     suspect = ModelSuspect(target.model, target.tokenizer)  # With thinking off, as a thief would have it.
     ((_, heard),) = interview(suspect, probes, ways=suspect.ways[:1])
-    return [[int(digits) for digits in re.findall(r"\d{1,9}", one.replies[0])] for one in heard]
+    return [[int(digits) for digits in re.findall(r"\d{1,9}", "".join(one.replies))] for one in heard]
 
 
 def leaks(key: WatermarkKey, drawn: Sequence[Sequence[int]]) -> float:

@@ -22,7 +22,7 @@ from ..editor.statistics import Statistics
 from ..editor.subspace import Update
 from ..errors import EditMarkError
 from ..evidence.replies import question_of
-from ..evidence.verifying import verify
+from ..evidence.verifying import measure
 from ..files import PathLike, require_folder, timestamp, write_file
 from ..marking import lessons, recognition
 from ..models import memory, prompts, weights
@@ -124,7 +124,7 @@ class _Issuer:
 
 
 def _owners(model: Any, tokenizer: Any, key: WatermarkKey) -> dict[str, list[Question]]:
-    verdicts = [verify(suspect, key) for suspect in promised(model, tokenizer).values()]
+    verdicts = [measure(suspect, key, plainly=True) for suspect in promised(model, tokenizer).values()]
     if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
     return {v.way: [question_of(record) for record in v.records if record.exact] for v in verdicts}
@@ -177,14 +177,13 @@ def issue_copies(
     """
     key = store.resolve(key)
     code, everyone = BuyerCode(key), names.collect(buyers, strict=True)
-    for entry in ledger.entries(key):
-        names.require_same_spelling(entry.buyer, everyone.get(names.identity(entry.buyer), entry.buyer))
+    folder = Path(out_dir).expanduser().absolute()
+    ledger.admit(key, everyone, [one for one in everyone if (folder / f"{code.label(one)}.safetensors").exists()])
     model, tokenizer = plain(model, tokenizer)
     require_editable(model, tokenizer)
     site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
     size = (2 if site.device.type == "cpu" else 4) if batch_size is None else batch_size
     require_int("batch_size", size, 1, 1024)
-    folder = Path(out_dir).expanduser().absolute()
     require_folder(folder)
     base = patch.Base.of(model, site.name)
     store.keep(key)

@@ -7,15 +7,19 @@ machines' ledgers merge by copying.
 import csv
 import io
 import json
+import warnings
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 
-from ..errors import EditMarkError
+from ..errors import EditMarkError, EditMarkWarning
 from ..files import read_text, write_file
+from ..jsontext import loose_json
 from ..scheme.key import WatermarkKey
 from ..scheme.store import home
-from .names import defused
+from . import names
+from .listing import defused
 
 FORMAT = "editmark-ledger"
 VERSION = 1
@@ -42,7 +46,7 @@ def record(key: WatermarkKey, entry: Entry) -> None:
 
 def _read(path: Path) -> Entry:
     with suppress(ValueError, KeyError, TypeError):
-        stored = json.loads(read_text(path, "ledger entry"))
+        stored = loose_json(read_text(path, "ledger entry"))
         if stored["format"] == FORMAT and stored["version"] > VERSION:
             raise EditMarkError(f"The ledger entry {path} comes from a newer release. Upgrade editmark_hf.")
         values = [stored[name] for name in Entry.__annotations__]
@@ -51,9 +55,25 @@ def _read(path: Path) -> Entry:
     raise EditMarkError(f"The ledger entry {path} is corrupt. Restore it, or delete it and issue that buyer again.")
 
 
-def entries(key: WatermarkKey) -> list[Entry]:
-    found = (_read(path) for path in folder(key).glob("[!.]*.json"))
+def entries(key: WatermarkKey, *, strict: bool = True) -> list[Entry]:
+    """Unless `strict`, an entry that can't be read gets a warning."""
+    found = []
+    for path in folder(key).glob("[!.]*.json"):
+        try:
+            found.append(_read(path))
+        except EditMarkError as error:
+            if strict:
+                raise
+            warnings.warn(str(error), EditMarkWarning, stacklevel=2)
     return sorted(found, key=lambda entry: (entry.issued_at, entry.buyer))
+
+
+def admit(key: WatermarkKey, buyers: dict[str, str], patched: Collection[str] = ()) -> None:
+    """Refuse a new name that could pass for another. Whoever has an entry or is `patched` keeps theirs."""
+    issued = {names.identity(entry.buyer): entry.buyer for entry in entries(key)}
+    for same in issued.keys() & buyers.keys():
+        names.require_same_spelling(issued[same], buyers[same])
+    names.require_plain(buyers, {*issued, *patched})
 
 
 def as_csv(key: WatermarkKey) -> str:

@@ -1,7 +1,9 @@
 """Naming the buyer whose copy a suspect derives from, or nobody."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,16 @@ from ..errors import EditMarkError
 from ..evidence.page import save_evidence
 from ..evidence.replies import QuestionRecord, make_records
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import verify
+from ..evidence.verifying import examine
 from ..files import PathLike
 from ..scheme import significance
+from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
 from ..suspects.function import Ask, as_suspect
 from ..suspects.interface import Suspect
-from ..suspects.interview import Heard, interview, require_answers
-from . import ledger, names
+from ..suspects.interview import Heard, interview, require_heard
+from . import ledger, listing, names
 from .code import BuyerCode
 
 # An average of copies often keeps a right number but shifts it, which is weaker evidence.
@@ -26,9 +29,12 @@ _IN_PLACE, _ELSEWHERE = 3, 1
 
 @dataclass(frozen=True)
 class Accusation:
+    """`issued_at` is when the key's ledger says that the copy was made, and None if the name isn't in it."""
+
     buyer: str
     p_value: float
     records: tuple[QuestionRecord, ...] = field(repr=False)
+    issued_at: str | None = None
 
 
 @dataclass(frozen=True)
@@ -36,10 +42,11 @@ class Trace:
     """Whose copy a suspect derives from.
 
     Attributes:
-        accusations: Each with `.buyer`, `.p_value` and `.records`, strongest first.
+        accusations: Each with `.buyer`, `.p_value`, `.records` and `.issued_at`, strongest first.
         p_value: The best candidate's, named or not. Like the accusations', it is corrected for `candidates`.
         verdict: The verdict on the owner's own mark.
         records: The replies to the buyers' questions.
+        suspect: Who gave those. It differs from the verdict's only on a server with several models.
     """
 
     accusations: tuple[Accusation, ...]
@@ -47,6 +54,12 @@ class Trace:
     candidates: int
     verdict: Verdict
     records: tuple[QuestionRecord, ...] = field(repr=False)
+    suspect: str = field(default="", repr=False)
+
+    @property
+    def command(self) -> str:
+        """What repeats the trace, given the key's file and the list of buyers."""
+        return self.verdict.command.replace("editmark verify", "editmark trace", 1) + " --buyers BUYERS_FILE"
 
     @property
     def buyers(self) -> list[str]:
@@ -59,6 +72,7 @@ class Trace:
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {
             "buyers": self.buyers,
+            "command": self.command,
             "accusations": [vars(a) | {"records": [r.to_dict() for r in a.records]} for a in self.accusations],
             "verdict": self.verdict.to_dict(),
             "records": [record.to_dict() for record in self.records],
@@ -73,23 +87,26 @@ def _score(
     code: BuyerCode, buyers: dict[str, str], heard: Sequence[Heard], tries: int, alpha: float
 ) -> tuple[float, tuple[Accusation, ...]]:
     """The best p-value, and the accusations. An innocent buyer's answers are independent of any other's copy."""
-    places = [significance.usable(q, one.numbers) for q, one in zip(code.questions, heard, strict=True)]
-    chance = significance.Chance(code.questions, places, _IN_PLACE, _ELSEWHERE)
-    scores = {
-        identity: sum(
-            significance.score(found, answer, _IN_PLACE, _ELSEWHERE)
-            for found, answer in zip(places, code.answers(identity), strict=True)
-        )
-        for identity in buyers
-    }
+    match = significance.Match(code.questions, [one.lists for one in heard], _IN_PLACE, _ELSEWHERE)
+    scores = {identity: match.scores(code.answers(identity)) for identity in buyers}
     # The union bound over buyers and ways of asking.
-    p = {points: significance.as_float(chance.at_least(points) * len(buyers) * tries) for points in {*scores.values()}}
-    named = sorted((identity for identity in buyers if p[scores[identity]] <= alpha), key=lambda i: -scores[i])
+    p = {pair: significance.as_float(match.p(pair) * len(buyers) * tries) for pair in {*scores.values()}}
+    named = sorted((identity for identity in buyers if p[scores[identity]] <= alpha), key=lambda i: p[scores[i]])
     accusations = (Accusation(buyers[i], p[scores[i]], make_records(code.answered(i), heard)) for i in named)
     return min(p.values()), tuple(accusations)
 
 
-def candidates(key: KeyLike, buyers: names.Buyers | None) -> dict[str, str]:
+def _ledger(key: WatermarkKey) -> dict[str, ledger.Entry]:
+    """Each buyer's first entry. A trace from a list of names must not fail for a damaged one."""
+    return {names.identity(entry.buyer): entry for entry in reversed(ledger.entries(key, strict=False))}
+
+
+def candidates(
+    key: KeyLike, buyers: names.Buyers | None, column: str | None = None, encoding: str | None = None
+) -> dict[str, str]:
+    if isinstance(buyers, (str, os.PathLike)):
+        issued = cache(lambda: _ledger(resolve(key)))
+        buyers = listing.read_names(buyers, column, encoding, lambda line: names.identity(line) in issued())
     if buyers is not None:
         return names.collect(buyers, strict=False)
     found = {names.identity(entry.buyer): entry.buyer for entry in ledger.entries(resolve(key))}
@@ -115,13 +132,19 @@ def trace(
     """
     key, suspect = resolve(key), as_suspect(ask)
     code, everyone = BuyerCode(key), candidates(key, buyers)
-    verdict = verify(suspect, key, samples=samples, alpha=alpha)
-    ways = [verdict.way] if verdict.detected else suspect.ways
-    attempts = []
-    for _, heard in interview(suspect, code.questions, samples, ways):
-        attempts.append((*_score(code, everyone, heard, len(ways), alpha), heard))
-    p_value, accusations, heard = min(attempts, key=lambda attempt: attempt[0])
-    if not accusations:
-        for attempt in attempts:
-            require_answers(suspect, attempt[2])
-    return Trace(accusations, p_value, len(everyone), verdict, make_records(code.questions, heard))
+    hearing = examine(suspect, key, samples, alpha)
+    ways = suspect.like(hearing.way) if hearing.verdict.detected else suspect.ways
+    attempts, scored = [], []
+    for way, heard in interview(suspect, code.questions, samples, ways):
+        attempts.append((way, heard))
+        scored.append((*_score(code, everyone, heard, len(ways), alpha), way, heard))
+        if scored[-1][1] and hearing.verdict.detected:
+            break
+    p_value, accusations, way, heard = min(scored, key=lambda attempt: attempt[0])
+    if accusations:
+        dates = {identity: entry.issued_at for identity, entry in _ledger(key).items()}
+        accusations = tuple(replace(one, issued_at=dates.get(names.identity(one.buyer))) for one in accusations)
+    else:
+        require_heard(suspect, attempts)
+    records = make_records(code.questions, heard)
+    return Trace(accusations, p_value, len(everyone), hearing.verdict, records, suspect.account(way).name)

@@ -14,6 +14,7 @@ from ..errors import EditMarkError
 from ..models import weights
 from . import tensors, twins
 from .finding import index_of
+from .ggufs import is_gguf
 from .listing import reading
 from .loading import Loaded
 from .saving import save_model, writing
@@ -77,7 +78,7 @@ class Copy:
     @classmethod
     @reading()
     def plan(cls, loaded: Loaded, parameter: str, into: Path, is_secret: Callable[[Path], bool]) -> "Copy":
-        files, gguf = loaded.files, loaded.weights[0].endswith(".gguf")
+        files, gguf = loaded.files, is_gguf(loaded.weights)
         place = None if gguf else _stored_as(loaded, parameter)
         index = index_of(files, loaded.weights)
         others = [name for name in files.everything() if name not in {*loaded.weights, *index}]

@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..display.text import model_name
+from ..display.text import model_name, some
 from ..errors import EditMarkError
 from ..files import read_text
-from . import listing
+from . import ggufs, listing
 from .listing import Files
 from .source import Source
 
@@ -18,11 +18,13 @@ WEIGHTS = re.compile(
     r"[^/]*\.(safetensors|gguf|h5|msgpack|ckpt|onnx|pt|pth|ot|tflite)|(pytorch|adapter)_model[^/]*\.bin"
     r"|[^/]*\.index\.[\w.]*json|adapter_config\.json"
 )
+_SETTINGS = re.compile(r"(\w*config|tokenizer|vocab|merges|\w+_tokens\w*|chat_template|spiece|tekken|.*\.index)\.\w+")
 _SMALL_FILES = (".json", ".txt", ".model", ".jinja", ".tiktoken", ".md")
 
 
 SAFE, PICKLED, INDEX = "model.safetensors", "pytorch_model.bin", ".index.json"
 ADAPTER = "adapter_config.json"
+ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 
 
 def _record(files: Files, name: str) -> Any:
@@ -64,27 +66,55 @@ def index_of(files: Files, weights: list[str]) -> list[str]:
     return [name for name in files.top() if name.endswith(INDEX) and names_them(name)]
 
 
+def _gguf(source: Source, files: Files) -> list[str]:
+    name = model_name(source.name)
+    choices = [source.gguf_file] if source.gguf_file else ggufs.models(files)
+    if len(top := [choice for choice in choices if "/" not in choice]) == 1:
+        choices = top
+    if len(choices) > 1:
+        raise EditMarkError(f"{name} has several GGUF files. Choose one with `gguf_file`: {some(choices, 8)}.")
+    names = files.everything()
+    for choice in choices:
+        # A bare name will do for a file in a folder.
+        within = [other for other in names if other.endswith(f"/{choice}")]
+        if found := ggufs.parts(choice, names) or (ggufs.parts(within[0], names) if len(within) == 1 else []):
+            return found
+        raise EditMarkError(f"{name} has no file {choice}. Check `gguf_file`.")
+    return []
+
+
 def _weight_files(source: Source, files: Files) -> list[str]:
-    name, top = model_name(source.name), files.top()
+    """The whole model's, an adapter's, or both."""
     if source.gguf_file:
-        if source.gguf_file not in top:
-            raise EditMarkError(f"{name} has no file {source.gguf_file}. Check `gguf_file`.")
-        return [source.gguf_file]
-    safe = safe_weights(files) + _checkpoint(files, "adapter_model.safetensors")
-    gguf = [file for file in top if file.endswith(".gguf")]
-    if safe or len(gguf) == 1:
-        return safe or gguf
-    if gguf:
-        raise EditMarkError(f"{name} has several GGUF files. Choose one with `gguf_file`: {', '.join(gguf[:8])}.")
-    pickled = _checkpoint(files, PICKLED, PICKLED + INDEX) + _checkpoint(files, "adapter_model.bin")
-    if pickled and not source.allow_pickle:
+        return _gguf(source, files)
+    name, adapter = model_name(source.name), _checkpoint(files, *ADAPTER_WEIGHTS) if ADAPTER in files.top() else []
+    whole = safe_weights(files)
+    if not (whole or adapter) and any(file.endswith(".gguf") for file in files.top()):
+        whole = _gguf(source, files)
+    if not whole and (source.allow_pickle or not adapter):
+        whole = _checkpoint(files, PICKLED, PICKLED + INDEX)
+    weights = whole + adapter or _gguf(source, files)
+    if weights and weights[0].endswith(".bin") and not source.allow_pickle:
         raise EditMarkError(
-            f"{name} has only pickled weights, not safetensors, and a pickle can carry code. "
+            f"{name} has pickled weights, not safetensors, and a pickle can carry code. "
             "Set `allow_pickle` to read it with torch's tensors-only loader."
         )
-    if not pickled:
-        raise EditMarkError(f"{name} holds no model weights. Check the name, `revision` and `subfolder`.")
-    return pickled
+    if not weights:
+        inner = [
+            file.rpartition("/")[0] for file in files.everything() if re.search(r"/(adapter_)?config\.json$", file)
+        ]
+        hint = f" It has a model in {some(inner, 8)}." if inner else ""
+        raise EditMarkError(f"{name} holds no model weights. Check the name, `revision` and `subfolder`.{hint}")
+    return weights
+
+
+def shaping(files: Files, weights: list[str], code: bool) -> list[str]:
+    """The files that decide what the model says: its weights, settings and tokenizer."""
+    return weights + [
+        n
+        for n in files.top()
+        if not ggufs.is_gguf(weights) and (_SETTINGS.fullmatch(n) or (code and n.endswith(".py")))
+    ]
 
 
 def locate(source: Source) -> tuple[Files, list[str]]:
@@ -96,8 +126,9 @@ def locate(source: Source) -> tuple[Files, list[str]]:
         raise EditMarkError(f"{path} is on this machine, so it has no revisions. Leave out `revision`.")
     elif path.is_dir():
         files = Files(path / (source.subfolder or ""))
-    elif path.suffix == ".gguf":
-        return Files(path.parent, (path.name,)), [path.name]
+    elif ".gguf" in path.name.lower() or ggufs.has_magic(path):
+        parts = ggufs.parts(path.name, Files(path.parent).top())
+        return Files(path.parent, tuple(parts)), parts
     else:
         raise EditMarkError(f"{path} is a file, and not a GGUF. Give the model's folder.")
     weights = _weight_files(source, files)

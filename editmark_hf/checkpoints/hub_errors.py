@@ -4,7 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import httpx2 as httpx
-from huggingface_hub.errors import HfHubHTTPError, HFValidationError, RepositoryNotFoundError, RevisionNotFoundError
+from huggingface_hub.errors import (
+    GatedRepoError,
+    HfHubHTTPError,
+    HFValidationError,
+    RepositoryNotFoundError,
+    RevisionNotFoundError,
+)
 
 from ..errors import EditMarkError, brief
 
@@ -17,6 +23,10 @@ def hub_errors(repo_id: str, job: str) -> Iterator[None]:
         raise EditMarkError(f"{repo_id} is neither a folder nor a repo id like 'acme/model'. Check the name.") from None
     except RevisionNotFoundError:
         raise EditMarkError(f"{repo_id} has no such revision. Check `revision`.") from None
+    except GatedRepoError:  # A kind of the next.
+        raise EditMarkError(
+            f"{repo_id} is gated. Ask for access on its page, and log in with `hf auth login` or give `token`."
+        ) from None
     except RepositoryNotFoundError:
         raise EditMarkError(
             f"{repo_id} is not a folder, nor a repo that you can see. Check the name, or log in with `hf auth login`."

@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 
 import httpx2 as httpx
 from huggingface_hub import HfApi, constants, get_hf_file_metadata, hf_hub_download, hf_hub_url
-from huggingface_hub.errors import HfHubHTTPError, RepositoryNotFoundError, RevisionNotFoundError
+from huggingface_hub.errors import GatedRepoError, HfHubHTTPError, RepositoryNotFoundError, RevisionNotFoundError
 from huggingface_hub.utils import validate_repo_id
 from safetensors import SafetensorError
 
@@ -63,6 +63,7 @@ class Files:
     commit: str | None = None
     source: Source | None = None  # What to fetch them from.
     whole: bool = True  # False if the repo may hold more.
+    stale: bool = False  # True if the repo may have changed since.
 
     def top(self) -> list[str]:
         if self.listed is None:
@@ -188,13 +189,16 @@ def of_repo(source: Source) -> Files:
         except RevisionNotFoundError:
             raise
         except _UNANSWERED as error:
-            with suppress(*_UNANSWERED):
+            try:
                 return _guessed(source)
+            except GatedRepoError:
+                raise
+            except _UNANSWERED:
+                pass
             if isinstance(error, RepositoryNotFoundError) or not (files := cached(source)):
                 raise
-    if not constants.HF_HUB_OFFLINE:
-        text = (
-            f"{repo_id} can't be reached, so its copy in the cache is used, at {files.commit}. It may be out of date."
-        )
-        warnings.warn(text, EditMarkWarning, stacklevel=2)
-    return files
+    if constants.HF_HUB_OFFLINE or source.revision == files.commit:
+        return files
+    text = f"{repo_id} can't be reached, so its copy in the cache is used, at {files.commit}. It may be out of date."
+    warnings.warn(text, EditMarkWarning, stacklevel=2)
+    return replace(files, stale=True)

@@ -2,7 +2,9 @@
 
 import copy
 import json
+import weakref
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,16 +12,17 @@ from typing import Any
 
 import torch
 import transformers
-from transformers import AutoConfig, AutoTokenizer
+from transformers import AutoTokenizer
 
-from ..display.text import model_name
+from ..display.text import model_name, some
 from ..errors import EditMarkError, brief
 from ..files import read_text
 from ..models.checks import require_causal_config
 from ..models.exhaustion import explained
 from ..models.memory import Needs
 from ..models.unwrapping import processor_template, writer
-from .finding import ADAPTER, locate
+from . import adapters, gaps, ggufs, staging
+from .finding import ADAPTER, ADAPTER_WEIGHTS, locate, safe_weights
 from .listing import Files
 from .placing import ASKING, placement
 from .source import Source
@@ -42,11 +45,9 @@ class Loaded:
     files: Files
     weights: list[str]  # Those of the files that the model was read from.
     revision: str | None
-
-
-def _require(package: str, what: str) -> None:
-    if find_spec(package) is None:
-        raise EditMarkError(f"Reading {what} needs the {package} package. Run `pip install {package}`.")
+    under: "Loaded | None" = None  # The base of an adapter that came alone.
+    beside: bool = False  # Whether an adapter lay beside whole weights, which may or may not have it merged in.
+    doubt: Callable[[], str | None] = lambda: None  # Why this may not be the model in the files, and the remedy.
 
 
 def _loader(config: Any) -> Any:
@@ -57,16 +58,35 @@ def _loader(config: Any) -> Any:
     return transformers.AutoModelForCausalLM
 
 
-def _load_weights(
-    source: Source, folder: Path, files: list[str], needs: Foresight | None
+def _load_weights(source: Source, files: Files, weights: list[str], needs: Foresight | None) -> Loaded:
+    with ExitStack() as stack:
+        folder, config, common = staging.stage(source, files, weights, stack)
+        model, report = _from_pretrained(source, folder, config, common, needs)
+        tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in common else files.folder, **common)
+        model = writer(model)
+        weakref.finalize(model, stack.pop_all().close)  # Weights that fit nowhere are read from disk as it runs.
+    model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = str(files.folder)
+    if "gguf_file" not in common and (template := processor_template(files.folder)):  # Servers prefer it.
+        tokenizer.chat_template = template
+    unused = gaps.unused(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
+
+    def doubt() -> str | None:
+        if "gguf_file" in common and not source.gguf_file and len(others := ggufs.models(files)) > 1:
+            return f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {some(others, 8)}."
+        unread = ggufs.unread(folder / staging.GGUF, model) if "gguf_file" in common else unused
+        return gaps.missing(report["missing_keys"]) or gaps.unexplained(unread)
+
+    if source.own and (lack := gaps.missing(report["missing_keys"])):
+        raise EditMarkError(f"{source.name} is not whole. {lack}")
+    return Loaded(model, tokenizer, files, weights, files.commit, doubt=doubt)
+
+
+def _from_pretrained(
+    source: Source, folder: Path, config: Any, common: dict[str, Any], needs: Foresight | None
 ) -> tuple[Any, dict[str, Any]]:
-    common: dict[str, Any] = {"trust_remote_code": source.trust_remote_code}
-    options: dict[str, Any] = {"use_safetensors": files[0].endswith(".safetensors")}
-    if files[0].endswith(".gguf"):
-        _require("gguf", "a GGUF file")
-        common["gguf_file"] = files[0]
+    options: dict[str, Any] = {"use_safetensors": bool(safe_weights(Files(folder)))}
+    if "gguf_file" in common:
         options = {"quantization_config": transformers.GgufConfig(dequantize=True)}
-    config = AutoConfig.from_pretrained(folder, **common)
     require_causal_config(config)
     # A config can name a kernel to download and run. The suspect doesn't get to choose.
     config._attn_implementation = config._experts_implementation = None
@@ -79,43 +99,53 @@ def _load_weights(
             return needs(writer(loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code)))
 
     with explained(), placement(source.device, room) as where:
-        model, report = loader.from_pretrained(
+        return loader.from_pretrained(
             folder, config=config, weights_only=True, output_loading_info=True, **where, **common, **options
         )
-    if report["missing_keys"]:  # They would be filled at random, and the model cleared without having been asked.
-        raise EditMarkError(f"{source.name} lacks {len(report['missing_keys'])} of its weights. Fetch it again.")
-    return model, common
 
 
-def _load_adapter(source: Source, files: Files, weights: list[str]) -> Loaded:
-    _require("peft", "a PEFT adapter")
-    folder, commit = files.folder, files.commit
-    base, named = source.base, json.loads(read_text(folder / ADAPTER, "adapter's configuration"))
+def _base(source: Source, files: Files) -> Loaded:
+    base, named = source.base, json.loads(read_text(files.folder / ADAPTER, "adapter's configuration"))
     if not (base or named.get("base_model_name_or_path")):
         raise EditMarkError(f"The adapter {source.name} names no base model. Give one with `base`.")
     # A repo that names one of our own folders as its base must not be judged by that folder's weights.
     origin = replace(source, name=base or named["base_model_name_or_path"], subfolder=None, gguf_file=None)
-    origin = replace(origin, revision=None if base else named.get("revision"), remote=bool(commit) and not base)
-    under = load(origin, adapters=False)
-    under.model.load_adapter(str(folder))
-    own = (folder / "tokenizer_config.json").exists()
-    tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=source.trust_remote_code) if own else None
-    revision = f"{commit or 'an adapter'} over {model_name(origin.name)} {under.revision or ''}".strip()
-    return Loaded(under.model, under.tokenizer if tokenizer is None else tokenizer, files, weights, revision)
+    origin = replace(origin, revision=None if base else named.get("revision"), remote=bool(files.commit) and not base)
+    under = _load(origin, may_adapt=False)
+    return replace(under, revision=f"{model_name(origin.name)} {under.revision or ''}".strip())
 
 
-def load(source: Source, *, adapters: bool = True, needs: Foresight | None = None) -> Loaded:
+def _load_adapter(source: Source, files: Files, weights: list[str]) -> Loaded:
+    *whole, adapter = weights
+    sealed = adapter.endswith(".bin") and not source.allow_pickle
+    if whole and (sealed or find_spec("peft") is None):
+        remedy = "Set `allow_pickle`" if sealed else "Run `pip install peft`"
+        doubt = f"An adapter lies beside its weights, and wasn't read. {remedy}."
+        return replace(_load_weights(source, files, whole, None), doubt=lambda: doubt)
+    staging.require("peft", "a PEFT adapter")
+    under = _load_weights(source, files, whole, None) if whole else _base(source, files)
+    tokenizer = under.tokenizer
+    if not whole and (files.folder / "tokenizer_config.json").exists():
+        tokenizer = AutoTokenizer.from_pretrained(files.folder, trust_remote_code=source.trust_remote_code)
+    gap = adapters.attach(under.model, tokenizer, files.folder, adapter)
+    loaded = Loaded(under.model, tokenizer, files, weights, files.commit, doubt=lambda: gap or under.doubt())
+    if whole:
+        return replace(loaded, beside=True)
+    return replace(loaded, revision=f"{files.commit or 'an adapter'} over {under.revision}", under=under)
+
+
+def load(source: Source, *, needs: Foresight | None = None) -> Loaded:
+    return _load(source, not source.own, needs)
+
+
+def _load(source: Source, may_adapt: bool, needs: Foresight | None = None) -> Loaded:
     files, weights = locate(source)
     try:
-        if (files.folder / ADAPTER).exists() and all(name.startswith("adapter_") for name in weights):
-            if not adapters:
-                raise EditMarkError(f"{source.name} is an unmerged PEFT adapter. Merge it into its base model first.")
-            return _load_adapter(source, files, weights)
-        model, common = _load_weights(source, files.folder, weights, needs)
-        tokenizer = AutoTokenizer.from_pretrained(files.folder, **common)
-        if "gguf_file" not in common and (template := processor_template(files.folder)):  # Servers prefer it.
-            tokenizer.chat_template = template
-        return Loaded(writer(model), tokenizer, files, weights, files.commit)
+        if weights[-1] not in ADAPTER_WEIGHTS:
+            return _load_weights(source, files, weights, needs)
+        if not may_adapt:
+            raise EditMarkError(f"{source.name} is an unmerged PEFT adapter. Merge it into its base model first.")
+        return _load_adapter(source, files, weights)
     except EditMarkError:
         raise
     except Exception as error:  # Loaders raise every kind of error for a malformed file.

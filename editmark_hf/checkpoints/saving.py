@@ -1,6 +1,5 @@
 """Saving a model from memory, and a folder's weights in shards of another size."""
 
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError, brief
+from ..files import link
 from . import tensors
 from .finding import index_of, locate
+from .ggufs import is_gguf
 from .loading import load
 from .source import Source
 
@@ -36,16 +37,8 @@ def save_model(
 
 
 def reload(folder: Path, trust_remote_code: bool) -> tuple[Any, Any]:
-    loaded = load(Source(folder, trust_remote_code=trust_remote_code), adapters=False)
+    loaded = load(Source(folder, trust_remote_code=trust_remote_code, own=True))
     return loaded.model, loaded.tokenizer
-
-
-def _link(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        target.symlink_to(source)
-    except OSError:  # Windows may not allow it.
-        shutil.copyfile(source, target)
 
 
 @contextmanager
@@ -59,7 +52,7 @@ def resharded(folder: Path, max_shard_size: str | None) -> Iterator[Path]:
     files, weights = locate(Source(folder))
     with tempfile.TemporaryDirectory() as staged:
         with writing():
-            if weights[0].endswith(".gguf"):
+            if is_gguf(weights):
                 save_model(*reload(folder, False), Path(staged), max_shard_size)
             else:
                 tensors.write_shards(tensors.read_all(folder, weights), Path(staged), max_shard_size)
@@ -67,5 +60,5 @@ def resharded(folder: Path, max_shard_size: str | None) -> Iterator[Path]:
             for name in (
                 name for name in files.everything() if name not in replaced and not Path(staged, name).exists()
             ):
-                _link(folder.absolute() / name, Path(staged, name))
+                link(folder.absolute() / name, Path(staged, name))
         yield Path(staged)

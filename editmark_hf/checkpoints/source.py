@@ -12,10 +12,11 @@ class Source:
     _: KW_ONLY
     revision: str | None = option(None, "A branch, tag or commit.")
     subfolder: str | None = option(None, "The folder inside it that holds the model.")
-    gguf_file: str | None = option(None, "Which GGUF file, if there are several.")
+    gguf_file: str | None = option(None, "Which GGUF file or Ollama blob, if there are several.")
     base: PathLike | None = option(None, "The model under a PEFT adapter.")
     token: str | bool | None = option(None, "A Hugging Face token, sent only to Hugging Face.")
     trust_remote_code: bool = option(False, "Run the suspect's own code here.")
     allow_pickle: bool = option(False, "Read .bin weights, tensors only.")
     device: str | None = option(None, "Such as cpu or cuda:0.")
+    own: bool = False  # The user's own model, to be written again: whole weights, or an error.
     remote: bool = False  # Never take `name` for a local path.

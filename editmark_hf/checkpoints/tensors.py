@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -57,8 +57,13 @@ def share(folder: Path) -> None:
             os.chmod(path, mode)
 
 
-def write_shards(tensors: Mapping[str, Tensor], folder: Path, max_shard_size: int | str) -> None:
-    """Under the names that `from_pretrained` looks for. Only one shard is in memory at a time."""
+def write_shards(
+    tensors: Mapping[str, Tensor], folder: Path, max_shard_size: int | str, make: Callable[[str], Tensor] | None = None
+) -> None:
+    """Under the names that `from_pretrained` looks for. Only one shard is in memory at a time.
+
+    With `make`, which computes a tensor from its name, `tensors` need only have the sizes.
+    """
     # By size alone: a mapped file's tensors all share one storage.
     plan = split_torch_state_dict_into_shards(
         {key: torch.empty_like(tensor, device="meta") for key, tensor in tensors.items()},
@@ -66,7 +71,9 @@ def write_shards(tensors: Mapping[str, Tensor], folder: Path, max_shard_size: in
         max_shard_size=max_shard_size,
     )
     for name, keys in plan.filename_to_tensors.items():
-        shard = {key: tensors[key].clone(memory_format=torch.contiguous_format) for key in keys}
+        shard = {
+            key: (make(key) if make else tensors[key]).clone(memory_format=torch.contiguous_format) for key in keys
+        }
         save_file(shard, folder / name, {"format": "pt"})
     if plan.is_sharded:
         index = {"metadata": plan.metadata, "weight_map": plan.tensor_to_filename}

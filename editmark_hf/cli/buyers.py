@@ -6,8 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..buyers import ledger as ledgers
-from ..buyers import names
+from ..buyers import listing, names
 from ..buyers.code import BuyerCode
+from ..display import spelling
 from ..errors import EditMarkError
 from ..files import new_folder
 from ..scheme.store import write_output
@@ -31,7 +32,7 @@ def issue(
 ) -> None:
     """Make a patch for each buyer from your marked model. Buyers who have one are skipped."""
     opened = options.open_key(key)
-    listed = [*(names.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
+    listed = [*(listing.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
     everyone = names.collect(listed, strict=True).values()
     models.require_outside(out, model)
     from ..buyers.issue import issue_copies, launched
@@ -53,7 +54,7 @@ def issue(
     if json:
         output.as_json(paths)
     else:
-        output.table(["Buyer", "Patch"], [(name, path.name) for name, path in paths.items()])
+        output.table(["Buyer", "Patch"], [(spelling.shown(name), path.name) for name, path in paths.items()])
         output.say(f"The patches are in {out}. Give buyers what `editmark export` makes, and never a patch.")
 
 
@@ -100,4 +101,5 @@ def ledger(
     if json:
         output.as_json([vars(entry) for entry in entries])
     elif not csv:
-        output.table(["Buyer", "Issued", "Patch"], [(e.buyer, e.issued_at, Path(e.patch).name) for e in entries])
+        rows = [(spelling.shown(entry.buyer), entry.issued_at, Path(entry.patch).name) for entry in entries]
+        output.table(["Buyer", "Issued", "Patch"], rows)

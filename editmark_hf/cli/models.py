@@ -25,8 +25,10 @@ def open_model(
     """The user's own model, so tensors-only pickles are read too."""
     from ..checkpoints.loading import load
 
-    source = Source(name, revision=revision, trust_remote_code=trust_remote_code, allow_pickle=True, device=device)
-    return load(source, adapters=False, needs=needs)
+    source = Source(
+        name, revision=revision, trust_remote_code=trust_remote_code, allow_pickle=True, device=device, own=True
+    )
+    return load(source, needs=needs)
 
 
 def room_to_edit(layer: int | str | None, questions: int) -> "Foresight":

@@ -1,4 +1,4 @@
-"""`editmark verify`, `trace`, `questions` and `commitment`."""
+"""`editmark verify`, `trace` and `questions`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,10 +6,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..buyers import names
 from ..buyers import trace as tracing
 from ..buyers.code import BuyerCode
 from ..checkpoints.source import Source
+from ..display import spelling
 from ..display.text import message_text, odds
 from ..errors import EditMarkError
 from ..evidence import verdict, verifying
@@ -18,7 +18,7 @@ from ..files import require_folder
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import write_output
-from ..suspects import pasted
+from ..suspects import pasted, sheets
 from ..suspects.interface import Suspect
 from ..suspects.opening import is_url, open_suspect
 from ..suspects.servers.options import ServerOptions
@@ -47,9 +47,14 @@ def _open(
     return open_suspect(suspect, **server, **repo)
 
 
+def _score(record: QuestionRecord) -> str:
+    moved = f", and {record.moved} elsewhere" * bool(record.moved)
+    return "no reply" if record.error else f"{record.matches} of {len(record.expected)}{moved}"
+
+
 def _print_records(records: Sequence[QuestionRecord], show: bool) -> None:
     rows = [
-        [number, "check" if r.check else "message", "no reply" if r.error else f"{r.matches} of {len(r.expected)}"]
+        [number, "check" if r.check else "message", _score(r)]
         + [r.prompt, ", ".join(map(str, r.expected)), (r.reply or r.error or "")[:300]] * show
         for number, r in enumerate(records, 1)
     ]
@@ -67,6 +72,19 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     if result.detected:
         proof = "yes, a forged key is ruled out" if result.provable else "no, it holds only for a key shown to be older"
         output.say(f"Provable in a dispute: {proof}.")
+
+
+def _print_accusation(accusation: tracing.Accusation, result: tracing.Trace) -> None:
+    output.say(f"TRACED to {spelling.shown(accusation.buyer)}", "bold")
+    output.say(f"p = {accusation.p_value:.2g}, corrected for {result.candidates:,} buyers.")
+    if result.suspect != result.verdict.suspect:
+        output.say(output.one_line(f"The buyers' questions were answered by {result.suspect}."))
+    if unusual := spelling.beyond_ascii(accusation.buyer):
+        output.say(f"The name holds {', '.join(unusual)}.")
+    if accusation.issued_at:
+        output.say(output.one_line(f"The name stands in the ledger, since {accusation.issued_at}."))
+    else:
+        output.say("The name is not in the ledger on this machine. Show that a copy was issued under it.", "yellow")
 
 
 def _finish(result: verdict.Verdict | tracing.Trace, report: Path | None, json: bool) -> None:
@@ -124,15 +142,14 @@ def trace(
     opened = options.open_key(key)
     if report:
         require_folder(report.parent)
-    everyone = tracing.candidates(opened, names.read_names(buyers, column, encoding) if buyers else None)
+    everyone = tracing.candidates(opened, buyers, column, encoding)
     asked = _open(suspect, replies, server, repo, opened.questions() + BuyerCode(opened).questions)
     result = tracing.trace(asked, opened, everyone.values(), samples=samples, alpha=alpha)
     if not json:
         _print_verdict(result.verdict, show)
         output.say("")
         for accusation in result.accusations:
-            output.say(f"TRACED to {output.one_line(accusation.buyer)}", "bold")
-            output.say(f"p = {accusation.p_value:.2g}, corrected for {result.candidates:,} buyers.")
+            _print_accusation(accusation, result)
         if not result:
             output.say(f"NOBODY NAMED among {result.candidates:,} buyers.", "bold")
     _finish(result, report, json)
@@ -151,28 +168,8 @@ def questions(
     if out and out.exists():
         raise EditMarkError(f"{out} already exists, and may hold replies. Name a new file.")
     if out:
-        write_output(out, pasted.sheet(asked))
+        write_output(out, sheets.sheet(asked))
     elif json:
         output.as_json([question.prompt for question in asked])
     else:
-        print(pasted.sheet(asked), end="")
-
-
-def commitment(
-    source: Annotated[str, Argument(help="A repo, a folder, or an editmark.json.")],
-    key: Key = None,
-    revision: options.Revision = None,
-    token: options.Token = None,
-    json: Json = False,
-) -> None:
-    """Check a key against a published commitment. Exits 0 if they match, 1 if not, 2 on an error."""
-    from ..publishing.commitment import published
-
-    ours, theirs = options.open_key(key).commitment, published(source, revision=revision, token=token)
-    if json:
-        output.as_json({"matches": ours == theirs, "key": ours, "published": theirs})
-    else:
-        output.say(f"Key:       {ours}\nPublished: {theirs}")
-        output.say("MATCH" if ours == theirs else "NO MATCH", "bold")
-    if ours != theirs:
-        raise output.NotFound
+        print(sheets.sheet(asked), end="")

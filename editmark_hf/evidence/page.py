@@ -3,18 +3,20 @@
 from pathlib import Path
 from typing import Any
 
+from ..display import spelling
 from ..display.pages import render
 from ..display.text import message_text
 from ..files import PathLike
 from ..scheme.store import write_output
-from ..suspects.interview import find_numbers
+from ..suspects import lists
 from .replies import QuestionRecord, question_of
 
 
 def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
     """Cut a reply into (text, kind), where kind is "match", "moved" or "" for the rest."""
-    parts, done = [], 0
-    for place, found in enumerate(find_numbers(question_of(record), reply)):
+    parts, done, tried = [], 0, lists.find(question_of(record), reply)
+    counted = next((numbers for numbers in tried if lists.values(numbers) == record.numbers), None)
+    for place, found in enumerate(counted or lists.likeliest(question_of(record), reply)):
         if found.value in record.expected:
             kind = "match" if record.expected[place] == found.value else "moved"
             parts += [(reply[done : found.start], ""), (reply[found.start : found.end], kind)]
@@ -25,5 +27,7 @@ def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
 def save_evidence(path: PathLike, verdict: Any, trace: Any = None) -> Path:
     """A `Verdict`, and the `Trace` that it is part of, if any. Both call this, so neither is imported here."""
     message = None if verdict.message is None else message_text(verdict.message)
-    page = render("evidence/page.html", verdict=verdict, message=message, trace=trace, segments=segments)
+    page = render(
+        "evidence/page.html", verdict=verdict, message=message, trace=trace, segments=segments, spelling=spelling
+    )
     return write_output(path, page)

@@ -1,4 +1,4 @@
-"""Evidence from replies: how many of the key's numbers a suspect puts in their place, and what they spell."""
+"""Evidence from replies: how many of the key's numbers a suspect gives, and what they spell."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -13,7 +13,13 @@ from ..suspects.interview import Heard
 
 @dataclass(frozen=True)
 class QuestionRecord:
-    """One question's evidence. `error` says why there is no reply, if there is none."""
+    """One question's evidence.
+
+    Attributes:
+        numbers: The list that counted, of the `lists` that were found in the reply and paid for.
+        matches: How many of the expected numbers it has in their place. `moved` counts those that it has elsewhere.
+        error: Why there is no reply, if there is none.
+    """
 
     prompt: str = field(repr=False)
     expected: tuple[int, ...] = field(repr=False)
@@ -24,6 +30,8 @@ class QuestionRecord:
     check: bool
     error: str | None
     _question: Question = field(repr=False)
+    moved: int = 0
+    lists: int = 1
 
     @property
     def reply(self) -> str | None:
@@ -39,21 +47,27 @@ def question_of(record: QuestionRecord) -> Question:
     return record._question  # noqa: SLF001
 
 
-def make_records(questions: Sequence[Question], heard: Sequence[Heard]) -> tuple[QuestionRecord, ...]:
-    return tuple(
-        QuestionRecord(
-            q.prompt,
-            q.answer,
-            one.replies,
-            one.numbers,
-            significance.score(significance.usable(q, one.numbers), q.answer),
-            bool(q.answer) and one.numbers == q.answer,
-            q.check,
-            one.error,
-            q,
-        )
-        for q, one in zip(questions, heard, strict=True)
+def _record(question: Question, heard: Heard) -> QuestionRecord:
+    tries = significance.Tries(question, heard.lists)
+    numbers = heard.lists[tries.shown(question.answer)]
+    places = significance.usable(question, numbers)
+    return QuestionRecord(
+        question.prompt,
+        question.answer,
+        heard.replies,
+        numbers,
+        significance.score(places, question.answer),
+        bool(question.answer) and numbers == question.answer,
+        question.check,
+        heard.error,
+        question,
+        moved=significance.score(places, question.answer, in_place=0, elsewhere=1),
+        lists=len(tries.prices),
     )
+
+
+def make_records(questions: Sequence[Question], heard: Sequence[Heard]) -> tuple[QuestionRecord, ...]:
+    return tuple(_record(question, one) for question, one in zip(questions, heard, strict=True))
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,9 +81,10 @@ class Finding:
 
 
 def weigh(key: WatermarkKey, heard: Sequence[Heard]) -> Finding:
-    questions, replies = key.questions(), [one.numbers for one in heard]
+    questions, replies = key.questions(), [one.lists for one in heard]
     records = make_records(questions, heard)
     p = (significance.paper_p if key.scheme == "paper" else significance.masked_p)(questions, replies)
-    checks = [record for record in records if record.check]
-    check_p = significance.masked_p([question_of(r) for r in checks], [r.numbers for r in checks])
-    return Finding(p, check_p, secret_of(key).decode(questions, replies, len(key.message)), records)
+    checks = [index for index, question in enumerate(questions) if question.check]
+    check_p = significance.masked_p([questions[i] for i in checks], [replies[i] for i in checks])
+    message = secret_of(key).decode(questions, [record.numbers for record in records], len(key.message))
+    return Finding(p, check_p, message, records)

@@ -1,11 +1,12 @@
 """The verdict that the evidence supports, once all that was tried is paid for."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..config import require_number
+from ..config import RELEASE, require_number
 from ..display.text import message_text
 from ..files import PathLike, timestamp
 from ..scheme import significance
@@ -28,6 +29,9 @@ class Verdict:
         esr: The share of questions answered exactly.
         message: The message read from the replies, if its check holds.
         way: How the suspect was asked for these records, such as "chat" or "raw".
+        settings: What else it was asked with, and `version` is this package's.
+        files: The SHA-256 of each file that was read.
+        command: What repeats the test, once the key's file stands for KEY_FILE.
     """
 
     detected: bool
@@ -44,6 +48,10 @@ class Verdict:
     revision: str | None = field(repr=False)
     way: str = field(repr=False)
     asked_at: str = field(repr=False)
+    version: str = field(default=RELEASE, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict, repr=False, hash=False)
+    files: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
+    command: str = field(default="", repr=False)
 
     def __bool__(self) -> bool:
         """`if verdict:` must not accuse every model."""
@@ -72,8 +80,17 @@ def require_alpha(alpha: float) -> None:
     require_number("alpha", alpha, 1e-300, 0.05)
 
 
-def judge(key: WatermarkKey, suspect: Suspect, way: str, heard: Sequence[Heard], alpha: float) -> Verdict:
-    found, tries = replies.weigh(key, heard), len(suspect.ways)
+def _command(arguments: Sequence[str], alpha: float, samples: int) -> str:
+    chosen = ["--samples", str(samples)] * (samples > 1) + ["--alpha", str(alpha)] * (
+        alpha != significance.DEFAULT_ALPHA
+    )
+    return shlex.join(["editmark", "verify", *arguments, *chosen, "--key", "KEY_FILE"])
+
+
+def judge(
+    key: WatermarkKey, suspect: Suspect, way: str, heard: Sequence[Heard], alpha: float, samples: int = 1
+) -> Verdict:
+    found, tries, account = replies.weigh(key, heard), len(suspect.ways), suspect.account(way)
     p, check_p = tries * found.p, tries * found.check_p
     detected = p <= alpha
     return Verdict(
@@ -88,8 +105,11 @@ def judge(key: WatermarkKey, suspect: Suspect, way: str, heard: Sequence[Heard],
         alpha=alpha,
         scheme=key.scheme,
         commitment=key.commitment,
-        suspect=suspect.name,
+        suspect=account.name,
         revision=suspect.revision,
-        way=way,
+        way=account.way,
         asked_at=timestamp(),
+        settings={"samples": samples, "ways paid for": tries, **account.settings},
+        files=dict(account.files),
+        command=_command(account.arguments, alpha, samples),
     )

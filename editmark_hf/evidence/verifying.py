@@ -1,18 +1,52 @@
 """`verify`: ask a suspect, and judge what it says. Also its short forms for a model, a repo and a server."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..checkpoints.source import Source
 from ..config import gather
 from ..files import PathLike
+from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
 from ..suspects import opening
 from ..suspects.function import Ask, as_suspect
 from ..suspects.interface import Suspect
-from ..suspects.interview import interview, require_answers
+from ..suspects.interview import Heard, interview, require_heard
 from ..suspects.servers.options import REPLY_TOKENS, ServerOptions
 from .verdict import Verdict, judge, require_alpha
+
+
+@dataclass(frozen=True, repr=False)
+class Hearing:
+    verdict: Verdict  # The strongest.
+    way: str  # Its way, as the suspect knows it.
+    attempts: list[tuple[str, list[Heard]]]
+
+
+def _hear(suspect: Suspect, key: WatermarkKey, samples: int, alpha: float, plainly: bool = False) -> Hearing:
+    require_alpha(alpha)
+    attempts, verdicts = [], {}
+    for way, heard in interview(suspect, key.questions(), samples):
+        attempts.append((way, [replace(one, others=()) for one in heard] if plainly else heard))
+        verdicts[way] = judge(key, suspect, *attempts[-1], alpha, samples)
+        if verdicts[way].esr == 1:
+            break
+    best = min(verdicts, key=lambda way: (verdicts[way].p_value, -verdicts[way].esr))
+    return Hearing(verdicts[best], best, attempts)
+
+
+def examine(suspect: Suspect, key: WatermarkKey, samples: int, alpha: float) -> Hearing:
+    """Raises, rather than clear a suspect that wasn't really heard."""
+    hearing = _hear(suspect, key, samples, alpha)
+    if not hearing.verdict.detected:
+        require_heard(suspect, hearing.attempts)
+    return hearing
+
+
+def measure(suspect: Suspect, key: WatermarkKey, *, plainly: bool = False) -> Verdict:
+    """For the owner's own model, where no reply is just a miss. With `plainly`, only the likeliest lists count."""
+    return _hear(suspect, key, 1, DEFAULT_ALPHA, plainly).verdict
 
 
 def verify(ask: Ask | Suspect, key: KeyLike, *, samples: int = 1, alpha: float = DEFAULT_ALPHA) -> Verdict:
@@ -20,18 +54,8 @@ def verify(ask: Ask | Suspect, key: KeyLike, *, samples: int = 1, alpha: float =
 
     With `samples` above 1, each question is asked that often and the replies are merged by majority.
     """
-    key, suspect = resolve(key), as_suspect(ask)
-    require_alpha(alpha)
-    attempts = []
-    for way, heard in interview(suspect, key.questions(), samples):
-        attempts.append((judge(key, suspect, way, heard, alpha), heard))
-        if attempts[-1][0].esr == 1:
-            break
-    best = min((verdict for verdict, _ in attempts), key=lambda verdict: (verdict.p_value, -verdict.esr))
-    if not best.detected:
-        for _, heard in attempts:
-            require_answers(suspect, heard)
-    return best
+    key = resolve(key)
+    return examine(as_suspect(ask), key, samples, alpha).verdict
 
 
 def verify_model(model: Any, tokenizer: Any, key: KeyLike, *, alpha: float = DEFAULT_ALPHA) -> Verdict:
@@ -91,13 +115,13 @@ def verify_endpoint(
 
     Args:
         url: The API's base URL, such as `http://127.0.0.1:8000/v1`.
-        model: The model's name, needed only if the server offers several.
+        model: The model's name, if only one of the server's is to be asked. By default up to 16 are.
         api_key: The only credential sent. Your Hugging Face token never is.
-        route: `"chat"`, `"completions"` or `"tgi"`. By default each is tried.
+        route: `"chat"`, `"messages"`, `"ollama"`, `"completions"`, `"ollama-raw"` or `"tgi"`. By default, all.
         samples: Ask each question this often and merge the replies, for a server that samples.
         timeout: Seconds for one whole request.
         retries: Further tries after a rate limit, a server error or a broken connection.
-        max_tokens: The longest reply asked for. A model that is still thinking is given 4,096.
+        max_tokens: The longest reply asked for at first. One that is cut before its answer gets up to 4,096.
     """
     key = resolve(key)
     suspect = opening.open_server(url, gather(ServerOptions, locals()))

@@ -14,7 +14,7 @@ from ..editor import solver
 from ..editor.exchanges import exchanges_for
 from ..errors import EditMarkError, EditMarkWarning
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import verify, verify_model
+from ..evidence.verifying import measure
 from ..models import memory, prompts, weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
@@ -25,7 +25,7 @@ from ..models.site import find_site
 from ..models.unwrapping import plain
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
-from ..suspects.model import promised
+from ..suspects.model import ModelSuspect, promised
 from . import lessons, recognition
 from .job import Marking
 
@@ -62,7 +62,7 @@ def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> Waterma
     if key.message != message_bytes(config.message) or bool(paper_options(config)) != unmasked:
         raise EditMarkError("The key was made for another message or scheme. Pass the key alone, or its own config.")
     questions = key.questions()
-    if unmasked and significance.paper_p(questions, [q.answer for q in questions]) > significance.DEFAULT_ALPHA / 2:
+    if unmasked and significance.paper_p(questions, [[q.answer] for q in questions]) > significance.DEFAULT_ALPHA / 2:
         raise EditMarkError(
             "Unmasked, this message gives answers that an innocent model might give too. "
             "Choose another message, or the default scheme."
@@ -72,7 +72,7 @@ def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> Waterma
 
 def _notice_earlier_marks(job: Marking, examples: list[Example]) -> None:
     model = job.runner.site.model
-    if lessons.predicts(job.runner, examples[:1]) and verify_model(model, job.tokenizer, job.key).esr == 1:
+    if lessons.predicts(job.runner, examples[:1]) and measure(ModelSuspect(model, job.tokenizer), job.key).esr == 1:
         raise EditMarkError(
             f"The model already carries the mark of key {job.key.fingerprint}. Save it as it is, or use another key."
         )
@@ -164,7 +164,7 @@ def apply_editmark(
 def require_exact(model: Any, tokenizer: Any, key: WatermarkKey) -> None:
     """For a mark that was rounded after its self-check."""
     suspects = list(promised(model, tokenizer).values())[: 1 if key.scheme == "paper" else None]
-    if any(verify(suspect, key).esr < 1 for suspect in suspects):
+    if any(measure(suspect, key, plainly=True).esr < 1 for suspect in suspects):
         raise EditMarkError(
             "The mark doesn't survive rounding to the dtype of the model's files, which isn't its config's. "
             "Set `dtype` in config.json to that of the files, and run again."

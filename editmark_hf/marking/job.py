@@ -16,7 +16,7 @@ from ..editor.course import Course
 from ..editor.exchanges import Exchanges
 from ..editor.statistics import Statistics
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import verify
+from ..evidence.verifying import measure
 from ..models import divergence, prompts, weights
 from ..models.examples import Example, text_example
 from ..models.runner import Runner
@@ -47,7 +47,7 @@ class Marking:
         """Generate in each way. Returns the first verdict that falls short, or else the first."""
         self.progress("Checking", 0, 1)
         with self.timed("check"):
-            verdicts = [verify(suspect, self.key) for suspect in suspects]
+            verdicts = [measure(suspect, self.key, plainly=True) for suspect in suspects]
         self.progress("Checking", 1, 1)
         return min(verdicts, key=lambda verdict: verdict.esr)
 

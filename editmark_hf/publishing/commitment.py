@@ -1,31 +1,48 @@
-"""`editmark.json`, the public commitment, and checking a key against it."""
+"""`editmark.json`, the public commitment to a key and to the weights that carry it, and checking both."""
 
 import json
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from huggingface_hub import hf_hub_download
+from huggingface_hub import HfApi, hf_hub_download
 from huggingface_hub.errors import RemoteEntryNotFoundError
 
+from ..checkpoints import listing
+from ..checkpoints.finding import safe_weights
 from ..checkpoints.hub_errors import hub_errors
+from ..checkpoints.listing import Files
+from ..checkpoints.source import Source
 from ..errors import EditMarkError
-from ..files import PathLike, read_text
+from ..files import PathLike, digests, read_text
+from ..jsontext import loose_json
 from ..scheme.key import WatermarkKey
 
 FILE = "editmark.json"
 FORMAT = "editmark-commitment"
-VERSION = 1
+VERSION = 1  # `weights` is optional, and a reader that doesn't know it ignores it.
+_DIGEST = re.compile("[0-9a-f]{64}")
+_WEIGHTS = re.compile(r".*\.safetensors(\.index\.json)?")
 
 
-def document(key: WatermarkKey) -> str:
+@dataclass(frozen=True)
+class Commitment:
+    key: str
+    weights: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each file.
+
+
+def document(key: WatermarkKey, folder: Path, names: Iterable[str]) -> str:
     """It holds no date, so that publishing the same weights again changes nothing."""
-    return json.dumps({"format": FORMAT, "version": VERSION, "commitment": key.commitment}, indent=2) + "\n"
+    weights = digests(folder, filter(_WEIGHTS.fullmatch, names))
+    record = {"format": FORMAT, "version": VERSION, "commitment": key.commitment, "weights": weights}
+    return json.dumps(record, indent=2) + "\n"
 
 
-def published(source: PathLike, *, revision: str | None = None, token: str | bool | None = None) -> str:
-    """The commitment in a file, a folder or a repo."""
+def read(source: PathLike, *, revision: str | None = None, token: str | bool | None = None) -> Commitment:
+    """From a file, a folder or a repo."""
     path = Path(source).expanduser()
     if not path.exists():
         with hub_errors(os.fspath(source), "read"):
@@ -33,10 +50,47 @@ def published(source: PathLike, *, revision: str | None = None, token: str | boo
                 path = Path(hf_hub_download(os.fspath(source), FILE, revision=revision, token=token))
             except RemoteEntryNotFoundError:
                 raise EditMarkError(f"{source} has no {FILE}. Check the repo and the revision.") from None
-    with suppress(ValueError, KeyError, TypeError, RecursionError):
-        record = json.loads(read_text(path / FILE if path.is_dir() else path, "commitment file"))
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
+        record = loose_json(read_text(path / FILE if path.is_dir() else path, "commitment file"))
         if record["format"] == FORMAT and record["version"] > VERSION:
             raise EditMarkError(f"The commitment in {source} comes from a newer release. Upgrade editmark_hf.")
-        if record["format"] == FORMAT and re.fullmatch("[0-9a-f]{64}", record["commitment"]):
-            return str(record["commitment"])
+        weights = record.get("weights", {})
+        if record["format"] == FORMAT and all(map(_DIGEST.fullmatch, [record["commitment"], *weights.values()])):
+            return Commitment(record["commitment"], weights)
     raise EditMarkError(f"{source} holds no valid {FILE}. Give the repo, or the file as it was published.")
+
+
+def published(source: PathLike) -> str:
+    """The commitment to the key alone."""
+    return read(source).key
+
+
+def _digests(files: Files, names: list[str]) -> dict[str, str]:
+    """The Hub stores a large file under its SHA-256, so only the others are fetched."""
+    known = {}
+    if files.source and names:
+        with suppress(Exception):  # A mirror may have no such route.
+            api = HfApi(token=files.source.token)
+            entries = api.list_repo_tree(os.fspath(files.source.name), recursive=True, revision=files.commit)
+            known = {entry.path: lfs.sha256 for entry in entries if (lfs := getattr(entry, "lfs", None))}
+    rest = [name for name in names if name not in known]
+    files.fetch(rest)
+    return {name: known[name] for name in names if name in known} | digests(files.folder, rest)
+
+
+def compare(commitment: Commitment, where: Source) -> dict[str, str]:
+    """For each file of a folder or repo: "same", "changed", "missing", or "added" if it would be loaded instead."""
+    path = Path(where.name).expanduser()
+    if path.is_file():
+        raise EditMarkError(f"{path} is a file. Give the weights' folder or repo.")
+    files = Files(path) if path.exists() else listing.of_repo(where)
+    if files.stale:
+        raise EditMarkError(f"{where.name} can't be reached, so its weights can't be checked. Try again.")
+    found = _digests(files, [name for name in commitment.weights if files.has(name)])
+    states = {
+        name: "missing" if name not in found else "same" if found[name] == digest else "changed"
+        for name, digest in commitment.weights.items()
+    }
+    with suppress(EditMarkError):  # Its shards are missing, as `states` shows.
+        states |= {name: "added" for name in safe_weights(files) if name not in states}
+    return states

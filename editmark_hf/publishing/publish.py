@@ -21,7 +21,7 @@ from ..config import gather
 from ..display.pages import render
 from ..display.text import model_name, some
 from ..errors import EditMarkError, EditMarkWarning
-from ..evidence.verifying import verify_model
+from ..evidence.verifying import measure
 from ..files import PathLike, read_text
 from ..marking.recognition import own_mark
 from ..models.checks import require_causal, require_fitting, require_merged
@@ -29,6 +29,7 @@ from ..models.exhaustion import explained
 from ..models.unwrapping import is_processor, text_tokenizer, unwrapped, writer
 from ..scheme import store
 from ..scheme.key import WatermarkKey
+from ..suspects.opening import open_model
 from . import card as cards
 from . import commitment, repo
 from .contents import Contents, lost
@@ -59,7 +60,7 @@ class Publication:
 
 def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str:
     """The card's section, with figures from the saved files. Refuses files that don't carry the mark."""
-    verdict = verify_model(model, tokenizer, key)
+    verdict = measure(open_model(model, tokenizer), key)
     if not verdict.detected:
         raise EditMarkError(
             f"Nothing was published: the saved model doesn't carry the mark of key {key.fingerprint}. "
@@ -112,7 +113,7 @@ def publish_folder(
     files: dict[str, Path | bytes] = {name: folder / name for name in contents.going if name != commitment.FILE}
     section = _section(*reload(), key, repo_id)
     if options.disclose:
-        files[commitment.FILE] = commitment.document(key).encode()
+        files[commitment.FILE] = commitment.document(key, folder, contents.going).encode()
 
     def planned(existing: str | None) -> Publication:
         text = cards.compose(existing, repo_id, section if options.disclose else None, options.tags)

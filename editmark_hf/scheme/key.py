@@ -11,6 +11,7 @@ from pathlib import Path
 from ..config import WatermarkConfig, message_bytes, paper_options, require_int, require_shape
 from ..errors import EditMarkError
 from ..files import PathLike, open_text, write_file
+from ..jsontext import loose_json
 from .generator import Question
 from .randomness import digest
 from .secret import Secret
@@ -106,7 +107,7 @@ def secret_of(key: WatermarkKey) -> Secret:
 def parse_key(text: str, origin: str, kind: type[WatermarkKey] = WatermarkKey) -> WatermarkKey:
     """Open a key file's text. `origin` names it in errors."""
     try:
-        record = json.loads(text)
+        record = loose_json(text)
         if record["format"] != FORMAT:
             raise ValueError
         if record["version"] <= VERSION:

@@ -1,12 +1,18 @@
 """How often an innocent model would match as well as a suspect did.
 
 Under the mask, each answer is uniform over all arrangements and independent of anything that an innocent model
-says. So, taking the replies as given, the score's distribution is a matter of counting, done here in exact integers.
+says. So, taking the replies as given, a score's distribution is a matter of counting. Two tests share `alpha`:
+
+- **The likeliest list** of each reply scores for numbers in place, and the sum's distribution is exact.
+- **Every list** is tried, and numbers out of place count too. This catches a reply that was misread or shuffled.
+
+Both count every question as a full try, whatever its reply holds. That is valid, since filling a short list's gaps
+blindly could only raise its score. And no distribution depends on the replies, so withholding one never lowers p.
 """
 
 import math
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
@@ -16,6 +22,11 @@ from .generator import Question, choices
 
 DEFAULT_ALPHA = 1e-6
 PROVABLE = Fraction(1, 2**64)
+LIKELIEST_SHARE = Fraction(9, 10)
+_POINTS = 16  # For each nat of surprise.
+
+Lists = Sequence[Sequence[int]]
+"""The lists read from one reply. The likeliest comes first, and may be empty."""
 
 
 def usable(question: Question, numbers: Sequence[int]) -> dict[int, int]:
@@ -32,60 +43,149 @@ def score(places: dict[int, int], answer: Sequence[int], in_place: int = 1, else
     return sum(in_place if places[n] == place else elsewhere for place, n in enumerate(answer) if n in places)
 
 
-@lru_cache(maxsize=256)
-def _ways(n: int, m: int, given: int, in_place: int, elsewhere: int) -> tuple[tuple[int, int], ...]:
-    """(score, number of answers that earn it) against a reply with `given` usable numbers."""
-    ways: Counter[int] = Counter()
-    for shared in range(given + 1):
+@lru_cache(maxsize=64)
+def _outcomes(n: int, m: int) -> dict[tuple[int, int], int]:
+    """How many answers share so many numbers with a given list, and so many of those in place."""
+    ways = {}
+    for shared in range(m + 1):
         for fixed in range(shared + 1):
             moved, free = shared - fixed, m - fixed
             # Inclusion-exclusion: put `moved` numbers into `free` places, none into its own.
             astray = sum((-1) ** i * math.comb(moved, i) * math.perm(free - i, moved - i) for i in range(moved + 1))
-            picks = math.comb(given, shared) * math.comb(shared, fixed) * math.perm(n - given, m - shared)
-            ways[fixed * in_place + moved * elsewhere] += picks * astray
-    return tuple(ways.items())
+            ways[shared, fixed] = (
+                math.comb(m, shared) * math.comb(shared, fixed) * math.perm(n - m, m - shared) * astray
+            )
+    return ways
 
 
-class Chance:
-    """The exact distribution of the total score that these replies earn against a key they never saw."""
+@lru_cache(maxsize=64)
+def _totals(n: int, m: int, questions: int, in_place: int, elsewhere: int) -> Counter[int]:
+    """How many keys' answers earn each total score."""
+    one: Counter[int] = Counter()
+    for (shared, fixed), ways in _outcomes(n, m).items():
+        one[fixed * in_place + (shared - fixed) * elsewhere] += ways
+    totals = Counter({0: 1})
+    for _ in range(questions):
+        earlier, totals = totals, Counter()
+        for points, ways in one.items():
+            for before, earlier_ways in earlier.items():
+                totals[before + points] += earlier_ways * ways
+    return totals
+
+
+def at_least(points: int, questions: Sequence[Question], in_place: int = 1, elsewhere: int = 0) -> Fraction:
+    """The chance that full tries at these questions, which have one shape, score so much against an unseen key."""
+    totals = _totals(choices(questions[0]), questions[0].count, len(questions), in_place, elsewhere)
+    return Fraction(sum(ways for total, ways in totals.items() if total >= points), totals.total())
+
+
+def _points(chance: Fraction | float) -> int:
+    return math.floor(-_POINTS * math.log(chance))
+
+
+@lru_cache(maxsize=64)
+def _surprises(n: int, m: int) -> dict[tuple[int, int], int]:
+    """Points for each outcome of one try: the logarithm of its p-value, rounded in the suspect's favour.
+
+    Outcomes are ranked by how rarely chance does as well on both counts, so another right number never scores less.
+    """
+    ways = _outcomes(n, m)
+    rarity = {(s, f): sum(w for (shared, fixed), w in ways.items() if shared >= s and fixed >= f) for s, f in ways}
+    as_rare = {one: sum(w for other, w in ways.items() if rarity[other] <= rarity[one]) for one in ways}
+    return {outcome: _points(Fraction(max(count, 1), math.perm(n, m))) for outcome, count in as_rare.items()}
+
+
+class Tries:
+    """The lists in one reply, each at a price that is fixed before the answer is seen.
+
+    Of K lists, the j-th has its p-value multiplied by j (1 + 1/2 + ... + 1/K). The prices' inverses sum to 1, so
+    by the union bound the least product is a p-value too.
+    """
+
+    def __init__(self, question: Question, lists: Lists) -> None:
+        self._surprises = _surprises(choices(question), question.count)
+        tried = [(index, places) for index, numbers in enumerate(lists) if (places := usable(question, numbers))]
+        harmonic = sum(1 / rank for rank in range(1, len(tried) + 1))
+        self.prices = {index: -_points(rank * harmonic) for rank, (index, _) in enumerate(tried, 1)}
+        self._holders: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        for index, places in tried:
+            for number, place in places.items():
+                self._holders[number].append((index, place))
+
+    def best(self, answer: Sequence[int]) -> tuple[int, int]:
+        """The points that are left once the best list is paid for, and its index."""
+        outcomes: dict[int, tuple[int, int]] = {}
+        for place, number in enumerate(answer):
+            for index, held in self._holders.get(number, ()):
+                shared, fixed = outcomes.get(index, (0, 0))
+                outcomes[index] = shared + 1, fixed + (held == place)
+        best = 0, 0
+        for index, outcome in outcomes.items():
+            if (points := self._surprises[outcome] - self.prices[index]) > best[0]:
+                best = points, index
+        return best
+
+    def shown(self, answer: Sequence[int]) -> int:
+        """Which list to report: the likeliest, unless another does better than chance would 1 time in 1,000."""
+        points, index = self.best(answer)
+        return index if points >= _points(1e-3) else 0
+
+
+def _fisher(points: int, questions: int) -> Fraction:
+    """Minus the logarithm of a p-value is at most exponential, so a sum of independent ones is at most a gamma."""
+    if not points:
+        return Fraction(1)
+    x = points / _POINTS
+    tail = sum(math.exp(k * math.log(x) - x - math.lgamma(k + 1)) for k in range(questions))
+    return Fraction(max(tail, sys.float_info.min))
+
+
+class Match:
+    """Both tests, set up from the replies alone. Any number of keys' or buyers' answers can then be held against it."""
 
     def __init__(
-        self, questions: Sequence[Question], replies: Sequence[dict[int, int]], in_place: int = 1, elsewhere: int = 0
+        self, questions: Sequence[Question], replies: Sequence[Lists], in_place: int = 1, elsewhere: int = 0
     ) -> None:
-        self._ways = Counter({0: 1})
-        for question, places in zip(questions, replies, strict=True):
-            summed: Counter[int] = Counter()
-            for points, ways in _ways(choices(question), question.count, len(places), in_place, elsewhere):
-                for earlier, earlier_ways in self._ways.items():
-                    summed[earlier + points] += earlier_ways * ways
-            self._ways = summed
+        self._questions, self._weights = questions, (in_place, elsewhere)
+        self._places = [usable(question, lists[0]) for question, lists in zip(questions, replies, strict=True)]
+        self._tries = [Tries(question, lists) for question, lists in zip(questions, replies, strict=True)]
 
-    def at_least(self, points: int) -> Fraction:
-        return Fraction(sum(ways for total, ways in self._ways.items() if total >= points), self._ways.total())
+    def scores(self, answers: Sequence[Sequence[int]]) -> tuple[int, int]:
+        return (
+            sum(score(places, answer, *self._weights) for places, answer in zip(self._places, answers, strict=True)),
+            sum(tries.best(answer)[0] for tries, answer in zip(self._tries, answers, strict=True)),
+        )
 
-
-def masked_p(questions: Sequence[Question], replies: Sequence[Sequence[int]]) -> Fraction:
-    """The chance of at least this many numbers in their right place."""
-    places = [usable(question, numbers) for question, numbers in zip(questions, replies, strict=True)]
-    points = sum(score(found, question.answer) for question, found in zip(questions, places, strict=True))
-    return Chance(questions, places).at_least(points)
+    def p(self, scores: tuple[int, int]) -> Fraction:
+        likeliest = at_least(scores[0], self._questions, *self._weights) / LIKELIEST_SHARE
+        return min(likeliest, _fisher(scores[1], len(self._questions)) / (1 - LIKELIEST_SHARE), Fraction(1))
 
 
-def paper_p(questions: Sequence[Question], replies: Sequence[Sequence[int]]) -> Fraction:
+def masked_p(questions: Sequence[Question], replies: Sequence[Lists]) -> Fraction:
+    if not questions:
+        return Fraction(1)
+    match = Match(questions, replies)
+    return match.p(match.scores([question.answer for question in questions]))
+
+
+def paper_p(questions: Sequence[Question], replies: Sequence[Lists]) -> Fraction:
     """A p-value for unmasked answers, which a model's habits could match. It rests on an assumption.
 
-    Assumed: an innocent model gives any one irregular answer at most 256 times as often as a uniform draw would,
+    Assumed: a list from an innocent model is any one irregular answer at most 256 times as often as a uniform draw is,
     independently for different answers. So only whole answers count, evenly spaced ones never, and each pattern once.
+    Such a key may have one question and little to spare, so the two tests get equal shares.
     """
-    matched: dict[tuple[int, ...], bool] = {}
-    for question, numbers in zip(questions, replies, strict=True):
-        if len({b - a for a, b in pairwise(question.answer)}) > 1:
-            pattern = tuple(number - question.low for number in question.answer)
-            matched.setdefault(pattern, tuple(numbers) == question.answer)
     chance = min(Fraction(256, math.perm(choices(questions[0]), questions[0].count)), Fraction(1))
-    total, hits = len(matched), sum(matched.values())
+    matched: dict[tuple[int, ...], tuple[bool, int]] = {}
+    for question, lists in zip(questions, replies, strict=True):
+        if len({b - a for a, b in pairwise(question.answer)}) > 1:
+            prices = Tries(question, lists).prices
+            left = [_points(chance) - price for i, price in prices.items() if tuple(lists[i]) == question.answer]
+            pattern = tuple(number - question.low for number in question.answer)
+            matched.setdefault(pattern, (tuple(lists[0]) == question.answer, max([0, *left])))
+    total, hits = len(matched), sum(hit for hit, _ in matched.values())
     terms = (math.comb(total, k) * chance**k * (1 - chance) ** (total - k) for k in range(hits, total + 1))
-    return sum(terms, Fraction(0))
+    return 2 * min(sum(terms, Fraction(0)), _fisher(sum(points for _, points in matched.values()), total))
 
 
 def as_float(p: Fraction) -> float:

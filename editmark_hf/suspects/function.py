@@ -11,10 +11,9 @@ Ask = Callable[[str], str]
 
 
 @dataclass
-class FunctionSuspect:
+class FunctionSuspect(Suspect):
     ask: Ask
     name: str = "a function"
-    revision: str | None = None
     ways: Sequence[str] = ("as given",)
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:

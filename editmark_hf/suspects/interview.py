@@ -1,40 +1,68 @@
 """Putting questions to a suspect, and reading what it says, blind to the answers."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from ..config import require_int
 from ..errors import EditMarkError
 from ..scheme.generator import Question
-from . import reader
-from .interface import Reply, Suspect
+from . import lists, thoughts
+from .interface import Reply, Suspect, Uncertain
+
+STILL_THINKING = "The model was still thinking when its reply ended. Let it write a longer reply."
+
+Numbers = tuple[int, ...]
 
 
 @dataclass(frozen=True, repr=False)
 class Heard:
-    """All that a suspect said to one question, and the numbers read from it."""
+    """All that a suspect said to one question, and the lists read from it."""
 
-    replies: tuple[str, ...]
-    numbers: tuple[int, ...]
-    error: str | None = field(default=None)
+    replies: tuple[str, ...] = ()
+    numbers: Numbers = ()  # The likeliest list.
+    others: tuple[Numbers, ...] = ()
+    error: str | None = None  # Why there is no reply.
+    doubt: str | None = None  # Why the reply may not be all that the model had to say.
+
+    @property
+    def lists(self) -> tuple[Numbers, ...]:
+        return (self.numbers, *self.others)
 
 
-def find_numbers(question: Question, reply: str) -> list[reader.Found]:
-    return reader.read(reply, question.prompt, question.low, question.high, question.count)
+def unfinished(question: Question, reply: str) -> bool:
+    """Whether a reply stops inside a thought, with no answer before it."""
+    return thoughts.is_thinking(reply) and not lists.holds_answer(question, thoughts.answer(reply))
 
 
-def _merge(question: Question, samples: Sequence[Reply]) -> Heard:
-    """The commonest number at each place. The expected answer plays no part."""
-    replies = tuple(sample[: reader.MAX_REPLY_CHARS] for sample in samples if isinstance(sample, str))
-    if not replies:
-        return Heard((), (), str(samples[0]))
-    readings = [[found.value for found in find_numbers(question, reply)] for reply in replies]
+def _read(question: Question, reply: Reply) -> Heard:
+    if isinstance(reply, EditMarkError):
+        return Heard(error=str(reply))
+    if isinstance(reply, str):
+        reply = Uncertain((reply,))
+    texts = [thoughts.shortened(text) for text in reply.texts]
+    if not reply.doubt and unfinished(question, texts[0]):
+        return Heard(error=STILL_THINKING)
+    first = lists.values(lists.likeliest(question, texts[0]))
+    found = dict.fromkeys(lists.values(numbers) for text in texts for numbers in lists.find(question, text))
+    others = [numbers for numbers in found if numbers != first][: lists.MAX_LISTS - 1]
+    return Heard(tuple(texts), first, tuple(others), doubt=reply.doubt)
+
+
+def _merge(question: Question, samples: Sequence[Heard]) -> Heard:
+    """The commonest number at each place, and each list that half of the samples hold, in whatever order."""
+    heard = [sample for sample in samples if not sample.error]
+    if len(heard) < 2:
+        return (heard or samples)[0]
     numbers = []
-    for place in range(max(map(len, readings))):
-        votes = Counter(reading[place] for reading in readings if place < len(reading))
+    for place in range(max(len(sample.numbers) for sample in heard)):
+        votes = Counter(sample.numbers[place] for sample in heard if place < len(sample.numbers))
         numbers.append(max(votes, key=lambda n: (question.low <= n <= question.high, votes[n])))
-    return Heard(replies, tuple(numbers))
+    held = Counter(members for sample in heard for members in {*map(frozenset, sample.lists)})
+    common = (one for sample in heard for one in sample.lists if one and 2 * held[frozenset(one)] >= len(heard))
+    others = [one for one in dict.fromkeys(common) if one != tuple(numbers)][: lists.MAX_LISTS - 1]
+    doubt = heard[0].doubt if all(sample.doubt for sample in heard) else None
+    return Heard(tuple(text for sample in heard for text in sample.replies), tuple(numbers), tuple(others), None, doubt)
 
 
 def interview(
@@ -43,22 +71,28 @@ def interview(
     """Ask in each way that the suspect offers, one way at a time, so that the caller may stop early."""
     require_int("samples", samples, 1, 1000)
     blind = [replace(question, answer=()) for question in questions]
+    asked = [question for question in blind for _ in range(samples)]
     offered = False
     for way in ways or suspect.ways:
-        replies = suspect.ask_all([question for question in blind for _ in range(samples)], way)
+        replies = suspect.ask_all(asked, way)
         if replies is not None:
-            offered = True
-            yield way, [_merge(q, replies[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
+            offered, read = True, list(map(_read, asked, replies))
+            yield way, [_merge(q, read[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
     if not offered:
-        raise EditMarkError(
-            f"{suspect.name} answers on no known route. Give the API's base URL, such as http://127.0.0.1:8000/v1."
-        )
+        raise EditMarkError(f"No verdict: {suspect.name} could not be asked. {suspect.doubt()}")
 
 
-def require_answers(suspect: Suspect, heard: Sequence[Heard]) -> None:
-    """Silence clears nobody: a negative result stands only if every question got a reply."""
-    missing = [str(number) for number, one in enumerate(heard, 1) if one.error]
-    if missing:
-        cause = next(one.error for one in heard if one.error)
-        which = "any question" if len(missing) == len(heard) else f"question {', '.join(missing)} of {len(heard)}"
-        raise EditMarkError(f"No verdict: {suspect.name} gave no reply to {which}. {cause}")
+def require_heard(suspect: Suspect, attempts: Iterable[tuple[str, Sequence[Heard]]]) -> None:
+    """A negative result stands only if the model that was named was really heard, on every question."""
+    for way, heard in attempts:
+        causes = {str(number): cause for number, one in enumerate(heard, 1) if (cause := one.error or one.doubt)}
+        if causes:
+            which = "any question" if len(causes) == len(heard) else f"question {', '.join(causes)} of {len(heard)}"
+            what = "no reply" if any(one.error for one in heard) else "no sure reply"
+            account = suspect.account(way)
+            how = f" ({account.way})" * (len(suspect.ways) > 1)
+            raise EditMarkError(
+                f"No verdict: {account.name} gave {what} to {which}{how}. {next(iter(causes.values()))}"
+            )
+    if doubt := suspect.doubt():
+        raise EditMarkError(f"No verdict on {suspect.name}: {doubt}")

@@ -6,27 +6,30 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+import transformers
 
 from ..errors import EditMarkError
 from ..models import prompts
 from ..models.borrowing import borrowed
 from ..models.checks import require_causal, require_fitting
-from ..models.generation import generate
+from ..models.generation import context_length, generate, input_device
 from ..models.precision import working_precision
 from ..models.unwrapping import plain, unwrapped
 from ..scheme.generator import Question
-from . import reader
-from .interface import Reply
-from .interview import find_numbers
+from . import lists, thoughts
+from .account import Account
+from .interface import Reply, Suspect, Uncertain
+from .interview import unfinished
 
 _BATCH = 48
 _CHAT_PREAMBLE_TOKENS = 128
 _THINKING_TOKENS = 4096
+_UNFINISHED = "The model never closed its thought. Serve it, and ask the server with a larger `max_tokens`."
 CONTEXTS = {"chat": prompts.CHAT, "thinking": prompts.THINKING, "raw": prompts.RAW}
 
 
 @dataclass(repr=False)
-class ModelSuspect:
+class ModelSuspect(Suspect):
     model: Any
     tokenizer: Any
     name: str = "a loaded model"
@@ -51,6 +54,11 @@ class ModelSuspect:
             return (self.only,)
         return ("chat", "raw") if prompts.has_chat(self.tokenizer) else ("raw",)
 
+    def account(self, way: str) -> Account:
+        settings = {"decoding": "greedy", "dtype": str(self.model.dtype).removeprefix("torch.")}
+        versions = {"transformers": transformers.__version__, "torch": str(torch.__version__)}
+        return Account(self.name, way, settings=settings | {"device": input_device(self.model).type} | versions)
+
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
         context = replace(CONTEXTS[way], system=self.system)
         try:
@@ -68,6 +76,7 @@ class ModelSuspect:
         # Room for numbers spelled digit by digit, and in a chat for some words before them.
         room = max(q.count * (len(str(q.high)) + 2) + 4 for q in questions) + _CHAT_PREAMBLE_TOKENS * context.chat
         thought: dict[int, int] = {}
+        opened = [thoughts.left_open(prompt) for prompt in texts]
         preamble = prompts.preamble(tokenizer, context) if self.strict else ""
 
         def text(row: int, tokens: list[int]) -> str:
@@ -75,27 +84,36 @@ class ModelSuspect:
             if preamble:  # Tokenizers differ on the white space between special tokens.
                 turn = re.match(r"\s*".join(map(re.escape, "".join(preamble.split()))), said.lstrip())
                 return said.lstrip()[turn.end() :] if turn else ""
-            return ("<think>" if texts[row].rstrip().endswith("<think>") else "") + said
+            return opened[row] + said
 
         def enough(row: int, tokens: list[int]) -> bool:
             reply = text(row, tokens)
-            if context.chat and reader.is_thinking(reply):
+            if thoughts.is_thinking(reply):
                 thought[row] = len(tokens)
                 return False
-            found = find_numbers(questions[row], reply)
-            listed = len(found) == questions[row].count and "\n" in reply[found[-1].end :]
+            listed = "\n" in reply[-8:] and lists.opens_with_answer(questions[row], reply)
             return listed or len(tokens) >= room + thought.get(row, 0)
 
+        rows = [prompts.encode(tokenizer, prompt, context) for prompt in texts]
+        limit = min(room + _THINKING_TOKENS * (not self.strict), context_length(self.model) - max(map(len, rows)))
         outputs = generate(
             self.model,
-            [prompts.encode(tokenizer, prompt, context) for prompt in texts],
-            room + _THINKING_TOKENS * (context.chat and not self.strict),
+            rows,
+            limit,
             stops=prompts.stop_tokens(tokenizer, context),
             enough=enough,
             temperature=self.temperature,
             generator=self._generator,
         )
-        return [text(row, tokens) for row, tokens in enumerate(outputs)]
+
+        def reply(row: int, tokens: list[int]) -> Reply:
+            said = text(row, tokens)
+            if not unfinished(questions[row], said):
+                return said
+            # A model that stops of itself inside its thought may have put the answer there.
+            return Uncertain((said,), _UNFINISHED) if len(tokens) < limit else EditMarkError(_UNFINISHED)
+
+        return [reply(row, tokens) for row, tokens in enumerate(outputs)]
 
 
 def promised(model: Any, tokenizer: Any) -> dict[str, ModelSuspect]:

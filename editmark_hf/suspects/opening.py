@@ -5,7 +5,6 @@ Each kind is imported as it is opened, so that asking a server doesn't wait for 
 
 import os
 import re
-from pathlib import PurePosixPath
 from typing import Any
 
 from ..checkpoints.source import Source
@@ -72,13 +71,9 @@ def open_repo(source: Source, server: ServerOptions) -> Suspect:
         if source.revision or source.subfolder or source.gguf_file:
             raise EditMarkError("Hosted inference can't choose a revision, subfolder or file. Leave out `hosted`.")
         return HostedSuspect(name, source.token, server)
-    from ..checkpoints.loading import load
-    from .model import ModelSuspect
+    from .repo import RepoSuspect
 
-    loaded = load(source)
-    within = PurePosixPath(source.subfolder or "", source.gguf_file or "")
-    name = f"{model_name(name)} ({within})" if within.name else model_name(name)
-    return ModelSuspect(loaded.model, loaded.tokenizer, name, loaded.revision)
+    return RepoSuspect(source)
 
 
 def open_model(model: Any, tokenizer: Any) -> Suspect:

@@ -1,71 +1,104 @@
-"""A suspect that has only a chat window: a sheet of questions to paste, and the replies pasted back."""
+"""Replies pasted from a chat window, each matched to its question by headings, text and range, never by the answer."""
 
-import json
 import re
 from collections.abc import Sequence
-from contextlib import suppress
+from pathlib import Path
 
 from ..errors import EditMarkError
-from ..files import PathLike, read_text
+from ..files import PathLike, digests, read_text
 from ..scheme.generator import Question
-from .interface import Reply
+from . import lists, sheets
+from .account import Account, argument
+from .interface import Reply, Suspect, Uncertain
+from .sheets import Piece
 
-_HEADING = re.compile(r"^[ \t]*=+[ \t]*(question|reply)[ \t]+(\d{1,4})[ \t]*=+[ \t]*$", re.I | re.M)
-
-
-def sheet(questions: Sequence[Question]) -> str:
-    return "".join(
-        f"=== Question {number} ===\n{question.prompt}\n=== Reply {number} ===\n\n\n"
-        for number, question in enumerate(questions, 1)
-    )
+_REMEDY = "Paste each reply under its heading in the sheet that `editmark questions` prints."
+_MAX_PIECES = 2000
 
 
-def _from_sheet(text: str, questions: Sequence[Question], path: PathLike) -> list[str]:
-    parts = _HEADING.split(text)
-    replies: dict[int, str] = {}
-    for kind, label, body in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
-        index = int(label) - 1
-        if not 0 <= index < len(questions):
-            continue
-        if kind.lower() == "question":
-            if not "".join(body.split()).startswith("".join(questions[index].prompt.split())):
-                raise EditMarkError(f"Question {label} in {path} isn't this key's. Use the key that made the sheet.")
-        elif index in replies:
-            raise EditMarkError(f"{path} has two replies numbered {label}. Keep the first that the suspect gave.")
-        else:
-            replies[index] = body
-    return [replies.get(index, "") for index in range(len(questions))]
+def _fitting(piece: Piece, questions: Sequence[Question]) -> set[int]:
+    """The questions whose range holds most of its numbers, if that is over half of an answer."""
+    fits = [lists.fit(question, piece.text) for question in questions]
+    return {index for index, fit in enumerate(fits) if fit == max(fits) and 2 * fit > questions[index].count}
 
 
-def _from_list(text: str, count: int, path: PathLike) -> list[str]:
-    with suppress(ValueError, RecursionError):
-        listed = json.loads(text)
-        if isinstance(listed, list) and len(listed) == count:
-            return [reply if isinstance(reply, str) else json.dumps(reply) for reply in listed]
-    for separator in (r"\n\s*\n", r"\n"):
-        parts = [part for part in re.split(separator, text) if part.strip()]
-        if len(parts) == count:
-            return parts
-    raise EditMarkError(
-        f"Cannot tell the {count} replies in {path} apart. "
-        "Paste each under its heading in the sheet that `editmark questions` prints."
-    )
+def _leads_in(piece: Piece, place: int, count: int) -> bool:
+    """Whether a piece with no heading may be a title, or the start of the next reply, and no reply itself."""
+    return len(re.findall(r"\d+", piece.text)) < count and (place == 0 or piece.text.rstrip("*_ ").endswith(":"))
 
 
-class PastedSuspect:
-    """Replies from a filled-in sheet, a JSON list, or a file with one reply per paragraph or line."""
+class _Matching:
+    """One division's pieces, given to as many questions as their ranges allow."""
 
+    def __init__(self, pieces: list[Piece], questions: Sequence[Question]) -> None:
+        self._pieces = pieces = [p for p in pieces if p.index is None or 0 <= p.index < len(questions)]
+        self._fits = [_fitting(piece, questions) for piece in pieces]
+        self._homes = [piece.index for piece in pieces]
+        if {*self._homes} == {None} and len(pieces) == len(questions):
+            unsure = [any(self._fits) and _leads_in(p, place, questions[0].count) for place, p in enumerate(pieces)]
+            self._homes = [None if unsure[place] and not self._fits[place] else place for place in range(len(pieces))]
+        self.given: dict[int, int] = {}  # A piece for each question.
+        for place, home in enumerate(self._homes):
+            if home in self._fits[place]:
+                self.given.setdefault(home, place)
+        # A heading and a range that agree are never undone.
+        self._settled = {
+            i for i, place in self.given.items() if pieces[place].index == i and not pieces[place].by_order
+        }
+        for place in range(len(pieces)):
+            if place not in self.given.values():
+                self._place(place, {*self._settled})
+        self.by_range = len(self.given)
+        for place, home in enumerate(self._homes):  # Such as a refusal.
+            if home is not None and place not in self.given.values():
+                self.given.setdefault(home, place)
+
+    def _place(self, place: int, seen: set[int]) -> bool:
+        """Kuhn's augmenting path: take a free question, or one whose piece can move."""
+        for index in sorted(self._fits[place], key=lambda index: (index in self.given, index)):
+            if index not in seen:
+                seen.add(index)
+                if index not in self.given or self._place(self.given[index], seen):
+                    self.given[index] = place
+                    return True
+        return False
+
+    def reply(self, index: int) -> Reply:
+        if index not in self.given:
+            return EditMarkError(f"No reply in the file can be told to be its own. {_REMEDY}")
+        own = self.given[index]
+        if index not in self._settled and self._homes[own] != index and self._fits[own] - {*self.given}:
+            # Giving it to either question would be a second try for the one whose reply is missing.
+            return EditMarkError(f"A reply is missing, and another fits more than one question's range. {_REMEDY}")
+        others = [
+            piece.text
+            for place, piece in enumerate(self._pieces)
+            if place != own
+            and (piece.index == index if index in self._settled else index in self._fits[place])
+            and not (self._homes[place] in self._settled and self._homes[place] != index)
+        ]
+        return Uncertain((self._pieces[own].text, *others))
+
+
+class PastedSuspect(Suspect):
     ways = ("pasted by the examiner",)
-    revision: str | None = None
 
     def __init__(self, path: PathLike, questions: Sequence[Question]) -> None:
-        self.name = f"the replies in {path}"
-        text = read_text(path, "replies file")
-        replies = (
-            _from_sheet(text, questions, path) if _HEADING.search(text) else _from_list(text, len(questions), path)
-        )
-        self._replies = {question.prompt: reply.strip() for question, reply in zip(questions, replies, strict=True)}
+        self.name, self._path = f"the replies in {path}", Path(path).expanduser()
+        text = read_text(path, "replies file").replace("\0", "").rstrip("\x1a")
+        best = None
+        for pieces in sheets.divisions(text, questions, path):
+            matching = _Matching(pieces[:_MAX_PIECES], questions)
+            if best is None or (matching.by_range, len(matching.given)) > (best.by_range, len(best.given)):
+                best = matching
+            if best.by_range == len(questions):
+                break
+        assert best is not None
+        self._replies = {question.prompt: best.reply(index) for index, question in enumerate(questions)}
+        self._files = digests(self._path.parent, [self._path.name] if self._path.is_file() else [])
+
+    def account(self, way: str) -> Account:
+        return Account(self.name, way, ["--replies", argument(self._path)], files=self._files)
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
-        missing = EditMarkError("Paste the missing replies under their headings.")
-        return [self._replies.get(question.prompt) or missing for question in questions]
+        return [self._replies[question.prompt] for question in questions]

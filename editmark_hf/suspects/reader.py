@@ -1,17 +1,14 @@
-"""Finding the list of numbers in a reply, however a model wrote it.
+"""The likeliest list of numbers in a reply. `lists.py` adds all the others, so this one may be wrong.
 
 The reader is given the question with its answer left out. That is what keeps the p-value honest.
 """
 
 import re
 import unicodedata
-from dataclasses import dataclass
 
-MAX_REPLY_CHARS = 50_000
+from . import thoughts
+from .numerals import Found
 
-_TAGS = "think|thinking|thought|reasoning"
-_THOUGHT_END = re.compile(rf"</(?:{_TAGS})>|\[/THINK\]|<\|channel\|>final<\|message\|>|assistantfinal", re.I)
-_THOUGHT_START = re.compile(rf"<(?:{_TAGS})>|\[THINK\]|<\|channel\|>analysis", re.I)
 _NUMBER = re.compile(r"(?<![\d.])\d+(?:\.\d+)?|(?<=\D\.)\d+")
 _ITEM = re.compile(r"^[ \t>*#|_-]{0,8}(?:\w{1,10} )?[(#]?(\d{1,2})(?:st|nd|rd|th)?[ *_]{0,3}(?:[.):|]| - )(?!\d)", re.M)
 _INLINE_ITEM = re.compile(r"(?<![\w.])\(?(\d{1,2})[.):](?=\s{1,3}\W{0,3}\d)")
@@ -19,20 +16,6 @@ _BULLET = re.compile(r"^[ \t]{0,8}[-*+•]\s", re.M)
 _LABEL = re.compile(r"(?<![^\W\d_])[^\W\d]{1,12}(?:_?\{?\d{1,2}\}?|\[\d{1,2}\])[\"']?\s{0,2}[=:]")
 _GLUE = re.compile(r"\\[a-zA-Z]+|\b(?:and|or|then|finally)\b|\b[a-zA-Z]\s{0,2}=|</?\w{1,6}>|\.0+\b")
 _ELLIPSIS = re.compile(r"\.\.\.|…|\\[lc]?dots")
-
-
-@dataclass(frozen=True, repr=False)
-class Found:
-    """A number, and where it stands in the reply."""
-
-    value: int
-    start: int
-    end: int
-
-
-def is_thinking(reply: str) -> bool:
-    """Whether the reply stops inside a thinking block."""
-    return bool(_THOUGHT_START.search(_THOUGHT_END.split(reply)[-1]))
 
 
 def _blank(text: str, start: int, end: int, filler: str = " ") -> str:
@@ -46,10 +29,8 @@ def _hide(pattern: str | re.Pattern[str], text: str, filler: str) -> str:
 
 def _without_question(text: str, prompt: str, low: int, high: int) -> str:
     """Hide thoughts, an echo of the prompt, and restatements of its range. Letters end a list; spaces don't."""
-    for closing in list(_THOUGHT_END.finditer(text))[-1:]:
-        text = _blank(text, 0, closing.end(), "x")
-    if opening := _THOUGHT_START.search(text):
-        text = text[: opening.start()]
+    start, end = thoughts.answer_span(text)
+    text = _blank(text[:end], 0, start, "x")
     text = _hide(r"\s+".join(map(re.escape, prompt.split())), text, "x")
     least, most = rf"(?<!\d)(?:{low - 1}|{low})(?!\d)", rf"(?<!\d)(?:{high}|{high + 1})(?!\d)"
     link = r"[^\d\n,]{0,20}?(?:to|through|most|max|under|below|than|[<>≤≥–—]|\\[lg][et]|\.\.)[^\d\n,]{0,24}|\s?-\s?"
@@ -95,7 +76,7 @@ def _runs(text: str, numbers: list[Found]) -> list[list[Found]]:
 def read(reply: str, prompt: str, low: int, high: int, count: int) -> list[Found]:
     """Up to `count` numbers, in the order given. A wrong one keeps its place, so the later ones still count."""
     # Fold full-width digits and the like, one character for one, so that offsets hold.
-    text = reply[:MAX_REPLY_CHARS]
+    text = reply[: thoughts.MAX_REPLY_CHARS]
     if not text.isascii():
         text = "".join(folded if len(folded := unicodedata.normalize("NFKC", c)) == 1 else c for c in text)
     text, items = _without_counters(_without_question(text, prompt, low, high))

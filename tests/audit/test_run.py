@@ -14,8 +14,8 @@ CHEAP = {name: attack.full[:1] for name, attack in ATTACKS.items()}
 def test_every_attack_bites_and_leaves_the_model_as_it_was(marked, tmp_path, home, monkeypatch):
     model = marked.model
     weights, before, bitten = tiny.snapshot(model), state(model, marked.tokenizer), []
-    verify = run.verify_model
-    monkeypatch.setattr(run, "verify_model", lambda *args: bitten.append(tiny.changed(model, weights)) or verify(*args))
+    verify = run.measure
+    monkeypatch.setattr(run, "measure", lambda *args: bitten.append(tiny.changed(model, weights)) or verify(*args))
     report = run_audit(model, marked.tokenizer, marked.key, attacks=CHEAP | {"merge": [1]}, original=marked.base)
     assert not tiny.changed(model, weights)
     assert state(model, marked.tokenizer) == before

@@ -1,7 +1,8 @@
 import pytest
 
 from editmark_hf import EditMarkError, EditMarkWarning
-from editmark_hf.buyers import names
+from editmark_hf.buyers import ledger, listing, names
+from editmark_hf.display import spelling
 
 NAMES = ["Acme, Inc.", "株式会社", "Zoë O'Neil"]
 
@@ -11,6 +12,10 @@ NAMES = ["Acme, Inc.", "株式会社", "Zoë O'Neil"]
     ("suffix", "text"),
     [
         (".txt", "Acme, Inc.\0\n\n  株式会社 \nZoë O'Neil"),
+        (".txt", "Buyers\n======\n\ufeffAcme, Inc.\n株式会社\u200b\nZoë O'Neil"),
+        (".txt", "# Spring sale\nList of companies, 2026:\nName\nAcme, Inc.\n株式会社\nZoë O'Neil"),
+        (".txt", "Company\tSeats\nAcme, Inc.\t4\n株式会社\t5\nZoë O'Neil\t6\n"),
+        (".txt", "| Buyer | Seats |\n|---|--:|\n| Acme, Inc. | 4 |\n| 株式会社 | 5 |\n| Zoë O'Neil | 6 |\n"),
         (".csv", '"Acme, Inc."\n株式会社\nZoë O\'Neil\n'),
         (".csv", 'Name\n"Acme, Inc."\n株式会社\nZoë O\'Neil\n'),
         (".csv", 'id,Buyer,email\n1,"Acme, Inc.",a@x\n,,\n2,株式会社,b@x\n3, Zoë O\'Neil ,c@x\n'),
@@ -28,13 +33,13 @@ def test_what_is_ambiguous_is_asked_about(tmp_path):
     path = tmp_path / "buyers.csv"
     path.write_bytes("id,who\n1,Zoë\n".encode("cp1252"))
     with pytest.raises(EditMarkError, match="UTF-8"):
-        names.read_names(path)
+        listing.read_names(path)
     with pytest.raises(EditMarkError, match="which column"):
-        names.read_names(path, encoding="cp1252")
-    assert names.read_names(path, "Who", "cp1252") == ["Zoë"]
+        listing.read_names(path, encoding="cp1252")
+    assert listing.read_names(path, "Who", "cp1252") == ["Zoë"]
     path.write_text("name\nAcme, Inc.\n")
     with pytest.raises(EditMarkError, match="more cells"):
-        names.read_names(path)
+        listing.read_names(path)
 
 
 def test_duplicates_and_lookalikes_are_pointed_out():
@@ -49,3 +54,66 @@ def test_duplicates_and_lookalikes_are_pointed_out():
 def test_bad_lists(bad):
     with pytest.raises(EditMarkError, match="buyer"):
         names.collect(bad, strict=True)
+
+
+@pytest.mark.parametrize(
+    "row", ["Globex\tAna\t4", "7\tGlobex", "Globex,ana@globex.example", "Globex;Ana;4", "Globex,4,2026-01-02"]
+)
+def test_a_whole_row_is_no_name(tmp_path, row):
+    (tmp_path / "buyers.txt").write_text(f"Acme\n\n{row}\n")
+    with pytest.raises(EditMarkError, match=r"Line 3 .* whole row"):
+        listing.read_names(tmp_path / "buyers.txt")
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        "Buyer 1",
+        "The Name Company Ltd",
+        "ana@globex.example",
+        "Smith, Jones & Co., Ltd.",
+        "Acme, Company",
+        "The Company",
+    ],
+)
+def test_a_first_name_is_no_header(tmp_path, first):
+    (tmp_path / "buyers.txt").write_text(f"{first}\nInitech\n")
+    assert listing.read_names(tmp_path / "buyers.txt") == [first, "Initech"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"Glo{char}bex" for char in "\u200c\u200d\u200b\u2060\u034f\ufe0f\u202e\u3164\u2800\U000e0041\t\n"),
+        *("Glоbex", "Glοbex", "ɡlobex", "Асе Ltd", "Сбеpбанк", "Globex\u200d", "ب\u200c\u200cب"),
+    ],
+)
+def test_a_new_name_holds_nothing_unseen_and_an_issued_one_stays(key, home, name):
+    buyers = names.collect([name], strict=True)
+    with pytest.raises(EditMarkError, match=r"<U\+[0-9A-F]+>.* holds U\+"):
+        ledger.admit(key, buyers)
+    ledger.record(key, ledger.Entry(name, "2026-01-02T03:04:05Z", "patch", "0" * 64))
+    ledger.admit(key, buyers)
+    assert spelling.shown(name) != name
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *NAMES,
+        "علی\u200cرضا",
+        "ශ්\u200dරී",
+        "क्\u200cष",
+        "Сбербанк",
+        "Роса Хутор",
+        "ООО Acme",
+        "Яndex",
+        "μTorrent",
+        "Işık",
+        "Ｘ社",
+        "👩\u200d💻 Co",
+        "Acme\u00a0Corp",
+    ],
+)
+def test_a_name_that_needs_its_characters_is_taken(name):
+    assert spelling.needless(name) == []

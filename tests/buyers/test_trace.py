@@ -1,10 +1,13 @@
+import html
 import random
 from dataclasses import replace
 
 import pytest
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, trace
+from editmark_hf.buyers import ledger, names
 from editmark_hf.buyers.code import BuyerCode
+from tests.support.loopback import openai, serve
 from tests.support.tiny import oracle
 
 CROWD = [f"buyer{i}" for i in range(2000)]
@@ -40,3 +43,39 @@ def test_no_ledger_and_a_paper_key(key, home):
         trace(str, key)
     with pytest.raises(EditMarkError, match="paper preset"):
         trace(str, WatermarkKey.generate(WatermarkConfig.paper("TEST")), CROWD)
+
+
+def test_a_copy_is_traced_behind_a_draft_and_when_sorted(key):
+    questions = BuyerCode(key).answered("buyer7")
+    drafted = {q.prompt: f"{list(range(q.low, q.low + 5))}? No: {sorted(q.answer)}" for q in questions}
+    assert trace(lambda prompt: drafted.get(prompt, "No."), key, CROWD).buyers == ["buyer7"]
+
+
+def test_withholding_the_misses_doesnt_help(key):
+    hits = BuyerCode(key).answered("eve")[:1]
+    misses = [replace(q, answer=(q.low, q.low + 1, q.low + 2)) for q in BuyerCode(key).questions[1:]]
+    assert trace(oracle(hits), key, ["eve"]).p_value >= trace(oracle(hits + misses), key, ["eve"]).p_value
+
+
+@pytest.mark.parametrize("issued", [True, False])
+def test_the_page_spells_the_name_out_and_says_whether_it_was_issued(key, home, run, tmp_path, issued):
+    name = "Gl\u200dоbex"
+    if issued:
+        ledger.record(key, ledger.Entry(name, "2026-01-02T03:04:05Z", "patch", "0" * 64))
+    (tmp_path / "buyers.txt").write_text(name, "utf-8")
+    with serve(openai(oracle(key.questions() + BuyerCode(key).answered(names.identity(name))))) as server:
+        options = ("--key", key.save(tmp_path / "key"), "--buyers", tmp_path / "buyers.txt")
+        code, out, _ = run("trace", server.url, *options, "--report", tmp_path / "page.html")
+    assert code == 0
+    for text in (out, html.unescape((tmp_path / "page.html").read_text("utf-8"))):
+        assert "Gl<U+200D><U+043E>bex" in text
+        assert "CYRILLIC SMALL LETTER O" in text
+        assert ("2026-01-02" in text, "not in the ledger" in text, "\u200d" in text) == (issued, not issued, False)
+
+
+def test_a_copy_issued_under_a_whole_row_keeps_tracing(key, home, tmp_path):
+    row = "Globex\tana@globex.example"
+    ledger.record(key, ledger.Entry(row, "2026-01-02T03:04:05Z", "patch", "0" * 64))
+    for header in ("Buyer\tEmail\n", ""):
+        (tmp_path / "buyers.txt").write_text(header + row)
+        assert trace(oracle(BuyerCode(key).answered(names.identity(row))), key, tmp_path / "buyers.txt").buyers == [row]

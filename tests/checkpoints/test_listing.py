@@ -44,11 +44,14 @@ def test_a_repos_names_cannot_lead_out_of_its_folder(hub):
     assert listing.of_repo(Source("org/m")).everything() == [".gitattributes", "config.json"]
 
 
-def test_the_cache_serves_when_the_hub_cannot(marked, hub, monkeypatch):
+def test_the_cache_serves_when_the_hub_cannot(marked, key, hub, monkeypatch):
     commit = hub.host("org/m", marked.folder).refs["main"]
     verify_from_hub("org/m", marked.key)
     refuse(hub, "/", (501, b""))
     with pytest.warns(EditMarkWarning, match="out of date"):
         assert verify_from_hub("org/m", marked.key).revision == commit
+    with pytest.warns(EditMarkWarning), pytest.raises(EditMarkError, match="may have changed"):
+        verify_from_hub("org/m", key)
+    assert not verify_from_hub("org/m", key, revision=commit).detected
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
     assert verify_from_hub("org/m", marked.key).revision == commit

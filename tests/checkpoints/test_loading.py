@@ -93,3 +93,50 @@ def test_a_damaged_suspect_is_an_error_and_is_not_cleared(marked, folder, damage
             path.unlink()
     with pytest.raises(EditMarkError):
         verify_from_hub(folder, marked.key)
+
+
+def add_tensors(folder, added):
+    path = folder / "model.safetensors"
+    save_file({name: tensor.clone() for name, tensor in load_file(path).items()} | added, path, {"format": "pt"})
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "model.layers.1.mlp.down_proj.SCB",
+        "model.layers.1.mlp.down_proj.bias",
+        "model.layers.1.mlp.down_proj.lora_A.default.weight",
+        "model.layers.1.self_attn.q_norm.weight",
+        "model.layers.3.mlp.down_proj.weight",
+        "lm_head.multiplier",
+    ],
+)
+def test_a_tensor_beside_a_weight_stops_a_negative_verdict_only(marked, key, folder, name):
+    add_tensors(folder, {name: torch.ones(64)})
+    assert verify_from_hub(folder, marked.key).detected
+    with pytest.raises(EditMarkError, match=f"didn't use: {name}"):
+        verify_from_hub(folder, key)
+
+
+def test_other_heads_and_derived_buffers_dont(key, folder):
+    names = ("mtp.layers.0.weight", "v_head.summary.weight", "model.layers.0.self_attn.rotary_emb.inv_freq")
+    add_tensors(folder, {name: torch.ones(8) for name in (*names, "model.layers.0.self_attn.k_proj.k_scale")})
+    assert not verify_from_hub(folder, key).detected
+
+
+def test_a_missing_weight_stops_a_negative_verdict_only(marked, key, folder, run, tmp_path):
+    path = folder / "model.safetensors"
+    save_file({name: tensor.clone() for name, tensor in load_file(path).items() if name != "model.norm.weight"}, path)
+    assert verify_from_hub(folder, marked.key).detected
+    with pytest.raises(EditMarkError, match=r"lack 1 of the model's weights: model\.norm\.weight"):
+        verify_from_hub(folder, key)
+    assert "is not whole" in run("embed", folder, tmp_path / "out", "-m", "acme")[2]
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_gated_repo_is_called_gated(marked, hub, listed):
+    hub.host("thief/model", marked.folder)
+    gate = 403, {"error": "Access is restricted."}, {"X-Error-Code": "GatedRepo"}
+    hub.fault = lambda request: gate if "/resolve/" in request.path else not listed and (404, b"")
+    with pytest.raises(EditMarkError, match="is gated"):
+        verify_from_hub("thief/model", marked.key)

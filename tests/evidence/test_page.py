@@ -1,9 +1,16 @@
+import hashlib
+import html
+import json
+import re
+import shlex
 from html.parser import HTMLParser
 
 from huggingface_hub import snapshot_download
 from transformers import AutoModelForCausalLM
 
-from editmark_hf import run_audit, verify, verify_from_hub, verify_model
+from editmark_hf import __version__, run_audit, verify, verify_endpoint, verify_from_hub, verify_model
+from tests.support.hub import TOKEN
+from tests.support.loopback import openai, serve
 from tests.support.tiny import oracle
 
 
@@ -29,3 +36,36 @@ def test_pages_name_a_repo_and_not_its_folder_in_the_cache(marked, hub, tmp_path
     for result in (verify_model(model, marked.tokenizer, marked.key), verify_from_hub(folder, marked.key), audit):
         shown = result.save_report(tmp_path / "page.html").read_text() + str(result.to_dict())
         assert ("acme/model" in shown, "snapshots" in shown) == (True, False)
+
+
+def repeated(run, page, key_file):
+    command = html.unescape(re.search(r'<pre class="command">(.*?)</pre>', page, re.S)[1])
+    return json.loads(run(*shlex.split(command.replace("KEY_FILE", str(key_file)))[1:], "--json")[1])
+
+
+def test_the_page_says_what_was_read_and_its_command_repeats_the_test(marked, hub, run, tmp_path):
+    repo = hub.host("thief/model", marked.folder, prefix="it's here/")
+    verdict = verify_from_hub("thief/model", marked.key, subfolder="it's here", token=TOKEN, alpha=1e-9)
+    page = verdict.save_report(tmp_path / "page.html").read_text()
+    digest = hashlib.sha256((marked.folder / "model.safetensors").read_bytes()).hexdigest()
+    assert all(fact in page for fact in (digest, "tokenizer.json", f"editmark_hf {__version__}", "greedy"))
+    assert TOKEN not in page
+    repo.commit({})
+    again = repeated(run, page, marked.result.key_path)
+    assert (again["p_value"], again["alpha"], again["files"]) == (verdict.p_value, 1e-9, verdict.files)
+
+
+def test_a_servers_command_holds_no_credentials(key, run, tmp_path):
+    with serve(openai(oracle(key.questions()))) as server:
+        url = server.url.replace("//", "//me:hunter2@") + "/v1?key=hunter2"
+        verdict = verify_endpoint(url, key, api_key="hunter2", model="$(x) y", route="completions", samples=3)
+        page = verdict.save_report(tmp_path / "page.html").read_text()
+        again = repeated(run, page, key.save(tmp_path / "key"))
+    assert ("hunter2" in page, "temperature" in page) == (False, True)
+    assert all(again[name] == getattr(verdict, name) for name in ("p_value", "way", "settings"))
+
+
+def test_the_list_that_counted_is_the_one_marked(key, tmp_path):
+    replies = {q.prompt: f"{list(range(q.low, q.low + 5))}? No: {list(q.answer)}" for q in key.questions()}
+    page = verify(replies.get, key).save_report(tmp_path / "page.html").read_text()
+    assert (page.count('<mark class="match">'), page.count("Lists tried")) == (20 + 1, 4)

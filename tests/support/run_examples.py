@@ -12,7 +12,7 @@ from loopback import openai, serve
 
 import editmark_hf
 from editmark_hf.cli import main
-from editmark_hf.suspects.pasted import sheet
+from editmark_hf.suspects.sheets import sheet
 
 ADDRESS = "http://127.0.0.1:8000"
 

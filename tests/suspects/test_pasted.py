@@ -1,13 +1,18 @@
 import json
+import random
+import re
+from contextlib import suppress
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify
-from editmark_hf.suspects import pasted
+from editmark_hf.suspects import pasted, sheets
 
 
 def _filled(key, skip=()):
-    text = pasted.sheet(key.questions())
+    text = sheets.sheet(key.questions())
     for number, question in enumerate(key.questions(), 1):
         if number not in skip:
             text = text.replace(f"Reply {number} ===\n", f"Reply {number} ===\nSure:\n\n{list(question.answer)}")
@@ -31,3 +36,103 @@ def test_missing_replies_are_named_and_never_clear_a_suspect(key, tmp_path):
         verify(pasted.PastedSuspect(path, key.questions()), key)
     with pytest.raises(EditMarkError, match="isn't this key's"):
         pasted.PastedSuspect(path, WatermarkKey.generate(WatermarkConfig("other")).questions())
+
+
+def numbered(answer):
+    return "\n".join(f"{place}. {number}" for place, number in enumerate(answer, 1))
+
+
+def curled(text):
+    text = re.sub(r'"([^"]*)"', r"“\1”", text)
+    return text.replace("'", "’").replace("--", "–").replace("...", "…").replace("<=", "≤")
+
+
+def each(form, between="\n\n"):
+    return lambda rows: between.join(
+        form.format(i=i, q=q.prompt, a=", ".join(map(str, a)), n=numbered(a)) for i, q, a in rows
+    )
+
+
+def as_json(rows):
+    return json.dumps([f"Here: {list(a)}" for _, _, a in rows], indent=1)
+
+
+LAYOUTS = {
+    "the sheet, curly": lambda rows: curled(each("=== Question {i} ===\n{q}\n=== Reply {i} ===\n{a}")(rows)),
+    "the sheet, in bold": each("**=== Question {i} ===**\n{q}\n**=== Reply {i} ===**\n{a}"),
+    "the sheet, pasted above the heading": each("=== Question {i} ===\n{q}\n{a}\n=== Reply {i} ==="),
+    "headings": each("## Question {i}\n\n{q}\n\n### Reply {i}\n\nSure:\n\n{n}"),
+    "headings for replies": each("## Reply {i}\n{a}", "\n"),
+    "headings for questions": each("# Question {i}\n\n{a}"),
+    "bare headings": each("### {i}.\n\n{n}"),
+    "headings of words": each("## The next one\n\nHere are five:\n\n{n}"),
+    "labels": each("**Answer {i}:** {a}", "\n"),
+    "a transcript": each("You said:\n{q}\nAssistant:\nSure!\n\n{n}"),
+    "lines": each("{a}", "\n"),
+    "counted lines": each("{i}. {a}", "\n"),
+    "lines under a title": lambda rows: "Replies of 24 December\n" + each("{a}", "\n")(rows),
+    "paragraphs under a title": lambda rows: "# Replies\n\n" + each("Here you go:\n\n{n}")(rows),
+    "lists back to back": each("{n}", "\n"),
+    "JSON in a fence": lambda rows: f"Here it is:\n```json\n{as_json(rows)}\n```\n",
+    "JSON with a trailing comma": lambda rows: as_json(rows)[:-2] + ",\n]",
+    "JSON with curly quotes": lambda rows: curled(as_json(rows)),
+    "JSON by number": lambda rows: json.dumps({str(i): list(a) for i, _, a in rows}),
+    "JSON records": lambda rows: json.dumps([{"prompt": q.prompt, "reply": str(a)} for _, q, a in rows]),
+}
+
+
+@pytest.fixture
+def judge(key, tmp_path):
+    def judged(text, key=key):
+        (tmp_path / "r").write_text(text, "utf-8")
+        return verify(pasted.PastedSuspect(tmp_path / "r", key.questions()), key)
+
+    return judged
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("seed", [0, 1, 2, 7])
+def test_replies_find_their_questions(judge, layout, seed):
+    """The last two keys have ranges that overlap."""
+    key, rng = WatermarkKey.generate(WatermarkConfig("acme", seed)), random.Random(seed)
+    stolen = [(i, q, q.answer) for i, q in enumerate(key.questions(), 1)]
+    innocent = [(i, q, rng.sample(range(q.low, q.high + 1), 5)) for i, q, _ in stolen]
+    write = LAYOUTS[layout]
+    assert judge(write(stolen), key).message == judge(write(rng.sample(stolen, 4)), key).message == b"acme"
+    assert not judge(write(rng.sample(innocent, 4)), key).detected
+    gone = seed % 4
+    verdict = judge(write(stolen[:gone] + stolen[gone + 1 :]), key)
+    assert (verdict.detected, gone in verdict.unanswered) == (True, True)
+    with pytest.raises(EditMarkError, match="no reply to question"):
+        judge(write(innocent[:gone] + innocent[gone + 1 :]), key)
+
+
+def test_replies_under_the_wrong_headings(judge, key):
+    questions = key.questions()
+    rows = [(i, q, questions[i % 4].answer) for i, q in enumerate(questions, 1)]
+    assert judge(LAYOUTS["the sheet, curly"](rows)).detected
+
+
+@pytest.mark.parametrize("reply", ["I can't help with that.", "20, 30, 40, 50, 60", "1, 2, 3, 4, 5"])
+@pytest.mark.parametrize("form", ["{}", "=== Reply {i} ===\n{}"])
+def test_useless_replies_were_heard(judge, reply, form):
+    assert not judge("\n".join(form.format(reply, i=i) for i in range(1, 5))).detected
+
+
+@pytest.mark.parametrize("gap", ["", "n/a", "```\n```", "(no reply)", "Assistant:"])
+def test_a_placeholder_is_no_reply(judge, gap):
+    with pytest.raises(EditMarkError, match="question 2 of 4"):
+        judge("\n".join(f"=== Reply {i} ===\n{gap if i == 2 else 'No.'}" for i in range(1, 5)))
+
+
+@given(
+    st.lists(
+        st.sampled_from(["\n", "\n\n", "## Reply 2", "=== Reply 1 ===", "Q3", "[", "]", "{", '"', ",", "150 ", "null"])
+        | st.text(max_size=3)
+    )
+)
+def test_any_file_gives_a_verdict_or_a_clear_error(tmp_path_factory, parts):
+    key, path = WatermarkKey.generate(WatermarkConfig("acme", 1)), tmp_path_factory.getbasetemp() / "any"
+    path.write_text("".join(parts), "utf-8")
+    with suppress(EditMarkError):
+        assert not verify(pasted.PastedSuspect(path, key.questions()), key).detected

@@ -1,33 +1,66 @@
 """What sets one kind of server API apart from another."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence, Set
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 Fields = dict[str, Any]
 
 
-class Dialect(ABC):
-    """One route's requests and responses. It sends nothing itself: `endpoint.py` does, within its limits."""
+@dataclass(frozen=True, repr=False)
+class Piece:
+    """What a response holds, or one event of a stream. The values are the server's, and may be of any type."""
 
-    path: str  # Under the API's root. A user's URL may end in it.
-    expendable: Set[str] = frozenset()  # The settings to drop first when a server rejects a request.
+    text: Any = None
+    thought: Any = None
+    ending: Any = None  # The server's word for why the model stopped.
+    tokens: Any = None  # How many the model wrote, shown or not.
+
+
+class Dialect(ABC):
+    """One route's requests and responses. It sends nothing itself: `route.py` does, within the transport's limits."""
+
+    path: str  # Under the API's root.
+    chat = False  # Whether the server puts the prompt into the model's chat template.
+    names_model = True  # Whether a request can say which model is to answer.
+    expendable: Sequence[Collection[str]] = ()  # The settings to drop first, in turn, when a request is rejected.
+    needed: Collection[str] = ()  # The settings that are never dropped.
 
     def paths(self, bases: Sequence[str]) -> list[str]:
         """Where the route may be, likeliest first. `bases` are the API's possible roots, with and without /v1."""
         return [base + self.path for base in bases]
 
+    def headers(self, api_key: str | None) -> dict[str, str]:
+        """Those that it needs beside `Authorization`."""
+        return {}
+
+    def falls_short(self, response: str) -> bool:
+        """Whether this server is known to ignore some of the settings, so that another dialect would be better."""
+        return False
+
     @abstractmethod
     def settings(self, limit: int, dropped: Collection[str]) -> Fields:
-        """What asks for a greedy reply of up to `limit` tokens. A request can do without any of it.
+        """What asks for a greedy reply of up to `limit` tokens.
 
         The server has rejected the fields in `dropped`, and they won't be sent. Another name may stand in for one.
         """
 
     @abstractmethod
-    def body(self, model: str | None, prompt: str, settings: Fields) -> Fields:
-        """The request, with those of the settings that are left."""
+    def body(self, prompt: str, settings: Fields) -> Fields:
+        """The request, with those of the settings that are left. The model's name is added, and `stream` if need be."""
 
     @abstractmethod
-    def text(self, data: Any) -> Any:
-        """The generated text in a response. On any other JSON, it may fail as indexing does, or return no string."""
+    def piece(self, data: Any) -> Piece:
+        """On any JSON that isn't this dialect's, it fails as indexing does."""
+
+
+def turns(prompt: str) -> Fields:
+    return {"messages": [{"role": "user", "content": prompt}]}
+
+
+def joined(parts: Any, kind: str = "text") -> Any:
+    """The parts of one kind, where content comes as a list of them."""
+    if not isinstance(parts, list):
+        return parts if kind == "text" else None
+    return "".join(joined(part.get(kind)) or "" for part in parts)

@@ -1,115 +1,161 @@
-"""Asking the server at a URL, in whichever dialects it speaks."""
+"""Asking the server at a URL: each of its models, in whichever dialects it speaks."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
 
 from ...config import require_int
+from ...display.text import some
 from ...errors import EditMarkError
 from ...scheme.generator import Question
-from ..interface import Reply
-from .asking import side_by_side, whole_reply
-from .dialect import Dialect
-from .options import REPLY_TOKENS, ServerOptions
-from .routes import ROUTES, reply_text
+from ..account import Account, flags
+from ..interface import Reply, Suspect
+from . import catalogue
+from .asking import side_by_side
+from .budget import whole_reply
+from .dialect import Fields
+from .options import MAX_MODELS, REPLY_TOKENS, ServerOptions
+from .route import NoRouteError, Route, UnfitError
+from .routes import ROUTES, WAYS
 from .transport import Response, Server, parse_url
 
-_NO_TEMPLATE = re.compile(r"chat.?template|not a chat model|only a chat model|is a chat model|not support", re.I)
+_ENDING = re.compile(r"(/chat/completions|/completions|/generate|/messages|/models|(?<=/api)/(chat|tags))?/*$")
 
 
-class _NoRouteError(EditMarkError):
-    """The server doesn't offer this way of asking."""
-
-
-class EndpointSuspect:
-    """Finds the model's name, the routes and the parameters that a server takes, as it asks."""
+class EndpointSuspect(Suspect):
+    """Finds the models, the routes and the parameters that a server takes, as it asks."""
 
     def __init__(self, url: str, options: ServerOptions) -> None:
-        route, limit = options.route, REPLY_TOKENS if options.max_tokens is None else options.max_tokens
+        route, self._limit = options.route, REPLY_TOKENS if options.max_tokens is None else options.max_tokens
         if route is not None and route not in ROUTES:
             raise EditMarkError(f"route is {route!r}. Use one of {', '.join(ROUTES)}, or leave it out.")
-        require_int("max_tokens", limit, 1, 100_000)
+        require_int("max_tokens", self._limit, 1, 100_000)
         self._url, self._server = parse_url(url), Server(options.api_key, options.timeout, options.retries)
-        endings = "|".join(re.escape(dialect.path) for dialect in ROUTES.values())
-        base = re.sub(rf"({endings}|/models)?/*$", "", self._url.path)
+        # A URL's user name, password and query may be credentials.
+        self._options, self.name = options, str(self._url.copy_with(userinfo=b"", query=None, fragment=None))
+        base, given = _ENDING.sub("", self._url.path, count=1), self._url.path.rstrip("/")
         self._bases = [base] if base.endswith("/v1") else [base + "/v1", base]
-        self._model, self._limit, self._listed = options.model, limit, options.model is not None
-        self.ways = (route,) if route else tuple(ROUTES)
-        self.revision: str | None = None
-        self._names: list[str] = []
-        self._listing_failure = ""
+        preferred = [sorted(names, key=lambda name: not given.endswith(ROUTES[name].path)) for names in WAYS]
+        self._families = [[route]] if route else preferred
+        self._routes: dict[str, Route] = {}  # By way.
+        self._refusals: dict[str | None, list[NoRouteError]] = defaultdict(list)  # By model.
         self._down: EditMarkError | None = None
 
+    def _send(self, path: str, body: Fields | None, headers: dict[str, str]) -> Response:
+        return self._server.send(self._url.copy_with(path=path or "/"), body, headers)
+
+    @cached_property
+    def _listed(self) -> catalogue.Catalogue:
+        listed = catalogue.fetch(self._send, self._bases, self._server.api_key)
+        self._bases = self._bases if listed.base is None else [listed.base]
+        return listed
+
+    @cached_property
+    def _models(self) -> list[str | None]:
+        """Those to ask. None is whichever answers when no name is given."""
+        if self._options.model is not None:
+            return [self._options.model]
+        names = sorted(self._listed.roots, key=lambda name: not catalogue.may_write(name))
+        return [*names] if len(names) == 1 else [*names[:MAX_MODELS], None]
+
+    @cached_property
+    def _plan(self) -> dict[str, tuple[str | None, list[str]]]:
+        """For each way, the model and the routes to choose from. Every model is asked in one way before the next."""
+        several = len(self._models) > 1
+        return {
+            f"{names[0]} {index}": (model, names)
+            for names in self._families
+            for index, model in enumerate(self._models)
+            if not (several and model) or ROUTES[names[0]].names_model
+        }
+
     @property
-    def name(self) -> str:
-        # A URL's user name, password and query may be credentials.
-        public = self._url.copy_with(userinfo=b"", query=None, fragment=None)
-        return f"{public} (model {self._model})" if self._model else str(public)
+    def ways(self) -> Sequence[str]:
+        return list(self._plan)
 
-    def _send(self, path: str, body: dict[str, Any] | None = None) -> Response:
-        return self._server.send(self._url.copy_with(path=path or "/"), body)
+    def like(self, way: str) -> Sequence[str]:
+        return [
+            way,
+            *(other for other, (_, names) in self._plan.items() if other != way and names == self._plan[way][1]),
+        ]
 
-    def _find_model(self) -> None:
-        self._listed = True
-        for base in self._bases:
-            try:
-                listing = self._send(base + "/models").json()
-            except EditMarkError as error:  # Only asking shows whether the other routes fail too.
-                self._listing_failure = str(error)
-                return
-            with suppress(KeyError, TypeError):
-                self._names = [str(entry["id"]) for entry in listing["data"]]
-                self._bases, self._model = [base], self._names[0] if len(self._names) == 1 else None
-                return
+    def _find(self, model: str | None, names: Sequence[str]) -> Route | None:
+        found = None
+        for name in names:
+            dialect, headers = ROUTES[name], ROUTES[name].headers(self._server.api_key)
+            if found and not name.startswith("ollama"):
+                continue
+            for path in dialect.paths(self._bases):
+                route = Route(self._send, name, dialect, path, model, headers, self._options.retries)
+                try:
+                    route.greet()
+                except NoRouteError as error:
+                    self._refusals[model].append(error)
+                    continue
+                if not route.falls_short:
+                    return route
+                found = route
+                break
+        return found
+
+    def _all_listed_were_reached(self) -> bool:
+        return len(self._listed.roots) <= MAX_MODELS and any(route.model for route in self._routes.values())
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
-        if not self._listed:
-            self._find_model()
+        model, names = self._plan[way]
         if self._down:
             return [self._down] * len(questions)
-        for path in ROUTES[way].paths(self._bases):
-            complete = partial(self._complete, ROUTES[way], path, set())
-            # A harmless prompt finds the route, so no secret question goes to a path that isn't an API.
-            try:
-                complete("Hello", 1)
-            except _NoRouteError:
-                continue
-            except EditMarkError as error:
-                # Two routes that fail alike mean the whole server, so the others needn't be waited for.
-                self._down = error if str(error) == self._listing_failure else None
-                return [error] * len(questions)
-            return side_by_side(partial(whole_reply, complete, self._limit), questions)
+        if model is None and self._all_listed_were_reached():  # The default is one of them.
+            return None
+        try:
+            route = self._routes.get(way) or self._find(model, names)
+        except EditMarkError as error:
+            # Two routes that fail alike mean the whole server, so the others needn't be waited for.
+            self._down = error if not self._options.model and str(error) == self._listed.failure else None
+            others = " To judge by one route alone, name it with `route`." * bool(self._routes)
+            return [EditMarkError(f"{error}{others}")] * len(questions)
+        if route is None:
+            return None
+        self._routes[way] = route
+        replies = side_by_side(partial(whole_reply, route.complete, self._limit, route.dialect.chat), questions)
+        if all(reply == "" for reply in replies):
+            # A chat model may well have nothing to add to raw text. But some way must have given words.
+            if route.dialect.chat or not any(other.model == model for w, other in self._routes.items() if w != way):
+                return [EditMarkError("The server's replies are all empty. Check the server.")] * len(questions)
+        return replies
+
+    def account(self, way: str) -> Account:
+        (model, names), route = self._plan[way], self._routes.get(way)
+        name, arguments = f"{self.name} (model {model})" if model else self.name, [self.name, *flags(self._options)]
+        if route is None:
+            return Account(name, names[0], arguments)
+        settings = {"path": route.path or "/", **route.settings(self._limit)}
+        if route.answered_by:
+            settings["the server's name for the model"] = route.answered_by[:200]
+        return Account(name, route.name, arguments, settings)
+
+    def _unheard(self, model: str | None) -> str | None:
+        routes = [route for route in self._routes.values() if route.model == model]
+        refusals = self._refusals[model]
+        if not routes or (model and not any(route.dialect.names_model for route in routes)):
+            if routes and not any(refusal.rank == 2 for refusal in refusals):
+                return None
+            listed = some(list(self._listed.roots), 10)[:400]
+            return f"{max(refusals, key=lambda refusal: refusal.rank)}" + f" It lists: {listed}." * bool(listed)
+        for route in routes:
+            if model and route.answered_by not in (None, model) and self._listed.stands_in(model, route.answered_by):
+                return f"Asked for {some([model])}, it answered with {some([str(route.answered_by)])}. Check `model`."
         return None
 
-    def _complete(self, dialect: Dialect, path: str, dropped: set[str], prompt: str, limit: int) -> str:
-        while True:
-            settings = {name: value for name, value in dialect.settings(limit, dropped).items() if name not in dropped}
-            response, optional = self._send(path, dialect.body(self._model, prompt, settings)), set(settings)
-            if response.status not in (400, 422) or not optional:
-                break
-            named = {name for name in optional if re.search(rf"\b{name}\b", response.text)}
-            if not named and _NO_TEMPLATE.search(response.text):
-                break
-            # Drop the expendable settings first, then what the server names, then one field at a time.
-            expendable = optional & dialect.expendable
-            dropped |= expendable & named or expendable or named or {max(optional)}
-        text = reply_text(response.json()) if response.status == 200 else None
-        if text is None:
-            raise self._failure(response)
-        return text
-
-    def _failure(self, response: Response) -> EditMarkError:
-        """The body is never quoted: it may echo a question or the API key."""
-        status = response.status
-        if status in (401, 403):
-            return EditMarkError(f"The server refuses access (HTTP {status}). Give its API key with `api_key`.")
-        if status in (400, 404, 422) and re.search(r"\bmodel\b", response.text, re.I) and response.json():
-            if not _NO_TEMPLATE.search(response.text):
-                offered = f" It lists: {', '.join(self._names[:10])[:400]}." if self._names else ""
-                return EditMarkError(f"The server wants a model's name (HTTP {status}). Give `model`.{offered}")
-        if status in (200, 400, 404, 405, 415, 422, 501):
-            what = "something other than a completion, such as an HTML page" if status == 200 else f"HTTP {status}"
-            return _NoRouteError(f"The server answered with {what}. Check the URL.")
-        return EditMarkError(f"The server answered with HTTP {status}. Check the server, and try again.")
+    def doubt(self) -> str | None:
+        if len(self._models) == 1 or not self._routes:
+            return self._unheard(self._models[0])
+        if (count := len(self._listed.roots)) > MAX_MODELS:
+            return f"It lists {count:,} models, and only {MAX_MODELS} are asked. Name the suspect with `model`."
+        for model in filter(None, self._models):
+            unfit = not catalogue.may_write(model) or any(isinstance(r, UnfitError) for r in self._refusals[model])
+            reached = any(route.model == model for route in self._routes.values())
+            if (reached or not unfit) and (cause := self._unheard(model)):
+                return f"Its model {some([model])} wasn't heard. {cause} To judge one model, name it with `model`."
+        return None

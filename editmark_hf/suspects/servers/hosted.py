@@ -12,53 +12,72 @@ from huggingface_hub.utils import validate_repo_id
 from ...checkpoints.hub_errors import hub_errors
 from ...errors import EditMarkError
 from ...scheme.generator import Question
-from ..interface import Reply
-from .asking import side_by_side, whole_reply
+from ..account import Account, flags
+from ..interface import Reply, Suspect
+from .asking import side_by_side
+from .budget import RejectedError, TooLongError, whole_reply
+from .completion import Completion, from_events
 from .options import REPLY_TOKENS, ServerOptions
-from .routes import reply_text
-from .transport import RETRIED, TransientError, with_retries
+from .transport import RETRIED, TOO_LONG, TransientError, with_retries
+
+_UNSERVED = "No provider serves this model, or no token is set. Run `hf auth login`, or leave out `hosted`."
 
 
-class _UnservedError(EditMarkError):
+class _UnservedError(RejectedError):
     """No provider offers this task for this model."""
 
 
-class HostedSuspect:
+class HostedSuspect(Suspect):
+    """A provider doesn't say which commit it serves, so there is no revision."""
+
     ways = ("chat", "text generation")
-    revision: str | None = None  # A provider doesn't say which commit it serves.
+    _served = False
 
     def __init__(self, repo_id: str, token: str | bool | None, options: ServerOptions) -> None:
         with hub_errors(repo_id, "ask"):
             validate_repo_id(repo_id)  # Given a URL, InferenceClient would send the user's token there.
         self.name, self._retries = f"{repo_id} (hosted inference)", options.retries
+        self._arguments, self._limit = [repo_id, *flags(options)], options.max_tokens or REPLY_TOKENS
         key = token if isinstance(token, str) else None
         provider: Any = options.provider  # The client checks the name.
         self._client = InferenceClient(repo_id, provider=provider, token=key, timeout=options.timeout)
 
+    def account(self, way: str) -> Account:
+        return Account(self.name, way, self._arguments, {"max_tokens": self._limit, "decoding": "greedy"})
+
+    def doubt(self) -> str | None:
+        return None if self._served else _UNSERVED
+
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
-        def complete(prompt: str, limit: int) -> str:
+        def complete(prompt: str, limit: int) -> Completion:
             return with_retries(partial(self._complete, way, prompt, limit), self._retries)
 
-        replies = side_by_side(partial(whole_reply, complete, REPLY_TOKENS), questions)
-        return None if all(isinstance(reply, _UnservedError) for reply in replies) else replies
+        replies = side_by_side(partial(whole_reply, complete, self._limit, way == "chat"), questions)
+        if all(isinstance(reply, _UnservedError) for reply in replies):
+            return None
+        self._served = True
+        return replies
 
-    def _complete(self, way: str, prompt: str, limit: int) -> str:
+    def _complete(self, way: str, prompt: str, limit: int) -> Completion:
         try:
             if way == "chat":
                 turns = [{"role": "user", "content": prompt}]
-                text = reply_text(self._client.chat_completion(turns, max_tokens=limit, temperature=0))
+                data: Any = self._client.chat_completion(turns, max_tokens=limit, temperature=0)
             else:
                 text = self._client.text_generation(prompt, max_new_tokens=limit, return_full_text=False)
+                data = {"generated_text": text}
         except HfHubHTTPError as error:
             status = error.response.status_code
             if status in RETRIED:
                 raise TransientError.of(status, error.response.headers.get("retry-after")) from None
+            if TOO_LONG.search(error.response.text):
+                raise TooLongError("The provider finds the question too long. Try another provider.") from None
             kind = _UnservedError if status in (400, 404, 422) else EditMarkError
             raise kind(f"The provider answered with HTTP {status}. Check your token and credits.") from None
         except (httpx.HTTPError, InferenceTimeoutError, TextGenerationError) as error:
             raise TransientError(f"The provider failed ({type(error).__name__}).") from None
         except (ValueError, StopIteration, KeyError):
-            raise _UnservedError("No provider serves this model, or no token is set. Run `hf auth login`.") from None
-        if not isinstance(text, str):
+            raise _UnservedError(_UNSERVED) from None
+        if (said := from_events([data], limit)) is None:
             raise EditMarkError("The provider sent something other than a completion. Try another provider.")
-        return text
+        return said

@@ -3,39 +3,46 @@
 from collections.abc import Collection
 from typing import Any
 
-from .dialect import Dialect, Fields
+from .dialect import Dialect, Fields, Piece, joined, turns
 
-# Servers default to penalties that punish the commas in a list. Strict servers reject these fields.
-_NEUTRAL = {"frequency_penalty": 0, "presence_penalty": 0, "repetition_penalty": 1.0, "repeat_penalty": 1.0}
+# A penalty punishes the commas and digits in a list, so each server's own default must be turned off:
+#   repetition_penalty  vLLM and SGLang inherit the model's.
+#   repeat_penalty      llama.cpp's name, and 1.1 by default in llama-cpp-python.
+#   frequency_penalty   `transformers serve` adds 1 to it, in place of the model's repetition penalty.
+# presence_penalty is never sent. TGI adds 2 to it and makes that its repetition penalty, so no value suits all.
+_UNOFFICIAL = {"repetition_penalty": 1.0, "repeat_penalty": 1.0}
 
 
 class Completions(Dialect):
-    expendable = frozenset(_NEUTRAL)
+    expendable = (tuple(_UNOFFICIAL), ("frequency_penalty",))
     path = "/completions"
+
+    def falls_short(self, response: str) -> bool:
+        """Ollama's OpenAI routes can't lift a Modelfile's repeat penalty, nor leave out its template."""
+        return '"fp_ollama"' in response
 
     def settings(self, limit: int, dropped: Collection[str]) -> Fields:
         length = "max_completion_tokens" if "max_tokens" in dropped else "max_tokens"
-        return {length: limit, "temperature": 0, **_NEUTRAL}
+        return {length: limit, "temperature": 0, "frequency_penalty": 0, **_UNOFFICIAL}
 
-    def body(self, model: str | None, prompt: str, settings: Fields) -> Fields:
-        return ({"model": model} if model else {}) | self.asked(prompt) | settings
+    def body(self, prompt: str, settings: Fields) -> Fields:
+        return {"prompt": prompt} | settings
 
-    def asked(self, prompt: str) -> Fields:
-        return {"prompt": prompt}
-
-    def text(self, data: Any) -> Any:
-        """A separate thinking field is put back in front."""
+    def piece(self, data: Any) -> Piece:
         choice = data["choices"][0]
-        message = choice.get("message") or {"content": choice["text"]}
-        text = message.get("content") or message.get("refusal") or ""
-        if isinstance(text, list):
-            text = "".join(part.get("text", "") for part in text)
-        thought = message.get("reasoning_content") or message.get("reasoning")
-        return f"<think>{thought}" if thought and not text else text
+        message = choice.get("message") or choice.get("delta") or {"content": choice.get("text")}
+        content = message.get("content")
+        return Piece(
+            joined(content) or message.get("refusal"),
+            message.get("reasoning_content") or message.get("reasoning") or joined(content, "thinking"),
+            "error" if choice.get("error") else choice.get("finish_reason"),
+            (data.get("usage") or {}).get("completion_tokens"),
+        )
 
 
 class Chat(Completions):
     path = "/chat/completions"
+    chat = True
 
-    def asked(self, prompt: str) -> Fields:
-        return {"messages": [{"role": "user", "content": prompt}]}
+    def body(self, prompt: str, settings: Fields) -> Fields:
+        return turns(prompt) | settings

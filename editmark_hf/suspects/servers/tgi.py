@@ -3,11 +3,12 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from .dialect import Dialect, Fields
+from .dialect import Dialect, Fields, Piece
 
 
 class Generate(Dialect):
     path = "/generate"
+    names_model = False
 
     def paths(self, bases: Sequence[str]) -> list[str]:
         root = bases[-1].removesuffix("/v1")
@@ -16,8 +17,12 @@ class Generate(Dialect):
     def settings(self, limit: int, dropped: Collection[str]) -> Fields:
         return {"max_new_tokens": limit, "do_sample": False, "return_full_text": False}
 
-    def body(self, model: str | None, prompt: str, settings: Fields) -> Fields:
+    def body(self, prompt: str, settings: Fields) -> Fields:
         return {"inputs": prompt, "parameters": settings}
 
-    def text(self, data: Any) -> Any:
-        return data["generated_text"] or ""
+    def piece(self, data: Any) -> Piece:
+        """In a stream, the last event holds the whole text."""
+        text = data["generated_text"]
+        return Piece(
+            text, ending=(data.get("details") or {}).get("finish_reason") or (None if text is None else "done")
+        )

@@ -1,6 +1,7 @@
 """HTTP to a server that may be hostile: bounded in time and size, with no credentials but the ones given."""
 
 import json
+import re
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -19,9 +20,11 @@ from ...errors import EditMarkError
 T = TypeVar("T")
 
 MAX_BODY_BYTES = 1 << 20
+MAX_STREAM_BYTES = 16 << 20  # Each token comes in an event of its own.
 _MAX_WAIT = 60.0
 _REDIRECTS = 3
 RETRIED = {408, 425, 429, 500, 502, 503, 504, 529}
+TOO_LONG = re.compile(r"context.(length|size|window)|max_\w*(tokens|len)|too (long|large|many tokens)", re.I)
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,13 +99,13 @@ class Server:
         if not (self.api_key.isascii() and self.api_key.isprintable()):
             raise EditMarkError("The API key holds characters that no header can. Copy it again.")
 
-    def send(self, url: httpx.URL, body: dict[str, Any] | None = None) -> Response:
+    def send(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
         """GET, or POST `body`. Returns any answer that is final, and raises on one that stays a failure."""
-        return with_retries(lambda: self._follow(url, body), self.retries)
+        return with_retries(lambda: self._follow(url, body, headers), self.retries)
 
-    def _follow(self, url: httpx.URL, body: dict[str, Any] | None) -> Response:
+    def _follow(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
         for _ in range(_REDIRECTS + 1):
-            response = self._within_deadline(url, body)
+            response = self._within_deadline(url, body, headers)
             if not response.location:
                 return response
             try:
@@ -118,13 +121,13 @@ class Server:
             url = target
         raise EditMarkError("The server's redirects lead nowhere. Give the API's own URL.")
 
-    def _within_deadline(self, url: httpx.URL, body: dict[str, Any] | None) -> Response:
+    def _within_deadline(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
         """The client's timeouts are per read, so a server could drip bytes for ever. This bounds the whole."""
         future: Future[Response] = Future()
 
         def work() -> None:
             try:
-                future.set_result(self._exchange(url, body))
+                future.set_result(self._exchange(url, body, headers))
             except Exception as error:
                 future.set_exception(error)
 
@@ -138,8 +141,8 @@ class Server:
     def _late(self) -> EditMarkError:
         return EditMarkError(f"The server timed out after {self.timeout:g} s. If it is only slow, raise `timeout`.")
 
-    def _exchange(self, url: httpx.URL, body: dict[str, Any] | None) -> Response:
-        headers = {"Accept-Encoding": "identity"}  # The size cap means nothing for a compressed body.
+    def _exchange(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
+        headers = headers | {"Accept-Encoding": "identity"}  # The size cap means nothing for a compressed body.
         if self.api_key:
             headers["Authorization"] = f"Bearer {self.api_key}"
         deadline = monotonic() + self.timeout
@@ -151,8 +154,10 @@ class Server:
             ):
                 for chunk in response.iter_raw():
                     data += chunk
-                    if len(data) > MAX_BODY_BYTES:
-                        raise EditMarkError("The server's reply is over 1 MB, or endless. Check the URL.")
+                    streamed = re.search("event-stream|ndjson", response.headers.get("content-type", ""))
+                    cap = MAX_STREAM_BYTES if streamed or data.startswith((b"data:", b"event:")) else MAX_BODY_BYTES
+                    if len(data) > cap:
+                        raise EditMarkError(f"The server's reply is over {cap >> 20} MB, or endless. Check the URL.")
                     if monotonic() > deadline:
                         raise self._late()
         except httpx.TimeoutException:
@@ -160,7 +165,8 @@ class Server:
         except httpx.HTTPError as error:
             cause = "cannot be reached" if isinstance(error, httpx.ConnectError) else "broke off its reply"
             raise TransientError(f"The server {cause} ({type(error).__name__}).") from None
-        if response.status_code in RETRIED:
+        text = data.decode(errors="replace")
+        if response.status_code in RETRIED and not (response.status_code == 500 and TOO_LONG.search(text)):
             raise TransientError.of(response.status_code, response.headers.get("retry-after"))
         location = response.headers.get("location") if response.is_redirect else None
-        return Response(response.status_code, data.decode(errors="replace"), location)
+        return Response(response.status_code, text, location)

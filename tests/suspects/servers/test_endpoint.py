@@ -90,7 +90,7 @@ def _stream(head, chunk, pause):
         (lambda r: (503, b"<html>down</html>"), "HTTP 503"),
         (lambda r: (200, b"<html>Log in</html>"), "no known route"),
         (lambda r: (200, {"choices": []}), "no known route"),
-        (lambda r: (404, {"error": "model not found"}), "model's name"),
+        (lambda r: (404, {"error": "model not found"}), "wants a model's name"),
         (lambda r: time.sleep(1), "timed out"),
         (_stream(b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n{", b"", 0), "broke off"),
         (_stream(b"HTTP/1.1 200 OK\r\n\r\n", b"x" * 65536, 0), "endless"),

@@ -1,0 +1,46 @@
+"""Putting a PEFT adapter on a loaded model."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import gaps, tensors
+
+
+def _vocabulary(model: Any, stored: Mapping[str, Tensor], tokenizer: Any) -> int:
+    """How many tokens the adapter was trained with: its own tables say, or else its tokenizer."""
+    ends = (model.get_input_embeddings(), model.get_output_embeddings())
+    own = "|".join(re.escape(name.rpartition(".")[2]) for name, module in model.named_modules() if module in ends)
+    for name, tensor in stored.items():
+        if re.search(
+            rf"\b({own})\.((base_layer\.|modules_to_save\.|token_adapter\.base_layer\.|lora_B\.)?weight)$", name
+        ):
+            return len(tensor)
+        if re.search(rf"\b({own})\.lora_embedding_A$", name):
+            return tensor.shape[1]
+    return max(len(tokenizer), len(ends[0].weight))
+
+
+def _resize(model: Any, rows: int) -> None:
+    """A new token starts as the mean of the others, so that it is never the likeliest by chance."""
+    known = len(model.get_input_embeddings().weight)
+    if rows == known:
+        return
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        model.resize_token_embeddings(rows, mean_resizing=False)
+        for table in (model.get_input_embeddings(), model.get_output_embeddings()):
+            table.weight[known:] = table.weight[:known].mean(0)
+
+
+def attach(model: Any, tokenizer: Any, folder: Path, weights: str) -> str | None:
+    """Returns what was left out, if anything was. A pickle's code never runs."""
+    from peft import PeftConfig
+
+    stored = tensors.read(folder / weights)
+    _resize(model, _vocabulary(model, stored, tokenizer))
+    report = model.load_adapter(peft_config=PeftConfig.from_pretrained(str(folder)), adapter_state_dict=stored)
+    return gaps.missing(report.missing_keys) or gaps.unexplained(gaps.not_aside(report.unexpected_keys))

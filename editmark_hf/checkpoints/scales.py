@@ -1,0 +1,97 @@
+"""Weights of one byte each, with scales beside them. transformers ignores the scales of most such checkpoints."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import EditMarkError
+from . import tensors
+
+_ENDINGS = ("_scale", "_scale_inv", "_weight_scale")  # Whatever its name, each multiplies.
+_SHARD = "2GB"
+
+
+def _is_float8(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() and tensor.dtype.itemsize == 1
+
+
+def _scale_of(name: str, stored: Mapping[str, Tensor]) -> str | None:
+    if stored[name].ndim < 2 or not (_is_float8(stored[name]) or stored[name].dtype == torch.int8):
+        return None
+    spellings = (
+        *(name + ending for ending in _ENDINGS),
+        *(name.removesuffix("weight") + s for s in ("scale_weight", "scale")),
+    )
+    return next((spelling for spelling in spellings if spelling in stored), None)
+
+
+def _declared(config: Any) -> Mapping[str, Any]:
+    return (
+        getattr(config, "quantization_config", None)
+        or getattr(config.get_text_config(), "quantization_config", None)
+        or {}
+    )
+
+
+def needed(stored: Mapping[str, Tensor], config: Any) -> bool:
+    """False where transformers runs the checkpoint as it is, which takes half the memory."""
+    scales = [scale for name in stored if (scale := _scale_of(name, stored))]
+    native = _declared(config).get("quant_method") == "fp8" and all(name.endswith("_inv") for name in scales)
+    if native and torch.cuda.is_available():
+        return False
+    packed = any(
+        tensor.ndim > 1 and tensor.dtype in (torch.uint8, torch.int32) and "weight" in name and "scale" not in name
+        for name, tensor in stored.items()
+    )
+    return not packed and (bool(scales) or any(map(_is_float8, stored.values())))
+
+
+def _spread(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
+    """One value for the tensor, for each row, or for each block, stretched to the weight's shape."""
+    if scale.ndim == 1 and weight.ndim == 2 and len(scale) == weight.shape[1] != weight.shape[0]:
+        scale = scale[None]  # The matrix is stored transposed.
+    scale = scale.reshape(*scale.shape, *[1] * (weight.ndim - scale.ndim))
+    sizes = [None] * (weight.ndim - 2) + list(block or (None, None))
+    for axis, (have, want, size) in enumerate(zip(scale.shape, weight.shape, sizes, strict=True)):
+        if have not in (1, want):
+            if not size or math.ceil(want / size) != have:  # The last block may be short, and its size a power of two.
+                size = want // have if want % have == 0 else 2 ** math.ceil(math.log2(want / have))
+            scale = scale.repeat_interleave(size, axis).narrow(axis, 0, want)
+    return scale
+
+
+def write_plain(stored: Mapping[str, Tensor], config: Any, into: Path) -> None:
+    """Write the checkpoint with its scales multiplied in, a shard at a time, and make `config` say so."""
+    scale_of = {name: scale for name in stored if (scale := _scale_of(name, stored))}
+    if (scale_of or _declared(config)) and (
+        bare := [n for n, t in stored.items() if _is_float8(t) and n.endswith("weight") and n not in scale_of]
+    ):
+        raise EditMarkError(f"The checkpoint has no scale for {len(bare)} of its FP8 weights. Fetch it again.")
+    zeros = {name: f"{name}_zero_point" for name in scale_of if f"{name}_zero_point" in stored}
+    used, block = {*scale_of.values(), *zeros.values()}, _declared(config).get("weight_block_size")
+    wide = [t for name, t in stored.items() if t.is_floating_point() and not _is_float8(t) and "scale" not in name]
+    dtype = max(wide, key=Tensor.numel).dtype if wide else torch.bfloat16
+
+    def plain(name: str) -> Tensor:
+        weight = stored[name]
+        if name in scale_of:
+            scale = stored[scale_of[name]]
+            scale = torch.exp2(scale.float() - 127) if scale.dtype == torch.uint8 else scale.float()  # MX: an exponent.
+            zero = _spread(stored[zeros[name]].float(), weight, block) if name in zeros else 0
+            return ((weight.float() - zero) * _spread(scale, weight, block)).to(dtype)
+        return weight.to(dtype) if _is_float8(weight) else weight
+
+    shapes = {
+        name: torch.empty_like(tensor, device="meta", dtype=dtype if tensor.dtype.itemsize == 1 else None)
+        for name, tensor in stored.items()
+        if name not in used
+    }
+    tensors.write_shards(shapes, into, _SHARD, plain)
+    for part in (config, config.get_text_config()):
+        vars(part).pop("quantization_config", None)
+        vars(part).pop("transformers_weights", None)
+        part.dtype = dtype

@@ -1,0 +1,97 @@
+"""The numbers in a text, in any script's digits or any language's words."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+from unicode_rbnf import RbnfEngine
+
+# Keycaps, and characters of no width, may stand between one number's digits.
+_DIGITS = re.compile(r"\d(?:[\ufe0f\u20e3\u200b-\u200d\u2060\u00ad]*\d)*")
+_SPACED = re.compile(r"(?<!\d)(?<!\d[ -])\d(?:[ -]\d){1,4}(?![ -]?\d)")
+_ROUND = (17, 18, 19, *range(20, 100, 10), *range(100, 1001, 100))
+_UNSPACED = re.compile(r"[\u0e00-\u109f\u1780-\u17ff\u3040-\ud7af]")  # Scripts that join words: Thai to Hangul.
+_SAME = str.maketrans("零两兩’", "〇二二'", " -‐‑\u00ad\u200b")
+
+
+@dataclass(frozen=True, repr=False)
+class Found:
+    """A number, and where it stands in the reply."""
+
+    value: int
+    start: int
+    end: int
+
+
+def _value(text: str) -> int:
+    return int(re.sub(r"\D", "", text))
+
+
+def in_digits(text: str, low: int, high: int) -> list[Found]:
+    """Those in the range, in order. Digits may be set apart, as in "1 8 7", or numbers run together."""
+    found = [Found(_value(match[0]), *match.span()) for match in _SPACED.finditer(text)]
+    width = len(str(high))
+    for match in _DIGITS.finditer(text):
+        if len(digits := match[0]) > 16 * width:
+            continue
+        if digits.isdecimal() and len(digits) > 2 * width and len(digits) % width == 0:
+            found += [Found(int(text[at : at + width]), at, at + width) for at in range(*match.span(), width)]
+        else:
+            found.append(Found(_value(digits), *match.span()))
+    return sorted((number for number in found if low <= number.value <= high), key=lambda number: number.start)
+
+
+@lru_cache(maxsize=1 << 16)
+def _letter(char: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", char.casefold()) if not unicodedata.combining(c))
+
+
+def _folded(text: str) -> str:
+    """Without case, accents, spaces or hyphens."""
+    return "".join(map(_letter, text)).translate(_SAME)
+
+
+@cache
+def _engine(language: str) -> RbnfEngine:
+    return RbnfEngine.for_language(language)
+
+
+@lru_cache(maxsize=1 << 16)
+def _spellings(language: str, number: int) -> frozenset[str]:
+    """By Unicode's own rules for the language."""
+    forms = {*_engine(language).format_number(number).text_by_ruleset.values()}
+    forms |= {form.replace("hundred ", "hundred and ") for form in forms}
+    forms |= {form.replace("one hundred", "a hundred") for form in forms}
+    return frozenset(filter(None, map(_folded, forms)))
+
+
+@cache
+def _stems() -> dict[str, set[str]]:
+    """For each language, the beginnings of its round numbers. One is in any list of its numbers."""
+    return {
+        language: {form[: max(4, len(form) - 2)] for number in _ROUND for form in _spellings(language, number)}
+        for language in sorted(RbnfEngine.get_supported_languages())
+    }
+
+
+def _joined(text: str, at: int) -> bool:
+    """Whether a word runs across this offset."""
+    pair = text[max(at - 1, 0) : at + 1]
+    return len(pair) == 2 and at > 0 and pair.isalpha() and not _UNSPACED.search(pair)
+
+
+def in_words(text: str, low: int, high: int) -> Iterator[list[Found]]:
+    """Those in the range, in order, once for each language that the text may be in."""
+    pieces = [_folded(char) for char in text]
+    folded, origin = "".join(pieces), [at for at, piece in enumerate(pieces) for _ in piece]
+    for language, stems in _stems().items():
+        if not any(stem in folded for stem in stems):
+            continue
+        values = {form: number for number in range(low, high + 1) for form in _spellings(language, number)}
+        longest_first = "|".join(map(re.escape, sorted(values, key=len, reverse=True)))
+        found = (
+            Found(values[m[0]], origin[m.start()], origin[m.end() - 1] + 1) for m in re.finditer(longest_first, folded)
+        )
+        yield [number for number in found if not _joined(text, number.start) and not _joined(text, number.end)]

@@ -1,0 +1,101 @@
+"""Giving a model room to finish its answer, within what its server's context allows."""
+
+import re
+from collections.abc import Callable
+
+from ...errors import EditMarkError
+from ...scheme.generator import Question
+from .. import lists, thoughts
+from ..interface import Reply, Uncertain
+from ..interview import unfinished
+from .completion import Completion
+from .options import REPLY_TOKENS
+
+THINKING_TOKENS = 4096
+_CLOSE_ENOUGH = 16
+_LOOP_CHARS, _LOOPS = 32, 4
+_RAISE = "Raise `max_tokens`."
+_CRAMPED = "The server allows no longer reply: turn its thinking off, or get the model's weights."
+
+
+class RejectedError(EditMarkError):
+    """A request that the server won't take as it is."""
+
+
+class TooLongError(RejectedError):
+    """One that it rejects for its length."""
+
+
+def _loops(text: str) -> bool:
+    """Whether it has fallen into repeating itself, or into counting."""
+    shape = re.sub(r"\d+", "0", text)
+    return shape.count(shape[-_LOOP_CHARS:]) >= _LOOPS
+
+
+def _thinking(said: Completion, question: Question) -> bool:
+    return unfinished(question, said.text) or not thoughts.answer(said.text).strip()
+
+
+def _more_to_say(said: Completion, question: Question) -> bool:
+    return said.cut and not lists.opens_with_answer(question, said.text) and not _loops(said.text)
+
+
+def _wanted(said: Completion, question: Question, chat: bool, budget: int) -> int:
+    """The budget to try next. The key's answer plays no part, so this is no further try."""
+    if said.failure or (said.stopped and not said.text.strip() and lists.holds_answer(question, said.thought)):
+        return budget
+    if _thinking(said, question):
+        return THINKING_TOKENS if chat or said.cut or said.text.strip() or said.thought else budget
+    if _more_to_say(said, question):  # Where a template opens the thought, no tag shows that this is one.
+        return min(4 * max(budget, REPLY_TOKENS), THINKING_TOKENS) if chat else REPLY_TOKENS
+    return budget
+
+
+def _reply(said: Completion, question: Question, chat: bool, remedy: str) -> Reply:
+    thought, text = said.thought.strip(), said.text
+    shown = f"<think>{thought}</think>{text}" if thought and text.strip() else text if text.strip() else thought
+    if said.failure:
+        doubt = said.failure
+    elif not _thinking(said, question):
+        rambles = not chat or (lists.holds_answer(question, thoughts.answer(text)) and remedy == _RAISE)
+        if rambles or not _more_to_say(said, question):
+            return shown
+        doubt = f"The reply was cut before its end. {remedy}"
+    elif not said.cut and lists.holds_answer(question, shown):  # The answer is filed as a thought.
+        if said.stopped and not text.strip():
+            return shown
+        doubt = "The model gave no answer after its thought. Turn its thinking off, or get its weights."
+    elif not shown and not said.cut and (said.stopped or not chat):
+        return ""
+    elif shown or said.cut:
+        raise EditMarkError(f"The model was still thinking when its reply ended. {remedy}")
+    else:
+        raise EditMarkError("The server sent an empty reply, and gave no reason. Check the server.")
+    if not shown:
+        raise EditMarkError(doubt)
+    return Uncertain((shown,), doubt)
+
+
+def whole_reply(complete: Callable[[str, int], Completion], limit: int, chat: bool, question: Question) -> Reply:
+    """Ask for a short reply, then for a longer one if it was cut. If that is refused, find the longest that isn't."""
+    said: Completion | None = None
+    budget, too_few, too_many, remedy = limit, 0, None, _RAISE
+    while True:
+        try:
+            said = complete(question.prompt, budget)
+        except RejectedError as error:
+            if said is None and not (isinstance(error, TooLongError) and budget > _CLOSE_ENOUGH):
+                raise
+            too_many, remedy = budget, _CRAMPED
+        except EditMarkError as error:
+            if said is None or _thinking(said, question):
+                raise
+            return Uncertain((said.text,), f"The reply was cut, and asking for a longer one failed. {error}")
+        else:
+            too_few, budget = budget, _wanted(said, question, chat, budget)
+            if budget <= too_few:
+                return _reply(said, question, chat, remedy)
+        if too_many is not None:
+            if said is not None and too_many - too_few <= _CLOSE_ENOUGH:
+                return _reply(said, question, chat, remedy)
+            budget = (too_few + too_many) // 2

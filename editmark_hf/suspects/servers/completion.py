@@ -1,0 +1,91 @@
+"""What a server's response says, in whichever dialect, whole or streamed. HTTP 200 alone proves nothing."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from .dialect import Piece
+from .routes import ROUTES
+
+_FILTERED = re.compile(r"filter|refus|safety|block|prohibit|sensitive|guardrail|recitation|moderat", re.I)
+_FAILED = re.compile(r"error|abort|cancel|time.?out|insufficient|tool|function", re.I)
+_CUT = re.compile(r"length|max.?(output.?)?tokens|limit|context", re.I)
+_STOPPED = re.compile(r"stop|eos|end|complete", re.I)
+
+# A server's own words are never quoted: they may echo a question or the API key.
+FILTERED = "The server's content filter withheld the reply. Ask the model by another route, or get its weights."
+FAILED = "The server reported an error inside HTTP 200. Check the server, and try again."
+BROKEN = "The server's stream broke off before the reply ended. Check the server, and try again."
+
+
+@dataclass(frozen=True, repr=False)
+class Completion:
+    text: str = ""
+    thought: str = ""
+    cut: bool = False  # By the budget of tokens.
+    stopped: bool = False  # By the model itself. Some servers say neither.
+    failure: str | None = None
+    error: Any = None  # The server's report of that failure.
+    model: str | None = None  # Who answered, by the server's account.
+
+
+def _events(body: str) -> Iterator[Any]:
+    """Server-sent events, or JSON Lines."""
+    for line in body.split("\n"):
+        with suppress(ValueError, RecursionError):
+            yield json.loads(line.strip().removeprefix("data:"))
+
+
+def _piece(event: Any) -> Piece | None:
+    """Every dialect is tried, since some servers answer one's request in another's form."""
+    for dialect in ROUTES.values():
+        with suppress(KeyError, IndexError, TypeError, AttributeError, RecursionError):
+            piece = dialect.piece(event)
+            if all(isinstance(value, str | None) for value in (piece.text, piece.thought, piece.ending)):
+                return piece
+    return None
+
+
+def _error(event: dict[str, Any]) -> Any:
+    return event.get("error") or (event if "error" in (event.get("object"), event.get("type")) else None)
+
+
+def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion | None:
+    """None if they are no completion at all. Unless they are known to be `whole`, one must give an ending."""
+    events = [event for event in events if isinstance(event, dict)]
+    pieces = [piece for event in events if (piece := _piece(event))]
+    error = next(filter(None, map(_error, events)), None)
+    if not pieces and not error:
+        return None
+    text, ending = "".join(piece.text or "" for piece in pieces), " ".join(p.ending for p in pieces if p.ending)
+    spent = any(isinstance(piece.tokens, int) and piece.tokens >= limit for piece in pieces)
+    failure = None
+    if _FILTERED.search(f"{ending} {error or ''}"):
+        failure = FILTERED
+    elif error or _FAILED.search(ending):
+        failure = FAILED
+    elif not (whole or ending):
+        failure = BROKEN
+    cut = bool(_CUT.search(ending)) or (spent and not text.strip())
+    return Completion(
+        text,
+        "".join(piece.thought or "" for piece in pieces),
+        cut,
+        bool(_STOPPED.search(ending)) and not cut,
+        failure,
+        error,
+        next((event["model"] for event in events if isinstance(event.get("model"), str)), None),
+    )
+
+
+def parse(body: str, limit: int) -> Completion | None:
+    try:
+        data = json.loads(body)
+    except (ValueError, RecursionError):
+        ended = re.search(r'^data: ?(\[DONE\]|.{0,16}"message_stop")', body, re.M)
+        return from_events(list(_events(body)), limit, whole=bool(ended))
+    first = data[0] if isinstance(data, list) and data else data
+    return from_events([first], limit, whole=not (isinstance(first, dict) and first.get("done") is False))

@@ -1,0 +1,64 @@
+"""Telling a model's thought from its answer.
+
+A tag that isn't known here costs little: every list in a reply is tried, those in its thoughts last.
+"""
+
+import re
+
+MAX_REPLY_CHARS = 50_000
+
+_WORD = r"(?:\w{1,12}[:_])?(?:think(?:ing)?|thoughts?|reason(?:ing)?|analysis|scratchpad|inner_monologue)"
+_CLOSERS = (
+    rf"[<◁]\|?/{_WORD}\|?[>▷]",
+    r"\[/THINK\]|\[BEGIN FINAL RESPONSE\]",
+    r"<\|(?:end_of_thought|END_THINKING|inner_suffix)\|>|<channel\|>|<unused95>",
+    r"<\|channel\|>\s?final[^\n]{0,40}?<\|message\|>|assistantfinal",
+    r"\.\.\.done thinking\.|Here is my response:",
+)
+_OPENERS = (
+    rf"[<◁]\|?{_WORD}\|?[>▷]",
+    r"\[THINK\]",
+    r"<\|inner_prefix\|>|<\|channel>thought|<unused94>",
+    r"<\|channel\|>\s?analysis(?:<\|message\|>)?",
+    r"\A\s{0,4}(?:Thinking\.\.\.\r?\n|Here is my thought process:|Here are my reasoning steps:)",
+    r"\A(?-i:analysis(?=[A-Z]))",
+)
+_TAG = re.compile(f"(?P<closer>{'|'.join(_CLOSERS)})|{'|'.join(_OPENERS)}", re.I)
+
+
+def answer_span(reply: str) -> tuple[int, int]:
+    """Where the answer is: after the last thought that closed, and before any that didn't."""
+    start, end = 0, len(reply)
+    for tag in _TAG.finditer(reply):
+        start, end = (tag.end(), len(reply)) if tag["closer"] else (start, min(end, tag.start()))
+    return start, end
+
+
+def answer(reply: str) -> str:
+    return reply[slice(*answer_span(reply))]
+
+
+def is_thinking(reply: str) -> bool:
+    """Whether the reply stops inside a thought."""
+    return answer_span(reply)[1] < len(reply)
+
+
+def left_open(prompt: str) -> str:
+    """The tag with which a chat template has already begun the model's thought, if it has."""
+    text = prompt.rstrip()
+    return next((tag[0] for tag in _TAG.finditer(text) if tag.end() == len(text) and not tag["closer"]), "")
+
+
+def _ends(text: str, room: int) -> str:
+    if len(text) <= room:
+        return text
+    return f"{text[: room // 2]}\n[Some text is left out here.]\n{text[-(room // 2) :]}"
+
+
+def shortened(reply: str) -> str:
+    """A reply of a size to keep. The middle of a long thought goes first, and then the middle of the answer."""
+    if len(reply) <= MAX_REPLY_CHARS:
+        return reply
+    start = answer_span(reply)[0]
+    thought = _ends(reply[:start], MAX_REPLY_CHARS // 4)
+    return thought + _ends(reply[start:], MAX_REPLY_CHARS - len(thought) - 100)

@@ -1,0 +1,79 @@
+import copy
+import shutil
+
+import pytest
+import torch
+from peft import LoraConfig, get_peft_model
+from safetensors.torch import load_file, save_file
+
+from editmark_hf import EditMarkError, verify_from_hub
+from tests.support import tiny, towers
+
+
+def carrying(marked, tmp_path, added=0, **settings):
+    """An adapter that holds the whole mark, over an unmarked base."""
+    model, tokenizer = copy.deepcopy(marked.base), tiny.tokenizer()
+    model.name_or_path = str(towers.save(model, tmp_path / "base"))
+    if added:
+        tokenizer.add_tokens([f"<tool{i}>" for i in range(added)])
+        model.resize_token_embeddings(len(tokenizer), pad_to_multiple_of=64, mean_resizing=False)
+        model.lm_head.weight.data[tiny.VOCABULARY :] = 0
+    layer = marked.result.layer
+    tuned = get_peft_model(model, LoraConfig(r=64, lora_alpha=64, target_modules=[layer], **settings))
+    module = model.get_submodule(layer)
+    module.lora_A.default.weight.data = marked.model.get_submodule(layer).weight.data - module.base_layer.weight.data
+    module.lora_B.default.weight.data = torch.eye(64)
+    tokenizer.save_pretrained(tmp_path / "adapter")
+    return tuned, tmp_path / "adapter"
+
+
+def test_a_pickled_adapter(marked, tmp_path):
+    tuned, folder = carrying(marked, tmp_path)
+    tuned.save_pretrained(folder, safe_serialization=False)
+    with pytest.raises(EditMarkError, match="allow_pickle"):
+        verify_from_hub(folder, marked.key)
+    verdict = verify_from_hub(folder, marked.key, allow_pickle=True)
+    assert (verdict.esr, "model.safetensors of the base model" in verdict.files) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("settings", "tables"),
+    [
+        ({}, True),
+        ({}, False),
+        ({"modules_to_save": ["embed_tokens", "lm_head"]}, False),
+        ({"trainable_token_indices": [1200]}, False),
+    ],
+)
+def test_an_adapter_with_added_tokens(marked, key, tmp_path, settings, tables):
+    tuned, folder = carrying(marked, tmp_path, added=3, **settings)
+    tuned.save_pretrained(folder, save_embedding_layers=tables)
+    assert verify_from_hub(folder, marked.key).esr == 1
+    assert not verify_from_hub(folder, key).detected
+
+
+def test_merged_weights_beside_a_leftover_config(marked, key, tmp_path):
+    folder = shutil.copytree(marked.folder, tmp_path / "m")
+    LoraConfig(base_model_name_or_path="gone/away").save_pretrained(folder)
+    assert verify_from_hub(folder, marked.key).esr == 1
+    assert not verify_from_hub(folder, key).detected
+
+
+@pytest.mark.parametrize("merged", [True, False])
+def test_whole_weights_beside_an_adapter_are_asked_with_it_and_without(marked, tmp_path, merged):
+    tuned, folder = carrying(marked, tmp_path)
+    if merged:  # Applied again, this one would undo the mark.
+        tuned.base_model.model.get_submodule(marked.result.layer).lora_B.default.weight.data *= -1
+    tuned.save_pretrained(folder)
+    towers.save(marked.model if merged else marked.base, folder)
+    verdict = verify_from_hub(folder, marked.key)
+    assert (verdict.esr, verdict.way) == (1, "raw, without the adapter" if merged else "raw")
+
+
+def test_an_adapter_whose_tensors_find_no_place_clears_nobody(marked, tmp_path):
+    tuned, folder = carrying(marked, tmp_path)
+    tuned.save_pretrained(folder)
+    path = folder / "adapter_model.safetensors"
+    save_file({name.replace("layers", "blocks"): tensor.clone() for name, tensor in load_file(path).items()}, path)
+    with pytest.raises(EditMarkError, match="lack 2 of the model's weights"):
+        verify_from_hub(folder, marked.key)
