@@ -11,6 +11,12 @@ REPLIERS = {
     "first five": lambda q, rng: list(range(q.low, q.low + 5)),
     "echoing": lambda q, rng: f"{q.prompt} {q.low}, {q.high}, {q.low - 1}, {q.high + 1}, 5",
     "repeating": lambda q, rng: [rng.randint(q.low, q.high)] * 5,
+    "four drafts": lambda q, rng: "\nOr: ".join(str(rng.sample(range(q.low, q.high + 1), 5)) for _ in range(4)),
+    # An examiner who knows the key, and passes on only the numbers that stand in their place.
+    "misses withheld": lambda q, rng: [
+        number if number == right else 0
+        for number, right in zip(rng.sample(range(q.low, q.high + 1), 5), q.answer, strict=True)
+    ],
 }
 LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)
 

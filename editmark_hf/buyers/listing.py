@@ -92,6 +92,7 @@ def read_names(
     A line under which a copy was `issued` is a name whatever it looks like, so that the copy keeps tracing.
     """
     text = read_text(path, "buyers file", encoding).rstrip("\x1a")
+    text = re.sub(r"^```\w*[ \t]*$", "", text, flags=re.M)  # A code fence.
     table = column or Path(path).suffix.lower() in (".csv", ".tsv")
     try:
         names = [name.strip(PADDING) for name in (_table(text, path, column) if table else _lines(text, path, issued))]

@@ -19,21 +19,17 @@ _HARMLESS = re.compile(
 
 def _beside_a_weight(model: Any, name: str) -> bool:
     """Whether it is in a block, or in a module with weights of its own. A head of another kind is neither."""
-    parts = name.split(".")
+    parts, settings = name.split("."), vars(model.config.get_text_config())
     module = model if hasattr(model, parts[0]) else model.base_model
     for part in parts:
         inner = dict(module.named_children()).get(part)
         if isinstance(module, nn.ModuleList):  # Blocks past the last may be a draft head's.
-            drafts = any(
-                re.search("nextn|mtp", key) and value for key, value in vars(model.config.get_text_config()).items()
-            )
-            return inner is not None or not drafts
+            return inner is not None or not any(settings[key] for key in settings if re.search("nextn|mtp", key))
         if inner is None:
             break
         module = inner
-    return next(module.parameters(recurse=False), None) is not None or (
-        module is model.base_model and any(map(str.isdecimal, parts))
-    )
+    stray_block = module is model.base_model and any(map(str.isdecimal, parts))
+    return stray_block or any(True for _ in module.parameters(recurse=False))
 
 
 def missing(names: Iterable[str]) -> str | None:

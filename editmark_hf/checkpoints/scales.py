@@ -67,9 +67,8 @@ def _spread(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
 def write_plain(stored: Mapping[str, Tensor], config: Any, into: Path) -> None:
     """Write the checkpoint with its scales multiplied in, a shard at a time, and make `config` say so."""
     scale_of = {name: scale for name in stored if (scale := _scale_of(name, stored))}
-    if (scale_of or _declared(config)) and (
-        bare := [n for n, t in stored.items() if _is_float8(t) and n.endswith("weight") and n not in scale_of]
-    ):
+    bare = [name for name in stored if name.endswith("weight") and _is_float8(stored[name]) and name not in scale_of]
+    if bare and (scale_of or _declared(config)):  # With neither, the weights were simply cast.
         raise EditMarkError(f"The checkpoint has no scale for {len(bare)} of its FP8 weights. Fetch it again.")
     zeros = {name: f"{name}_zero_point" for name in scale_of if f"{name}_zero_point" in stored}
     used, block = {*scale_of.values(), *zeros.values()}, _declared(config).get("weight_block_size")

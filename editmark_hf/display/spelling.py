@@ -40,11 +40,11 @@ def _look_alikes(name: str) -> set[int]:
 
 
 def needless(name: str) -> list[str]:
-    """Those that the name's own script has no need of."""
+    """Those that the name's own script has no need of. A spreadsheet's cell may hold a line break or a tab."""
     if name.isascii() and name.isprintable():
         return []
     unseen = {match.start() for match in _UNSEEN.finditer(name)} - {m.start() for m in _NEEDED.finditer(name)}
-    return [name[at] for at in sorted(unseen | _look_alikes(name))]
+    return [name[at] for at in sorted(unseen | _look_alikes(name)) if name[at] not in "\t\n\r"]
 
 
 def _code(char: str) -> str:
@@ -56,14 +56,15 @@ def described(char: str) -> str:
 
 
 def shown(name: str) -> str:
-    """With each such character as its code, needed or not."""
+    """With each such character as its code. A name that needs them is also given as it is written."""
     if name.isascii() and name.isprintable():
         return name
     alike = _look_alikes(name)
-    return "".join(
+    spelled = "".join(
         f"<{_code(char)}>" if at in alike or _UNSEEN.match(char) or (char.isspace() and char != " ") else char
         for at, char in enumerate(name)
     )
+    return f"{name} ({spelled})" if _NEEDED.search(name) and not needless(name) and "\n" not in name else spelled
 
 
 def beyond_ascii(name: str) -> list[str]:

@@ -10,7 +10,7 @@ from ..scheme.generator import Question
 from . import lists, thoughts
 from .interface import Reply, Suspect, Uncertain
 
-STILL_THINKING = "The model was still thinking when its reply ended. Let it write a longer reply."
+_STILL_THINKING = "The model was still thinking when its reply ended. Let it write a longer reply."
 
 Numbers = tuple[int, ...]
 
@@ -41,12 +41,15 @@ def _read(question: Question, reply: Reply) -> Heard:
     if isinstance(reply, str):
         reply = Uncertain((reply,))
     texts = [thoughts.shortened(text) for text in reply.texts]
-    if not reply.doubt and unfinished(question, texts[0]):
-        return Heard(error=STILL_THINKING)
+    doubt = reply.doubt
+    if not doubt and unfinished(question, texts[0]):
+        if not thoughts.announced(texts[0]):
+            return Heard(error=_STILL_THINKING)
+        doubt = _STILL_THINKING
     first = lists.values(lists.likeliest(question, texts[0]))
     found = dict.fromkeys(lists.values(numbers) for text in texts for numbers in lists.find(question, text))
     others = [numbers for numbers in found if numbers != first][: lists.MAX_LISTS - 1]
-    return Heard(tuple(texts), first, tuple(others), doubt=reply.doubt)
+    return Heard(tuple(texts), first, tuple(others), doubt=doubt)
 
 
 def _merge(question: Question, samples: Sequence[Heard]) -> Heard:

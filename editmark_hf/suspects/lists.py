@@ -119,7 +119,7 @@ def holds_answer(question: Question, text: str) -> bool:
 
 
 def opens_with_answer(question: Question, reply: str) -> bool:
-    """Whether a whole list comes first, as a marked model's does, and something that ends it."""
+    """Whether a whole list comes first, as a marked model's does."""
     found = likeliest(question, reply)
     lead = thoughts.answer(reply[: found[0].start]).strip() if found else ""
-    return len(found) == question.count and len(lead) <= _OPENING_CHARS and found[-1].end < len(reply)
+    return len(found) == question.count and len(lead) <= _OPENING_CHARS

@@ -91,7 +91,7 @@ class ModelSuspect(Suspect):
             if thoughts.is_thinking(reply):
                 thought[row] = len(tokens)
                 return False
-            listed = "\n" in reply[-8:] and lists.opens_with_answer(questions[row], reply)
+            listed = "\n" in reply[-8:] and lists.opens_with_answer(questions[row], reply.rpartition("\n")[0])
             return listed or len(tokens) >= room + thought.get(row, 0)
 
         rows = [prompts.encode(tokenizer, prompt, context) for prompt in texts]

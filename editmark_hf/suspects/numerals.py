@@ -11,6 +11,7 @@ from unicode_rbnf import RbnfEngine
 # Keycaps, and characters of no width, may stand between one number's digits.
 _DIGITS = re.compile(r"\d(?:[\ufe0f\u20e3\u200b-\u200d\u2060\u00ad]*\d)*")
 _SPACED = re.compile(r"(?<!\d)(?<!\d[ -])\d(?:[ -]\d){1,4}(?![ -]?\d)")
+_ESCAPE = re.compile(r"\\u[0-9a-f]{4}|%2[0c]|&#\w{1,6};", re.I)
 _ROUND = (17, 18, 19, *range(20, 100, 10), *range(100, 1001, 100))
 _UNSPACED = re.compile(r"[\u0e00-\u109f\u1780-\u17ff\u3040-\ud7af]")  # Scripts that join words: Thai to Hangul.
 _SAME = str.maketrans("零两兩’", "〇二二'", " -‐‑\u00ad\u200b")
@@ -31,6 +32,7 @@ def _value(text: str) -> int:
 
 def in_digits(text: str, low: int, high: int) -> list[Found]:
     """Those in the range, in order. Digits may be set apart, as in "1 8 7", or numbers run together."""
+    text = _ESCAPE.sub(lambda match: ";" * len(match[0]), text)
     found = [Found(_value(match[0]), *match.span()) for match in _SPACED.finditer(text)]
     width = len(str(high))
     for match in _DIGITS.finditer(text):

@@ -8,11 +8,12 @@ import re
 MAX_REPLY_CHARS = 50_000
 
 _WORD = r"(?:\w{1,12}[:_])?(?:think(?:ing)?|thoughts?|reason(?:ing)?|analysis|scratchpad|inner_monologue)"
+_IN_WORDS = r"\A\s{0,4}(?:Thinking\.\.\.\r?\n|Here is my thought process:|Here are my reasoning steps:)"
 _CLOSERS = (
     rf"[<◁]\|?/{_WORD}\|?[>▷]",
     r"\[/THINK\]|\[BEGIN FINAL RESPONSE\]",
     r"<\|(?:end_of_thought|END_THINKING|inner_suffix)\|>|<channel\|>|<unused95>",
-    r"<\|channel\|>\s?final[^\n]{0,40}?<\|message\|>|assistantfinal",
+    r"<\|channel\|>\s?final[^\n]{0,40}?<\|message\|>|<\|end\|><\|start\|>assistant|assistantfinal",
     r"\.\.\.done thinking\.|Here is my response:",
 )
 _OPENERS = (
@@ -20,7 +21,7 @@ _OPENERS = (
     r"\[THINK\]",
     r"<\|inner_prefix\|>|<\|channel>thought|<unused94>",
     r"<\|channel\|>\s?analysis(?:<\|message\|>)?",
-    r"\A\s{0,4}(?:Thinking\.\.\.\r?\n|Here is my thought process:|Here are my reasoning steps:)",
+    _IN_WORDS,
     r"\A(?-i:analysis(?=[A-Z]))",
 )
 _TAG = re.compile(f"(?P<closer>{'|'.join(_CLOSERS)})|{'|'.join(_OPENERS)}", re.I)
@@ -41,6 +42,11 @@ def answer(reply: str) -> str:
 def is_thinking(reply: str) -> bool:
     """Whether the reply stops inside a thought."""
     return answer_span(reply)[1] < len(reply)
+
+
+def announced(reply: str) -> bool:
+    """Whether words open its thought, and no tag. A chat window may show the same words, and no end to match."""
+    return bool(re.match(_IN_WORDS, reply, re.I))
 
 
 def left_open(prompt: str) -> str:

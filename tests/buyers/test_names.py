@@ -17,6 +17,7 @@ NAMES = ["Acme, Inc.", "株式会社", "Zoë O'Neil"]
         (".txt", "Company\tSeats\nAcme, Inc.\t4\n株式会社\t5\nZoë O'Neil\t6\n"),
         (".txt", "| Buyer | Seats |\n|---|--:|\n| Acme, Inc. | 4 |\n| 株式会社 | 5 |\n| Zoë O'Neil | 6 |\n"),
         (".csv", '"Acme, Inc."\n株式会社\nZoë O\'Neil\n'),
+        (".csv", '```csv\nName\n"Acme, Inc."\n株式会社\nZoë O\'Neil\n```\n'),
         (".csv", 'Name\n"Acme, Inc."\n株式会社\nZoë O\'Neil\n'),
         (".csv", 'id,Buyer,email\n1,"Acme, Inc.",a@x\n,,\n2,株式会社,b@x\n3, Zoë O\'Neil ,c@x\n'),
         (".csv", "sep=;\nBuyers;\nid;customer_name\n1;Acme, Inc.\n2;株式会社\n3;Zoë O'Neil\n"),
@@ -84,7 +85,7 @@ def test_a_first_name_is_no_header(tmp_path, first):
 @pytest.mark.parametrize(
     "name",
     [
-        *(f"Glo{char}bex" for char in "\u200c\u200d\u200b\u2060\u034f\ufe0f\u202e\u3164\u2800\U000e0041\t\n"),
+        *(f"Glo{char}bex" for char in "\u200c\u200d\u200b\u2060\u034f\ufe0f\u202e\u3164\u2800\U000e0041\x1b"),
         *("Glоbex", "Glοbex", "ɡlobex", "Асе Ltd", "Сбеpбанк", "Globex\u200d", "ب\u200c\u200cب"),
     ],
 )
@@ -110,6 +111,7 @@ def test_a_new_name_holds_nothing_unseen_and_an_issued_one_stays(key, home, name
         "Яndex",
         "μTorrent",
         "Işık",
+        "Acme\nEurope",
         "Ｘ社",
         "👩\u200d💻 Co",
         "Acme\u00a0Corp",
@@ -117,3 +119,7 @@ def test_a_new_name_holds_nothing_unseen_and_an_issued_one_stays(key, home, name
 )
 def test_a_name_that_needs_its_characters_is_taken(name):
     assert spelling.needless(name) == []
+
+
+def test_a_joiner_is_shown_even_where_it_is_needed():
+    assert spelling.shown("क्\u200cष") == "क्\u200cष (क्<U+200C>ष)"

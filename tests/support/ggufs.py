@@ -1,4 +1,4 @@
-"""A tiny Llama as a GGUF, whole or in parts, as llama.cpp lays it out."""
+"""A Llama as a GGUF, whole or in parts, as llama.cpp lays it out."""
 
 import json
 
@@ -17,20 +17,25 @@ def write(model, tokenizer, path, per_part=0, extra=None):
     writer.add_head_count(config.num_attention_heads)
     writer.add_head_count_kv(config.num_key_value_heads)
     writer.add_layer_norm_rms_eps(config.rms_norm_eps)
+    writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
     writer.add_rope_dimension_count(config.head_dim)
     writer.add_vocab_size(config.vocab_size)
     writer.add_tokenizer_model("gpt2")
-    tokens = sorted(core["vocab"], key=core["vocab"].get)
-    writer.add_token_list(tokens)
-    writer.add_token_types([3 if index < 3 else 1 for index in range(len(tokens))])
+    writer.add_tokenizer_pre("smollm")
+    ids, added = range(config.vocab_size), tokenizer.added_tokens_decoder
+    writer.add_token_list(tokenizer.convert_ids_to_tokens(list(ids)))
+    writer.add_token_types([gguf.TokenType.CONTROL if i in added else gguf.TokenType.NORMAL for i in ids])
     writer.add_token_merges([" ".join(pair) for pair in core["merges"]])
-    writer.add_bos_token_id(0)
-    writer.add_eos_token_id(1)
-    writer.add_add_bos_token(True)
+    writer.add_bos_token_id(tokenizer.bos_token_id)
+    writer.add_eos_token_id(tokenizer.eos_token_id)
+    writer.add_add_bos_token(tokenizer("a").input_ids[0] == tokenizer.bos_token_id)
+    if tokenizer.chat_template:
+        writer.add_chat_template(tokenizer.chat_template)
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
-    for name, tensor in model.state_dict().items():
+    for name, parameter in model.named_parameters():
+        tensor = parameter.detach().float().cpu()
         if "q_proj" in name or "k_proj" in name:  # llama.cpp interleaves each head's two halves.
-            tensor = tensor.reshape(config.num_attention_heads, 2, -1, tensor.shape[1]).swapaxes(1, 2).flatten(0, 2)
+            tensor = tensor.unflatten(0, (-1, 2, config.head_dim // 2)).swapaxes(1, 2).flatten(0, 2)
         writer.add_tensor(names.get_name(name, try_suffixes=(".weight",)), tensor.contiguous().numpy())
     for name, values in (extra or {}).items():
         writer.add_tensor(name, values.numpy())

@@ -16,6 +16,7 @@ TAGS = [
     ("<|inner_prefix|>", "<|inner_suffix|>"),
     ("<|channel>thought\n", "<channel|>"),
     ("<|channel|>analysis<|message|>", "<|end|><|start|>assistant<|channel|>final <|constrain|>json<|message|>"),
+    ("<|channel|>analysis<|message|>", "<|end|><|start|>assistant<|message|>"),
     ("analysis", "assistantfinal"),
     ("Thinking...\n", "\n...done thinking.\n"),
     ("Here is my thought process:", "Here is my response:"),
@@ -48,3 +49,8 @@ def test_a_local_model_that_never_closes_its_thought_isnt_cleared(key, opening):
     tokenizer.chat_template = tiny.TEMPLATE + opening
     with pytest.raises(EditMarkError, match="never closed its thought"):
         verify_model(tiny.model(max_position_embeddings=160), tokenizer, key)
+
+
+def test_a_chat_windows_notice_doesnt_hide_the_answer(key):
+    right = oracle(key.questions())
+    assert verify(lambda prompt: "Thinking...\n\n" + right(prompt), key).message == b"acme"

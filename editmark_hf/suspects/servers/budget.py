@@ -57,8 +57,7 @@ def _reply(said: Completion, question: Question, chat: bool, remedy: str) -> Rep
     if said.failure:
         doubt = said.failure
     elif not _thinking(said, question):
-        rambles = not chat or (lists.holds_answer(question, thoughts.answer(text)) and remedy == _RAISE)
-        if rambles or not _more_to_say(said, question):
+        if not chat or not _more_to_say(said, question):  # Raw text is answered at once, or runs on for ever.
             return shown
         doubt = f"The reply was cut before its end. {remedy}"
     elif not said.cut and lists.holds_answer(question, shown):  # The answer is filed as a thought.

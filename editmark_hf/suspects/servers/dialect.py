@@ -35,9 +35,9 @@ class Dialect(ABC):
         """Those that it needs beside `Authorization`."""
         return {}
 
-    def falls_short(self, response: str) -> bool:
-        """Whether this server is known to ignore some of the settings, so that another dialect would be better."""
-        return False
+    def better(self, response: str) -> str | None:
+        """The route to prefer, if this response comes from a server that is known to ignore some of the settings."""
+        return None
 
     @abstractmethod
     def settings(self, limit: int, dropped: Collection[str]) -> Fields:

@@ -16,7 +16,7 @@ from .asking import side_by_side
 from .budget import whole_reply
 from .dialect import Fields
 from .options import MAX_MODELS, REPLY_TOKENS, ServerOptions
-from .route import NoRouteError, Route, UnfitError
+from .route import NoModelError, NoRouteError, NoWriterError, Route
 from .routes import ROUTES, WAYS
 from .transport import Response, Server, parse_url
 
@@ -75,38 +75,35 @@ class EndpointSuspect(Suspect):
         return list(self._plan)
 
     def like(self, way: str) -> Sequence[str]:
-        return [
-            way,
-            *(other for other, (_, names) in self._plan.items() if other != way and names == self._plan[way][1]),
-        ]
+        alike = [other for other, (_, names) in self._plan.items() if names == self._plan[way][1]]
+        return sorted(alike, key=lambda other: other != way)
+
+    def _greeted(self, model: str | None, name: str) -> Route | None:
+        dialect, headers = ROUTES[name], ROUTES[name].headers(self._server.api_key)
+        for path in dialect.paths(self._bases):
+            route = Route(self._send, name, dialect, path, model, headers, self._options.retries)
+            try:
+                route.greet()
+                return route
+            except NoRouteError as error:
+                self._refusals[model].append(error)
+        return None
 
     def _find(self, model: str | None, names: Sequence[str]) -> Route | None:
-        found = None
         for name in names:
-            dialect, headers = ROUTES[name], ROUTES[name].headers(self._server.api_key)
-            if found and not name.startswith("ollama"):
-                continue
-            for path in dialect.paths(self._bases):
-                route = Route(self._send, name, dialect, path, model, headers, self._options.retries)
-                try:
-                    route.greet()
-                except NoRouteError as error:
-                    self._refusals[model].append(error)
-                    continue
-                if not route.falls_short:
-                    return route
-                found = route
-                break
-        return found
+            if route := self._greeted(model, name):
+                better = route.better and route.better in names and self._greeted(model, route.better)
+                return better or route
+        return None
 
-    def _all_listed_were_reached(self) -> bool:
+    def _answers_by_name(self) -> bool:
         return len(self._listed.roots) <= MAX_MODELS and any(route.model for route in self._routes.values())
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
         model, names = self._plan[way]
         if self._down:
             return [self._down] * len(questions)
-        if model is None and self._all_listed_were_reached():  # The default is one of them.
+        if model is None and self._answers_by_name():  # The default is one of them.
             return None
         try:
             route = self._routes.get(way) or self._find(model, names)
@@ -138,9 +135,9 @@ class EndpointSuspect(Suspect):
     def _unheard(self, model: str | None) -> str | None:
         routes = [route for route in self._routes.values() if route.model == model]
         refusals = self._refusals[model]
-        if not routes or (model and not any(route.dialect.names_model for route in routes)):
-            if routes and not any(refusal.rank == 2 for refusal in refusals):
-                return None
+        # A route that takes no name can't stand in for one that refused this name.
+        unnamed = model and not any(route.dialect.names_model for route in routes)
+        if not routes or (unnamed and any(isinstance(refusal, NoModelError) for refusal in refusals)):
             listed = some(list(self._listed.roots), 10)[:400]
             return f"{max(refusals, key=lambda refusal: refusal.rank)}" + f" It lists: {listed}." * bool(listed)
         for route in routes:
@@ -154,7 +151,7 @@ class EndpointSuspect(Suspect):
         if (count := len(self._listed.roots)) > MAX_MODELS:
             return f"It lists {count:,} models, and only {MAX_MODELS} are asked. Name the suspect with `model`."
         for model in filter(None, self._models):
-            unfit = not catalogue.may_write(model) or any(isinstance(r, UnfitError) for r in self._refusals[model])
+            unfit = not catalogue.may_write(model) or any(isinstance(r, NoWriterError) for r in self._refusals[model])
             reached = any(route.model == model for route in self._routes.values())
             if (reached or not unfit) and (cause := self._unheard(model)):
                 return f"Its model {some([model])} wasn't heard. {cause} To judge one model, name it with `model`."

@@ -17,9 +17,9 @@ class Completions(Dialect):
     expendable = (tuple(_UNOFFICIAL), ("frequency_penalty",))
     path = "/completions"
 
-    def falls_short(self, response: str) -> bool:
+    def better(self, response: str) -> str | None:
         """Ollama's OpenAI routes can't lift a Modelfile's repeat penalty, nor leave out its template."""
-        return '"fp_ollama"' in response
+        return ("ollama" if self.chat else "ollama-raw") if '"fp_ollama"' in response else None
 
     def settings(self, limit: int, dropped: Collection[str]) -> Fields:
         length = "max_completion_tokens" if "max_tokens" in dropped else "max_tokens"

@@ -18,6 +18,7 @@ _GREETING_TOKENS = 16
 _REJECTED = (400, 406, 413, 422)
 _ABSENT = (200, 404, 405, 415, 501, *_REJECTED)
 _UNFIT = re.compile(r"chat.?template|(not|only|is) a chat model|not support|embedding", re.I)
+_NO_WRITER = re.compile(r"embedding|not support (chat|generat|complet)", re.I)
 _NO_ENDPOINT = re.compile(r"(unexpected|unknown|invalid|no such) (endpoint|route|path|url)|not.found", re.I)
 _SPENT = re.compile(r"output limit was reached", re.I)  # OpenAI's HTTP 400 for reasoning that used up the budget.
 
@@ -28,8 +29,8 @@ class NoRouteError(EditMarkError):
     rank = 0
 
 
-class UnfitError(NoRouteError):
-    """The model isn't of a kind that this route can ask."""
+class NoWriterError(NoRouteError):
+    """The model is of a kind that writes no text."""
 
 
 class NoAccessError(NoRouteError):
@@ -57,7 +58,7 @@ class Route:
     model: str | None
     headers: dict[str, str]
     retries: int
-    falls_short: bool = False
+    better: str | None = None
     answered_by: str | None = None
     _dropped: set[str] = field(default_factory=set)
     _stream: bool = False
@@ -110,7 +111,7 @@ class Route:
         while True:
             response, said = self._request("Hello", _GREETING_TOKENS)
             if said and (not said.error or said.failure == completion.FILTERED):
-                self.falls_short, self.answered_by = self.dialect.falls_short(response.text), said.model
+                self.better, self.answered_by = self.dialect.better(response.text), said.model
                 return
             if not self._give_way(response):
                 break
@@ -140,7 +141,8 @@ class Route:
         if status not in _ABSENT:
             return EditMarkError(f"The server answered with HTTP {status}. Check the server, and try again.")
         if response.json() and _UNFIT.search(response.text):
-            return UnfitError(f"The server can't make this model write text (HTTP {status}). Check `model`.")
+            kind = NoWriterError if _NO_WRITER.search(response.text) else NoRouteError
+            return kind(f"The server can't make this model write text (HTTP {status}). Check `model`.")
         if response.json() and re.search(r"\bmodel\b", response.text, re.I) and status in (400, 404, 422):
             if self.model:
                 return NoModelError(f"The server doesn't serve this model's name (HTTP {status}). Check `model`.")

@@ -170,6 +170,7 @@ def test_a_routes_own_url(key, kind, path, way):
         (choice("<think>Hmm", "stop"), "still thinking"),
         (choice(None, "length", reasoning="20, 30, 40"), "still thinking"),
         (choice("Sure! Here are five numbers betw", "length"), "cut before its end"),
+        (choice("Okay, the user wants five. Maybe 120, 130, 140, 150, 160, or", "length"), "cut before its end"),
         (choice("", "content_filter"), "content filter"),
         (choice("I can't share that.", "content_filter"), "content filter"),
         ((200, {"choices": [{"finish_reason": "content_filter"}]}), "content filter"),
@@ -242,7 +243,9 @@ def test_each_listed_model_is_asked_and_paid_for(key):
         assert not verify_endpoint(server.url, key).detected
 
 
-@pytest.mark.parametrize("failure", [(403, {}), (500, {}), (404, {"error": "No such model"})])
+@pytest.mark.parametrize(
+    "failure", [(403, {}), (500, {}), (404, {"error": "No such model"}), (400, {"error": "Not supported on your plan"})]
+)
 def test_a_listed_model_that_cant_be_asked_isnt_cleared(key, failure):
     with (
         serve(several({"base": guesser(key), "stolen": failure})) as server,
