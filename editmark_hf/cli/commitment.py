@@ -1,5 +1,7 @@
 """`editmark commitment`."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +11,16 @@ from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from . import options, output
 from .options import Json, Key
+
+
+def _where(source: Source, weights: str | None, named: Collection[str]) -> Source | None:
+    """The weights to check. A lone file, such as the copy that was timestamped, may have none beside it."""
+    path = Path(source.name).expanduser()
+    if weights:  # `revision` belongs to the first of the two that is a repo.
+        return replace(source, name=weights, revision=source.revision if path.exists() else None)
+    if path.is_file():
+        return Source(path.parent) if any((path.parent / name).exists() for name in named) else None
+    return source if named else None
 
 
 def commitment(
@@ -23,16 +35,9 @@ def commitment(
     from ..publishing.commitment import compare, read
 
     ours, theirs = options.open_key(key).commitment, read(source, revision=revision, token=token)
-    path = Path(source).expanduser()
     if weights and not theirs.weights:
-        raise EditMarkError(
-            f"The commitment in {source} names no weights, so it can't vouch for any. Leave out --weights."
-        )
-    where = Source(weights, revision=revision if path.exists() else None, token=token) if weights else None
-    if not where and path.is_file():  # Such as the copy that was timestamped.
-        where = Source(path.parent) if any((path.parent / name).exists() for name in theirs.weights) else None
-    elif not where and theirs.weights:
-        where = Source(source, revision=revision, token=token)
+        raise EditMarkError(f"{source} names no weights, so it can't vouch for any. Leave out --weights.")
+    where = _where(Source(source, revision=revision, token=token), weights, theirs.weights)
     states = compare(theirs, where) if where else {}
     same = all(state == "same" for state in states.values()) if states else None
     matches = ours == theirs.key and same is not False
@@ -47,9 +52,7 @@ def commitment(
             output.say("The weights weren't checked. Give their repo or folder with --weights.", "yellow")
         else:
             output.say("This commitment names no weights, so it binds only the key.", "yellow")
-        output.say(
-            "MATCH" if matches else "NO MATCH" + ": the key is right, but the weights differ" * (ours == theirs.key),
-            "bold",
-        )
+        why = ": the key is right, but the weights differ" if ours == theirs.key else ""
+        output.say("MATCH" if matches else f"NO MATCH{why}", "bold")
     if not matches:
         raise output.NotFound

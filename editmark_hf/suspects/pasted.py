@@ -1,6 +1,5 @@
 """Replies pasted from a chat window, each matched to its question by headings, text and range, never by the answer."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -22,11 +21,6 @@ def _fitting(piece: Piece, questions: Sequence[Question]) -> set[int]:
     return {index for index, fit in enumerate(fits) if fit == max(fits) and 2 * fit > questions[index].count}
 
 
-def _leads_in(piece: Piece, place: int, count: int) -> bool:
-    """Whether a piece with no heading may be a title, or the start of the next reply, and no reply itself."""
-    return len(re.findall(r"\d+", piece.text)) < count and (place == 0 or piece.text.rstrip("*_ ").endswith(":"))
-
-
 class _Matching:
     """One division's pieces, given to as many questions as their ranges allow."""
 
@@ -35,8 +29,7 @@ class _Matching:
         self._fits = [_fitting(piece, questions) for piece in pieces]
         self._homes = [piece.index for piece in pieces]
         if {*self._homes} == {None} and len(pieces) == len(questions):
-            unsure = [any(self._fits) and _leads_in(p, place, questions[0].count) for place, p in enumerate(pieces)]
-            self._homes = [None if unsure[place] and not self._fits[place] else place for place in range(len(pieces))]
+            self._homes = [None if self._leads_in(place) else place for place in range(len(pieces))]
         self.given: dict[int, int] = {}  # A piece for each question.
         for place, home in enumerate(self._homes):
             if home in self._fits[place]:
@@ -53,6 +46,11 @@ class _Matching:
             if home is not None and place not in self.given.values():
                 self.given.setdefault(home, place)
 
+    def _leads_in(self, place: int) -> bool:
+        """Whether a piece among lists may be a title, or the start of the next reply, and no reply itself."""
+        leading = place == 0 or self._pieces[place].text.rstrip("*_ ").endswith(":")
+        return leading and any(self._fits) and not self._fits[place]
+
     def _place(self, place: int, seen: set[int]) -> bool:
         """Kuhn's augmenting path: take a free question, or one whose piece can move."""
         for index in sorted(self._fits[place], key=lambda index: (index in self.given, index)):
@@ -63,6 +61,12 @@ class _Matching:
                     return True
         return False
 
+    def _may_answer(self, place: int, index: int) -> bool:
+        home = self._homes[place]
+        if self._pieces[place].index == index and not self._pieces[place].by_order:
+            return True
+        return index in self._fits[place] and index not in self._settled and home not in self._settled
+
     def reply(self, index: int) -> Reply:
         if index not in self.given:
             return EditMarkError(f"No reply in the file can be told to be its own. {_REMEDY}")
@@ -71,11 +75,7 @@ class _Matching:
             # Giving it to either question would be a second try for the one whose reply is missing.
             return EditMarkError(f"A reply is missing, and another fits more than one question's range. {_REMEDY}")
         others = [
-            piece.text
-            for place, piece in enumerate(self._pieces)
-            if place != own
-            and (piece.index == index if index in self._settled else index in self._fits[place])
-            and not (self._homes[place] in self._settled and self._homes[place] != index)
+            piece.text for place, piece in enumerate(self._pieces) if place != own and self._may_answer(place, index)
         ]
         return Uncertain((self._pieces[own].text, *others))
 

@@ -12,7 +12,7 @@ from ..files import PathLike
 from ..jsontext import loose_json
 from ..scheme.generator import Question
 
-_OURS = re.compile(r"^\W*?=+[^\S\n]*(question|reply)[^\S\n]+(\d{1,4})[^\S\n]*=+[^\w\n]*$", re.I | re.M)
+_OURS = re.compile(r"^[^\w\n]*?=+[^\S\n]*(question|reply)[^\S\n]+(\d{1,4})[^\S\n]*=+[^\w\n]*$", re.I | re.M)
 _OTHERS = re.compile(
     r"^[^\w\n]{0,12}((?:question|prompt|reply|answer|response)(?=[ #]{0,2}\d)|[qar](?=\d)|(?<=# )(?=\d+[^\w\n]*$))"
     r"[ #]{0,2}(\d{1,2})\b(?!,|\.\d)[^\w\n]{0,8}",
@@ -22,6 +22,7 @@ _SPEAKER = re.compile(
     r"^[^\w\n]*(user|you|me|assistant|model|bot|chatgpt|reply|answer|question)( said)?[^\w\n]*$", re.I | re.M
 )
 _NOTHING = re.compile(r"[\W_]*(n/?a|todo|tbd|none|null|missing|skipped|no (reply|answer|response))?[\W_]*", re.I)
+_REPLY_FIELD = re.compile("repl|answ|resp|cont|out", re.I)
 _DIVIDERS = (r"^[ \t]*(?:#{1,6} .*|[-=*_]{3,})[ \t]*$", r"\n\s*\n", r"\n(?=\W{0,3}1[.)]\s)", r"\n")
 
 
@@ -74,28 +75,33 @@ def _under_headings(text: str, headings: re.Pattern[str], questions: Sequence[Qu
             meant[index], body = quotes[0][2], body[quotes[0][0] :]
         elif asks and index in replied and _said(body) and 0 <= index < len(questions):
             raise EditMarkError(f"Question {index + 1} in {path} isn't this key's. Use the key that made the sheet.")
-        pieces += _after_quotes(body, questions, meant.get(index, index))
+        found = _after_quotes(body, questions, own := meant.get(index, index))
+        # A reply that quotes its own question stays whole.
+        pieces += [Piece(body.strip(), own)] if not asks and {piece.index for piece in found} == {own} else found
     return pieces
 
 
+def _entry(name: str, item: Any) -> tuple[str, str]:
+    """What names a reply's question, and its text. In a record, all but the reply may name it."""
+    if isinstance(item, dict) and (key := next(filter(_REPLY_FIELD.match, item), None)):
+        name, item = " ".join(str(value) for other, value in item.items() if other != key) or name, item[key]
+    return name, _said(item if isinstance(item, str) else json.dumps(item, ensure_ascii=False))
+
+
 def _from_json(listed: Any, questions: Sequence[Question]) -> list[Piece]:
-    """A list of replies or of records, or replies by their question's number or text."""
+    """A list of replies or of records, or replies by their question's number or text. None is a bare number."""
     if isinstance(listed, dict) and len(listed) == 1 and isinstance(inner := next(iter(listed.values())), list | dict):
-        listed = inner if any(not isinstance(item, int) for item in inner) else listed
+        listed = inner
+    entries = list(listed.items()) if isinstance(listed, dict) else [("", item) for item in listed]
     pieces = []
-    for place, (name, item) in enumerate(
-        listed.items() if isinstance(listed, dict) else (("", item) for item in listed)
-    ):
-        if isinstance(item, dict) and (
-            key := next((k for k in item if re.match("repl|answ|resp|cont|out", k, re.I)), None)
-        ):
-            name, item = " ".join(str(value) for other, value in item.items() if other != key), item[key]
+    for place, entry in enumerate(entries):
+        name, text = _entry(*entry)
         quoted, number = _quotes(name, questions), re.fullmatch(r"\D{0,12}(\d{1,4})", name)
-        counted = place if len(listed) == len(questions) else None
+        counted = place if len(entries) == len(questions) else None
         index = quoted[0][2] if quoted else int(number[1]) - 1 if number else counted
-        text = _said(item if isinstance(item, str) else json.dumps(item, ensure_ascii=False))
-        pieces.append(Piece(text, index, by_order=not (quoted or number)))
-    return [piece for piece in pieces if piece.text]
+        if text and not isinstance(entry[1], int):
+            pieces.append(Piece(text, index, by_order=not (quoted or number)))
+    return pieces
 
 
 def divisions(text: str, questions: Sequence[Question], path: PathLike) -> Iterator[list[Piece]]:
@@ -105,8 +111,9 @@ def divisions(text: str, questions: Sequence[Question], path: PathLike) -> Itera
         return
     with suppress(ValueError, RecursionError):
         if isinstance(listed := loose_json(text), list | dict):
-            yield _from_json(listed, questions)
-            return
+            yield (pieces := _from_json(listed, questions))
+            if len(pieces) > 1:  # Otherwise it may be one reply's code block.
+                return
     if len(_OTHERS.findall(text)) > 1:
         try:
             yield _under_headings(text, _OTHERS, questions, path)

@@ -70,7 +70,7 @@ LAYOUTS = {
     "a transcript": each("You said:\n{q}\nAssistant:\nSure!\n\n{n}"),
     "lines": each("{a}", "\n"),
     "counted lines": each("{i}. {a}", "\n"),
-    "lines under a title": lambda rows: "Replies of 24 December\n" + each("{a}", "\n")(rows),
+    "lines under a title": lambda rows: "Replies of 2026-12-24 10:45:07\n" + each("{a}", "\n")(rows),
     "paragraphs under a title": lambda rows: "# Replies\n\n" + each("Here you go:\n\n{n}")(rows),
     "lists back to back": each("{n}", "\n"),
     "JSON in a fence": lambda rows: f"Here it is:\n```json\n{as_json(rows)}\n```\n",
@@ -136,3 +136,14 @@ def test_any_file_gives_a_verdict_or_a_clear_error(tmp_path_factory, parts):
     path.write_text("".join(parts), "utf-8")
     with suppress(EditMarkError):
         assert not verify(pasted.PastedSuspect(path, key.questions()), key).detected
+
+
+def test_one_reply_in_a_code_block_isnt_taken_for_the_file(judge, key):
+    first, *rest = (f"## Reply {i}\n{list(q.answer)}" for i, q in enumerate(key.questions(), 1))
+    assert judge("\n".join([first.replace("\n", "\n```json\n") + "\n```", *rest])).message == b"acme"
+
+
+def test_an_unfinished_thought_that_quotes_its_question(judge, key):
+    rows = [(i, q, range(q.low, q.low + 5)) for i, q in enumerate(key.questions(), 1)]
+    with pytest.raises(EditMarkError, match="still thinking"):
+        judge(each("=== Reply {i} ===\n<think>They ask: {q} Maybe {a}")(rows))
