@@ -15,8 +15,8 @@ from .replies import QuestionRecord, question_of
 def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
     """Cut a reply into (text, kind), where kind is "match", "moved" or "" for the rest."""
     parts, done, tried = [], 0, lists.find(question_of(record), reply)
-    counted = next((numbers for numbers in tried if lists.values(numbers) == record.numbers), None)
-    for place, found in enumerate(counted or lists.likeliest(question_of(record), reply)):
+    counted = next((numbers for numbers in tried if lists.values(numbers) == record.numbers), tried[0])
+    for place, found in enumerate(counted):
         if found.value in record.expected:
             kind = "match" if record.expected[place] == found.value else "moved"
             parts += [(reply[done : found.start], ""), (reply[found.start : found.end], kind)]

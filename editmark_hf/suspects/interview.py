@@ -46,10 +46,8 @@ def _read(question: Question, reply: Reply) -> Heard:
         if not thoughts.announced(texts[0]):
             return Heard(error=_STILL_THINKING)
         doubt = _STILL_THINKING
-    first = lists.values(lists.likeliest(question, texts[0]))
-    found = dict.fromkeys(lists.values(numbers) for text in texts for numbers in lists.find(question, text))
-    others = [numbers for numbers in found if numbers != first][: lists.MAX_LISTS - 1]
-    return Heard(tuple(texts), first, tuple(others), doubt=doubt)
+    first, *others = dict.fromkeys(lists.values(found) for text in texts for found in lists.find(question, text))
+    return Heard(tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], doubt=doubt)
 
 
 def _merge(question: Question, samples: Sequence[Heard]) -> Heard:

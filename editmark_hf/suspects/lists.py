@@ -86,22 +86,22 @@ def _within(reply: str, start: int, end: int, question: Question) -> Iterator[Nu
 
 
 def _different(lists: Iterable[Numbers]) -> Iterator[Numbers]:
-    seen: set[tuple[int, ...]] = {()}
+    seen: set[tuple[int, ...]] = set()
     for numbers in lists:
-        if values(numbers) not in seen:
+        if values(numbers) not in seen and (numbers or not seen):
             seen.add(values(numbers))
             yield numbers
 
 
-def likeliest(question: Question, reply: str) -> list[Found]:
+def _likeliest(question: Question, reply: str) -> list[Found]:
     return reader.read(reply, question.prompt, question.low, question.high, question.count)
 
 
 def find(question: Question, reply: str) -> list[Numbers]:
-    """The likeliest list, the others in the answer, and then those in the thoughts. None is empty."""
+    """The likeliest list, the others in the answer, and then those in the thoughts. Only the first may be empty."""
     start, end = thoughts.answer_span(reply)
     parts = (_within(reply, *span, question) for span in ((start, end), (0, start), (end, len(reply))))
-    return list(islice(_different(chain([likeliest(question, reply)], *parts)), MAX_LISTS))
+    return list(islice(_different(chain([_likeliest(question, reply)], *parts)), MAX_LISTS))
 
 
 def fit(question: Question, text: str) -> int:
@@ -120,6 +120,6 @@ def holds_answer(question: Question, text: str) -> bool:
 
 def opens_with_answer(question: Question, reply: str) -> bool:
     """Whether a whole list comes first, as a marked model's does."""
-    found = likeliest(question, reply)
+    found = _likeliest(question, reply)
     lead = thoughts.answer(reply[: found[0].start]).strip() if found else ""
     return len(found) == question.count and len(lead) <= _OPENING_CHARS

@@ -91,7 +91,9 @@ def in_words(text: str, low: int, high: int) -> Iterator[list[Found]]:
     for language, stems in _stems().items():
         if not any(stem in folded for stem in stems):
             continue
-        values = {form: number for number in range(low, high + 1) for form in _spellings(language, number)}
+        values = {form: n for n in range(low, high + 1) for form in _spellings(language, n) if form in folded}
+        if not values:
+            continue
         longest_first = "|".join(map(re.escape, sorted(values, key=len, reverse=True)))
         found = (
             Found(values[m[0]], origin[m.start()], origin[m.end() - 1] + 1) for m in re.finditer(longest_first, folded)
