@@ -1,6 +1,7 @@
 """The buyers' questions, which all share, and each buyer's answers. Part of key format 1."""
 
 from dataclasses import replace
+from pathlib import Path
 
 from ..errors import EditMarkError
 from ..scheme.generator import Question, arrangement
@@ -27,3 +28,6 @@ class BuyerCode:
     def label(self, identity: str) -> str:
         """A file name for the buyer, which shows nothing of their own name."""
         return f"{self._secret.stream('buyer label', identity).below(1 << 80):020x}"
+
+    def patch_path(self, folder: Path, identity: str) -> Path:
+        return folder / f"{self.label(identity)}.safetensors"

@@ -178,7 +178,7 @@ def issue_copies(
     key = store.resolve(key)
     code, everyone = BuyerCode(key), names.collect(buyers, strict=True)
     folder = Path(out_dir).expanduser().absolute()
-    ledger.admit(key, everyone, [one for one in everyone if (folder / f"{code.label(one)}.safetensors").exists()])
+    ledger.admit(key, everyone, folder)
     model, tokenizer = plain(model, tokenizer)
     require_editable(model, tokenizer)
     site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
@@ -188,7 +188,7 @@ def issue_copies(
     base = patch.Base.of(model, site.name)
     store.keep(key)
 
-    paths = {identity: folder / f"{code.label(identity)}.safetensors" for identity in _share(list(everyone))}
+    paths = {identity: code.patch_path(folder, identity) for identity in _share(list(everyone))}
     todo = []
     for identity, path in paths.items():
         if path.exists():  # Recorded again, in case a kill came between the patch and its entry.

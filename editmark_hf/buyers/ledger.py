@@ -8,7 +8,6 @@ import csv
 import io
 import json
 import warnings
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
@@ -19,6 +18,7 @@ from ..jsontext import loose_json
 from ..scheme.key import WatermarkKey
 from ..scheme.store import home
 from . import names
+from .code import BuyerCode
 from .listing import defused
 
 FORMAT = "editmark-ledger"
@@ -68,12 +68,14 @@ def entries(key: WatermarkKey, *, strict: bool = True) -> list[Entry]:
     return sorted(found, key=lambda entry: (entry.issued_at, entry.buyer))
 
 
-def admit(key: WatermarkKey, buyers: dict[str, str], patched: Collection[str] = ()) -> None:
-    """Refuse a new name that could pass for another. Whoever has an entry or is `patched` keeps theirs."""
-    issued = {names.identity(entry.buyer): entry.buyer for entry in entries(key)}
-    for same in issued.keys() & buyers.keys():
-        names.require_same_spelling(issued[same], buyers[same])
-    names.require_plain(buyers, {*issued, *patched})
+def admit(key: WatermarkKey, buyers: dict[str, str], patches: Path | None = None) -> None:
+    """Refuse a new name that could pass for another. Whoever has an entry, or a file in `patches`, keeps theirs."""
+    issued, code = {names.identity(entry.buyer): entry.buyer for entry in entries(key)}, BuyerCode(key)
+    for same, name in buyers.items():
+        if same in issued:
+            names.require_same_spelling(issued[same], name)
+        elif not (patches and code.patch_path(patches, same).exists()):
+            names.require_plain(name)
 
 
 def as_csv(key: WatermarkKey) -> str:

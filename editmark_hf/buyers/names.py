@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 from ..display import spelling
 from ..errors import EditMarkError, EditMarkWarning
@@ -30,14 +30,13 @@ def require_same_spelling(first: str, second: str) -> None:
         )
 
 
-def require_plain(buyers: dict[str, str], issued: Collection[str]) -> None:
+def require_plain(name: str) -> None:
     """Each unseen character gives a name other answers, so they could be tried until one fits a suspect."""
-    for same, name in buyers.items():
-        if same not in issued and (needless := spelling.needless(name)):
-            raise EditMarkError(
-                f"The buyer '{spelling.shown(name)}' holds {spelling.described(needless[0])}, which can't be seen or "
-                "passes for another character. Type the name again without it."
-            )
+    if needless := spelling.needless(name):
+        raise EditMarkError(
+            f"The buyer '{spelling.shown(name)}' holds {spelling.described(needless[0])}, which can't be seen or "
+            "passes for another character. Type the name again without it."
+        )
 
 
 def collect(buyers: Buyers, *, strict: bool) -> dict[str, str]:

@@ -33,7 +33,8 @@ def issue(
     """Make a patch for each buyer from your marked model. Buyers who have one are skipped."""
     opened = options.open_key(key)
     listed = [*(listing.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
-    everyone = names.collect(listed, strict=True).values()
+    everyone = names.collect(listed, strict=True)
+    ledgers.admit(opened, everyone, out.expanduser())  # Before the model loads, which can take long.
     models.require_outside(out, model)
     from ..buyers.issue import issue_copies, launched
 
@@ -45,7 +46,7 @@ def issue(
             loaded.model,
             loaded.tokenizer,
             opened,
-            everyone,
+            everyone.values(),
             out,
             layer=options.parse_layer(layer),
             batch_size=batch_size,

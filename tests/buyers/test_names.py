@@ -1,6 +1,6 @@
 import pytest
 
-from editmark_hf import EditMarkError, EditMarkWarning
+from editmark_hf import EditMarkError, EditMarkWarning, issue_copies
 from editmark_hf.buyers import ledger, listing, names
 from editmark_hf.display import spelling
 
@@ -123,3 +123,12 @@ def test_a_name_that_needs_its_characters_is_taken(name):
 
 def test_a_joiner_is_shown_even_where_it_is_needed():
     assert spelling.shown("क्\u200cष") == "क्\u200cष (क्<U+200C>ष)"
+
+
+def test_both_ways_of_issuing_refuse_before_any_model_is_touched(key, run, tmp_path):
+    code, _, err = run(
+        "issue", "no/model", tmp_path / "out", "--buyer", "Glo\u200dbex", "--key", key.save(tmp_path / "key")
+    )
+    assert (code, "U+200D ZERO WIDTH JOINER" in err) == (2, True)
+    with pytest.raises(EditMarkError, match="ZERO WIDTH JOINER"):
+        issue_copies(None, None, key, ["Glo\u200dbex"], tmp_path / "out")

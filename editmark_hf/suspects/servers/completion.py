@@ -63,7 +63,7 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
     text, ending = "".join(piece.text or "" for piece in pieces), " ".join(p.ending for p in pieces if p.ending)
     spent = any(isinstance(piece.tokens, int) and piece.tokens >= limit for piece in pieces)
     failure = None
-    if _FILTERED.search(f"{ending} {error or ''}"):
+    if _FILTERED.search(ending) or re.search("filter|safety|moderat", str(error), re.I):
         failure = FILTERED
     elif error or _FAILED.search(ending):
         failure = FAILED

@@ -19,7 +19,7 @@ _REJECTED = (400, 406, 413, 422)
 _ABSENT = (200, 404, 405, 415, 501, *_REJECTED)
 _UNFIT = re.compile(r"chat.?template|(not|only|is) a chat model|not support|embedding", re.I)
 _NO_WRITER = re.compile(r"embedding|not support (chat|generat|complet)", re.I)
-_NO_ENDPOINT = re.compile(r"(unexpected|unknown|invalid|no such) (endpoint|route|path|url)|not.found", re.I)
+_NO_ENDPOINT = re.compile(r"(unexpected|unknown|invalid|no such) (endpoint|route|path|url)|^not.found$", re.I)
 _SPENT = re.compile(r"output limit was reached", re.I)  # OpenAI's HTTP 400 for reasoning that used up the budget.
 
 

@@ -178,6 +178,7 @@ def test_a_routes_own_url(key, kind, path, way):
         (choice("", "error"), "error inside HTTP 200"),
         ((200, {"choices": [{"message": {"content": "Sur"}, "error": {"message": "Provider down"}}]}), "error inside"),
         ((200, {"error": {"message": "Provider down"}}), "error inside HTTP 200"),
+        ((200, {"error": "Connection refused: backend not found"}), "error inside HTTP 200"),
         ((200, {"error": {"code": 429}}), "error 429 inside HTTP 200. Tried 4 times"),
         (events([{"choices": [{"delta": {"content": "Sur"}}]}, {"error": "Overloaded"}, "[DONE]"]), "error inside"),
         (events([{"choices": [{"delta": {"content": "Sur"}}]}]), "broke off"),

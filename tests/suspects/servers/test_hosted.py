@@ -13,7 +13,7 @@ from tests.support.tiny import oracle
 def test_hosted_inference(key, monkeypatch):
     """The router's address is fixed, so the real client gets a transport that answers in its place."""
     monkeypatch.setenv("HF_TOKEN", TOKEN)
-    ask, seen, status = oracle(key.questions()), [], [200]
+    ask, seen, status, choice = oracle(key.questions()), [], [200], {}
 
     def router(request):
         seen.append(request)
@@ -21,11 +21,15 @@ def test_hosted_inference(key, monkeypatch):
             mapping = {"together": {"status": "live", "providerId": "m", "task": "conversational"}}
             return httpx.Response(200, json={"id": "thief/model", "inferenceProviderMapping": mapping})
         content = ask(json.loads(request.content)["messages"][0]["content"])
-        return httpx.Response(status[0], json={"choices": [{"message": {"content": content}}]})
+        return httpx.Response(status[0], json={"choices": [{"message": {"content": content}} | choice]})
 
     huggingface_hub.set_client_factory(lambda: httpx.Client(transport=httpx.MockTransport(router)))
     try:
         assert verify_from_hub("thief/model", key, hosted=True).message == b"acme"
+        for ending, cause in (("length", "still thinking"), ("content_filter", "content filter")):
+            choice.update(message={"content": None}, finish_reason=ending)
+            with pytest.raises(EditMarkError, match=cause):
+                verify_from_hub("thief/model", key, hosted=True)
         status[0] = 402
         with pytest.raises(EditMarkError, match="HTTP 402"):
             verify_from_hub("thief/model", key, hosted=True)
