@@ -58,8 +58,11 @@ def _spread(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
     sizes = [None] * (weight.ndim - 2) + list(block or (None, None))
     for axis, (have, want, size) in enumerate(zip(scale.shape, weight.shape, sizes, strict=True)):
         if have not in (1, want):
-            if not size or math.ceil(want / size) != have:  # The last block may be short, and its size a power of two.
-                size = want // have if want % have == 0 else 2 ** math.ceil(math.log2(want / have))
+            # The last block may be short. A size that the config doesn't give is nearly always a power of two.
+            likely = (size or 0, 2 ** math.ceil(math.log2(want / have)), want // have * (want % have == 0))
+            size = next((size for size in likely if size and math.ceil(want / size) == have), None)
+            if size is None:
+                raise EditMarkError("The checkpoint's scales don't fit its weights. Serve it, and verify the server.")
             scale = scale.repeat_interleave(size, axis).narrow(axis, 0, want)
     return scale
 

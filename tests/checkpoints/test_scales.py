@@ -7,16 +7,17 @@ from safetensors.torch import load_file, save_file
 
 from editmark_hf import EditMarkError, verify_from_hub
 from editmark_hf.checkpoints.loading import load
+from editmark_hf.checkpoints.scales import _spread
 from editmark_hf.checkpoints.source import Source
 from tests.support import tiny, towers
 
-E4M3 = torch.float8_e4m3fn
+E4M3, ALL = torch.float8_e4m3fn, 1 << 20
 # The scale's name, the block that one scale covers, the weights' type, and what the config declares.
 FORMS = {
-    "ModelOpt": ("weight_scale", (999, 999), E4M3, None),
-    "ModelOpt, declared": ("weight_scale", (999, 999), E4M3, {"quant_method": "modelopt", "quant_algo": "FP8"}),
-    "AutoFP8": ("weight_scale", (999, 999), E4M3, {"quant_method": "fp8", "activation_scheme": "static"}),
-    "by row": ("weight_scale", (1, 999), E4M3, {"quant_method": "compressed-tensors", "format": "float-quantized"}),
+    "ModelOpt": ("weight_scale", (ALL, ALL), E4M3, None),
+    "ModelOpt, declared": ("weight_scale", (ALL, ALL), E4M3, {"quant_method": "modelopt", "quant_algo": "FP8"}),
+    "AutoFP8": ("weight_scale", (ALL, ALL), E4M3, {"quant_method": "fp8", "activation_scheme": "static"}),
+    "by row": ("weight_scale", (1, ALL), E4M3, {"quant_method": "compressed-tensors", "format": "float-quantized"}),
     "by block": ("weight_scale_inv", (48, 48), E4M3, {"quant_method": "fp8", "weight_block_size": [48, 48]}),
     "int8": ("weight_scale", (1, 32), torch.int8, None),
 }
@@ -67,3 +68,8 @@ def test_a_lost_scale_is_an_error(marked, tmp_path, form):
     )
     with pytest.raises(EditMarkError, match="no scale for 3"):
         verify_from_hub(path.parent, marked.key)
+
+
+def test_an_undeclared_block_that_leaves_a_short_one():
+    spread = _spread(torch.tensor([[1.0], [2.0]]), torch.empty(192, 64), None)
+    assert spread.flatten().tolist() == [1] * 128 + [2] * 64
