@@ -22,7 +22,7 @@ from ..models.exhaustion import explained
 from ..models.memory import Needs
 from ..models.unwrapping import processor_template, writer
 from . import adapters, gaps, ggufs, staging
-from .finding import ADAPTER, ADAPTER_WEIGHTS, locate, safe_weights
+from .finding import ADAPTER, ADAPTER_WEIGHTS, INDEX, PICKLED, locate, safe_weights
 from .listing import Files
 from .placing import ASKING, placement
 from .source import Source
@@ -128,6 +128,8 @@ def _load_adapter(source: Source, files: Files, weights: list[str]) -> Loaded:
     if not whole and (files.folder / "tokenizer_config.json").exists():
         tokenizer = AutoTokenizer.from_pretrained(files.folder, trust_remote_code=source.trust_remote_code)
     gap = adapters.attach(under.model, tokenizer, files.folder, adapter)
+    if not whole and {PICKLED, PICKLED + INDEX} & {*files.top()}:
+        gap = gap or "Pickled weights lie beside its adapter, and weren't read. Set `allow_pickle`."
     loaded = Loaded(under.model, tokenizer, files, weights, files.commit, doubt=lambda: gap or under.doubt())
     if whole:
         return replace(loaded, beside=True)

@@ -6,7 +6,7 @@ import regex
 from confusable_homoglyphs import categories, confusables
 
 _UNSEEN = regex.compile(r"[\p{Default_Ignorable_Code_Point}\p{C}\p{Zl}\p{Zp}\u2800\ufffc]")
-# Where a script's spelling depends on one. The first two are the rules of RFC 5892, appendix A.
+# Where spelling depends on one: at an Indic virama, between letters that would join, in an emoji, or as a variant form.
 _NEEDED = regex.compile(
     r"(?<=\p{Canonical_Combining_Class=Virama})[\u200c\u200d]"
     r"|(?<=[\p{Joining_Type=D}\p{Joining_Type=L}]\p{Mn}*)\u200c(?=\p{Mn}*[\p{Joining_Type=D}\p{Joining_Type=R}])"

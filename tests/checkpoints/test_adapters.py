@@ -77,3 +77,16 @@ def test_an_adapter_whose_tensors_find_no_place_clears_nobody(marked, tmp_path):
     save_file({name.replace("layers", "blocks"): tensor.clone() for name, tensor in load_file(path).items()}, path)
     with pytest.raises(EditMarkError, match="lack 2 of the model's weights"):
         verify_from_hub(folder, marked.key)
+
+
+@pytest.mark.parametrize("pickled", ["adapter", "weights"])
+def test_a_pickle_that_wasnt_read_clears_nobody(marked, key, tmp_path, pickled):
+    tuned, folder = carrying(marked, tmp_path)
+    tuned.save_pretrained(folder, safe_serialization=pickled != "adapter")
+    towers.save(marked.base, folder)
+    if pickled == "weights":
+        (folder / "model.safetensors").unlink()
+        torch.save(marked.base.state_dict(), folder / "pytorch_model.bin")
+    with pytest.raises(EditMarkError, match=r"n't read\. Set `allow_pickle`"):
+        verify_from_hub(folder, key)
+    assert not verify_from_hub(folder, key, allow_pickle=True).detected
