@@ -87,6 +87,7 @@ def test_an_unmarked_model_is_refused(marked, tmp_path):
         issue_copies(marked.base, marked.tokenizer, marked.key, ["a"], tmp_path)
 
 
+@pytest.mark.slow
 def test_two_processes_under_accelerate_launch(marked, home, tmp_path):
     """Two one-process "machines" on loopback."""
     buyers, port = ["a", "b", "c"], free_port()

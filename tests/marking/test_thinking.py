@@ -21,7 +21,8 @@ def with_shape(name):
     return tokenizer
 
 
-@pytest.mark.parametrize("name", ["qwen3", *(pytest.param(n, marks=pytest.mark.slow) for n in ("r1", "gpt-oss"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["qwen3", "r1", "gpt-oss"])
 def test_the_mark_is_exact_through_a_reasoning_parser(name):
     model, tokenizer, shape = tiny.model(hidden_size=128), with_shape(name), thinking.SHAPES[name]
     served = partial(thinking.served, model, tokenizer, shape, end="</s>")
