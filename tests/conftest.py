@@ -21,11 +21,10 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Whatever needs SmolLM2 is slow. Marking gpt2 starts first, so that the other tests run beside it."""
+    """Whatever needs a marked real model is slow."""
     for item in items:
-        if "smol" in item.fixturenames:
+        if {"smol", "gpt2"} & {*item.fixturenames}:
             item.add_marker(pytest.mark.slow)
-    items.sort(key=lambda item: "gpt2" not in item.fixturenames)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -33,19 +33,16 @@ def test_gpt2_is_marked_gently_and_recognised_after_reloading(gpt2):
     assert not verify_model(gpt2.base, gpt2.tokenizer, gpt2.key).detected
 
 
-@pytest.mark.slow
 def test_gpt2_survives_quantising_and_pruning(gpt2):
     report = run_audit(gpt2.model, gpt2.tokenizer, gpt2.key, attacks={"quantise": [4], "prune": [0.3]})
     assert all(row.detected and row.esr >= 0.75 for row in report.rows)
 
 
-@pytest.mark.slow
 def test_the_paper_preset_on_gpt2(gpt2):
     result = apply_editmark(copy.deepcopy(gpt2.base), gpt2.tokenizer, WatermarkConfig.paper("TEST", seed=1))
     assert (result.verdict.message, result.verdict.provable) == (b"TEST", False)
 
 
-@pytest.mark.slow
 def test_gpt2_behind_transformers_serve(gpt2):
     with real.transformers_serve(gpt2.folder) as url:
         assert verify_endpoint(url, gpt2.key, timeout=180).message == b"acme"
