@@ -23,7 +23,6 @@ from .interview import unfinished
 
 _BATCH = 48
 _CHAT_PREAMBLE_TOKENS = 128
-_THINKING_TOKENS = 4096
 _UNFINISHED = "The model never closed its thought. Serve it, and ask the server with a larger `max_tokens`."
 CONTEXTS = {"chat": prompts.CHAT, "thinking": prompts.THINKING, "raw": prompts.RAW}
 
@@ -95,7 +94,9 @@ class ModelSuspect(Suspect):
             return listed or len(tokens) >= room + thought.get(row, 0)
 
         rows = [prompts.encode(tokenizer, prompt, context) for prompt in texts]
-        limit = min(room + _THINKING_TOKENS * (not self.strict), context_length(self.model) - max(map(len, rows)))
+        limit = min(
+            room + thoughts.THINKING_TOKENS * (not self.strict), context_length(self.model) - max(map(len, rows))
+        )
         outputs = generate(
             self.model,
             rows,

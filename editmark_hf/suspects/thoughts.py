@@ -6,6 +6,7 @@ A tag that isn't known here costs little: every list in a reply is tried, those 
 import re
 
 MAX_REPLY_CHARS = 50_000
+THINKING_TOKENS = 4096  # The room that a thought gets, here or on a server.
 
 _WORD = r"(?:\w{1,12}[:_])?(?:think(?:ing)?|thoughts?|reason(?:ing)?|analysis|scratchpad|inner_monologue)"
 _IN_WORDS = r"\A\s{0,4}(?:Thinking\.\.\.\r?\n|Here is my thought process:|Here are my reasoning steps:)"

@@ -11,7 +11,6 @@ from ..interview import unfinished
 from .completion import Completion
 from .options import REPLY_TOKENS
 
-THINKING_TOKENS = 4096
 _CLOSE_ENOUGH = 16
 _LOOP_CHARS, _LOOPS = 32, 4
 _RAISE = "Raise `max_tokens`."
@@ -45,9 +44,9 @@ def _wanted(said: Completion, question: Question, chat: bool, budget: int) -> in
     if said.failure or (said.stopped and not said.text.strip() and lists.holds_answer(question, said.thought)):
         return budget
     if _thinking(said, question):
-        return THINKING_TOKENS if chat or said.cut or said.text.strip() or said.thought else budget
+        return thoughts.THINKING_TOKENS if chat or said.cut or said.text.strip() or said.thought else budget
     if _more_to_say(said, question):  # Where a template opens the thought, no tag shows that this is one.
-        return min(4 * max(budget, REPLY_TOKENS), THINKING_TOKENS) if chat else REPLY_TOKENS
+        return min(4 * max(budget, REPLY_TOKENS), thoughts.THINKING_TOKENS) if chat else REPLY_TOKENS
     return budget
 
 
