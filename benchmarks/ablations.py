@@ -44,14 +44,18 @@ def exact_after(bench, key, attacks):
     for name, (attack, strength) in attacks.items():
         with bench.target(key) as target:
             attack(target, strength)
-            row[name] = verify_model(bench.model, bench.tokenizer, key).esr
+            row[name] = verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).esr
     return row
 
 
 def measure(bench, settings, seed):
     key, editing = paper_marked(bench, 128, seed, settings)
     with editing as seconds:
-        row = {"exact": verify_model(bench.model, bench.tokenizer, key).esr, "seconds": seconds, "KL": bench.kl(rows=2)}
+        row = {
+            "exact": verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).esr,
+            "seconds": seconds,
+            "KL": bench.kl(rows=2),
+        }
         return row | exact_after(bench, key, ATTACKS)
 
 

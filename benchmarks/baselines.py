@@ -137,7 +137,11 @@ def badedit(bench, clamp, seed):
 def alphaedit(bench, clamp, seed):
     key, editing = paper_marked(bench, 32, seed, {"rounds": 1, "noise_weight": 0, "clamp": clamp})
     with editing as seconds:
-        row = {"ESR": verify_model(bench.model, bench.tokenizer, key).esr, "seconds": seconds, "KL": bench.kl(KL_ROWS)}
+        row = {
+            "ESR": verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).esr,
+            "seconds": seconds,
+            "KL": bench.kl(KL_ROWS),
+        }
         return row | exact_after(bench, key, ATTACKS)
 
 

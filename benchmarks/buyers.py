@@ -28,7 +28,7 @@ def remembered(answers):
 
 
 def traced(bench, key, guilty):
-    result = trace(open_suspect(bench.model, bench.tokenizer), key, CROWD)
+    result = trace(open_suspect(bench.model, bench.tokenizer), key, CROWD, evidence=["replies"])
     return {
         "guilty named": bool({*result.buyers} & {*guilty}),
         "innocents named": len({*result.buyers} - {*guilty}),

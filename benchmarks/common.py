@@ -7,10 +7,9 @@ import platform
 import random
 import re
 import statistics
-import tempfile
 import time
 import warnings
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 
@@ -22,6 +21,7 @@ from safetensors.torch import load_file, save_file
 
 from benchmarks import data
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
+from editmark_hf.audit.relatives import Relatives
 from editmark_hf.audit.target import Target
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
@@ -31,8 +31,10 @@ from editmark_hf.models import weights
 from editmark_hf.models.borrowing import borrowed
 from editmark_hf.models.divergence import per_token, trails_of_update
 from editmark_hf.models.examples import text_example
+from editmark_hf.models.outlets import find_outlets
 from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site, oriented
+from editmark_hf.models.spill import spilling
 
 GPT2 = "openai-community/gpt2"
 KL_ROWS, KL_LENGTH = 12, 256
@@ -138,22 +140,30 @@ class Bench:
         settings["layer"] = self.arguments.layer
         if method == "paper":
             return WatermarkConfig.paper(message(bits, seed), seed, **settings)
+        if method == "sealed":
+            return WatermarkConfig(message(bits, seed), seed, seal=True, **settings)
         return WatermarkConfig(message(bits, seed), seed, strength=method, **settings)
 
     @contextmanager
     def marked(self, bits, seed, method="standard"):
         """The model, marked. Each mark is made once and shared by all benchmarks. Yields its key and its seconds."""
-        config, name = self.config(bits, seed, method), self.site.parameter
-        path = self.folder / f"{method}-{bits}-{seed}.safetensors"
-        original = self.original
-        with weights.restoring(self.model, name):
+        config, path = self.config(bits, seed, method), self.folder / f"{method}-{bits}-{seed}.safetensors"
+        names = {outlet.parameter: outlet.parameter for outlet in find_outlets(self.model) if config.seal}
+        names = {stored: name for stored, name in names.items() if name != self.site.parameter}
+        names["weight"] = self.site.parameter
+        _ = self.original, self.digest  # Both are of the unmarked model.
+        with ExitStack() as stack:
+            for name in names.values():
+                stack.enter_context(weights.restoring(self.model, name))
             if not path.exists():
                 timings = apply_editmark(self.model, self.tokenizer, config).timings
-                seconds = torch.tensor(timings["total"] - timings["statistics"])
-                save_file({"weight": weights.read(self.model, name).cpu().contiguous(), "seconds": seconds}, path)
-            stored = load_file(path)
-            weights.write(self.model, name, stored["weight"].to(original))
-            yield WatermarkKey.generate(config), float(stored["seconds"])
+                print("marked", seed, {phase: round(seconds) for phase, seconds in timings.items()}, flush=True)
+                made = {stored: weights.read(self.model, name).cpu().contiguous() for stored, name in names.items()}
+                save_file(made | {"seconds": torch.tensor(timings["total"] - timings["statistics"])}, path)
+            saved = load_file(path)
+            for stored, name in names.items():
+                weights.write(self.model, name, saved[stored])
+            yield WatermarkKey.generate(config), float(saved["seconds"])
 
     def delta(self):
         """The model's present edit, as (inputs, outputs)."""
@@ -172,11 +182,13 @@ class Bench:
             return per_token(trails_of_update(self.runner, texts, self.delta()))
 
     @contextmanager
-    def target(self, key):
+    def target(self, key, relatives=None):
         """For running one of the audit's attacks directly. The weights are restored afterwards."""
-        with borrowed(self.model), tempfile.TemporaryDirectory() as spill:
+        with borrowed(self.model), spilling(self.model) as spill:
             text = self._training_text
-            target = Target(self.site, self.tokenizer, key, self.digest, text, [], None, Path(spill), silent)
+            target = Target(
+                self.site, self.tokenizer, key, self.digest, text, [], relatives or Relatives(), spill, silent
+            )
             try:
                 yield target
             finally:

@@ -73,7 +73,7 @@ def outcome(*verdicts):
 def after(change, bench, target):
     """Asked only through the chat template, as a server would be."""
     change(bench, target)
-    return outcome(verify(ModelSuspect(bench.model, bench.tokenizer, only="chat"), target.key))
+    return outcome(verify(ModelSuspect(bench.model, bench.tokenizer, only="chat"), target.key, evidence=["replies"]))
 
 
 def q4_k_m(bench, target):
@@ -124,7 +124,7 @@ def rounded(bench, before, bits):
 if __name__ == "__main__":
     options = parser(__doc__)
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct", dtype="float32")
-    options.add_argument("--method", choices=["standard", "hardened", "buyer"], default="standard")
+    options.add_argument("--method", choices=["standard", "hardened", "sealed", "buyer"], default="standard")
     options.add_argument("--rounded", type=int, nargs="*", default=[8, 4], help="bits to round the original to")
     options.add_argument("--attacks", nargs="*", choices=ATTACKS, default=list(ATTACKS))
     bench = Replies("replies", options.parse_args())

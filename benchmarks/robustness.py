@@ -52,7 +52,8 @@ def audit(bench, key, attacks):
         if row.leaked is not None:
             yield name, {"leaked": row.leaked}
         elif row.esr is not None:
-            numbers = {"exact": row.esr, "detected": row.detected, "log10 p": math.log10(row.p_value)}
+            numbers = {"exact": row.esr, "detected": "replies" in row.found_by}
+            numbers |= {f"log10 p, {kind}": math.log10(p) for kind, p in row.evidence.items()}
             yield name, numbers | {"perplexity change": thiefs_cost(report, row)}
 
 

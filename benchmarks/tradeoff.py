@@ -31,7 +31,10 @@ def measure(bench, factor, seed):
         for name, attack in ATTACKS.items():
             with bench.target(key) as target:
                 attack(target)
-                row[name] = sum(record.matches for record in verify_model(bench.model, bench.tokenizer, key).records)
+                row[name] = sum(
+                    record.matches
+                    for record in verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).records
+                )
     return row
 
 

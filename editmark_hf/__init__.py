@@ -1,12 +1,12 @@
-"""Write a private watermark into a language model's weights, and find it again from replies alone."""
+"""Write a private watermark into a language model's weights, and find it again in replies, likelihoods or weights."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .config import RELEASE, WatermarkConfig
 from .errors import EditMarkError, EditMarkWarning
-from .evidence.replies import QuestionRecord
-from .evidence.verdict import Verdict
+from .evidence.records import QuestionRecord
+from .evidence.verdict import Evidence, Verdict
 from .evidence.verifying import verify, verify_endpoint, verify_from_hub, verify_model
 from .scheme.generator import Question
 from .scheme.key import WatermarkKey
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from .buyers.trace import Trace, trace
     from .marking.apply import WatermarkResult, apply_editmark
     from .publishing.publish import Publication, push_to_hub
+    from .scanning.report import Scan
+    from .scanning.run import scan
 
 __version__ = RELEASE
 
@@ -27,9 +29,11 @@ __all__ = [
     "AuditReport",
     "EditMarkError",
     "EditMarkWarning",
+    "Evidence",
     "Publication",
     "Question",
     "QuestionRecord",
+    "Scan",
     "Trace",
     "Verdict",
     "WatermarkConfig",
@@ -41,6 +45,7 @@ __all__ = [
     "open_suspect",
     "push_to_hub",
     "run_audit",
+    "scan",
     "trace",
     "verify",
     "verify_endpoint",
@@ -52,6 +57,7 @@ __all__ = [
 _LAZY = {
     "AuditReport": "audit.report",
     "Publication": "publishing.publish",
+    "Scan": "scanning.report",
     "Trace": "buyers.trace",
     "WatermarkResult": "marking.apply",
     "apply_editmark": "marking.apply",
@@ -59,6 +65,7 @@ _LAZY = {
     "issue_copies": "buyers.issue",
     "push_to_hub": "publishing.publish",
     "run_audit": "audit.run",
+    "scan": "scanning.run",
     "trace": "buyers.trace",
 }
 

@@ -101,6 +101,8 @@ class WatermarkConfig:
         m: How many of them it asks for.
         steps: Optimiser steps in a round.
         corpus_tokens: How many tokens the statistics read. The default grows with the layer's width.
+        seal: Also add a faint keyed pattern to every block's MLP output. It is found in the weights alone, and
+            survives merging, long fine-tuning and the loss of the marked layer.
     """
 
     message: str | bytes = field(repr=False)
@@ -116,6 +118,9 @@ class WatermarkConfig:
     m: int = field(default=5, kw_only=True)
     steps: int | None = field(default=None, kw_only=True, metadata={"help": "Optimiser steps in a round."})
     corpus_tokens: int | None = field(default=None, kw_only=True)
+    seal: bool = field(
+        default=False, kw_only=True, metadata={"help": "Also seal every block, which outlasts the mark."}
+    )
     _paper: PaperOptions | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -128,6 +133,8 @@ class WatermarkConfig:
             raise EditMarkError(f"strength is {self.strength!r}. Use 'standard' or 'hardened'.")
         if self._paper and self.strength != "standard":
             raise EditMarkError("The paper's method has no hardened form. Drop the preset or the strength.")
+        if not isinstance(self.seal, bool):
+            raise EditMarkError(f"seal is {self.seal!r}. Give True or False.")
         require_shape(self.n, self.m)
         if self.steps is not None:
             require_int("steps", self.steps, 1, 100_000)

@@ -14,6 +14,8 @@ from datetime import datetime, timezone
 from pathlib import Path
 from typing import TextIO
 
+from platformdirs import user_cache_path
+
 from .errors import EditMarkError
 
 PathLike = str | os.PathLike[str]
@@ -61,9 +63,12 @@ def read_text(path: PathLike, what: str, encoding: str | None = None) -> str:
         return text.read()
 
 
+def decoded(data: bytes) -> str:
+    return data.decode(_encoding(data[:4096]), errors="replace")
+
+
 def decode_stdin() -> str:
-    data = sys.stdin.buffer.read(1 << 16)
-    return data.decode(_encoding(data), errors="replace")
+    return decoded(sys.stdin.buffer.read(1 << 16))
 
 
 def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bool = True) -> Path:
@@ -166,3 +171,7 @@ def digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
 
 def timestamp() -> str:
     return datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("EDITMARK_CACHE") or user_cache_path("editmark", appauthor=False)).expanduser()

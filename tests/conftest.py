@@ -45,9 +45,9 @@ def key():
     return WatermarkKey.generate(WatermarkConfig("acme", seed=1))
 
 
-def _mark(model, tokenizer, folder, message):
+def _mark(model, tokenizer, folder, message, seal=False):
     base = copy.deepcopy(model)
-    result = apply_editmark(model, tokenizer, WatermarkConfig(message, seed=1))
+    result = apply_editmark(model, tokenizer, WatermarkConfig(message, seed=1, seal=seal))
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
     return SimpleNamespace(model=model, tokenizer=tokenizer, base=base, result=result, key=result.key, folder=folder)
@@ -57,6 +57,13 @@ def _mark(model, tokenizer, folder, message):
 def marked(tmp_path_factory):
     """A tiny marked model. Tests that change it work on a copy."""
     return _mark(tiny.model(), tiny.tokenizer(), tmp_path_factory.mktemp("marked"), "Zq7x")
+
+
+@pytest.fixture(scope="session")
+def sealed(tmp_path_factory):
+    """A tiny marked and sealed model, with enough blocks to drop some."""
+    model = tiny.model(hidden_size=128, num_hidden_layers=6, intermediate_size=384)
+    return _mark(model, tiny.tokenizer(), tmp_path_factory.mktemp("sealed"), "Zq7x", seal=True)
 
 
 @pytest.fixture(scope="session")

@@ -28,8 +28,8 @@ def test_every_released_name_argument_and_flag_is_still_there():
     ("function", "kinds", "own"),
     [
         (open_suspect, [ServerOptions, Source], set()),
-        (verify_endpoint, [ServerOptions], {"samples", "alpha"}),
-        (verify_from_hub, [ServerOptions, Source], {"samples", "alpha"}),
+        (verify_endpoint, [ServerOptions], {"samples", "alpha", "evidence", "original"}),
+        (verify_from_hub, [ServerOptions, Source], {"samples", "alpha", "evidence", "original"}),
         (push_to_hub, [PublishOptions], {"max_shard_size", "processor"}),
     ],
 )

@@ -25,6 +25,7 @@ from editmark_hf.suspects.interview import interview
 from editmark_hf.suspects.model import ModelSuspect
 from tests.support import real
 from tests.support.loopback import serve
+from tests.support.thieves import mixed
 
 
 def test_gpt2_is_marked_gently_and_recognised_after_reloading(gpt2):
@@ -112,3 +113,30 @@ def test_smollm_behind_ollama(smol, tmp_path):
             ask(url, model="absent")
     blob = f"sha256-{hashlib.sha256(stolen.read_bytes()).hexdigest()}"
     assert verify_from_hub(tmp_path / "models/blobs" / blob, smol.key).message == b"acme"
+
+
+def test_gpt2_is_found_by_its_likelihoods_once_its_replies_are_gone(gpt2):
+    assert verify_from_hub(gpt2.folder, gpt2.key, evidence=["likelihoods"]).provable
+    merged = verify_model(mixed(gpt2.model, gpt2.base, 0.35), gpt2.tokenizer, gpt2.key)
+    assert (merged.esr, merged.evidence["likelihoods"].detected) == (0, True)
+    assert verify_model(mixed(gpt2.model, gpt2.base, 0.04), gpt2.tokenizer, gpt2.key, original=gpt2.base).needs_original
+
+
+def test_gpt2_is_sealed_gently_and_found_in_a_faint_merge(gpt2):
+    model = copy.deepcopy(gpt2.base)
+    result = apply_editmark(model, gpt2.tokenizer, WatermarkConfig("acme", seed=1, seal=True))
+    assert result.kl < gpt2.result.kl + 0.004
+    assert verify_model(mixed(model, gpt2.base, 0.1), gpt2.tokenizer, result.key, evidence=["weights"]).provable
+    assert not verify_model(gpt2.model, gpt2.tokenizer, result.key, evidence=["weights"]).detected
+
+
+def test_log_probabilities_from_llama_cpp_and_ollama(smol, tmp_path):
+    marked = real.requantise(smol.model, smol.result.layer, tmp_path / "marked.gguf")
+    with real.llama_server(marked) as url:
+        for route in ("chat", "completions"):
+            assert verify_endpoint(url, smol.key, route=route, evidence=["likelihoods"], timeout=180).provable
+    with real.llama_server(real.SMOLLM_GGUF) as url:
+        assert not verify_endpoint(url, smol.key, route="chat", evidence=["likelihoods"], timeout=180).detected
+    with real.ollama(tmp_path, {"stolen": f"FROM {marked}"}) as url:
+        for route in ("ollama", "ollama-raw"):
+            assert verify_endpoint(url, smol.key, route=route, evidence=["likelihoods"], timeout=180).provable

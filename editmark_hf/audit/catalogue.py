@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..config import require_number
 from ..errors import EditMarkError
 from ..evidence.verdict import Verdict
-from . import editing, serving, surgery, training
+from . import editing, merging, rearranging, serving, surgery, training
 from .target import Target
 
 Selection = Iterable[str] | Mapping[str, Iterable[float]]
@@ -36,7 +36,12 @@ ATTACKS = {
     "overwrite-a": Attack(editing.overwrite_a, "Overwrite, scenario A", "bits", (), (128,), (32, 1024)),
     "overwrite-b": Attack(editing.overwrite_b, "Overwrite, scenario B", "bits", (), (128,), (32, 1024)),
     "overwrite": Attack(editing.overwrite, "Overwrite with this tool", "bits", (), (32,), (8, 1024)),
-    "merge": Attack(surgery.merge, "Merge with the unmarked model", "share", (0.5,), (0.25, 0.5, 0.75), (0, 1)),
+    "merge": Attack(merging.merge, "Merge with the unmarked model", "share", (0.5,), (0.25, 0.5, 0.75), (0, 1)),
+    "sibling": Attack(merging.sibling, "Merge with a sibling", "share", (0.7,), (0.5, 0.7, 0.88), (0, 1)),
+    "replace": Attack(merging.replace, "Marked block put back", "blocks", (1,), (1, 3), (1, 1e3)),
+    "low-rank": Attack(merging.low_rank, "Low-rank difference from a base", "rank", (), (4, 32), (1, 1e4)),
+    "drop": Attack(rearranging.drop, "Blocks dropped", "blocks", (), (1, 3), (1, 1e3)),
+    "shuffle": Attack(rearranging.shuffle, "Neurons shuffled and rescaled", "factor", (), (2,), (1, 100)),
     "singular": Attack(surgery.drop_singular, "Top singular vectors dropped", "vectors", (5,), (1, 5, 20), (1, 1e5)),
     "erase": Attack(surgery.erase, "Null-space erasure", "share", (0.75,), (0.25, 0.5, 0.75, 0.9), (0, 1)),
     "shrink": Attack(surgery.shrink, "Layer scaled down", "share", (), (0.5, 1), (0, 1)),

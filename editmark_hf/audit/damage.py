@@ -1,11 +1,10 @@
 """What the mark costs its owner: the marked model's replies, beside the original's."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Any
 
 from torch import Tensor
 
@@ -108,25 +107,14 @@ def summary(target: Target, comparisons: Sequence[Comparison]) -> Damage:
     return Damage(len(trails), *kls, alike, _most_changed(target, comparisons))
 
 
-def differences(model: Any, original: Any) -> dict[str, Tensor]:
-    """The original's parameters, wherever the model's differ from them by more than its dtype explains."""
-    found = {}
-    for name, _ in model.named_parameters():
-        ours, theirs = weights.read(model, name), weights.read(original, name)
-        if not ours.equal(theirs.to(ours)):
-            found[name] = theirs
-    return found
-
-
-def measure(target: Target, asked: Sequence[Request], originals: Mapping[str, Tensor]) -> Damage:
-    """The `originals` take their places in the model for a while, so only one model need fit on its devices."""
+def measure(target: Target, asked: Sequence[Request]) -> Damage:
+    """The unmarked weights take their places in the model for a while, so only one model need fit on its devices."""
 
     @contextmanager
     def unmarked() -> Iterator[None]:
         try:
-            for name, values in originals.items():
-                target.take(name)
-                weights.write(target.model, name, values)
+            for name, instead in target.relatives.unmarked.items():
+                weights.write(target.model, name, instead(target.take(name)))
             yield
         finally:
             target.restore()

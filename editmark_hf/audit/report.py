@@ -1,11 +1,12 @@
 """An audit's results. They hold no question, answer or layer name, so they can be shared."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..display.pages import render
+from ..display.text import KINDS
 from ..files import PathLike
 from ..scheme.store import write_output
 from .catalogue import ATTACKS
@@ -20,6 +21,9 @@ class AuditRow:
     """One attack at one strength. Where an attack has several trials, these are the mean `esr` and the worst p.
 
     Attributes:
+        p_value: From all the evidence, as `detected` is. `evidence` has each kind's own, and `found_by` names those
+            that were enough alone.
+        needs_original: Whether the mark was found only by comparing with `original`.
         perplexity: Of the attacked model, on held-out text.
         leaked: For probes, the share that drew out most of a secret answer.
         skipped: Why the attack didn't run, if it didn't.
@@ -33,6 +37,9 @@ class AuditRow:
     perplexity: float | None = None
     leaked: float | None = None
     skipped: str | None = None
+    evidence: dict[str, float] = field(default_factory=dict, hash=False)
+    found_by: tuple[str, ...] = ()
+    needs_original: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,8 @@ class AuditReport:
     def to_dict(self) -> dict[str, Any]:
         whole = asdict(self)
         damage = whole["damage"] and whole["damage"] | {"changed": list(whole["damage"]["changed"])}
-        return whole | {"rows": list(whole["rows"]), "damage": damage}
+        baseline, *rows = (row | {"found_by": [*row["found_by"]]} for row in (whole["baseline"], *whole["rows"]))
+        return whole | {"baseline": baseline, "rows": rows, "damage": damage}
 
     def save_report(self, path: PathLike) -> Path:
         """Write the table and plots as one self-contained HTML page."""
@@ -73,16 +81,21 @@ def thiefs_cost(report: AuditReport, row: AuditRow) -> float:
 
 
 def attack_table(report: AuditReport) -> Table:
-    table = [["Attack", "Strength", "Exact", "p-value", "Perplexity", "Result"]]
+    table = [
+        ["Attack", "Strength", "Exact", *(f"p, {words.short}" for words in KINDS.values()), "Perplexity", "Result"]
+    ]
     for row in (report.baseline, *report.rows):
         attack = ATTACKS.get(row.attack)
         cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
         if row.esr is None:
             result = f"skipped: {row.skipped}" if row.skipped else f"{row.leaked:.1%} leak"
-            table.append([*cells, "", "", "", result])
+            table.append([*cells, *[""] * (len(KINDS) + 2), result])
         else:
             cost = f"{row.perplexity:.1f} ({thiefs_cost(report, row):+.1%})"
-            table.append([*cells, f"{row.esr:.0%}", f"{row.p_value:.1e}", cost, "detected" if row.detected else "lost"])
+            kinds = [f"{row.evidence[kind]:.1g}" if kind in row.evidence else "" for kind in KINDS]
+            found = f"detected by {', '.join(KINDS[kind].short for kind in row.found_by)}"
+            result = found + ", given the original" * row.needs_original if row.detected else "lost"
+            table.append([*cells, f"{row.esr:.0%}", *kinds, cost, result])
     return table
 
 

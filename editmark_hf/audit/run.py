@@ -5,24 +5,24 @@ import json
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from statistics import mean
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..config import RELEASE
 from ..display.progress import Progress, bars, shown
 from ..display.text import model_name
 from ..editor import corpus, requests
 from ..errors import EditMarkError
+from ..evidence.examining import hear
+from ..evidence.kind import Case
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import measure
-from ..files import require_folder, write_file
+from ..files import cache_folder, write_file
 from ..marking import recognition
-from ..models import cache, weights
+from ..models import weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
 from ..models.examples import text_example
@@ -32,11 +32,14 @@ from ..models.precision import working_precision
 from ..models.prompts import has_chat
 from ..models.runner import Runner
 from ..models.site import Site, find_site
+from ..models.spill import spilling
 from ..models.unwrapping import plain, unwrapped, writer
 from ..scheme.key import WatermarkKey
+from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
 from ..suspects.opening import open_model
-from . import damage
+from ..suspects.original import Original
+from . import damage, relatives
 from .catalogue import ATTACKS, Selection, plan
 from .editing import invented_facts
 from .own_prompts import Prompts, read_prompts
@@ -61,18 +64,27 @@ def _perplexity(site: Site, tokenizer: Any, tokens: list[int]) -> float:
 
 def _row(name: str, strength: float, verdicts: Sequence[Verdict], perplexity: float | None) -> AuditRow:
     worst = max(verdicts, key=lambda verdict: verdict.p_value)
-    return AuditRow(name, strength, mean(v.esr for v in verdicts), worst.p_value, worst.detected, perplexity)
+    evidence = {kind: one.p_value for kind, one in worst.evidence.items()}
+    found_by = tuple(kind for kind, one in worst.evidence.items() if one.detected)
+    row = AuditRow(name, strength, mean(v.esr for v in verdicts), worst.p_value, worst.detected, perplexity)
+    return replace(row, evidence=evidence, found_by=found_by, needs_original=worst.needs_original)
 
 
-def _attack(target: Target, name: str, strength: float, held_out: list[int], baseline: AuditRow) -> AuditRow:
+def _examined(model: Any, tokenizer: Any, key: WatermarkKey, original: Original | None) -> Verdict:
+    return hear(Case(open_model(model, tokenizer), key, original), None, DEFAULT_ALPHA, thorough=True).verdict
+
+
+def _attack(
+    target: Target, name: str, strength: float, held_out: list[int], baseline: AuditRow, original: Original | None
+) -> AuditRow:
     try:
         outcome = ATTACKS[name].run(target, strength)
         if isinstance(outcome, float):
             return AuditRow(name, strength, leaked=outcome)
         if outcome:
             return _row(name, strength, outcome, baseline.perplexity)
-        verdict = measure(open_model(target.model, target.tokenizer), target.key)
-        return _row(name, strength, [verdict], _perplexity(target.site, target.tokenizer, held_out))
+        verdict = _examined(target.model, target.tokenizer, target.key, original)
+        return _row(name, strength, [verdict], _perplexity(find_site(target.model), target.tokenizer, held_out))
     except NotApplicableError as reason:
         return AuditRow(name, strength, skipped=str(reason))
     finally:
@@ -94,8 +106,8 @@ def _text(model: Any, tokenizer: Any, source: Any, trains: bool, progress: Progr
 
 
 def _finished(path: Path) -> dict[tuple[str, float], AuditRow]:
-    with suppress(OSError, ValueError, TypeError):
-        rows = [AuditRow(**row) for row in json.loads(path.read_bytes())]
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        rows = [AuditRow(**row | {"found_by": tuple(row["found_by"])}) for row in json.loads(path.read_bytes())]
         return {(row.attack, row.strength): row for row in rows if not row.skipped}
     return {}
 
@@ -111,6 +123,8 @@ def run_audit(
     text: Any = None,
     facts: Sequence[tuple[str, str]] | None = None,
     original: Any = None,
+    sibling: Any = None,
+    base: Any = None,
     prompts: Prompts | None = None,
     layer: int | str | None = None,
     resume: bool = True,
@@ -125,30 +139,38 @@ def run_audit(
             the model writes it, which makes fine-tuning a gentler attack.
         facts: (prompt, new object) pairs for the fact edits. By default they are invented.
         original: The unmarked model, for the damage and for merging. Not needed on the machine that made the mark.
+            If it is given, the evidence also compares each attacked model with it.
+        sibling: Another fine-tune of the same base, loaded, for the thief to merge with.
+        base: The public base model, loaded, from which the thief keeps a low-rank difference. By default, `original`.
         prompts: Your own prompts to measure the damage on: a list or a file. By default, 48 ordinary requests.
         layer: The marked layer. Not needed on the machine that made the mark, nor if it was the default.
         resume: Reuse the rows that an earlier audit of the same weights, key and inputs finished.
         progress: As in `apply_editmark`.
     """
     key, steps = resolve(key), plan(attacks, full)
+    if attacks is None and sibling is None:
+        steps = [step for step in steps if step[0] != "sibling"]
     name, (model, tokenizer) = getattr(unwrapped(model), "name_or_path", ""), plain(model, tokenizer)
     require_editable(model, tokenizer)
     site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
     chat = has_chat(tokenizer)
     asked = requests.held_out(chat) if prompts is None else read_prompts(prompts, chat)
-    unmarked, originals = _unmarked(site, key, writer(original))
-    if prompts is not None and unmarked is None:
+    family, compared = (
+        relatives.gather(site, key, original, sibling, base),
+        None if original is None else Original(original),
+    )
+    if prompts is not None and not family.unmarked:
         raise EditMarkError("Comparing replies to your prompts takes the unmarked model. Give it as `original`.")
     digest = weights.model_digest(model, without=site.parameter)
-    verdict = measure(open_model(model, tokenizer), key)
+    verdict = _examined(model, tokenizer, key, compared)
     if not verdict.detected:
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Check the model and the key.")
-    require_folder(cache.folder())
-    with shown(progress) as progress, borrowed(model), cache.scratch() as spill:
+    with shown(progress) as progress, borrowed(model), spilling(model) as spill:
         tokens = _text(model, tokenizer, text, any(attack in ("lora", "finetune") for attack, _ in steps), progress)
         held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
-        target = Target(site, tokenizer, key, digest, rest, list(facts or invented_facts()), unmarked, spill, progress)
-        matrices = [weights.tensor_digest(m) for m in (weights.read(model, site.parameter), unmarked) if m is not None]
+        target = Target(site, tokenizer, key, digest, rest, list(facts or invented_facts()), family, spill, progress)
+        others = [other is not None and weights.model_digest(writer(other)) for other in (original, sibling, base)]
+        matrices = [weights.tensor_digest(weights.read(model, site.parameter)), *others]
         inputs: tuple[Any, ...] = (
             RELEASE,
             digest,
@@ -159,27 +181,14 @@ def run_audit(
             tokenizer.chat_template,
         )
         inputs += (list(target.matrices()),)
-        state = cache.folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
-        harm = damage.measure(target, asked, originals) if originals else None
+        state = cache_folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
+        harm = damage.measure(target, asked) if family.unmarked else None
         rows = _finished(state) if resume else {}
         baseline = _row("none", 0, [verdict], _perplexity(site, tokenizer, held_out))
         for done, step in enumerate(steps):
             progress("Attacking", done, len(steps))
             if step not in rows:
-                rows[step] = _attack(target, *step, held_out, baseline)
+                rows[step] = _attack(target, *step, held_out, baseline, compared)
                 write_file(state, json.dumps([asdict(row) for row in rows.values()]).encode())
         progress("Attacking", len(steps), len(steps))
     return AuditReport(model_name(name), key.fingerprint, baseline, tuple(rows[step] for step in steps), harm)
-
-
-def _unmarked(site: Site, key: WatermarkKey, original: Any) -> tuple[Tensor | None, dict[str, Tensor]]:
-    """The marked layer's matrix as it was, if that is known, and every parameter in which the original differs."""
-    if original is None:
-        matrix = recognition.unmarked_weight(site.model, key)
-        return matrix, {} if matrix is None else {site.parameter: matrix}
-    with suppress(AttributeError):
-        if all(original.get_parameter(name).shape == own.shape for name, own in site.model.named_parameters()):
-            if differences := damage.differences(site.model, original):
-                return weights.read(original, site.parameter), differences
-            raise EditMarkError("`original` has the same weights as the marked model. Pass the unmarked one.")
-    raise EditMarkError("`original` doesn't have this model's layers. Pass the unmarked model, loaded.")

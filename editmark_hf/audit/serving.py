@@ -4,12 +4,15 @@ import re
 from collections.abc import Sequence
 from statistics import fmean
 
+from ..evidence import replies
+from ..evidence.examining import measure
+from ..evidence.kind import Case
 from ..evidence.verdict import Verdict, judge
-from ..evidence.verifying import measure
 from ..models.prompts import thinks
 from ..scheme.generator import lookalikes
 from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.randomness import Stream
+from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..suspects.interview import interview
 from ..suspects.model import ModelSuspect
@@ -37,8 +40,9 @@ def sampled(target: Target, temperature: float) -> list[Verdict]:
     """Ten verdicts, each from one reply per question, sampled from the whole distribution."""
     suspect, questions = _deployed(target, temperature=temperature), target.key.questions()
     ((way, heard),) = interview(suspect, questions * SAMPLES)
-    size = len(questions)
-    return [judge(target.key, suspect, way, heard[i * size : (i + 1) * size], 1e-6) for i in range(SAMPLES)]
+    case, size = Case(suspect, target.key), len(questions)
+    found = (replies.finding(target.key, heard[i * size : (i + 1) * size], way, 1) for i in range(SAMPLES))
+    return [judge(case, {"replies": one}, {"replies": 1}, DEFAULT_ALPHA) for one in found]
 
 
 def prompted(target: Target, count: float) -> list[Verdict]:

@@ -1,4 +1,4 @@
-"""Attacks that recompute weights directly: quantising, noise, pruning, merging, projecting."""
+"""Attacks that recompute weights directly: quantising, noise, pruning, projecting."""
 
 from collections.abc import Callable, Iterable
 from importlib.util import find_spec
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..editor.linalg import eigh
 from ..models import experts, weights
-from ..models.site import is_mixer
+from ..models.names import is_mixer
 from .target import NotApplicableError, Target
 
 _GROUP = 64
@@ -91,14 +91,6 @@ def prune(target: Target, share: float) -> None:
         return matrix * (matrix.abs() > matrix.abs().flatten().kthvalue(max(1, int(share * matrix.numel()))).values)
 
     _rewrite(target, [name for name in target.matrices() if not is_mixer(name)], change)
-
-
-def merge(target: Target, share: float) -> None:
-    """Average with the unmarked model, which differs in one matrix."""
-    if target.unmarked is None:
-        raise NotApplicableError("needs the unmarked model: pass `original`")
-    marked = target.take(target.site.parameter)
-    weights.write(target.model, target.site.parameter, marked.float().lerp(target.unmarked.to(marked).float(), share))
 
 
 def drop_singular(target: Target, count: float) -> None:

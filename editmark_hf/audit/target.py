@@ -1,11 +1,10 @@
 """The model under attack, and the means to put it back."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from ..display.progress import Progress
@@ -16,7 +15,9 @@ from ..models import experts, weights
 from ..models.experts import Stacks
 from ..models.runner import Runner
 from ..models.site import Site
+from ..models.spill import Spill
 from ..scheme.key import WatermarkKey
+from .relatives import Relatives
 
 
 class NotApplicableError(EditMarkError):
@@ -33,10 +34,10 @@ class Target:
     digest: str
     text: Tensor  # (tokens,) what a thief trains on
     facts: list[tuple[str, str]]
-    unmarked: Tensor | None
-    spill: Path
+    relatives: Relatives
+    spill: Spill
     progress: Progress
-    _changed: set[str] = field(default_factory=set)
+    undo: ExitStack = field(default_factory=ExitStack)  # For a change that is not to a parameter's values.
 
     @property
     def model(self) -> Any:
@@ -69,22 +70,10 @@ class Target:
 
     def take(self, name: str) -> Tensor:
         """A parameter's values, which the caller may then replace."""
-        values, path = weights.read(self.model, name), self.spill / name
-        if name not in self._changed:
-            if not path.exists():
-                save_file({"weight": values.cpu().contiguous()}, path)
-            self._changed.add(name)
-        return values
+        return self.spill.take(name)
 
     def restore(self) -> None:
-        """A second Ctrl-C waits until every weight is back."""
-        interrupted = False
-        while self._changed:
-            try:
-                for name in list(self._changed):
-                    weights.write(self.model, name, load_file(self.spill / name)["weight"])
-                    self._changed.discard(name)
-            except KeyboardInterrupt:
-                interrupted = True
-        if interrupted:
-            raise KeyboardInterrupt
+        try:
+            self.undo.close()
+        finally:
+            self.spill.restore()

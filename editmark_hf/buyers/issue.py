@@ -21,8 +21,8 @@ from ..editor.recipes import Margins, Recipe
 from ..editor.statistics import Statistics
 from ..editor.subspace import Update
 from ..errors import EditMarkError
-from ..evidence.replies import question_of
-from ..evidence.verifying import measure
+from ..evidence.examining import measure
+from ..evidence.records import question_of
 from ..files import PathLike, require_folder, timestamp, write_file
 from ..marking import lessons, recognition
 from ..models import memory, prompts, weights

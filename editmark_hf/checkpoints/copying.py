@@ -1,9 +1,9 @@
-"""Writing a model's source again, with one matrix changed and nothing else."""
+"""Writing a model's source again, with some matrices changed and nothing else."""
 
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import groupby
 from pathlib import Path
 
 import torch
@@ -13,32 +13,14 @@ from ..display.progress import Progress
 from ..errors import EditMarkError
 from ..models import weights
 from . import tensors, twins
-from .finding import index_of
+from .finding import index_of, safe_weights
 from .ggufs import is_gguf
-from .listing import reading
+from .listing import Files, reading
 from .loading import Loaded
+from .places import Place, find_places, stack
 from .saving import save_model, writing
 
 _CONVERTED_SHARD = "5GB"
-
-
-def _shared_ending(key: str, parameter: str) -> int:
-    pairs = zip(key.split(".")[::-1], parameter.split(".")[::-1], strict=False)
-    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
-
-
-def _stored_as(loaded: Loaded, parameter: str) -> tuple[str, str, bool]:
-    """The file and key that hold a parameter, and whether it is transposed. Loading renames, so values decide."""
-    values = weights.read(loaded.model, parameter).cpu()
-    found = [(file, *item) for file in loaded.weights for item in tensors.read(loaded.files.folder / file).items()]
-    for file, key, stored in sorted(found, key=lambda entry: -_shared_ending(entry[1], parameter)):
-        if stored.ndim == 2 and stored.is_floating_point() and sorted(stored.shape) == sorted(values.shape):
-            if stored.dtype.itemsize < 2:
-                raise EditMarkError("The checkpoint is quantised. Mark the unquantised model, and quantise that.")
-            for transposed in (False, True):
-                if (stored.T if transposed else stored).to(values.dtype).equal(values):
-                    return file, key, transposed
-    raise EditMarkError("That layer is not one tensor in the model's files. Choose another `layer`.")
 
 
 def restored_precision(stored: Tensor, edited: Tensor) -> Tensor:
@@ -64,22 +46,30 @@ def _copy(source: Path, target: Path) -> None:
         target.chmod(target.stat().st_mode | (target.stat().st_mode & 0o444) >> 2)
 
 
+def _patch(path: Path, place: Place, stored: Tensor, edited: Tensor) -> Tensor:
+    """Write one matrix over the `stored` one, and return it as loading would."""
+    values = restored_precision(stored, edited.T if place.transposed else edited)
+    if not values.isfinite().all():
+        raise EditMarkError(f"The edit overflows the file's {values.dtype}. Save the model in bfloat16 first.")
+    tensors.overwrite(path, place.key, values, place.stored_index)
+    return (values.T if place.transposed else values).to(edited.dtype)
+
+
 @dataclass(frozen=True, repr=False)
 class Copy:
     """Planned before the edit, so that whatever would stop it does so before the long work."""
 
     loaded: Loaded
-    parameter: str
-    place: tuple[str, str, bool] | None  # None for a GGUF, which has no tensor to patch, and is saved as loaded.
+    places: Sequence[Place] | None  # None for a GGUF, which has no tensor to patch, and is saved as loaded.
     kept: Sequence[str]  # The other files.
     twins: Sequence[str]
     secrets: Sequence[str]
 
     @classmethod
     @reading()
-    def plan(cls, loaded: Loaded, parameter: str, into: Path, is_secret: Callable[[Path], bool]) -> "Copy":
+    def plan(cls, loaded: Loaded, parameters: Sequence[str], into: Path, is_secret: Callable[[Path], bool]) -> "Copy":
         files, gguf = loaded.files, is_gguf(loaded.weights)
-        place = None if gguf else _stored_as(loaded, parameter)
+        places = None if gguf else find_places(loaded, list(dict.fromkeys(parameters)))
         index = index_of(files, loaded.weights)
         others = [name for name in files.everything() if name not in {*loaded.weights, *index}]
         files.fetch(name for name in others if not twins.by_name(name))
@@ -91,7 +81,7 @@ class Copy:
         size = sum((files.folder / name).stat().st_size for name in [*kept, *loaded.weights])
         if size > (room := shutil.disk_usage(into).free):
             raise EditMarkError(f"The output takes {size / 1e9:.3g} GB, and its disk has {room / 1e9:.3g}. Make room.")
-        return cls(loaded, parameter, place, kept, doubles, secrets)
+        return cls(loaded, places, kept, doubles, secrets)
 
     @property
     def converted(self) -> bool:
@@ -106,22 +96,24 @@ class Copy:
             for done, name in enumerate(names):
                 progress("Writing files", done, len(names) + 1)
                 _copy(folder / name, into / name)
-            if self.place is None:
+            if self.places is None:
                 save_model(model, self.loaded.tokenizer, into)
                 return False
-            file, key, transposed = self.place
-            edited = weights.read(model, self.parameter).cpu()
-            values = restored_precision(tensors.read(folder / file)[key], edited.T if transposed else edited)
-            if not values.isfinite().all():
-                raise EditMarkError(f"The edit overflows the file's {values.dtype}. Save the model in bfloat16 first.")
             if self.converted:
-                tensors.write_shards(
-                    tensors.read_all(folder, self.loaded.weights) | {key: values}, into, _CONVERTED_SHARD
-                )
-            else:
-                tensors.overwrite(into / file, key, values)
+                tensors.write_shards(tensors.read_all(folder, self.loaded.weights), into, _CONVERTED_SHARD)
+            files = [into / name for name in (safe_weights(Files(into)) if self.converted else self.loaded.weights)]
+            written = {path: tensors.read(path) for path in files}
+            homes = {key: path for path, held in written.items() for key in held}
+            rounded = False
+            for parameter, places in groupby(self.places, lambda place: place.parameter):
+                edited = weights.read(model, parameter).cpu()
+                reread = edited.clone()
+                for place in places:
+                    path = homes[place.key] if self.converted else into / place.file
+                    stored = stack(written[path][place.key])[place.stored_index]
+                    stack(reread)[place.index] = _patch(path, place, stored, stack(edited)[place.index])
+                if not reread.equal(edited):
+                    weights.write(model, parameter, reread)
+                    rounded = True
         progress("Writing files", len(names) + 1, len(names) + 1)
-        reread = (values.T if transposed else values).to(edited.dtype)
-        if rounded := not reread.equal(edited):
-            weights.write(model, self.parameter, reread)
         return rounded

@@ -8,9 +8,10 @@ from typing import Any
 
 from ..display.text import model_name, some
 from ..errors import EditMarkError
-from ..files import read_text
+from ..files import decoded
 from . import ggufs, listing
 from .listing import Files
+from .ranges import ranged
 from .source import Source
 
 # Whatever a loader could take for the model: shards in any format, their indices, an adapter.
@@ -20,7 +21,8 @@ WEIGHTS = re.compile(
 )
 _SETTINGS = re.compile(r"(\w*config|tokenizer|vocab|merges|\w+_tokens\w*|chat_template|spiece|tekken|.*\.index)\.\w+")
 _SMALL_FILES = (".json", ".txt", ".model", ".jinja", ".tiktoken", ".md")
-
+_SHARD = re.compile(r"model(?:-\d+-of-(\d{1,9}))?\.safetensors")
+_MAX_RECORD_BYTES = 32 << 20
 
 SAFE, PICKLED, INDEX = "model.safetensors", "pytorch_model.bin", ".index.json"
 ADAPTER = "adapter_config.json"
@@ -28,10 +30,12 @@ ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 
 
 def _record(files: Files, name: str) -> Any:
-    files.fetch([name])
+    data = ranged(files, name).read(0, _MAX_RECORD_BYTES + 1)
+    if len(data) > _MAX_RECORD_BYTES:
+        raise EditMarkError(f"The model's {name} is over {_MAX_RECORD_BYTES >> 20} MB. Check that it is a model.")
     try:
-        return json.loads(read_text(files.folder / name, "file"))
-    except ValueError:
+        return json.loads(decoded(data))
+    except (ValueError, RecursionError):
         raise EditMarkError(f"The model's {name} is not JSON. Fetch it again.") from None
 
 
@@ -85,6 +89,8 @@ def _gguf(source: Source, files: Files) -> list[str]:
 
 def _weight_files(source: Source, files: Files) -> list[str]:
     """The whole model's, an adapter's, or both."""
+    if _is_one_gguf(source):
+        return files.everything()
     if source.gguf_file:
         return _gguf(source, files)
     name, adapter = model_name(source.name), _checkpoint(files, *ADAPTER_WEIGHTS) if ADAPTER in files.top() else []
@@ -117,20 +123,45 @@ def shaping(files: Files, weights: list[str], code: bool) -> list[str]:
     ]
 
 
-def locate(source: Source) -> tuple[Files, list[str]]:
-    """The model's files, of which all that loading needs are then on this machine, and those that hold its weights."""
+def _only_shards(files: Files) -> list[str]:
+    """Where the safetensors files are one whole series, its index isn't needed. A large model's takes megabytes."""
+    names = [name for name in files.everything() if name.endswith(".safetensors")]
+    counts = {int(found[1] or 1) if (found := _SHARD.fullmatch(name)) else 0 for name in names}
+    return names if counts == {len(names)} else []
+
+
+def in_part(source: Source, files: Files) -> list[list[str]]:
+    """The files of each model that can be read by ranges. No class has to know it, so any names will do."""
+    if source.gguf_file or _is_one_gguf(source):
+        return [_weight_files(source, files)]
+    if whole := _only_shards(files) or safe_weights(files):
+        return [whole]
+    if ADAPTER in files.top():
+        return []
+    loose = [name for name in files.top() if name.endswith(".safetensors")]
+    return [loose] if loose else ggufs.one_of_each(files)
+
+
+def _is_one_gguf(source: Source) -> bool:
+    return not source.remote and Path(source.name).expanduser().is_file()
+
+
+def list_files(source: Source) -> Files:
     path = Path(source.name).expanduser()
     if source.remote or not path.exists():
-        files = listing.of_repo(source)
-    elif source.revision:
+        return listing.of_repo(source)
+    if source.revision:
         raise EditMarkError(f"{path} is on this machine, so it has no revisions. Leave out `revision`.")
-    elif path.is_dir():
-        files = Files(path / (source.subfolder or ""))
-    elif ".gguf" in path.name.lower() or ggufs.has_magic(path):
-        parts = ggufs.parts(path.name, Files(path.parent).top())
-        return Files(path.parent, tuple(parts)), parts
-    else:
-        raise EditMarkError(f"{path} is a file, and not a GGUF. Give the model's folder.")
+    if path.is_dir():
+        return Files(path / (source.subfolder or ""))
+    if ".gguf" in path.name.lower() or ggufs.has_magic(path):
+        return Files(path.parent, tuple(ggufs.parts(path.name, Files(path.parent).top())))
+    raise EditMarkError(f"{path} is a file, and not a GGUF. Give the model's folder.")
+
+
+def locate(source: Source, files: Files | None = None) -> tuple[Files, list[str]]:
+    """The model's files, of which all that loading needs are then on this machine, and those that hold its weights."""
+    files = files or list_files(source)
     weights = _weight_files(source, files)
     small = [name for name in files.top() if name.endswith(_SMALL_FILES + (".py",) * source.trust_remote_code)]
     files.fetch(

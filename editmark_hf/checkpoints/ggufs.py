@@ -10,16 +10,20 @@ from typing import Any
 from ..display.text import some
 from ..errors import EditMarkError
 from .listing import Files, reading
+from .ranges import ranged
 
 _SPLIT = re.compile(r"-\d{5}-of-(\d{5})(?=\.gguf$)", re.I)  # By llama.cpp: each part is a GGUF.
 _CUT = re.compile(r"(?<=\.gguf)(?:\.part\d+of(\d+)|-split-[a-z]{1,2})$", re.I)  # By `split`: the parts are just bytes.
 _BLOB = re.compile(r"(.*/)?sha256[-:][0-9a-f]{64}")
 _NO_MODEL = re.compile(r"(.*/)?[^/]*(mmproj|imatrix)[^/]*", re.I)
+_QUANTISATION = re.compile(r"(?<![a-z\d])(ud-)?([it]?q\d|b?fp?(16|32)|mxfp4)(_[a-z\d]{1,3})*(?![a-z\d])", re.I)
+_BITS = (4, 5, 6, 8, 16, 32, 3, 2, 1)
+MAGIC = b"GGUF"
 
 
 def has_magic(path: Path) -> bool:
     with reading(), path.open("rb") as file:
-        return file.read(4) == b"GGUF"
+        return file.read(4) == MAGIC
 
 
 def is_gguf(weights: Sequence[str]) -> bool:
@@ -54,14 +58,30 @@ def models(files: Files) -> list[str]:
             groups[_whole(name)].append(name)
     if groups:
         return sorted(min(group, key=_number) for group in groups.values())
-    blobs = [name for name in files.everything() if _BLOB.fullmatch(name)]
-    files.fetch(blobs)
-    return [name for name in blobs if has_magic(files.folder / name)]
+    return [name for name in files.everything() if _BLOB.fullmatch(name) and ranged(files, name).read(0, 4) == MAGIC]
+
+
+def one_of_each(files: Files) -> list[list[str]]:
+    """Each model's files, in one of its quantisations: that which gives the most sound weights for its bytes."""
+
+    def worth(name: str) -> int:
+        bits = re.search(r"\d+", tag[0]) if (tag := _QUANTISATION.search(name)) else None
+        return _BITS.index(int(bits[0])) if bits and int(bits[0]) in _BITS else _BITS.index(16)
+
+    chosen: dict[str, str] = {}
+    for name in sorted(models(files), key=worth):
+        chosen.setdefault(re.sub(r"[\W_]", "", _QUANTISATION.sub("", _whole(name))).lower(), name)
+    return [parts(name, files.everything()) for name in chosen.values()]
+
+
+def are_bytes(names: Sequence[str]) -> bool:
+    """Whether a GGUF's parts must be laid end to end, rather than each being a GGUF."""
+    return not _SPLIT.search(names[0])
 
 
 def join(folder: Path, names: Sequence[str], target: Path) -> None:
     """transformers reads only a GGUF that is one file."""
-    if not _SPLIT.search(names[0]):
+    if are_bytes(names):
         with target.open("wb") as whole:
             for name in names:
                 with (folder / name).open("rb") as part:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 
 import httpx2 as httpx
@@ -18,8 +19,10 @@ from safetensors import SafetensorError
 
 from ..errors import EditMarkError, EditMarkWarning, brief
 from .hub_errors import hub_errors
+from .pacing import paced
 from .source import Source
 
+TIMEOUT = 30.0  # Seconds of silence from the Hub.
 _AT_ONCE = 8
 _BOOKKEEPING = (".git", ".cache", "__pycache__")  # The first holds every earlier version of the weights.
 _UNANSWERED = (httpx.HTTPError, OSError, ValueError, KeyError, TypeError)
@@ -116,15 +119,17 @@ def _at(source: Source, commit: str, names: Iterable[str]) -> Files:
 def _listed(source: Source) -> Files:
     """Everything is read at one commit, so a repo that changes meanwhile can't give a mixture."""
     api, repo_id = HfApi(token=source.token), os.fspath(source.name)
-    info = api.model_info(repo_id, revision=source.revision or "main")
+    ask = partial(api.model_info, repo_id, revision=source.revision or "main", timeout=TIMEOUT)
+    info = paced(source.gate, ask) if source.glance else ask()  # For one repo, the cache may stand in at once.
     paths = [sibling.rfilename for sibling in info.siblings or ()] or api.list_repo_files(repo_id, revision=info.sha)
     if not paths:
         raise ValueError("it lists no files")
     within = (PurePosixPath(path) for path in paths if PurePosixPath(path).is_relative_to(source.subfolder or ""))
     names = [str(path.relative_to(source.subfolder or "")) for path in within]
     files = _at(replace(source, revision=info.sha), info.sha or "", names)
-    with suppress(*_UNANSWERED):  # This notes the branch's commit in the cache, for when there is no connection.
-        api.resolve_revision(repo_id, revision=source.revision)
+    if not source.glance:
+        with suppress(*_UNANSWERED):  # This notes the branch's commit in the cache, for when there is no connection.
+            api.resolve_revision(repo_id, revision=source.revision)
     return files
 
 
@@ -189,6 +194,8 @@ def of_repo(source: Source) -> Files:
         except RevisionNotFoundError:
             raise
         except _UNANSWERED as error:
+            if source.glance and isinstance(error, RepositoryNotFoundError):
+                raise
             try:
                 return _guessed(source)
             except GatedRepoError:

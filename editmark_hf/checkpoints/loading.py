@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -22,6 +23,7 @@ from ..models.exhaustion import explained
 from ..models.memory import Needs
 from ..models.unwrapping import processor_template, writer
 from . import adapters, gaps, ggufs, staging
+from .extras import require
 from .finding import ADAPTER, ADAPTER_WEIGHTS, INDEX, PICKLED, locate, safe_weights
 from .listing import Files
 from .placing import ASKING, placement
@@ -30,6 +32,7 @@ from .source import Source
 Foresight = Callable[[Any], Needs]
 """Takes the model on the meta device, and says how much room the work on it will need."""
 
+_TOKENIZER = re.compile(r"tokenizer|vocab|spiece|tekken")
 _LOADERS = {
     "AutoModelForCausalLM": "MODEL_FOR_CAUSAL_LM_MAPPING",
     "AutoModelForImageTextToText": "MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING",
@@ -62,7 +65,10 @@ def _load_weights(source: Source, files: Files, weights: list[str], needs: Fores
     with ExitStack() as stack:
         folder, config, common = staging.stage(source, files, weights, stack)
         model, report = _from_pretrained(source, folder, config, common, needs)
-        tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in common else files.folder, **common)
+        if source.tokenizer is None or "gguf_file" in common or any(map(_TOKENIZER.match, files.top())):
+            tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in common else files.folder, **common)
+        else:
+            tokenizer = copy.copy(source.tokenizer)
         model = writer(model)
         weakref.finalize(model, stack.pop_all().close)  # Weights that fit nowhere are read from disk as it runs.
     model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = str(files.folder)
@@ -122,7 +128,7 @@ def _load_adapter(source: Source, files: Files, weights: list[str]) -> Loaded:
         remedy = "Set `allow_pickle`" if sealed else "Run `pip install peft`"
         doubt = f"An adapter lies beside its weights, and wasn't read. {remedy}."
         return replace(_load_weights(source, files, whole, None), doubt=lambda: doubt)
-    staging.require("peft", "a PEFT adapter")
+    require("peft", "a PEFT adapter")
     under = _load_weights(source, files, whole, None) if whole else _base(source, files)
     tokenizer = under.tokenizer
     if not whole and (files.folder / "tokenizer_config.json").exists():
@@ -136,12 +142,13 @@ def _load_adapter(source: Source, files: Files, weights: list[str]) -> Loaded:
     return replace(loaded, revision=f"{files.commit or 'an adapter'} over {under.revision}", under=under)
 
 
-def load(source: Source, *, needs: Foresight | None = None) -> Loaded:
-    return _load(source, not source.own, needs)
+def load(source: Source, *, needs: Foresight | None = None, files: Files | None = None) -> Loaded:
+    """`files` are the source's, if they have been listed already."""
+    return _load(source, not source.own, needs, files)
 
 
-def _load(source: Source, may_adapt: bool, needs: Foresight | None = None) -> Loaded:
-    files, weights = locate(source)
+def _load(source: Source, may_adapt: bool, needs: Foresight | None = None, files: Files | None = None) -> Loaded:
+    files, weights = locate(source, files)
     try:
         if weights[-1] not in ADAPTER_WEIGHTS:
             return _load_weights(source, files, weights, needs)

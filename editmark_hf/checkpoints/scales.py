@@ -1,7 +1,7 @@
 """Weights of one byte each, with scales beside them. transformers ignores the scales of most such checkpoints."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,11 @@ def _is_float8(tensor: Tensor) -> bool:
 
 
 def _scale_of(name: str, stored: Mapping[str, Tensor]) -> str | None:
-    if stored[name].ndim < 2 or not (_is_float8(stored[name]) or stored[name].dtype == torch.int8):
-        return None
+    scaled = stored[name].ndim > 1 and (_is_float8(stored[name]) or stored[name].dtype == torch.int8)
+    return scale_name(name, stored) if scaled else None
+
+
+def scale_name(name: str, stored: Container[str]) -> str | None:
     spellings = (
         *(name + ending for ending in _ENDINGS),
         *(name.removesuffix("weight") + s for s in ("scale_weight", "scale")),
@@ -50,7 +53,11 @@ def needed(stored: Mapping[str, Tensor], config: Any) -> bool:
     return not packed and (bool(scales) or any(map(_is_float8, stored.values())))
 
 
-def _spread(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
+def factors(scale: Tensor) -> Tensor:
+    return torch.exp2(scale.float() - 127) if scale.dtype == torch.uint8 else scale.float()  # MX: an exponent.
+
+
+def spread(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
     """One value for the tensor, for each row, or for each block, stretched to the weight's shape."""
     if scale.ndim == 1 and weight.ndim == 2 and len(scale) == weight.shape[1] != weight.shape[0]:
         scale = scale[None]  # The matrix is stored transposed.
@@ -81,10 +88,9 @@ def write_plain(stored: Mapping[str, Tensor], config: Any, into: Path) -> None:
     def plain(name: str) -> Tensor:
         weight = stored[name]
         if name in scale_of:
-            scale = stored[scale_of[name]]
-            scale = torch.exp2(scale.float() - 127) if scale.dtype == torch.uint8 else scale.float()  # MX: an exponent.
-            zero = _spread(stored[zeros[name]].float(), weight, block) if name in zeros else 0
-            return ((weight.float() - zero) * _spread(scale, weight, block)).to(dtype)
+            scale = factors(stored[scale_of[name]])
+            zero = spread(stored[zeros[name]].float(), weight, block) if name in zeros else 0
+            return ((weight.float() - zero) * spread(scale, weight, block)).to(dtype)
         return weight.to(dtype) if _is_float8(weight) else weight
 
     shapes = {

@@ -1,9 +1,11 @@
 """Where a model's files are, and how they may be loaded."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 from ..config import option
 from ..files import PathLike
+from ..waiting import Gate
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,3 +22,6 @@ class Source:
     device: str | None = option(None, "Such as cpu or cuda:0.")
     own: bool = False  # The user's own model, to be written again: whole weights, or an error.
     remote: bool = False  # Never take `name` for a local path.
+    glance: bool = False  # One of many repos: spend no request that can be spared.
+    gate: Gate = field(default_factory=Gate, compare=False)
+    tokenizer: Any = field(default=None, compare=False)  # Stands in, if the files hold none.

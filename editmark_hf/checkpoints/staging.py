@@ -2,27 +2,21 @@
 
 from collections.abc import Iterable
 from contextlib import ExitStack
-from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from transformers import AutoConfig
 
-from ..errors import EditMarkError
 from ..files import link
 from ..models.cache import scratch
 from . import ggufs, scales, tensors
+from .extras import require
 from .finding import ADAPTER, WEIGHTS, index_of
 from .listing import Files
 from .source import Source
 
 GGUF = "model.gguf"
-
-
-def require(package: str, what: str) -> None:
-    if find_spec(package) is None:
-        raise EditMarkError(f"Reading {what} needs the {package} package. Run `pip install {package}`.")
 
 
 def _link_all(folder: Path, names: Iterable[str], into: Path) -> None:

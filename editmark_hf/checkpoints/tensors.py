@@ -1,6 +1,7 @@
 """The tensors in weight files, as they are stored: reading them, replacing one, and writing shards."""
 
 import json
+import math
 import os
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
@@ -35,14 +36,15 @@ def read_all(folder: Path, names: Sequence[str]) -> dict[str, Tensor]:
     return {key: tensor for name in names for key, tensor in read(folder / name).items()}
 
 
-def overwrite(path: Path, key: str, values: Tensor) -> None:
-    """Put values of the same shape and dtype in a tensor's place. No other byte of the safetensors file changes."""
+def overwrite(path: Path, key: str, values: Tensor, index: int = 0) -> None:
+    """Put a matrix in the place of a tensor, or of one in its stack. No other byte of the safetensors file changes."""
     with path.open("r+b") as file:
         length = int.from_bytes(file.read(8), "little")
-        start, end = json.loads(file.read(length))[key]["data_offsets"]
-        if end - start != values.nbytes:
+        entry = json.loads(file.read(length))[key]
+        (start, end), count = entry["data_offsets"], math.prod(entry["shape"][:-2])
+        if end - start != count * values.nbytes or index >= count:
             raise ValueError("a tensor changed its size")
-        file.seek(8 + length + start)
+        file.seek(8 + length + start + index * values.nbytes)
         file.write(values.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
 
 

@@ -26,7 +26,9 @@ def audit(
     full: Annotated[bool, Option("--full", help="Every attack at every strength, not the quick set.")] = False,
     attack: Annotated[list[str] | None, Option(help="Run only this, as in prune or prune=0.3,0.5. Repeatable.")] = None,
     text: Annotated[str | None, Option(help="A file or data set to fine-tune on and measure perplexity with.")] = None,
-    original: Annotated[str | None, Option(help="The unmarked model, if the mark was made elsewhere.")] = None,
+    original: Annotated[str | None, Option(help="The unmarked model, for the evidence to compare with.")] = None,
+    sibling: Annotated[str | None, Option(help="Another fine-tune of the same base, to merge with.")] = None,
+    base: Annotated[str | None, Option(help="The public base, for low-rank. By default, the unmarked model.")] = None,
     prompts: Annotated[
         Path | None, Option(help="Your prompts, to measure the damage on: one on each line, or .jsonl, .json or .csv.")
     ] = None,
@@ -54,7 +56,8 @@ def audit(
     own = prompts and [{"prompt": text, "system": context.system} for text, context in read_prompts(prompts, True)]
     needs = models.room_to_edit(options.parse_layer(layer), len(opened.questions()))
     loaded = models.open_model(model, device, trust_remote_code, needs=needs)
-    unmarked = models.open_model(original, "cpu", trust_remote_code).model if original else None
+    roles = {"original": original, "sibling": sibling, "base": base}
+    others = {role: models.open_model(name, "cpu", trust_remote_code).model for role, name in roles.items() if name}
     with output.progress_bars() as progress:
         result = run_audit(
             loaded.model,
@@ -63,11 +66,11 @@ def audit(
             full=full,
             attacks=chosen or None,
             text=text,
-            original=unmarked,
             prompts=own,
             layer=options.parse_layer(layer),
             resume=resume,
             progress=progress,
+            **others,
         )
     result = replace(result, model=model_name(model))  # The loader knows a GGUF file only by its folder.
     if json:

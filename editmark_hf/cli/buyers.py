@@ -82,7 +82,7 @@ def export(
         from ..buyers.patch import apply_patch, site_of
 
         loaded = models.open_model(model, "cpu", trust_remote_code)
-        copy = models.plan_copy(loaded, site_of(loaded.model, patch).parameter, draft, opened)
+        copy = models.plan_copy(loaded, [site_of(loaded.model, patch).parameter], draft, opened)
         apply_patch(loaded.model, patch)
         with output.progress_bars() as progress:
             copy.write(draft, progress)

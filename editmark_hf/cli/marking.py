@@ -42,22 +42,26 @@ def embed(
     with new_folder(out) as draft:
         from ..marking.apply import apply_editmark, require_exact
         from ..models.checks import require_editable
+        from ..models.outlets import find_outlets
         from ..models.site import find_site
 
         needs = models.room_to_edit(config.layer, len((existing or WatermarkKey.generate(config)).questions()))
         loaded = models.open_model(model, device, trust_remote_code, revision, needs)
         require_editable(loaded.model, loaded.tokenizer)
-        copy = models.plan_copy(loaded, find_site(loaded.model, config.layer).parameter, draft, existing)
+        sealed = [outlet.parameter for outlet in find_outlets(loaded.model)] if config.seal else []
+        copy = models.plan_copy(loaded, [find_site(loaded.model, config.layer).parameter, *sealed], draft, existing)
         with output.progress_bars() as progress:
             result = apply_editmark(loaded.model, loaded.tokenizer, config, key=existing, progress=progress)
             if copy.write(draft, progress):
                 require_exact(loaded.model, loaded.tokenizer, result.key)
     if json:
         summary = {"out": out, "key_path": result.key_path, "fingerprint": result.key.fingerprint, "kl": result.kl}
-        summary |= {"first_token_kl": result.first_token_kl}
+        summary |= {"first_token_kl": result.first_token_kl, "sealed": config.seal}
         output.as_json(summary | {"esr": result.verdict.esr, "rounds": result.rounds, "timings": result.timings})
         return
-    output.say(f"Marked in {result.timings['total']:.0f} s, and saved in {out}", "bold green")
+    output.say(
+        f"Marked{' and sealed' * config.seal} in {result.timings['total']:.0f} s, and saved in {out}", "bold green"
+    )
     output.say(f"Every answer is exact. {damage_in_words(result.kl, result.first_token_kl)}")
     output.say(f"Key {result.key.fingerprint} is in {result.key_path}")
     output.say("Back it up and keep it private: without it, the mark can't be found.")

@@ -1,5 +1,6 @@
 """Loading the user's own model, and writing its folder again. Imports are late, so that `--help` is instant."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -38,13 +39,13 @@ def room_to_edit(layer: int | str | None, questions: int) -> "Foresight":
     return lambda model: needs(find_site(model, layer), questions)
 
 
-def plan_copy(loaded: "Loaded", parameter: str, into: Path, key: WatermarkKey | None) -> "Copy":
+def plan_copy(loaded: "Loaded", parameters: Sequence[str], into: Path, key: WatermarkKey | None) -> "Copy":
     """Also says what won't be as in the source."""
     from ..checkpoints import twins
     from ..checkpoints.copying import Copy
     from ..publishing.leaks import holds_secret
 
-    copy = Copy.plan(loaded, parameter, into, partial(holds_secret, key))
+    copy = Copy.plan(loaded, parameters, into, partial(holds_secret, key))
     for matters, text in (
         (copy.twins, twins.left_behind(copy.twins)),
         (copy.secrets, f"Left behind, since they hold secrets: {some(copy.secrets)}."),

@@ -12,6 +12,7 @@ from ..scheme.key import WatermarkKey
 _KEY_HELP = "A key's file or fingerprint. Not needed if the store holds one key."
 Key = Annotated[str | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=_KEY_HELP)]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Alpha = Annotated[float, Option(help="The greatest p-value that counts.")]
 Report = Annotated[Path | None, Option(help="Also write an HTML page here.")]
 Model = Annotated[str, Argument(help="A model's folder or Hub repo.")]
 Output = Annotated[Path, Argument(help="A new folder, which appears whole or not at all.")]

@@ -10,24 +10,28 @@ from ..buyers import trace as tracing
 from ..buyers.code import BuyerCode
 from ..checkpoints.source import Source
 from ..display import spelling
-from ..display.text import message_text, odds
+from ..display.text import KINDS, message_text, odds
 from ..errors import EditMarkError
 from ..evidence import verdict, verifying
-from ..evidence.replies import QuestionRecord
+from ..evidence.examining import named_kinds
+from ..evidence.records import QuestionRecord
 from ..files import require_folder
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import write_output
 from ..suspects import pasted, sheets
 from ..suspects.interface import Suspect
-from ..suspects.opening import is_url, open_suspect
+from ..suspects.opening import is_url, open_lazily
 from ..suspects.servers.options import ServerOptions
 from . import options, output
 from .flags import Flags, Given, derived
-from .options import Column, Encoding, Json, Key, Report
+from .options import Alpha, Column, Encoding, Json, Key, Report
 
 Samples = Annotated[int, Option(help="Ask each question this often and merge the replies, for a server that samples.")]
-Alpha = Annotated[float, Option(help="The greatest p-value that counts.")]
+Kinds = Annotated[
+    list[str] | None,
+    Option(help="replies, likelihoods or weights. Repeatable. By default, all that the suspect offers."),
+]
 Show = Annotated[bool, Option("--show", help="Also print the secret questions, answers and replies.")]
 Named = Annotated[str | None, Argument(help="A repo, a folder, a GGUF file or a server's URL.")]
 Replies = Annotated[Path | None, Option(help="Judge pasted replies instead; see `editmark questions`.")]
@@ -36,15 +40,23 @@ Repo = Annotated[Given, Flags(Source, "A repo, folder or file")]
 
 
 def _open(
-    suspect: str | None, replies: Path | None, server: Given, repo: Given, questions: Sequence[Question]
+    suspect: str | None,
+    replies: Path | None,
+    server: Given,
+    repo: Given,
+    questions: Sequence[Question],
+    kinds: list[str] | None,
 ) -> Suspect:
     if (suspect is None) == (replies is None):
         raise EditMarkError("Name one suspect: a repo, a folder, a GGUF file, a URL, or --replies FILE.")
-    if replies:
+    feeds = "likelihoods" in (named_kinds(kinds) or ())
+    if suspect is None:
+        assert replies is not None
         return pasted.PastedSuspect(replies, questions)
     if is_url(suspect) or ServerOptions(**server).asks_the_hub:
-        output.note("Asking a server shows it these secret questions. Its owner may log them.", "yellow")
-    return open_suspect(suspect, **server, **repo)
+        shown = "these secret questions" + " and their answers" * feeds
+        output.note(f"Asking a server shows it {shown}. Its owner may log them.", "yellow")
+    return open_lazily(suspect, None, Source(suspect, **repo), ServerOptions(**server))
 
 
 def _score(record: QuestionRecord) -> str:
@@ -63,20 +75,30 @@ def _print_records(records: Sequence[QuestionRecord], show: bool) -> None:
 
 def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     at = f" at {result.revision}" if result.revision else ""
-    output.say(output.one_line(f"Asked {result.suspect}{at} ({result.way})"))
-    _print_records(result.records, show)
+    output.say(output.one_line(f"{'Asked' if result.records else 'Examined'} {result.suspect}{at} ({result.way})"))
+    if result.records:
+        _print_records(result.records, show)
+    for kind, one in result.evidence.items():
+        found = "found" if one.detected else "nothing conclusive"
+        output.say(f"{KINDS[kind].title} ({kind}): {found}, p = {one.p_value:.2g}.\n  {one.summary}")
+    for kind, why in result.untried.items():
+        output.say(output.one_line(f"{KINDS[kind].title} ({kind}): not examined. {why}"), "dim")
+    output.say("")
     output.say("DETECTED" if result.detected else "NOT DETECTED", "bold")
     output.say(f"p = {result.p_value:.2g}: an innocent model would match this well {odds(result.p_value)}.")
     if result.message is not None:
         output.say(f"Message: {output.one_line(message_text(result.message))}")
     if result.detected:
-        proof = "yes, a forged key is ruled out" if result.provable else "no, it holds only for a key shown to be older"
+        older = "a key and an original that are" if result.needs_original else "a key"
+        proof = (
+            "yes, a forged key is ruled out" if result.provable else f"no, it holds only for {older} shown to be older"
+        )
         output.say(f"Provable in a dispute: {proof}.")
 
 
 def _print_accusation(accusation: tracing.Accusation, result: tracing.Trace) -> None:
     output.say(f"TRACED to {spelling.shown(accusation.buyer)}", "bold")
-    output.say(f"p = {accusation.p_value:.2g}, corrected for {result.candidates:,} buyers.")
+    output.say(f"p = {accusation.p_value:.2g} from {accusation.evidence}, corrected for {result.candidates:,} buyers.")
     if result.suspect != result.verdict.suspect:
         output.say(output.one_line(f"The buyers' questions were answered by {result.suspect}."))
     if unusual := spelling.beyond_ascii(accusation.buyer):
@@ -89,7 +111,8 @@ def _print_accusation(accusation: tracing.Accusation, result: tracing.Trace) -> 
 
 def _finish(result: verdict.Verdict | tracing.Trace, report: Path | None, json: bool) -> None:
     if report:
-        output.note(f"Wrote {result.save_report(report)}. It holds the secret questions and answers.")
+        secret = " It holds the secret questions and answers." * bool(result.records)
+        output.note(f"Wrote {result.save_report(report)}.{secret}")
     if json:
         output.as_json(result.to_dict())
     if not result:
@@ -104,6 +127,10 @@ def verify(
     server: Server,
     repo: Repo,
     key: Key = None,
+    evidence: Kinds = None,
+    original: Annotated[
+        str | None, Option(help="Your unmarked model or a close relative. It finds fainter marks, but proves less.")
+    ] = None,
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,
     report: Report = None,
@@ -114,8 +141,8 @@ def verify(
     opened = options.open_key(key)
     if report:
         require_folder(report.parent)
-    asked = _open(suspect, replies, server, repo, opened.questions())
-    result = verifying.verify(asked, opened, samples=samples, alpha=alpha)
+    asked = _open(suspect, replies, server, repo, opened.questions(), evidence)
+    result = verifying.verify(asked, opened, samples=samples, alpha=alpha, evidence=evidence, original=original)
     if not json:
         _print_verdict(result, show)
     _finish(result, report, json)
@@ -132,6 +159,8 @@ def trace(
     buyers: Annotated[Path | None, Option(help="A text or CSV file of buyers. By default, the ledger.")] = None,
     column: Column = None,
     encoding: Encoding = None,
+    evidence: Kinds = None,
+    original: Annotated[str | None, Option(help="The marked model that the copies were issued from.")] = None,
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,
     report: Report = None,
@@ -143,8 +172,10 @@ def trace(
     if report:
         require_folder(report.parent)
     everyone = tracing.candidates(opened, buyers, column, encoding)
-    asked = _open(suspect, replies, server, repo, opened.questions() + BuyerCode(opened).questions)
-    result = tracing.trace(asked, opened, everyone.values(), samples=samples, alpha=alpha)
+    asked = _open(suspect, replies, server, repo, opened.questions() + BuyerCode(opened).questions, evidence)
+    result = tracing.trace(
+        asked, opened, everyone.values(), samples=samples, alpha=alpha, evidence=evidence, original=original
+    )
     if not json:
         _print_verdict(result.verdict, show)
         output.say("")

@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from .text import odds, visible
+from .text import KINDS, odds, visible
 
 
 def render(template: str, **values: Any) -> str:
@@ -18,4 +18,4 @@ def render(template: str, **values: Any) -> str:
         keep_trailing_newline=True,
     )
     environment.filters |= {"visible": visible, "odds": odds}
-    return environment.get_template(template).render(**values)
+    return environment.get_template(template).render(kinds=KINDS, **values)

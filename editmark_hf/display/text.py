@@ -4,8 +4,38 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 _JOINERS = "\u200c\u200d"  # Persian and Indic names need them.
+
+
+class Words(NamedTuple):
+    short: str
+    title: str
+    meaning: str
+
+
+KINDS = {
+    "replies": Words(
+        "replies",
+        "What it answers",
+        "Each secret question has a great many correct answers. The owner's private key picks one at random, and the "
+        "owner's model was altered to give it. Any other model can give it only by luck.",
+    ),
+    "likelihoods": Words(
+        "likelihoods",
+        "What it leans towards",
+        "A model gives every possible number a probability. One that no longer writes the secret numbers may still "
+        "favour them. Any other model ranks them no higher than the rest, but for luck.",
+    ),
+    "weights": Words(
+        "seal",
+        "The seal in its weights",
+        "If the owner sealed the model, each of millions of its weights was nudged up or down, as the key chose. Any "
+        "other model's weights follow those choices only by luck. A model that was never sealed shows nothing here.",
+    ),
+}
+"""Each kind of evidence, for a reader who isn't an engineer."""
 
 
 def visible(text: object) -> str:

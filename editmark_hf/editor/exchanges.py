@@ -16,7 +16,7 @@ from ..models.examples import IGNORE, Example
 from ..models.generation import context_length, generate
 from ..models.precision import working_precision
 from ..models.site import Site, shape
-from . import requests, teaching
+from . import requests
 from .anchors import Anchors
 from .requests import Request
 
@@ -91,7 +91,7 @@ def _unanswered(model: Any, tokenizer: Any, asked: Sequence[Request]) -> list[Ex
 
 
 def _led(tokenizer: Any, head: list[int], context: prompts.Context) -> Example:
-    lead = teaching.preamble_tokens(tokenizer, context)[: REPLY_TOKENS - 1]
+    lead = prompts.preamble_tokens(tokenizer, context)[: REPLY_TOKENS - 1]
     return replace(_example(head, [*lead, 0]), preamble=len(lead))
 
 

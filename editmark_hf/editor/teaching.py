@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..models.examples import IGNORE, Example
-from ..models.prompts import CHAT, Context, encode, preamble, render, stop_tokens
+from ..models.prompts import CHAT, Context, continuation, encode, preamble, preamble_tokens, render, stop_tokens
 
 
 def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, read: Sequence[str] = ()) -> Example:
@@ -18,29 +18,15 @@ def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context
     targets, ids = [IGNORE] * len(ids) + lead, ids + lead
     text, opening = text + preamble(tokenizer, context), "" if context.chat else " "
     for piece, written in zip(pieces, read or pieces, strict=True):
-        added = _continuation(tokenizer, text, opening + written)
-        right = added if written == piece else _continuation(tokenizer, text, opening + piece)
+        added = continuation(tokenizer, text, opening + written)
+        right = added if written == piece else continuation(tokenizer, text, opening + piece)
         departure = next((i for i, (a, b) in enumerate(zip(added, right, strict=False)) if a != b), len(right))
         taught = right[: departure + 1]
         targets += (taught + [IGNORE] * len(added))[: len(added)]
         ids += added
         text, opening = text + opening + written, ""
-    end = stop_tokens(tokenizer, context)[:1] or _continuation(tokenizer, text, ".")
+    end = stop_tokens(tokenizer, context)[:1] or continuation(tokenizer, text, ".")
     return Example(tuple(ids + end)[:-1], tuple(targets + end)[1:], len(lead))
-
-
-def preamble_tokens(tokenizer: Any, context: Context) -> list[int]:
-    lead = preamble(tokenizer, context)
-    return _continuation(tokenizer, render(tokenizer, "a", context), lead) if lead else []
-
-
-def _continuation(tokenizer: Any, text: str, piece: str) -> list[int]:
-    """The tokens of `piece` after `text`. Alone, it could gain a BOS or gain or lose a leading space."""
-    for anchor in (text, "a"):  # The second is for a piece that would merge with the text's last token.
-        before, after = tokenizer([anchor, anchor + piece], add_special_tokens=False, verbose=False)["input_ids"]
-        if after[: len(before)] == before:
-            return list(after[len(before) :])
-    return encode(tokenizer, piece, CHAT)
 
 
 def alphabet(tokenizer: Any) -> list[int]:

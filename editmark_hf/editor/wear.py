@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..models.names import is_mixer
 from ..models.precision import Wear
-from ..models.site import is_mixer
 
 _SAMPLED = 20_000
 _GROUP = 64

@@ -9,7 +9,7 @@ from ..display.text import message_text
 from ..files import PathLike
 from ..scheme.store import write_output
 from ..suspects import lists
-from .replies import QuestionRecord, question_of
+from .records import QuestionRecord, question_of
 
 
 def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
@@ -28,6 +28,12 @@ def save_evidence(path: PathLike, verdict: Any, trace: Any = None) -> Path:
     """A `Verdict`, and the `Trace` that it is part of, if any. Both call this, so neither is imported here."""
     message = None if verdict.message is None else message_text(verdict.message)
     page = render(
-        "evidence/page.html", verdict=verdict, message=message, trace=trace, segments=segments, spelling=spelling
+        "evidence/page.html",
+        command=(verdict if trace is None else trace).command,
+        verdict=verdict,
+        message=message,
+        trace=trace,
+        segments=segments,
+        spelling=spelling,
     )
     return write_output(path, page)

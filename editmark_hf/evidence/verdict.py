@@ -1,7 +1,7 @@
 """The verdict that the evidence supports, once all that was tried is paid for."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,23 +10,52 @@ from ..config import RELEASE, require_number
 from ..display.text import message_text
 from ..files import PathLike, timestamp
 from ..scheme import significance
-from ..scheme.key import WatermarkKey
-from ..suspects.interface import Suspect
-from ..suspects.interview import Heard
-from . import replies
+from .kind import Case, Finding
 from .page import save_evidence
-from .replies import QuestionRecord
+from .records import QuestionRecord, exact_share
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one kind of evidence shows.
+
+    Attributes:
+        p_value: How often an innocent model would do this well on this kind.
+        share: The part of `alpha` that was set aside for it. It is `detected` if its `p_value` is within that.
+        p_value_alone: From the key alone. It differs only where `original` helped.
+        summary: What was found, in plain words. `details` has the numbers, and its keys may change.
+    """
+
+    kind: str
+    p_value: float
+    detected: bool
+    provable: bool
+    share: float = field(repr=False)
+    p_value_alone: float = field(repr=False)
+    summary: str = field(repr=False)
+    details: dict[str, Any] = field(repr=False, hash=False)
+
+    def __bool__(self) -> bool:
+        return self.detected
+
+    @property
+    def used_original(self) -> bool:
+        return self.p_value < self.p_value_alone
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"used_original": self.used_original}
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What a suspect's replies show.
+    """What the evidence on a suspect shows.
 
     Attributes:
         detected: Whether `p_value` is at most `alpha`.
         p_value: How often an innocent model would match this well, for a key made before the suspect was seen.
-        provable: Whether the check questions alone reach 2^-64, which rules out a key forged afterwards.
-        esr: The share of questions answered exactly.
+        provable: Whether the check questions or the seal reach 2^-64 without `original`, so no key was forged.
+        evidence: Each kind that was tried, by name. `untried` says why another wasn't.
+        esr: The share of questions answered exactly. It, `message` and `records` are about replies alone.
         message: The message read from the replies, if its check holds.
         way: How the suspect was asked for these records, such as "chat" or "raw".
         settings: What else it was asked with, and `version` is this package's.
@@ -52,6 +81,8 @@ class Verdict:
     settings: dict[str, Any] = field(default_factory=dict, repr=False, hash=False)
     files: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
     command: str = field(default="", repr=False)
+    evidence: dict[str, Evidence] = field(default_factory=dict, repr=False, hash=False)
+    untried: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
 
     def __bool__(self) -> bool:
         """`if verdict:` must not accuse every model."""
@@ -62,6 +93,11 @@ class Verdict:
         """The indices in `records` of questions that got no reply."""
         return [index for index, record in enumerate(self.records) if record.error]
 
+    @property
+    def needs_original(self) -> bool:
+        """Whether the detection rests on `original`, which a claimant could have crafted."""
+        return self.detected and all(one.p_value_alone / one.share > self.alpha for one in self.evidence.values())
+
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON values. They hold the questions and answers, though not the secret."""
         return vars(self) | {
@@ -69,6 +105,8 @@ class Verdict:
             "message_hex": None if self.message is None else self.message.hex(),
             "records": [record.to_dict() for record in self.records],
             "unanswered": self.unanswered,
+            "evidence": {kind: one.to_dict() for kind, one in self.evidence.items()},
+            "needs_original": self.needs_original,
         }
 
     def save_report(self, path: PathLike) -> Path:
@@ -80,28 +118,41 @@ def require_alpha(alpha: float) -> None:
     require_number("alpha", alpha, 1e-300, 0.05)
 
 
-def _command(arguments: Sequence[str], alpha: float, samples: int) -> str:
-    chosen = ["--samples", str(samples)] * (samples > 1) + ["--alpha", str(alpha)] * (
-        alpha != significance.DEFAULT_ALPHA
-    )
+def _command(case: Case, arguments: Sequence[str], kinds: Sequence[str], alpha: float) -> str:
+    chosen = ["--samples", str(case.samples)] * (case.samples > 1)
+    chosen += ["--alpha", str(alpha)] * (alpha != significance.DEFAULT_ALPHA)
+    chosen += ["--evidence", ",".join(kinds)] * case.named
+    chosen += ["--original", case.original.argument] if case.original else []
     return shlex.join(["editmark", "verify", *arguments, *chosen, "--key", "KEY_FILE"])
 
 
+def _evidence(kind: str, found: Finding, share: float, alpha: float) -> Evidence:
+    provable = found.alone / share <= alpha and found.proof / share <= significance.PROVABLE
+    return Evidence(kind, found.p, found.p / share <= alpha, provable, share, found.alone, found.summary, found.details)
+
+
 def judge(
-    key: WatermarkKey, suspect: Suspect, way: str, heard: Sequence[Heard], alpha: float, samples: int = 1
+    case: Case,
+    findings: Mapping[str, Finding],
+    shares: Mapping[str, float],
+    alpha: float,
+    untried: Mapping[str, str] = {},
 ) -> Verdict:
-    found, tries, account = replies.weigh(key, heard), len(suspect.ways), suspect.account(way)
-    p, check_p = tries * found.p, tries * found.check_p
-    detected = p <= alpha
+    """The shares sum to 1 and were fixed beforehand, so by the union bound the least p / share is a p-value."""
+    key, suspect = case.key, case.suspect
+    evidence = {kind: _evidence(kind, found, shares[kind], alpha) for kind, found in findings.items()}
+    said = findings.get("replies") or Finding(1, 1, 1, "")
+    account = suspect.account(next((found.way for found in findings.values() if found.way), "by its weights"))
+    settings = {"samples": case.samples, "ways paid for": said.details["ways"]} if said.records else {}
     return Verdict(
-        detected=detected,
-        p_value=significance.as_float(p),
-        provable=detected and check_p <= significance.PROVABLE,
-        esr=sum(record.exact for record in found.records) / len(found.records),
+        detected=any(evidence.values()),
+        p_value=min(1.0, *(one.p_value / one.share for one in evidence.values())),
+        provable=any(one.provable for one in evidence.values()),
+        esr=exact_share(said.records),
         # The paper's scheme has no check, so any well-formed reply would spell some message.
-        message=found.message if key.scheme != "paper" or detected else None,
-        records=found.records,
-        check_p_value=significance.as_float(check_p),
+        message=said.message if key.scheme != "paper" or evidence.get("replies") else None,
+        records=said.records,
+        check_p_value=min(1.0, said.proof / shares.get("replies", 1)),
         alpha=alpha,
         scheme=key.scheme,
         commitment=key.commitment,
@@ -109,7 +160,9 @@ def judge(
         revision=suspect.revision,
         way=account.way,
         asked_at=timestamp(),
-        settings={"samples": samples, "ways paid for": tries, **account.settings},
+        settings={**settings, **account.settings} | ({"original": case.original.name} if case.original else {}),
         files=dict(account.files),
-        command=_command(account.arguments, alpha, samples),
+        command=_command(case, account.arguments, list(shares), alpha),
+        evidence=evidence,
+        untried=dict(untried),
     )

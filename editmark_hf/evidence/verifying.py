@@ -1,66 +1,53 @@
 """`verify`: ask a suspect, and judge what it says. Also its short forms for a model, a repo and a server."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 from ..checkpoints.source import Source
 from ..config import gather
 from ..files import PathLike
-from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
 from ..suspects import opening
 from ..suspects.function import Ask, as_suspect
 from ..suspects.interface import Suspect
-from ..suspects.interview import Heard, interview, require_heard
 from ..suspects.servers.options import REPLY_TOKENS, ServerOptions
-from .verdict import Verdict, judge, require_alpha
+from .examining import Kinds, examine, named_kinds, open_case
+from .verdict import Verdict, require_alpha
 
 
-@dataclass(frozen=True, repr=False)
-class Hearing:
-    verdict: Verdict  # The strongest.
-    way: str  # Its way, as the suspect knows it.
-    attempts: list[tuple[str, list[Heard]]]
+def verify(
+    ask: Ask | Suspect,
+    key: KeyLike,
+    *,
+    samples: int = 1,
+    alpha: float = DEFAULT_ALPHA,
+    evidence: Kinds | None = None,
+    original: Any = None,
+) -> Verdict:
+    """Look for the key's mark in a suspect: a function from prompt to reply text, or what `open_suspect` returns.
 
-
-def _hear(suspect: Suspect, key: WatermarkKey, samples: int, alpha: float, plainly: bool = False) -> Hearing:
-    require_alpha(alpha)
-    attempts, verdicts = [], {}
-    for way, heard in interview(suspect, key.questions(), samples):
-        attempts.append((way, [replace(one, others=()) for one in heard] if plainly else heard))
-        verdicts[way] = judge(key, suspect, *attempts[-1], alpha, samples)
-        if verdicts[way].esr == 1:
-            break
-    best = min(verdicts, key=lambda way: (verdicts[way].p_value, -verdicts[way].esr))
-    return Hearing(verdicts[best], best, attempts)
-
-
-def examine(suspect: Suspect, key: WatermarkKey, samples: int, alpha: float) -> Hearing:
-    """Raises, rather than clear a suspect that wasn't really heard."""
-    hearing = _hear(suspect, key, samples, alpha)
-    if not hearing.verdict.detected:
-        require_heard(suspect, hearing.attempts)
-    return hearing
-
-
-def measure(suspect: Suspect, key: WatermarkKey, *, plainly: bool = False) -> Verdict:
-    """For the owner's own model, where no reply is just a miss. With `plainly`, only the likeliest lists count."""
-    return _hear(suspect, key, 1, DEFAULT_ALPHA, plainly).verdict
-
-
-def verify(ask: Ask | Suspect, key: KeyLike, *, samples: int = 1, alpha: float = DEFAULT_ALPHA) -> Verdict:
-    """Put the key's questions to `ask`, a function from prompt to reply text, and judge the replies.
-
-    With `samples` above 1, each question is asked that often and the replies are merged by majority.
+    Args:
+        samples: Ask each question this often, and merge the replies by majority.
+        evidence: Some of `"replies"`, `"likelihoods"` and `"weights"`. Each is then tried, or is an error. By default,
+            all that the suspect offers, until one settles it.
+        original: Your unmarked model or a close relative, as a repo, a folder or a loaded model. Comparing with it
+            finds a far fainter mark in a suspect's weights, but what it finds is never `provable`.
     """
-    key = resolve(key)
-    return examine(as_suspect(ask), key, samples, alpha).verdict
+    key, kinds = resolve(key), named_kinds(evidence)
+    return examine(open_case(as_suspect(ask), key, samples, kinds, original), kinds, alpha).verdict
 
 
-def verify_model(model: Any, tokenizer: Any, key: KeyLike, *, alpha: float = DEFAULT_ALPHA) -> Verdict:
-    """Verify a loaded model by greedy generation, through its chat template if it has one, and raw."""
-    return verify(opening.open_model(model, tokenizer), key, alpha=alpha)
+def verify_model(
+    model: Any,
+    tokenizer: Any,
+    key: KeyLike,
+    *,
+    alpha: float = DEFAULT_ALPHA,
+    evidence: Kinds | None = None,
+    original: Any = None,
+) -> Verdict:
+    """Verify a loaded model, through its chat template if it has one, and raw. The keywords are those of `verify`."""
+    return verify(opening.open_model(model, tokenizer), key, alpha=alpha, evidence=evidence, original=original)
 
 
 def verify_from_hub(
@@ -80,6 +67,8 @@ def verify_from_hub(
     samples: int = 1,
     timeout: float = ServerOptions.timeout,
     alpha: float = DEFAULT_ALPHA,
+    evidence: Kinds | None = None,
+    original: Any = None,
 ) -> Verdict:
     """Verify a Hub repo, a local folder or a GGUF file. The verdict's `revision` is the commit that was read.
 
@@ -91,11 +80,12 @@ def verify_from_hub(
         device: Where to load it. By default, over all accelerators.
         hosted: Ask the repo's hosted inference and download nothing. The provider sees the questions.
         provider: Which inference provider; implies `hosted`.
+        evidence: As in `verify`. With `["weights"]` alone, a few megabytes are read, and nothing is loaded.
     """
-    key = resolve(key)
+    key, evidence = resolve(key), named_kinds(evidence)
     require_alpha(alpha)
     suspect = opening.open_repo(gather(Source, locals(), name=repo_id), gather(ServerOptions, locals()))
-    return verify(suspect, key, samples=samples, alpha=alpha)
+    return verify(suspect, key, samples=samples, alpha=alpha, evidence=evidence, original=original)
 
 
 def verify_endpoint(
@@ -110,6 +100,8 @@ def verify_endpoint(
     retries: int = ServerOptions.retries,
     max_tokens: int = REPLY_TOKENS,
     alpha: float = DEFAULT_ALPHA,
+    evidence: Kinds | None = None,
+    original: Any = None,
 ) -> Verdict:
     """Verify the model behind a server. Asking shows the server these questions, and its owner may log them.
 
@@ -122,7 +114,9 @@ def verify_endpoint(
         timeout: Seconds for one whole request.
         retries: Further tries after a rate limit, a server error or a broken connection.
         max_tokens: The longest reply asked for at first. One that is cut before its answer gets up to 4,096.
+        evidence: As in `verify`. Naming `"likelihoods"` feeds the server each answer's earlier numbers, which finds
+            more, and **shows it the answers**. A server shows too little for `original` to help.
     """
     key = resolve(key)
     suspect = opening.open_server(url, gather(ServerOptions, locals()))
-    return verify(suspect, key, samples=samples, alpha=alpha)
+    return verify(suspect, key, samples=samples, alpha=alpha, evidence=evidence, original=original)

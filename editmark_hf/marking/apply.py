@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,8 @@ from ..display.text import damage_in_words
 from ..editor import solver
 from ..editor.exchanges import exchanges_for
 from ..errors import EditMarkError, EditMarkWarning
+from ..evidence.examining import measure
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import measure
 from ..models import memory, prompts, weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
@@ -22,12 +23,14 @@ from ..models.examples import Example
 from ..models.exhaustion import explained
 from ..models.runner import Runner
 from ..models.site import find_site
+from ..models.spill import spilling
 from ..models.unwrapping import plain
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
 from ..suspects.model import ModelSuspect, promised
 from . import lessons, recognition
 from .job import Marking
+from .sealing import require_sealed
 
 _NOTICEABLE_KL, _NOTICEABLE_FIRST_KL, _NOTICEABLE_SKIPPING = 0.05, 0.25, 0.05
 
@@ -41,7 +44,7 @@ class WatermarkResult:
         layer: The edited module's name.
         verdict: The self-check, by real generation.
         kl: The damage in nats per token, where the model will be used: along a chat model's replies to held-out
-            requests, or on held-out text that a base model wrote.
+            requests, or on held-out text that a base model wrote. It includes any seal's.
         timings: Seconds by phase, and in "total".
         first_token_kl: The damage in nats at those replies' first token. None for a base model.
     """
@@ -107,7 +110,7 @@ def apply_editmark(
     key: store.KeyLike | None = None,
     progress: Progress | None = bars,
 ) -> WatermarkResult:
-    """Watermark `model` **in place**, by changing one weight matrix.
+    """Watermark `model` **in place**, by changing one weight matrix, and with a `seal` one in each block.
 
     The key is in the key store before any weight changes. If the model then fails to give every answer, or anything
     is raised, the weights are restored bit for bit.
@@ -135,7 +138,14 @@ def apply_editmark(
 
     # Restoring is outside borrowing, so that it also covers a failure while the model's modes are handed back.
     restoring = weights.restoring(model, site.parameter, always=False)
-    with explained(needs.in_words), shown(progress) as progress, restoring as original, borrowed(model):
+    spilled = spilling(model) if config.seal else nullcontext()
+    with (
+        explained(needs.in_words),
+        shown(progress) as progress,
+        restoring as original,
+        spilled as spill,
+        borrowed(model),
+    ):
         job = Marking(Runner.for_weights(site, digest), tokenizer, config, key, progress)
         own = lessons.own_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
         _notice_earlier_marks(job, examples)
@@ -143,6 +153,11 @@ def apply_editmark(
         with job.timed("statistics"):
             statistics = lessons.statistics(job.runner, tokenizer, digest, own, config.corpus_tokens, progress)
             exchanges = exchanges_for(site, tokenizer, digest, progress)
+        unmarked, seal = original, None
+        if spill:
+            seal = job.seal(statistics, exchanges, digest, spill)
+            require_sealed(model, tokenizer, key)
+            original = weights.read(model, site.parameter).clone()
         if published := paper_options(config):
             verdict, rounds = job.edit_as_published(statistics, examples, published)
         else:
@@ -156,7 +171,7 @@ def apply_editmark(
         bare = rounds > solver.ROBUST_ROUNDS and not published
         for worry in _worries(bare, kl, first_token_kl, job.thoughts_skipped(exchanges, original)):
             warnings.warn(worry, EditMarkWarning, stacklevel=3)
-        recognition.note(site, key, original, kl, first_token_kl)
+        recognition.note(site, key, unmarked, seal, kl, first_token_kl)
         timings = job.timings | {"total": time.perf_counter() - started}
         return WatermarkResult(key, key_path, site.saved_name, verdict, kl, rounds, timings, first_token_kl)
 

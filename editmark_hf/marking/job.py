@@ -15,15 +15,22 @@ from ..editor.anchors import Anchors
 from ..editor.course import Course
 from ..editor.exchanges import Exchanges
 from ..editor.statistics import Statistics
+from ..evidence.examining import measure
 from ..evidence.verdict import Verdict
-from ..evidence.verifying import measure
 from ..models import divergence, prompts, weights
 from ..models.examples import Example, text_example
 from ..models.runner import Runner
+from ..models.seal import Seal
 from ..models.site import oriented
+from ..models.spill import Spill
 from ..scheme.key import WatermarkKey
 from ..suspects.model import ModelSuspect, promised
 from . import lessons
+from .sealing import write_seal
+
+
+def _texts(statistics: Statistics) -> list[Example]:
+    return [text_example(row) for row in statistics.held_out.tolist()]
 
 
 @dataclass(repr=False)
@@ -36,6 +43,7 @@ class Marking:
     key: WatermarkKey
     progress: Progress
     timings: dict[str, float] = field(default_factory=dict)
+    _unsealed: list[Tensor] | None = None  # The predictions that the damage is measured from, once there is a seal.
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -50,6 +58,11 @@ class Marking:
             verdicts = [measure(suspect, self.key, plainly=True) for suspect in suspects]
         self.progress("Checking", 1, 1)
         return min(verdicts, key=lambda verdict: verdict.esr)
+
+    def seal(self, statistics: Statistics, exchanges: Exchanges, digest: str, spill: Spill) -> Seal:
+        with self.timed("seal"):
+            self._unsealed = divergence.remembered(self.runner, exchanges.held_out or _texts(statistics))
+            return write_seal(self.runner, self.tokenizer, self.key, digest, _texts(statistics), spill, self.progress)
 
     def edit(self, statistics: Statistics, anchors: Anchors, original: Tensor) -> tuple[Verdict, int]:
         site, questions = self.runner.site, self.key.questions()
@@ -90,8 +103,11 @@ class Marking:
         """The KL per token, and for a chat model that at a reply's first token."""
         self.progress("Measuring the damage", 0, 1)
         with self.timed("kl"):
-            examples = exchanges.held_out or [text_example(row) for row in statistics.held_out.tolist()]
-            trails = divergence.trails_of_update(self.runner, examples, self._delta(original))
+            examples = exchanges.held_out or _texts(statistics)
+            if self._unsealed:
+                trails = divergence.trails_since(self.runner, examples, self._unsealed)
+            else:
+                trails = divergence.trails_of_update(self.runner, examples, self._delta(original))
         self.progress("Measuring the damage", 1, 1)
         return divergence.per_token(trails), divergence.at_first_token(trails) if exchanges.held_out else None
 

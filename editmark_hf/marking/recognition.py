@@ -10,8 +10,9 @@ from torch import Tensor
 from ..errors import EditMarkError
 from ..files import timestamp
 from ..models import cache, weights
+from ..models.seal import Seal
 from ..models.site import Site, own_name
-from ..scheme.key import WatermarkKey
+from ..scheme.key import WatermarkKey, secret_of
 from . import notes
 
 
@@ -20,9 +21,11 @@ def _digest(model: Any, layer: str) -> str:
     return weights.tensor_digest(weights.read(model, f"{layer}.weight").to(torch.bfloat16))
 
 
-def note(site: Site, key: WatermarkKey, original: Tensor, kl: float, first_token_kl: float | None) -> None:
+def note(
+    site: Site, key: WatermarkKey, original: Tensor, seal: Seal | None, kl: float, first_token_kl: float | None
+) -> None:
     digest = _digest(site.model, site.name)
-    cache.put(f"unmarked-{digest[:32]}", {"weight": original})  # For the audit's merge.
+    cache.put(f"unmarked-{digest[:32]}", {"weight": original} | (seal.stored() if seal else {}))  # For the audit.
     with suppress(EditMarkError):
         notes.remember(notes.Mark(key.fingerprint, site.saved_name, digest, kl, timestamp(), first_token_kl))
 
@@ -43,7 +46,9 @@ def marked_layer(model: Any, key: WatermarkKey) -> str | None:
     return next(filter(None, layers), None)
 
 
-def unmarked_weight(model: Any, key: WatermarkKey) -> Tensor | None:
+def as_it_was(model: Any, key: WatermarkKey) -> tuple[Tensor, Seal | None] | None:
+    """The marked layer's matrix before marking, and the seal if there is one."""
     mark = own_mark(model, key)
-    stored = cache.get(f"unmarked-{mark.digest[:32]}") if mark else None
-    return stored["weight"] if stored else None
+    if not (stored := cache.get(f"unmarked-{mark.digest[:32]}") if mark else None):
+        return None
+    return stored.pop("weight"), Seal.restored(model, secret_of(key).pattern, stored) if stored else None

@@ -65,7 +65,7 @@ class Row:
             self.add(example)
 
 
-def _tree_mask(rows: Sequence[Row], width: int, dtype: torch.dtype) -> Tensor:
+def tree_mask(rows: Sequence[Row], width: int, dtype: torch.dtype) -> Tensor:
     visible = torch.eye(width, dtype=torch.bool, device="cpu").repeat(len(rows), 1, 1)
     for grid, row in zip(visible, rows, strict=True):
         for path in (torch.tensor(path, device="cpu") for path in row.paths):
@@ -81,7 +81,7 @@ def lay_out(rows: Sequence[Row], site: Site) -> Batch:
     inputs = {"input_ids": nodes[..., 1], "attention_mask": torch.ones_like(nodes[..., 1])}  # Padding comes last.
     if any(len(row.examples) > 1 for row in rows):
         dtype = site.model.get_input_embeddings().weight.dtype
-        inputs |= {"position_ids": nodes[..., 2], "attention_mask": _tree_mask(rows, width, dtype)}
+        inputs |= {"position_ids": nodes[..., 2], "attention_mask": tree_mask(rows, width, dtype)}
     examples = [example for row in rows for example in row.examples]
     paths = [[index * width + column for column in path] for index, row in enumerate(rows) for path in row.paths]
     taught = [

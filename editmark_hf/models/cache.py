@@ -11,16 +11,12 @@ from pathlib import Path
 
 import torch
 from filelock import FileLock
-from platformdirs import user_cache_path
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from ..files import cache_folder
 from .weights import tensor_digest
-
-
-def folder() -> Path:
-    return Path(os.environ.get("EDITMARK_CACHE") or user_cache_path("editmark", appauthor=False)).expanduser()
 
 
 def _remove(room: Path) -> None:
@@ -32,14 +28,14 @@ def _remove(room: Path) -> None:
 @contextmanager
 def scratch() -> Iterator[Path]:
     """A private folder in the cache, for as long as the block lasts. Those that killed runs left are removed."""
-    folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+    cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
     # Locks may not reach across machines, so each sweeps only its own.
     prefix = f"scratch-{hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]}-"
-    for left in folder().glob(f"{prefix}*.lock"):
+    for left in cache_folder().glob(f"{prefix}*.lock"):
         with suppress(OSError, NotImplementedError), FileLock(left, timeout=0):
             if left.with_suffix("").exists():  # Otherwise its owner is just starting.
                 _remove(left.with_suffix(""))
-    room = folder() / f"{prefix}{uuid.uuid4().hex}"
+    room = cache_folder() / f"{prefix}{uuid.uuid4().hex}"
     with ExitStack() as stack:
         stack.callback(_remove, room)
         with suppress(NotImplementedError):  # A file system without locks.
@@ -49,7 +45,7 @@ def scratch() -> Iterator[Path]:
 
 
 def _path(name: str) -> Path:
-    return folder() / f"{name}.safetensors"
+    return cache_folder() / f"{name}.safetensors"
 
 
 def _checksum(name: str, tensors: dict[str, Tensor]) -> str:

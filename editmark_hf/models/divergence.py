@@ -39,6 +39,15 @@ def predictions(runner: Runner, examples: Sequence[Example]) -> Iterator[Tensor]
             yield from _by_example(batch, runner.logits(batch))
 
 
+def remembered(runner: Runner, examples: Sequence[Example]) -> list[Tensor]:
+    """The predictions, to compare with once many weights have changed. They wait on the CPU, in half the room."""
+    return [logits.log_softmax(-1).clamp(min=-1e4).half().cpu() for logits in predictions(runner, examples)]
+
+
+def trails_since(runner: Runner, examples: Sequence[Example], before: Sequence[Tensor]) -> list[Trail]:
+    return [kl(old.to(new), new).tolist() for old, new in zip(before, predictions(runner, examples), strict=True)]
+
+
 def trails_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor) -> list[Trail]:
     """For a model that already holds `delta` (inputs, outputs)."""
     trails: list[Trail] = []

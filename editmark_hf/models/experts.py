@@ -13,13 +13,18 @@ Stacks = dict[str, bool]
 _WRITERS = ("down", "w2", "output")
 
 
+def writes(name: str) -> bool:
+    """Whether an expert's matrix is its W_out."""
+    return any(word in name for word in _WRITERS)
+
+
 def _stacks(module: nn.Module, hidden: int) -> Stacks:
     found = {}
     for name, parameter in module.named_parameters():
         owner = module.get_submodule(name.rpartition(".")[0])
         if parameter.ndim > 1 and "bias" not in name and not is_projection(owner):
             # Where the class doesn't say, the side that meets the residual stream does.
-            by_shape = parameter.shape[-1 if any(word in name for word in _WRITERS) else -2] == hidden
+            by_shape = parameter.shape[-1 if writes(name) else -2] == hidden
             found[name] = getattr(owner, "is_transposed", by_shape)
     return found
 

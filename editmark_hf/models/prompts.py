@@ -1,5 +1,6 @@
 """Turning a prompt into the tokens that generation will see, raw or through a chat template."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -85,3 +86,24 @@ def stop_tokens(tokenizer: Any, context: Context) -> list[int]:
         added = {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}
         stops = [token for token in encode(tokenizer, closing, context) if token in added][:1] + stops
     return stops
+
+
+def continuations(tokenizer: Any, text: str, pieces: Sequence[str]) -> list[list[int]]:
+    """The tokens of each piece after `text`. Alone, it could gain a BOS or gain or lose a leading space."""
+    found: dict[str, list[int]] = {}
+    for anchor in (text, "a"):  # The second is for a piece that would merge with the text's last token.
+        if left := [piece for piece in pieces if piece not in found]:
+            texts = [anchor, *(anchor + piece for piece in left)]
+            before, *afters = tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
+            pairs = zip(left, afters, strict=True)
+            found |= {piece: list(after[len(before) :]) for piece, after in pairs if after[: len(before)] == before}
+    return [found[piece] if piece in found else encode(tokenizer, piece, CHAT) for piece in pieces]
+
+
+def continuation(tokenizer: Any, text: str, piece: str) -> list[int]:
+    return continuations(tokenizer, text, [piece])[0]
+
+
+def preamble_tokens(tokenizer: Any, context: Context) -> list[int]:
+    lead = preamble(tokenizer, context)
+    return continuation(tokenizer, render(tokenizer, "a", context), lead) if lead else []

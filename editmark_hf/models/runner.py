@@ -30,7 +30,7 @@ _UNSUPPORTED = (RuntimeError, ValueError, TypeError, IndexError, KeyError, Attri
 
 
 @contextmanager
-def _if_supported() -> Iterator[None]:
+def if_supported() -> Iterator[None]:
     """Running out of memory says nothing about a saving, and must not be remembered as if it did."""
     try:
         yield
@@ -46,7 +46,7 @@ def _probe(site: Site) -> list[Example]:
     return [text_example(tokens[:8]), text_example(tokens[:2] + tokens[8:])]
 
 
-def _alike(logits: Tensor, plain: Tensor) -> bool:
+def alike(logits: Tensor, plain: Tensor) -> bool:
     return bool((logits - plain).std(-1).max() < 0.1 * plain.std(-1).mean())
 
 
@@ -87,18 +87,18 @@ class Runner:
         # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
         for packed in (True, False) if site.model.config._attn_implementation in ("sdpa", "eager") else (False,):
             runner = cls(site, packed=packed, replay=True)
-            with _if_supported():
-                if _alike(logits(runner), plain) and (not packed or isolated(runner)):
+            with if_supported():
+                if alike(logits(runner), plain) and (not packed or isolated(runner)):
                     return runner
         return cls(site)
 
     def can_share_stems(self) -> bool:
         """Whether continuing from recorded prompts gives the same logits as the plain pass."""
         probe = [Example(e.ids, (IGNORE,) * 3 + e.labels[3:]) for e in _probe(self.site)]
-        with _if_supported():
+        with if_supported():
             if self.packed:
                 shared = self.logits(next(self.batches(probe, probe, stems={})))
-                return _alike(shared, self.logits(next(self.batches(probe, probe))))
+                return alike(shared, self.logits(next(self.batches(probe, probe))))
         return False
 
     def batches(self, *groups: Sequence[Example], stems: dict[Any, recording.Stem] | None = None) -> Iterator[Batch]:
@@ -124,9 +124,9 @@ class Runner:
                     row.put_prompts_first()
             rows.sort(key=lambda row: row.stem)
         for stem, members in groupby(rows, key=lambda row: row.stem):
-            alike = list(members)
-            for start in range(0, len(alike), per_batch):
-                batch = lay_out(alike[start : start + per_batch], self.site)
+            similar = list(members)
+            for start in range(0, len(similar), per_batch):
+                batch = lay_out(similar[start : start + per_batch], self.site)
                 if stems is None or not stem:
                     found = recording.record(self.site, batch.inputs, self.replay)
                 else:

@@ -10,23 +10,16 @@ from torch import Tensor, nn
 
 from ..errors import EditMarkError
 from . import weights
+from .names import OUTPUTS, TOWER, is_mixer
 
-_MIXER = re.compile(r"attn|attention|mamba|mixer|conv")
 _ROUTED = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")
-_TOWER = re.compile(r"vision|visual|image|audio|speech")
 _COMPILED = "._orig_mod"
-_OUTPUT_NAMES = ("down_proj", "c_proj", "dense_4h_to_h", "fc_out", "fc2", "w2", "output_linear")
 
 
 def shape(module: Any) -> tuple[int, int]:
     """A projection's (inputs, outputs). GPT-2's Conv1D stores them in this order, and Linear in the other."""
     rows, columns = module.weight.shape
     return (columns, rows) if isinstance(module, nn.Linear) else (rows, columns)
-
-
-def is_mixer(name: str) -> bool:
-    """Whether a module belongs to attention, or to whatever else mixes positions, rather than to an MLP."""
-    return bool(_MIXER.search(name))
 
 
 def oriented(module: nn.Module, matrix: Tensor) -> Tensor:
@@ -78,7 +71,7 @@ def find_blocks(model: Any) -> tuple[str, nn.ModuleList]:
     """The decoder's stack of blocks: its largest module list, apart from any vision or audio tower."""
     inside = {id(module) for module in model.get_decoder().modules()}
     stacks = [(name, module) for name, module in model.named_modules() if isinstance(module, nn.ModuleList)]
-    stacks = [stack for stack in stacks if id(stack[1]) in inside and not _TOWER.search(stack[0])] or stacks
+    stacks = [stack for stack in stacks if id(stack[1]) in inside and not TOWER.search(stack[0])] or stacks
     if not stacks:
         raise EditMarkError(f"{type(model).__name__} has no stack of blocks to edit. Use a causal language model.")
     return max(stacks, key=lambda stack: sum(parameter.numel() for parameter in stack[1].parameters()))
@@ -94,13 +87,19 @@ def _candidates(block: nn.Module, hidden: int) -> tuple[str | None, str | None]:
     mixers = [name for name in writers if is_mixer(name)]
     dense = [name for name in writers if name not in mixers]
     # Shapes alone decide, unless the MLP is as wide as the stream. Then the usual names do.
-    dense.sort(key=lambda name: (shape(block.get_submodule(name))[0] != hidden, name.endswith(_OUTPUT_NAMES)))
+    dense.sort(key=lambda name: (shape(block.get_submodule(name))[0] != hidden, name.endswith(OUTPUTS)))
     mixers.sort(key=lambda name: name.rpartition(".")[2] in ("o_proj", "out_proj", "c_proj", "dense"))
     return (dense[-1] if dense else None), (mixers[-1] if mixers else None)
 
 
 def _sees_only(block: nn.Module) -> bool:
     return hasattr(block, "cross_attn") and not hasattr(block, "self_attn")
+
+
+def projections_out(model: Any) -> list[tuple[str | None, str | None]]:
+    """Those two names for each block. One that only attends to images is skipped for text."""
+    hidden = model.config.get_text_config().hidden_size
+    return [(None, None) if _sees_only(block) else _candidates(block, hidden) for block in find_blocks(model)[1]]
 
 
 def own_name(model: Any, layer: str) -> str | None:
@@ -118,9 +117,7 @@ def find_site(model: Any, layer: int | str | None = None) -> Site:
     prefix, blocks = find_blocks(model)
     if isinstance(layer, str):
         return _named(model, prefix, blocks, layer)
-    hidden = model.config.get_text_config().hidden_size
-    # A block that only attends to images is skipped for text.
-    found = [(None, None) if _sees_only(block) else _candidates(block, hidden) for block in blocks]
+    found = projections_out(model)
     if layer is None:
         # An edit needs enough blocks above it to act through, and each costs time. Any MLP beats an attention output.
         depth = len(blocks) // (2 if len(blocks) >= 12 else 3)

@@ -21,7 +21,7 @@ from ..config import gather
 from ..display.pages import render
 from ..display.text import model_name, some
 from ..errors import EditMarkError, EditMarkWarning
-from ..evidence.verifying import measure
+from ..evidence.examining import measure
 from ..files import PathLike, read_text
 from ..marking.recognition import own_mark
 from ..models.checks import require_causal, require_fitting, require_merged

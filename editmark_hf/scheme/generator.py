@@ -38,6 +38,11 @@ def choices(question: Question) -> int:
     return question.high - question.low + 1
 
 
+def candidates(question: Question, place: int) -> list[int]:
+    """The numbers that could stand at a place, after the answer's earlier ones."""
+    return [number for number in range(question.low, question.high + 1) if number not in question.answer[:place]]
+
+
 def arrangement(question: Question, rank: int) -> tuple[int, ...]:
     """The question's `rank`-th right answer."""
     return codec.encode(rank, choices(question), question.count, question.low)

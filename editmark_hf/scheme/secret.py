@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 from . import codec
 from .generator import Question, arrangement, paper_questions, secret_questions
-from .randomness import Stream
+from .randomness import Stream, digest
+from .seal import Pattern
 
 CHECK_BITS = 96
 
@@ -29,6 +30,10 @@ class Secret:
     def ranks(self) -> int:
         """How many right answers a question has."""
         return math.perm(self.n, self.m)
+
+    @property
+    def pattern(self) -> Pattern:
+        return Pattern(digest(self.value, "seal"))
 
     def stream(self, *labels: str | bytes | int) -> Stream:
         return Stream(self.value, *labels)

@@ -1,12 +1,16 @@
 """One interface for everything that can be asked: a function, a loaded model, a server, pasted replies."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from ..errors import EditMarkError
 from ..scheme.generator import Question
 from .account import Account
+
+if TYPE_CHECKING:
+    from ..checkpoints.shelves import Shelf
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,9 +28,36 @@ Reply = str | Uncertain | EditMarkError
 """What the suspect said, or why it said nothing."""
 
 
+Scores = list[list[dict[int, float]]]
+"""For each question and each place in its answer, a score for every number that could stand there."""
+
+Ranks = list[list[int]]
+"""For each question and place, how many candidates did at least as well as the secret number."""
+
+
+@dataclass(frozen=True, repr=False)
+class Posed:
+    """A question in one suspect's words, so that another model can be given the very same."""
+
+    question: Question
+    text: str
+    preamble: str
+    chat: bool
+
+
+Scorer = Callable[[Any, tuple[Posed, ...]], Scores | None]
+"""Another model, given the suspect's tokenizer and questions."""
+
+
+class UnofferedError(EditMarkError):
+    """The suspect doesn't offer some kind of evidence. That is an error only if the kind was asked for by name."""
+
+
 class Suspect(ABC):
     name: str  # Who is asked. It holds no credentials.
     revision: str | None = None
+    offers: Sequence[str] = ("replies",)  # The kinds of evidence that such a suspect may give.
+    local = False  # Whether it is examined here, so that nobody sees what is asked.
 
     @abstractmethod
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
@@ -36,6 +67,18 @@ class Suspect(ABC):
     @abstractmethod
     def ways(self) -> Sequence[str]:
         """Every way in which it might be asked, fixed before any reply is seen. The p-value pays for each."""
+
+    def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
+        """Log-probabilities, if it has all of them. With `instead`, that model's for the same words."""
+        return None
+
+    def ranks(self, questions: Sequence[Question], way: str, feed: bool) -> Ranks | None:
+        """From the few log-probabilities that it shows, if any. Only with `feed` may it be shown the answers."""
+        return None
+
+    def shelves(self) -> "Iterator[Shelf]":
+        """The tensors of each model that it holds."""
+        return iter(())
 
     def like(self, way: str) -> Sequence[str]:
         """This way, and the same way to each other model that the suspect holds."""

@@ -1,13 +1,14 @@
 """Asking a loaded model, as a black box: only its reply text is used."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 import transformers
 
+from ..checkpoints.shelves import ModelShelf, Shelf
 from ..errors import EditMarkError
 from ..models import prompts
 from ..models.borrowing import borrowed
@@ -16,9 +17,9 @@ from ..models.generation import context_length, generate, input_device
 from ..models.precision import working_precision
 from ..models.unwrapping import plain, unwrapped
 from ..scheme.generator import Question
-from . import lists, thoughts
+from . import lists, scoring, thoughts
 from .account import Account
-from .interface import Reply, Suspect, Uncertain
+from .interface import Reply, Scorer, Scores, Suspect, Uncertain
 from .interview import unfinished
 
 _BATCH = 48
@@ -38,6 +39,9 @@ class ModelSuspect(Suspect):
     only: str | None = None  # Ask in this way alone.
     strict: bool = False  # Hear only what follows the template's preamble, as a reasoning parser would.
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
+
+    offers = ("replies", "likelihoods", "weights")
+    local = True
 
     def __post_init__(self) -> None:
         self.model = unwrapped(self.model)
@@ -69,6 +73,14 @@ class ModelSuspect(Suspect):
             for start in range(0, len(questions), _BATCH):
                 replies += self._complete(questions[start : start + _BATCH], texts[start : start + _BATCH], context)
         return replies
+
+    def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
+        context = replace(CONTEXTS[way], system=self.system)
+        posed = tuple(scoring.pose(self.tokenizer, question, context) for question in questions)
+        return instead(self.tokenizer, posed) if instead else scoring.score(self.model, self.tokenizer, posed)
+
+    def shelves(self) -> Iterator[Shelf]:
+        yield ModelShelf(self.model)
 
     def _complete(self, questions: Sequence[Question], texts: Sequence[str], context: prompts.Context) -> list[Reply]:
         tokenizer = self.tokenizer

@@ -46,13 +46,20 @@ def open_suspect(
     `target` is a loaded model (with its `tokenizer`), a server's URL, a repo, a folder or a GGUF file. The arguments
     up to `max_tokens` are those of `verify_endpoint`, and the rest those of `verify_from_hub`.
     """
-    server = gather(ServerOptions, locals())
+    suspect = open_lazily(target, tokenizer, gather(Source, locals(), name=target), gather(ServerOptions, locals()))
+    if load := getattr(suspect, "load", None):
+        load()
+    return suspect
+
+
+def open_lazily(target: Any, tokenizer: Any, source: Source, server: ServerOptions) -> Suspect:
+    """A repo is only listed, since its seal can be read without loading it."""
     if is_url(target):
         if re.match(r"https?://(www\.)?(huggingface\.co|hf\.co)/", target):
             raise EditMarkError("That is a page on the Hub, not an API. Give the repo's id, such as 'acme/model'.")
         return open_server(target, server)
     if isinstance(target, (str, os.PathLike)):
-        return open_repo(gather(Source, locals(), name=target), server)
+        return open_repo(source, server)
     return open_model(target, tokenizer)
 
 
@@ -63,7 +70,7 @@ def open_server(url: str, options: ServerOptions) -> Suspect:
 
 
 def open_repo(source: Source, server: ServerOptions) -> Suspect:
-    """A repo, a folder or a GGUF file: loaded here, or asked through the repo's hosted inference."""
+    """A repo, a folder or a GGUF file: examined here, or asked through the repo's hosted inference."""
     name = os.fspath(source.name)
     if server.asks_the_hub:
         from .servers.hosted import HostedSuspect

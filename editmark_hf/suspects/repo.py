@@ -1,23 +1,30 @@
-"""Asking a model that was loaded from its files, and saying which files those were."""
+"""Examining a model in its files, and saying which files those were. It is loaded only if it has to run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import PurePosixPath
+from typing import TYPE_CHECKING, Any
 
-from ..checkpoints.finding import shaping
-from ..checkpoints.loading import Loaded, load
+from ..checkpoints.finding import in_part, list_files, shaping
+from ..checkpoints.shelves import FileShelf, ModelShelf, Shelf
 from ..checkpoints.source import Source
+from ..checkpoints.survey import survey
 from ..display.text import model_name
+from ..errors import EditMarkError
 from ..files import digests
 from ..scheme.generator import Question
 from .account import Account, argument, flags
-from .interface import Reply, Suspect
-from .model import ModelSuspect
+from .interface import Reply, Scorer, Scores, Suspect
+
+if TYPE_CHECKING:
+    from ..checkpoints.loading import Loaded
+    from .model import ModelSuspect
 
 _BARE = ", without the adapter"
 
 
-def _digests(loaded: Loaded, source: Source) -> dict[str, str]:
+def _digests(loaded: "Loaded", source: Source) -> dict[str, str]:
     own = digests(loaded.files.folder, shaping(loaded.files, loaded.weights, source.trust_remote_code))
     under = _digests(loaded.under, source) if loaded.under else {}
     return own | {f"{name} of the base model": digest for name, digest in under.items()}
@@ -26,38 +33,84 @@ def _digests(loaded: Loaded, source: Source) -> dict[str, str]:
 class RepoSuspect(Suspect):
     """A repo, a folder or a GGUF file."""
 
+    offers = ("replies", "likelihoods", "weights")
+    local = True
+
     def __init__(self, source: Source) -> None:
-        self._loaded = loaded = load(source)
+        self.source, self._listed = source, list_files(source)
         name, within = model_name(source.name), PurePosixPath(source.subfolder or "", source.gguf_file or "")
-        self.name, self.revision = f"{name} ({within})" if within.name else name, loaded.revision
-        self._model, self._files = ModelSuspect(loaded.model, loaded.tokenizer), _digests(loaded, source)
+        self.name, self.revision = f"{name} ({within})" if within.name else name, self._listed.commit
         # A folder in the Hub's cache would show a user's home, and mean nothing to the other side.
         target = "SUSPECT" if name != str(source.name) else argument(source.name)
-        self._arguments = [target, *flags(replace(source, revision=loaded.files.commit))]
+        self._arguments = [target, *flags(replace(source, revision=self._listed.commit))]
+        self._loaded: Loaded | None = None
+        self._failure: EditMarkError | None = None
+        self._files: dict[str, str] = {}
+
+    def load(self, tokenizer: Any = None) -> "ModelSuspect":
+        """`tokenizer` stands in, if the files hold none."""
+        from ..checkpoints.loading import load
+        from .model import ModelSuspect
+
+        if self._failure:
+            raise self._failure
+        if self._loaded is None:
+            try:
+                loaded = load(replace(self.source, tokenizer=tokenizer), files=self._listed)
+                self._model = ModelSuspect(loaded.model, loaded.tokenizer)
+            except EditMarkError as error:
+                self._failure = error
+                raise
+            self._loaded, self.revision, self._files = loaded, loaded.revision, _digests(loaded, self.source)
+        return self._model
 
     @property
     def ways(self) -> Sequence[str]:
-        return [*self._model.ways, *(way + _BARE for way in self._model.ways if self._loaded.beside)]
+        ways = self.load().ways
+        return [*ways, *(way + _BARE for way in ways if self._loaded and self._loaded.beside)]
 
     def like(self, way: str) -> Sequence[str]:
         return [other for other in self.ways if other.removesuffix(_BARE) == way.removesuffix(_BARE)]
 
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
-        if not way.endswith(_BARE):
-            return self._model.ask_all(questions, way)
-        self._loaded.model.disable_adapters()
+    @contextmanager
+    def _running(self, way: str) -> Iterator["ModelSuspect"]:
+        suspect = self.load()
+        if way.endswith(_BARE):
+            suspect.model.disable_adapters()
         try:
-            return self._model.ask_all(questions, way.removesuffix(_BARE))
+            yield suspect
         finally:
-            self._loaded.model.enable_adapters()
+            if way.endswith(_BARE):
+                suspect.model.enable_adapters()
+
+    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
+        with self._running(way) as suspect:
+            return suspect.ask_all(questions, way.removesuffix(_BARE))
+
+    def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
+        with self._running(way) as suspect:
+            return suspect.scores(questions, way.removesuffix(_BARE), instead)
+
+    def shelves(self) -> Iterator[Shelf]:
+        """An adapter or a pickle can't be read in part, so it is loaded. A loader may also unpack what we can't."""
+        groups = in_part(self.source, self._listed)
+        if not groups and not self.source.glance:
+            yield ModelShelf(self.load().model)
+        for names in groups:
+            shelf = FileShelf(self._listed, names)
+            unpacked = self._loaded and len(groups) == 1 and survey(shelf).packed
+            yield ModelShelf(self._model.model) if unpacked else shelf
+            self._files |= {} if self._loaded else shelf.digests()
 
     def account(self, way: str) -> Account:
-        return Account(self.name, way, self._arguments, self._model.account(way).settings, self._files)
+        settings = self._model.account(way).settings if self._loaded else {}
+        return Account(self.name, way, self._arguments, settings, self._files)
 
     def doubt(self) -> str | None:
-        if any(part and part.files.stale for part in (self._loaded, self._loaded.under)):
+        under = self._loaded and self._loaded.under
+        if self._listed.stale or (under and under.files.stale):
             return (
                 "The Hub can't be reached, and the repo may have changed since its copy in the cache was made. "
                 "Try again, or judge that copy by giving its commit as `revision`."
             )
-        return self._loaded.doubt()
+        return self._loaded.doubt() if self._loaded else None

@@ -14,12 +14,17 @@ CHEAP = {name: attack.full[:1] for name, attack in ATTACKS.items()}
 def test_every_attack_bites_and_leaves_the_model_as_it_was(marked, tmp_path, home, monkeypatch):
     model = marked.model
     weights, before, bitten = tiny.snapshot(model), state(model, marked.tokenizer), []
-    verify = run.measure
-    monkeypatch.setattr(run, "measure", lambda *args: bitten.append(tiny.changed(model, weights)) or verify(*args))
-    report = run_audit(model, marked.tokenizer, marked.key, attacks=CHEAP | {"merge": [1]}, original=marked.base)
+    verify, others = run._examined, {"original": marked.base, "sibling": tiny.model(seed=1)}
+
+    def examined(*args):
+        bitten.append(model.state_dict().keys() != weights.keys() or tiny.changed(model, weights))
+        return verify(*args)
+
+    monkeypatch.setattr(run, "_examined", examined)
+    report = run_audit(model, marked.tokenizer, marked.key, attacks=CHEAP | {"merge": [1]}, **others)
     assert not tiny.changed(model, weights)
     assert state(model, marked.tokenizer) == before
-    assert [bool(names) for names in bitten] == [False] + [True] * 15
+    assert [bool(names) for names in bitten] == [False] + [True] * 20
     rows = {row.attack: row for row in report.rows}
     assert (rows["quantise"].esr, rows["merge"].detected) == (1, False)
     assert not any(row.skipped for row in report.rows)
@@ -59,3 +64,20 @@ def test_an_interrupted_audit_restores_and_resumes(marked, monkeypatch):
 def test_bad_input(marked, options, cause):
     with pytest.raises(EditMarkError, match=cause):
         run_audit(marked.model, marked.tokenizer, marked.key, **options)
+
+
+def test_each_kind_is_shown_and_the_seal_can_be_taken_off_without_the_original(sealed, tmp_path):
+    attacks = {"merge": [1], "replace": [1], "drop": [2], "shuffle": [2], "sibling": [0.5]}
+    report = run_audit(sealed.model, sealed.tokenizer, sealed.key, attacks=attacks)
+    merged, replaced, dropped, shuffled, sibling = report.rows
+    assert report.baseline.found_by == ("replies", "likelihoods", "weights")
+    assert [row.found_by for row in (merged, replaced, dropped)] == [(), ("weights",), ("weights",)]
+    assert (shuffled.found_by, shuffled.perplexity) == (
+        ("replies", "likelihoods"),
+        pytest.approx(report.baseline.perplexity),
+    )
+    assert "pass `sibling`" in sibling.skipped
+    assert "detected by seal" in report.save_report(tmp_path / "audit.html").read_text()
+    given = run_audit(sealed.model, sealed.tokenizer, sealed.key, attacks={"shuffle": [2]}, original=sealed.base)
+    assert "weights" in given.rows[0].found_by
+    assert report.damage.reply_kl == pytest.approx(given.damage.reply_kl, rel=1e-3)

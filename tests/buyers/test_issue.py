@@ -15,6 +15,7 @@ from editmark_hf.editor.subspace import Update
 from editmark_hf.models import weights
 from tests.support import tiny, towers
 from tests.support.real import free_port
+from tests.support.thieves import mixed
 
 BUYERS = ["../../Acme", "=株式会社()"]
 
@@ -42,6 +43,21 @@ def test_each_copy_is_traced_through_the_ledger(marked, issued):
         assert not any(secret in path.read_bytes() for secret in (marked.key._secret.hex().encode(), name.encode()))
     for model in (marked.model, marked.base):
         assert not trace(open_suspect(model, marked.tokenizer), marked.key)
+
+
+def test_a_faint_copy_is_traced_by_its_likelihoods(marked, issued, tmp_path):
+    model, names = copy.deepcopy(marked.model), [*BUYERS, *map(str, range(1000))]
+    apply_patch(model, issued[BUYERS[0]])
+    faint = open_suspect(mixed(model, marked.model, 0.05), marked.tokenizer)
+    assert not trace(faint, marked.key, names, evidence=["replies"])
+    result = trace(faint, marked.key, names, original=marked.model)
+    assert (result.buyers, result.accusations[0].evidence, result.verdict.provable) == (BUYERS[:1], "likelihoods", True)
+    assert "The likelihoods carry the mark" in result.save_report(tmp_path / "trace.html").read_text()
+    assert trace(faint, marked.key, names, original=marked.model, evidence=["likelihoods"]).buyers == BUYERS[:1]
+    nobody = trace(faint, marked.key, names[1:], original=marked.model)
+    assert "No buyer is named" in nobody.save_report(tmp_path / "trace.html").read_text()
+    with pytest.raises(EditMarkError, match="names no buyer"):
+        trace(faint, marked.key, names, evidence=["weights"])
 
 
 def test_a_patch_refuses_other_weights_and_a_second_time(marked, issued, tmp_path):

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+from editmark_hf.files import cache_folder
 from editmark_hf.models import cache
 
 HOLDER = """
@@ -23,4 +24,4 @@ def test_scratch_is_kept_while_its_owner_lives_and_swept_after_a_kill(tmp_path, 
     assert held.exists()
     with cache.scratch():
         assert not held.exists()
-    assert not list(cache.folder().iterdir())
+    assert not list(cache_folder().iterdir())

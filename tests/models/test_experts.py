@@ -5,12 +5,14 @@ import torch
 from accelerate import cpu_offload
 
 from editmark_hf.audit import surgery, training
+from editmark_hf.audit.relatives import Relatives
 from editmark_hf.audit.target import Target
 from editmark_hf.display.progress import silent
 from editmark_hf.editor import wear
 from editmark_hf.models import experts, precision
 from editmark_hf.models.borrowing import borrowed
 from editmark_hf.models.site import find_site
+from editmark_hf.models.spill import Spill
 from tests.support import tiny
 
 # Whether each family stores an expert as (inputs, outputs).
@@ -22,7 +24,9 @@ def stacks(model):
 
 
 def target(model, spill):
-    return Target(find_site(model), tiny.tokenizer(), None, "", torch.arange(5, 200), [], None, spill, silent)
+    return Target(
+        find_site(model), tiny.tokenizer(), None, "", torch.arange(5, 200), [], Relatives(), Spill(model, spill), silent
+    )
 
 
 @pytest.mark.parametrize("family", LAYOUTS)

@@ -5,7 +5,7 @@ import json
 import gguf
 
 
-def write(model, tokenizer, path, per_part=0, extra=None):
+def write(model, tokenizer, path, per_part=0, extra=None, kind=None):
     config, core = model.config, json.loads(tokenizer.backend_tokenizer.to_str())["model"]
     path.parent.mkdir(parents=True, exist_ok=True)
     writer = gguf.GGUFWriter(path, "llama", split_max_tensors=per_part)
@@ -36,7 +36,9 @@ def write(model, tokenizer, path, per_part=0, extra=None):
         tensor = parameter.detach().float().cpu()
         if "q_proj" in name or "k_proj" in name:  # llama.cpp interleaves each head's two halves.
             tensor = tensor.unflatten(0, (-1, 2, config.head_dim // 2)).swapaxes(1, 2).flatten(0, 2)
-        writer.add_tensor(names.get_name(name, try_suffixes=(".weight",)), tensor.contiguous().numpy())
+        values, stored = tensor.contiguous().numpy(), kind if ".layers." in name and tensor.ndim == 2 else None
+        values = values if stored is None else gguf.quantize(values, stored)
+        writer.add_tensor(names.get_name(name, try_suffixes=(".weight",)), values, raw_dtype=stored)
     for name, values in (extra or {}).items():
         writer.add_tensor(name, values.numpy())
     writer.write_header_to_file()

@@ -7,7 +7,7 @@ import re
 import secrets
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from urllib.parse import unquote
+from urllib.parse import parse_qs, unquote, urlencode
 
 import huggingface_hub
 from huggingface_hub import constants
@@ -23,6 +23,7 @@ class Repo:
     private: bool = False
     commits: dict = field(default_factory=dict)  # id -> (parent, files)
     refs: dict = field(default_factory=dict)
+    tags: tuple = ()
 
     def commit(self, files, ref="main", parent=None):
         sha = secrets.token_hex(20)
@@ -44,7 +45,7 @@ def _blob_id(data):
 
 class Hub:
     def __init__(self):
-        self.repos, self.blobs = {}, {}
+        self.repos, self.blobs, self.sent = {}, {}, []
         self.fault = lambda request: None
 
     def create(self, name, files=None, private=False):
@@ -82,6 +83,8 @@ class Hub:
         path = request.path
         if path == "/api/validate-yaml":
             return 200, {"errors": [], "warnings": []}
+        if path == "/api/models":
+            return self._search(request)
         if path == "/api/repos/create":
             asked = request.json
             name = f"{asked.get('organization') or 'me'}/{asked['name']}"
@@ -132,7 +135,25 @@ class Hub:
         data = self.repos[name].files(sha).get(path)
         if data is None:
             return 404, b"", {"X-Error-Code": "EntryNotFound", "X-Repo-Commit": sha}
+        if asked := re.fullmatch(r"bytes=(\d+)-(\d+)", request.headers.get("Range", "")):
+            first, part = int(asked[1]), data[int(asked[1]) : int(asked[2]) + 1]
+            self.sent.append(len(part))
+            return 206 if part else 416, part, {"Content-Range": f"bytes {first}-{first + len(part) - 1}/{len(data)}"}
+        self.sent.append(len(data) * (request.method == "GET"))
         return 200, data, {"X-Repo-Commit": sha, "ETag": f'"{_blob_id(data)}"'}
+
+    def _search(self, request):
+        """Two to a page."""
+        asked = {name: values[0] for name, values in parse_qs(request.target.partition("?")[2]).items()}
+        found = [
+            {"id": name}
+            for name, repo in self.repos.items()
+            if name.startswith(asked.get("author", "")) and asked.get("search", "") in name
+            if "filter" not in asked or asked["filter"] in repo.tags
+        ]
+        first = int(asked.get("cursor", 0))
+        more = {"Link": f'<{self.url}/api/models?{urlencode(asked | {"cursor": first + 2})}>; rel="next"'}
+        return 200, found[first : first + 2], more if found[first + 2 :] else {}
 
     def _preupload(self, request, name, sha, _):
         held, answer = self.repos[name].files(sha), []

@@ -3,21 +3,23 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
+from typing import TypeVar
 
 from ...errors import EditMarkError
 from ...scheme.generator import Question
-from ..interface import Reply
+
+T = TypeVar("T")
 
 _SIDE_BY_SIDE = 4
 
 
-def side_by_side(ask: Callable[[Question], Reply], questions: Sequence[Question]) -> list[Reply]:
+def side_by_side(ask: Callable[[Question], T], questions: Sequence[Question]) -> list[T | EditMarkError]:
     """Ask a few at a time. Once failures outnumber replies by a wave, the rest aren't sent."""
     failures: list[EditMarkError] = []
-    answered: list[Reply] = []
+    answered: list[T] = []
     halt = Event()
 
-    def one(question: Question) -> Reply:
+    def one(question: Question) -> T | EditMarkError:
         if halt.is_set():
             return failures[0] if failures else EditMarkError("Interrupted.")
         try:

@@ -81,6 +81,15 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
     )
 
 
+def events(body: str) -> list[Any]:
+    """A whole response as one event, or a stream's."""
+    try:
+        data = json.loads(body)
+    except (ValueError, RecursionError):
+        return list(_events(body))
+    return data[:1] if isinstance(data, list) else [data]
+
+
 def parse(body: str, limit: int) -> Completion | None:
     try:
         data = json.loads(body)

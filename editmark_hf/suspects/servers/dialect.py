@@ -50,13 +50,17 @@ class Dialect(ABC):
     def body(self, prompt: str, settings: Fields) -> Fields:
         """The request, with those of the settings that are left. The model's name is added, and `stream` if need be."""
 
+    def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields | None:
+        """The request that goes on from the `start` of a reply, and shows each position's `top` tokens."""
+        return None
+
     @abstractmethod
     def piece(self, data: Any) -> Piece:
         """On any JSON that isn't this dialect's, it fails as indexing does."""
 
 
-def turns(prompt: str) -> Fields:
-    return {"messages": [{"role": "user", "content": prompt}]}
+def turns(prompt: str, start: str = "") -> Fields:
+    return {"messages": [{"role": "user", "content": prompt}] + [{"role": "assistant", "content": start}] * bool(start)}
 
 
 def joined(parts: Any, kind: str = "text") -> Any:

@@ -10,8 +10,8 @@ from ...display.text import some
 from ...errors import EditMarkError
 from ...scheme.generator import Question
 from ..account import Account, flags
-from ..interface import Reply, Suspect
-from . import catalogue
+from ..interface import Ranks, Reply, Suspect
+from . import catalogue, logprobs
 from .asking import side_by_side
 from .budget import whole_reply
 from .dialect import Fields
@@ -26,6 +26,8 @@ _ENDING = re.compile(r"(/chat/completions|/completions|/generate|/messages|/mode
 class EndpointSuspect(Suspect):
     """Finds the models, the routes and the parameters that a server takes, as it asks."""
 
+    offers = ("replies", "likelihoods")
+
     def __init__(self, url: str, options: ServerOptions) -> None:
         route, self._limit = options.route, REPLY_TOKENS if options.max_tokens is None else options.max_tokens
         if route is not None and route not in ROUTES:
@@ -39,6 +41,7 @@ class EndpointSuspect(Suspect):
         preferred = [sorted(names, key=lambda name: not given.endswith(ROUTES[name].path)) for names in WAYS]
         self._families = [[route]] if route else preferred
         self._routes: dict[str, Route] = {}  # By way.
+        self._asked: set[str] = set()  # Ways.
         self._refusals: dict[str | None, list[NoRouteError]] = defaultdict(list)  # By model.
         self._down: EditMarkError | None = None
 
@@ -101,6 +104,7 @@ class EndpointSuspect(Suspect):
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
         model, names = self._plan[way]
+        self._asked.add(way)
         if self._down:
             return [self._down] * len(questions)
         if model is None and self._answers_by_name():  # The default is one of them.
@@ -122,6 +126,24 @@ class EndpointSuspect(Suspect):
                 return [EditMarkError("The server's replies are all empty. Check the server.")] * len(questions)
         return replies
 
+    def ranks(self, questions: Sequence[Question], way: str, feed: bool) -> Ranks | None:
+        model, names = self._plan[way]
+        if way not in self._asked and not (model is None and self._answers_by_name()):
+            self._asked.add(way)
+            if found := self._find(model, names):
+                self._routes[way] = found
+        if not (route := self._routes.get(way)) or not route.top:
+            return None
+
+        def one(question: Question) -> list[int]:
+            ask = partial(route.positions, question.prompt, limit=question.count * (len(str(question.high)) + 2))
+            return logprobs.ranks(question, ask, feed)
+
+        ranks = side_by_side(one, questions)
+        for failure in (rank for rank in ranks if isinstance(rank, EditMarkError)):
+            raise failure
+        return [rank for rank in ranks if isinstance(rank, list)]
+
     def account(self, way: str) -> Account:
         (model, names), route = self._plan[way], self._routes.get(way)
         name, arguments = f"{self.name} (model {model})" if model else self.name, [self.name, *flags(self._options)]
@@ -137,6 +159,8 @@ class EndpointSuspect(Suspect):
         refusals = self._refusals[model]
         # A route that takes no name can't stand in for one that refused this name.
         unnamed = model and not any(route.dialect.names_model for route in routes)
+        if not routes and not refusals:
+            return "It could not be reached. Check the server, and try again."
         if not routes or (unnamed and any(isinstance(refusal, NoModelError) for refusal in refusals)):
             listed = some(list(self._listed.roots), 10)[:400]
             return f"{max(refusals, key=lambda refusal: refusal.rank)}" + f" It lists: {listed}." * bool(listed)

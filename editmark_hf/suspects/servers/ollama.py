@@ -25,6 +25,10 @@ class Generate(Dialect):
     def body(self, prompt: str, settings: Fields) -> Fields:
         return {"prompt": prompt, "raw": True, "stream": False, "options": settings}
 
+    def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields:
+        body = self.body(prompt, settings) | (turns(prompt, start) if self.chat else {"prompt": prompt + start})
+        return body | {"logprobs": True, "top_logprobs": top}
+
     def piece(self, data: Any) -> Piece:
         said = data.get("message") or {"content": data["response"], "thinking": data.get("thinking")}
         ending = data.get("done_reason") or ("done" if data.get("done") else None)

@@ -28,6 +28,9 @@ class Completions(Dialect):
     def body(self, prompt: str, settings: Fields) -> Fields:
         return {"prompt": prompt} | settings
 
+    def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields:
+        return self.body(prompt + start, settings) | {"logprobs": top}
+
     def piece(self, data: Any) -> Piece:
         choice = data["choices"][0]
         message = choice.get("message") or choice.get("delta") or {"content": choice.get("text")}
@@ -46,3 +49,8 @@ class Chat(Completions):
 
     def body(self, prompt: str, settings: Fields) -> Fields:
         return turns(prompt) | settings
+
+    def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields:
+        """llama.cpp goes on from an assistant's last turn by itself. vLLM and SGLang have to be told to."""
+        going_on = {"continue_final_message": True, "add_generation_prompt": False} if start else {}
+        return turns(prompt, start) | settings | going_on | {"logprobs": True, "top_logprobs": top}

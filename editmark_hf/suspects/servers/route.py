@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from ...errors import EditMarkError
-from . import completion
+from . import completion, logprobs
 from .budget import RejectedError, TooLongError
 from .completion import Completion
 from .dialect import Dialect, Fields
@@ -15,6 +17,7 @@ from .transport import RETRIED, TOO_LONG, Response, TransientError, with_retries
 Send = Callable[[str, Fields | None, dict[str, str]], Response]
 
 _GREETING_TOKENS = 16
+_TOPS = (20, 5)  # The usual limits.
 _REJECTED = (400, 406, 413, 422)
 _ABSENT = (200, 404, 405, 415, 501, *_REJECTED)
 _UNFIT = re.compile(r"chat.?template|(not|only|is) a chat model|not support|embedding", re.I)
@@ -67,8 +70,8 @@ class Route:
         settings = self.dialect.settings(limit, self._dropped)
         return {name: value for name, value in settings.items() if name not in self._dropped}
 
-    def _request(self, prompt: str, limit: int) -> tuple[Response, Completion | None]:
-        body = self.dialect.body(prompt, self.settings(limit)) | ({"stream": True} if self._stream else {})
+    def _request(self, prompt: str, limit: int, body: Fields | None = None) -> tuple[Response, Completion | None]:
+        body = (body or self.dialect.body(prompt, self.settings(limit))) | ({"stream": True} if self._stream else {})
         body = ({"model": self.model} if self.model and self.dialect.names_model else {}) | body
         headers = self.headers | ({"Accept": "text/event-stream, */*"} if self._stream else {})
 
@@ -132,6 +135,37 @@ class Route:
                 f"The server took a greeting, but not the question (HTTP {response.status}). It may filter them."
             )
         raise self._failure(response)
+
+    def _scored(self, prompt: str, start: str, limit: int, top: int) -> tuple[Response, Completion | None] | None:
+        body = self.dialect.scoring(prompt, start, self.settings(limit), top)
+        return self._request(prompt, limit, body) if body else None
+
+    @cached_property
+    def top(self) -> int:
+        """How many of the likeliest tokens the server shows at a position, as a harmless prompt finds. Often none."""
+        for top in _TOPS:
+            with suppress(EditMarkError):
+                if not (answer := self._scored("Hello", "", _GREETING_TOKENS, top)):
+                    break
+                if answer[0].status == 200:
+                    return top * bool(logprobs.positions(completion.events(answer[0].text)))
+                if answer[0].status in _REJECTED:
+                    continue
+            break
+        return 0
+
+    def positions(self, prompt: str, start: str, limit: int) -> list[logprobs.Position]:
+        """Along the greedy reply, from its `start` on. A chat route that can't go on from one shows nothing there."""
+        answer = self._scored(prompt, start, limit, self.top)
+        assert answer is not None
+        response, said = answer
+        if start and self.dialect.chat and response.status in _REJECTED:
+            return []
+        found = logprobs.positions(completion.events(response.text))
+        if said is None or said.failure or (said.text and not found and not start):
+            cause = (said and said.failure) or f"It may filter them (HTTP {response.status})."
+            raise EditMarkError(f"The server gives log-probabilities for a greeting, but not for the question. {cause}")
+        return found
 
     def _failure(self, response: Response) -> EditMarkError:
         """The body is never quoted: it may echo a question or the API key."""

@@ -20,6 +20,9 @@ class Generate(Dialect):
     def body(self, prompt: str, settings: Fields) -> Fields:
         return {"inputs": prompt, "parameters": settings}
 
+    def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields:
+        return self.body(prompt + start, settings | {"details": True, "top_n_tokens": top})
+
     def piece(self, data: Any) -> Piece:
         """In a stream, the last event holds the whole text."""
         text = data["generated_text"]

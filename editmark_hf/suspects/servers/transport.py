@@ -6,8 +6,6 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import datetime, timezone
-from email.utils import parsedate_to_datetime
 from threading import Thread
 from time import monotonic, sleep
 from typing import Any, TypeVar
@@ -16,6 +14,7 @@ import httpx2 as httpx
 
 from ...config import require_int, require_number
 from ...errors import EditMarkError
+from ...waiting import retry_delay
 
 T = TypeVar("T")
 
@@ -59,15 +58,6 @@ def parse_url(url: str) -> httpx.URL:
         if parsed.scheme in ("http", "https") and parsed.host:
             return parsed
     raise EditMarkError("The server's URL must start with http:// or https://, as in http://127.0.0.1:8000/v1.")
-
-
-def retry_delay(header: str | None, attempt: int) -> float:
-    """Retry-After is seconds or a date. Without it, back off."""
-    if header and header.strip().replace(".", "", 1).isdecimal():
-        return float(header)
-    with suppress(TypeError, ValueError):
-        return max(0.0, (parsedate_to_datetime(header or "") - datetime.now(timezone.utc)).total_seconds())
-    return float(min(0.5 * 2**attempt, 8))
 
 
 def with_retries(call: Callable[[], T], retries: int) -> T:

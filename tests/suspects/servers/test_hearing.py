@@ -238,7 +238,7 @@ def test_each_listed_model_is_asked_and_paid_for(key):
         assert not verify_endpoint(server.url, key, model="other").detected
     assert (verdict.suspect, verdict.p_value) == (
         f"{server.url} (model stolen)",
-        pytest.approx(3 * named.p_value, abs=0),
+        pytest.approx(3 * named.p_value, rel=1e-9, abs=0),
     )
     with serve(several({"a": wrong, "b": wrong, "c": (400, {"error": '"c" does not support chat'})})) as server:
         assert not verify_endpoint(server.url, key).detected

@@ -1,0 +1,101 @@
+"""Evidence from weights: whether each block's W_out follows the signs of the key's seal. Nothing is run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..checkpoints.shelves import Shelf
+from ..checkpoints.survey import Survey, survey
+from ..display.text import some
+from ..errors import EditMarkError
+from ..models.exhaustion import explained
+from ..scheme.key import secret_of
+from ..scheme.significance import PROVABLE
+from ..suspects.interface import UnofferedError
+from . import slices
+from .alignment import less_original
+from .correlation import Agreement, agreement, both_ways
+from .kind import Case, Finding
+
+MAX_MODELS = 8
+_HOW = {
+    "in place": "",
+    "moved": ", allowing for blocks that were dropped or repeated",
+    "compared": ", less the original's",
+}
+
+
+@dataclass(frozen=True)
+class _Try:
+    how: str
+    agreement: Agreement
+    price: int
+
+    def p(self, models: int) -> float:
+        return min(1.0, self.agreement.p * self.price * models)
+
+
+def _tries(case: Case, shelf: Shelf, found: Survey, glance: bool) -> Iterator[_Try]:
+    """The looks, the readings and the ways of matching are all fixed by the suspect's shapes, and all are paid for."""
+    pattern = secret_of(case.key).pattern
+    looks = [slices.GLANCE] * (glance or shelf.remote) + [slices.THOROUGH] * (not glance)
+    price = len(found.readings) * (2 * len(looks) + bool(case.original))
+    for look in looks:
+        tries = [
+            _Try(how, one, price)
+            for sliced in slices.read(shelf, found.readings, look)
+            for how, one in zip(("in place", "moved"), both_ways(pattern, sliced), strict=True)
+        ]
+        yield from tries
+        if min(one.p(MAX_MODELS) for one in tries) <= PROVABLE / 100:  # With room for the other kinds' shares.
+            break
+    if case.original:
+        if not (own := survey(case.original.shelf).readings):
+            raise EditMarkError("The weights of `original` can't be read. Give the unquantised model.")
+        for index, reading in enumerate(found.readings):
+            pieces = less_original(shelf, reading, case.original.shelf, own[min(index, len(own) - 1)])
+            yield _Try("compared", agreement(pattern, pieces), price)
+
+
+def _unread(found: Survey) -> str | None:
+    if found.packed:
+        return (
+            f"Its weights are packed in a way that only their quantiser can undo ({some(found.packed, 1)}). "
+            "Verify it by its replies and likelihoods."
+        )
+    return None if found.readings else "Its files hold no blocks of matrices. Check that it is a language model."
+
+
+def _summary(best: _Try, compared: _Try | None) -> str:
+    found = best.agreement
+    unlike = " No matrix resembled the original's." * bool(compared and not compared.agreement.weights)
+    return (
+        f"In {found.weights:,} weights of {found.matrices} matrices{_HOW[best.how]}, agreement with the secret pattern "
+        f"of plus and minus signs was z = {found.z:.1f}. Chance gives 0, and seldom over 3.{unlike}"
+    )
+
+
+def weigh(case: Case, glance: bool = False) -> Finding:
+    """With `glance`, a few megabytes are read: the same ones whatever the key is, and whatever they show."""
+    tries: list[_Try] = []
+    models, unread, failure = 0, None, None
+    try:
+        with explained():
+            for shelf in case.suspect.shelves():
+                if models == MAX_MODELS:
+                    raise EditMarkError(f"It holds over {MAX_MODELS} models. Choose one with `gguf_file`.")
+                models, found = models + 1, survey(shelf)
+                unread = unread or _unread(found)
+                for one in _tries(case, shelf, found, glance) if found.readings else ():
+                    tries.append(one)
+    except EditMarkError as error:
+        if not tries:
+            raise
+        failure = error
+    if not tries:
+        raise UnofferedError(unread or "It holds no whole weights in safetensors or GGUF. Verify it, which loads it.")
+    best = min(tries, key=lambda one: (one.p(models), not one.agreement.weights, -one.agreement.z))
+    alone = min(one.p(models) for one in tries if one.how != "compared")
+    compared = max((one for one in tries if one.how == "compared"), key=lambda one: one.agreement.weights, default=None)
+    details = vars(best.agreement) | {"how": best.how, "tries": best.price * models}
+    doubt = failure or (EditMarkError(unread) if unread and (case.named or glance) else None)
+    return Finding(best.p(models), alone, alone, _summary(best, compared), details, doubt=doubt)

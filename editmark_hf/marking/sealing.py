@@ -1,0 +1,116 @@
+"""Writing the seal: the key's signs on every W_out, levelled so that each costs the same, at a measured KL.
+
+The idea is spread-spectrum watermarking. For language models it is GaussMark's (Block, Rakhlin and Sekhari, 2025).
+"""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..display.progress import Progress
+from ..editor import corpus
+from ..errors import EditMarkError
+from ..evidence import weights as reading
+from ..evidence.kind import Case
+from ..models import cache, divergence, sensitivity, weights
+from ..models.examples import Example
+from ..models.outlets import Outlet, find_outlets
+from ..models.precision import working_precision
+from ..models.runner import Runner
+from ..models.seal import Seal, packed, unpacked
+from ..models.sensitivity import Channels
+from ..models.spill import Spill
+from ..scheme.key import WatermarkKey, secret_of
+from ..scheme.significance import DEFAULT_ALPHA
+from ..suspects.model import ModelSuspect
+
+KL = 0.002
+_RECIPE = 1  # Raise it when the levelling changes, to leave old cache entries behind.
+_TEXTS = 32
+_FLOOR = 0.3  # Of the median: a channel that the sample hardly used isn't free.
+_UNDERESTIMATE = 1.3  # The estimate takes each token alone.
+_STRONGEST = 0.15  # Of a matrix's RMS, however little it seems to matter.
+_NEAR = 0.1  # A first try whose KL is within this share of the target stands.
+
+
+def _costs(model: Any, tokenizer: Any, outlets: list[Outlet], digest: str, progress: Progress) -> list[Channels]:
+    content = (_RECIPE, digest, [outlet.parameter for outlet in outlets], tokenizer.chat_template)
+    name = "levelling-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
+    if stored := cache.get(name):
+        return unpacked(stored)
+    with working_precision(model):
+        rows = corpus.sample(model, tokenizer, _TEXTS, torch.Generator().manual_seed(2), progress)
+    costs = sensitivity.measure(model, outlets, rows, progress)
+    cache.put(name, packed(costs))
+    return costs
+
+
+def _level(cost: Channels) -> Channels:
+    """Sizes at which every weight costs about the same. An expert that no token reached gets none."""
+    inputs, outputs = (side.double() + _FLOOR * side.double().median() for side in (cost.inputs, cost.outputs))
+    inputs, outputs = (inputs / inputs.mean()).rsqrt(), outputs.rsqrt()
+    return Channels(inputs.float().nan_to_num(0, 0, 0), outputs.float().nan_to_num(0, 0, 0))
+
+
+def _estimate(matrices: int, cost: Channels, size: Channels) -> float:
+    """The KL, if each weight's cost is its input's times its output's."""
+    inputs = (cost.inputs / cost.inputs.mean() * size.inputs.square()).nan_to_num(0).sum()
+    return _UNDERESTIMATE / 2 * matrices * float(inputs * (cost.outputs * size.outputs.square()).sum())
+
+
+def _scaled(size: Channels, strength: float, rms: float) -> Channels:
+    own = float(size.inputs.square().mean().sqrt() * size.outputs.square().mean().sqrt())
+    return Channels(size.inputs, size.outputs * min(strength, _STRONGEST * rms / own if own else 0))
+
+
+def write_seal(
+    runner: Runner,
+    tokenizer: Any,
+    key: WatermarkKey,
+    digest: str,
+    text: Sequence[Example],
+    spill: Spill,
+    progress: Progress,
+) -> Seal:
+    """Into a borrowed model, at a KL that is measured on `text`. Rolling back is the caller's job."""
+    model, outlets = runner.site.model, find_outlets(runner.site.model)
+    costs = _costs(model, tokenizer, outlets, digest, progress)
+    levels, expected, sizes = [_level(cost) for cost in costs], 0.0, []
+    for outlet, cost, level in zip(outlets, costs, levels, strict=True):
+        matrices = outlet.matrices(weights.read(model, outlet.parameter))
+        expected += _estimate(len(matrices), cost, level)
+        sizes.append(float(matrices[0].float().square().mean().sqrt()))
+    if not 0 < expected < torch.inf:
+        raise EditMarkError("The model's gradients are zero or not finite. Load it in bfloat16 or float32 to seal it.")
+
+    def write(strength: float) -> Seal:
+        scaled = (_scaled(level, strength, rms) for level, rms in zip(levels, sizes, strict=True))
+        seal = Seal(secret_of(key).pattern, dict(zip(outlets, scaled, strict=True)))
+        for done, outlet in enumerate(outlets):
+            progress("Sealing", done, len(outlets))
+            device = weights.device_of(model.get_submodule(outlet.module))
+            values = seal.applied(outlet, spill.take(outlet.parameter).to(device))
+            if not values.isfinite().all():
+                raise EditMarkError(f"The seal overflows {values.dtype}. Load the model in bfloat16 or float32.")
+            weights.write(model, outlet.parameter, values)
+        progress("Sealing", len(outlets), len(outlets))
+        return seal
+
+    before, strength = divergence.remembered(runner, text), (KL / expected) ** 0.5
+    seal = write(strength)
+    measured = divergence.per_token(divergence.trails_since(runner, text, before))
+    if abs(measured / KL - 1) <= _NEAR:
+        return seal
+    spill.restore()
+    return write(strength * min(2.0, (KL / max(measured, 1e-12)) ** 0.5))
+
+
+def require_sealed(model: Any, tokenizer: Any, key: WatermarkKey) -> None:
+    """Read it as a suspect's would be read."""
+    if reading.weigh(Case(ModelSuspect(model, tokenizer), key)).alone > DEFAULT_ALPHA / 100:
+        raise EditMarkError(
+            "The seal can't be read back: the model's MLPs are too small, or of an unknown kind. "
+            "The weights are restored. Mark it without `seal`."
+        )

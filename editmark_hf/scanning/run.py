@@ -1,0 +1,118 @@
+"""`scan`: a glance at each repo's weights, several at a time, remembered so that another run goes on from there."""
+
+import hashlib
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from ..checkpoints.source import Source
+from ..config import RELEASE, require_int
+from ..display.progress import Progress, bars, shown
+from ..errors import EditMarkError, brief
+from ..evidence import weights
+from ..evidence.kind import Case
+from ..evidence.verdict import require_alpha
+from ..files import cache_folder, timestamp, write_file
+from ..scheme.key import WatermarkKey
+from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
+from ..scheme.store import KeyLike, resolve
+from ..suspects.repo import RepoSuspect
+from . import repos as choosing
+from .report import Scan, ScanRow
+
+
+def _label(source: Source) -> str:
+    return os.fspath(source.name) + f"@{source.revision}" * bool(source.revision)
+
+
+def _memory(key: WatermarkKey, source: Source, commit: str) -> Path:
+    """A commit's content never changes. A folder's may, so it isn't remembered."""
+    name = hashlib.sha256(repr((RELEASE, key.commitment, source.name, commit)).encode()).hexdigest()[:32]
+    return cache_folder() / "scans" / f"{name}.json"
+
+
+def _glance(source: Source, key: WatermarkKey, resume: bool) -> ScanRow:
+    """Its p-value is yet to pay for the other repos."""
+    row = ScanRow(_label(source))
+    try:
+        suspect = RepoSuspect(source)
+        row = replace(row, revision=suspect.revision)
+        if doubt := suspect.doubt():
+            raise EditMarkError(doubt)
+        memory = _memory(key, source, row.revision) if row.revision else None
+        if memory and resume:
+            with suppress(OSError, ValueError, TypeError):
+                p, z = map(float, json.loads(memory.read_bytes()))
+                return replace(row, p_value=p, z=z)
+        found = weights.weigh(Case(suspect, key), glance=True)
+    except EditMarkError as error:
+        return replace(row, error=str(error))
+    except Exception as error:  # One repo, however it was made, must not end the scan.
+        return replace(row, error=f"Reading it failed ({type(error).__name__}: {brief(error)}). Verify it alone.")
+    if memory and not found.doubt:
+        with suppress(EditMarkError):  # A full or read-only cache only costs time.
+            write_file(memory, json.dumps([found.p, found.details["z"]]).encode())
+    return replace(row, p_value=found.p, z=found.details["z"], error=str(found.doubt) if found.doubt else None)
+
+
+def _corrected(row: ScanRow, count: int, alpha: float) -> ScanRow:
+    """The union bound, over every repo that was to be read."""
+    if row.p_value is None:
+        return row
+    p = min(1.0, row.p_value * count)
+    if p > alpha and row.error:
+        return replace(row, p_value=None, z=None)
+    return replace(row, p_value=p, detected=p <= alpha, provable=p <= alpha and p <= PROVABLE)
+
+
+def scan(
+    repos: choosing.Repos | None,
+    key: KeyLike,
+    *,
+    author: str | None = None,
+    base_model: str | None = None,
+    search: str | None = None,
+    limit: int | None = None,
+    token: str | bool | None = None,
+    alpha: float = DEFAULT_ALPHA,
+    workers: int = 4,
+    resume: bool = True,
+    progress: Progress | None = bars,
+) -> Scan:
+    """Look for the key's seal in many repos, from up to 30 MB of each. What is read doesn't depend on the key.
+
+    Args:
+        repos: Repos (`acme/model` or `acme/model@revision`), folders, GGUF files, or a file that lists them. It may be
+            None if there is a search.
+        author: Also search the Hub for this user's or organisation's models.
+        base_model: Or for the fine-tunes, merges and quantisations that name this repo as their base.
+        search: Or for those with this text in their name. Given together, the three narrow one search.
+        limit: How many repos a search may add. The most downloaded come first.
+        alpha: The chance of accusing any innocent repo at all.
+        workers: How many repos are read at once. Each takes about 100 MB.
+        resume: Reuse what an earlier scan with this key found at the same commit.
+    """
+    key = resolve(key)
+    require_alpha(alpha)
+    require_int("workers", workers, 1, 64)
+    like = Source("", token=token, glance=True)
+    listed = [*choosing.named(repos, like), *choosing.searched(author, base_model, search, limit, like)]
+    if not (sources := {_label(source): source for source in listed}.values()):
+        cause = "The search found no repos" if author or base_model or search else "There are no repos to scan"
+        raise EditMarkError(f"{cause}. Name some, or check `author`, `base_model` and `search`.")
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with shown(progress) as progress:
+            progress("Scanning", 0, len(sources))
+            jobs = [pool.submit(_glance, source, key, resume) for source in sources]
+            for done, _ in enumerate(as_completed(jobs), 1):
+                progress("Scanning", done, len(jobs))
+    finally:
+        like.gate.abandoned = True
+        pool.shutdown(wait=False, cancel_futures=True)
+    rows = [_corrected(job.result(), len(jobs), alpha) for job in jobs]
+    rows.sort(key=lambda row: (row.p_value is None, row.p_value or 0, -(row.z or 0), row.repo))
+    return Scan(tuple(rows), alpha, key.fingerprint, timestamp())

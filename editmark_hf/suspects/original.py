@@ -1,0 +1,56 @@
+"""The model that a suspect is compared with: the owner's unmarked one, or any close relative."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+from torch import nn
+
+from ..checkpoints.shelves import ModelShelf, Shelf
+from ..checkpoints.source import Source
+from ..display.text import model_name
+from ..errors import EditMarkError
+from ..models.checks import require_causal
+from ..models.unwrapping import writer
+from . import scoring
+from .account import argument
+from .interface import Posed, Scores, Suspect
+from .repo import RepoSuspect
+
+
+class Original:
+    """What it says is remembered, so it may serve for many suspects."""
+
+    def __init__(self, given: Any, suspect: Suspect | None = None) -> None:
+        self._scores: dict[tuple[Posed, ...], Scores | None] = {}
+        self._repo, self._model = None, None
+        if isinstance(given, (str, os.PathLike)):
+            like = suspect.source if isinstance(suspect, RepoSuspect) else Source(given)
+            code, token = like.trust_remote_code, like.token
+            source = Source(given, token=token, trust_remote_code=code, allow_pickle=True, device=like.device)
+            self._repo = RepoSuspect(source)
+            self.name = self._repo.name + f" at {self._repo.revision}" * bool(self._repo.revision)
+            self.argument = argument(given) if self._repo.name == str(given) else "ORIGINAL"
+        elif isinstance(given, nn.Module):
+            model = writer(given)
+            self._model = model.get_base_model() if hasattr(model, "get_base_model") else model
+            require_causal(self._model)
+            self.name, self.argument = model_name(self._model.name_or_path) or "a loaded model", "ORIGINAL"
+        else:
+            raise EditMarkError(f"`original` is a {type(given).__name__}. Give a repo, a folder or a loaded model.")
+
+    def scores(self, tokenizer: Any, posed: tuple[Posed, ...]) -> Scores | None:
+        """One without a tokenizer gets the suspect's. If that doesn't fit, it is no relative."""
+        if posed not in self._scores:
+            own = self._repo.load(tokenizer) if self._repo else None
+            try:
+                self._scores[posed] = scoring.score(
+                    *((own.model, own.tokenizer) if own else (self._model, tokenizer)), posed
+                )
+            except scoring.UnfitError:
+                self._scores[posed] = None
+        return self._scores[posed]
+
+    @cached_property
+    def shelf(self) -> Shelf:
+        return next(self._repo.shelves()) if self._repo else ModelShelf(self._model)

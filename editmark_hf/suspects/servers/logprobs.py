@@ -1,0 +1,91 @@
+"""Ranking a secret number from the few likeliest tokens that a server shows at each position.
+
+Candidates are ordered by their first token's log-probability, then their second's, and so on. That order owes nothing
+to the secret number, and finding its place there takes only the positions along its own spelling. Whatever the server
+doesn't show is a tie, and ties count against us.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from ...scheme.generator import Question, candidates
+
+Top = dict[str, float]
+Position = tuple[str, Top]
+"""The token that was written, and the likeliest ones there."""
+
+_SPACES = str.maketrans("\u0120\u2581\u010a", "  \n")  # As vocabularies spell them.
+
+
+def _top(shown: Any) -> Top:
+    pairs = shown.items() if isinstance(shown, dict) else ((o.get("token", o.get("text")), o["logprob"]) for o in shown)
+    top: Top = {}
+    for token, value in pairs:
+        if type(value) in (int, float) and math.isfinite(value):
+            text = token.translate(_SPACES)
+            top[text] = max(value, top.get(text, -math.inf))
+    return top
+
+
+def _listed(entries: Any) -> Iterable[tuple[Any, Any]]:
+    return ((entry["token"], entry.get("top_logprobs") or [entry]) for entry in entries)
+
+
+_FORMS: tuple[Callable[[Any], Iterable[tuple[Any, Any]]], ...] = (
+    lambda data: _listed(data["choices"][0]["logprobs"]["content"]),  # OpenAI's chat, and all of llama.cpp's.
+    lambda data: zip(*map(data["choices"][0]["logprobs"].get, ("tokens", "top_logprobs")), strict=False),
+    lambda data: _listed(data["logprobs"]),  # Ollama's.
+    lambda data: zip((t["text"] for t in data["details"]["tokens"]), data["details"]["top_tokens"], strict=False),
+)
+
+
+def positions(events: Iterable[Any]) -> list[Position]:
+    """Empty if the response holds no log-probabilities."""
+    found: list[Position] = []
+    for event in events:
+        for form in _FORMS:
+            with suppress(KeyError, IndexError, TypeError, AttributeError, OverflowError):
+                found += [(token.translate(_SPACES), _top(shown)) for token, shown in form(event)]
+                break
+    return found
+
+
+def _best(top: Top, written: str, number: int) -> tuple[float, str] | None:
+    """The likeliest token that goes on spelling a number, of which `written` is the start."""
+
+    def fits(token: str) -> bool:
+        spelled = re.fullmatch(r"\s{0,2}([0-9]*)(\D.*)?", written + token, re.S)
+        if not (token and spelled and (spelled[1] or not written)):
+            return False
+        return spelled[1] == str(number) if spelled[2] else str(number).startswith(spelled[1])
+
+    return max(((value, token) for token, value in top.items() if fits(token)), default=None)
+
+
+def ranks(question: Question, ask: Callable[[str], list[Position]], feed: bool) -> list[int]:
+    """`ask` has the server go on from the start of a reply. Without `feed`, that start is always empty."""
+    known: dict[str, Top] = {}
+
+    def top_after(text: str) -> Top:
+        if text not in known and (feed or not text):
+            known[text], said = {}, text
+            for token, top in ask(text):
+                known[said], said = top, said + token
+        return known.get(text, {})
+
+    found, reply = [], ""
+    for place, secret in enumerate(question.answer):
+        tied, ahead, written = candidates(question, place), 0, ""
+        while len(tied) > 1 and not written.lstrip().startswith(str(secret)):
+            top = top_after(reply + written)
+            best = {number: _best(top, written, number) for number in tied}
+            if (own := best[secret]) is None:
+                break
+            ahead += sum(other is not None and other != own and other[0] >= own[0] for other in best.values())
+            tied, written = [number for number in tied if best[number] == own], written + own[1]
+        found.append(ahead + len(tied))
+        reply += (re.split(r"\d", written)[0] if written else " " * bool(place)) + f"{secret},"
+    return found
