@@ -4,6 +4,7 @@ import copy
 import math
 import tempfile
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from editmark_hf.checkpoints.source import Source
 from editmark_hf.models import divergence, weights
 from editmark_hf.models.borrowing import borrowed
 from editmark_hf.models.examples import text_example
+from editmark_hf.models.outlets import find_outlets
 from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site
 from tests.support import ggufs, thieves
@@ -86,6 +88,22 @@ def rotated(bench, target, shuffled=False):
     return thieves.rotate(copy.deepcopy(target.model))
 
 
+def from_the_sibling(blocks, bench, target):
+    """The sibling stands for a public relative. With one block, the neurons are then shuffled."""
+    for outlet in find_outlets(target.model):
+        if blocks == "all" or outlet.block == bench.site.index:
+            target.take(outlet.parameter)
+            weights.write(target.model, outlet.parameter, bench.sibling.get_parameter(outlet.parameter))
+    if blocks != "all":
+        audited("shuffle", 2, bench, target)
+
+
+def low_rank(rank, bench, target):
+    """The sibling stands for the public base, so that the difference holds a real fine-tune as well as the seal."""
+    target.relatives = replace(target.relatives, base=target.relatives.sibling)
+    audited("low-rank", rank, bench, target)
+
+
 def attacks(*pairs):
     return {f"{name} {strength:g}": partial(audited, name, strength) for name, strength in pairs}
 
@@ -95,6 +113,9 @@ SEALED = {
     "none": lambda bench, target: None,
     "twice the fine-tune": partial(fine_tuned, 2),
     **attacks(("sibling", 0.88), ("sibling", 0.97), ("replace", 1), ("drop", 3), ("shuffle", 2), ("low-rank", 32)),
+    "low-rank 32 from the sibling": partial(low_rank, 32),
+    "the sibling's layer, shuffled": partial(from_the_sibling, 1),
+    "every W_out from the sibling": partial(from_the_sibling, "all"),
     "Q4_0": as_gguf,
     "rotated": rotated,
     "shuffled and rotated": partial(rotated, shuffled=True),

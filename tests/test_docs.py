@@ -27,7 +27,7 @@ def test_every_example_runs_from_an_installed_wheel(hub, home, tmp_path):
     assert done.returncode == 0, done.stderr[-3000:]
     assert done.stdout.startswith(str(site))
     assert {"acme/model", "acme/quiet-model", "acme/release"} <= hub.repos.keys()
-    assert {path.name for path in work.glob("*.html")} == {"evidence.html", "audit.html", "trace.html"}
+    assert {path.name for path in work.glob("*.html")} == {"evidence.html", "audit.html", "scan.html", "trace.html"}
 
 
 def test_the_reference_has_every_public_name():

@@ -4,6 +4,7 @@ import re
 import shutil
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ _BLOB = re.compile(r"(.*/)?sha256[-:][0-9a-f]{64}")
 _NO_MODEL = re.compile(r"(.*/)?[^/]*(mmproj|imatrix)[^/]*", re.I)
 _QUANTISATION = re.compile(r"(?<![a-z\d])(ud-)?([it]?q\d|b?fp?(16|32)|mxfp4)(_[a-z\d]{1,3})*(?![a-z\d])", re.I)
 _BITS = (4, 5, 6, 8, 16, 32, 3, 2, 1)
+_MOST_MODELS = 64  # More than any reader takes.
 MAGIC = b"GGUF"
 
 
@@ -71,7 +73,7 @@ def one_of_each(files: Files) -> list[list[str]]:
     chosen: dict[str, str] = {}
     for name in sorted(models(files), key=worth):
         chosen.setdefault(re.sub(r"[\W_]", "", _QUANTISATION.sub("", _whole(name))).lower(), name)
-    return [parts(name, files.everything()) for name in chosen.values()]
+    return [parts(name, files.everything()) for name in islice(chosen.values(), _MOST_MODELS)]
 
 
 def are_bytes(names: Sequence[str]) -> bool:

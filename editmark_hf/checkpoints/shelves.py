@@ -31,6 +31,7 @@ _DTYPES = {
     "F8_E5M2": torch.float8_e5m2,
     "I8": torch.int8,
 }
+_DEQUANTISING = ("optimum.quanto", "torchao")  # Their tensors can give their values.
 _EXPONENTS = dict.fromkeys(("U8", "F8_E8M0"), torch.uint8)  # As scales. As weights, bytes are packed.
 
 
@@ -60,14 +61,16 @@ class ModelShelf(Shelf):
         self.shapes = {name: tuple(parameter.shape) for name, parameter in model.named_parameters()}
 
     def row_bytes(self, name: str) -> int | None:
-        dtype = self._model.get_parameter(name).dtype
-        return self.shapes[name][-1] * dtype.itemsize if dtype.is_floating_point and dtype.itemsize > 1 else None
+        values = self._model.get_parameter(name)
+        known = type(values) is torch.nn.Parameter or type(values).__module__.startswith(_DEQUANTISING)
+        plain = known and values.is_floating_point() and values.dtype.itemsize > 1
+        return values.shape[-1] * values.dtype.itemsize if plain else None
 
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
         from ..models import weights
 
         values = weights.read(self._model, name)
-        if type(values) is not Tensor:  # A quantiser's own class, as optimum-quanto's and torchao's are.
+        if type(values) is not Tensor:
             values = values.dequantize()
         return (values if values.ndim == 2 else values[index])[start:stop].float()
 

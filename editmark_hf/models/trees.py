@@ -41,7 +41,8 @@ class Trees:
             logits: Tensor = model(
                 **{name: value.contiguous() for name, value in inputs.items()}, use_cache=False
             ).logits
-        return logits[0].float().log_softmax(-1)
+        # A model may use its head's weights without calling it.
+        return (logits[0] if logits.shape[1] == len(ends) else logits[0, ends]).float().log_softmax(-1)
 
     def _rows(self, paths: Sequence[Path], branching: bool) -> list[Row]:
         rows = [Row(0)]

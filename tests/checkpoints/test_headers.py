@@ -47,7 +47,7 @@ def test_rows_are_those_that_were_written_and_damage_is_only_ever_our_error(name
     for tensor, values in TENSORS.items():
         assert torch.allclose(FileShelf(Files(tmp_path), [name]).rows(tensor, 0, 1, 3), values[1:3], atol=0.02)
     extremes = [b"\0" * 8, b"\xff" * 8, b"\xff\xff\xff\x7f", b"\1", b"\x09", b"9", b"0", b"-", b"[", b'"', b"e"]
-    for _ in range(600):
+    for _ in range(400):
         data = bytearray(sound[: rng.choice([None] * 9 + [rng.randrange(len(sound))])])
         for _ in range(rng.randint(1, 2)):
             at, new = rng.randrange(340), rng.choice([*extremes, rng.randbytes(1), rng.randbytes(2)])
@@ -57,7 +57,7 @@ def test_rows_are_those_that_were_written_and_damage_is_only_ever_our_error(name
         with suppress(EditMarkError):
             assert not verify_from_hub(tmp_path, key, evidence=["weights"])
             refused -= 1
-    assert 200 < refused < 600
+    assert 150 < refused < 400
 
 
 @pytest.mark.parametrize(

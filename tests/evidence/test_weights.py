@@ -79,6 +79,16 @@ def test_ggufs(sealed, key, tmp_path, kind, per_part):
         assert _found(tmp_path, sealed.key) == whole
 
 
+def test_a_model_that_was_quantised_in_memory(sealed):
+    from optimum.quanto import freeze, qint8, quantize
+
+    model = copy.deepcopy(sealed.model)
+    quantize(model, weights=qint8)
+    freeze(model)
+    verdict = verify_model(model, sealed.tokenizer, sealed.key, evidence=["likelihoods", "weights"])
+    assert all(verdict.evidence.values())
+
+
 def test_scales_are_multiplied_in(sealed, tmp_path):
     tensors, generator = sealed.model.state_dict(), torch.Generator().manual_seed(0)
     for name in [name for name in tensors if "down_proj" in name]:

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 from ...scheme.generator import Question, candidates
@@ -17,13 +18,14 @@ Top = dict[str, float]
 Position = tuple[str, Top]
 """The token that was written, and the likeliest ones there."""
 
+_MOST = 128  # Positions, and tokens at each. It is more than is asked for.
 _SPACES = str.maketrans("\u0120\u2581\u010a", "  \n")  # As vocabularies spell them.
 
 
 def _top(shown: Any) -> Top:
     pairs = shown.items() if isinstance(shown, dict) else ((o.get("token", o.get("text")), o["logprob"]) for o in shown)
     top: Top = {}
-    for token, value in pairs:
+    for token, value in islice(pairs, _MOST):
         if type(value) in (int, float) and math.isfinite(value):
             text = token.translate(_SPACES)
             top[text] = max(value, top.get(text, -math.inf))
@@ -50,7 +52,7 @@ def positions(events: Iterable[Any]) -> list[Position]:
             with suppress(KeyError, IndexError, TypeError, AttributeError, OverflowError):
                 found += [(token.translate(_SPACES), _top(shown)) for token, shown in form(event)]
                 break
-    return found
+    return found[:_MOST]
 
 
 def _best(top: Top, written: str, number: int) -> tuple[float, str] | None:
