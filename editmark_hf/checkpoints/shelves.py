@@ -152,7 +152,9 @@ class FileShelf(Shelf):
         if values.ndim == 1 and len(values) == shape[-1] != shape[-2]:
             return values[None]
         values = values.reshape(*values.shape, *[1] * (2 - values.ndim))
-        owners = scales.spread(torch.arange(len(values))[:, None], torch.empty(shape[-2], 1, device="meta"), None)
+        owners = scales.spread(
+            torch.arange(len(values), device="cpu")[:, None], torch.empty(shape[-2], 1, device="meta"), None
+        )
         return values[owners[start:stop, 0]] if len(values) > 1 else values
 
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:

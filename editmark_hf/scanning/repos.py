@@ -1,5 +1,6 @@
 """Which repos a scan reads: those that are named, listed in a file, or found by a search of the Hub."""
 
+import csv
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -20,7 +21,21 @@ from ..files import PathLike, read_text
 Repos = PathLike | Iterable[PathLike]
 
 _PAGE = re.compile(r"(?:https?://)?(?:www\.)?(?:huggingface\.co|hf\.co)/([^?#]+?)(?:/tree/([^/?#]+).*?)?/?(?:[?#].*)?")
-_HEADINGS = ("repo", "repos", "repo_id", "id", "model", "models", "model_id", "modelid", "name", "url")
+_HEADINGS = (
+    "repo_id",
+    "repo id",
+    "repo",
+    "repos",
+    "repository",
+    "model_id",
+    "modelid",
+    "url",
+    "model",
+    "models",
+    "id",
+    "name",
+)
+_TRIMMED = " \t\0\x1a\ufeff\u200b\xa0\"'\u201c\u201d\u2018\u2019"
 _LISTS = (".txt", ".csv", ".tsv", ".list")
 
 
@@ -33,12 +48,19 @@ def _source(name: str, like: Source) -> Source:
     return replace(like, name=repo, revision=revision or None, remote=True)
 
 
+def _cells(line: str) -> list[str]:
+    line = re.sub(r"\s#.*", "", line.replace("\0", ""))[:10_000]
+    return [cell.strip(_TRIMMED) for cell in next(csv.reader([line], delimiter=max(",;\t", key=line.count))) or [""]]
+
+
 def read_list(path: PathLike) -> list[str]:
-    """One on each line, or in a table's first column. A line that starts with # is a comment."""
-    lines = (line.strip(" \t\0\x1a\ufeff\u200b\xa0") for line in read_text(path, "list of repos").split("\n"))
-    cells = (re.split(r"[,;\t]|\s+#", line)[0].strip().strip("\"'\u201c\u201d\u2018\u2019").strip() for line in lines)
-    names = [cell for cell in cells if cell and not cell.startswith(("#", "sep="))]
-    if not (names := names[1:] if names and names[0].lower() in _HEADINGS else names):
+    """One on each line, or a table's column: that with a heading such as "repo", or else the first."""
+    lines = read_text(path, "list of repos").split("\n")
+    rows = [_cells(line) for line in lines if not line.lstrip(_TRIMMED).startswith(("#", "```", "sep="))]
+    heads = ((at, [cell.lower() for cell in row]) for at, row in enumerate(rows[:10]))
+    start, column = next(((at + 1, row.index(name)) for at, row in heads for name in _HEADINGS if name in row), (0, 0))
+    names = [row[column] for row in rows[start:] if len(row) > column and row[column].lower() not in ("", "total")]
+    if not names:
         raise EditMarkError(f"{path} lists no repos. Put one on each line, such as acme/model.")
     return names
 

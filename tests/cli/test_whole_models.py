@@ -80,7 +80,9 @@ def test_from_a_repo_to_a_buyer_and_the_hub_nothing_is_lost(run, hub, home, tmp_
     assert [name for name in sent if name.startswith(("model-0", "model.s"))] == ["model.safetensors"]
 
 
-@pytest.mark.parametrize("kind", towers.KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i % 2)) for i, k in enumerate(towers.KINDS)]
+)
 def test_a_model_keeps_its_tower(run, home, kind, tmp_path):
     source = towers.save(towers.model(kind), tmp_path / "source", files={"processor_config.json": b"{}"})
     assert run("embed", source, tmp_path / "out", *EMBED)[0] == 0

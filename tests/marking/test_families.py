@@ -4,9 +4,11 @@ from transformers import AutoModelForCausalLM
 
 from editmark_hf import WatermarkConfig, apply_editmark, verify_model
 from editmark_hf.models import precision
-from tests.support import tiny
+from tests.support import thieves, tiny
 
 CONFIG = WatermarkConfig("acme", seed=1)
+# Each is built as another in the quick set is.
+KIN = "mistral qwen2 qwen3 gemma gemma2 olmo olmo2 granite starcoder2 gpt_bigcode falcon phi qwen3_moe".split()
 
 
 def assert_marks(model, tokenizer, folder, config=CONFIG):
@@ -18,7 +20,7 @@ def assert_marks(model, tokenizer, folder, config=CONFIG):
     return result
 
 
-@pytest.mark.parametrize("family", tiny.FAMILIES)
+@pytest.mark.parametrize("family", [pytest.param(f, marks=[pytest.mark.slow] * (f in KIN)) for f in tiny.FAMILIES])
 def test_every_family(family, tmp_path):
     assert assert_marks(tiny.model(family), tiny.tokenizer(), tmp_path).layer.endswith(tiny.FAMILIES[family][1])
 
@@ -77,6 +79,10 @@ def test_cpu_offload():
 
 def test_no_tensor_is_made_on_the_default_device():
     """With `meta` as the default, a tensor that doesn't follow the weights meets one on another device, and fails."""
-    model, tokenizer = tiny.model(seed=11), tiny.tokenizer()
+    model, original, tokenizer = tiny.model(seed=11), tiny.model(seed=11), tiny.tokenizer()
     with torch.device("meta"):
-        assert apply_editmark(model, tokenizer, CONFIG).verdict.esr == 1
+        key = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, seal=True)).key
+    thieves.rotate(model)
+    with torch.device("meta"):
+        verdict = verify_model(model, tokenizer, key, evidence=["replies", "likelihoods", "weights"], original=original)
+    assert (verdict.esr, all(verdict.evidence.values()), verdict.evidence["weights"].used_original) == (1, True, True)

@@ -136,8 +136,8 @@ class EndpointSuspect(Suspect):
             return None
 
         def one(question: Question) -> list[int]:
-            ask = partial(route.positions, question.prompt, limit=question.count * (len(str(question.high)) + 2))
-            return logprobs.ranks(question, ask, feed)
+            whole = question.count * (len(str(question.high)) + 2)  # A model that has departed seldom goes far.
+            return logprobs.ranks(question, lambda s: route.positions(question.prompt, s, 2 if s else whole), feed)
 
         ranks = side_by_side(one, questions)
         for failure in (rank for rank in ranks if isinstance(rank, EditMarkError)):
