@@ -32,6 +32,8 @@ _TEXTS = 32
 _FLOOR = 0.3  # Of the median: a channel that the sample hardly used isn't free.
 _UNDERESTIMATE = 1.3  # The estimate takes each token alone.
 _STRONGEST = 0.15  # Of a matrix's RMS, however little it seems to matter.
+# In half precision, any change of weights shows a KL as large as the seal's, from rounding alone. A trial drowns it.
+_LOUDER = 4.0
 _NEAR = 0.1  # A first try whose KL is within this share of the target stands.
 
 
@@ -85,13 +87,13 @@ def write_seal(
     if not 0 < expected < torch.inf:
         raise EditMarkError("The model's gradients are zero or not finite. Load it in bfloat16 or float32 to seal it.")
 
-    def write(strength: float) -> Seal:
+    def write(strength: float, times: float = 1.0) -> Seal:
         scaled = (_scaled(level, strength, rms) for level, rms in zip(levels, sizes, strict=True))
         seal = Seal(secret_of(key).pattern, dict(zip(outlets, scaled, strict=True)))
         for done, outlet in enumerate(outlets):
             progress("Sealing", done, len(outlets))
             device = weights.device_of(model.get_submodule(outlet.module))
-            values = seal.applied(outlet, spill.take(outlet.parameter).to(device))
+            values = seal.applied(outlet, spill.take(outlet.parameter).to(device), times)
             if not values.isfinite().all():
                 raise EditMarkError(f"The seal overflows {values.dtype}. Load the model in bfloat16 or float32.")
             weights.write(model, outlet.parameter, values)
@@ -99,9 +101,10 @@ def write_seal(
         return seal
 
     before, strength = divergence.remembered(runner, text), (KL / expected) ** 0.5
-    seal = write(strength)
-    measured = divergence.per_token(divergence.trails_since(runner, text, before))
-    if abs(measured / KL - 1) <= _NEAR:
+    times = _LOUDER if model.get_parameter(outlets[0].parameter).dtype.itemsize < 4 else 1.0
+    seal = write(strength, times)
+    measured = divergence.per_token(divergence.trails_since(runner, text, before)) / times**2
+    if times == 1 and abs(measured / KL - 1) <= _NEAR:
         return seal
     spill.restore()
     return write(strength * min(2.0, (KL / max(measured, 1e-12)) ** 0.5))

@@ -52,10 +52,16 @@ def test_half_precision_and_experts(family, dtype, key, monkeypatch):
     assert verify_model(model, tiny.tokenizer(), key, evidence=["weights"]).provable
 
 
-def test_the_strength_is_set_by_the_measured_kl(key, monkeypatch):
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_strength_is_set_by_the_measured_kl_and_not_by_rounding(key, monkeypatch, dtype):
     monkeypatch.setattr(sealing, "_TEXTS", 4)
-    monkeypatch.setattr(sealing, "_UNDERESTIMATE", 0.3)
-    assert _sealed(tiny.model(initializer_range=0.2), key) == pytest.approx(sealing.KL, rel=0.15)
+    monkeypatch.setattr(sealing, "_UNDERESTIMATE", 0.6)
+    model = tiny.model(dtype=dtype, initializer_range=0.2)
+    with torch.no_grad():
+        before = divergence.remembered(Runner(find_site(copy.deepcopy(model).float())), TEXT)
+        _sealed(model, key)
+        trails = divergence.trails_since(Runner(find_site(model.float())), TEXT, before)
+    assert divergence.per_token(trails) == pytest.approx(sealing.KL, rel=0.2)
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, EditMarkError])
