@@ -29,6 +29,7 @@ _SAFETENSORS_BYTES = {
 }
 _GGUF_BYTES = {0: 1, 1: 1, 2: 2, 3: 2, 4: 4, 5: 4, 6: 4, 7: 1, 10: 8, 11: 8, 12: 8}  # By a field's type.
 _UINT32, _STRING, _ARRAY = 4, 8, 9
+_LENGTH = struct.Struct("<Q").unpack_from
 
 
 @dataclass(frozen=True, repr=False, slots=True)
@@ -71,6 +72,17 @@ class _Cursor:
     def number(self, size: int) -> int:
         self.skip(size)
         return int.from_bytes(self.data[self.at - size : self.at], "little")
+
+    def skip_strings(self, count: int) -> None:
+        """A vocabulary is most of a header, so what has been read is walked without a call for each word."""
+        while count:
+            data, at, last = self.data, self.at, len(self.data) - 8
+            while count and at <= last:
+                at, count = at + 8 + _LENGTH(data, at)[0], count - 1
+            self.skip(at - self.at)
+            if count:
+                self.skip(self.number(8))
+                count -= 1
 
     def name(self) -> str:
         _require((length := self.number(8)) <= _MAX_NAME, "a name is too long")
@@ -120,8 +132,7 @@ def _skip_value(cursor: _Cursor, kind: int) -> None:
         cursor.skip(count * _GGUF_BYTES[kind])
         return
     _require(8 * count <= MAX_HEADER_BYTES, "a list is too long")
-    for _ in range(count):
-        cursor.skip(cursor.number(8))
+    cursor.skip_strings(count)
 
 
 def _gguf(file: Ranged) -> dict[str, Entry]:

@@ -174,7 +174,9 @@ def _dequantised(raw: Tensor, kind: int) -> Tensor:
 
     try:
         with numpy.errstate(all="ignore"):
-            return torch.from_numpy(gguf.dequantize(raw.numpy(), gguf.GGMLQuantizationType(kind)))
+            # As one row, since the package loops over a few rows at a time.
+            values = gguf.dequantize(raw.view(1, -1).numpy(), gguf.GGMLQuantizationType(kind))
+            return torch.from_numpy(values).view(len(raw), -1)
     except NotImplementedError:
         name = gguf.GGMLQuantizationType(kind).name
         raise EditMarkError(f"The gguf package can't read weights in {name}. Upgrade it, or ask a server.") from None

@@ -24,7 +24,7 @@ class Look:
     bytes: int
 
 
-GLANCE = Look(1 << 24, 32, 24_000_000)
+GLANCE = Look(12_000_000, 32, 24_000_000)
 THOROUGH = Look(1 << 26, 128, 1 << 29)
 GLANCE_TOTAL = 30_000_000  # A glance gives way to long headers, so that both together stay within this.
 
