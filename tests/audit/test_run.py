@@ -11,6 +11,7 @@ from tests.support.tiny import state
 CHEAP = {name: attack.full[:1] for name, attack in ATTACKS.items()}
 
 
+@pytest.mark.slow
 def test_every_attack_bites_and_leaves_the_model_as_it_was(marked, tmp_path, home, monkeypatch):
     model = marked.model
     weights, before, bitten = tiny.snapshot(model), state(model, marked.tokenizer), []

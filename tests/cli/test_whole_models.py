@@ -81,7 +81,7 @@ def test_from_a_repo_to_a_buyer_and_the_hub_nothing_is_lost(run, hub, home, tmp_
 
 
 @pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i % 2)) for i, k in enumerate(towers.KINDS)]
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i > 0)) for i, k in enumerate(towers.KINDS)]
 )
 def test_a_model_keeps_its_tower(run, home, kind, tmp_path):
     source = towers.save(towers.model(kind), tmp_path / "source", files={"processor_config.json": b"{}"})
@@ -158,6 +158,7 @@ def test_pickles_become_safetensors_under_the_same_names(run, tmp_path, umask):
     assert run("verify", tmp_path / "out")[0] == 0
 
 
+@pytest.mark.slow
 def test_a_template_that_only_the_processor_has_and_that_wants_parts(run, home, tmp_path):
     files = {"chat_template.json": json.dumps({"chat_template": towers.PARTS_TEMPLATE}).encode()}
     source = towers.save(towers.model("llava", hidden_size=128, head_dim=32), tmp_path / "source", files=files)

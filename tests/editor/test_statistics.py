@@ -22,6 +22,7 @@ def mark(seed=0, **settings):
     return apply_editmark(model, tiny.tokenizer(), WatermarkConfig("acme", 1, **settings))
 
 
+@pytest.mark.slow
 def test_the_cache_goes_by_content_and_mends_itself(measured, tmp_path):
     mark()
     mark()
