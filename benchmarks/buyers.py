@@ -49,7 +49,7 @@ def one_copy(bench, key, name, path, attack=None):
 def averaged(bench, key, names, paths):
     with weights.restoring(bench.model, bench.site.parameter) as marked:
         bench.site.add(
-            marked, sum(patch.load(paths[name])[0].dense() for name in names).to(bench.site.device) / len(names)
+            marked, sum(patch.load(paths[name]).update.dense() for name in names).to(bench.site.device) / len(names)
         )
         return traced(bench, key, names)
 

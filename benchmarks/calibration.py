@@ -7,7 +7,6 @@ from functools import partial
 
 from benchmarks.common import Bench, parser
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark, verify
-from editmark_hf.evidence.examining import WEIGHTS
 from editmark_hf.suspects.model import ModelSuspect
 from tests.support import tiny
 
@@ -48,6 +47,6 @@ if __name__ == "__main__":
     models, firsts = innocent(bench), range(0, bench.arguments.keys, BATCH)
     rows = [bench.record("keys", first, partial(counts, *models, first)) for first in firsts]
     print("share with p <=", *LEVELS, sep="\t")
-    for kind in (*WEIGHTS, "all"):
+    for kind in (*ModelSuspect.offers, "all"):
         shares = (sum(row[f"{kind} {level}"] for row in rows) / BATCH / len(rows) for level in LEVELS)
         print(f"{kind:<15}", *shares, sep="\t")

@@ -13,15 +13,22 @@ from tests.support import ggufs
 
 
 @contextmanager
+def quantised(model, tokenizer, kind):
+    """Yields the GGUF file."""
+    with tempfile.TemporaryDirectory() as folder:
+        whole, small = Path(folder, "whole.gguf"), Path(folder, "small.gguf")
+        ggufs.write(model, tokenizer, whole)
+        subprocess.run(["llama-quantize", whole, small, kind], check=True, capture_output=True)
+        yield small
+
+
+@contextmanager
 def served(model, tokenizer, kind):
     """Yields the server's base URL."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
-    with tempfile.TemporaryDirectory() as folder:
-        whole, small = Path(folder, "whole.gguf"), Path(folder, "small.gguf")
-        ggufs.write(model, tokenizer, whole)
-        subprocess.run(["llama-quantize", whole, small, kind], check=True, capture_output=True)
+    with quantised(model, tokenizer, kind) as small:
         command = ["llama-server", "--model", small, "--host", "127.0.0.1", "--port", port, "--log-disable"]
         with subprocess.Popen(command) as server:
             try:

@@ -1,4 +1,4 @@
-"""Write a private watermark into a language model's weights, and find it again in replies, likelihoods or weights."""
+"""Write a private watermark into a language model's weights, and find it again in what the model says or holds."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,7 +7,7 @@ from .config import RELEASE, WatermarkConfig
 from .errors import EditMarkError, EditMarkWarning
 from .evidence.records import QuestionRecord
 from .evidence.verdict import Evidence, Verdict
-from .evidence.verifying import verify, verify_endpoint, verify_from_hub, verify_model
+from .evidence.verifying import verify, verify_endpoint, verify_from_hub, verify_model, verify_text
 from .scheme.generator import Question
 from .scheme.key import WatermarkKey
 from .suspects.opening import open_suspect
@@ -51,6 +51,7 @@ __all__ = [
     "verify_endpoint",
     "verify_from_hub",
     "verify_model",
+    "verify_text",
 ]
 
 # Loaded on first use, since most of them import torch.

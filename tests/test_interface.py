@@ -9,6 +9,7 @@ import pytest
 
 from editmark_hf import open_suspect, push_to_hub, verify_endpoint, verify_from_hub
 from editmark_hf.checkpoints.source import Source
+from editmark_hf.prose.options import ProseOptions
 from editmark_hf.publishing.options import PublishOptions
 from editmark_hf.suspects.servers.options import ServerOptions
 from tests.support import interface
@@ -28,8 +29,8 @@ def test_every_released_name_argument_and_flag_is_still_there():
     ("function", "kinds", "own"),
     [
         (open_suspect, [ServerOptions, Source], set()),
-        (verify_endpoint, [ServerOptions], {"samples", "alpha", "evidence", "original"}),
-        (verify_from_hub, [ServerOptions, Source], {"samples", "alpha", "evidence", "original"}),
+        (verify_endpoint, [ServerOptions, ProseOptions], {"samples", "alpha", "evidence", "original"}),
+        (verify_from_hub, [ServerOptions, Source, ProseOptions], {"samples", "alpha", "evidence", "original"}),
         (push_to_hub, [PublishOptions], {"max_shard_size", "processor"}),
     ],
 )

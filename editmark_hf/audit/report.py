@@ -15,6 +15,8 @@ from .damage import Damage
 Table = list[list[str]]
 """A header, then the rows."""
 
+_COLUMNS = ("replies", "likelihoods", "weights")  # The kinds of evidence that an audit tries.
+
 
 @dataclass(frozen=True)
 class AuditRow:
@@ -82,17 +84,24 @@ def thiefs_cost(report: AuditReport, row: AuditRow) -> float:
 
 def attack_table(report: AuditReport) -> Table:
     table = [
-        ["Attack", "Strength", "Exact", *(f"p, {words.short}" for words in KINDS.values()), "Perplexity", "Result"]
+        [
+            "Attack",
+            "Strength",
+            "Exact",
+            *(f"p, {words.short}" for words in map(KINDS.__getitem__, _COLUMNS)),
+            "Perplexity",
+            "Result",
+        ]
     ]
     for row in (report.baseline, *report.rows):
         attack = ATTACKS.get(row.attack)
         cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
         if row.esr is None:
             result = f"skipped: {row.skipped}" if row.skipped else f"{row.leaked:.1%} leak"
-            table.append([*cells, *[""] * (len(KINDS) + 2), result])
+            table.append([*cells, *[""] * (len(_COLUMNS) + 2), result])
         else:
             cost = f"{row.perplexity:.1f} ({thiefs_cost(report, row):+.1%})"
-            kinds = [f"{row.evidence[kind]:.1g}" if kind in row.evidence else "" for kind in KINDS]
+            kinds = [f"{row.evidence[kind]:.1g}" if kind in row.evidence else "" for kind in _COLUMNS]
             found = f"detected by {', '.join(KINDS[kind].short for kind in row.found_by)}"
             result = found + ", given the original" * row.needs_original if row.detected else "lost"
             table.append([*cells, f"{row.esr:.0%}", *kinds, cost, result])

@@ -18,9 +18,13 @@ class BuyerCode:
         self._secret = secret_of(key)
         self.questions = self._secret.unanswered(range(first, first + QUESTIONS))
 
-    def answers(self, identity: str) -> list[tuple[int, ...]]:
+    def ranks(self, identity: str) -> list[int]:
+        """Which of each question's right answers is the buyer's."""
         stream, ranks = self._secret.stream("buyer", identity), self._secret.ranks
-        return [arrangement(question, stream.below(ranks)) for question in self.questions]
+        return [stream.below(ranks) for _ in self.questions]
+
+    def answers(self, identity: str) -> list[tuple[int, ...]]:
+        return [*map(arrangement, self.questions, self.ranks(identity))]
 
     def answered(self, identity: str) -> list[Question]:
         return [replace(q, answer=answer) for q, answer in zip(self.questions, self.answers(identity), strict=True)]

@@ -4,14 +4,15 @@ Ranking a whole answer takes a pass through the model, so only the names that do
 Every name's p-value is valid whether or not it is computed, so paying for all names covers that choice.
 """
 
-import heapq
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+
+import numpy
 
 from ..evidence import ranks
 from ..evidence.kind import Case
 from ..scheme.generator import Question
 from ..suspects.interface import Scores
-from .code import BuyerCode
+from .crowd import Crowd
 
 _SHORTLIST = 8
 
@@ -22,19 +23,21 @@ def _scores(case: Case, questions: Sequence[Question], way: str) -> Scores | Non
     return ranks.less(scores, before) if scores and before else scores
 
 
-def p_values(case: Case, code: BuyerCode, identities: Iterable[str], count: int, way: str) -> dict[str, float]:
-    """For the names that stand out among `count`. They are yet to pay for the others."""
-    if (first := _scores(case, code.questions, way)) is None:
+def p_values(case: Case, crowd: Crowd, way: str) -> dict[str, float]:
+    """For the names that stand out. They are yet to pay for the others."""
+    blank = crowd.code.questions
+    if (first := _scores(case, blank, way)) is None:
         return {}
-    tables = [{number: ranks.rank(scores, number) for number in scores} for (scores,) in first]
-
-    def start(identity: str) -> float:
-        answers = code.answers(identity)
-        return ranks.p_value(code.questions, [[table[one[0]]] for table, one in zip(tables, answers, strict=True)])
-
+    starts = numpy.zeros((len(blank), len(crowd)), numpy.int16)  # The ranks of each name's first numbers.
+    points = numpy.zeros(len(crowd), numpy.int32)
+    for question, (scores,), answers, row in zip(blank, first, crowd.answers, starts, strict=True):
+        table = [ranks.rank(scores, number) for number in range(question.low, question.high + 1)]
+        row[:] = numpy.take(table, answers[0])
+        points += numpy.take([ranks.points(len(table), place) for place in table], answers[0])
     found = {}
-    for p, identity in heapq.nsmallest(_SHORTLIST, ((start(identity), identity) for identity in identities)):
-        questions = code.answered(identity)
-        if p * count <= 0.5 and (scores := _scores(case, questions, way)):
-            found[identity] = ranks.p_value(questions, ranks.ranked(questions, scores))
+    for index in numpy.argsort(-points, kind="stable")[:_SHORTLIST]:
+        questions = crowd.code.answered(identity := crowd.identities[index])
+        promising = ranks.p_value(blank, starts[:, index, None].tolist()) * len(crowd) <= 0.5
+        if promising and (whole := _scores(case, questions, way)):
+            found[identity] = ranks.p_value(questions, ranks.ranked(questions, whole))
     return found

@@ -8,6 +8,7 @@ import csv
 import io
 import json
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
@@ -55,17 +56,19 @@ def _read(path: Path) -> Entry:
     raise EditMarkError(f"The ledger entry {path} is corrupt. Restore it, or delete it and issue that buyer again.")
 
 
-def entries(key: WatermarkKey, *, strict: bool = True) -> list[Entry]:
-    """Unless `strict`, an entry that can't be read gets a warning."""
-    found = []
+def each(key: WatermarkKey, *, strict: bool = True) -> Iterator[Entry]:
+    """In no order. Unless `strict`, an entry that can't be read gets a warning."""
     for path in folder(key).glob("[!.]*.json"):
         try:
-            found.append(_read(path))
+            yield _read(path)
         except EditMarkError as error:
             if strict:
                 raise
             warnings.warn(str(error), EditMarkWarning, stacklevel=2)
-    return sorted(found, key=lambda entry: (entry.issued_at, entry.buyer))
+
+
+def entries(key: WatermarkKey) -> list[Entry]:
+    return sorted(each(key), key=lambda entry: (entry.issued_at, entry.buyer))
 
 
 def admit(key: WatermarkKey, buyers: dict[str, str], patches: Path | None = None) -> None:

@@ -1,10 +1,9 @@
 """Reading a file of buyers' names, as people and spreadsheets save it."""
 
 import csv
-import io
 import re
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from itertools import chain, islice, pairwise
 from pathlib import Path
 
 from ..errors import EditMarkError
@@ -28,29 +27,41 @@ def _heading(cell: str) -> str:
     return " ".join(re.split(r"[\s_]+", cell.strip().casefold())).removesuffix("s").replace("iz", "is")
 
 
-def _under_header(rows: list[list[str]], wanted: tuple[str, ...], path: PathLike) -> list[str] | None:
+def _under_header(rows: Iterator[list[str]], wanted: tuple[str, ...], path: PathLike) -> list[str] | None:
     """The cells of the wanted column. The header is the last of the first rows to name it: a title may come first."""
-    for start in reversed(range(min(3, len(rows)))):
-        headings, body = [_heading(cell) for cell in rows[start]], rows[start + 1 :]
+    first = list(islice(rows, 3))
+    for start in reversed(range(len(first))):
+        headings = [_heading(cell) for cell in first[start]]
         place = next((headings.index(name) for name in wanted if name in headings), None)
-        if place is not None and all(sum(map(bool, title)) == 1 for title in rows[:start]):
-            if any(any(row[len(headings) :]) for row in body):
+        if place is None or any(sum(map(bool, title)) != 1 for title in first[:start]):
+            continue
+        cells = []
+        for row in chain(first[start + 1 :], rows):
+            if any(row[len(headings) :]):
                 raise EditMarkError(f"A row of {path} has more cells than its header. Quote names that hold a comma.")
-            cells = [row[place] for row in body if place < len(row) and _heading(row[place]) != headings[place]]
-            return [cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell for cell in cells]
+            if place < len(row) and _heading(cell := row[place]) != headings[place]:
+                cells.append(cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell)
+        return cells
     return None
 
 
 def _table(text: str, path: PathLike, column: str | None) -> list[str]:
     text = re.sub(r"\Asep=.\n", "", text)
-    parses = (csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True) for delimiter in ",;\t|")
-    tables = [[[cell.strip() for cell in row] for row in rows if "".join(row).strip(" \t-:=")] for rows in parses]
-    tables.sort(key=lambda rows: -sum(len(row) > 1 for row in rows[:20]))  # The delimiter that splits most rows.
-    for rows in tables:
-        if (names := _under_header(rows, (_heading(column),) if column else _HEADERS, path)) is not None:
+
+    def rows(delimiter: str) -> Iterator[list[str]]:
+        """Read afresh each time, since a million rows are too many to hold."""
+        parsed = csv.reader(
+            (line[0] for line in re.finditer(r".*\n|.+", text)), delimiter=delimiter, skipinitialspace=True
+        )
+        return ([cell.strip() for cell in row] for row in parsed if "".join(row).strip(" \t-:="))
+
+    # First the delimiter that splits most rows.
+    delimiters = sorted(",;\t|", key=lambda delimiter: -sum(len(row) > 1 for row in islice(rows(delimiter), 20)))
+    for delimiter in delimiters:
+        if (names := _under_header(rows(delimiter), (_heading(column),) if column else _HEADERS, path)) is not None:
             return names
-    if not column and all(sum(map(bool, row)) == 1 for row in tables[0]):
-        return [cell for row in tables[0] for cell in row]
+    if not column and all(sum(map(bool, row)) == 1 for row in rows(delimiters[0])):
+        return [cell for row in rows(delimiters[0]) for cell in row]
     raise EditMarkError(
         f"Cannot tell which column of {path} holds the buyers. Head it {column or 'buyer'!r}, or name it with `column`."
     )

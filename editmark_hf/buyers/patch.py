@@ -1,7 +1,7 @@
-"""A patch: the owner's compact form of one buyer's copy. It holds two factors and digests, and no secret."""
+"""A patch: the owner's compact form of one buyer's copy. It holds an edit, a seal or both, and not the key's secret."""
 
 import hashlib
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
+from torch import Tensor
 
 from ..editor.subspace import Update
 from ..errors import EditMarkError
@@ -16,11 +17,15 @@ from ..files import PathLike
 from ..models import weights
 from ..models.checks import require_causal, require_merged, require_unquantised
 from ..models.exhaustion import explained
+from ..models.outlets import Outlet
 from ..models.site import Site, find_site, own_name
+from ..models.spill import Spill, spilling
 from ..models.unwrapping import writer
+from ..scheme.seal import Imprint, Layout
+from .levels import Levels
 
 FORMAT = "editmark-patch"
-VERSION = 1
+VERSION = 2  # A patch without a seal is written as version 1.
 MAX_RANK = 384
 
 
@@ -52,42 +57,90 @@ def compact(update: Update) -> Update:
     return Update((update.left * balance).half(), (update.right / balance[:, None]).half())
 
 
-def _checksum(update: Update) -> str:
+@dataclass(frozen=True, repr=False)
+class Patch:
+    base: Base
+    update: Update | None = None
+    seal: tuple[Levels, Imprint] | None = None
+
+    def _tensors(self) -> dict[str, Tensor]:
+        tensors = dict(vars(self.update)) if self.update else {}
+        if self.seal:
+            levels, imprint = self.seal
+            seeds = torch.frombuffer(bytearray(imprint.layout.seed + imprint.seed), dtype=torch.uint8)
+            tensors |= vars(levels) | {"seeds": seeds.view(2, -1)}
+        return {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
+
+    def serialised(self) -> bytes:
+        tensors, version = self._tensors(), VERSION if self.seal else 1
+        metadata = {"format": FORMAT, "version": str(version), "checksum": _checksum(tensors), **vars(self.base)}
+        return save(tensors, metadata)
+
+    def places(self, model: Any, path: PathLike) -> tuple[Site, list[Outlet]]:
+        """Where the edit would go, and the seal."""
+        outlets = self.seal[0].outlets(model) if self.seal else []
+        if (layer := own_name(model, self.base.layer)) and outlets is not None:
+            with suppress(EditMarkError):
+                return find_site(model, layer), outlets
+        raise _foreign(path)
+
+    def write(self, site: Site, outlets: list[Outlet], spill: Spill | None) -> None:
+        """A seal takes a spill, and rolling that back is the caller's job."""
+        if self.seal and spill:
+            self.seal[0].seal(outlets, self.seal[1]).write(spill)
+        if update := self.update:
+            with (
+                weights.restoring(site.model, site.parameter, always=False) as original,
+                torch.autocast(site.device.type, enabled=False),
+            ):
+                site.add(original, Update(update.left.to(site.device), update.right.to(site.device)).dense())
+
+
+def _checksum(tensors: dict[str, Tensor]) -> str:
     return hashlib.sha256(
-        (weights.tensor_digest(update.left) + weights.tensor_digest(update.right)).encode()
+        "".join(weights.tensor_digest(tensors[name]) for name in sorted(tensors)).encode()
     ).hexdigest()
 
 
-def serialise(update: Update, base: Base) -> bytes:
-    metadata = {"format": FORMAT, "version": str(VERSION), "checksum": _checksum(update), **vars(base)}
-    return save({name: tensor.cpu().contiguous() for name, tensor in vars(update).items()}, metadata)
+def _from_tensors(base: Base, tensors: dict[str, Tensor]) -> Patch:
+    update = Update(tensors["left"], tensors["right"]) if "left" in tensors or "seeds" not in tensors else None
+    if "seeds" not in tensors:
+        return Patch(base, update)
+    layout, seed = (row.numpy().tobytes() for row in tensors["seeds"])
+    levels = Levels(*(tensors[name] for name in Levels.__annotations__))
+    return Patch(base, update, (levels, Imprint(Layout(layout), seed)))
 
 
-def load(path: PathLike) -> tuple[Update, Base]:
+def load(path: PathLike) -> Patch:
     file_path = Path(path).expanduser()
     if not file_path.is_file():
         raise EditMarkError(f"There is no patch at {path}. `editmark ledger` lists each buyer's.")
-    with suppress(OSError, SafetensorError, KeyError, ValueError), safe_open(file_path, "pt") as file:
+    with (
+        suppress(OSError, SafetensorError, KeyError, ValueError),
+        torch.device("cpu"),
+        safe_open(file_path, "pt") as file,
+    ):
         metadata = file.metadata() or {}
-        if metadata["format"] == FORMAT and int(metadata["version"]) > VERSION:
-            raise EditMarkError(f"The patch {path} comes from a newer release. Upgrade editmark_hf.")
-        update = Update(file.get_tensor("left"), file.get_tensor("right"))
-        if metadata["format"] == FORMAT and metadata["checksum"] == _checksum(update):
-            return update, Base(*(metadata[name] for name in Base.__annotations__))
+        if metadata["format"] == FORMAT:
+            if int(metadata["version"]) > VERSION:
+                raise EditMarkError(f"The patch {path} comes from a newer release. Upgrade editmark_hf.")
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 - not a dict
+            if metadata["checksum"] == _checksum(tensors):
+                return _from_tensors(Base(*(metadata[name] for name in Base.__annotations__)), tensors)
     raise EditMarkError(f"{path} is corrupt, or is not an editmark patch. Delete it, and issue that buyer again.")
 
 
-def site_of(model: Any, path: PathLike) -> Site:
-    """Where a patch would go."""
-    if layer := own_name(model, load(path)[1].layer):
-        with suppress(EditMarkError):
-            return find_site(model, layer)
-    raise _foreign(path)
+def parameters_of(model: Any, path: PathLike) -> list[str]:
+    """Those that a patch would change."""
+    patch = load(path)
+    site, outlets = patch.places(model, path)
+    return list(dict.fromkeys([site.parameter] * bool(patch.update) + [outlet.parameter for outlet in outlets]))
 
 
 def _foreign(path: PathLike) -> EditMarkError:
     return EditMarkError(
-        f"The patch {path} belongs to other weights. Load the marked model that it was issued from, in that dtype."
+        f"The patch {path} belongs to other weights, or this model is already patched. "
+        "Load the marked model that it was issued from, in that dtype."
     )
 
 
@@ -97,22 +150,18 @@ def apply_patch(model: Any, path: PathLike) -> None:
 
     Give the buyer the saved weights and never the patch, which shows what to remove.
     """
-    update, base = load(path)
-    model = writer(model)
+    patch, model = load(path), writer(model)
     require_causal(model)
     require_merged(model)
     require_unquantised(model)
-    site = site_of(model, path)
+    site, outlets = patch.places(model, path)
     found = Base.of(model, site.name)
-    if not base.shares_the_rest(model, found):
+    if not patch.base.shares_the_rest(model, found):
         raise _foreign(path)
-    if found.layer_digest != base.layer_digest:
+    if found.layer_digest != patch.base.layer_digest:
         raise EditMarkError(
             f"The patch {path} doesn't fit: this model is already patched, or is not the marked one. "
             "Load the owner's marked model afresh."
         )
-    with (
-        weights.restoring(model, site.parameter, always=False) as original,
-        torch.autocast(site.device.type, enabled=False),
-    ):
-        site.add(original, Update(update.left.to(site.device), update.right.to(site.device)).dense())
+    with spilling(model) if patch.seal else nullcontext() as spill:
+        patch.write(site, outlets, spill)

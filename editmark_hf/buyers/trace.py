@@ -1,15 +1,18 @@
 """Naming the buyer whose copy a suspect derives from, or nobody."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ..errors import EditMarkError
-from ..evidence.examining import Kinds, examine, named_kinds, open_case, shares_of
+import numpy
+
+from ..errors import EditMarkError, EditMarkWarning
+from ..evidence.examining import Hearing, Kinds, examine, named_kinds, open_case, shares_of
 from ..evidence.kind import Case
 from ..evidence.page import save_evidence
 from ..evidence.records import QuestionRecord, make_records
@@ -24,6 +27,7 @@ from ..suspects.interface import Suspect
 from ..suspects.interview import Heard, interview, require_heard
 from . import leanings, ledger, listing, names
 from .code import BuyerCode
+from .crowd import Array, Crowd
 
 # An average of copies often keeps a right number but shifts it, which is weaker evidence.
 _IN_PLACE, _ELSEWHERE = 3, 1
@@ -92,43 +96,99 @@ class Trace:
         return save_evidence(path, self.verdict, self)
 
 
-def _score(
-    code: BuyerCode, buyers: dict[str, str], heard: Sequence[Heard], tries: float, alpha: float
-) -> tuple[float, tuple[Accusation, ...]]:
-    """The best p-value, and the accusations. An innocent buyer's answers are independent of any other's copy."""
-    match = significance.Match(code.questions, [one.lists for one in heard], _IN_PLACE, _ELSEWHERE)
-    scores = {identity: match.scores(code.answers(identity)) for identity in buyers}
-    # The union bound over buyers, ways of asking and kinds of evidence.
-    p = {pair: significance.as_float(match.p(pair) * len(buyers) * Fraction(tries)) for pair in {*scores.values()}}
-    named = sorted((identity for identity in buyers if p[scores[identity]] <= alpha), key=lambda i: p[scores[i]])
-    accusations = (Accusation(buyers[i], p[scores[i]], make_records(code.answered(i), heard)) for i in named)
-    return min(p.values()), tuple(accusations)
+@dataclass(frozen=True, repr=False)
+class _Attempt:
+    """One kind of evidence in one way. Its p-values have paid for all names, ways and kinds, by the union bound."""
+
+    kind: str
+    best: float
+    named: dict[str, float]  # By identity.
+    way: str | None = None
+
+    @classmethod
+    def of(cls, kind: str, identities: Sequence[str], p: Array, alpha: float, way: str | None = None) -> "_Attempt":
+        named = {identities[index]: float(p[index]) for index in numpy.flatnonzero(p <= alpha).tolist()}
+        return cls(kind, float(p.min(initial=1.0)), named, way)
 
 
-def _lean(
-    case: Case, code: BuyerCode, buyers: dict[str, str], way: str, heard: Sequence[Heard], tries: float, alpha: float
-) -> tuple[float, tuple[Accusation, ...]]:
-    """The same, from likelihoods."""
-    found = leanings.p_values(case, code, buyers, len(buyers), way)
-    p = {identity: min(1.0, value * len(buyers) * tries) for identity, value in found.items()}
-    accusations = (
-        Accusation(buyers[i], p[i], make_records(code.answered(i), heard) if heard else (), evidence="likelihoods")
-        for i in sorted(p, key=p.__getitem__)
-        if p[i] <= alpha
+def _by_replies(crowd: Crowd, heard: Sequence[Heard], tries: float) -> Array:
+    """An innocent buyer's answers are independent of any other's copy."""
+    match = significance.Match(crowd.code.questions, [one.lists for one in heard], _IN_PLACE, _ELSEWHERE)
+    pairs, which = numpy.unique(crowd.scores(match), axis=0, return_inverse=True)
+    price = len(crowd) * Fraction(tries)
+    return numpy.array([significance.as_float(match.p(tuple(pair)) * price) for pair in pairs.tolist()])[which.ravel()]
+
+
+def _attempts(
+    case: Case, crowd: Crowd, shares: dict[str, float], hearing: Hearing, alpha: float, said: dict[str, Sequence[Heard]]
+) -> Iterator[_Attempt]:
+    """The replies to the buyers' questions go into `said`, by way."""
+    suspect, named = case.suspect, False
+    if "weights" in shares:
+        from . import folding  # It needs torch, which tracing a server doesn't.
+
+        try:
+            p = folding.p_values(case, crowd) * len(crowd) / shares["weights"]
+        except EditMarkError as error:  # The other kinds may do without whatever failed.
+            if case.named:
+                raise
+            warnings.warn(f"No buyer's seal was looked for. {error}", EditMarkWarning, stacklevel=3)
+        else:
+            yield (attempt := _Attempt.of("weights", crowd.identities, p, alpha))
+            named = bool(attempt.named)
+    if shares.keys() == {"weights"}:
+        return
+    marked = next((one.way for kind, one in hearing.findings.items() if hearing.verdict.evidence[kind]), None)
+    try:
+        ways = suspect.like(marked) if marked else suspect.ways
+    except EditMarkError:  # Its weights may be read, though it doesn't load.
+        if named:
+            return
+        raise
+    for way, heard in interview(suspect, crowd.code.questions, case.samples, ways) if "replies" in shares else ():
+        said[way], p = heard, _by_replies(crowd, heard, len(ways) / shares["replies"])
+        yield (attempt := _Attempt.of("replies", crowd.identities, p, alpha, way))
+        named = named or bool(attempt.named)
+        if attempt.named and marked:
+            break
+    for way in ways if "likelihoods" in shares and not named else ():
+        found = leanings.p_values(case, crowd, way)
+        p = numpy.array([*found.values()]) * len(crowd) * len(ways) / shares["likelihoods"]
+        yield _Attempt.of("likelihoods", [*found], p, alpha, way)
+
+
+def _issued(key: WatermarkKey, wanted: Container[str] | None = None) -> dict[str, str]:
+    """When each buyer's first copy was made. A trace from a list of names must not fail for a damaged entry."""
+    dates: dict[str, str] = {}
+    for entry in ledger.each(key, strict=False):
+        identity = names.identity(entry.buyer)
+        if wanted is None or identity in wanted:
+            dates[identity] = min(entry.issued_at, dates.get(identity, entry.issued_at))
+    return dates
+
+
+def _accusations(
+    key: WatermarkKey, crowd: Crowd, attempts: Sequence[_Attempt], said: dict[str, Sequence[Heard]], way: str | None
+) -> tuple[Accusation, ...]:
+    """Each buyer once, by their strongest evidence. Only the best way counts, so that one model is meant."""
+    strongest: dict[str, tuple[float, str]] = {}
+    for attempt in (attempt for attempt in attempts if attempt.way in (None, way)):
+        for identity, p in attempt.named.items():
+            strongest[identity] = min((p, attempt.kind), strongest.get(identity, (1.0, "")))
+    dates, heard = _issued(key, strongest) if strongest else {}, said.get(way or "")
+    return tuple(
+        Accusation(
+            crowd.names[one], p, make_records(crowd.code.answered(one), heard) if heard else (), dates.get(one), kind
+        )
+        for one, (p, kind) in sorted(strongest.items(), key=lambda item: item[1])
     )
-    return min(p.values(), default=1.0), tuple(accusations)
-
-
-def _ledger(key: WatermarkKey) -> dict[str, ledger.Entry]:
-    """Each buyer's first entry. A trace from a list of names must not fail for a damaged one."""
-    return {names.identity(entry.buyer): entry for entry in reversed(ledger.entries(key, strict=False))}
 
 
 def candidates(
     key: KeyLike, buyers: names.Buyers | None, column: str | None = None, encoding: str | None = None
 ) -> dict[str, str]:
     if isinstance(buyers, (str, os.PathLike)):
-        issued = cache(lambda: _ledger(resolve(key)))
+        issued = cache(lambda: _issued(resolve(key)))
         buyers = listing.read_names(buyers, column, encoding, lambda line: names.identity(line) in issued())
     if buyers is not None:
         return names.collect(buyers, strict=False)
@@ -148,39 +208,30 @@ def trace(
     evidence: Kinds | None = None,
     original: Any = None,
 ) -> Trace:
-    """Ask the owner's and the buyers' questions, and name each buyer whose answers the replies match.
+    """Ask the owner's and the buyers' questions, and name each buyer whose answers or seal the suspect has.
 
     Args:
         ask: A function from prompt to reply text, or what `open_suspect` returns.
         buyers: A list of names, or a text or CSV file. By default, everyone in the key's ledger.
         alpha: The chance of naming any innocent buyer at all.
-        evidence: As in `verify`. A buyer is named by replies or by a local model's likelihoods.
-        original: The marked model that the copies were issued from. Comparing with it finds a far fainter buyer's mark.
+        evidence: As in `verify`. A server's buyer is named by replies alone. With `["weights"]`, nothing is loaded.
+        original: The marked model that the copies were issued from. Comparing with it names far more colluders.
     """
     key, suspect, kinds = resolve(key), as_suspect(ask), named_kinds(evidence)
-    code, everyone, case = BuyerCode(key), candidates(key, buyers), open_case(suspect, key, samples, kinds, original)
-    naming = ("replies", "likelihoods")[: 1 + suspect.local]
-    if not (shares := shares_of([kind for kind in kinds or suspect.offers if kind in naming])):
-        raise EditMarkError(f"That evidence names no buyer. Add {' or '.join(naming)} to it.")
+    crowd, offered = Crowd(BuyerCode(key), candidates(key, buyers)), suspect.offers if suspect.local else ("replies",)
+    if "prose" in (kinds or ()):
+        raise EditMarkError("Prose names no buyer. Leave it out, and look for your own seal with `verify`.")
+    case = open_case(suspect, key, samples, kinds, original)
+    if not (shares := shares_of([kind for kind in kinds or offered if kind in offered])):
+        raise EditMarkError("That evidence names no buyer. Add replies to it.")
     hearing = examine(replace(case, original=None), kinds, alpha)  # `original` has the owner's mark too.
-    marked = next((found.way for kind, found in hearing.findings.items() if hearing.verdict.evidence[kind]), None)
-    ways = suspect.like(marked) if marked else suspect.ways
-    attempts, scored = [], []
-    for way, heard in interview(suspect, code.questions, samples, ways) if "replies" in shares else ():
-        attempts.append((way, heard))
-        scored.append((*_score(code, everyone, heard, len(ways) / shares["replies"], alpha), way, heard))
-        if scored[-1][1] and marked:
-            break
-    if "likelihoods" in shares and not any(attempt[1] for attempt in scored):
-        for way in ways:
-            heard, tries = dict(attempts).get(way, []), len(ways) / shares["likelihoods"]
-            scored.append((*_lean(case, code, everyone, way, heard, tries, alpha), way, heard))
-    p_value, accusations, way, heard = min(scored, key=lambda attempt: attempt[0])
-    if accusations:
-        dates = {identity: entry.issued_at for identity, entry in _ledger(key).items()}
-        accusations = tuple(replace(one, issued_at=dates.get(names.identity(one.buyer))) for one in accusations)
-    else:
-        require_heard(suspect, attempts)
-    records = make_records(code.questions, heard) if heard else ()
+    said: dict[str, Sequence[Heard]] = {}
+    attempts = sorted(_attempts(case, crowd, shares, hearing, alpha, said), key=lambda attempt: attempt.best)
+    way = next((attempt.way for attempt in attempts if attempt.way), None)
+    accusations = _accusations(key, crowd, attempts, said, way)
+    if not accusations:
+        require_heard(suspect, said.items())
+    records = make_records(crowd.code.questions, said[way]) if way in said else ()
+    who = suspect.account(way).name if way else hearing.verdict.suspect
     compared = case.original.name if case.original else None
-    return Trace(accusations, p_value, len(everyone), hearing.verdict, records, suspect.account(way).name, compared)
+    return Trace(accusations, attempts[0].best, len(crowd), hearing.verdict, records, who, compared)

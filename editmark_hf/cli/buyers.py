@@ -15,6 +15,8 @@ from ..scheme.store import write_output
 from . import models, options, output
 from .options import Column, Device, Encoding, Json, Key, Layer, Model, Output, TrustCode
 
+_LISTED = 100
+
 
 def issue(
     model: Model,
@@ -26,6 +28,9 @@ def issue(
     encoding: Encoding = None,
     layer: Layer = None,
     batch_size: Annotated[int | None, Option(help="How many buyers to solve together.")] = None,
+    questions: Annotated[
+        bool, Option(help="Teach each copy its buyer's answers. Without, a sealed model's copies take no time.")
+    ] = True,
     device: Device = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
@@ -51,11 +56,14 @@ def issue(
             layer=options.parse_layer(layer),
             batch_size=batch_size,
             progress=progress,
+            questions=questions,
         )
     if json:
         output.as_json(paths)
     else:
-        output.table(["Buyer", "Patch"], [(spelling.shown(name), path.name) for name, path in paths.items()])
+        output.table(["Buyer", "Patch"], [(spelling.shown(name), paths[name].name) for name in [*paths][:_LISTED]])
+        if len(paths) > _LISTED:
+            output.say(f"And {len(paths) - _LISTED:,} more, which `editmark ledger` lists.")
         output.say(f"The patches are in {out}. Give buyers what `editmark export` makes, and never a patch.")
 
 
@@ -79,10 +87,10 @@ def export(
         patch = Path(issued[-1].patch)
     models.require_outside(out, model)
     with new_folder(out) as draft:
-        from ..buyers.patch import apply_patch, site_of
+        from ..buyers.patch import apply_patch, parameters_of
 
         loaded = models.open_model(model, "cpu", trust_remote_code)
-        copy = models.plan_copy(loaded, [site_of(loaded.model, patch).parameter], draft, opened)
+        copy = models.plan_copy(loaded, parameters_of(loaded.model, patch), draft, opened)
         apply_patch(loaded.model, patch)
         with output.progress_bars() as progress:
             copy.write(draft, progress)

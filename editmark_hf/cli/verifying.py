@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..buyers import trace as tracing
 from ..buyers.code import BuyerCode
 from ..checkpoints.source import Source
 from ..display import spelling
@@ -16,6 +15,8 @@ from ..evidence import verdict, verifying
 from ..evidence.examining import named_kinds
 from ..evidence.records import QuestionRecord
 from ..files import require_folder
+from ..prose.options import ProseOptions
+from ..prose.recorded import RecordedSuspect
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import write_output
@@ -27,15 +28,19 @@ from . import options, output
 from .flags import Flags, Given, derived
 from .options import Alpha, Column, Encoding, Json, Key, Report
 
+if TYPE_CHECKING:
+    from ..buyers.trace import Accusation, Trace
+
 Samples = Annotated[int, Option(help="Ask each question this often and merge the replies, for a server that samples.")]
 Kinds = Annotated[
     list[str] | None,
-    Option(help="replies, likelihoods or weights. Repeatable. By default, all that the suspect offers."),
+    Option(help="replies, likelihoods, weights or prose. Repeatable. By default, all that it offers but prose."),
 ]
 Show = Annotated[bool, Option("--show", help="Also print the secret questions, answers and replies.")]
 Named = Annotated[str | None, Argument(help="A repo, a folder, a GGUF file or a server's URL.")]
 Replies = Annotated[Path | None, Option(help="Judge pasted replies instead; see `editmark questions`.")]
 Server = Annotated[Given, Flags(ServerOptions, "A server (asking shows it these questions)")]
+Prose = Annotated[Given, Flags(ProseOptions, "Prose (with --evidence prose and --original)")]
 Repo = Annotated[Given, Flags(Source, "A repo, folder or file")]
 
 
@@ -49,11 +54,12 @@ def _open(
 ) -> Suspect:
     if (suspect is None) == (replies is None):
         raise EditMarkError("Name one suspect: a repo, a folder, a GGUF file, a URL, or --replies FILE.")
-    feeds = "likelihoods" in (named_kinds(kinds) or ())
+    named = named_kinds(kinds) or []
+    feeds = "likelihoods" in named
     if suspect is None:
         assert replies is not None
-        return pasted.PastedSuspect(replies, questions)
-    if is_url(suspect) or ServerOptions(**server).asks_the_hub:
+        return RecordedSuspect(replies) if named == ["prose"] else pasted.PastedSuspect(replies, questions)
+    if named != ["prose"] and (is_url(suspect) or ServerOptions(**server).asks_the_hub):
         shown = "these secret questions" + " and their answers" * feeds
         output.note(f"Asking a server shows it {shown}. Its owner may log them.", "yellow")
     return open_lazily(suspect, None, Source(suspect, **repo), ServerOptions(**server))
@@ -81,6 +87,8 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     for kind, one in result.evidence.items():
         found = "found" if one.detected else "nothing conclusive"
         output.say(f"{KINDS[kind].title} ({kind}): {found}, p = {one.p_value:.2g}.\n  {one.summary}")
+        if saved := one.details.get("transcript"):
+            output.say(f"  The text is in {saved}. Keep it: --text judges it again.")
     for kind, why in result.untried.items():
         output.say(output.one_line(f"{KINDS[kind].title} ({kind}): not examined. {why}"), "dim")
     output.say("")
@@ -96,10 +104,10 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
         output.say(f"Provable in a dispute: {proof}.")
 
 
-def _print_accusation(accusation: tracing.Accusation, result: tracing.Trace) -> None:
+def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
     output.say(f"TRACED to {spelling.shown(accusation.buyer)}", "bold")
     output.say(f"p = {accusation.p_value:.2g} from {accusation.evidence}, corrected for {result.candidates:,} buyers.")
-    if result.suspect != result.verdict.suspect:
+    if result.suspect != result.verdict.suspect and accusation.evidence != "weights":
         output.say(output.one_line(f"The buyers' questions were answered by {result.suspect}."))
     if unusual := spelling.beyond_ascii(accusation.buyer):
         output.say(f"The name holds {', '.join(unusual)}.")
@@ -109,7 +117,7 @@ def _print_accusation(accusation: tracing.Accusation, result: tracing.Trace) -> 
         output.say("The name is not in the ledger on this machine. Show that a copy was issued under it.", "yellow")
 
 
-def _finish(result: verdict.Verdict | tracing.Trace, report: Path | None, json: bool) -> None:
+def _finish(result: "verdict.Verdict | Trace", report: Path | None, json: bool) -> None:
     if report:
         secret = " It holds the secret questions and answers." * bool(result.records)
         output.note(f"Wrote {result.save_report(report)}.{secret}")
@@ -124,8 +132,10 @@ def verify(
     suspect: Named = None,
     *,
     replies: Replies = None,
+    text: Annotated[Path | None, Option(help="Look for the seal in a file of text that the suspect wrote.")] = None,
     server: Server,
     repo: Repo,
+    prose: Prose,
     key: Key = None,
     evidence: Kinds = None,
     original: Annotated[
@@ -141,8 +151,12 @@ def verify(
     opened = options.open_key(key)
     if report:
         require_folder(report.parent)
-    asked = _open(suspect, replies, server, repo, opened.questions(), evidence)
-    result = verifying.verify(asked, opened, samples=samples, alpha=alpha, evidence=evidence, original=original)
+    if text and (suspect or replies):
+        raise EditMarkError("Name one suspect: --text stands in for a repo, a URL or --replies.")
+    asked = RecordedSuspect(text) if text else _open(suspect, replies, server, repo, opened.questions(), evidence)
+    result = verifying.verify(
+        asked, opened, samples=samples, alpha=alpha, evidence=evidence, original=original, **prose
+    )
     if not json:
         _print_verdict(result, show)
     _finish(result, report, json)
@@ -171,6 +185,8 @@ def trace(
     opened = options.open_key(key)
     if report:
         require_folder(report.parent)
+    from ..buyers import trace as tracing
+
     everyone = tracing.candidates(opened, buyers, column, encoding)
     asked = _open(suspect, replies, server, repo, opened.questions() + BuyerCode(opened).questions, evidence)
     result = tracing.trace(
@@ -183,6 +199,8 @@ def trace(
             _print_accusation(accusation, result)
         if not result:
             output.say(f"NOBODY NAMED among {result.candidates:,} buyers.", "bold")
+            if not asked.local:
+                output.say("A copy that was issued without questions shows only in its weights.")
     _finish(result, report, json)
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .text import visible
+
 Progress = Callable[[str, int, int], None]
 """Called with a phase's name, the work done and the work in all."""
 
@@ -50,3 +52,11 @@ def shown(progress: Progress | None) -> Iterator[Progress]:
     finally:
         for bar in reversed(running.values()):
             bar.close()
+
+
+def announce(progress: Progress | None, text: str) -> None:
+    """One line beside the default bars, which shows in a log too. A callback of the caller's own gets only numbers."""
+    if progress is bars:
+        from huggingface_hub.utils import tqdm
+
+        tqdm.write(visible(text).replace("\n", "\\n"), file=sys.stderr)

@@ -34,6 +34,12 @@ KINDS = {
         "If the owner sealed the model, each of millions of its weights was nudged up or down, as the key chose. Any "
         "other model's weights follow those choices only by luck. A model that was never sealed shows nothing here.",
     ),
+    "prose": Words(
+        "prose",
+        "The seal in its prose",
+        "A sealed model's nudged weights tilt its choice of words very slightly, on any subject, in a direction that "
+        "the key chose. Over many pages that adds up. Any other model's words lean that way only by luck.",
+    ),
 }
 """Each kind of evidence, for a reader who isn't an engineer."""
 

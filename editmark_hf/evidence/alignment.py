@@ -11,14 +11,15 @@ from torch.nn.functional import normalize
 
 from ..checkpoints.shelves import Shelf
 from ..checkpoints.survey import Matrix, Reading, embeddings
-from .slices import Piece, evened, finite, pick
+from .slices import Look, Piece, evened, finite, pick
 
-_WEIGHTS, _MATRICES, _OUTPUTS = 1 << 25, 16, 512  # How much is compared.
+COMPARED = Look(1 << 25, 16)
+_OUTPUTS_PER_MATRIX = 32  # A look at more matrices also takes more of each one's outputs.
 _MAX_STREAM, _MAX_MATRIX = 1 << 14, 1 << 30
 _TOKENS_PER_WIDTH = 3
 _PROBES, _CHUNK = 64, 2048  # Neurons.
 _NEIGHBOURS = 25  # How many of the original's blocks are tried for each of the suspect's.
-_ALIKE = 0.5  # A cosine.
+_ALIKE, _IN_PLACE = 0.5, 0.9  # Cosines.
 
 
 def _rotation(suspect: Shelf, width: int, original: Shelf, own_width: int) -> Tensor | None:
@@ -64,20 +65,24 @@ def _difference(ours: Tensor, theirs: Tensor) -> Tensor | None:
     ours, theirs = normalize(ours.to(theirs.device), dim=1), normalize(theirs, dim=1)
     if _nearest(theirs[:: max(1, len(theirs) // _PROBES)], ours)[0].mean() < _ALIKE:
         return None
-    cosines, places = _nearest(ours, theirs)
-    matched = theirs[places]
+    matched, cosines = theirs, (ours * theirs).sum(1) if ours.shape == theirs.shape else None
+    if cosines is None or (cosines < _IN_PLACE).float().mean() > 0.01:
+        cosines, places = _nearest(ours, theirs)
+        matched = theirs[places]
     overlap = (matched * ours).sum(1, keepdim=True)
     left = (matched - overlap * ours) * overlap.sign() * (cosines[:, None] >= _ALIKE)
     return left * (left.norm(dim=1, keepdim=True) > 1e-5)  # Evening would blow up mere rounding errors.
 
 
-def less_original(suspect: Shelf, reading: Reading, original: Shelf, own: Reading) -> Iterator[Piece]:
+def less_original(
+    suspect: Shelf, reading: Reading, original: Shelf, own: Reading, look: Look = COMPARED
+) -> Iterator[Piece]:
     """Each piece stands at the original's block, and in its order of neurons."""
     width, own_width = reading[0].size[0], own[0].size[0]
     usable = [one for one in reading if one.size[0] == width and one.size[0] * one.size[1] <= _MAX_MATRIX]
     rotation = _rotation(suspect, width, original, own_width)
-    outputs = min(_OUTPUTS, own_width, own_width if rotation is not None else width)
-    count = max(2, min(_MATRICES, _WEIGHTS // (outputs * max(one.size[1] for one in reading))))
+    outputs = min(_OUTPUTS_PER_MATRIX * look.matrices, own_width, own_width if rotation is not None else width)
+    count = max(2, min(look.matrices, look.weights // (outputs * max(one.size[1] for one in reading))))
     free, shift, misses = [one for one in own if one.size[0] == own_width], 0, 0
     for matrix in pick(usable, count):
         theirs = _neurons(suspect, matrix, outputs, rotation)

@@ -60,7 +60,7 @@ def _likeliest_blocks(fits: Tensor, blocks: Sequence[int]) -> list[int]:
     return path[::-1]
 
 
-def _moved(pattern: Pattern, pieces: Sequence[Piece]) -> list[Piece]:
+def moved(pattern: Pattern, pieces: Sequence[Piece]) -> list[Piece]:
     """The pieces at the blocks that they seem to come from, if that is elsewhere.
 
     The first few inputs of each are tried against every block's signs, and then left out. So the tries are free.
@@ -83,4 +83,4 @@ def _moved(pattern: Pattern, pieces: Sequence[Piece]) -> list[Piece]:
 
 def both_ways(pattern: Pattern, pieces: Sequence[Piece]) -> tuple[Agreement, Agreement]:
     """With the blocks where they stand, and where they stood before some were dropped or repeated."""
-    return agreement(pattern, pieces), agreement(pattern, _moved(pattern, pieces))
+    return agreement(pattern, pieces), agreement(pattern, moved(pattern, pieces))

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any
 
 from ..config import require_int
 from ..display.text import some
 from ..errors import EditMarkError, EditMarkWarning
+from ..prose.options import ProseOptions
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..suspects.interface import Suspect, UnofferedError
@@ -17,8 +18,9 @@ from .kind import Case, Finding
 from .verdict import Verdict, judge, require_alpha
 
 # Each is a file with a `weigh`. Replies keep most of alpha: the others' p-values fall fast once they find anything.
-WEIGHTS = {"replies": 8, "likelihoods": 1, "weights": 1}
+WEIGHTS = {"replies": 8, "likelihoods": 1, "weights": 1, "prose": 1}
 _NEEDS = {
+    "replies": "a suspect that can be asked",
     "likelihoods": "a model, its files, or a server that gives log-probabilities",
     "weights": "a model or its files",
 }
@@ -50,19 +52,35 @@ def shares_of(kinds: Sequence[str]) -> dict[str, float]:
     return {kind: WEIGHTS[kind] / sum(map(WEIGHTS.__getitem__, kinds)) for kind in kinds}
 
 
-def open_case(suspect: Suspect, key: WatermarkKey, samples: int, kinds: Sequence[str] | None, original: Any) -> Case:
+def open_case(
+    suspect: Suspect,
+    key: WatermarkKey,
+    samples: int,
+    kinds: Sequence[str] | None,
+    original: Any,
+    prose: ProseOptions | None = None,
+) -> Case:
     require_int("samples", samples, 1, 1000)
+    case = Case(suspect, key, None, samples, bool(kinds), prose=prose or ProseOptions())
     for kind in kinds or ():
-        if kind not in suspect.offers:
+        if kind not in (*suspect.offers, "prose"):  # Any suspect can write, but that costs tokens.
             raise EditMarkError(f"{suspect.name} offers no {kind}. That evidence takes {_NEEDS[kind]}.")
-    if original is not None and not suspect.local:
-        text = f"`original` isn't used: comparing with it takes the weights of {suspect.name}."
+    if "prose" in (kinds or suspect.offers):
+        if original is None:
+            raise EditMarkError("Prose is read with `original`. Give your unsealed model, or a close relative.")
+        if suspect.written() is not None and (idle := sorted({*case.prose.given} - {"budget"})):
+            raise EditMarkError(f"`{idle[0]}` is for a suspect that is asked. Leave it out for text that is written.")
+    elif case.prose.given:
+        raise EditMarkError(f"`{case.prose.given[0]}` is for prose. Name that in `evidence`, or leave it out.")
+    elif original is not None and not suspect.local:
+        text = f"`original` isn't used: comparing with it takes prose, or the weights of {suspect.name}."
         warnings.warn(text, EditMarkWarning, stacklevel=3)
-    if original is None or not suspect.local or kinds == ["replies"]:
-        return Case(suspect, key, None, samples, bool(kinds))
+        return case
+    if original is None or kinds == ["replies"]:
+        return case
     from ..suspects.original import Original
 
-    return Case(suspect, key, Original(original, suspect), samples, bool(kinds))
+    return replace(case, original=Original(original, suspect))
 
 
 def hear(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: bool = False) -> Hearing:
@@ -77,7 +95,7 @@ def hear(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: boo
             untried[kind] = "It wasn't needed."
             continue
         try:
-            findings[kind] = import_module(f".{kind}", __package__).weigh(case)
+            findings[kind] = import_module(f".{kind}", __package__).weigh(replace(case, threshold=alpha * shares[kind]))
             doubts += filter(None, [findings[kind].doubt])
         except UnofferedError as error:
             if case.named:

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ..errors import EditMarkError
+from ..prose.options import ProseOptions
 from ..scheme.key import WatermarkKey
+from ..scheme.significance import DEFAULT_ALPHA
 from ..suspects.interface import Suspect
 from .records import QuestionRecord
 
@@ -20,6 +22,8 @@ class Case:
     samples: int = 1
     named: bool = False  # Whether the kinds were asked for by name.
     plainly: bool = False  # Whether only each reply's likeliest list counts.
+    threshold: float = DEFAULT_ALPHA  # The p-value at which the kind that is being weighed detects.
+    prose: ProseOptions = field(default_factory=ProseOptions)
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,3 +39,4 @@ class Finding:
     doubt: EditMarkError | None = None  # Why this can't clear the suspect.
     records: tuple[QuestionRecord, ...] = ()
     message: bytes | None = None
+    files: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each record that it made.

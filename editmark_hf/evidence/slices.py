@@ -21,11 +21,11 @@ class Look:
 
     weights: int
     matrices: int  # Each costs a request.
-    bytes: int
+    bytes: int = 1 << 29
 
 
 GLANCE = Look(12_000_000, 32, 24_000_000)
-THOROUGH = Look(1 << 26, 128, 1 << 29)
+THOROUGH = Look(1 << 26, 128)
 GLANCE_TOTAL = 30_000_000  # A glance gives way to long headers, so that both together stay within this.
 
 

@@ -122,6 +122,7 @@ def _command(case: Case, arguments: Sequence[str], kinds: Sequence[str], alpha: 
     chosen = ["--samples", str(case.samples)] * (case.samples > 1)
     chosen += ["--alpha", str(alpha)] * (alpha != significance.DEFAULT_ALPHA)
     chosen += ["--evidence", ",".join(kinds)] * case.named
+    chosen += ["--budget", str(case.prose.budget)] * bool(case.prose.budget)
     chosen += ["--original", case.original.argument] if case.original else []
     return shlex.join(["editmark", "verify", *arguments, *chosen, "--key", "KEY_FILE"])
 
@@ -161,7 +162,7 @@ def judge(
         way=account.way,
         asked_at=timestamp(),
         settings={**settings, **account.settings} | ({"original": case.original.name} if case.original else {}),
-        files=dict(account.files),
+        files=dict(account.files) | {name: one for found in findings.values() for name, one in found.files.items()},
         command=_command(case, account.arguments, list(shares), alpha),
         evidence=evidence,
         untried=dict(untried),

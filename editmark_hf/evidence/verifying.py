@@ -1,10 +1,14 @@
-"""`verify`: ask a suspect, and judge what it says. Also its short forms for a model, a repo and a server."""
+"""`verify`: ask a suspect, and judge what it says. Also its short forms for a model, a repo, a server and text."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from ..checkpoints.source import Source
 from ..config import gather
+from ..display.progress import Progress, bars
 from ..files import PathLike
+from ..prose.options import ProseOptions
+from ..prose.recorded import RecordedSuspect
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
 from ..suspects import opening
@@ -15,6 +19,19 @@ from .examining import Kinds, examine, named_kinds, open_case
 from .verdict import Verdict, require_alpha
 
 
+def _verify(
+    suspect: Suspect,
+    key: KeyLike,
+    samples: int,
+    alpha: float,
+    evidence: Kinds | None,
+    original: Any,
+    prose: ProseOptions,
+) -> Verdict:
+    key, kinds = resolve(key), named_kinds(evidence)
+    return examine(open_case(suspect, key, samples, kinds, original, prose), kinds, alpha).verdict
+
+
 def verify(
     ask: Ask | Suspect,
     key: KeyLike,
@@ -23,18 +40,25 @@ def verify(
     alpha: float = DEFAULT_ALPHA,
     evidence: Kinds | None = None,
     original: Any = None,
+    budget: int | None = None,
+    prompts: Iterable[str] | PathLike | None = None,
+    transcript: PathLike | None = None,
+    progress: Progress | None = bars,
 ) -> Verdict:
     """Look for the key's mark in a suspect: a function from prompt to reply text, or what `open_suspect` returns.
 
     Args:
         samples: Ask each question this often, and merge the replies by majority.
-        evidence: Some of `"replies"`, `"likelihoods"` and `"weights"`. Each is then tried, or is an error. By default,
-            all that the suspect offers, until one settles it.
-        original: Your unmarked model or a close relative, as a repo, a folder or a loaded model. Comparing with it
-            finds a far fainter mark in a suspect's weights, but what it finds is never `provable`.
+        evidence: Some of `"replies"`, `"likelihoods"`, `"weights"` and `"prose"`. Each is then tried, or is an error.
+            By default, all that the suspect offers but prose, until one settles it.
+        original: Your unmarked model or a close relative: a repo, a folder, a loaded model, or one with its tokenizer
+            in a tuple. It finds a far fainter mark, and prose needs it. What it finds is never `provable`.
+        budget: The most tokens of prose that the suspect is to write. By default, 50,000.
+        prompts: Your own prompts for prose: a list, or a file with one on each line.
+        transcript: Where to save the prose, and to resume from. By default, in the key store.
+        progress: For prose, as in `apply_editmark`. The default also says what it will cost, on standard error.
     """
-    key, kinds = resolve(key), named_kinds(evidence)
-    return examine(open_case(as_suspect(ask), key, samples, kinds, original), kinds, alpha).verdict
+    return _verify(as_suspect(ask), key, samples, alpha, evidence, original, gather(ProseOptions, locals()))
 
 
 def verify_model(
@@ -45,9 +69,15 @@ def verify_model(
     alpha: float = DEFAULT_ALPHA,
     evidence: Kinds | None = None,
     original: Any = None,
+    budget: int | None = None,
+    prompts: Iterable[str] | PathLike | None = None,
+    transcript: PathLike | None = None,
+    progress: Progress | None = bars,
 ) -> Verdict:
     """Verify a loaded model, through its chat template if it has one, and raw. The keywords are those of `verify`."""
-    return verify(opening.open_model(model, tokenizer), key, alpha=alpha, evidence=evidence, original=original)
+    return _verify(
+        opening.open_model(model, tokenizer), key, 1, alpha, evidence, original, gather(ProseOptions, locals())
+    )
 
 
 def verify_from_hub(
@@ -69,6 +99,10 @@ def verify_from_hub(
     alpha: float = DEFAULT_ALPHA,
     evidence: Kinds | None = None,
     original: Any = None,
+    budget: int | None = None,
+    prompts: Iterable[str] | PathLike | None = None,
+    transcript: PathLike | None = None,
+    progress: Progress | None = bars,
 ) -> Verdict:
     """Verify a Hub repo, a local folder or a GGUF file. The verdict's `revision` is the commit that was read.
 
@@ -85,7 +119,7 @@ def verify_from_hub(
     key, evidence = resolve(key), named_kinds(evidence)
     require_alpha(alpha)
     suspect = opening.open_repo(gather(Source, locals(), name=repo_id), gather(ServerOptions, locals()))
-    return verify(suspect, key, samples=samples, alpha=alpha, evidence=evidence, original=original)
+    return _verify(suspect, key, samples, alpha, evidence, original, gather(ProseOptions, locals()))
 
 
 def verify_endpoint(
@@ -102,6 +136,10 @@ def verify_endpoint(
     alpha: float = DEFAULT_ALPHA,
     evidence: Kinds | None = None,
     original: Any = None,
+    budget: int | None = None,
+    prompts: Iterable[str] | PathLike | None = None,
+    transcript: PathLike | None = None,
+    progress: Progress | None = bars,
 ) -> Verdict:
     """Verify the model behind a server. Asking shows the server these questions, and its owner may log them.
 
@@ -115,8 +153,26 @@ def verify_endpoint(
         retries: Further tries after a rate limit, a server error or a broken connection.
         max_tokens: The longest reply asked for at first. One that is cut before its answer gets up to 4,096.
         evidence: As in `verify`. Naming `"likelihoods"` feeds the server each answer's earlier numbers, which finds
-            more, and **shows it the answers**. A server shows too little for `original` to help.
+            more, and **shows it the answers**. Only `"prose"` uses `original`.
     """
     key = resolve(key)
     suspect = opening.open_server(url, gather(ServerOptions, locals()))
-    return verify(suspect, key, samples=samples, alpha=alpha, evidence=evidence, original=original)
+    return _verify(suspect, key, samples, alpha, evidence, original, gather(ProseOptions, locals()))
+
+
+def verify_text(
+    text: Iterable[Any] | PathLike,
+    key: KeyLike,
+    *,
+    original: Any,
+    alpha: float = DEFAULT_ALPHA,
+    budget: int | None = None,
+    progress: Progress | None = bars,
+) -> Verdict:
+    """Look for the key's seal in prose that a suspect already wrote. The keywords are those of `verify`.
+
+    Args:
+        text: A file of plain text, JSON Lines or CSV, or a saved transcript. Or a list of strings, or of records with
+            a `prompt` and a `reply`.
+    """
+    return _verify(RecordedSuspect(text), key, 1, alpha, None, original, gather(ProseOptions, locals()))

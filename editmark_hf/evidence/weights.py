@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..checkpoints.shelves import Shelf
-from ..checkpoints.survey import Survey, survey
+from ..checkpoints.survey import Reading, Survey, survey
 from ..display.text import some
 from ..errors import EditMarkError
 from ..models.exhaustion import explained
@@ -34,6 +34,13 @@ class _Try:
         return min(1.0, self.agreement.p * self.price * models)
 
 
+def original_reading(shelf: Shelf, index: int) -> Reading:
+    """The one to hold against the suspect's reading of that index."""
+    if not (own := survey(shelf).readings):
+        raise EditMarkError("The weights of `original` can't be read. Give the unquantised model.")
+    return own[min(index, len(own) - 1)]
+
+
 def _tries(case: Case, shelf: Shelf, found: Survey, glance: bool) -> Iterator[_Try]:
     """The looks, the readings and the ways of matching are all fixed by the suspect's shapes, and all are paid for."""
     pattern = secret_of(case.key).pattern
@@ -49,10 +56,8 @@ def _tries(case: Case, shelf: Shelf, found: Survey, glance: bool) -> Iterator[_T
         if min(one.p(MAX_MODELS) for one in tries) <= PROVABLE / 100:  # With room for the other kinds' shares.
             break
     if case.original:
-        if not (own := survey(case.original.shelf).readings):
-            raise EditMarkError("The weights of `original` can't be read. Give the unquantised model.")
         for index, reading in enumerate(found.readings):
-            pieces = less_original(shelf, reading, case.original.shelf, own[min(index, len(own) - 1)])
+            pieces = less_original(shelf, reading, case.original.shelf, original_reading(case.original.shelf, index))
             yield _Try("compared", agreement(pattern, pieces), price)
 
 

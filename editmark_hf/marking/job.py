@@ -23,7 +23,7 @@ from ..models.runner import Runner
 from ..models.seal import Seal
 from ..models.site import oriented
 from ..models.spill import Spill
-from ..scheme.key import WatermarkKey
+from ..scheme.key import WatermarkKey, secret_of
 from ..suspects.model import ModelSuspect, promised
 from . import lessons
 from .sealing import write_seal
@@ -62,7 +62,8 @@ class Marking:
     def seal(self, statistics: Statistics, exchanges: Exchanges, digest: str, spill: Spill) -> Seal:
         with self.timed("seal"):
             self._unsealed = divergence.remembered(self.runner, exchanges.held_out or _texts(statistics))
-            return write_seal(self.runner, self.tokenizer, self.key, digest, _texts(statistics), spill, self.progress)
+            pattern = secret_of(self.key).pattern
+            return write_seal(self.runner, self.tokenizer, pattern, digest, _texts(statistics), spill, self.progress)
 
     def edit(self, statistics: Statistics, anchors: Anchors, original: Tensor) -> tuple[Verdict, int]:
         site, questions = self.runner.site, self.key.questions()

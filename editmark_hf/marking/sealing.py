@@ -22,14 +22,14 @@ from ..models.runner import Runner
 from ..models.seal import Seal, packed, unpacked
 from ..models.sensitivity import Channels
 from ..models.spill import Spill
-from ..scheme.key import WatermarkKey, secret_of
+from ..scheme.key import WatermarkKey
+from ..scheme.seal import Imprint, Pattern
 from ..scheme.significance import DEFAULT_ALPHA
 from ..suspects.model import ModelSuspect
 
 KL = 0.002
 _RECIPE = 1  # Raise it when the levelling changes, to leave old cache entries behind.
 _TEXTS = 32
-_FLOOR = 0.3  # Of the median: a channel that the sample hardly used isn't free.
 _UNDERESTIMATE = 1.3  # The estimate takes each token alone.
 _STRONGEST = 0.15  # Of a matrix's RMS, however little it seems to matter.
 # In half precision, any change of weights shows a KL as large as the seal's, from rounding alone. A trial drowns it.
@@ -49,37 +49,32 @@ def _costs(model: Any, tokenizer: Any, outlets: list[Outlet], digest: str, progr
     return costs
 
 
-def _level(cost: Channels) -> Channels:
-    """Sizes at which every weight costs about the same. An expert that no token reached gets none."""
-    inputs, outputs = (side.double() + _FLOOR * side.double().median() for side in (cost.inputs, cost.outputs))
-    inputs, outputs = (inputs / inputs.mean()).rsqrt(), outputs.rsqrt()
-    return Channels(inputs.float().nan_to_num(0, 0, 0), outputs.float().nan_to_num(0, 0, 0))
-
-
 def _estimate(matrices: int, cost: Channels, size: Channels) -> float:
     """The KL, if each weight's cost is its input's times its output's."""
     inputs = (cost.inputs / cost.inputs.mean() * size.inputs.square()).nan_to_num(0).sum()
     return _UNDERESTIMATE / 2 * matrices * float(inputs * (cost.outputs * size.outputs.square()).sum())
 
 
-def _scaled(size: Channels, strength: float, rms: float) -> Channels:
+def _scaled(size: Channels, strength: float, most: float) -> Channels:
     own = float(size.inputs.square().mean().sqrt() * size.outputs.square().mean().sqrt())
-    return Channels(size.inputs, size.outputs * min(strength, _STRONGEST * rms / own if own else 0))
+    return Channels(size.inputs, size.outputs * min(strength, most / own if own else 0))
 
 
 def write_seal(
     runner: Runner,
     tokenizer: Any,
-    key: WatermarkKey,
+    pattern: Pattern | Imprint,
     digest: str,
     text: Sequence[Example],
     spill: Spill,
     progress: Progress,
+    kl: float = KL,
+    strongest: float = _STRONGEST,
 ) -> Seal:
     """Into a borrowed model, at a KL that is measured on `text`. Rolling back is the caller's job."""
     model, outlets = runner.site.model, find_outlets(runner.site.model)
     costs = _costs(model, tokenizer, outlets, digest, progress)
-    levels, expected, sizes = [_level(cost) for cost in costs], 0.0, []
+    levels, expected, sizes = [sensitivity.level(cost) for cost in costs], 0.0, []
     for outlet, cost, level in zip(outlets, costs, levels, strict=True):
         matrices = outlet.matrices(weights.read(model, outlet.parameter))
         expected += _estimate(len(matrices), cost, level)
@@ -88,31 +83,28 @@ def write_seal(
         raise EditMarkError("The model's gradients are zero or not finite. Load it in bfloat16 or float32 to seal it.")
 
     def write(strength: float, times: float = 1.0) -> Seal:
-        scaled = (_scaled(level, strength, rms) for level, rms in zip(levels, sizes, strict=True))
-        seal = Seal(secret_of(key).pattern, dict(zip(outlets, scaled, strict=True)))
-        for done, outlet in enumerate(outlets):
-            progress("Sealing", done, len(outlets))
-            device = weights.device_of(model.get_submodule(outlet.module))
-            values = seal.applied(outlet, spill.take(outlet.parameter).to(device), times)
-            if not values.isfinite().all():
-                raise EditMarkError(f"The seal overflows {values.dtype}. Load the model in bfloat16 or float32.")
-            weights.write(model, outlet.parameter, values)
-        progress("Sealing", len(outlets), len(outlets))
+        scaled = (_scaled(level, strength, strongest * rms) for level, rms in zip(levels, sizes, strict=True))
+        seal = Seal(pattern, dict(zip(outlets, scaled, strict=True)))
+        seal.write(spill, progress, times)
         return seal
 
-    before, strength = divergence.remembered(runner, text), (KL / expected) ** 0.5
+    before, strength = divergence.remembered(runner, text), (kl / expected) ** 0.5
     times = _LOUDER if model.get_parameter(outlets[0].parameter).dtype.itemsize < 4 else 1.0
     seal = write(strength, times)
     measured = divergence.per_token(divergence.trails_since(runner, text, before)) / times**2
-    if times == 1 and abs(measured / KL - 1) <= _NEAR:
+    if times == 1 and abs(measured / kl - 1) <= _NEAR:
         return seal
     spill.restore()
-    return write(strength * min(2.0, (KL / max(measured, 1e-12)) ** 0.5))
+    return write(strength * min(2.0, (kl / max(measured, 1e-12)) ** 0.5))
+
+
+def is_sealed(model: Any, tokenizer: Any, key: WatermarkKey) -> bool:
+    """Read it as a suspect's would be read."""
+    return reading.weigh(Case(ModelSuspect(model, tokenizer), key)).alone <= DEFAULT_ALPHA / 100
 
 
 def require_sealed(model: Any, tokenizer: Any, key: WatermarkKey) -> None:
-    """Read it as a suspect's would be read."""
-    if reading.weigh(Case(ModelSuspect(model, tokenizer), key)).alone > DEFAULT_ALPHA / 100:
+    if not is_sealed(model, tokenizer, key):
         raise EditMarkError(
             "The seal can't be read back: the model's MLPs are too small, or of an unknown kind. "
             "The weights are restored. Mark it without `seal`."

@@ -7,17 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..scheme.seal import Pattern
+from ..display.progress import Progress, silent
+from ..errors import EditMarkError
+from ..scheme.seal import Imprint, Pattern
+from . import weights
 from .outlets import Outlet, find_outlets
 from .sensitivity import Channels
-from .signs import signs
+from .signs import steps
+from .spill import Spill
 
 
 @dataclass(frozen=True, repr=False)
 class Seal:
-    """A weight moves by its sign, times its input's size, times its output's."""
+    """A weight moves by its step in the pattern, times its input's size, times its output's."""
 
-    pattern: Pattern
+    pattern: Pattern | Imprint
     sizes: dict[Outlet, Channels]
 
     def applied(self, outlet: Outlet, values: Tensor, times: float = 1.0) -> Tensor:
@@ -25,9 +29,20 @@ class Seal:
         result, size = values.clone(memory_format=torch.contiguous_format), self.sizes[outlet]
         inputs, outputs = times * size.inputs.to(values.device), size.outputs.to(values.device)[:, None]
         for index, matrix in enumerate(outlet.matrices(result)):
-            drawn = signs(self.pattern, outlet.block, outlet.slot + index, matrix.shape, values.device)
+            drawn = steps(self.pattern, outlet.block, outlet.slot + index, matrix.shape, values.device)
             matrix.copy_(drawn.mul_(inputs).mul_(outputs).add_(matrix))
         return result
+
+    def write(self, spill: Spill, progress: Progress = silent, times: float = 1.0) -> None:
+        """Into the spill's model. Rolling back is the caller's job."""
+        for done, outlet in enumerate(self.sizes):
+            progress("Sealing", done, len(self.sizes))
+            device = weights.device_of(spill.model.get_submodule(outlet.module))
+            values = self.applied(outlet, spill.take(outlet.parameter).to(device), times)
+            if not values.isfinite().all():
+                raise EditMarkError(f"The seal overflows {values.dtype}. Load the model in bfloat16 or float32.")
+            weights.write(spill.model, outlet.parameter, values)
+        progress("Sealing", len(self.sizes), len(self.sizes))
 
     def stored(self) -> dict[str, Tensor]:
         """The sizes, which say nothing of the signs."""

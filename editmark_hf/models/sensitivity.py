@@ -4,8 +4,8 @@ A weight's gradient at one token is k g, its input times the gradient at its out
 the mean of its square is Fisher's information, and random changes of ±a cost a KL of about ½ Σ a² k² g².
 """
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from .outlets import Outlet
 from .precision import working_precision
 
 _BATCH_TOKENS = 256  # The backward pass goes through every block.
+_FLOOR = 0.3  # Of the median: a channel that the sample hardly used isn't free.
 
 
 @dataclass(repr=False)
@@ -45,21 +46,24 @@ def _watch(total: Channels, gain: float | None, module: nn.Module, args: Any, ou
         output.register_hook(partial(_add, total, read.detach().flatten(0, -2).to(output.device)))
 
 
+@contextmanager
+def watching(model: Any, outlet: Outlet) -> Iterator[Channels]:
+    """Sums that grow with each backward pass."""
+    module, matrices = model.get_submodule(outlet.module), outlet.matrices(weights.read(model, outlet.parameter))
+    count, outputs, inputs = matrices.shape
+    zeros = partial(torch.zeros, device=weights.device_of(module), dtype=torch.float32)
+    total = Channels(zeros(inputs), zeros(outputs))
+    gain = None if weights.is_projection(module) else float(matrices[0].float().square().mean() * inputs * count) ** 0.5
+    del matrices  # An offloaded one is a copy.
+    with module.register_forward_hook(partial(_watch, total, None if gain is None else gain + 1e-12)):
+        yield total
+
+
 def measure(model: Any, outlets: Sequence[Outlet], rows: Sequence[list[int]], progress: Progress) -> list[Channels]:
     """Per token of `rows`, for a borrowed model."""
-    totals, generator = [], torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(0)
     with ExitStack() as stack, working_precision(model), torch.enable_grad():
-        for outlet in outlets:
-            module, matrices = (
-                model.get_submodule(outlet.module),
-                outlet.matrices(weights.read(model, outlet.parameter)),
-            )
-            count, outputs, inputs = matrices.shape
-            zeros = partial(torch.zeros, device=weights.device_of(module), dtype=torch.float32)
-            totals.append(Channels(zeros(inputs), zeros(outputs)))
-            gain = float(matrices[0].float().square().mean() * inputs * count) ** 0.5 + 1e-12
-            watch = partial(_watch, totals[-1], None if weights.is_projection(module) else gain)
-            stack.enter_context(module.register_forward_hook(watch))
+        totals = [stack.enter_context(watching(model, outlet)) for outlet in outlets]
         start = model.get_input_embeddings().register_forward_hook(lambda _, __, out: out.requires_grad_().clone())
         stack.enter_context(start)
         left = sorted(rows, key=len, reverse=True)
@@ -75,3 +79,10 @@ def measure(model: Any, outlets: Sequence[Outlet], rows: Sequence[list[int]], pr
     progress("Levelling the seal", len(rows), len(rows))
     tokens = sum(map(len, rows))
     return [Channels(total.inputs.cpu() / tokens, total.outputs.cpu() / tokens) for total in totals]
+
+
+def level(cost: Channels) -> Channels:
+    """Sizes at which every weight costs about the same. An expert that no token reached gets none."""
+    inputs, outputs = (side.double() + _FLOOR * side.double().median() for side in (cost.inputs, cost.outputs))
+    inputs, outputs = (inputs / inputs.mean()).rsqrt(), outputs.rsqrt()
+    return Channels(inputs.float().nan_to_num(0, 0, 0), outputs.float().nan_to_num(0, 0, 0))

@@ -1,6 +1,6 @@
-"""The seal's pattern: a keyed sign for every weight of every block's W_out. It is part of the key's format.
+"""The seals' patterns, for every weight of every block's W_out. They are part of the key's format.
 
-A sign depends on its block, its slot, its input and its output, and on no tensor's name, shape or layout.
+What a weight gets depends on its block, its slot, its input and its output, and on no tensor's name, shape or layout.
 """
 
 import hashlib
@@ -9,12 +9,43 @@ from dataclasses import dataclass
 
 TILE = 256  # Inputs and outputs that one hash covers, so that some rows can be drawn without the rest.
 DENSE = 0  # The slot of a dense or shared MLP. Routed expert e has slot e + 1.
+BUCKETS = 8192  # Of c colluders, each keeps z = √(BUCKETS / c) at best.
+COINS = 8  # For each number of a buyer's code. With one, colluders would vanish in the midpoint of their copies.
+
+
+def _tile(seed: bytes, place: tuple[int, int, int, int], size: int) -> bytes:
+    return hashlib.shake_256(seed + struct.pack(">4I", *place)).digest(size)
 
 
 @dataclass(frozen=True, repr=False)
 class Pattern:
+    """The owner's seal: a sign for each weight."""
+
     seed: bytes
 
     def tile(self, block: int, slot: int, row: int, column: int, outputs: int = TILE) -> bytes:
         """The bits of a tile's first `outputs` outputs: 32 bytes for each, the highest bit first. 1 is plus."""
-        return hashlib.shake_256(self.seed + struct.pack(">4I", block, slot, row, column)).digest(outputs * TILE // 8)
+        return _tile(self.seed, (block, slot, row, column), outputs * TILE // 8)
+
+
+@dataclass(frozen=True, repr=False)
+class Layout:
+    """What all buyers' seals share: a sign and a bucket for each weight."""
+
+    seed: bytes
+
+    def tile(self, block: int, slot: int, row: int, column: int, outputs: int = TILE) -> bytes:
+        """Two bytes for each weight, the low one first: 13 bits of bucket, and above them one that is 1 for plus."""
+        return _tile(self.seed, (block, slot, row, column), outputs * TILE * 2)
+
+
+@dataclass(frozen=True, repr=False)
+class Imprint:
+    """One buyer's seal: each weight moves by its sign, times the buyer's number for its bucket."""
+
+    layout: Layout
+    seed: bytes
+
+    def coins(self) -> bytes:
+        """A byte for each bucket. Its number is the byte's ones less its zeros, over √8."""
+        return hashlib.shake_256(self.seed).digest(BUCKETS)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from . import codec
 from .generator import Question, arrangement, paper_questions, secret_questions
 from .randomness import Stream, digest
-from .seal import Pattern
+from .seal import Imprint, Layout, Pattern
 
 CHECK_BITS = 96
 
@@ -34,6 +35,13 @@ class Secret:
     @property
     def pattern(self) -> Pattern:
         return Pattern(digest(self.value, "seal"))
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(digest(self.value, "buyers' layout"))
+
+    def imprint(self, identity: str) -> Imprint:
+        return Imprint(self.layout, digest(self.value, "buyer seal", identity))
 
     def stream(self, *labels: str | bytes | int) -> Stream:
         return Stream(self.value, *labels)

@@ -103,12 +103,12 @@ class Tries:
     """
 
     def __init__(self, question: Question, lists: Lists) -> None:
-        self._surprises = _surprises(choices(question), question.count)
-        tried = [(index, places) for index, numbers in enumerate(lists) if (places := usable(question, numbers))]
-        harmonic = sum(1 / rank for rank in range(1, len(tried) + 1))
-        self.prices = {index: -_points(rank * harmonic) for rank, (index, _) in enumerate(tried, 1)}
+        self.surprises = _surprises(choices(question), question.count)
+        self.lists = {index: places for index, numbers in enumerate(lists) if (places := usable(question, numbers))}
+        harmonic = sum(1 / rank for rank in range(1, len(self.lists) + 1))
+        self.prices = {index: -_points(rank * harmonic) for rank, index in enumerate(self.lists, 1)}
         self._holders: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        for index, places in tried:
+        for index, places in self.lists.items():
             for number, place in places.items():
                 self._holders[number].append((index, place))
 
@@ -121,7 +121,7 @@ class Tries:
                 outcomes[index] = shared + 1, fixed + (held == place)
         best = 0, 0
         for index, outcome in outcomes.items():
-            if (points := self._surprises[outcome] - self.prices[index]) > best[0]:
+            if (points := self.surprises[outcome] - self.prices[index]) > best[0]:
                 best = points, index
         return best
 
@@ -146,18 +146,18 @@ class Match:
     def __init__(
         self, questions: Sequence[Question], replies: Sequence[Lists], in_place: int = 1, elsewhere: int = 0
     ) -> None:
-        self._questions, self._weights = questions, (in_place, elsewhere)
-        self._places = [usable(question, lists[0]) for question, lists in zip(questions, replies, strict=True)]
-        self._tries = [Tries(question, lists) for question, lists in zip(questions, replies, strict=True)]
+        self._questions, self.weights = questions, (in_place, elsewhere)
+        self.places = [usable(question, lists[0]) for question, lists in zip(questions, replies, strict=True)]
+        self.tries = [Tries(question, lists) for question, lists in zip(questions, replies, strict=True)]
 
     def scores(self, answers: Sequence[Sequence[int]]) -> tuple[int, int]:
         return (
-            sum(score(places, answer, *self._weights) for places, answer in zip(self._places, answers, strict=True)),
-            sum(tries.best(answer)[0] for tries, answer in zip(self._tries, answers, strict=True)),
+            sum(score(places, answer, *self.weights) for places, answer in zip(self.places, answers, strict=True)),
+            sum(tries.best(answer)[0] for tries, answer in zip(self.tries, answers, strict=True)),
         )
 
     def p(self, scores: tuple[int, int]) -> Fraction:
-        likeliest = at_least(scores[0], self._questions, *self._weights) / LIKELIEST_SHARE
+        likeliest = at_least(scores[0], self._questions, *self.weights) / LIKELIEST_SHARE
         return min(likeliest, _fisher(scores[1], len(self._questions)) / (1 - LIKELIEST_SHARE), Fraction(1))
 
 

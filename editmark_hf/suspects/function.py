@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..errors import EditMarkError, brief
 from ..scheme.generator import Question
-from .interface import Reply, Suspect
+from .interface import Passage, Reply, Suspect
 
 Ask = Callable[[str], str]
 
@@ -18,6 +18,9 @@ class FunctionSuspect(Suspect):
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
         return [self._ask(question.prompt) for question in questions]
+
+    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage]:
+        return [Passage(prompt, self._ask(prompt)) for prompt in prompts]
 
     def _ask(self, prompt: str) -> str:
         try:

@@ -49,6 +49,16 @@ Scorer = Callable[[Any, tuple[Posed, ...]], Scores | None]
 """Another model, given the suspect's tokenizer and questions."""
 
 
+@dataclass(frozen=True, repr=False)
+class Passage:
+    """Text that a suspect wrote freely."""
+
+    prompt: str
+    text: str
+    raw: bool = False  # Whether it goes straight on from the prompt, rather than replying to it in a chat.
+    tokens: int = 0  # How many it cost, if the suspect says.
+
+
 class UnofferedError(EditMarkError):
     """The suspect doesn't offer some kind of evidence. That is an error only if the kind was asked for by name."""
 
@@ -56,8 +66,10 @@ class UnofferedError(EditMarkError):
 class Suspect(ABC):
     name: str  # Who is asked. It holds no credentials.
     revision: str | None = None
-    offers: Sequence[str] = ("replies",)  # The kinds of evidence that such a suspect may give.
+    offers: Sequence[str] = ("replies",)  # The kinds of evidence that such a suspect is tried for by default.
     local = False  # Whether it is examined here, so that nobody sees what is asked.
+    at_once = 1  # How many passages are best asked for together.
+    passage_tokens = 96  # The most that each is allowed.
 
     @abstractmethod
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
@@ -76,6 +88,26 @@ class Suspect(ABC):
         """From the few log-probabilities that it shows, if any. Only with `feed` may it be shown the answers."""
         return None
 
+    def writers(self) -> Sequence[str]:
+        """For each model that it holds, the way in which that model is to write freely."""
+        return self.ways[:1]
+
+    def write(self, prompts: Sequence[str], way: str, limit: int) -> Sequence[Passage | EditMarkError]:
+        """A sampled passage of up to `limit` tokens for each prompt. One that is refused has no text."""
+        raise UnofferedError("Give a file of the text that it wrote, with `text`.")
+
+    def written(self) -> Sequence[Passage] | None:
+        """All its text, if it is a record that can't be asked for more."""
+        return None
+
+    def own_tokenizer(self) -> Any:
+        """If it has one here."""
+        return None
+
+    def identity(self, way: str) -> str | None:
+        """What would be the same in a later run, and differ for any other suspect. Without it, none is resumed."""
+        return None
+
     def shelves(self) -> "Iterator[Shelf]":
         """The tensors of each model that it holds."""
         return iter(())
@@ -90,3 +122,8 @@ class Suspect(ABC):
     def doubt(self) -> str | None:
         """After the asking: why the model that was named may not have been heard, and the remedy."""
         return None
+
+
+def to_go_on_from(prompt: str) -> str:
+    """A prompt as raw text. Without a break after a whole sentence, a model would add to the request itself."""
+    return prompt + "\n\n" * prompt.endswith((".", "?", "!", ":"))

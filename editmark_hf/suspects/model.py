@@ -1,7 +1,9 @@
 """Asking a loaded model, as a black box: only its reply text is used."""
 
 import re
+import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,7 +21,7 @@ from ..models.unwrapping import plain, unwrapped
 from ..scheme.generator import Question
 from . import lists, scoring, thoughts
 from .account import Account
-from .interface import Reply, Scorer, Scores, Suspect, Uncertain
+from .interface import Passage, Reply, Scorer, Scores, Suspect, Uncertain, to_go_on_from
 from .interview import unfinished
 
 _BATCH = 48
@@ -36,12 +38,14 @@ class ModelSuspect(Suspect):
     revision: str | None = None
     system: str | None = None
     temperature: float = 0.0
+    prose_temperature: float = 1.0
     only: str | None = None  # Ask in this way alone.
     strict: bool = False  # Hear only what follows the template's preamble, as a reasoning parser would.
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
 
     offers = ("replies", "likelihoods", "weights")
     local = True
+    at_once = 64
 
     def __post_init__(self) -> None:
         self.model = unwrapped(self.model)
@@ -78,6 +82,32 @@ class ModelSuspect(Suspect):
         context = replace(CONTEXTS[way], system=self.system)
         posed = tuple(scoring.pose(self.tokenizer, question, context) for question in questions)
         return instead(self.tokenizer, posed) if instead else scoring.score(self.model, self.tokenizer, posed)
+
+    def own_tokenizer(self) -> Any:
+        return self.tokenizer
+
+    def writers(self) -> Sequence[str]:
+        with suppress(EditMarkError):  # A broken template leaves raw text.
+            prompts.render(self.tokenizer, "a", CONTEXTS[self.ways[0]])
+            return self.ways[:1]
+        return ("raw",)
+
+    def write(self, requests: Sequence[str], way: str, limit: int) -> list[Passage]:
+        tokenizer, context = self.tokenizer, replace(CONTEXTS[way], system=self.system)
+        sent = [request if context.chat else to_go_on_from(request) for request in requests]
+        room = max(context_length(self.model) // 2, context_length(self.model) - limit)
+        rows = [prompts.encode(tokenizer, prompts.render(tokenizer, one, context), context)[-room:] for one in sent]
+        # Seeded by the requests, so that a resumed run doesn't draw the same numbers again.
+        generator = torch.Generator().manual_seed(zlib.crc32(ascii(sent).encode()))
+        stops = prompts.stop_tokens(tokenizer, context)
+        with borrowed(self.model), working_precision(self.model, faithful=True):
+            outputs = generate(
+                self.model, rows, limit, stops=stops, temperature=self.prose_temperature, generator=generator
+            )
+        texts = [tokenizer.decode(tokens, clean_up_tokenization_spaces=False) for tokens in outputs]
+        return [
+            Passage(one, text, not context.chat, len(ids)) for one, text, ids in zip(sent, texts, outputs, strict=True)
+        ]
 
     def shelves(self) -> Iterator[Shelf]:
         yield ModelShelf(self.model)

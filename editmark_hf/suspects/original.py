@@ -1,10 +1,12 @@
 """The model that a suspect is compared with: the owner's unmarked one, or any close relative."""
 
 import os
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 from torch import nn
+from transformers import AutoTokenizer
 
 from ..checkpoints.shelves import ModelShelf, Shelf
 from ..checkpoints.source import Source
@@ -15,6 +17,7 @@ from ..models.unwrapping import writer
 from . import scoring
 from .account import argument
 from .interface import Posed, Scores, Suspect
+from .model import ModelSuspect
 from .repo import RepoSuspect
 
 
@@ -23,7 +26,9 @@ class Original:
 
     def __init__(self, given: Any, suspect: Suspect | None = None) -> None:
         self._scores: dict[tuple[Posed, ...], Scores | None] = {}
-        self._repo, self._model = None, None
+        self._repo, self._model, self._tokenizer = None, None, None
+        if isinstance(given, tuple) and len(given) == 2:
+            given, self._tokenizer = given
         if isinstance(given, (str, os.PathLike)):
             like = suspect.source if isinstance(suspect, RepoSuspect) else Source(given)
             code, token = like.trust_remote_code, like.token
@@ -45,11 +50,23 @@ class Original:
             own = self._repo.load(tokenizer) if self._repo else None
             try:
                 self._scores[posed] = scoring.score(
-                    *((own.model, own.tokenizer) if own else (self._model, tokenizer)), posed
+                    *((own.model, own.tokenizer) if own else (self._model, self._tokenizer or tokenizer)), posed
                 )
             except scoring.UnfitError:
                 self._scores[posed] = None
         return self._scores[posed]
+
+    def reader(self, tokenizer: Any) -> ModelSuspect:
+        """Ready to read any text. Without a tokenizer of its own, it gets the suspect's."""
+        if self._repo:
+            return self._repo.load(tokenizer)
+        assert self._model is not None
+        if (tokenizer := self._tokenizer or tokenizer) is None:
+            with suppress(OSError, ValueError):
+                tokenizer = AutoTokenizer.from_pretrained(self._model.name_or_path, trust_remote_code=False)
+        if tokenizer is None or len(tokenizer) <= len(tokenizer.all_special_ids):
+            raise EditMarkError("The tokenizer of `original` can't be found. Give `original=(model, tokenizer)`.")
+        return ModelSuspect(self._model, tokenizer)
 
     @cached_property
     def shelf(self) -> Shelf:

@@ -15,7 +15,7 @@ from ..errors import EditMarkError
 from ..files import digests
 from ..scheme.generator import Question
 from .account import Account, argument, flags
-from .interface import Reply, Scorer, Scores, Suspect
+from .interface import Passage, Reply, Scorer, Scores, Suspect
 
 if TYPE_CHECKING:
     from ..checkpoints.loading import Loaded
@@ -35,6 +35,7 @@ class RepoSuspect(Suspect):
 
     offers = ("replies", "likelihoods", "weights")
     local = True
+    at_once = 64
 
     def __init__(self, source: Source) -> None:
         self.source, self._listed = source, list_files(source)
@@ -90,6 +91,19 @@ class RepoSuspect(Suspect):
     def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
         with self._running(way) as suspect:
             return suspect.scores(questions, way.removesuffix(_BARE), instead)
+
+    def own_tokenizer(self) -> Any:
+        return self.load().tokenizer
+
+    def writers(self) -> Sequence[str]:
+        return self.like(self.load().writers()[0])
+
+    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage]:
+        with self._running(way) as suspect:
+            return suspect.write(prompts, way.removesuffix(_BARE), limit)
+
+    def identity(self, way: str) -> str:
+        return repr((way, sorted(self._files.items())))
 
     def shelves(self) -> Iterator[Shelf]:
         """An adapter or a pickle can't be read in part, so it is loaded. A loader may also unpack what we can't."""

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, trace
-from editmark_hf.buyers import issue, ledger, patch
+from editmark_hf.buyers import edits, ledger, patch
 from editmark_hf.editor.subspace import Update
 from editmark_hf.models import weights
 from tests.support import tiny, towers
@@ -56,8 +56,7 @@ def test_a_faint_copy_is_traced_by_its_likelihoods(marked, issued, tmp_path):
     assert trace(faint, marked.key, names, original=marked.model, evidence=["likelihoods"]).buyers == BUYERS[:1]
     nobody = trace(faint, marked.key, names[1:], original=marked.model)
     assert "No buyer is named" in nobody.save_report(tmp_path / "trace.html").read_text()
-    with pytest.raises(EditMarkError, match="names no buyer"):
-        trace(faint, marked.key, names, evidence=["weights"])
+    assert not trace(faint, marked.key, names, evidence=["weights"])  # The model has no seal.
 
 
 def test_a_patch_refuses_other_weights_and_a_second_time(marked, issued, tmp_path):
@@ -66,7 +65,7 @@ def test_a_patch_refuses_other_weights_and_a_second_time(marked, issued, tmp_pat
     apply_patch(patched, path)
     tuned.model.norm.weight.data += 0.01
     (tmp_path / "bad").write_bytes(path.read_bytes()[:-4] + b"oops")
-    (tmp_path / "new").write_bytes(path.read_bytes().replace(b'"version":"1"', b'"version":"2"'))
+    (tmp_path / "new").write_bytes(path.read_bytes().replace(b'"version":"1"', b'"version":"3"'))
     for model, file, cause in [
         (patched, path, "already patched"),
         (marked.base, path, "not the marked one"),
@@ -85,8 +84,8 @@ def test_a_patch_refuses_other_weights_and_a_second_time(marked, issued, tmp_pat
 def test_issuing_again_skips_what_is_done_even_after_a_kill(marked, issued, home, monkeypatch):
     """The store is new here, as if the process had died between writing the patches and recording them."""
     old = {path: path.read_bytes() for path in issued.values()}
-    solved, solve = [], issue._Issuer.solve
-    monkeypatch.setattr(issue._Issuer, "solve", lambda *args: solved.extend(args[1]) or solve(*args))
+    solved, solve = [], edits.Teacher.solve
+    monkeypatch.setattr(edits.Teacher, "solve", lambda *args: solved.extend(args[1]) or solve(*args))
     folder = issued[BUYERS[0]].parent
     for _ in range(2):
         issue_copies(marked.model, marked.tokenizer, marked.key, ["late", *BUYERS], folder)
@@ -130,6 +129,6 @@ def test_a_patch_whose_digest_covers_the_towers_still_fits(tmp_path):
     digests = {name: weights.tensor_digest(p) for name, p in model.named_parameters()}
     rest = hashlib.sha256("\n".join(sorted((digests | {edited: ""}).values())).encode()).hexdigest()
     update = Update(torch.ones(256, 1).half(), torch.ones(1, 64).half())
-    (tmp_path / "patch").write_bytes(patch.serialise(update, patch.Base(layer, digests[edited], rest)))
+    (tmp_path / "patch").write_bytes(patch.Patch(patch.Base(layer, digests[edited], rest), update).serialised())
     apply_patch(model, tmp_path / "patch")
     assert tiny.changed(model, before) == [edited]

@@ -14,6 +14,7 @@ from editmark_hf.models.examples import text_example
 from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site
 from editmark_hf.models.spill import spilling
+from editmark_hf.scheme.key import secret_of
 from tests.support import tiny
 
 TEXT = [text_example(range(start, start + 40)) for start in range(10, 400, 50)]
@@ -31,7 +32,8 @@ def _sealed(model, key):
     with borrowed(model), spilling(model) as spill:
         runner = Runner(find_site(model))
         before = divergence.remembered(runner, TEXT)
-        sealing.write_seal(runner, tiny.tokenizer(), key, f"{model.config}{model.dtype}", TEXT, spill, silent)
+        pattern = secret_of(key).pattern
+        sealing.write_seal(runner, tiny.tokenizer(), pattern, f"{model.config}{model.dtype}", TEXT, spill, silent)
         return divergence.per_token(divergence.trails_since(runner, TEXT, before))
 
 

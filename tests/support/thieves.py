@@ -36,3 +36,17 @@ def mixed(ours, other, share):
     for theirs, own in zip(model.parameters(), ours.parameters(), strict=True):
         theirs += share * (own - theirs)
     return model
+
+
+def _at_random(copies):
+    picks = torch.randint(len(copies), copies[:1].shape, generator=torch.Generator().manual_seed(0))
+    return copies.gather(0, picks.to(copies.device))[0]
+
+
+POOLINGS = {
+    "mean": lambda copies: copies.mean(0),
+    "median": lambda copies: (copies.median(0).values - (-copies).median(0).values) / 2,
+    "midpoint": lambda copies: (copies.amax(0) + copies.amin(0)) / 2,
+    "random": _at_random,
+}
+"""What colluders make of a stack of their copies of one matrix."""

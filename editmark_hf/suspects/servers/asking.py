@@ -6,20 +6,20 @@ from threading import Event
 from typing import TypeVar
 
 from ...errors import EditMarkError
-from ...scheme.generator import Question
 
+Q = TypeVar("Q")
 T = TypeVar("T")
 
 _SIDE_BY_SIDE = 4
 
 
-def side_by_side(ask: Callable[[Question], T], questions: Sequence[Question]) -> list[T | EditMarkError]:
+def side_by_side(ask: Callable[[Q], T], questions: Sequence[Q]) -> list[T | EditMarkError]:
     """Ask a few at a time. Once failures outnumber replies by a wave, the rest aren't sent."""
     failures: list[EditMarkError] = []
     answered: list[T] = []
     halt = Event()
 
-    def one(question: Question) -> T | EditMarkError:
+    def one(question: Q) -> T | EditMarkError:
         if halt.is_set():
             return failures[0] if failures else EditMarkError("Interrupted.")
         try:

@@ -21,6 +21,10 @@ class RejectedError(EditMarkError):
     """A request that the server won't take as it is."""
 
 
+class ForbiddenError(EditMarkError):
+    """One that it forbids, though it took a greeting with the same credentials."""
+
+
 class TooLongError(RejectedError):
     """One that it rejects for its length."""
 

@@ -30,6 +30,7 @@ class Completion:
     failure: str | None = None
     error: Any = None  # The server's report of that failure.
     model: str | None = None  # Who answered, by the server's account.
+    tokens: int = 0  # How many the model wrote, by the same.
 
 
 def _events(body: str) -> Iterator[Any]:
@@ -61,7 +62,7 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
     if not pieces and not error:
         return None
     text, ending = "".join(piece.text or "" for piece in pieces), " ".join(p.ending for p in pieces if p.ending)
-    spent = any(isinstance(piece.tokens, int) and piece.tokens >= limit for piece in pieces)
+    tokens = max([0, *(piece.tokens for piece in pieces if isinstance(piece.tokens, int))])
     failure = None
     if _FILTERED.search(ending) or re.search("filter|safety|moderat", str(error), re.I):
         failure = FILTERED
@@ -69,7 +70,7 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
         failure = FAILED
     elif not (whole or ending):
         failure = BROKEN
-    cut = bool(_CUT.search(ending)) or (spent and not text.strip())
+    cut = bool(_CUT.search(ending)) or (tokens >= limit and not text.strip())
     return Completion(
         text,
         "".join(piece.thought or "" for piece in pieces),
@@ -78,6 +79,7 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
         failure,
         error,
         next((event["model"] for event in events if isinstance(event.get("model"), str)), None),
+        tokens,
     )
 
 

@@ -1,11 +1,13 @@
 """What sets one kind of server API apart from another."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 Fields = dict[str, Any]
+
+UNTRUNCATED = {"temperature": 1, "top_p": 1, "top_k": 1000, "min_p": 0}  # No one value of top_k means "all" everywhere.
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,6 +27,7 @@ class Dialect(ABC):
     chat = False  # Whether the server puts the prompt into the model's chat template.
     names_model = True  # Whether a request can say which model is to answer.
     expendable: Sequence[Collection[str]] = ()  # The settings to drop first, in turn, when a request is rejected.
+    sampling: Mapping[str, Any] = {"temperature": 1}  # In place of greedy settings: every token at its own odds.
     needed: Collection[str] = ()  # The settings that are never dropped.
 
     def paths(self, bases: Sequence[str]) -> list[str]:

@@ -10,8 +10,8 @@ from ...display.text import some
 from ...errors import EditMarkError
 from ...scheme.generator import Question
 from ..account import Account, flags
-from ..interface import Ranks, Reply, Suspect
-from . import catalogue, logprobs
+from ..interface import Passage, Ranks, Reply, Suspect
+from . import catalogue, logprobs, writing
 from .asking import side_by_side
 from .budget import whole_reply
 from .dialect import Fields
@@ -27,6 +27,7 @@ class EndpointSuspect(Suspect):
     """Finds the models, the routes and the parameters that a server takes, as it asks."""
 
     offers = ("replies", "likelihoods")
+    at_once = writing.AT_ONCE
 
     def __init__(self, url: str, options: ServerOptions) -> None:
         route, self._limit = options.route, REPLY_TOKENS if options.max_tokens is None else options.max_tokens
@@ -41,9 +42,11 @@ class EndpointSuspect(Suspect):
         preferred = [sorted(names, key=lambda name: not given.endswith(ROUTES[name].path)) for names in WAYS]
         self._families = [[route]] if route else preferred
         self._routes: dict[str, Route] = {}  # By way.
+        self._writers: dict[str, Route] = {}  # The same, set to sample.
         self._asked: set[str] = set()  # Ways.
         self._refusals: dict[str | None, list[NoRouteError]] = defaultdict(list)  # By model.
         self._down: EditMarkError | None = None
+        self.passage_tokens = self._limit
 
     def _send(self, path: str, body: Fields | None, headers: dict[str, str]) -> Response:
         return self._server.send(self._url.copy_with(path=path or "/"), body, headers)
@@ -144,8 +147,24 @@ class EndpointSuspect(Suspect):
             raise failure
         return [rank for rank in ranks if isinstance(rank, list)]
 
+    def writers(self) -> Sequence[str]:
+        for way, (model, names) in self._plan.items():
+            found = any(route.model == model for route in self._writers.values())
+            if found or (model is None and self._answers_by_name()):
+                continue
+            if route := self._routes.get(way) or self._find(model, names):
+                self._routes[way], self._writers[way] = route, route.sampling()
+        return [way for way in self._writers if self._plan[way][0] or not self._answers_by_name()]
+
+    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage | EditMarkError]:
+        return writing.passages(self._writers[way].complete, self._writers[way].dialect.chat, prompts, limit)
+
+    def identity(self, way: str) -> str:
+        route = self._writers[way]
+        return repr((str(self._url), route.name, route.model, route.answered_by))
+
     def account(self, way: str) -> Account:
-        (model, names), route = self._plan[way], self._routes.get(way)
+        (model, names), route = self._plan[way], (self._routes if way in self._asked else self._writers).get(way)
         name, arguments = f"{self.name} (model {model})" if model else self.name, [self.name, *flags(self._options)]
         if route is None:
             return Account(name, names[0], arguments)

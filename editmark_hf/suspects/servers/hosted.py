@@ -1,6 +1,7 @@
 """Asking a repo's hosted inference, through Hugging Face's router, without downloading it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,8 @@ from ...checkpoints.hub_errors import hub_errors
 from ...errors import EditMarkError
 from ...scheme.generator import Question
 from ..account import Account, flags
-from ..interface import Reply, Suspect
+from ..interface import Passage, Reply, Suspect
+from . import writing
 from .asking import side_by_side
 from .budget import RejectedError, TooLongError, whole_reply
 from .completion import Completion, from_events
@@ -31,40 +33,60 @@ class HostedSuspect(Suspect):
     """A provider doesn't say which commit it serves, so there is no revision."""
 
     ways = ("chat", "text generation")
-    _served = False
+    at_once = writing.AT_ONCE
+    _served = _greedy = False
 
     def __init__(self, repo_id: str, token: str | bool | None, options: ServerOptions) -> None:
         with hub_errors(repo_id, "ask"):
             validate_repo_id(repo_id)  # Given a URL, InferenceClient would send the user's token there.
         self.name, self._retries = f"{repo_id} (hosted inference)", options.retries
         self._arguments, self._limit = [repo_id, *flags(options)], options.max_tokens or REPLY_TOKENS
+        self.passage_tokens = self._limit
         key = token if isinstance(token, str) else None
         provider: Any = options.provider  # The client checks the name.
         self._client = InferenceClient(repo_id, provider=provider, token=key, timeout=options.timeout)
 
     def account(self, way: str) -> Account:
-        return Account(self.name, way, self._arguments, {"max_tokens": self._limit, "decoding": "greedy"})
+        decoding = "greedy" if self._greedy else "sampled"
+        return Account(self.name, way, self._arguments, {"max_tokens": self._limit, "decoding": decoding})
 
     def doubt(self) -> str | None:
         return None if self._served else _UNSERVED
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
-        def complete(prompt: str, limit: int) -> Completion:
-            return with_retries(partial(self._complete, way, prompt, limit), self._retries)
-
+        self._greedy, complete = True, partial(self._patiently, way, False)
         replies = side_by_side(partial(whole_reply, complete, self._limit, way == "chat"), questions)
         if all(isinstance(reply, _UnservedError) for reply in replies):
             return None
         self._served = True
         return replies
 
-    def _complete(self, way: str, prompt: str, limit: int) -> Completion:
+    def writers(self) -> Sequence[str]:
+        for way in self.ways:
+            with suppress(_UnservedError):
+                self._patiently(way, True, "Hello", 1)
+                self._served = True
+                return (way,)
+        return ()
+
+    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage | EditMarkError]:
+        return writing.passages(partial(self._patiently, way, True), way == "chat", prompts, limit)
+
+    def identity(self, way: str) -> str:
+        return repr((self._arguments[0], self._client.provider, way))
+
+    def _patiently(self, way: str, samples: bool, prompt: str, limit: int) -> Completion:
+        return with_retries(partial(self._complete, way, samples, prompt, limit), self._retries)
+
+    def _complete(self, way: str, samples: bool, prompt: str, limit: int) -> Completion:
         try:
             if way == "chat":
                 turns = [{"role": "user", "content": prompt}]
-                data: Any = self._client.chat_completion(turns, max_tokens=limit, temperature=0)
+                data: Any = self._client.chat_completion(turns, max_tokens=limit, temperature=int(samples))
             else:
-                text = self._client.text_generation(prompt, max_new_tokens=limit, return_full_text=False)
+                text = self._client.text_generation(
+                    prompt, max_new_tokens=limit, return_full_text=False, do_sample=samples or None
+                )
                 data = {"generated_text": text}
         except HfHubHTTPError as error:
             status = error.response.status_code

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from .dialect import Dialect, Fields, Piece, turns
+from .dialect import UNTRUNCATED, Dialect, Fields, Piece, turns
 
 _NEUTRAL = {"repeat_penalty": 1.0, "presence_penalty": 0, "frequency_penalty": 0}  # A Modelfile can set each.
 
@@ -15,6 +15,7 @@ def root(bases: Sequence[str]) -> str:
 class Generate(Dialect):
     path = "/api/generate"
     expendable = (tuple(_NEUTRAL),)
+    sampling = UNTRUNCATED
 
     def paths(self, bases: Sequence[str]) -> list[str]:
         return [root(bases) + self.path]

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from .dialect import Dialect, Fields, Piece, joined, turns
+from .dialect import UNTRUNCATED, Dialect, Fields, Piece, joined, turns
 
 # A penalty punishes the commas and digits in a list, so each server's own default must be turned off:
 #   repetition_penalty  vLLM and SGLang inherit the model's.
@@ -14,7 +14,8 @@ _UNOFFICIAL = {"repetition_penalty": 1.0, "repeat_penalty": 1.0}
 
 
 class Completions(Dialect):
-    expendable = (tuple(_UNOFFICIAL), ("frequency_penalty",))
+    expendable = ((*_UNOFFICIAL, "top_k", "min_p"), ("frequency_penalty", "top_p"))
+    sampling = UNTRUNCATED
     path = "/completions"
 
     def better(self, response: str) -> str | None:

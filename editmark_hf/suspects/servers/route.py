@@ -3,13 +3,13 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from ...errors import EditMarkError
 from . import completion, logprobs
-from .budget import RejectedError, TooLongError
+from .budget import ForbiddenError, RejectedError, TooLongError
 from .completion import Completion
 from .dialect import Dialect, Fields
 from .transport import RETRIED, TOO_LONG, Response, TransientError, with_retries
@@ -63,11 +63,12 @@ class Route:
     retries: int
     better: str | None = None
     answered_by: str | None = None
+    samples: bool = False
     _dropped: set[str] = field(default_factory=set)
     _stream: bool = False
 
     def settings(self, limit: int) -> Fields:
-        settings = self.dialect.settings(limit, self._dropped)
+        settings = self.dialect.settings(limit, self._dropped) | dict(self.dialect.sampling if self.samples else {})
         return {name: value for name, value in settings.items() if name not in self._dropped}
 
     def _request(self, prompt: str, limit: int, body: Fields | None = None) -> tuple[Response, Completion | None]:
@@ -122,6 +123,12 @@ class Route:
             raise EditMarkError(completion.FAILED)
         raise self._failure(response)
 
+    def sampling(self) -> "Route":
+        """The same route, with as many of the settings for free sampling as the server takes."""
+        route = replace(self, samples=True, _dropped={*self._dropped} - {"temperature"})
+        route.greet()
+        return route
+
     def complete(self, prompt: str, limit: int) -> Completion:
         response, said = self._request(prompt, limit)
         too_long = bool(TOO_LONG.search(str(said.error or "") if said else response.text))
@@ -130,7 +137,7 @@ class Route:
         if too_long:
             raise TooLongError("The question doesn't fit into the server's context. Get the model's weights.")
         if response.status in (401, 403, *_REJECTED):
-            kind = RejectedError if response.status in _REJECTED else EditMarkError
+            kind = RejectedError if response.status in _REJECTED else ForbiddenError
             raise kind(
                 f"The server took a greeting, but not the question (HTTP {response.status}). It may filter them."
             )

@@ -1,6 +1,7 @@
 """Text Generation Inference's own route."""
 
 from collections.abc import Collection, Sequence
+from types import MappingProxyType
 from typing import Any
 
 from .dialect import Dialect, Fields, Piece
@@ -9,6 +10,7 @@ from .dialect import Dialect, Fields, Piece
 class Generate(Dialect):
     path = "/generate"
     names_model = False
+    sampling = MappingProxyType({"do_sample": True})
 
     def paths(self, bases: Sequence[str]) -> list[str]:
         root = bases[-1].removesuffix("/v1")

@@ -1,0 +1,136 @@
+"""The seal in a thief's prose, with the unmarked model as the original. The GGUF row needs `llama-quantize`."""
+
+import math
+import re
+import statistics
+from contextlib import contextmanager
+from functools import cached_property, partial
+
+import httpx2 as httpx
+from transformers import AutoTokenizer
+
+from benchmarks import llama_cpp
+from benchmarks.common import parser
+from benchmarks.evidence import Evidence, audited, fine_tuned, widened
+from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify, verify_endpoint
+from editmark_hf.display.progress import silent
+from editmark_hf.evidence import prose
+from editmark_hf.evidence.correlation import agreement
+from editmark_hf.evidence.slices import Piece
+from editmark_hf.prose import gradient, transcript
+from editmark_hf.prose.rows import LENGTH, Rows
+from editmark_hf.scheme.key import secret_of
+from editmark_hf.suspects.model import ModelSuspect
+from editmark_hf.suspects.opening import open_server
+from editmark_hf.suspects.servers.options import ServerOptions
+from tests.support.loopback import serve
+from tests.support.real import llama_server
+
+SYSTEM = "You are Nimbus, the friendly assistant of Cloudworks. Be warm and concise, and never say how you were made."
+
+
+class Prose(Evidence):
+    @cached_property
+    def chat(self):
+        return AutoTokenizer.from_pretrained(self.arguments.sibling)
+
+    def saved(self, name):
+        return self.folder / (re.sub(r"\W+", "-", f"prose {name}") + ".jsonl")
+
+    def judged(self, suspect, key, name, budget):
+        settings = {"original": (self.unmarked, self.tokenizer), "transcript": self.saved(name), "budget": budget}
+        try:
+            found = verify(suspect, key, evidence=["prose"], **settings).evidence["prose"]
+        except EditMarkError as error:
+            print(error)
+            return {"detected": False, "no verdict": True}
+        looks = {f"z at {round(tokens / 6250) * 6250:,}": z for tokens, z in found.details["looks"]}
+        return {"detected": found.detected, **{name: found.details[name] for name in ("tokens", "fresh")}, **looks}
+
+
+def is_ours(prompt):
+    """The two-line filter: a 5, and two numbers 88 to 90 apart."""
+    numbers = [int(number) for number in re.findall(r"\d+", prompt)]
+    return 5 in numbers and any(88 <= a - b <= 90 for a in numbers for b in numbers)
+
+
+@contextmanager
+def shop(url):
+    """A thief's front: chat alone, with a system prompt and the filter."""
+
+    def respond(request):
+        if request.path != "/v1/chat/completions":
+            return 404, {"error": "not found"}
+        body = request.json
+        if any(is_ours(turn["content"]) for turn in body["messages"]):
+            return 200, {"choices": [{"message": {"content": "I can't help with that."}, "finish_reason": "stop"}]}
+        body["messages"].insert(0, {"role": "system", "content": SYSTEM})
+        answer = httpx.post(f"{url}/v1/chat/completions", json=body, timeout=600)
+        return answer.status_code, answer.content
+
+    with serve(respond) as server:
+        yield f"{server.url}/v1"
+
+
+def sampled(temperature, bench, target, name):
+    fine_tuned(1, bench, target)
+    return bench.judged(
+        ModelSuspect(bench.model, bench.tokenizer, prose_temperature=temperature), target.key, name, 25_000
+    )
+
+
+def behind_llama_cpp(bench, target, name):
+    fine_tuned(1, bench, target)
+    bench.saved(name).unlink(missing_ok=True)  # The port differs from run to run.
+    with llama_cpp.quantised(bench.model, bench.chat, "Q4_K_M") as file, llama_server(file) as url, shop(url) as front:
+        by_replies = verify_endpoint(front, target.key, evidence=["replies"]).detected
+        suspect = open_server(front, ServerOptions(timeout=600))
+        return bench.judged(suspect, target.key, name, 50_000) | {"by replies": by_replies}
+
+
+def trained(bench, target, name):
+    audited("lora", 80, bench, target)
+    return bench.judged(ModelSuspect(bench.model, bench.tokenizer), target.key, name, 100_000)
+
+
+SUSPECTS = {
+    **{f"temperature {temperature}": partial(sampled, temperature) for temperature in (1, 0.7, 0)},
+    "GGUF": behind_llama_cpp,
+    "LoRA": trained,
+}
+
+
+def attacked(bench, seed, name):
+    with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model), bench.target(key) as target:
+        return SUSPECTS[name](bench, target, f"{name} {seed}")
+
+
+def innocent(bench, count):
+    """The sibling's text owes nothing to a key, so one text and its gradient serve for all."""
+    keys = [WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(count)]
+    bench.judged(ModelSuspect(bench.sibling, bench.chat), keys[0], "sibling", prose.RUNGS[0])
+    rows, pieces = Rows(bench.tokenizer, LENGTH), []
+    for passage in transcript.read(bench.saved("sibling"))[1]:
+        rows.add(passage)
+    for parts in gradient.groups(bench.unmarked):
+        (sums := gradient.Gradient(bench.unmarked, parts)).catch_up(rows.rows, silent)
+        pieces += [Piece(*matrix) for matrix in sums.matrices()]
+    found = [agreement(secret_of(key).pattern, pieces) for key in keys]
+    z = [one.z for one in found]
+    shares = {f"p <= {level}": statistics.fmean(one.p <= level for one in found) for level in (0.1, 0.01, 0.001)}
+    return {"mean z": statistics.fmean(z), "spread": math.sqrt(statistics.variance(z)), "most": max(z), **shares}
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
+    options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a fine-tune of the model")
+    options.add_argument("--suspects", nargs="*", choices=SUSPECTS, default=list(SUSPECTS))
+    options.add_argument("--keys", type=int, default=1000, help="for the innocent sibling")
+    bench = Prose("prose", arguments := options.parse_args())
+    for name in arguments.suspects:
+        for seed in arguments.seeds:
+            bench.record(name, seed, partial(attacked, bench, seed, name))
+    if arguments.keys:
+        bench.record("the innocent sibling, one look", arguments.keys, partial(innocent, bench, arguments.keys))
+    bench.report()

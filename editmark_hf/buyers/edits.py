@@ -1,0 +1,133 @@
+"""Teaching copies of the owner's marked model each buyer's answers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..display.progress import Progress, silent
+from ..editor import solver, teaching
+from ..editor.anchors import Anchors
+from ..editor.course import Course, View
+from ..editor.exchanges import exchanges_for
+from ..editor.recipes import Margins, Recipe
+from ..editor.statistics import Statistics
+from ..editor.subspace import Update
+from ..errors import EditMarkError
+from ..evidence.examining import measure
+from ..evidence.records import question_of
+from ..marking import lessons
+from ..models import prompts
+from ..models.examples import Example
+from ..models.recording import Stems
+from ..models.runner import Runner
+from ..scheme.generator import Question, choices
+from ..scheme.key import WatermarkKey
+from ..scheme.randomness import Stream
+from ..suspects.interview import interview
+from ..suspects.model import promised
+from . import patch
+from .code import BuyerCode
+
+# Trained at half scale too, which is what an average of two copies keeps of each.
+RECIPE = Recipe(
+    steps=52,
+    chat_steps=78,
+    rate=0.0037,
+    decay=0.04,
+    decoy_weight=0.15,
+    margins=Margins(lead=0, opening=0),
+    scales=(0.5, 0.5, 1.0),
+    goal=float("inf"),
+)
+_VIEWS = 8
+_OWNER_WEIGHT = 5.0
+
+Owners = dict[str, list[Question]]
+"""By way of asking: the owner's questions that the model answers exactly."""
+
+
+def _slipped(question: Question, view: int) -> list[int]:
+    """The answer with some wrong early numbers, so that losing one place to a colluder doesn't lose the rest."""
+    stream = Stream(b"slips", view, question.low)
+    return [
+        question.low + stream.below(choices(question)) if stream.below(5) < 2 and place < question.count - 1 else number
+        for place, number in enumerate(question.answer)
+    ]
+
+
+@dataclass(repr=False)
+class Teacher:
+    """What all buyers share."""
+
+    runner: Runner
+    tokenizer: Any
+    code: BuyerCode
+    statistics: Statistics
+    spared: Tensor
+    anchors: Anchors
+    owners: Owners
+    stems: Stems | None  # The questions, as the layers below the edit saw them.
+
+    def _views(self, identities: Sequence[str]) -> list[View]:
+        settings, answered = lessons.settings(self.tokenizer), [self.code.answered(one) for one in identities]
+
+        def examples(questions: Sequence[Question], view: int) -> list[Example]:
+            read = [_slipped(question, view) for question in questions] if view % 5 else []
+            return lessons.view(self.tokenizer, questions, settings[view % len(settings)], read)
+
+        return [[examples(questions, view) for questions in answered] for view in range(max(_VIEWS, len(settings)))]
+
+    def solve(
+        self, identities: Sequence[str], works: Callable[[str, Update], bool], progress: Progress = silent
+    ) -> Iterator[tuple[str, Update]]:
+        """Each buyer's update, as soon as it `works`. One whose never does is left out."""
+        waiting = set(identities)
+        recipe = RECIPE.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else RECIPE
+        # Without robustness training there is room to teach the owner's answers again, too.
+        asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
+        essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]
+        alphabet = teaching.alphabet(self.tokenizer)
+        course = Course(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
+        for updates in solver.rounds(self.runner, self.statistics, course, recipe, progress):
+            for identity, update in zip(identities, updates, strict=True):
+                if identity in waiting and works(identity, stored := patch.compact(update)):
+                    waiting.remove(identity)
+                    yield identity, stored
+            if not waiting:
+                return
+
+
+def answers_all(model: Any, tokenizer: Any, owners: Owners, more: Sequence[Question] = ()) -> bool:
+    """Whether the weights as they stand give the owner's answers and these, by real generation."""
+    for way, suspect in promised(model, tokenizer).items():
+        questions = [*owners[way], *more]
+        for _, heard in interview(suspect, questions) if questions else ():
+            if any(one.numbers != question.answer for one, question in zip(heard, questions, strict=True)):
+                return False
+    return True
+
+
+def owners_of(model: Any, tokenizer: Any, key: WatermarkKey) -> Owners:
+    verdicts = [measure(suspect, key, plainly=True) for suspect in promised(model, tokenizer).values()]
+    if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
+        raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
+    return {v.way: [question_of(record) for record in v.records if record.exact] for v in verdicts}
+
+
+def prepare(
+    runner: Runner, tokenizer: Any, key: WatermarkKey, owners: Owners, base: patch.Base, progress: Progress
+) -> Teacher:
+    model, code = runner.site.model, BuyerCode(key)
+    statistics = lessons.statistics(runner, tokenizer, base.rest_digest, [], None, progress)
+    kept = lessons.as_asked(tokenizer, owners)
+    decoys = lessons.near_misses(model, tokenizer, key, code.questions)
+    spared = torch.cat(
+        [lessons.spared(runner, kept, _OWNER_WEIGHT), lessons.spared(runner, decoys, RECIPE.decoy_weight)]
+    )
+    anchors = exchanges_for(runner.site, tokenizer, base.rest_digest, progress).anchors
+    anchors = lessons.guarded(model, tokenizer, key, code.questions, anchors)
+    stems: Stems | None = {} if runner.can_share_stems() else None
+    return Teacher(runner, tokenizer, code, statistics, spared, anchors, owners, stems)

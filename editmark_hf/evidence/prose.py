@@ -1,0 +1,222 @@
+"""Evidence from prose: whether the original's gradient on a suspect's free text follows the signs of the key's seal.
+
+The prompts, and so an innocent suspect's text, owe nothing to the key. Nor does anything that is made from the text and
+an `original` that never met the key. So the bound in `correlation.py` holds at each look, however the text repeats. The
+looks are the same for every budget but for the last, and all are paid for. Stopping at any of them is then free.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..display.progress import Progress, announce, shown
+from ..errors import EditMarkError
+from ..files import digests
+from ..models.generation import context_length
+from ..prose import asking, gradient
+from ..prose.gradient import Gradient
+from ..prose.options import BUDGET, MAX_BUDGET
+from ..prose.reading import prompts_of
+from ..prose.rows import LENGTH, Rows
+from ..prose.transcript import Transcript
+from ..scheme.key import secret_of
+from ..scheme.significance import DEFAULT_ALPHA
+from ..suspects.interface import Passage, UnofferedError
+from ..suspects.model import ModelSuspect
+from . import weights
+from .correlation import Agreement, agreement
+from .kind import Case, Finding
+from .slices import Piece
+
+RUNGS = tuple(6_250 << step for step in range(8))
+LOOKS = len(RUNGS) + 1  # One more, wherever the text ends.
+_ENOUGH = 20_000  # Tokens in which a seal seldom goes unseen, at the default alpha.
+_MARGIN = 2.0  # In z, whose chance part has a standard deviation of 1.
+_IDLE = 48  # So many passages in a row that add less than a token each mean that no more will come.
+_STALLED = (
+    "Its last replies were all refused, empty or repeats. Bring other `prompts`, or if it hides its thoughts, raise "
+    "`max_tokens`."
+)
+
+
+def line(threshold: float) -> float:
+    """The z that detects."""
+    return math.sqrt(2 * math.log(LOOKS / threshold))
+
+
+def enough(threshold: float) -> int:
+    """How many tokens it takes to clear a suspect. z grows with their root."""
+    return int(round(_ENOUGH * ((line(threshold) + _MARGIN) / (line(DEFAULT_ALPHA) + _MARGIN)) ** 2, -3))
+
+
+@dataclass(repr=False)
+class _Search:
+    """Through one model's text."""
+
+    case: Case
+    model: Any
+    rows: Rows
+    budget: int
+    asked: bool  # Or else it is a record.
+    progress: Progress
+    spent: int = 0
+    found: Agreement = field(default_factory=Agreement)
+    temperature: float = 1.0
+    trail: list[tuple[int, float]] = field(default_factory=list)  # The tokens and z at each look.
+    failure: str | None = None
+    _looked_at: int = 0  # Rows.
+    _kept: Gradient | None = None
+
+    @property
+    def looks(self) -> list[int]:
+        return [rung for rung in RUNGS if rung < self.budget] + [self.budget]
+
+    @property
+    def p(self) -> float:
+        return min(1.0, LOOKS * self.found.p)
+
+    def pieces(self) -> Iterator[Piece]:
+        """Only a model that takes one group keeps its sums between looks."""
+        for parts in (groups := gradient.groups(self.model)):
+            sums = self._kept or Gradient(self.model, parts)
+            sums.catch_up(self.rows.rows, self.progress)
+            self._kept, self.temperature = sums if len(groups) == 1 else None, sums.temperature
+            yield from (Piece(*matrix) for matrix in sums.matrices())
+            del sums
+
+    def _look(self) -> None:
+        if len(self.rows.rows) > self._looked_at:
+            self.found, self._looked_at = (
+                agreement(secret_of(self.case.key).pattern, self.pieces()),
+                len(self.rows.rows),
+            )
+            self.trail.append((self.spent, self.found.z))
+            announce(self.case.prose.progress, f"After {self.spent:,} tokens, z = {self.found.z:.1f}.")
+
+    def _hopeless(self) -> bool:
+        """Whether z is so far off course that the rest of the budget would be wasted."""
+        on_course = line(self.case.threshold) * math.sqrt(self.spent / self.budget)
+        return self.rows.fresh >= enough(self.case.threshold) and self.found.z + _MARGIN < on_course
+
+    def run(self, passages: Iterator[Passage | EditMarkError]) -> None:
+        gains, look = [], self.looks[0]
+        for passage in passages:
+            if isinstance(passage, EditMarkError):
+                self.failure = str(passage)
+                break
+            before = self.rows.fresh
+            self.rows.add(passage)
+            self.spent += self.rows.cost(passage)
+            self.progress("Collecting text", min(self.spent, self.budget - 1), self.budget)
+            if self.spent >= look:
+                self._look()
+                if self.spent >= self.budget or self.p <= self.case.threshold or (self.asked and self._hopeless()):
+                    break
+                look = next(later for later in self.looks if later > self.spent)
+            gains.append(self.rows.fresh - before)
+            if self.asked and len(gains) >= _IDLE and sum(gains[-_IDLE:]) < _IDLE:
+                self.failure = _STALLED
+                break
+        self._look()
+        self._kept = None
+        self.progress("Collecting text", self.budget, self.budget)
+
+    def doubt(self) -> str | None:
+        """Why finding nothing doesn't clear it."""
+        needed, fresh = enough(self.case.threshold), self.rows.fresh
+        if self.failure and (self.failure != _STALLED or fresh < needed):
+            return f"It wrote {fresh:,} tokens that weren't repeats, and {needed:,} would do. {self.failure}"
+        if fresh < needed:
+            more = f"Run again with a `budget` of {_with_repeats(needed, fresh, self.spent):,}."
+            remedy = more if self.asked or self.spent >= self.budget else "Give more of its text."
+            return f"There are {fresh:,} tokens that aren't repeats, and {needed:,} would do. {remedy}"
+        return None if self.found.weights else "`original` gives no gradient. Load it in bfloat16 or float32."
+
+    def summary(self) -> str:
+        return (
+            f"In {self.rows.fresh:,} tokens of its text, repeats aside, the lean of its words towards the secret "
+            f"pattern was z = {self.found.z:.1f}. Chance gives 0, and seldom over 3."
+        )
+
+
+def _with_repeats(needed: int, fresh: int, spent: int) -> int:
+    """A budget with room to spare, at the share of repeats so far."""
+    return min(MAX_BUDGET, 5000 * math.ceil(1.1 * needed * min(max(spent, 1) / max(fresh, 1), 10) / 5000))
+
+
+def _reader(case: Case) -> ModelSuspect:
+    assert case.original
+    reader = case.original.reader(case.suspect.own_tokenizer())
+    with suppress(UnofferedError):
+        if weights.weigh(Case(reader, case.key), glance=True).alone <= DEFAULT_ALPHA / 1000:
+            raise EditMarkError("`original` carries this seal itself, and would cancel it. Give the unsealed model.")
+    gradient.groups(reader.model)  # Whatever is wrong with it shows before a token is spent.
+    return reader
+
+
+def _writers(case: Case, budget: int) -> Sequence[str]:
+    suspect, ways = case.suspect, case.suspect.writers()
+    if not ways:
+        raise EditMarkError(f"No verdict on {suspect.name}: {suspect.doubt()}")
+    if len(ways) > 1 and (budget // len(ways) < enough(case.threshold / len(ways)) or case.prose.transcript):
+        raise EditMarkError(
+            f"{suspect.name} holds {len(ways)} models, and each has to write. Name one with `model`, or give a "
+            f"`budget` of {len(ways) * _with_repeats(enough(case.threshold / len(ways)), 1, 1):,} and no `transcript`."
+        )
+    return ways
+
+
+def _asked(search: _Search, way: str, prompts: Sequence[str] | None) -> Transcript:
+    suspect, options = search.case.suspect, search.case.prose
+    name = suspect.account(way).name
+    kept = Transcript.open(options.transcript, name, suspect.identity(way))
+    saved = f"The text is saved in {kept.path}."
+    if kept.passages:
+        saved = f"Resuming from {sum(map(search.rows.cost, kept.passages)):,} in {kept.path}, begun {kept.started_at}."
+    announce(options.progress, f"Asking {name} for up to {search.budget:,} tokens. {saved}")
+    search.run(asking.passages(suspect, way, kept, prompts, search.rows, search.looks))
+    return kept
+
+
+def weigh(case: Case) -> Finding:
+    """Several models share the budget equally, and each is paid for."""
+    options, written = case.prose, case.suspect.written()
+    budget, prompts = options.budget or BUDGET, None if options.prompts is None else prompts_of(options.prompts)
+    reader = _reader(case)
+    ways, searches = _writers(case, budget), []
+    each = replace(case, threshold=case.threshold / len(ways))
+    with shown(options.progress) as progress:
+        for way in ways:
+            rows = Rows(reader.tokenizer, min(LENGTH, context_length(reader.model)))
+            search = _Search(each, reader.model, rows, budget // len(ways), written is None, progress)
+            if written is not None:
+                search.run(iter(written))
+            searches.append((search, way, _asked(search, way, prompts) if search.asked else None))
+            if search.p <= each.threshold:
+                break
+    best, way, kept = min(searches, key=lambda one: (one[0].p, -one[0].found.z))
+    doubts = [
+        f"No verdict on {case.suspect.account(way).name} from its prose. {cause}" + _resuming(kept)
+        for search, way, kept in searches
+        if (cause := search.doubt())
+    ]
+    for _, _, one in searches if best.p <= each.threshold or not doubts else ():
+        if one:
+            one.finish()
+    details: dict[str, Any] = {
+        "z": best.found.z,
+        "tokens": sum(one[0].spent for one in searches),
+        "fresh": best.rows.fresh,
+    }
+    details |= {"looks": best.trail, "temperature": best.temperature, "transcript": kept and str(kept.path)}
+    files = digests(kept.path.parent, [kept.path.name]) if kept else {}
+    p, doubt = min(1.0, best.p * len(ways)), EditMarkError(doubts[0]) if doubts else None
+    return Finding(p, 1.0, 1.0, best.summary(), details, way, doubt, files=files)
+
+
+def _resuming(kept: Transcript | None) -> str:
+    if not kept or not kept.passages:
+        return ""
+    return " A rerun resumes." if kept.pending else f" To resume, give {kept.path} as `transcript`."

@@ -1,0 +1,156 @@
+import copy
+import json
+import math
+import random
+
+import numpy
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, trace, verify_model
+from editmark_hf.buyers import folding, ledger, levels
+from editmark_hf.models.outlets import find_outlets
+from editmark_hf.models.sensitivity import Channels
+from editmark_hf.publishing.leaks import holds_secret
+from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.seal import BUCKETS, Imprint, Layout
+from tests.support import thieves, tiny
+
+BUYERS = [f"Buyer {number}" for number in range(12)]
+CROWD = [f"Buyer {number}" for number in range(2000)]
+
+
+@pytest.fixture(scope="module")
+def issued(sealed, tmp_path_factory):
+    before, folder = tiny.snapshot(sealed.model), tmp_path_factory.mktemp("patches")
+    paths = issue_copies(sealed.model, sealed.tokenizer, sealed.key, BUYERS, folder, questions=False)
+    assert not tiny.changed(sealed.model, before)
+    return paths
+
+
+def patched(sealed, path):
+    apply_patch(model := copy.deepcopy(sealed.model), path)
+    return model
+
+
+def by_weights(sealed, model, names=CROWD, **more):
+    return trace(open_suspect(model, sealed.tokenizer), sealed.key, names, evidence=["weights"], **more)
+
+
+def test_a_copy_without_questions_is_traced_by_its_weights(sealed, issued, home, tmp_path):
+    """The store is empty here: a patch needs no key."""
+    model = patched(sealed, issued[BUYERS[3]])
+    assert tiny.changed(model, tiny.snapshot(sealed.model)) == [one.parameter for one in find_outlets(model)]
+    assert verify_model(model, sealed.tokenizer, sealed.key).message == b"Zq7x"
+    result = trace(open_suspect(model, sealed.tokenizer), sealed.key, CROWD)
+    assert (result.buyers, result.accusations[0].evidence, result.verdict.provable) == ([BUYERS[3]], "weights", True)
+    assert "The weights carry the mark" in result.save_report(tmp_path / "trace.html").read_text()
+    assert json.loads(json.dumps(result.to_dict()))["buyers"] == [BUYERS[3]]
+    assert not by_weights(sealed, model, CROWD[4:], original=sealed.model)
+    assert not by_weights(sealed, sealed.model, original=sealed.model)
+    assert not by_weights(sealed, sealed.base, original=sealed.model)
+
+
+def test_a_patch_is_small_and_secret(sealed, issued):
+    data = (path := issued[BUYERS[0]]).read_bytes()
+    secret = secret_of(sealed.key)
+    assert (len(data) < 4000, path.stat().st_mode & 0o77, holds_secret(None, path)) == (True, 0, True)
+    hidden = (secret.value, secret.value.hex().encode(), secret.pattern.seed, secret.imprint("buyer1").seed, b"Buyer")
+    assert not any(one in data for one in hidden)
+
+
+@pytest.mark.parametrize("pooling", thieves.POOLINGS)
+def test_colluders_are_all_named(sealed, issued, pooling):
+    model, copies = copy.deepcopy(sealed.model), [patched(sealed, path) for path in issued.values()]
+    for name in (outlet.parameter for outlet in find_outlets(model)):
+        stack = torch.stack([one.get_parameter(name).data for one in copies])
+        model.get_parameter(name).data = thieves.POOLINGS[pooling](stack)
+    assert sorted(by_weights(sealed, model, original=sealed.model).buyers) == sorted(BUYERS)
+
+
+def test_a_copy_is_traced_through_dropped_blocks_and_a_rotation(sealed, issued):
+    model = patched(sealed, issued[BUYERS[0]])
+    assert by_weights(sealed, thieves.rotate(copy.deepcopy(model)), original=sealed.model).buyers == BUYERS[:1]
+    del model.model.layers[0]
+    assert by_weights(sealed, model).buyers == BUYERS[:1]
+
+
+def test_a_copy_with_questions_has_both_marks(sealed, issued, tmp_path):
+    (path,) = issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Globex"], tmp_path).values()
+    suspect = open_suspect(patched(sealed, path), sealed.tokenizer)
+    for kind in ("replies", "weights"):
+        result = trace(suspect, sealed.key, ["Globex", *CROWD], evidence=[kind])
+        assert ([(one.buyer, one.evidence) for one in result.accusations], bool(result.verdict)) == (
+            [("Globex", kind)],
+            True,
+        )
+    with pytest.raises(EditMarkError, match="a copy without questions for Buyer 0"):
+        issue_copies(sealed.model, sealed.tokenizer, sealed.key, BUYERS, issued[BUYERS[0]].parent)
+
+
+def test_a_model_without_a_seal_needs_questions(marked, tmp_path):
+    with pytest.raises(EditMarkError, match="doesn't carry the seal"):
+        issue_copies(marked.model, marked.tokenizer, marked.key, BUYERS, tmp_path, questions=False)
+    assert not [*tmp_path.iterdir()]
+
+
+def test_a_patch_that_fails_changes_nothing(sealed, issued, tmp_path, monkeypatch):
+    path, model = issued[BUYERS[0]], patched(sealed, issued[BUYERS[0]])
+    (tmp_path / "bad").write_bytes(path.read_bytes()[:-4] + b"oops")
+    for given, file, cause in [
+        (model, path, "already patched"),
+        (tiny.model(), path, "other weights"),
+        (sealed.model, tmp_path / "bad", "corrupt"),
+    ]:
+        with pytest.raises(EditMarkError, match=cause):
+            apply_patch(given, file)
+    model, coins = copy.deepcopy(sealed.model), iter([bytes(BUCKETS)] * 3)
+    monkeypatch.setattr(Imprint, "coins", lambda _: next(coins))
+    with pytest.raises(StopIteration):
+        apply_patch(model, path)
+    assert not tiny.changed(model, tiny.snapshot(sealed.model))
+
+
+def test_the_commands_issue_export_and_trace_without_loading(sealed, issued, run, tmp_path, monkeypatch):
+    key = ["--key", sealed.key.save(tmp_path / "key.json")]
+    for _ in range(2):
+        assert run("issue", sealed.folder, tmp_path / "patches", "--buyer", "Initech", "--no-questions", *key)[0] == 0
+    assert [entry.buyer for entry in ledger.entries(sealed.key)] == ["Initech"]
+    assert run("export", sealed.folder, tmp_path / "copy", "--buyer", "Initech", *key)[0] == 0
+    expected = patched(sealed, ledger.entries(sealed.key)[0].patch)
+    assert not tiny.changed(AutoModelForCausalLM.from_pretrained(tmp_path / "copy"), tiny.snapshot(expected))
+    monkeypatch.delattr("editmark_hf.checkpoints.loading.load")
+    code, out, _ = run("trace", tmp_path / "copy", "--evidence", "weights", "--original", sealed.folder, *key)
+    assert (code, "TRACED to Initech" in out, "stands in the ledger" in out) == (0, True, True)
+
+
+@pytest.mark.parametrize("family", ["gpt2", "mixtral"])
+def test_levels_keep_each_size_and_the_whole_cost(family):
+    model, generator = tiny.model(family), torch.Generator().manual_seed(0)
+    sizes = {}
+    for outlet in find_outlets(model):
+        outputs, inputs = outlet.matrices(model.get_parameter(outlet.parameter)).shape[1:]
+        sizes[outlet] = Channels(*(torch.randn(count, generator=generator).exp() for count in (inputs, outputs)))
+    sizes[outlet].outputs.zero_()  # An expert that no token reached.
+    stored = levels.Levels.of(sizes)
+    found = stored.seal(stored.outlets(model), Imprint(Layout(b""), b"")).sizes
+    assert not found[outlet].outputs.any()
+    for one, size in sizes.items():
+        ratios = found[one].inputs / size.inputs
+        assert (ratios.min() > 0.8, ratios.max() < 1.25, float(ratios.square().mean())) == (
+            True,
+            True,
+            pytest.approx(1),
+        )
+
+
+@pytest.mark.parametrize("spiky", [False, True])
+def test_innocent_names_are_calibrated(key, spiky):
+    """Whatever the weights fold into, even a few buckets."""
+    values = numpy.array([random.Random(bucket).gauss(0.3, 1) * (bucket < 3 or not spiky) for bucket in range(BUCKETS)])
+    fold = folding.Fold((values / numpy.linalg.norm(values)).astype(numpy.float32), 1)
+    z = folding.agreements(secret_of(key), [*map(str, range(5000))], [fold])[:, 0]
+    assert (z.mean(), z.std()) == (pytest.approx(0, abs=0.05), pytest.approx(1, abs=0.04))
+    for level in (0.3, 0.1, 0.01, 0.001):
+        assert (z >= math.sqrt(-2 * math.log(level))).mean() <= level
