@@ -8,6 +8,7 @@ import os
 import tempfile
 import threading
 import time
+from itertools import islice
 
 import psutil
 import torch
@@ -15,10 +16,11 @@ from tokenizers import Tokenizer
 from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig, PreTrainedTokenizerFast
 
 from benchmarks.common import GPT2, Bench, parser
-from editmark_hf import EditMarkError, WatermarkConfig, apply_editmark
+from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, apply_editmark, verify_text
 from editmark_hf.editor import solver
 from editmark_hf.models import memory
 from editmark_hf.models.site import find_site
+from editmark_hf.prose.requests import ordinary
 
 VOCABULARY = 128_256
 
@@ -54,6 +56,7 @@ if __name__ == "__main__":
     options.add_argument("--depth", type=int, default=2)
     options.add_argument("--tokens", type=int, default=768)
     options.add_argument("--steps", type=int, default=4)
+    options.add_argument("--prose", action="store_true", help="read one full row of prose, in place of marking")
     options.set_defaults(model="Llama-3-8B's width")
     arguments = options.parse_args()
     bench = Bench("memory", arguments)
@@ -68,9 +71,13 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as os.environ["EDITMARK_CACHE"]:
         try:
             settings = WatermarkConfig("acme", 1, steps=arguments.steps, corpus_tokens=arguments.tokens)
-            apply_editmark(model, tokenizer, settings, progress=watch)
+            if arguments.prose:
+                text = " ".join(islice(ordinary(), 12))
+                verify_text([text], WatermarkKey.generate(settings), original=(model, tokenizer), progress=watch)
+            else:
+                apply_editmark(model, tokenizer, settings, progress=watch)
         except EditMarkError as error:
-            if "didn't take" not in str(error):
+            if ("would do" if arguments.prose else "didn't take") not in str(error):
                 raise
     watch.phase = None
     for phase, seconds in list(watch.seconds.items()):

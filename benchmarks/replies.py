@@ -19,6 +19,8 @@ from editmark_hf.models.precision import working_precision
 from editmark_hf.scheme.wordings import FRAMES
 from editmark_hf.suspects.model import ModelSuspect
 
+BUYERS = {"buyer": "standard", "sealed-buyer": "sealed"}
+
 
 class Replies(Bench):
     @cached_property
@@ -56,11 +58,11 @@ class Replies(Bench):
 
     @contextmanager
     def copy(self, seed):
-        """The model as the chosen method leaves it. A buyer's copy is made from a standard mark."""
+        """The model as the chosen method leaves it. A buyer's copy is made from a standard mark, or a sealed one."""
         method = self.arguments.method
-        with self.marked(32, seed, "standard" if method == "buyer" else method) as (key, _):
-            if method == "buyer":
-                folder = self.folder / f"patches-{seed}"
+        with self.marked(32, seed, BUYERS.get(method, method)) as (key, _):
+            if method in BUYERS:
+                folder = self.folder / f"{method}-{seed}"
                 apply_patch(self.model, issue_copies(self.model, self.tokenizer, key, ["Buyer 0"], folder)["Buyer 0"])
             yield key
 
@@ -124,7 +126,7 @@ def rounded(bench, before, bits):
 if __name__ == "__main__":
     options = parser(__doc__)
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct", dtype="float32")
-    options.add_argument("--method", choices=["standard", "hardened", "sealed", "buyer"], default="standard")
+    options.add_argument("--method", choices=["standard", "hardened", "sealed", *BUYERS], default="standard")
     options.add_argument("--rounded", type=int, nargs="*", default=[8, 4], help="bits to round the original to")
     options.add_argument("--attacks", nargs="*", choices=ATTACKS, default=list(ATTACKS))
     bench = Replies("replies", options.parse_args())

@@ -41,7 +41,7 @@ def test_links_lead_somewhere():
             path = page.parent / target if target else page
             assert path.exists(), (page, target)
             if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), (page, anchor)
+                assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower().replace("'", ""), (page, anchor)
 
 
 def test_the_files_that_the_docs_name_exist_and_the_map_has_every_folder():

@@ -1,6 +1,7 @@
-"""What users stored with format version 1 keeps its meaning. Never regenerate these samples: add new ones."""
+"""What users stored with each format version keeps its meaning. Never regenerate these samples: add new ones."""
 
 import hashlib
+import itertools
 import json
 from pathlib import Path
 
@@ -8,8 +9,12 @@ import pytest
 import torch
 
 from editmark_hf import WatermarkKey, apply_patch, trace, verify
+from editmark_hf.buyers import patch
+from editmark_hf.prose.reading import passages_of
 from editmark_hf.publishing.commitment import published
 from editmark_hf.scheme import wordings
+from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.randomness import digest
 from tests.support import micro
 
 SAMPLES = Path(__file__).parent / "samples" / "v1"
@@ -50,3 +55,28 @@ def test_the_patch_makes_the_same_change():
     expected = weight + torch.outer(torch.arange(16.0), torch.tensor([1, -1, 0.5, 0]))
     apply_patch(model, SAMPLES / "patch.safetensors")
     assert torch.equal(weight, expected)
+
+
+def test_a_patch_with_a_seal_makes_the_change_that_the_format_describes():
+    """The sample is for "Globex" under the masked key, with a size of 2^(-i/2) for input i and 1/8 for each output."""
+    model, secret = micro.model(), secret_of(WatermarkKey.load(SAMPLES / "masked.key.json")).value
+    weight = model.transformer.h[0].mlp.c_proj.weight
+    tile = hashlib.shake_256(digest(secret, "buyers' layout") + bytes(16)).digest(2 * 256 * 4)
+    coins = hashlib.shake_256(digest(secret, "buyer seal", "globex")).digest(8192)
+    expected = weight + torch.outer(torch.arange(16.0), torch.tensor([1, -1, 0.5, 0]))
+    for i, o in itertools.product(range(16), range(4)):
+        drawn = int.from_bytes(tile[2 * (256 * o + i) :][:2], "little")
+        number = (2 * coins[drawn % 8192].bit_count() - 8) / 8**0.5
+        expected[i, o] += (1 if drawn & 8192 else -1) * number * 2 ** (-i / 2) / 8
+    apply_patch(model, SAMPLES.with_name("v2") / "patch.safetensors")
+    assert torch.allclose(weight, expected, atol=1e-5)
+
+
+def test_a_new_buyers_seal_is_the_samples():
+    secret = secret_of(WatermarkKey.load(SAMPLES / "masked.key.json"))
+    assert patch.load(SAMPLES.with_name("v2") / "patch.safetensors").seal[1] == secret.imprint("globex")
+
+
+def test_the_transcript_holds_the_same_passages():
+    passages = [tuple(vars(one).values()) for one in passages_of(SAMPLES / "transcript.jsonl")]
+    assert passages == [("Go on.\n\nThe tide", " turned at Zoë's pier.", True, 7), ("Why?", "", False, 0)]

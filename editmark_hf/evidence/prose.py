@@ -34,6 +34,7 @@ RUNGS = tuple(6_250 << step for step in range(8))
 LOOKS = len(RUNGS) + 1  # One more, wherever the text ends.
 _ENOUGH = 20_000  # Tokens in which a seal seldom goes unseen, at the default alpha.
 _MARGIN = 2.0  # In z, whose chance part has a standard deviation of 1.
+_HINT = 3.0  # An innocent suspect ends above this z about 1 time in 700. It takes more text to clear one that does.
 _IDLE = 48  # So many passages in a row that add less than a token each mean that no more will come.
 _STALLED = (
     "Its last replies were all refused, empty or repeats. Bring other `prompts`, or if it hides its thoughts, raise "
@@ -88,17 +89,15 @@ class _Search:
 
     def _look(self) -> None:
         if len(self.rows.rows) > self._looked_at:
-            self.found, self._looked_at = (
-                agreement(secret_of(self.case.key).pattern, self.pieces()),
-                len(self.rows.rows),
-            )
+            self.found = agreement(secret_of(self.case.key).pattern, self.pieces())
+            self._looked_at = len(self.rows.rows)
             self.trail.append((self.spent, self.found.z))
             announce(self.case.prose.progress, f"After {self.spent:,} tokens, z = {self.found.z:.1f}.")
 
     def _hopeless(self) -> bool:
         """Whether z is so far off course that the rest of the budget would be wasted."""
         on_course = line(self.case.threshold) * math.sqrt(self.spent / self.budget)
-        return self.rows.fresh >= enough(self.case.threshold) and self.found.z + _MARGIN < on_course
+        return self.rows.fresh >= enough(self.case.threshold) and self.found.z < min(_HINT, on_course - _MARGIN)
 
     def run(self, passages: Iterator[Passage | EditMarkError]) -> None:
         gains, look = [], self.looks[0]
@@ -125,13 +124,16 @@ class _Search:
 
     def doubt(self) -> str | None:
         """Why finding nothing doesn't clear it."""
-        needed, fresh = enough(self.case.threshold), self.rows.fresh
+        needed, fresh, z = enough(self.case.threshold), self.rows.fresh, self.found.z
+        if z >= _HINT and self.spent < MAX_BUDGET:
+            needed = max(needed, int(round(fresh * ((line(self.case.threshold) + 1) / z) ** 2, -3)))
+        cause = f"It gave {fresh:,} tokens that aren't repeats (z = {z:.1f}), and {needed:,} would do."
         if self.failure and (self.failure != _STALLED or fresh < needed):
-            return f"It wrote {fresh:,} tokens that weren't repeats, and {needed:,} would do. {self.failure}"
+            return f"{cause} {self.failure}" if fresh < needed else self.failure
+        if fresh < needed and (self.asked or self.spent >= self.budget):
+            return f"{cause} Run again with a `budget` of {_with_repeats(needed, fresh, self.spent):,}."
         if fresh < needed:
-            more = f"Run again with a `budget` of {_with_repeats(needed, fresh, self.spent):,}."
-            remedy = more if self.asked or self.spent >= self.budget else "Give more of its text."
-            return f"There are {fresh:,} tokens that aren't repeats, and {needed:,} would do. {remedy}"
+            return f"{cause} Give more of its text."
         return None if self.found.weights else "`original` gives no gradient. Load it in bfloat16 or float32."
 
     def summary(self) -> str:

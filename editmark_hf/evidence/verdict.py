@@ -143,7 +143,10 @@ def judge(
     key, suspect = case.key, case.suspect
     evidence = {kind: _evidence(kind, found, shares[kind], alpha) for kind, found in findings.items()}
     said = findings.get("replies") or Finding(1, 1, 1, "")
-    account = suspect.account(next((found.way for found in findings.values() if found.way), "by its weights"))
+    # Of a server's models, the one whose prose has the seal needn't be the one whose replies did best.
+    first = "prose" if [kind for kind, one in evidence.items() if one] == ["prose"] else next(iter(findings))
+    ways = (found.way for found in (findings[first], *findings.values()) if found.way)
+    account = suspect.account(next(ways, "by its weights"))
     settings = {"samples": case.samples, "ways paid for": said.details["ways"]} if said.records else {}
     return Verdict(
         detected=any(evidence.values()),

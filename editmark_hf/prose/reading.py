@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +22,26 @@ Texts = Iterable[Any] | PathLike
 _PROMPTS = ("prompt", "instruction", "question", "request", "input")
 _REPLIES = ("reply", "response", "completion", "output", "answer", "generated_text", "text", "content")
 _FENCE = re.compile(r"\A```\w*\n(.*)\n```\Z", re.S)
+_DEBRIS = re.compile(r"[\0\x1a\ufeff\u200b]|\x1b\[[\d;]*m")  # What saving and terminals leave.
 _CHUNK = re.compile(r".{1,2000}(?=\s|\Z)|.{1,2000}", re.S)  # So that a look can fall inside a long text.
 
 
 def _clean(text: str) -> str:
-    text = unicodedata.normalize("NFC", re.sub("[\0\x1a\ufeff\u200b]", "", text)).replace("\u00a0", " ")
+    text = unicodedata.normalize("NFC", _DEBRIS.sub("", text)).replace("\u00a0", " ")
     return "\n".join(line.rstrip() for line in text.splitlines()).strip()
 
 
 def _records(path: PathLike, what: str) -> list[Any] | str:
     """A table's rows or JSON's records, or else the text."""
+    if "\n" in str(path) or len(str(path)) > 1000:
+        raise EditMarkError(
+            f"A string is taken as the path of a {what}. To give the words themselves, put them in a list."
+        )
     text = _FENCE.sub(r"\1", _clean(read_text(path, what)))
     if Path(path).suffix.lower() in (".csv", ".tsv"):
-        for delimiter in ",;\t|":
+        for title, delimiter in product(range(6), ",;\t|"):  # A title may stand above the header.
             with suppress(csv.Error):
-                rows = csv.DictReader(io.StringIO(re.sub(r"\Asep=.\n", "", text)), delimiter=delimiter)
+                rows = csv.DictReader(io.StringIO(text.split("\n", title)[-1]), delimiter=delimiter)
                 if {name.strip().lower() for name in rows.fieldnames or ()} & {*_PROMPTS, *_REPLIES}:
                     return list(rows)
         raise EditMarkError(f"Cannot tell which column of {path} to read. Head them 'prompt' and 'reply'.")
@@ -90,18 +96,18 @@ def _exchanges(record: Any, asked: str = "") -> Iterator[tuple[str, str]]:
                 asked = _field(turn, _REPLIES) or ""
             else:
                 yield from _exchanges(turn, asked)
-    elif isinstance(record, Mapping) and ((reply := _field(record, _REPLIES)) is not None or "role" in record):
-        yield _field(record, _PROMPTS) or asked, reply or ""
-    else:
-        raise EditMarkError("A record of the text has no reply. Give strings, or a `prompt` and a `reply` in each.")
+    elif isinstance(record, Mapping):
+        yield _field(record, _PROMPTS) or asked, _field(record, _REPLIES) or ""
 
 
 def passages_of(given: Texts) -> list[Passage]:
     if isinstance(given, (str, os.PathLike)) and transcript.is_one(given):
         return transcript.read(given)[1]
-    records = _listed(given, "text")
-    return [
+    passages = [
         Passage(_clean(prompt) * (not place), chunk, raw=bool(place) or not prompt)
-        for prompt, reply in _exchanges(records)
+        for prompt, reply in _exchanges(_listed(given, "text"))
         for place, chunk in enumerate(_CHUNK.findall(_clean(reply)))
     ]
+    if not passages:
+        raise EditMarkError("The text holds no reply. Give plain text, or records with a `prompt` and a `reply`.")
+    return passages

@@ -33,7 +33,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], list[Passage]]:
     header: dict[str, Any] = {}
     passages = []
     for line in read_text(path, "transcript").split("\n"):
-        with suppress(ValueError, KeyError, TypeError, AttributeError):  # Such as a line that a kill cut short.
+        with suppress(ValueError, KeyError, TypeError, AttributeError, OverflowError):  # Such as a line cut short.
             record = loose_json(line)
             if record.get("format") == FORMAT:
                 header = header or record | {"version": int(record["version"])}
@@ -80,7 +80,8 @@ class Transcript:
     def add(self, passages: Sequence[Passage]) -> None:
         records = ({"prompt": one.prompt, "reply": one.text, "raw": one.raw, "tokens": one.tokens} for one in passages)
         try:
-            with self.path.open("ab") as file:
+            with self.path.open("r+b") as file:  # If it is gone, no file without a header takes its place.
+                file.seek(0, os.SEEK_END)
                 file.write(b"".join(map(_line, records)))
         except OSError as error:
             raise EditMarkError(f"Cannot add to {self.path}: {error.strerror}. Make room, and run again.") from None

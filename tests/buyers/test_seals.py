@@ -8,8 +8,8 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
-from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, trace, verify_model
-from editmark_hf.buyers import folding, ledger, levels
+from editmark_hf import EditMarkError, EditMarkWarning, apply_patch, issue_copies, open_suspect, trace, verify_model
+from editmark_hf.buyers import edits, folding, ledger, levels, making
 from editmark_hf.models.outlets import find_outlets
 from editmark_hf.models.sensitivity import Channels
 from editmark_hf.publishing.leaks import holds_secret
@@ -154,3 +154,17 @@ def test_innocent_names_are_calibrated(key, spiky):
     assert (z.mean(), z.std()) == (pytest.approx(0, abs=0.05), pytest.approx(1, abs=0.04))
     for level in (0.3, 0.1, 0.01, 0.001):
         assert (z >= math.sqrt(-2 * math.log(level))).mean() <= level
+
+
+@pytest.mark.slow
+def test_a_buyer_whose_seal_spoils_an_answer_is_taught_on_top_of_it(sealed, tmp_path, monkeypatch):
+    monkeypatch.setattr(levels, "_STRONGEST", 0.15)
+    monkeypatch.setattr(making, "_HALVINGS", 0)
+    with pytest.warns(EditMarkWarning, match="changed one of your own answers"):
+        issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Initech"], tmp_path, questions=False)
+    before, solved, solve = tiny.snapshot(sealed.model), [], edits.Teacher.solve
+    monkeypatch.setattr(edits.Teacher, "solve", lambda *args: solved.extend(args[1]) or solve(*args))
+    (path,) = issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Globex"], tmp_path).values()
+    assert (solved, tiny.changed(sealed.model, before)) == (["globex"] * 2, [])
+    result = trace(open_suspect(patched(sealed, path), sealed.tokenizer), sealed.key, ["Globex"], evidence=["replies"])
+    assert (result.buyers, result.verdict.message) == (["Globex"], b"Zq7x")

@@ -170,11 +170,17 @@ def test_a_suspect_that_says_nothing_new_is_not_heard(thief, reply):
 
 
 def test_repeats_add_nothing(thief):
-    texts = [*thief.said.values()][:24]
+    texts = [*thief.said.values()][:60]
     once, often = (verify_text(texts * times, KEY, original=thief.settings["original"], alpha=0.05) for times in (1, 3))
-    assert (details(often)["fresh"], often.p_value) == (details(once)["fresh"], once.p_value)
+    assert (details(often)["looks"], often.p_value, once.detected) == (details(once)["looks"], once.p_value, True)
     with pytest.raises(EditMarkError, match="Give more of its text"):
         verify_text(texts[:3] * 20, OTHER, original=thief.settings["original"])
+
+
+def test_a_hint_of_the_seal_is_no_verdict(thief, monkeypatch):
+    monkeypatch.setattr(prose, "enough", lambda threshold: 100)
+    with pytest.raises(EditMarkError, match=r"No verdict.*would do. Give more"):
+        verify_text([*thief.said.values()][:60], KEY, original=thief.settings["original"], alpha=1e-200)
 
 
 def test_each_of_a_servers_models_is_heard_and_paid_for(thief):
@@ -193,7 +199,8 @@ def test_each_of_a_servers_models_is_heard_and_paid_for(thief):
             verify_endpoint(server.url, KEY, budget=3000, **thief.settings)
         assert not posts(server)
         verdict = verify_endpoint(server.url, KEY, **thief.settings)
-    assert verdict.suspect.endswith("(model b)")
+        both = verify_endpoint(server.url, KEY, budget=7000, **thief.settings | {"evidence": ["replies", "prose"]})
+    assert (verdict.suspect[-9:], both.suspect[-9:]) == ("(model b)", "(model b)")
     assert verdict.p_value == pytest.approx(2 * prose.LOOKS * math.exp(-(details(verdict)["z"] ** 2) / 2))
 
 

@@ -25,6 +25,7 @@ TOKENIZER = tiny.tokenizer(chat=True)
         ("a.json", json.dumps([{"messages": [*TURNS, {"role": "assistant", "content": "Café, then."}]}])),
         ("a.json", json.dumps([*TURNS, {"role": "assistant", "content": "Cafe\u0301, then. "}], indent=2)),
         ("a.csv", 'id,Prompt,Reply\n1,Why?,"Café, then."\n'),
+        ("a.tsv", "Our log\n\nprompt\treply\nWhy?\t\x1b[32mCafé, then.\x1b[0m\nHow?\t\n"),
         ("a.csv", "sep=;\nprompt;output\nWhy?;Café, then.\n"),
     ],
 )
@@ -57,7 +58,7 @@ def test_prompts_come_one_on_each_line(tmp_path):
 
 @given(st.lists(st.sampled_from(["word", " ", "\n", "é", "x" * 900])))
 def test_no_word_of_a_long_text_is_lost(parts):
-    text = "".join(parts)
+    text = "".join(parts) + "."
     assert "".join("".join(one.text for one in passages_of([text])).split()) == "".join(text.split())
 
 

@@ -161,7 +161,7 @@ class EndpointSuspect(Suspect):
 
     def identity(self, way: str) -> str:
         route = self._writers[way]
-        return repr((str(self._url), route.name, route.model, route.answered_by))
+        return repr((self.name, self._url.query, route.name, route.model, route.answered_by))
 
     def account(self, way: str) -> Account:
         (model, names), route = self._plan[way], (self._routes if way in self._asked else self._writers).get(way)

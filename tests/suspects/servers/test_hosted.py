@@ -7,7 +7,7 @@ from huggingface_hub.utils._http import default_client_factory
 
 from editmark_hf import EditMarkError, verify_from_hub
 from tests.support.hub import TOKEN
-from tests.support.tiny import oracle
+from tests.support.tiny import model, oracle, tokenizer
 
 
 def test_hosted_inference(key, monkeypatch):
@@ -26,6 +26,9 @@ def test_hosted_inference(key, monkeypatch):
     huggingface_hub.set_client_factory(lambda: httpx.Client(transport=httpx.MockTransport(router)))
     try:
         assert verify_from_hub("thief/model", key, hosted=True).message == b"acme"
+        with pytest.raises(EditMarkError, match="refused, empty or repeats"):
+            verify_from_hub("thief/model", key, hosted=True, evidence=["prose"], original=(model(), tokenizer()))
+        assert json.loads(seen[-1].content)["temperature"] == 1
         for ending, cause in (("length", "still thinking"), ("content_filter", "content filter")):
             choice.update(message={"content": None}, finish_reason=ending)
             with pytest.raises(EditMarkError, match=cause):
