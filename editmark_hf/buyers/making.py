@@ -47,9 +47,8 @@ class Run:
     def record(self, identity: str) -> None:
         """Enter a patch that is already there."""
         found = patch.load(path := self.paths[identity])
-        if found.base.layer_digest != self.base.layer_digest or not found.base.shares_the_rest(
-            self.site.model, self.base
-        ):
+        own, base = found.base, self.base
+        if own.layer_digest != base.layer_digest or not own.shares_the_rest(self.site.model, base):
             raise EditMarkError(f"{path.parent} holds patches for other weights. Choose another folder.")
         if self.questions and not found.update:
             raise EditMarkError(

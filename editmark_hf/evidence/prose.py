@@ -14,6 +14,7 @@ from typing import Any
 from ..display.progress import Progress, announce, shown
 from ..errors import EditMarkError
 from ..files import digests
+from ..models.checks import require_merged, require_unquantised
 from ..models.generation import context_length
 from ..prose import asking, gradient
 from ..prose.gradient import Gradient
@@ -151,6 +152,13 @@ def _with_repeats(needed: int, fresh: int, spent: int) -> int:
 def _reader(case: Case) -> ModelSuspect:
     assert case.original
     reader = case.original.reader(case.suspect.own_tokenizer())
+    try:
+        require_merged(reader.model)
+        require_unquantised(reader.model)
+    except EditMarkError:
+        raise EditMarkError(
+            "`original` is quantised, sharded over processes or has an unmerged adapter. Prose needs its plain weights."
+        ) from None
     with suppress(UnofferedError):
         if weights.weigh(Case(reader, case.key), glance=True).alone <= DEFAULT_ALPHA / 1000:
             raise EditMarkError("`original` carries this seal itself, and would cancel it. Give the unsealed model.")

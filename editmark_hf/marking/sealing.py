@@ -5,6 +5,7 @@ The idea is spread-spectrum watermarking. For language models it is GaussMark's 
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ from ..models.spill import Spill
 from ..scheme.key import WatermarkKey
 from ..scheme.seal import Imprint, Pattern
 from ..scheme.significance import DEFAULT_ALPHA
+from ..suspects.interface import UnofferedError
 from ..suspects.model import ModelSuspect
 
 KL = 0.002
@@ -100,7 +102,9 @@ def write_seal(
 
 def is_sealed(model: Any, tokenizer: Any, key: WatermarkKey) -> bool:
     """Read it as a suspect's would be read."""
-    return reading.weigh(Case(ModelSuspect(model, tokenizer), key)).alone <= DEFAULT_ALPHA / 100
+    with suppress(UnofferedError):
+        return reading.weigh(Case(ModelSuspect(model, tokenizer), key)).alone <= DEFAULT_ALPHA / 100
+    return False
 
 
 def require_sealed(model: Any, tokenizer: Any, key: WatermarkKey) -> None:

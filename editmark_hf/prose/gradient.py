@@ -162,4 +162,5 @@ class Gradient:
                 values = (matrix * inputs * outputs).nan_to_num_(0, 0, 0)
                 for band in values.tensor_split(-(-len(values) // _BAND)):
                     band.copy_(flattened(band))
-                yield part.outlet.block, part.outlet.slot + part.first + index, values
+                if values.any():  # Not an expert that no token reached, nor sums that overflowed.
+                    yield part.outlet.block, part.outlet.slot + part.first + index, values

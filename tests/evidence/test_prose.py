@@ -6,6 +6,7 @@ from itertools import islice
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 from editmark_hf import (
     EditMarkError,
@@ -29,7 +30,7 @@ from editmark_hf.prose.rows import LENGTH, Rows
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.servers import transport
-from tests.support import tiny
+from tests.support import real, tiny
 from tests.support.loopback import openai, serve
 from tests.support.sealing import stamp
 
@@ -210,6 +211,7 @@ def test_bad_settings_are_refused_before_anything_is_asked(thief):
         ({"original": None}, "is read with `original`"),
         ({"original": (thief.model, thief.tokenizer)}, "carries this seal"),
         ({"original": tiny.model()}, "tokenizer of `original`"),
+        ({"original": (tiny.model().to(torch.float8_e5m2), thief.tokenizer)}, "plain weights"),
         ({"budget": 0}, "budget is 0"),
         ({"prompts": [" "]}, "no prompts"),
         ({"evidence": None, "budget": 100}, "`budget` is for prose"),
@@ -219,6 +221,19 @@ def test_bad_settings_are_refused_before_anything_is_asked(thief):
     with pytest.raises(EditMarkError, match="names no buyer"):
         trace(open_suspect(thief.model, thief.tokenizer), KEY, ["a"], evidence=["prose"])
     assert not asked
+
+
+def test_an_original_that_overflows_clears_nobody(thief):
+    broken = copy.deepcopy(thief.base)
+    broken.model.norm.weight.data[0] = math.inf
+    with pytest.raises(EditMarkError, match="no gradient"):
+        verify(thief.ask, KEY, **thief.settings | {"original": (broken, thief.tokenizer)})
+
+
+@pytest.mark.slow
+def test_behind_transformers_serve(thief):
+    with real.transformers_serve(thief.folder / "sealed") as url:
+        assert verify_endpoint(url, KEY, max_tokens=48, timeout=180, **thief.settings)
 
 
 def test_the_command_takes_prompts_and_text(thief, run, tmp_path):

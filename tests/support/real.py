@@ -19,7 +19,6 @@ _LLAMA_SERVER = """
 import os, sys, time, xllamacpp
 params = xllamacpp.CommonParams()
 params.model.path, params.port, params.n_ctx, params.verbosity = sys.argv[1], int(sys.argv[2]), 4096, 0
-params.n_parallel, params.kv_unified = 8, True
 params.cpuparams.n_threads = params.cpuparams_batch.n_threads = int(os.environ.get("OMP_NUM_THREADS", 2))
 server = xllamacpp.Server(params)
 time.sleep(3600)
