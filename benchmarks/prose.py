@@ -5,6 +5,7 @@ import re
 import statistics
 from contextlib import contextmanager
 from functools import cached_property, partial
+from itertools import islice
 
 import httpx2 as httpx
 from transformers import AutoTokenizer
@@ -18,8 +19,9 @@ from editmark_hf.evidence import prose
 from editmark_hf.evidence.correlation import agreement
 from editmark_hf.evidence.examining import hear, open_case
 from editmark_hf.evidence.slices import Piece
-from editmark_hf.prose import gradient, transcript
+from editmark_hf.prose import gradient
 from editmark_hf.prose.options import ProseOptions
+from editmark_hf.prose.requests import ordinary
 from editmark_hf.prose.rows import LENGTH, Rows
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.scheme.significance import DEFAULT_ALPHA
@@ -108,16 +110,17 @@ def attacked(bench, seed, name):
 def innocent(bench, count):
     """The sibling's text owes nothing to a key, so one text and its gradient serve for all."""
     keys = [WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(count)]
-    bench.judged(ModelSuspect(bench.sibling, bench.chat), keys[0], "sibling", prose.RUNGS[0])
+    prompts = list(islice(ordinary(), 64))
     rows, pieces = Rows(bench.tokenizer, LENGTH), []
-    for passage in transcript.read(bench.saved("sibling"))[1]:
+    for passage in ModelSuspect(bench.sibling, bench.chat).write(prompts, "chat", 96):
         rows.add(passage)
     for parts in gradient.groups(bench.unmarked):
         (sums := gradient.Gradient(bench.unmarked, parts)).catch_up(rows.rows, silent)
         pieces += [Piece(*matrix) for matrix in sums.matrices()]
-    found = [agreement(secret_of(key).pattern, pieces) for key in keys]
-    z = [one.z for one in found]
-    shares = {f"p <= {level}": statistics.fmean(one.p <= level for one in found) for level in (0.1, 0.01, 0.001)}
+    z = [agreement(secret_of(key).pattern, pieces).z for key in keys]
+    shares = {
+        f"p <= {level}": statistics.fmean(prose.chance(one) <= level for one in z) for level in (0.1, 0.01, 0.001)
+    }
     return {"mean z": statistics.fmean(z), "spread": math.sqrt(statistics.variance(z)), "most": max(z), **shares}
 
 

@@ -1,14 +1,15 @@
 """Evidence from prose: whether the original's gradient on a suspect's free text follows the signs of the key's seal.
 
-The prompts, and so an innocent suspect's text, owe nothing to the key. Nor does anything that is made from the text and
-an `original` that never met the key. So the bound in `correlation.py` holds at each look, however the text repeats. The
-looks are the same for every budget but for the last, and all are paid for. Stopping at any of them is then free.
+The prompts, and so an innocent suspect's text, owe nothing to the key. Nor does any V that is made from the text and an
+`original` that never met the key. So at each look z = ⟨signs, V⟩ / ‖V‖ is a sum of fair coins, however the text
+repeats. The looks are the same for every budget but for the last, and all are paid for. Stopping at any is then free.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 from typing import Any
 
 from ..display.progress import Progress, announce, shown
@@ -33,6 +34,7 @@ from .slices import Piece
 
 RUNGS = tuple(6_250 << step for step in range(8))
 LOOKS = len(RUNGS) + 1  # One more, wherever the text ends.
+_TIGHT = 3.18
 _ENOUGH = 20_000  # Tokens in which a seal seldom goes unseen, at the default alpha.
 _MARGIN = 2.0  # In z, whose chance part has a standard deviation of 1.
 _HINT = 3.0  # An innocent suspect ends above this z about 1 time in 700. It takes more text to clear one that does.
@@ -43,9 +45,18 @@ _STALLED = (
 )
 
 
+def chance(z: float) -> float:
+    """Of any such sum reaching z: at most 3.18 times a Gaussian's.
+
+    That is Bentkus and Dzindzalieta's theorem (A tight Gaussian bound for weighted sums of Rademacher random variables,
+    Bernoulli 21, 2015). It saves a tenth of the tokens that Hoeffding's bound would take.
+    """
+    return max(1e-300, _TIGHT * math.erfc(z / math.sqrt(2)) / 2)
+
+
 def line(threshold: float) -> float:
     """The z that detects."""
-    return math.sqrt(2 * math.log(LOOKS / threshold))
+    return -NormalDist().inv_cdf(threshold / LOOKS / _TIGHT)
 
 
 def enough(threshold: float) -> int:
@@ -77,7 +88,7 @@ class _Search:
 
     @property
     def p(self) -> float:
-        return min(1.0, LOOKS * self.found.p)
+        return min(1.0, LOOKS * chance(self.found.z))
 
     def pieces(self) -> Iterator[Piece]:
         """Only a model that takes one group keeps its sums between looks."""

@@ -2,11 +2,14 @@ import copy
 import json
 import math
 import statistics
+from collections import Counter
 from itertools import islice
 from types import SimpleNamespace
 
 import pytest
 import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from editmark_hf import (
     EditMarkError,
@@ -104,7 +107,7 @@ def test_prose_is_never_asked_for_by_default_and_outlasts_a_filter(thief):
         assert "prose" not in verify_endpoint(server.url, KEY).evidence
         verdict = verify_endpoint(server.url, KEY, **thief.settings | {"evidence": ["replies", "prose"]})
     assert {kind: one.detected for kind, one in verdict.evidence.items()} == {"replies": False, "prose": True}
-    assert verdict.p_value == pytest.approx(9 * verdict.evidence["prose"].p_value)
+    assert verdict.p_value == pytest.approx(9 * verdict.evidence["prose"].p_value, rel=1e-9, abs=0)
 
 
 def test_too_little_text_is_no_verdict_and_a_rerun_resumes(thief):
@@ -202,7 +205,7 @@ def test_each_of_a_servers_models_is_heard_and_paid_for(thief):
         verdict = verify_endpoint(server.url, KEY, **thief.settings)
         both = verify_endpoint(server.url, KEY, budget=7000, **thief.settings | {"evidence": ["replies", "prose"]})
     assert (verdict.suspect[-9:], both.suspect[-9:]) == ("(model b)", "(model b)")
-    assert verdict.p_value == pytest.approx(2 * prose.LOOKS * math.exp(-(details(verdict)["z"] ** 2) / 2))
+    assert verdict.p_value == pytest.approx(2 * prose.LOOKS * prose.chance(details(verdict)["z"]), rel=1e-9, abs=0)
 
 
 def test_bad_settings_are_refused_before_anything_is_asked(thief):
@@ -261,4 +264,21 @@ def test_p_values_are_calibrated_on_text_from_another_keys_seal(thief):
     found = [agreement(secret_of(key).pattern, pieces) for key in keys]
     assert statistics.stdev(one.z for one in found) == pytest.approx(1, abs=0.07)
     for level in (0.3, 0.1, 0.01):
-        assert statistics.fmean(one.p <= level for one in found) <= level
+        assert statistics.fmean(prose.chance(one.z) <= level for one in found) <= level
+
+
+@given(st.lists(st.integers(1, 6), min_size=1, max_size=40))
+@example([1, 1])  # The bound is tight here.
+def test_the_bound_holds_exactly_for_any_few_coins(sizes):
+    ways = Counter({0: 1})
+    for size in sizes:
+        ways = Counter({total + size: n for total, n in ways.items()}) + Counter(
+            {total - size: n for total, n in ways.items()}
+        )
+    for total in ways:
+        exact = sum(n for other, n in ways.items() if other >= total) / ways.total()
+        assert exact <= prose.chance(total / math.hypot(*sizes))
+
+
+def test_the_line_is_where_all_looks_are_paid_for():
+    assert prose.LOOKS * prose.chance(prose.line(1e-6)) == pytest.approx(1e-6)
