@@ -139,7 +139,7 @@ def verify(
     key: Key = None,
     evidence: Kinds = None,
     original: Annotated[
-        str | None, Option(help="Your unmarked model or a close relative. It finds fainter marks, but proves less.")
+        str | None, Option(help="Your unmarked model or a relative. It finds more, and proves less. Prose needs it.")
     ] = None,
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,
@@ -173,7 +173,9 @@ def trace(
     buyers: Annotated[Path | None, Option(help="A text or CSV file of buyers. By default, the ledger.")] = None,
     column: Column = None,
     encoding: Encoding = None,
-    evidence: Kinds = None,
+    evidence: Annotated[
+        list[str] | None, Option(help="replies, likelihoods or weights. Repeatable. By default, all that it offers.")
+    ] = None,
     original: Annotated[str | None, Option(help="The marked model that the copies were issued from.")] = None,
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,

@@ -28,7 +28,7 @@ _CHUNK = re.compile(r".{1,2000}(?=\s|\Z)|.{1,2000}", re.S)  # So that a look can
 
 def _clean(text: str) -> str:
     text = unicodedata.normalize("NFC", _DEBRIS.sub("", text)).replace("\u00a0", " ")
-    return "\n".join(line.rstrip() for line in text.splitlines()).strip()
+    return "\n".join(line.rstrip() for line in text.split("\n")).strip()
 
 
 def _records(path: PathLike, what: str) -> list[Any] | str:
@@ -90,6 +90,8 @@ def _exchanges(record: Any, asked: str = "") -> Iterator[tuple[str, str]]:
         yield "", record
     elif isinstance(record, Mapping) and isinstance(record.get("messages"), list):
         yield from _exchanges(record["messages"])
+    elif isinstance(record, Mapping) and isinstance(inner := record.get("choices", record.get("message")), list | dict):
+        yield from _exchanges(inner, _field(record, _PROMPTS) or asked)  # An API's whole response.
     elif isinstance(record, list):
         for turn in record:
             if isinstance(turn, Mapping) and turn.get("role", "assistant") != "assistant":

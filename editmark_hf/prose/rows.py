@@ -58,9 +58,8 @@ class Rows:
             self._seen.add(run)
         self.read += len(tokens)
         context = min(_CONTEXT, self.length // 2)
-        opening = (
-            opening if len(opening) <= context else opening[:1] + opening[1 - context :]
-        )  # The first may be a BOS.
+        if len(opening) > context:
+            opening = opening[:1] + opening[1 - context :]  # The first may be a BOS.
         tokens, scored, start = opening + tokens, [False] * len(opening) + scored, 0
         while start < len(tokens):
             before = tokens[:1] + tokens[start - context // 2 : start] if start else []

@@ -26,6 +26,7 @@ TOKENIZER = tiny.tokenizer(chat=True)
         ("a.json", json.dumps([*TURNS, {"role": "assistant", "content": "Cafe\u0301, then. "}], indent=2)),
         ("a.csv", 'id,Prompt,Reply\n1,Why?,"Café, then."\n'),
         ("a.tsv", "Our log\n\nprompt\treply\nWhy?\t\x1b[32mCafé, then.\x1b[0m\nHow?\t\n"),
+        ("a.jsonl", '{"prompt": "Why?", "note": "\u2028", "choices": [{"message": {"content": "Café, then."}}]}\n{}'),
         ("a.csv", "sep=;\nprompt;output\nWhy?;Café, then.\n"),
     ],
 )
