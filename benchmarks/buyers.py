@@ -9,22 +9,10 @@ from benchmarks.common import Bench, parser, timed
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.audit import surgery, training
 from editmark_hf.buyers import patch
-from editmark_hf.buyers.code import BuyerCode
 from editmark_hf.models import weights
 
 BUYERS = [f"Buyer {number}" for number in range(8)]
 CROWD = [f"Buyer {number}" for number in range(100_000)]
-
-
-def remembered(answers):
-    """Once scoring has been timed, deriving the same 100,000 buyers' answers again shows nothing new."""
-    known = {}
-
-    def recalled(code, name):
-        place = (code.questions[0].prompt, name)  # The prompt stands for the key.
-        return known.get(place) or known.setdefault(place, answers(code, name))
-
-    return recalled
 
 
 def traced(bench, key, guilty):
@@ -61,10 +49,6 @@ def run(bench, seed):
         issue(BUYERS[:2])
         bench.record("each further buyer", seed, lambda: {"units": timed(lambda: issue(BUYERS))[1] / 6 / unit})
         paths = issue(BUYERS)
-        for count in (10_000, 100_000):
-            scoring = partial(trace, lambda prompt: "100, 120, 140, 160, 180", key, CROWD[:count])
-            bench.record(f"scoring {count:,} names", seed, lambda job=scoring: {"units": timed(job)[1] / unit})
-        BuyerCode.answers = remembered(BuyerCode.answers)
         bench.record("the owner's copy", seed, partial(traced, bench, key, []))
         attacks = {"as issued": None, "int4": partial(surgery.quantise, bits=4)}
         for size, trials in ((2, 10), (3, 5), (4, 3)):

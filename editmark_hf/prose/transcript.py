@@ -64,6 +64,9 @@ class Transcript:
         default = f"{digest}.unfinished.jsonl" if identity else _final_name()
         file = Path(path).expanduser() if path is not None else home() / "prose" / default
         header = {"format": FORMAT, "version": VERSION, "suspect": name, "identity": digest, "started_at": timestamp()}
+        if path is None:
+            with suppress(OSError):  # Writing says why.
+                home().mkdir(mode=0o700, parents=True, exist_ok=True)
         with suppress(FileExistsError):
             write_file(file, _line(header), replace=file.is_file() and not file.stat().st_size)
         header, passages = read(file)

@@ -97,9 +97,10 @@ def test_the_seal_is_found_in_every_kind_of_suspect(thief, tmp_path, capsys):
     json.dumps(verdicts[1].to_dict())
 
 
-def test_an_innocent_is_cleared_without_the_whole_budget(thief):
+def test_an_innocent_is_cleared_without_the_whole_budget(thief, home):
     verdict = verify(thief.ask, OTHER, budget=4000, **thief.settings)
     assert (verdict.detected, verdict.p_value > 0.01, details(verdict)["tokens"] < 3000) == (False, True, True)
+    assert home.stat().st_mode & 0o77 == 0  # The transcript was the first to need the key store.
 
 
 def test_prose_is_never_asked_for_by_default_and_outlasts_a_filter(thief):
