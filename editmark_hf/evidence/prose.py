@@ -35,7 +35,7 @@ from .slices import Piece
 RUNGS = tuple(6_250 << step for step in range(8))
 LOOKS = len(RUNGS) + 1  # One more, wherever the text ends.
 _TIGHT = 3.18
-_ENOUGH = 20_000  # Tokens in which a seal seldom goes unseen, at the default alpha.
+_ENOUGH = 20_000  # Tokens in which a seal seldom stays under the hint, at the default alpha.
 _MARGIN = 2.0  # In z, whose chance part has a standard deviation of 1.
 _HINT = 3.0  # An innocent suspect ends above this z about 1 time in 700. It takes more text to clear one that does.
 _IDLE = 48  # So many passages in a row that add less than a token each mean that no more will come.

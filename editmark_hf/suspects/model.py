@@ -41,6 +41,7 @@ class ModelSuspect(Suspect):
     prose_temperature: float = 1.0
     only: str | None = None  # Ask in this way alone.
     strict: bool = False  # Hear only what follows the template's preamble, as a reasoning parser would.
+    _wrote: bool = False
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
 
     offers = ("replies", "likelihoods", "weights")
@@ -62,7 +63,8 @@ class ModelSuspect(Suspect):
         return ("chat", "raw") if prompts.has_chat(self.tokenizer) else ("raw",)
 
     def account(self, way: str) -> Account:
-        settings = {"decoding": "greedy", "dtype": str(self.model.dtype).removeprefix("torch.")}
+        decoding = "greedy for questions, sampled for prose" if self._wrote else "greedy"
+        settings = {"decoding": decoding, "dtype": str(self.model.dtype).removeprefix("torch.")}
         versions = {"transformers": transformers.__version__, "torch": str(torch.__version__)}
         return Account(self.name, way, settings=settings | {"device": input_device(self.model).type} | versions)
 
@@ -99,7 +101,7 @@ class ModelSuspect(Suspect):
         rows = [prompts.encode(tokenizer, prompts.render(tokenizer, one, context), context)[-room:] for one in sent]
         # Seeded by the requests, so that a resumed run doesn't draw the same numbers again.
         generator = torch.Generator().manual_seed(zlib.crc32(ascii(sent).encode()))
-        stops = prompts.stop_tokens(tokenizer, context)
+        self._wrote, stops = True, prompts.stop_tokens(tokenizer, context)
         with borrowed(self.model), working_precision(self.model, faithful=True):
             outputs = generate(
                 self.model, rows, limit, stops=stops, temperature=self.prose_temperature, generator=generator

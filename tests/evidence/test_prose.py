@@ -85,6 +85,7 @@ def test_the_seal_is_found_in_every_kind_of_suspect(thief, tmp_path, capsys):
         assert details(verdict)["tokens"] < 3000
         again = verify_text(details(verdict)["transcript"], KEY, original=thief.folder / "base")
         assert (again.p_value, {*again.files.values()} <= {*verdict.files.values()}) == (verdict.p_value, True)
+    assert "sampled for prose" in verdicts[3].settings["decoding"]
     assert {body["temperature"] for body in posts(server)} == {1}
     assert not any(question.prompt in str(posts(server)) for question in KEY.questions())
     assert capsys.readouterr().err.count("for up to 5,000 tokens") == 4
