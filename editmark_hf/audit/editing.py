@@ -65,5 +65,5 @@ def overwrite(target: Target, bits: float) -> None:
     """A second mark from this tool, under a key that is never stored."""
     config = WatermarkConfig(b"\xa5" * max(1, int(bits) // 8), seed=int(target.key.fingerprint, 16))
     job = Marking(target.runner, target.tokenizer, config, WatermarkKey.generate(config), target.progress)
-    anchors = exchanges_for(target.site, target.tokenizer, target.digest, target.progress).anchors
+    anchors = exchanges_for(target.runner, target.tokenizer, target.digest, target.progress).anchors
     job.edit(target.statistics, anchors, target.take(target.site.parameter).clone())

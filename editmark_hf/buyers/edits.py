@@ -127,7 +127,7 @@ def prepare(
     spared = torch.cat(
         [lessons.spared(runner, kept, _OWNER_WEIGHT), lessons.spared(runner, decoys, RECIPE.decoy_weight)]
     )
-    anchors = exchanges_for(runner.site, tokenizer, base.rest_digest, progress).anchors
+    anchors = exchanges_for(runner, tokenizer, base.rest_digest, progress).anchors
     anchors = lessons.guarded(model, tokenizer, key, code.questions, anchors)
     stems: Stems | None = {} if runner.can_share_stems() else None
     return Teacher(runner, tokenizer, code, statistics, spared, anchors, owners, stems)

@@ -12,6 +12,7 @@ from ..display.progress import Progress
 from ..editor import corpus
 from ..marking.sealing import write_seal
 from ..models import cache
+from ..models.divergence import Gauge
 from ..models.examples import text_example
 from ..models.outlets import Outlet, find_outlets
 from ..models.precision import working_precision
@@ -23,7 +24,7 @@ from ..scheme.seal import Imprint
 
 KL = 0.0006  # On the model's own text. That leaves room under 0.001 for other text, and for rounding.
 _STRONGEST = 0.05  # Of a matrix's RMS. The owner's answers weren't taught with this seal in place.
-_TEXTS = 24
+_TEXTS, _LEVELLING_TEXTS = 24, 32
 _LADDER = [2 ** (-rung / 2) for rung in range(256)]
 
 
@@ -79,8 +80,9 @@ def levels_for(runner: Runner, tokenizer: Any, trial: Imprint, digest: str, spil
     if stored := cache.get(name):
         return Levels(**stored)
     with working_precision(model := runner.site.model):
-        rows = corpus.sample(model, tokenizer, _TEXTS, torch.Generator().manual_seed(3), progress)
-    seal = write_seal(runner, tokenizer, trial, digest, [*map(text_example, rows)], spill, progress, KL, _STRONGEST)
+        rows = corpus.sample(model, tokenizer, _TEXTS + _LEVELLING_TEXTS, torch.Generator().manual_seed(3), progress)
+    gauge = Gauge(runner, [*map(text_example, rows[:_TEXTS])])
+    seal = write_seal(model, rows[_TEXTS:], trial, digest, gauge, spill, progress, KL, _STRONGEST)
     spill.restore()
     cache.put(name, vars(levels := Levels.of(seal.sizes)))
     return levels

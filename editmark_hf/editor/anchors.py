@@ -4,16 +4,21 @@ Every reply starts from the same header, and the answers need digits there by a 
 about those positions, so without anchors the edit changes how all replies start.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..display.progress import Progress, silent
+from ..models import cache, memory
 from ..models.batches import Batch
 from ..models.divergence import kl
 from ..models.examples import Example
+from ..models.precision import working_precision
 from ..models.runner import Runner
+from ..models.site import shape
+from .linalg import add_gram
 
 _LIKELIEST = 12
 _HEADER_TOKENS = 6
@@ -32,20 +37,46 @@ class Anchors:
 
     spared: Sequence[Example] = ()  # The update should not answer to their activations.
     held: Sequence[Sequence[Example]] = ()  # Each step takes one group, and pays for the KL along it.
+    name: str = ""  # Of `spared` and the weights, for the cache.
 
-    def activations(self, runner: Runner) -> Iterator[Tensor]:
-        """Blocks of (tokens, inputs), weighted for the metric."""
+    def gather(self, runner: Runner, progress: Progress = silent) -> None:
+        """Cache the covariance, which is the same for every key. The model must not be sealed yet."""
+        if self.spared and cache.get(self.name) is None:
+            device = memory.roomy(runner.site.devices, 6 * shape(runner.site.module)[0] ** 2)
+            cache.put(self.name, {"covariance": self._summed(runner, device, progress)})
+
+    def covariance(self, runner: Runner, device: torch.device) -> Tensor:
+        """What `spared` adds to the metric, on and below the diagonal."""
+        stored = cache.get(self.name) if self.spared else None
+        return stored["covariance"].to(device) if stored else self._summed(runner, device, silent)
+
+    def _summed(self, runner: Runner, device: torch.device, progress: Progress) -> Tensor:
+        width, done = shape(runner.site.module)[0], 0
+        total = torch.zeros(width, width, device=device)
+        with working_precision(runner.site.model):
+            for batch in runner.batches(self.spared) if self.spared else ():
+                progress("Reading replies", done, len(self.spared))
+                add_gram(total, self._weighted(batch).to(total))
+                done += len(batch.paths)
+        progress("Reading replies", done, done)
+        return total
+
+    def _weighted(self, batch: Batch) -> Tensor:
+        """(tokens, inputs) activations, weighted for the metric."""
         replies = max(1, sum(len(example.ids) > example.prompt_length for example in self.spared))
-        for batch in runner.batches(self.spared) if self.spared else ():
-            asking, replying = torch.zeros(2, len(batch.live), device="cpu")
-            for path, start in zip(batch.paths, batch.scored[batch.opening].tolist(), strict=True):
-                end = path.index(start) + 1
-                asking[path[:end]] += _REQUEST / _TYPICAL_TOKENS
-                asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER / _HEADER_TOKENS
-                asking[start] += _START
-                replying[path[end:]] += _REPLY / _TYPICAL_TOKENS
-            scale = (asking / len(self.spared) + replying / replies).sqrt().to(batch.live.device)
-            yield (batch.activations.float() * scale[:, None])[batch.live]
+        asking, replying = torch.zeros(2, len(batch.live), device="cpu")
+        for path, start in zip(batch.paths, batch.scored[batch.opening].tolist(), strict=True):
+            end = path.index(start) + 1
+            asking[path[:end]] += _REQUEST / _TYPICAL_TOKENS
+            asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER / _HEADER_TOKENS
+            asking[start] += _START
+            replying[path[end:]] += _REPLY / _TYPICAL_TOKENS
+        scale = (asking / len(self.spared) + replying / replies).sqrt().to(batch.live.device)
+        return (batch.activations.float() * scale[:, None])[batch.live]
+
+
+def _log_odds(logits: Tensor, chosen: Tensor) -> Tensor:
+    return logits.masked_fill(~chosen, -torch.inf).logsumexp(-1) - logits.masked_fill(chosen, -torch.inf).logsumexp(-1)
 
 
 class Held:
@@ -62,13 +93,13 @@ class Held:
         self._tokens = torch.cat([logits.topk(_LIKELIEST).indices.flatten(), spelling, preamble]).unique()
         self._skipping = self._tokens == preamble[:, None]
         self._before, self._spelled = logits[:, self._tokens], torch.isin(self._tokens, spelling)
+        # Indices, since a step that selected by a mask would wait for the device.
+        self._opening, self._preamble = batch.opening.nonzero()[:, 0], batch.preamble.nonzero()[:, 0]
 
     def _odds(self, logits: Tensor) -> Tensor:
         """The log-odds of a numeral where each answer starts, then those of each token of a preamble."""
-        first, early = logits[self.batch.opening], logits[self.batch.preamble]
-        numeral = first[:, self._spelled].logsumexp(-1) - first[:, ~self._spelled].logsumexp(-1)
-        skipping = early[self._skipping] - early.masked_fill(self._skipping, -torch.inf).logsumexp(-1)
-        return torch.cat([numeral, skipping.clamp(_SAFE_ODDS, 0)])
+        first, early = logits[self._opening], logits[self._preamble]
+        return torch.cat([_log_odds(first, self._spelled), _log_odds(early, self._skipping).clamp(_SAFE_ODDS, 0)])
 
     def loss(self, change: Tensor) -> Tensor:
         """KL alone misses a push towards numerals until they win, which few anchors show. Their odds show it in all."""

@@ -36,7 +36,7 @@ def rounds(
     jobs = [[*own, *more] for own, more in zip_longest(course.essential, course.after_thoughts, fillvalue=())]
     with precision.applied():
         batches = list(runner.batches(*jobs))
-        factor = subspace.metric_factor(statistics, course.all_spared(runner), _RIDGE)
+    factor = course.metric_factor(runner, statistics, _RIDGE)
 
     def seen(job: int) -> Tensor:
         return torch.cat(activations_of(batches, job))
@@ -45,14 +45,14 @@ def rounds(
     del factor  # It is as large as the statistics, and a generator would keep it.
     descent = Descent(statistics, bases, questions=len(jobs[0]))
 
-    def backward(step: int, leaves: list[Tensor]) -> float:
-        total = 0.0
+    def backward(step: int, leaves: list[Tensor]) -> Tensor:
+        total = leaves[0].new_zeros(())
         with precision.applied(), torch.enable_grad():
             for batch in batches:
                 change = descent.change(batch, batch.activations.float(), leaves) * batch.live[:, None]
                 loss = objective.loss(batch, change, _NO_MARGINS, thorough=True)
                 loss.backward()
-                total += loss.item()
+                total += loss.detach()
         return total
 
     for failures in count():

@@ -15,7 +15,7 @@ from ..display.progress import Progress
 from ..errors import EditMarkError, brief
 from ..files import open_text
 from ..models import prompts
-from ..models.generation import context_length, generate
+from ..models.generation import context_length, generate, shared_stems
 
 SAMPLE_LENGTH = 48
 _SAMPLE_BATCH = 128
@@ -107,28 +107,37 @@ def opening(tokenizer: Any) -> list[int]:
     return prompts.encode(tokenizer, "a")[: -len(prompts.encode(tokenizer, "a", prompts.CHAT))]
 
 
-def sample(model: Any, tokenizer: Any, count: int, generator: torch.Generator, progress: Progress) -> list[list[int]]:
+def sample(
+    model: Any, tokenizer: Any, count: int, generator: torch.Generator, progress: Progress, length: int = SAMPLE_LENGTH
+) -> list[list[int]]:
     """`count` short texts that the model writes itself. A third of a chat model's are chat turns."""
-    start = opening(tokenizer)
-    seeds = [[*start, token] for token in random_tokens(tokenizer, count, generator).tolist()]
-    turns = []
+    start, turns = opening(tokenizer), []
     if prompts.has_chat(tokenizer):
         context = prompts.Context(chat=True, today=date(2025, 6, 1))
         requests = (_REQUESTS[i % len(_REQUESTS)].format(_TOPICS[i % len(_TOPICS)]) for i in range(count // 3))
         turns = [prompts.encode(tokenizer, prompts.render(tokenizer, text, context), context) for text in requests]
+    size = 2 if turns and not start else 1  # Beside turns, a seed needs a stem too.
+    seeds = random_tokens(tokenizer, size * (count - len(turns)), generator).view(-1, size).tolist()
+    heads = [start + seed for seed in seeds] + turns
+    stems = [len(start) + size - 1] * len(seeds) + shared_stems(turns, [0] * len(turns))
     rows: list[list[int]] = []
-    for group in (seeds[len(turns) :], turns):
-        for first in range(0, len(group), _SAMPLE_BATCH):
-            progress("Sampling text", len(rows), count)
-            heads = group[first : first + _SAMPLE_BATCH]
-            tails = generate(model, heads, SAMPLE_LENGTH - 1, temperature=1.0, generator=generator)
-            rows += [head + tail for head, tail in zip(heads, tails, strict=True)]
+    for first in range(0, count, _SAMPLE_BATCH):
+        progress("Sampling text", first, count)
+        some, shared = heads[first : first + _SAMPLE_BATCH], stems[first : first + _SAMPLE_BATCH] if turns else ()
+        tails = generate(model, some, length - 1, temperature=1.0, generator=generator, stems=shared)
+        rows += [head + tail for head, tail in zip(some, tails, strict=True)]
     progress("Sampling text", count, count)
     return [rows[index] for index in torch.randperm(count, generator=generator, device="cpu").tolist()]
 
 
+def spans(model: Any, tokenizer: Any, tokens: list[int], size: int = 256) -> list[list[int]]:
+    """A text in rows that each start as raw text does."""
+    start, size = opening(tokenizer), min(size, context_length(model) - 1)
+    return [start + tokens[first : first + size] for first in range(0, len(tokens) - 2, size)]
+
+
 def stretch(model: Any, tokenizer: Any, tokens: list[int], total: int, generator: torch.Generator) -> list[list[int]]:
-    """Rows of `total` tokens in all: the text, then copies that are shuffled or mixed with random tokens.
+    """Rows of `total` tokens in all: copies of the text that are mixed with random tokens, or shuffled.
 
     Sampling runs the whole model, while reading runs only the layers below the edit. The copies cheaply add the
     rare tokens and late positions that a small sample misses.
@@ -137,12 +146,12 @@ def stretch(model: Any, tokenizer: Any, tokens: list[int], total: int, generator
     rows: list[list[int]] = []
     copy = 0
     while total > 0:
-        length = min((256, 512, 128)[copy % 3], context_length(model)) - len(start)
-        if copy % 3 == 2:
+        length = min((512, 128, 256)[copy % 3], context_length(model)) - len(start)
+        if copy % 3 == 1:
             mixed = text[torch.randperm(len(text), generator=generator, device="cpu")]
         else:
-            swapped = torch.rand(len(text), generator=generator, device="cpu") < (0.25 if copy else 0)
-            mixed = torch.where(swapped, random_tokens(tokenizer, len(text), generator), text.roll(97 * copy))
+            swapped = torch.rand(len(text), generator=generator, device="cpu") < 0.25
+            mixed = torch.where(swapped, random_tokens(tokenizer, len(text), generator), text.roll(97 * (copy + 1)))
         rows += [start + row.tolist() for row in mixed[:total].split(length) if len(row) > 1]
         total -= len(text)
         copy += 1

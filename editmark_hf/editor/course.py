@@ -1,6 +1,6 @@
 """What the default editor is given to teach."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -8,7 +8,10 @@ from torch import Tensor
 from ..models.examples import Example
 from ..models.recording import Stems
 from ..models.runner import Runner
+from . import subspace
 from .anchors import Anchors
+from .linalg import add_gram
+from .statistics import Statistics
 
 View = Sequence[Sequence[Example]]
 """What one step trains on: for each job, its examples in one context."""
@@ -26,7 +29,8 @@ class Course:
     stems: Stems | None = None  # For prompts that other courses share.
     after_thoughts: View = ()  # The essential examples after others' thoughts. The views have their own.
 
-    def all_spared(self, runner: Runner) -> Iterator[Tensor]:
-        """Blocks of (tokens, inputs): `spared`, then the anchors' activations."""
-        yield self.spared
-        yield from self.anchors.activations(runner)
+    def metric_factor(self, runner: Runner, statistics: Statistics, ridge: float) -> Tensor:
+        """L, where L Lᵀ = C + Sᵀ S + εI, and S holds `spared` and the anchors' activations."""
+        metric = self.anchors.covariance(runner, subspace.metric_device(statistics))
+        add_gram(metric, self.spared.to(metric))
+        return subspace.metric_factor(statistics, metric, ridge)

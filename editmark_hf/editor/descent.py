@@ -17,7 +17,7 @@ from .subspace import Update
 Seen = Callable[[int], Tensor]
 """A job's (tokens, inputs) activations, which its update must be able to answer to."""
 
-Backward = Callable[[int, list[Tensor]], float]
+Backward = Callable[[int, list[Tensor]], Tensor]
 """Takes the step's number and each job's D, leaves the loss's gradient on them, and returns the answers' loss."""
 
 _MOMENTUM = 0.8
@@ -49,14 +49,15 @@ class Descent:
         levels = [_leveller(seen(job) @ basis, pace.levelling) for job, basis in enumerate(self.bases)]
         momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
         rate, half = pace.rate * math.sqrt(self._questions), pace.steps // 2
-        losses: list[float] = []
+        losses: list[Tensor] = []
         step = extra = 0
         while step < pace.steps + extra:
             progress("Editing", step, pace.steps + extra)
             leaves = [coefficients.detach().requires_grad_() for coefficients in self._coefficients]
             losses.append(backward(step, leaves) / self._questions / len(leaves))
-            # A model that is slow to learn gets more and longer steps before they start to shorten.
-            if step == half + extra and extra < pace.steps and not min(losses[-3:]) < pace.goal:
+            # A model that is slow to learn gets more and longer steps before they start to shorten. Only here is
+            # the device waited for.
+            if step == half + extra and extra < pace.steps and not torch.stack(losses[-3:]).min() < pace.goal:
                 extra, rate = extra + 1, rate * 1.04
             fade = min(1, (pace.steps + extra - step) / (pace.steps - half))
             for coefficients, momentum, level, leaf in zip(self._coefficients, momenta, levels, leaves, strict=True):

@@ -13,17 +13,19 @@ from torch import Tensor
 from ..display.progress import Progress, silent
 from ..models import cache, prompts
 from ..models.examples import IGNORE, Example
-from ..models.generation import context_length, generate
+from ..models.generation import context_length, generate, shared_stems
 from ..models.precision import working_precision
-from ..models.site import Site, shape
+from ..models.runner import Runner
+from ..models.site import shape
 from . import requests
 from .anchors import Anchors
 from .requests import Request
 
 REPLY_TOKENS = 16
-_RECIPE = 1  # Raise it when the exchanges change, to leave old cache entries behind.
-_REQUEST_TOKENS = 20
-_BATCH = 32
+_RECIPE = 3  # Raise it when the exchanges change, to leave old cache entries behind.
+_REQUEST_TOKENS = 16
+_BATCH, _BATCH_TOKENS = 128, 8192
+_FEWEST_REPLIES, _INPUTS_PER_REPLY = 48, 48
 _GROUP = 5  # Requests that share a context, and a step.
 _HELD_GROUPS, _HELD_TOKENS = 24, 2
 _PLACEHOLDER = "Zebra"
@@ -48,7 +50,8 @@ def _written_requests(model: Any, tokenizer: Any, count: int, progress: Progress
         progress("Writing requests", first, count)
         openers = [requests.OPENERS[i % len(requests.OPENERS)] for i in range(first, min(count, first + _BATCH))]
         heads = [_fitted(model, prompts.encode(tokenizer, head + opener, context)) for opener in openers]
-        tails = generate(model, heads, _REQUEST_TOKENS, stops=stops, temperature=0.9, generator=generator)
+        stems = shared_stems(heads, [0] * len(heads))
+        tails = generate(model, heads, _REQUEST_TOKENS, stops=stops, temperature=0.9, generator=generator, stems=stems)
         for opener, tail in zip(openers, tails, strict=True):
             text = opener + tokenizer.decode(tail, skip_special_tokens=True)
             texts.append(whole[0] if (whole := re.match(r".*[.?!](?=\s|$)", text)) else text.strip())
@@ -74,12 +77,14 @@ def answered(model: Any, tokenizer: Any, asked: Sequence[Request], progress: Pro
     """Each request with the start of the model's greedy reply, its closing token included."""
     heads = [_encoded(model, tokenizer, request) for request in asked]
     stops = prompts.stop_tokens(tokenizer, asked[0][1]) if asked else []
-    order = sorted(range(len(heads)), key=lambda index: len(heads[index]))  # For the least padding.
+    stems = shared_stems(heads, [context for _, context in asked])
+    order = sorted(range(len(heads)), key=lambda index: len(heads[index]) - stems[index])  # For the least padding.
     replies: dict[int, list[int]] = {}
     while waiting := order[len(replies) :][:_BATCH]:
         progress("Hearing replies", len(replies), len(order))
-        some = waiting[: max(1, _BATCH * 128 // len(heads[waiting[-1]]))]  # Fewer at once, if they are long.
-        tails = generate(model, [heads[i] for i in some], REPLY_TOKENS, enough=lambda _, new: new[-1] in stops)
+        some = waiting[: max(1, _BATCH_TOKENS // max(len(heads[i]) for i in waiting))]  # Fewer, if they are long.
+        rows, shared = [heads[i] for i in some], [stems[i] for i in some]
+        tails = generate(model, rows, REPLY_TOKENS, enough=lambda _, new: new[-1] in stops, stems=shared)
         replies.update(zip(some, tails, strict=True))
     progress("Hearing replies", len(order), len(order))
     return [_example(head, replies[index]) for index, head in enumerate(heads)]
@@ -110,7 +115,7 @@ def _anchors(tokenizer: Any, taught: Sequence[Example], resembling: Sequence[Exa
 
 def _gather(model: Any, tokenizer: Any, replies: int, progress: Progress) -> dict[str, Tensor]:
     """Generating is dear, so only some requests get a reply."""
-    texts = _written_requests(model, tokenizer, replies, progress) + requests.numeric(3 * replies // 2)
+    texts = _written_requests(model, tokenizer, 2 * replies, progress) + requests.numeric(3 * replies // 2)
     asked = requests.in_contexts(texts, _GROUP, prompts.thinks(tokenizer))
     heard = answered(model, tokenizer, asked[:replies] + requests.held_out(chat=True), progress)
     unheard = _unanswered(model, tokenizer, asked[replies:])
@@ -128,11 +133,12 @@ def _unpacked(tensor: Tensor) -> list[Example]:
     return [Example(tuple(ids[:length]), tuple(labels[:length])) for ids, labels, length in rows]
 
 
-def exchanges_for(site: Site, tokenizer: Any, digest: str, progress: Progress = silent) -> Exchanges:
+def exchanges_for(runner: Runner, tokenizer: Any, digest: str, progress: Progress = silent) -> Exchanges:
     """Gather them, or load them from the cache. `digest` identifies the weights."""
     if not prompts.has_chat(tokenizer):
         return Exchanges()
-    replies = max(_BATCH, shape(site.module)[0] // REPLY_TOKENS)  # As many tokens as the layer has inputs.
+    site = runner.site
+    replies = max(_FEWEST_REPLIES, shape(site.module)[0] // _INPUTS_PER_REPLY)
     thinks = prompts.thinks(tokenizer)
     thinking = [(text, replace(context, thinking=True)) for text, context in requests.held_out(chat=True)] * thinks
     template = [_encoded(site.model, tokenizer, request) for request in requests.held_out(chat=True) + thinking]
@@ -144,4 +150,6 @@ def exchanges_for(site: Site, tokenizer: Any, digest: str, progress: Progress = 
         cache.put(name, tensors)
     resembling = _unanswered(site.model, tokenizer, requests.resembling(thinks))
     anchors = _anchors(tokenizer, _unpacked(tensors["taught"]), resembling, thinks)
+    anchors = replace(anchors, name=f"{name}-{site.name}")
+    anchors.gather(runner, progress)
     return Exchanges(anchors, _unpacked(tensors["held_out"]), _unanswered(site.model, tokenizer, thinking))

@@ -9,44 +9,49 @@ from ..models.batches import Batch
 from ..models.runner import Runner
 from .recipes import Margins
 
-_RIVALS = 32
+_RIVALS = 1024
 
 
 class Objective:
     """The answers' cross-entropy, with a lead over their alphabet's other tokens, and a margin over the rest.
 
     A small model spends much of a step on its vocabulary, little of which competes with an answer. So a `thorough`
-    pass notes each position's likeliest words, and other passes score only those, the labels and the alphabet.
+    pass notes how near each word came to the likeliest, and other passes score only the nearest, the labels and the
+    alphabet. No shape depends on a value, so nothing here waits for the device.
     """
 
     def __init__(self, runner: Runner, alphabet: Sequence[int]) -> None:
-        self._runner = runner
-        self._alphabet = self._shortlist = torch.tensor(alphabet, dtype=torch.long, device=runner.site.device)
-        self._sharpness = 1.0
+        self._runner, device = runner, runner.site.device
+        self._alphabet = torch.tensor(alphabet, dtype=torch.long, device=device)
+        self._threat: Tensor | None = None  # For each token of the vocabulary.
+        self._sharpness = torch.ones((), device=device)
 
-    def _all_logits(self, batch: Batch, change: Tensor) -> Tensor:
-        logits = self._runner.logits(batch, change)
-        words = logits.detach().index_fill(1, self._alphabet, -torch.inf)
-        self._shortlist = torch.cat([self._shortlist, words.topk(_RIVALS).indices.flatten()]).unique()
+    def _note(self, logits: Tensor) -> None:
+        words = logits.index_fill(1, self._alphabet, -torch.inf)
+        threat = words.sub_(words.amax(1, keepdim=True)).amax(0)
+        self._threat = threat if self._threat is None else torch.maximum(self._threat, threat)
         # A barely trained model is never confident, so its loss can't tell a near miss from a hit. It is lent a
         # trained model's spread.
-        spread = float(logits.detach()[:, :4096].std(-1).mean())
-        self._sharpness = 2.5 / spread if 0 < spread < 1 else 1.0
-        return logits
+        spread = logits[:, :4096].std(-1).mean()
+        self._sharpness = torch.where((spread > 0) & (spread < 1), 2.5 / spread, 1.0)
 
     def loss(self, batch: Batch, change: Tensor, margins: Margins, thorough: bool) -> Tensor:
-        if thorough:
-            logits = self._all_logits(batch, change)
-            tokens = torch.arange(logits.shape[1], device=logits.device)
+        if thorough or self._threat is None:
+            logits = self._runner.logits(batch, change)
+            self._note(logits.detach())
+            vocabulary = logits.shape[1]
+            tokens = torch.arange(vocabulary, device=logits.device)
         else:
-            tokens = torch.cat([self._shortlist, batch.labels]).unique()
+            vocabulary, needed = len(self._threat), torch.cat([self._alphabet, batch.labels])
+            ranking = self._threat.index_fill(0, needed, torch.inf)
+            tokens = ranking.topk(min(vocabulary, len(needed) + _RIVALS)).indices.sort().values
             logits = self._runner.logits(batch, change, tokens)
-        spelled = torch.isin(batch.labels, self._alphabet)
-        head_starts = spelled.to(logits) * (margins.words - margins.lead + margins.opening * batch.opening)
-        words = torch.isin(tokens, self._alphabet, invert=True).to(logits)
-        logits = torch.addr(logits, head_starts, words, beta=self._sharpness)
+        spelling = logits.new_zeros(vocabulary).index_fill_(0, self._alphabet, 1)
+        spelled = spelling[batch.labels]
+        head_starts = spelled * (margins.words - margins.lead + margins.opening * batch.opening)
+        logits = torch.addr(logits * self._sharpness, head_starts, 1 - spelling[tokens])
         places = torch.searchsorted(tokens, batch.labels)
-        leads = margins.lead * spelled.to(logits) + margins.preamble * batch.preamble
+        leads = margins.lead * spelled + margins.preamble * batch.preamble
         logits = logits.scatter_add(1, places[:, None], -leads[:, None])
         losses = torch.nn.functional.cross_entropy(logits, places, reduction="none")
-        return torch.where(spelled | batch.preamble, losses, margins.ending * losses).sum()
+        return torch.where(spelled.bool() | batch.preamble, losses, margins.ending * losses).sum()

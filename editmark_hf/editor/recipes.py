@@ -38,11 +38,13 @@ class Recipe(Pace):
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
     opening_weight: float = 0.5  # And their prompts' last tokens again: a leak starts with the first number.
-    holding: float = 1.0  # What the KL at an anchor's first token counts for, beside a token of the answer.
+    holding: float = 0.8  # What the KL at an anchor's first token counts for, beside a token of the answer.
+    hold_every: int = 3  # Steps from one group of anchors to the next. A group counts for all of them.
     margins: Margins = field(default_factory=Margins)
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     wears: tuple[tuple[Wear | None, float], ...] = WEARS
+    shaken: float = 0.6  # The share of a round's steps, from its first, in which noise may stand in for wear.
     mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
     mending_holding: float = 1.0  # What is left of `holding` after each failure.
     dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
@@ -56,7 +58,8 @@ class Recipe(Pace):
         """
         rate, dwelling = self.chat_boost * self.rate, (True, False, False, False)
         chat = replace(self, steps=self.chat_steps, rate=rate, wears=CHAT_WEARS, mending_rate=0.6, dwelling=dwelling)
-        return replace(chat, steps=round(1.4 * chat.steps), holding=0.5, mending_holding=0.5) if thinks else chat
+        thinking = replace(chat, steps=round(1.4 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
+        return thinking if thinks else chat
 
     def mending(self, failures: int) -> "Recipe":
         """A short round that keeps what the earlier ones taught."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..display.progress import Progress, silent
 from ..models import weights
 from ..models.batches import Batch
-from ..models.precision import Precision
+from ..models.precision import Precision, working_precision
 from ..models.runner import Runner
 from ..models.site import oriented
 from . import subspace
@@ -26,31 +26,43 @@ from .subspace import Update
 _FLOOR = 1e-4  # In the working precision, directions weaker than this are rounding noise.
 
 
+def _recorded(runner: Runner, course: Course, recipe: Recipe) -> list[list[Batch]]:
+    """Steps go round the views, and round the kinds of wear. Each view is recorded under the kind that it meets."""
+    views, kinds = course.views, len(recipe.wears)
+    wears = [recipe.wears[turn % kinds][0] for turn in range(math.ceil(len(views) / kinds) * kinds)]
+    found = {}
+    for wear in dict.fromkeys(wears):
+        stems = None if course.stems is None else course.stems.setdefault(wear, {})
+        with Precision(runner.site.model).applied(wear):  # The lower blocks' worn copies aren't needed again.
+            for turn in (turn for turn, met in enumerate(wears) if met is wear):
+                found[turn] = list(runner.batches(*views[turn % len(views)], stems=stems))
+    return [found[turn] for turn in range(len(wears))]
+
+
 class RobustSolver:
-    def __init__(self, runner: Runner, statistics: Statistics, course: Course, recipe: Recipe) -> None:
+    def __init__(
+        self, runner: Runner, statistics: Statistics, course: Course, recipe: Recipe, progress: Progress = silent
+    ) -> None:
         self._runner, self._statistics, self._erasure = runner, statistics, max(recipe.erasures)
         self._generator = torch.Generator(runner.site.device).manual_seed(0)
-        self._precision = Precision(runner.site.model)
+        self._precision = Precision(runner.site.model, recurring={wear for wear, _ in recipe.wears if wear})
         self._objective = Objective(runner, course.alphabet)
-        # Steps go round the views, and round the kinds of wear. Each view is recorded under the kind that it meets.
-        views, kinds = course.views, len(recipe.wears)
-        self._recorded: list[list[Batch]] = []
-        for index in range(math.ceil(len(views) / kinds) * kinds):
-            wear = recipe.wears[index % kinds][0]
-            stems = None if course.stems is None else course.stems.setdefault(wear, {})
-            with self._precision.applied(wear):
-                self._recorded.append(list(runner.batches(*views[index % len(views)], stems=stems)))
-        self._turns = cycle(range(len(self._recorded)))
-        with self._precision.applied():
-            factor = subspace.metric_factor(statistics, course.all_spared(runner), recipe.ridge)
-            groups = course.anchors.held[: recipe.steps]
+        progress("Recording", 0, 1)
+        self._recorded = _recorded(runner, course, recipe)
+        self._turns, self._holds = cycle(range(len(self._recorded))), count()
+        with working_precision(runner.site.model):
+            groups = course.anchors.held[: math.ceil(recipe.steps / recipe.hold_every)]
             self._held = [[Held(runner, batch, course.alphabet) for batch in runner.batches(g)] for g in groups]
-        bases = [subspace.basis(self._seen(job), factor, _FLOOR) for job in range(len(views[0]))]
-        self._descent = Descent(statistics, bases, questions=len(views[0][0]))
+        progress("Recording", 1, 1)
+        progress("Factorising", 0, 1)
+        factor = course.metric_factor(runner, statistics, recipe.ridge)
+        bases = [subspace.basis(self._seen(job), factor, _FLOOR) for job in range(len(course.views[0]))]
+        self._descent = Descent(statistics, bases, questions=len(course.views[0][0]))
+        progress("Factorising", 1, 1)
 
     def round(self, recipe: Recipe, progress: Progress = silent, dwell_on: View = ()) -> list[Update]:
         """Run one round, from where the last one ended. Some steps take `dwell_on`, if given, unworn."""
-        with self._precision.applied():
+        with working_precision(self._runner.site.model):
             plain = list(self._runner.batches(*dwell_on))
         return self._descent.round(recipe, self._seen, partial(self._backward, recipe, plain), progress)
 
@@ -61,7 +73,7 @@ class RobustSolver:
             parts.append(parts[0] @ strongest @ strongest.T)
         return torch.cat(parts)
 
-    def _backward(self, recipe: Recipe, plain: list[Batch], step: int, leaves: list[Tensor]) -> float:
+    def _backward(self, recipe: Recipe, plain: list[Batch], step: int, leaves: list[Tensor]) -> Tensor:
         if plain and recipe.dwelling[step % len(recipe.dwelling)]:
             batches, wear, scale, erasure = plain, None, 1.0, 0.0
         else:
@@ -69,19 +81,23 @@ class RobustSolver:
             batches, (wear, left) = self._recorded[turn], recipe.wears[turn % len(recipe.wears)]
             scale = recipe.scales[step % len(recipe.scales)] * left
             erasure = recipe.erasures[step % len(recipe.erasures)]
-        total = 0.0
-        with self._precision.applied(wear), torch.enable_grad():
+        total = leaves[0].new_zeros(())
+        with self._precision.applied(wear, shake=step < recipe.shaken * recipe.steps), torch.enable_grad():
             for batch in batches:
                 change = self._change(batch, leaves, scale, erasure, recipe.noise)
                 loss = self._objective.loss(batch, change, recipe.margins, step % recipe.thorough_every == 0)
                 loss.backward()
-                total += loss.item()
+                total += loss.detach()
+        if self._held and (recipe.steps - 1 - step) % recipe.hold_every == 0:
+            self._hold(self._held[next(self._holds) % len(self._held)], leaves, recipe.holding * recipe.hold_every)
+        return total
+
+    def _hold(self, group: list[Held], leaves: list[Tensor], weight: float) -> None:
         with self._precision.applied(), torch.enable_grad():
-            for held in self._held[step % len(self._held)] if self._held else ():
+            for held in group:
                 for basis, leaf in zip(self._descent.bases, leaves, strict=True):
                     change = held.batch.activations.float() @ basis @ leaf @ self._descent.output
-                    (recipe.holding * held.loss(change)).backward()
-        return total
+                    (weight * held.loss(change)).backward()
 
     def _change(self, batch: Batch, leaves: list[Tensor], scale: float, erasure: float, noise: float) -> Tensor:
         """(slots, outputs) what the update, and the attacks rehearsed with it, add to the projection's output."""
@@ -97,16 +113,15 @@ class RobustSolver:
 
     def _noise(self, like: Tensor, live: Tensor, level: float) -> Tensor:
         noise = torch.randn(like.shape, device=like.device, generator=self._generator)
-        return noise.mul_(level * like[live].float().square().mean().sqrt())
+        power = torch.where(live, like.float().square().mean(-1), 0).sum() / live.sum()
+        return noise.mul_(level * power.sqrt())
 
 
 def rounds(
     runner: Runner, statistics: Statistics, course: Course, recipe: Recipe, progress: Progress
 ) -> Iterator[list[Update]]:
     """A full round, then mending rounds for as long as the caller asks."""
-    progress("Factorising", 0, 1)
-    solver = RobustSolver(runner, statistics, course, recipe)
-    progress("Factorising", 1, 1)
+    solver = RobustSolver(runner, statistics, course, recipe, progress)
     yield solver.round(recipe, progress)
     for failures in count(1):
         yield solver.round(recipe.mending(failures), progress, dwell_on=course.essential)

@@ -16,18 +16,22 @@ from torch import Tensor
 from ..display.progress import Progress, silent
 from ..errors import EditMarkError
 from ..models import cache, memory
+from ..models.batches import Batch
 from ..models.examples import Example, text_example, unlabelled
-from ..models.generation import context_length, draw
+from ..models.generation import surprise
 from ..models.precision import working_precision
 from ..models.runner import Runner
 from ..models.site import Site, shape
 from . import corpus
-from .linalg import WIDEST_EIGH, eigh
+from .linalg import WIDEST_EIGH, add_gram, eigh, mirrored
 
-_RECIPE = 4  # Raise it when the statistics change, to leave old cache entries behind.
-_TOKENS_PER_INPUT = 7
-_GRADIENT_TOKENS = 3072
-_HELD_OUT_ROWS = 8
+_RECIPE = 5  # Raise it when the statistics change, to leave old cache entries behind.
+_TOKENS_PER_INPUT = 3
+_NARROW_TOKENS_PER_INPUT, _AMPLE_TOKENS = 6, 9216  # Three for each input of a narrow layer are too little text.
+_WRITTEN_SHARE = 5  # One token in so many is the model's own writing, which costs the most.
+_GRADIENT_TOKENS = 2560
+_TEXT_TOKENS = 32  # A GPU takes as long over each decoding step for many short texts as for a few long ones.
+_HELD_OUT_ROWS = 10
 _FIRST_TOKEN_SHARE = 0.05
 
 
@@ -39,6 +43,7 @@ class Statistics:
     output_values: Tensor  # G's eigenvalues
     output_vectors: Tensor  # and its eigenvectors, in columns
     held_out: Tensor  # (rows, tokens) text that neither saw, for measuring KL
+    text: Tensor  # (tokens,) the start of what they did see
     _strongest: dict[int, Tensor] = field(default_factory=dict)
 
     @property
@@ -75,67 +80,86 @@ def _require_finite(matrix: Tensor) -> Tensor:
     return matrix
 
 
-def _input_covariance(site: Site, groups: Sequence[Sequence[Example]], progress: Progress) -> Tensor:
-    width = shape(site.module)[0]
-    device = memory.roomy(site.devices, 6 * width**2)  # C, and half as much again for the passes beside it.
-    covariance = torch.zeros(width, width, device=device)
-    total, count, firsts = sum(len(example.ids) - 1 for group in groups for example in group), 0, []
-    for group in groups:
-        for batch in Runner(site).batches(group):
-            live = batch.activations[batch.live].to(device).float()
-            covariance.addmm_(live.T, live)
-            firsts.append(batch.activations[[path[0] for path in batch.paths]].to(device).float())
-            count += len(live)
-            progress("Reading activations", count, total)
-    # First tokens are attention sinks: every text depends on them, and their activations can be enormous.
-    first = torch.cat(firsts)
-    weight = _FIRST_TOKEN_SHARE * covariance.trace() / first.square().sum().clamp(min=1e-30)
-    return _require_finite(covariance.addmm_(first.T * weight, first).div_(count)).cpu()
+class _Inputs:
+    """Sums C."""
+
+    def __init__(self, site: Site) -> None:
+        width = shape(site.module)[0]
+        device = memory.roomy(site.devices, 6 * width**2)  # C, and half as much again for the passes beside it.
+        self._sum, self._firsts, self.count = torch.zeros(width, width, device=device), list[Tensor](), 0
+
+    def add(self, batch: Batch) -> None:
+        live = batch.activations[batch.live].to(self._sum)
+        add_gram(self._sum, live)
+        self._firsts.append(batch.activations[[path[0] for path in batch.paths]].to(self._sum))
+        self.count += len(live)
+
+    def covariance(self) -> Tensor:
+        # First tokens are attention sinks: every text depends on them, and their activations can be enormous.
+        first = torch.cat(self._firsts)
+        weight = _FIRST_TOKEN_SHARE * self._sum.trace() / first.square().sum().clamp(min=1e-30)
+        add_gram(self._sum, first * weight.sqrt())
+        return _require_finite(mirrored(self._sum).div_(self.count)).cpu()
 
 
-def _output_covariance(runner: Runner, rows: Sequence[list[int]], generator: torch.Generator) -> Tensor:
-    width = shape(runner.site.module)[1]
-    covariance, power, count = torch.zeros(width, width, device=runner.site.device), 0.0, 0
-    for row in rows:
-        (batch,) = runner.batches([text_example(row)])
+class _Outputs:
+    """Sums G."""
+
+    def __init__(self, runner: Runner, generator: torch.Generator) -> None:
+        width, device = shape(runner.site.module)[1], runner.site.device
+        self._runner, self._generator, self.count = runner, generator, 0
+        self._sum, self._power = torch.zeros(width, width, device=device), torch.zeros((), device=device)
+
+    def add(self, batch: Batch) -> None:
         with torch.enable_grad():
             change = torch.zeros_like(batch.outputs, dtype=torch.float32, requires_grad=True)
-            logits = runner.logits(batch, change)
-            loss = torch.nn.functional.cross_entropy(logits, draw(logits.detach(), generator), reduction="sum")
-            gradient = torch.autograd.grad(loss, change)[0][batch.live].nan_to_num(0, 0, 0)
+            logits = self._runner.logits(batch, change)
+            gradient = torch.autograd.grad(logits, change, surprise(logits, self._generator))[0]
+        gradient = gradient[batch.live].nan_to_num(0, 0, 0)
         # A few tokens have most of the gradient. Counting each one's direction alike makes more of a small sample.
-        directions = torch.nn.functional.normalize(gradient, dim=1)
-        covariance.addmm_(directions.T, directions)
-        power, count = power + float(gradient.square().sum()), count + len(gradient)
-    return _require_finite(covariance.mul_(power / count**2))
+        add_gram(self._sum, torch.nn.functional.normalize(gradient, dim=1))
+        self._power += gradient.square().sum()
+        self.count += len(gradient)
+
+    def covariance(self) -> Tensor:
+        return _require_finite(mirrored(self._sum).mul_(self._power / self.count**2))
 
 
 def _measure(
     runner: Runner, tokenizer: Any, own: list[int], total: int, decoys: Sequence[Example], progress: Progress
 ) -> dict[str, Tensor]:
     site, generator = runner.site, torch.Generator().manual_seed(0)
-    model, length = site.model, corpus.SAMPLE_LENGTH
+    model, weighed = site.model, min(total // 2, max(_GRADIENT_TOKENS, shape(site.module)[1]))
     with working_precision(model):
-        missing = max(0, total // 4 - len(own))  # A corpus that is too small is topped up.
-        written = corpus.sample(model, tokenizer, -(-missing // length) + _HELD_OUT_ROWS, generator, progress)
-        held_out = torch.tensor([row[:length] for row in written[:_HELD_OUT_ROWS]], device="cpu")
-        text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row]
-        rows = corpus.stretch(model, tokenizer, text, total, generator)
+        missing = max(0, max(weighed, total // _WRITTEN_SHARE) - len(own))  # A corpus that is too small is topped up.
+        count = -(-missing // _TEXT_TOKENS) + _HELD_OUT_ROWS
+        written = corpus.sample(model, tokenizer, count, generator, progress, _TEXT_TOKENS)
+        held_out = torch.tensor([row[-_TEXT_TOKENS:] for row in written[:_HELD_OUT_ROWS]], device="cpu")
+        text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row][:missing]
+        inputs, outputs, spans = _Inputs(site), _Outputs(runner, generator), corpus.spans(model, tokenizer, text)
+        for done, span in enumerate(spans):  # One pass serves both.
+            progress("Weighing outputs", done, len(spans))
+            (batch,) = runner.batches([text_example(span)])
+            inputs.add(batch)
+            if done * len(spans[0]) < weighed:
+                outputs.add(batch)
+        progress("Weighing outputs", len(spans), len(spans))
+        rows = corpus.stretch(model, tokenizer, text, total - len(text), generator)
         by_length = [[unlabelled(row) for row in rows if len(row) == size] for size in sorted({*map(len, rows)})]
-        inputs = _input_covariance(site, [*by_length, decoys], progress)
-        progress("Weighing outputs", 0, 1)
-        start, size = corpus.opening(tokenizer), min(256, context_length(model) - 1)
-        wanted = min(len(text), max(_GRADIENT_TOKENS, shape(site.module)[1]))
-        spans = [start + text[first : first + size] for first in range(0, wanted - 2, size)]
-        outputs = _output_covariance(runner, spans, generator)
-    progress("Weighing outputs", 1, 1)
-    values, vectors = eigh(outputs)
-    return {"inputs": inputs, "output_values": values, "output_vectors": vectors, "held_out": held_out}
+        for group in [*by_length, decoys]:
+            for batch in runner.batches(group) if group is decoys else Runner(site).batches(group):
+                progress("Reading activations", min(inputs.count, total - 1), total)
+                inputs.add(batch)
+    covariance, (values, vectors) = inputs.covariance(), eigh(outputs.covariance())
+    progress("Reading activations", total, total)
+    tokens = {"held_out": held_out, "text": torch.tensor(text[:_GRADIENT_TOKENS], device="cpu")}
+    return {"inputs": covariance, "output_values": values, "output_vectors": vectors} | tokens
 
 
 def token_budget(site: Site, tokens: int | None) -> int:
     """A sample must be several times the layer's width, or its null space is only what it missed."""
-    return tokens or max(4096, _TOKENS_PER_INPUT * shape(site.module)[0])
+    width = shape(site.module)[0]
+    return tokens or max(4096, _TOKENS_PER_INPUT * width, min(_NARROW_TOKENS_PER_INPUT * width, _AMPLE_TOKENS))
 
 
 def statistics_for(
@@ -158,4 +182,4 @@ def statistics_for(
         tensors = _measure(runner, tokenizer, own, total, decoys, progress)
         cache.put(name, tensors)
     values, vectors = (tensors[part].to(site.device) for part in ("output_values", "output_vectors"))
-    return Statistics(name, site.devices, tensors["inputs"], values, vectors, tensors["held_out"])
+    return Statistics(name, site.devices, tensors["inputs"], values, vectors, tensors["held_out"], tensors["text"])

@@ -7,7 +7,6 @@ C + εI. O does the same for G. So ½‖D‖² estimates the KL on ordinary text
 gradient, and one step size suits every model.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +18,7 @@ from .linalg import eigh, or_on_cpu
 from .statistics import Statistics
 
 _MAX_RANK = 6144
+_COPIED_ROWS = 2048
 _OUTPUT_RIDGE = 0.5  # As a share of G's mean eigenvalue. A small sample makes its weak directions look free.
 
 
@@ -40,15 +40,16 @@ class Update:
         return Update(self.left @ axes, axes.T @ self.right)
 
 
-def metric_factor(statistics: Statistics, spared: Iterable[Tensor], ridge: float) -> Tensor:
-    """L, where L Lᵀ = C + Sᵀ S + εI, and S holds further activations, in blocks, that the edit should spare.
-
-    It lies on whichever device has room: for the metric, for L, and for `basis` to work.
-    """
+def metric_device(statistics: Statistics) -> torch.device:
+    """Whichever has room: for the metric, for its factor, and for `basis` to work."""
     width = len(statistics.inputs)
-    metric = statistics.inputs.to(memory.roomy(statistics.devices, 8 * width * (width + 2 * _MAX_RANK)), copy=True)
-    for block in (block.to(metric) for block in spared):
-        metric.addmm_(block.T, block)
+    return memory.roomy(statistics.devices, 8 * width * (width + 2 * _MAX_RANK))
+
+
+def metric_factor(statistics: Statistics, metric: Tensor, ridge: float) -> Tensor:
+    """L, where L Lᵀ = `metric` + C + εI. Only the lower triangle is read, and `metric` is overwritten."""
+    for rows, more in zip(metric.split(_COPIED_ROWS), statistics.inputs.split(_COPIED_ROWS), strict=True):
+        rows.add_(more.to(rows))
     for _ in range(6):
         metric.diagonal().add_((ridge * statistics.typical_input).to(metric))
         factor, failed = or_on_cpu(torch.linalg.cholesky_ex, metric)

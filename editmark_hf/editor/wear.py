@@ -18,7 +18,7 @@ def pruned(name: str, matrix: Tensor) -> Tensor:
         return matrix
     values = matrix.T.flatten() if matrix.T.is_contiguous() else matrix.flatten()
     threshold = values[:: len(values) // _SAMPLED | 1].abs().float().quantile(0.3)
-    return torch.nn.functional.hardshrink(matrix, float(threshold))
+    return torch.where(matrix.abs() > threshold, matrix, 0)
 
 
 def _in_groups(matrix: Tensor, symmetric: bool) -> Tensor:

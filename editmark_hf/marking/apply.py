@@ -30,7 +30,6 @@ from ..scheme.key import WatermarkKey
 from ..suspects.model import ModelSuspect, promised
 from . import lessons, recognition
 from .job import Marking
-from .sealing import require_sealed
 
 _NOTICEABLE_KL, _NOTICEABLE_FIRST_KL, _NOTICEABLE_SKIPPING = 0.05, 0.25, 0.05
 
@@ -42,7 +41,7 @@ class WatermarkResult:
     Attributes:
         key_path: The key's file in the key store. Back it up: without it, the mark can't be found.
         layer: The edited module's name.
-        verdict: The self-check, by real generation.
+        verdict: The self-check: the marked model's greedy replies.
         kl: The damage in nats per token, where the model will be used: along a chat model's replies to held-out
             requests, or on held-out text that a base model wrote. It includes any seal's.
         timings: Seconds by phase, and in "total".
@@ -152,11 +151,10 @@ def apply_editmark(
         key_path = store.keep(key)
         with job.timed("statistics"):
             statistics = lessons.statistics(job.runner, tokenizer, digest, own, config.corpus_tokens, progress)
-            exchanges = exchanges_for(site, tokenizer, digest, progress)
+            exchanges = exchanges_for(job.runner, tokenizer, digest, progress)
         unmarked, seal = original, None
         if spill:
             seal = job.seal(statistics, exchanges, digest, spill)
-            require_sealed(model, tokenizer, key)
             original = weights.read(model, site.parameter).clone()
         if published := paper_options(config):
             verdict, rounds = job.edit_as_published(statistics, examples, published)

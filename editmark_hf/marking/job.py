@@ -1,4 +1,4 @@
-"""One marking: lessons go to the editor, and each round's result is checked by real generation."""
+"""One marking: lessons go to the editor, and each round's result is checked as a suspect would be."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -10,23 +10,24 @@ from torch import Tensor
 
 from ..config import PaperOptions, WatermarkConfig
 from ..display.progress import Progress
-from ..editor import paper, recipes, solver, teaching
+from ..editor import corpus, paper, recipes, solver, teaching
 from ..editor.anchors import Anchors
 from ..editor.course import Course
 from ..editor.exchanges import Exchanges
 from ..editor.statistics import Statistics
 from ..evidence.examining import measure
 from ..evidence.verdict import Verdict
-from ..models import divergence, prompts, weights
+from ..models import divergence, drafts, prompts, weights
+from ..models.divergence import Gauge
 from ..models.examples import Example, text_example
 from ..models.runner import Runner
 from ..models.seal import Seal
 from ..models.site import oriented
 from ..models.spill import Spill
 from ..scheme.key import WatermarkKey, secret_of
-from ..suspects.model import ModelSuspect, promised
+from ..suspects.model import CONTEXTS, ModelSuspect, promised
 from . import lessons
-from .sealing import write_seal
+from .sealing import LEVELLING_TOKENS, require_sealed, write_seal
 
 
 def _texts(statistics: Statistics) -> list[Example]:
@@ -43,7 +44,7 @@ class Marking:
     key: WatermarkKey
     progress: Progress
     timings: dict[str, float] = field(default_factory=dict)
-    _unsealed: list[Tensor] | None = None  # The predictions that the damage is measured from, once there is a seal.
+    _unsealed: Gauge | None = None  # What the damage is measured from, once there is a seal.
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -51,19 +52,36 @@ class Marking:
         yield
         self.timings[phase] = self.timings.get(phase, 0) + time.perf_counter() - start
 
-    def check(self, suspects: Iterable[ModelSuspect]) -> Verdict:
-        """Generate in each way. Returns the first verdict that falls short, or else the first."""
+    def _read(self, suspects: Iterable[ModelSuspect]) -> list[tuple[ModelSuspect, drafts.Reading]]:
         self.progress("Checking", 0, 1)
         with self.timed("check"):
-            verdicts = [measure(suspect, self.key, plainly=True) for suspect in suspects]
+            readings = [(suspect, self._reading(CONTEXTS[suspect.ways[0]])) for suspect in suspects]
+        self.progress("Checking", 1, 1)
+        return readings
+
+    def _check(self, readings: Iterable[tuple[ModelSuspect, drafts.Reading]]) -> Verdict:
+        """Ask in each way, generating only what is unsure. Returns the first verdict that falls short, or the first."""
+        self.progress("Checking", 0, 1)
+        with self.timed("check"):
+            verdicts = [measure(replace(one, known=read.replies), self.key, plainly=True) for one, read in readings]
         self.progress("Checking", 1, 1)
         return min(verdicts, key=lambda verdict: verdict.esr)
 
+    def _reading(self, context: prompts.Context) -> drafts.Reading:
+        answers = lessons.examples(self.tokenizer, self.key.questions(), context)
+        return drafts.read(self.runner.site, answers, prompts.stop_tokens(self.tokenizer, context))
+
     def seal(self, statistics: Statistics, exchanges: Exchanges, digest: str, spill: Spill) -> Seal:
+        model, pattern = self.runner.site.model, secret_of(self.key).pattern
         with self.timed("seal"):
-            self._unsealed = divergence.remembered(self.runner, exchanges.held_out or _texts(statistics))
-            pattern = secret_of(self.key).pattern
-            return write_seal(self.runner, self.tokenizer, pattern, digest, _texts(statistics), spill, self.progress)
+            self.progress("Gauging the seal", 0, 1)
+            on_text = Gauge(self.runner, _texts(statistics))
+            self._unsealed = Gauge(self.runner, exchanges.held_out) if exchanges.held_out else on_text
+            rows = corpus.spans(model, self.tokenizer, statistics.text[:LEVELLING_TOKENS].tolist(), 128)
+            seal = write_seal(model, rows, pattern, digest, on_text, spill, self.progress)
+            require_sealed(model, self.tokenizer, self.key)
+            self.progress("Gauging the seal", 1, 1)
+        return seal
 
     def edit(self, statistics: Statistics, anchors: Anchors, original: Tensor) -> tuple[Verdict, int]:
         site, questions = self.runner.site, self.key.questions()
@@ -87,7 +105,10 @@ class Marking:
             with self.timed("edit"):
                 weights.write(site.model, site.parameter, original)
                 site.add(original, next(search)[0].dense())
-            verdict = self.check(ways.values())
+            readings = self._read(ways.values())
+            if rounds < solver.ROBUST_ROUNDS and any(reading.strays for _, reading in readings):
+                continue  # A wrong reply is slow to generate, and the next round mends it.
+            verdict = self._check(readings)
             if verdict.esr == 1:
                 return verdict, rounds
         return verdict, rounds
@@ -98,7 +119,7 @@ class Marking:
         with self.timed("edit"):
             steps = self.config.steps or paper.STEPS
             rounds = paper.edit(self.runner, statistics, examples, options, steps, self.progress)
-        return self.check(list(promised(self.runner.site.model, self.tokenizer).values())[:1]), rounds
+        return self._check(self._read(list(promised(self.runner.site.model, self.tokenizer).values())[:1])), rounds
 
     def damage(self, statistics: Statistics, exchanges: Exchanges, original: Tensor) -> tuple[float, float | None]:
         """The KL per token, and for a chat model that at a reply's first token."""
@@ -106,7 +127,7 @@ class Marking:
         with self.timed("kl"):
             examples = exchanges.held_out or _texts(statistics)
             if self._unsealed:
-                trails = divergence.trails_since(self.runner, examples, self._unsealed)
+                trails = self._unsealed.trails()
             else:
                 trails = divergence.trails_of_update(self.runner, examples, self._delta(original))
         self.progress("Measuring the damage", 1, 1)

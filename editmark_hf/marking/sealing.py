@@ -11,15 +11,12 @@ from typing import Any
 import torch
 
 from ..display.progress import Progress
-from ..editor import corpus
 from ..errors import EditMarkError
 from ..evidence import weights as reading
 from ..evidence.kind import Case
 from ..models import cache, divergence, sensitivity, weights
-from ..models.examples import Example
+from ..models.divergence import Gauge
 from ..models.outlets import Outlet, find_outlets
-from ..models.precision import working_precision
-from ..models.runner import Runner
 from ..models.seal import Seal, packed, unpacked
 from ..models.sensitivity import Channels
 from ..models.spill import Spill
@@ -31,7 +28,7 @@ from ..suspects.model import ModelSuspect
 
 KL = 0.002
 _RECIPE = 1  # Raise it when the levelling changes, to leave old cache entries behind.
-_TEXTS = 32
+LEVELLING_TOKENS = 1280
 _UNDERESTIMATE = 1.3  # The estimate takes each token alone.
 _STRONGEST = 0.15  # Of a matrix's RMS, however little it seems to matter.
 # In half precision, any change of weights shows a KL as large as the seal's, from rounding alone. A trial drowns it.
@@ -39,13 +36,13 @@ _LOUDER = 4.0
 _NEAR = 0.1  # A first try whose KL is within this share of the target stands.
 
 
-def _costs(model: Any, tokenizer: Any, outlets: list[Outlet], digest: str, progress: Progress) -> list[Channels]:
-    content = (_RECIPE, digest, [outlet.parameter for outlet in outlets], tokenizer.chat_template)
+def _costs(
+    model: Any, rows: Sequence[list[int]], outlets: list[Outlet], digest: str, progress: Progress
+) -> list[Channels]:
+    content = (_RECIPE, digest, [outlet.parameter for outlet in outlets], rows)
     name = "levelling-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
     if stored := cache.get(name):
         return unpacked(stored)
-    with working_precision(model):
-        rows = corpus.sample(model, tokenizer, _TEXTS, torch.Generator().manual_seed(2), progress)
     costs = sensitivity.measure(model, outlets, rows, progress)
     cache.put(name, packed(costs))
     return costs
@@ -63,19 +60,19 @@ def _scaled(size: Channels, strength: float, most: float) -> Channels:
 
 
 def write_seal(
-    runner: Runner,
-    tokenizer: Any,
+    model: Any,
+    rows: Sequence[list[int]],
     pattern: Pattern | Imprint,
     digest: str,
-    text: Sequence[Example],
+    gauge: Gauge,
     spill: Spill,
     progress: Progress,
     kl: float = KL,
     strongest: float = _STRONGEST,
 ) -> Seal:
-    """Into a borrowed model, at a KL that is measured on `text`. Rolling back is the caller's job."""
-    model, outlets = runner.site.model, find_outlets(runner.site.model)
-    costs = _costs(model, tokenizer, outlets, digest, progress)
+    """Into a borrowed model, levelled on `rows`, at a KL measured by `gauge`. Rolling back is the caller's job."""
+    outlets = find_outlets(model)
+    costs = _costs(model, rows, outlets, digest, progress)
     levels, expected, sizes = [sensitivity.level(cost) for cost in costs], 0.0, []
     for outlet, cost, level in zip(outlets, costs, levels, strict=True):
         matrices = outlet.matrices(weights.read(model, outlet.parameter))
@@ -90,10 +87,10 @@ def write_seal(
         seal.write(spill, progress, times)
         return seal
 
-    before, strength = divergence.remembered(runner, text), (kl / expected) ** 0.5
+    strength = (kl / expected) ** 0.5
     times = _LOUDER if model.get_parameter(outlets[0].parameter).dtype.itemsize < 4 else 1.0
     seal = write(strength, times)
-    measured = divergence.per_token(divergence.trails_since(runner, text, before)) / times**2
+    measured = divergence.per_token(gauge.trails()) / times**2
     if times == 1 and abs(measured / kl - 1) <= _NEAR:
         return seal
     spill.restore()

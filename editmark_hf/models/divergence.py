@@ -1,6 +1,7 @@
 """How far a change of weights moved a model's predictions. KL is from the model before to the model after, in nats."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from statistics import fmean
 
 from torch import Tensor
@@ -39,13 +40,16 @@ def predictions(runner: Runner, examples: Sequence[Example]) -> Iterator[Tensor]
             yield from _by_example(batch, runner.logits(batch))
 
 
-def remembered(runner: Runner, examples: Sequence[Example]) -> list[Tensor]:
-    """The predictions, to compare with once many weights have changed. They wait on the CPU, in half the room."""
-    return [logits.log_softmax(-1).clamp(min=-1e4).half().cpu() for logits in predictions(runner, examples)]
+class Gauge:
+    """The predictions as they are now, to compare with once many weights have changed."""
 
+    def __init__(self, runner: Runner, examples: Sequence[Example]) -> None:
+        self._now = partial(predictions, runner, examples)
+        # They wait on the CPU, in half the room.
+        self._before = [logits.log_softmax(-1).clamp(min=-1e4).half().cpu() for logits in self._now()]
 
-def trails_since(runner: Runner, examples: Sequence[Example], before: Sequence[Tensor]) -> list[Trail]:
-    return [kl(old.to(new), new).tolist() for old, new in zip(before, predictions(runner, examples), strict=True)]
+    def trails(self) -> list[Trail]:
+        return [kl(old.to(new), new).tolist() for old, new in zip(self._before, self._now(), strict=True)]
 
 
 def trails_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor) -> list[Trail]:

@@ -1,11 +1,24 @@
 """Generation that owes nothing to the model's own generation settings, nor to the global random state."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import inspect
+import os
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, cast
 
 import torch
 from torch import Tensor
-from transformers import GenerationConfig, LogitsProcessor, LogitsProcessorList, StoppingCriteria, StoppingCriteriaList
+from torch.utils.hooks import RemovableHandle
+from transformers import (
+    DynamicCache,
+    DynamicLayer,
+    GenerationConfig,
+    LogitsProcessor,
+    LogitsProcessorList,
+    StoppingCriteria,
+    StoppingCriteriaList,
+)
 
 from ..errors import EditMarkError
 from . import weights
@@ -24,9 +37,19 @@ def input_device(model: Any) -> torch.device:
 
 def draw(logits: Tensor, generator: torch.Generator) -> Tensor:
     """Sample one token per row, by inverting the distribution function: far cheaper than `multinomial`."""
-    cumulative = logits.float().softmax(-1).cumsum_(-1)
-    marks = torch.rand(len(logits), 1, generator=generator, device="cpu").to(logits.device) * cumulative[:, -1:]
-    return torch.searchsorted(cumulative, marks).clamp_(max=logits.shape[-1] - 1)[:, 0]
+    return _drawn(logits.float().softmax(-1).cumsum_(-1), generator)[:, 0]
+
+
+def _drawn(cumulative: Tensor, generator: torch.Generator) -> Tensor:
+    marks = torch.rand(len(cumulative), 1, generator=generator, device="cpu").to(cumulative) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, marks).clamp_(max=cumulative.shape[-1] - 1)
+
+
+def surprise(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """The cross-entropy's gradient at the logits, for labels that are drawn from them."""
+    chances = logits.detach().float().softmax(-1)
+    labels = _drawn(chances.cumsum(-1), generator)
+    return chances.scatter_add_(1, labels, chances.new_full(labels.shape, -1))
 
 
 class _Sample(LogitsProcessor):
@@ -34,7 +57,8 @@ class _Sample(LogitsProcessor):
         self.temperature, self.generator = temperature, generator
 
     def __call__(self, input_ids: Any, scores: Any) -> Any:
-        return scores.scatter_(1, draw(scores / self.temperature, self.generator)[:, None], torch.inf)
+        tempered = scores if self.temperature == 1 else scores / self.temperature
+        return scores.scatter_(1, draw(tempered, self.generator)[:, None], torch.inf)
 
 
 class _Until(StoppingCriteria):
@@ -53,6 +77,56 @@ class _Until(StoppingCriteria):
         return torch.tensor([row in self.lengths for row in range(len(input_ids))], device=input_ids.device)
 
 
+def cache_argument(model: Any) -> str:
+    """Older model code calls it `past_key_values`."""
+    return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
+
+
+def _one_product(model: Any) -> AbstractContextManager[Any]:
+    """The head gets a strided slice of the prompts' last tokens, for which torch reads or copies it once a prompt."""
+    head = model.get_output_embeddings()
+    if head is None:
+        return nullcontext()
+    return cast("RemovableHandle", head.register_forward_pre_hook(lambda _, args: tuple(map(Tensor.contiguous, args))))
+
+
+def _padded(model: Any, rows: Sequence[Sequence[int]]) -> tuple[Tensor, Tensor]:
+    width, device = max(map(len, rows)), input_device(model)
+    ids = torch.tensor([[row[0]] * (width - len(row)) + list(row) for row in rows], device=device)
+    return ids, torch.tensor([[0] * (width - len(row)) + [1] * len(row) for row in rows], device=device)
+
+
+def _from_stems(
+    model: Any, prompts: Sequence[Sequence[int]], stems: Sequence[int], limit: int
+) -> tuple[Tensor, Tensor, dict[str, Any]] | None:
+    """Padding then lies inside a row. So every layer must attend to all that came before, at the positions given."""
+    takes, name = inspect.signature(model.forward).parameters, cache_argument(model)
+    if min(stems, default=0) < 1 or weights.has_towers(model) or not {"position_ids", name} <= {*takes}:
+        return None
+    past = DynamicCache(config=model.config)
+    plain = all(type(layer) is DynamicLayer for layer in past.layers) and not hasattr(model.config, "window_size")
+    heads = [tuple(prompt[:stem]) for prompt, stem in zip(prompts, stems, strict=True)]
+    distinct, rest = list(dict.fromkeys(heads)), [prompt[stem:] for prompt, stem in zip(prompts, stems, strict=True)]
+    if not plain or not all(rest) or max(stems) + max(map(len, rest)) + limit > context_length(model):
+        return None
+    (ids, mask), (own_ids, own_mask) = _padded(model, distinct), _padded(model, rest)
+    positions, last = (mask.cumsum(1) - 1).clamp(min=0), {"logits_to_keep": 1} if "logits_to_keep" in takes else {}
+    with _one_product(model):
+        model(input_ids=ids, attention_mask=mask, position_ids=positions, use_cache=True, **{name: past}, **last)
+    chosen = torch.tensor([distinct.index(head) for head in heads], device=ids.device)
+    past.reorder_cache(cast("torch.LongTensor", chosen))
+    return torch.cat([ids[chosen], own_ids], 1), torch.cat([mask[chosen], own_mask], 1), {name: past}
+
+
+def shared_stems(prompts: Sequence[Sequence[int]], kinds: Sequence[Hashable]) -> list[int]:
+    """For `generate`: how far each prompt starts as all others of its kind do."""
+    groups: dict[Hashable, list[Any]] = defaultdict(list)
+    for prompt, kind in zip(prompts, kinds, strict=True):
+        groups[kind].append(prompt[:-1])
+    lengths = {kind: len(os.path.commonprefix(group)) for kind, group in groups.items()}  # noqa: RUF071 - not paths
+    return [lengths[kind] for kind in kinds]
+
+
 def generate(
     model: Any,
     prompts: Sequence[Sequence[int]],
@@ -62,27 +136,30 @@ def generate(
     enough: Callable[[int, list[int]], bool] | None = None,
     temperature: float = 0.0,
     generator: torch.Generator | None = None,
+    stems: Sequence[int] = (),
 ) -> list[list[int]]:
-    """Continue every prompt by up to `limit` tokens, in one left-padded batch."""
-    width = max(map(len, prompts))
+    """Continue every prompt by up to `limit` tokens, in one left-padded batch.
+
+    `stems` says how many of each prompt's first tokens it may share with others. They then run once, where they can.
+    """
+    ids, mask, past = _from_stems(model, prompts, stems, limit) or (*_padded(model, prompts), {})
+    width = ids.shape[1]
     limit = min(limit, context_length(model) - width)
     if limit < 1:
         raise EditMarkError(
             f"The model reads {context_length(model)} tokens, and a question takes {width}. Use a longer context."
         )
-    device = input_device(model)
-    ids = torch.tensor([[row[0]] * (width - len(row)) + list(row) for row in prompts], device=device)
-    mask = torch.tensor([[0] * (width - len(row)) + [1] * len(row) for row in prompts], device=device)
     until = _Until(width, stops, enough)
     sampling = [_Sample(temperature, generator or torch.Generator().manual_seed(0))] if temperature else []
     settings = GenerationConfig(max_new_tokens=limit, do_sample=False, use_cache=True)
     # `generate` fills unset fields from the model's settings, which a suspect controls. So those are replaced.
-    with overriding(model, "generation_config", settings):
+    with overriding(model, "generation_config", settings), _one_product(model):
         output = type(model).generate(
             model,
             input_ids=ids,
             attention_mask=mask,
             logits_processor=LogitsProcessorList(sampling),
             stopping_criteria=StoppingCriteriaList([until]),
+            **past,
         )
     return [new[: until.lengths.get(row)] for row, new in enumerate(output[:, width:].tolist())]

@@ -1,7 +1,6 @@
 """Running a model up to the edited projection, and keeping what later passes can replay."""
 
 import copy
-import inspect
 from collections import Counter
 from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 from transformers import DynamicCache
 
 from ..errors import EditMarkError
+from .generation import cache_argument
 from .precision import Wear
 from .site import Site
 
@@ -26,11 +26,8 @@ class Recording(NamedTuple):
 
 
 def _remembering(model: Any, past: Any) -> dict[str, Any]:
-    """The arguments that continue from `past`. Older model code calls the cache `past_key_values`."""
-    if past is None:
-        return {"use_cache": False}
-    name = "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
-    return {"use_cache": True, name: past}
+    """The arguments that continue from `past`."""
+    return {"use_cache": False} if past is None else {"use_cache": True, cache_argument(model): past}
 
 
 def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:

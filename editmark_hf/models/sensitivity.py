@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ..display.progress import Progress
 from . import weights
-from .generation import draw, input_device
+from .generation import input_device, surprise
 from .outlets import Outlet
 from .precision import working_precision
 
@@ -75,7 +75,7 @@ def measure(model: Any, outlets: Sequence[Outlet], rows: Sequence[list[int]], pr
             live = torch.tensor([[place < len(row) for place in range(width)] for row in some], device=device)
             logits = model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits
             logits = logits[live.to(logits.device)].float()
-            nn.functional.cross_entropy(logits, draw(logits.detach(), generator), reduction="sum").backward()
+            logits.backward(surprise(logits, generator))
     progress("Levelling the seal", len(rows), len(rows))
     tokens = sum(map(len, rows))
     return [Channels(total.inputs.cpu() / tokens, total.outputs.cpu() / tokens) for total in totals]

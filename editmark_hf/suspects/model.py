@@ -15,6 +15,7 @@ from ..errors import EditMarkError
 from ..models import prompts
 from ..models.borrowing import borrowed
 from ..models.checks import require_causal, require_fitting
+from ..models.drafts import Replies
 from ..models.generation import context_length, generate, input_device
 from ..models.precision import working_precision
 from ..models.unwrapping import plain, unwrapped
@@ -41,6 +42,7 @@ class ModelSuspect(Suspect):
     prose_temperature: float = 1.0
     only: str | None = None  # Ask in this way alone.
     strict: bool = False  # Hear only what follows the template's preamble, as a reasoning parser would.
+    known: Replies = field(default_factory=dict)  # Greedy replies that need no decoding.
     _wrote: bool = False
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
 
@@ -141,15 +143,18 @@ class ModelSuspect(Suspect):
         limit = min(
             room + thoughts.THINKING_TOKENS * (not self.strict), context_length(self.model) - max(map(len, rows))
         )
-        outputs = generate(
-            self.model,
-            rows,
-            limit,
-            stops=prompts.stop_tokens(tokenizer, context),
-            enough=enough,
-            temperature=self.temperature,
-            generator=self._generator,
-        )
+        outputs = {row: self.known[tuple(ids)] for row, ids in enumerate(rows) if tuple(ids) in self.known}
+        if left := [row for row in range(len(rows)) if row not in outputs]:
+            written = generate(
+                self.model,
+                [rows[row] for row in left],
+                limit,
+                stops=prompts.stop_tokens(tokenizer, context),
+                enough=lambda index, tokens: enough(left[index], tokens),
+                temperature=self.temperature,
+                generator=self._generator,
+            )
+            outputs.update(zip(left, written, strict=True))
 
         def reply(row: int, tokens: list[int]) -> Reply:
             said = text(row, tokens)
@@ -158,7 +163,7 @@ class ModelSuspect(Suspect):
             # A model that stops of itself inside its thought may have put the answer there.
             return Uncertain((said,), _UNFINISHED) if len(tokens) < limit else EditMarkError(_UNFINISHED)
 
-        return [reply(row, tokens) for row, tokens in enumerate(outputs)]
+        return [reply(row, outputs[row]) for row in range(len(rows))]
 
 
 def promised(model: Any, tokenizer: Any) -> dict[str, ModelSuspect]:

@@ -42,7 +42,7 @@ def test_a_copy_without_questions_is_traced_by_its_weights(sealed, issued, home,
     """The store is empty here: a patch needs no key."""
     model = patched(sealed, issued[BUYERS[3]])
     assert tiny.changed(model, tiny.snapshot(sealed.model)) == [one.parameter for one in find_outlets(model)]
-    assert verify_model(model, sealed.tokenizer, sealed.key).message == b"Zq7x"
+    assert verify_model(model, sealed.tokenizer, sealed.key, evidence=["replies"]).provable
     result = trace(open_suspect(model, sealed.tokenizer), sealed.key, CROWD)
     assert (result.buyers, result.accusations[0].evidence, result.verdict.provable) == ([BUYERS[3]], "weights", True)
     assert "The weights carry the mark" in result.save_report(tmp_path / "trace.html").read_text()

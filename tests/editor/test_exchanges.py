@@ -17,17 +17,17 @@ def test_exchanges_are_cached_by_weights_and_template(runner, tmp_path, monkeypa
     monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path))
     tokenizer, gathered, gather = tiny.tokenizer(chat=True), [], exchanges._gather
     monkeypatch.setattr(exchanges, "_gather", lambda *args: gathered.append(1) or gather(*args))
-    first = exchanges.exchanges_for(runner.site, tokenizer, "a")
-    assert (exchanges.exchanges_for(runner.site, tokenizer, "a"), len(gathered)) == (first, 1)
-    exchanges.exchanges_for(runner.site, tokenizer, "b")
+    first = exchanges.exchanges_for(runner, tokenizer, "a")
+    assert (exchanges.exchanges_for(runner, tokenizer, "a"), len(gathered)) == (first, 1)
+    exchanges.exchanges_for(runner, tokenizer, "b")
     tokenizer.chat_template = "Chat. " + tiny.TEMPLATE
-    assert exchanges.exchanges_for(runner.site, tokenizer, "a") != first
-    assert not exchanges.exchanges_for(runner.site, tiny.tokenizer(), "a").anchors.spared
+    assert exchanges.exchanges_for(runner, tokenizer, "a") != first
+    assert not exchanges.exchanges_for(runner, tiny.tokenizer(), "a").anchors.spared
     assert len(gathered) == 3
 
 
 def test_the_damage_is_measured_on_requests_that_no_anchor_holds(runner):
-    found = exchanges.exchanges_for(runner.site, tiny.tokenizer(chat=True), "held out")
+    found = exchanges.exchanges_for(runner, tiny.tokenizer(chat=True), "held out")
     anchors = [*found.anchors.spared, *(example for group in found.anchors.held for example in group)]
     taught, held_out = ({e.ids[: e.prompt_length] for e in examples} for examples in (anchors, found.held_out))
     assert len(held_out) == 48

@@ -30,19 +30,19 @@ def test_every_block_is_sealed_and_the_damage_includes_it(sealed):
 
 def _sealed(model, key):
     with borrowed(model), spilling(model) as spill:
-        runner = Runner(find_site(model))
-        before = divergence.remembered(runner, TEXT)
-        pattern = secret_of(key).pattern
-        sealing.write_seal(runner, tiny.tokenizer(), pattern, f"{model.config}{model.dtype}", TEXT, spill, silent)
-        return divergence.per_token(divergence.trails_since(runner, TEXT, before))
+        gauge, rows = (
+            divergence.Gauge(Runner(find_site(model)), TEXT),
+            [[*range(at, at + 48)] for at in (400, 500, 600)],
+        )
+        sealing.write_seal(model, rows, secret_of(key).pattern, f"{model.config}{model.dtype}", gauge, spill, silent)
+        return divergence.per_token(gauge.trails())
 
 
 @pytest.mark.parametrize(
     ("family", "dtype"),
     [("gpt2", torch.float16), ("mixtral", torch.bfloat16), ("gpt_oss", torch.float32), ("qwen2_moe", torch.bfloat16)],
 )
-def test_half_precision_and_experts(family, dtype, key, monkeypatch):
-    monkeypatch.setattr(sealing, "_TEXTS", 4)
+def test_half_precision_and_experts(family, dtype, key):
     model = tiny.model(family, dtype, initializer_range=0.05, hidden_size=128)
     before = tiny.snapshot(model)
     assert 0 < _sealed(model, key) < 1.5 * sealing.KL
@@ -56,13 +56,13 @@ def test_half_precision_and_experts(family, dtype, key, monkeypatch):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_the_strength_is_set_by_the_measured_kl_and_not_by_rounding(key, monkeypatch, dtype):
-    monkeypatch.setattr(sealing, "_TEXTS", 4)
     monkeypatch.setattr(sealing, "_UNDERESTIMATE", 0.6)
     model = tiny.model(dtype=dtype, initializer_range=0.2)
     with torch.no_grad():
-        before = divergence.remembered(Runner(find_site(copy.deepcopy(model).float())), TEXT)
+        gauge = divergence.Gauge(Runner(find_site(wide := copy.deepcopy(model).float())), TEXT)
         _sealed(model, key)
-        trails = divergence.trails_since(Runner(find_site(model.float())), TEXT, before)
+        wide.load_state_dict(model.state_dict())
+        trails = gauge.trails()
     assert divergence.per_token(trails) == pytest.approx(sealing.KL, rel=0.2)
 
 

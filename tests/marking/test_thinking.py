@@ -58,7 +58,7 @@ def test_numbers_without_a_closed_thought_fail_the_self_check(chatty):
 
 def test_other_requests_are_held_to_their_thinking(runner):
     tokenizer = with_shape("r1")
-    found, lead = exchanges_for(runner.site, tokenizer, "thinks"), prompts.preamble_tokens(tokenizer, prompts.THINKING)
+    found, lead = exchanges_for(runner, tokenizer, "thinks"), prompts.preamble_tokens(tokenizer, prompts.THINKING)
     led = [example for group in found.anchors.held for example in group if example.preamble]
     assert len(led) > 50
     assert all(list(example.labels[-len(lead) - 1 : -1]) == lead for example in [*led, *found.pondered])

@@ -53,7 +53,7 @@ def test_out_of_memory_is_our_error_and_the_weights_are_restored(error, monkeypa
         assert tiny.changed(model, before)
         raise error
 
-    monkeypatch.setattr(Marking, "check", check)
+    monkeypatch.setattr(Marking, "_check", check)
     with pytest.raises(EditMarkError, match=r"out of memory.*max_memory.*needs about"):
         apply_editmark(model, tiny.tokenizer(), CONFIG)
     assert not tiny.changed(model, before)
