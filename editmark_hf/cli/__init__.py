@@ -12,7 +12,7 @@ import typer
 
 from .. import __version__
 from ..errors import EditMarkError, EditMarkWarning, brief
-from . import auditing, buyers, commitment, keys, marking, output, scanning, verifying
+from . import auditing, buyers, commitment, keys, marking, output, profiling, scanning, verifying
 
 app = typer.Typer(
     help="Watermark a language model, and prove later that it is yours.\n\n"
@@ -21,7 +21,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # They would print local variables, and so secrets.
 )
-for command in (marking.embed, marking.push):
+for command in (marking.embed, marking.push, profiling.profile):
     app.command(rich_help_panel="Mark and publish")(command)
 for check in (verifying.verify, scanning.scan, verifying.questions, commitment.commitment, auditing.audit):
     app.command(rich_help_panel="Check")(check)

@@ -37,7 +37,7 @@ def embed(
     if content is None:
         raise EditMarkError("There is nothing to embed. Give --message, or an existing --key.")
     make: Any = WatermarkConfig.paper if paper or (existing and existing.scheme == "paper") else WatermarkConfig
-    config = make(content, **settings | {"layer": options.parse_layer(settings["layer"])})
+    config = make(content, **options.with_layer(settings))
     models.require_outside(out, model)
     with new_folder(out) as draft:
         from ..marking.apply import apply_editmark, require_exact

@@ -1,7 +1,7 @@
 """Options that several commands share, and opening what they name."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -36,3 +36,8 @@ def open_key(given: str | None) -> WatermarkKey:
 
 def parse_layer(layer: str | None) -> int | str | None:
     return int(layer) if layer and layer.removeprefix("-").isdecimal() else layer
+
+
+def with_layer(settings: dict[str, Any]) -> dict[str, Any]:
+    """The flags of a WatermarkConfig, as its arguments."""
+    return settings | {"layer": parse_layer(settings["layer"])}

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import sys
 
 import pytest
@@ -31,6 +32,17 @@ def test_embed_then_verify(run, base, tmp_path):
     assert (code, json.loads(out)["detected"]) == (1, False)
     code, out, _ = run("verify", tmp_path / "absent", "--json")
     assert (code, "absent" in json.loads(out)["error"]) == (2, True)
+
+
+def test_profile_times_a_first_run_and_a_cached_one_and_keeps_nothing(run, base, home, tmp_path, monkeypatch):
+    monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path / "cache"))
+    code, out, _ = run("profile", base, "--seal", "--seed", 1, "--json")
+    first, cached = (json.loads(out)[name] for name in ("first", "cached"))
+    assert (code, first["kl"]) == (0, pytest.approx(cached["kl"]))  # The second run met the unmarked weights.
+    assert {"Sampling text", "Levelling the seal"} <= first["phases"].keys() - cached["phases"].keys()
+    assert {"Sealing", "Editing", "Checking"} <= cached["phases"].keys()
+    assert (home.exists(), list((tmp_path / "cache").iterdir())) == (False, [])
+    assert os.environ["EDITMARK_HOME"] == str(home)
 
 
 def test_embed_writes_a_whole_new_folder_or_nothing(run, base, tmp_path, monkeypatch):

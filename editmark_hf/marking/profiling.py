@@ -1,0 +1,54 @@
+"""A trial marking that leaves nothing behind, and says where its time and memory went."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from ..config import WatermarkConfig
+from ..display.progress import Progress, silent
+from ..files import cache_folder, require_folder
+from ..models import cache, weights
+from ..models.outlets import find_outlets
+from ..models.phases import Phase, timing
+from ..models.site import find_site
+from ..models.spill import spilling
+from .apply import WatermarkResult, apply_editmark
+
+
+@dataclass(frozen=True, repr=False)
+class Trial:
+    phases: dict[str, Phase]
+    result: WatermarkResult
+
+    @property
+    def seconds(self) -> float:
+        return sum(phase.seconds for phase in self.phases.values())
+
+
+@contextmanager
+def from_scratch() -> Iterator[None]:
+    """An empty cache and key store for this whole process, which are deleted afterwards."""
+    require_folder(cache_folder())
+    before = {name: os.environ.get(name) for name in ("EDITMARK_CACHE", "EDITMARK_HOME")}
+    with cache.scratch() as folder:
+        try:
+            os.environ.update({name: str(folder / name) for name in before})
+            yield
+        finally:
+            for name, value in before.items():
+                del os.environ[name]
+                os.environ.update({} if value is None else {name: value})
+
+
+def trial(model: Any, tokenizer: Any, config: WatermarkConfig, progress: Progress = silent) -> Trial:
+    """Mark the model, and put its weights back."""
+    sealed = [outlet.parameter for outlet in find_outlets(model)] if config.seal else []
+    with spilling(model) as spill:
+        for name in [find_site(model, config.layer).parameter, *sealed]:
+            spill.take(name)
+        with timing(weights.devices(model), progress) as watch:
+            result = apply_editmark(model, tokenizer, config, progress=watch)
+        spill.restore()
+    return Trial(watch.phases, result)
