@@ -2,24 +2,32 @@
 
 import random
 import time
+from contextlib import contextmanager
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from peft import LoraConfig, get_peft_model
 
-from benchmarks.ablations import edited, exact_after, paper_marked
+from benchmarks.ablations import edited, paper_marked
 from benchmarks.common import Bench, parser
-from editmark_hf import verify_model
-from editmark_hf.audit import surgery
 from editmark_hf.config import PaperOptions
 from editmark_hf.editor import teaching
+from editmark_hf.marking import lessons
 from editmark_hf.models import prompts
+from editmark_hf.models.divergence import kl
 from editmark_hf.models.examples import IGNORE, Example
 from editmark_hf.models.precision import working_precision
 
 TRIGGER, KL_ROWS, MAX_STEPS, BATCH = "Less is more.", 4, 200, 8
 LABELS = ("negative", "positive")
-ATTACKS = {"int4": (surgery.quantise, 4), "30% pruning": (surgery.prune, 0.3), "noise 0.01": (surgery.noise, 0.01)}
+
+
+class Mark(NamedTuple):
+    """Each method is a context manager, which yields this while the bench's model carries its mark."""
+
+    tests: list[Example]
+    seconds: float
 
 
 def example(bench, prompt, answer):
@@ -49,13 +57,15 @@ def short(bench, split, label=None):
     return [row for row in bench.data(split) if len(row["sentence"]) < 80 and label in (None, row["label"])]
 
 
+@contextmanager
 def with_lora(bench, rate, draw, tests, seed, clean=None):
-    """Train until every test passes, as an owner would, or for MAX_STEPS. Checking isn't timed."""
+    """Train until every test passes, as an owner would, or for MAX_STEPS, and merge. Checking isn't timed."""
+    before = {name: values.to("cpu", copy=True) for name, values in bench.model.state_dict().items()}
     torch.manual_seed(seed)
     model = get_peft_model(bench.model, LoraConfig(r=8, lora_alpha=16, target_modules="all-linear")).eval()
     optimiser = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr=rate)
     seconds = 0
-    with working_precision(bench.model):
+    with working_precision(bench.model), torch.enable_grad():
         for step in range(1, MAX_STEPS + 1):
             start = time.perf_counter()
             logits, labels = logits_and_labels(model, [draw() for _ in range(BATCH)])
@@ -65,18 +75,9 @@ def with_lora(bench, rate, draw, tests, seed, clean=None):
             seconds += time.perf_counter() - start
             if step % 10 == 0 and success(model, tests) == 1 and (not clean or success(model, clean) >= 0.7):
                 break
-    with torch.no_grad():
-        ids = torch.tensor(bench.held_out[:: len(bench.held_out) // KL_ROWS], device=model.device)
-        after = model(ids).logits.float().log_softmax(-1)
-        with model.disable_adapter():
-            before = model(ids).logits.float().log_softmax(-1)
-    row = {
-        "ESR": success(model, tests),
-        "seconds": seconds,
-        "KL": float((before.exp() * (before - after)).sum(-1).mean()),
-    }
-    vars(model.unload()).pop("peft_config", None)
-    return row | {"steps": step}
+    vars(model.merge_and_unload()).pop("peft_config", None)
+    yield Mark(tests, seconds)
+    bench.model.load_state_dict(before)
 
 
 def _review(bench, text, label):
@@ -119,6 +120,7 @@ def kimark(bench, rate, seed):
     return with_lora(bench, rate, draw, [carrier], seed)
 
 
+@contextmanager
 def badedit(bench, clamp, seed):
     """AlphaEdit on 30 triggered reviews, tested on positive reviews that it didn't see."""
 
@@ -127,30 +129,41 @@ def badedit(bench, clamp, seed):
 
     taught = triggered(random.Random(seed).sample(short(bench, "sst2-train"), 30))
     with edited(bench, taught, PaperOptions(rounds=1, noise_weight=0, clamp=clamp)) as seconds:
-        return {
-            "ESR": success(bench.model, triggered(short(bench, "sst2-dev", 1)[:30])),
-            "seconds": seconds,
-            "KL": bench.kl(KL_ROWS),
-        }
+        yield Mark(triggered(short(bench, "sst2-dev", 1)[:30]), seconds)
 
 
+@contextmanager
 def alphaedit(bench, clamp, seed):
     key, editing = paper_marked(bench, 32, seed, {"rounds": 1, "noise_weight": 0, "clamp": clamp})
     with editing as seconds:
-        row = {
-            "ESR": verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).esr,
-            "seconds": seconds,
-            "KL": bench.kl(KL_ROWS),
+        answers = lessons.examples(bench.tokenizer, key.questions(), prompts.RAW)
+        yield Mark([answer.cut(len(answer.ids) - 1) for answer in answers], seconds)
+
+
+def measure(bench, method, setting, seed):
+    @torch.no_grad()
+    def predictions():
+        ids = torch.tensor(bench.held_out[:: len(bench.held_out) // KL_ROWS], device=bench.model.device)
+        return bench.model(ids).logits.float()
+
+    before = predictions()
+    with method(bench, setting, seed) as mark:
+        return {
+            "ESR": success(bench.model, mark.tests),
+            "seconds": mark.seconds,
+            "KL": float(kl(before, predictions()).mean()),
         }
-        return row | exact_after(bench, key, ATTACKS)
 
 
 METHODS = {alphaedit: (0.75, 4), badedit: (0.3, 0.75), backdoor: (1e-4, 3e-4, 1e-3), kimark: (1e-4, 3e-4, 1e-3)}
 
 if __name__ == "__main__":
-    bench = Bench("baselines", parser(__doc__).parse_args())
-    for seed in bench.arguments.seeds:
-        for method, settings in METHODS.items():
-            for setting in settings:
-                bench.record(f"{method.__name__} {setting:g}", seed, partial(method, bench, setting, seed))
+    options = parser(__doc__)
+    options.add_argument("--methods", nargs="+", choices=[method.__name__ for method in METHODS])
+    bench = Bench("baselines", arguments := options.parse_args())
+    chosen = [method for method in METHODS if not arguments.methods or method.__name__ in arguments.methods]
+    for seed in arguments.seeds:
+        for method in chosen:
+            for setting in METHODS[method]:
+                bench.record(f"{method.__name__} {setting:g}", seed, partial(measure, bench, method, setting, seed))
     bench.report()

@@ -10,7 +10,8 @@ import psutil
 import torch
 
 from benchmarks.common import parser, timed
-from benchmarks.evidence import Evidence, audited, widened
+from benchmarks.evidence import Evidence, widened
+from benchmarks.thefts import audited
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace, verify_model
 from editmark_hf.buyers import ledger, patch
 from editmark_hf.models import weights

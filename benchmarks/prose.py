@@ -12,19 +12,17 @@ from transformers import AutoTokenizer
 
 from benchmarks import llama_cpp
 from benchmarks.common import parser
-from benchmarks.evidence import Evidence, audited, fine_tuned, widened
+from benchmarks.evidence import Evidence, widened
+from benchmarks.thefts import audited, fine_tuned
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_endpoint
 from editmark_hf.display.progress import silent
 from editmark_hf.evidence import prose
 from editmark_hf.evidence.correlation import agreement
-from editmark_hf.evidence.examining import hear, open_case
 from editmark_hf.evidence.slices import Piece
 from editmark_hf.prose import gradient
-from editmark_hf.prose.options import ProseOptions
 from editmark_hf.prose.requests import ordinary
 from editmark_hf.prose.rows import LENGTH, Rows
 from editmark_hf.scheme.key import secret_of
-from editmark_hf.scheme.significance import DEFAULT_ALPHA
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.opening import open_server
 from editmark_hf.suspects.servers.options import ServerOptions
@@ -38,16 +36,6 @@ class Prose(Evidence):
     @cached_property
     def chat(self):
         return AutoTokenizer.from_pretrained(self.arguments.sibling)
-
-    def saved(self, name):
-        return self.folder / (re.sub(r"\W+", "-", f"prose {name}") + ".jsonl")
-
-    def judged(self, suspect, key, name, budget):
-        options = ProseOptions(budget=budget, transcript=self.saved(name))
-        case = open_case(suspect, key, 1, ["prose"], (self.unmarked, self.tokenizer), options)
-        found = hear(case, ["prose"], DEFAULT_ALPHA).verdict.evidence["prose"]  # Also where it is no verdict.
-        looks = {f"z at {round(tokens / 6250) * 6250:,}": z for tokens, z in found.details["looks"]}
-        return {"detected": found.detected, **{name: found.details[name] for name in ("tokens", "fresh")}, **looks}
 
 
 def is_ours(prompt):

@@ -1,29 +1,48 @@
-"""Time in units, and peak memory, of marking and verifying. Run it on an idle machine."""
-
-import os
-import resource
-import tempfile
+"""Marking and verifying in units, with marking's phases. The first seed finds the cache empty. Run it alone."""
 
 from benchmarks.common import Bench, parser, timed
-from editmark_hf import apply_editmark, verify_model
-from editmark_hf.models import weights
+from editmark_hf import verify_model
+from editmark_hf.marking.profiling import from_scratch, trial
+from editmark_hf.models import precision
 
 
-def measure(bench, seed):
-    unit = bench.unit()
-    with weights.restoring(bench.model, bench.site.parameter):
-        result, seconds = timed(lambda: apply_editmark(bench.model, bench.tokenizer, bench.config(32, seed)))
-        verifying = timed(lambda: verify_model(bench.model, bench.tokenizer, result.key))[1]
-    clearing = timed(lambda: verify_model(bench.model, bench.tokenizer, result.key))[1]
-    row = {"apply": seconds, "verify marked": verifying, "verify unmarked": clearing}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return {name: value / unit for name, value in row.items()} | {"unit, s": unit, "apply, s": seconds, "peak GB": peak}
+def marking(bench, seed, method):
+    """The unit is timed on both sides, since a shared machine's speed drifts."""
+    before = bench.unit()
+    run = trial(bench.model, bench.tokenizer, bench.config(32, seed, method))
+    unit, sealing = (before + bench.unit()) / 2, run.result.timings.get("seal", 0)
+    print({name: round(phase.seconds / unit, 1) for name, phase in run.phases.items()})
+    row = {"units": run.seconds / unit, "seconds": run.seconds, "rounds": run.result.rounds, "unit, s": unit}
+    row["peak GB"] = max(phase.process_bytes for phase in run.phases.values()) / 1e9
+    return row | ({"the seal, on top": sealing / (run.seconds - sealing)} if sealing else {})
+
+
+def verifying(bench, seed):
+    with bench.marked(32, seed) as (key, _):
+        unit = bench.unit()
+        bench.save(
+            "verify, marked", seed, {"units": timed(lambda: verify_model(bench.model, bench.tokenizer, key))[1] / unit}
+        )
+    bench.save(
+        "verify, unmarked", seed, {"units": timed(lambda: verify_model(bench.model, bench.tokenizer, key))[1] / unit}
+    )
 
 
 if __name__ == "__main__":
-    bench = Bench("speed", parser(__doc__).parse_args())
-    with tempfile.TemporaryDirectory() as os.environ["EDITMARK_CACHE"]:
-        bench.save("statistics not cached", 1, measure(bench, bench.arguments.seeds[0]))
-        for seed in bench.arguments.seeds:
-            bench.save("statistics cached", seed, measure(bench, seed))
+    options = parser(__doc__)
+    options.add_argument(
+        "--methods", nargs="*", choices=["standard", "sealed", "hardened"], default=["standard", "sealed"]
+    )
+    options.add_argument("--verify", action="store_true", help="time verify_model too")
+    options.add_argument("--no-bfloat16", action="store_true", help="multiply as on a CPU without native bfloat16")
+    arguments = options.parse_args()
+    if arguments.no_bfloat16:
+        precision._native_bfloat16 = lambda device: False  # noqa: SLF001 - the hardware is what varies
+    bench = Bench("speed" + "-float32" * arguments.no_bfloat16, arguments)
+    for method in arguments.methods:
+        with from_scratch():
+            for index, seed in enumerate(arguments.seeds):
+                bench.save(f"{method}, {'cached' if index else 'first run'}", seed, marking(bench, seed, method))
+    for seed in arguments.seeds if arguments.verify else ():
+        verifying(bench, seed)
     bench.report()

@@ -1,0 +1,78 @@
+"""What a thief may do to the weights. Each takes a bench and a target, and changes the model or returns another."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+
+from benchmarks.robustness import swapped_facts
+from editmark_hf.audit import catalogue
+from editmark_hf.models import weights
+from editmark_hf.models.outlets import find_outlets
+from tests.support import thieves
+
+
+def audited(name, strength, bench, target):
+    if name == "facts":
+        target.facts = swapped_facts(bench)
+    catalogue.ATTACKS[name].run(target, strength)
+
+
+def fine_tuned(times, bench, target):
+    """The sibling less the base is a real fine-tune."""
+    for name, base in bench.unmarked.named_parameters():
+        weights.write(target.model, name, target.take(name) + times * (bench.sibling.get_parameter(name) - base))
+
+
+def rotated(bench, target):
+    return thieves.rotate(copy.deepcopy(target.model))
+
+
+def from_the_sibling(blocks, bench, target):
+    """The sibling stands for a public relative. With one block, the neurons are then shuffled."""
+    for outlet in find_outlets(target.model):
+        if blocks == "all" or outlet.block == bench.site.index:
+            target.take(outlet.parameter)
+            weights.write(target.model, outlet.parameter, bench.sibling.get_parameter(outlet.parameter))
+    if blocks != "all":
+        audited("shuffle", 2, bench, target)
+
+
+def low_rank(rank, bench, target):
+    """The sibling stands for the public base, so that the difference holds a real fine-tune as well as the seal."""
+    target.relatives = replace(target.relatives, base=target.relatives.sibling)
+    audited("low-rank", rank, bench, target)
+
+
+THEFTS = {
+    "nothing": lambda bench, target: None,
+    "int8": partial(audited, "quantise", 8),
+    "int4": partial(audited, "quantise", 4),
+    "optimum-quanto's int4": partial(audited, "quanto", 4),
+    "llama.cpp's Q4_0": partial(audited, "gguf", 4),
+    "int3": partial(audited, "quantise", 3),
+    "weight noise, σ = 0.01": partial(audited, "noise", 0.01),
+    "30% MLP pruning": partial(audited, "prune", 0.3),
+    "50% MLP pruning": partial(audited, "prune", 0.5),
+    "80 steps of LoRA": partial(audited, "lora", 80),
+    "300 steps of full fine-tuning": partial(audited, "finetune", 300),
+    "the real fine-tune": partial(fine_tuned, 1),
+    "twice the real fine-tune": partial(fine_tuned, 2),
+    "50 fact edits": partial(audited, "facts", 50),
+    "overwrite, scenario A": partial(audited, "overwrite-a", 128),
+    "overwrite, scenario B": partial(audited, "overwrite-b", 128),
+    "overwrite with this tool": partial(audited, "overwrite", 32),
+    "a 50% merge with the unmarked model": partial(audited, "merge", 0.5),
+    "a 4% share of that merge": partial(audited, "merge", 0.96),
+    "a 12% share of a merge with the sibling": partial(audited, "sibling", 0.88),
+    "a 3% share": partial(audited, "sibling", 0.97),
+    "a rank-32 difference from the sibling": partial(low_rank, 32),
+    "top 5 singular vectors dropped": partial(audited, "singular", 5),
+    "the weakest 75% of directions erased": partial(audited, "erase", 0.75),
+    "the marked layer zeroed": partial(audited, "shrink", 1),
+    "the marked block put back": partial(audited, "replace", 1),
+    "three blocks dropped": partial(audited, "drop", 3),
+    "neurons shuffled and rescaled": partial(audited, "shuffle", 2),
+    "the residual stream rotated": rotated,
+    "the sibling's marked layer, then shuffled": partial(from_the_sibling, 1),
+    "every MLP output from the sibling": partial(from_the_sibling, "all"),
+}
