@@ -109,17 +109,28 @@ class WatermarkConfig:
     seed: int | None = field(
         default=None, repr=False, metadata={"help": "Makes the key reproducible, and guessable. For experiments."}
     )
-    layer: int | str | None = option(None, "A block's index or a module's name.")
-    strength: Literal["standard", "hardened"] = option("standard", "standard, or hardened against merging and erasure.")
+    layer: int | str | None = option(None, "A block's index or a module's name. By default, one near the middle.")
+    strength: Literal["standard", "hardened"] = option(
+        "standard", "standard or hardened, which also resists merging and erasure, for more time and damage."
+    )
     corpus: Any = field(
-        default=None, repr=False, hash=False, metadata={"help": "A text file or data set whose behaviour to spare."}
+        default=None,
+        repr=False,
+        hash=False,
+        metadata={
+            "help": "A file or data set of text on which the model should change least. By default it writes its own."
+        },
     )
     n: int = field(default=89, kw_only=True)
     m: int = field(default=5, kw_only=True)
     steps: int | None = field(default=None, kw_only=True, metadata={"help": "Optimiser steps in a round."})
     corpus_tokens: int | None = field(default=None, kw_only=True)
     seal: bool = field(
-        default=False, kw_only=True, metadata={"help": "Also seal every block, which outlasts the mark."}
+        default=False,
+        kw_only=True,
+        metadata={
+            "help": "Also add a faint pattern to every block. It outlasts the answers, and `scan` and prose need it."
+        },
     )
     _paper: PaperOptions | None = field(default=None, repr=False, kw_only=True)
 

@@ -29,7 +29,8 @@ def issue(
     layer: Layer = None,
     batch_size: Annotated[int | None, Option(help="How many buyers to solve together.")] = None,
     questions: Annotated[
-        bool, Option(help="Teach each copy its buyer's answers. Without, a sealed model's copies take no time.")
+        bool,
+        Option(help="Teach each copy its buyer's answers. Without, it is instant, and only its seal traces it."),
     ] = True,
     device: Device = None,
     trust_remote_code: TrustCode = False,

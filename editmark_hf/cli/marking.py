@@ -22,7 +22,12 @@ def embed(
     model: Model,
     out: Output,
     *,
-    message: Annotated[str | None, Option("--message", "-m", help="What the mark says: 1 to 128 bytes.")] = None,
+    message: Annotated[
+        str | None,
+        Option(
+            "--message", "-m", help="What the mark says, such as your name: 1 to 128 bytes. Each 4 take a question."
+        ),
+    ] = None,
     key: Annotated[str | None, Option("--key", "-k", help="Embed this existing key, rather than a new one.")] = None,
     settings: Annotated[Given, Flags(WatermarkConfig)],
     paper: Annotated[bool, Option("--paper", help="Use the paper's method as published.")] = False,

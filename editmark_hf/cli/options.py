@@ -19,7 +19,7 @@ Output = Annotated[Path, Argument(help="A new folder, which appears whole or not
 Device = Annotated[str | None, Option(help="Such as cpu or cuda:0. By default, all accelerators.")]
 Revision = Annotated[str | None, Option(help="A branch, tag or commit of the repo.")]
 Token = Annotated[str | None, Option(help="A Hugging Face token. By default, the one you logged in with.")]
-Layer = Annotated[str | None, Option(help="A block's index or a module's name.")]
+Layer = Annotated[str | None, Option(help="A block's index or a module's name. By default, the marked one.")]
 TrustCode = Annotated[bool, Option("--trust-remote-code", help="Run the model's own code on this machine.")]
 Column = Annotated[str | None, Option(help="The CSV column that holds the buyers.")]
 Encoding = Annotated[str | None, Option(help="The buyers file's code page, such as cp1252, if it isn't Unicode.")]

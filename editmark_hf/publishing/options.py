@@ -8,7 +8,7 @@ from ..config import option
 @dataclass(frozen=True, repr=False, kw_only=True)
 class PublishOptions:
     private: bool | None = option(None, "A new repo's visibility.", spelling="--private/--public")
-    revision: str | None = option(None, "A branch, tag or commit of the repo.")
+    revision: str | None = option(None, "The branch to commit to.")
     commit_message: str | None = option(None, "The commit's summary.")
     commit_description: str | None = None
     create_pr: bool = option(False, "Open a pull request.")
