@@ -85,9 +85,12 @@ def numbers(verdict):
     return row
 
 
-def attacked(bench, key, theft, before):
+def attacked(bench, key, theft, before, seed):
     with bench.stolen(key, theft) as model:
         row = numbers(verify_model(model, bench.tokenizer, key, evidence=KINDS, original=bench.unmarked))
+        if seed in bench.arguments.prose_seeds:
+            found = bench.judged(ModelSuspect(model, bench.tokenizer), key, f"{theft} {seed}", table.PROSE_TOKENS)
+            row |= {f"prose, {name}": value for name, value in found.items()}
         return row | {"perplexity change": bench.perplexity(model) / before - 1}
 
 
@@ -98,11 +101,6 @@ def served(bench, key, name, strength):
 
 def innocent(bench, key, model):
     return numbers(verify_model(model, bench.tokenizer, key, original=bench.unmarked))
-
-
-def written(bench, key, theft, seed):
-    with bench.stolen(key, theft) as model:
-        return bench.judged(ModelSuspect(model, bench.tokenizer), key, f"{theft} {seed}", table.PROSE_TOKENS)
 
 
 @contextmanager
@@ -129,7 +127,7 @@ def ours(bench, seed, thefts):
     with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model):
         perplexity = bench.perplexity(bench.model)
         for theft in thefts:
-            bench.record(theft, seed, partial(attacked, bench, key, theft, perplexity))
+            bench.record(theft, seed, partial(attacked, bench, key, theft, perplexity, seed))
         for name, attack in SERVED.items():
             bench.record(name, seed, partial(served, bench, key, *attack))
         other = WatermarkKey.generate(bench.config(32, seed + 1000))
@@ -137,12 +135,6 @@ def ours(bench, seed, thefts):
         for name, model in {"the unmarked model": bench.unmarked, "the sibling": bench.sibling}.items():
             bench.record(f"innocent: {name}", seed, partial(innocent, bench, key, model))
     bench.record("KL on WikiText-2", seed, partial(seal_cost, bench, seed))
-
-
-def prose(bench, seed, thefts):
-    with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model):
-        for theft in thefts:
-            bench.record(theft, seed, partial(written, bench, key, theft, seed))
 
 
 def baseline(name, bench, seed, thefts):
@@ -159,12 +151,13 @@ def baseline(name, bench, seed, thefts):
             bench.record(theft, seed, partial(read, theft))
 
 
-COLUMNS = {"ours": ours, "prose": prose} | {name: partial(baseline, name) for name in BASELINES}
+COLUMNS = {"ours": ours} | {name: partial(baseline, name) for name in BASELINES}
 
 if __name__ == "__main__":
     options = parser(__doc__)
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
     options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a fine-tune of the model")
+    options.add_argument("--prose-seeds", type=int, nargs="*", default=[1], help="prose is slow")
     options.add_argument("--columns", nargs="*", choices=COLUMNS, default=list(COLUMNS))
     options.add_argument("--attacks", nargs="*", choices=THEFTS, default=list(THEFTS))
     arguments = options.parse_args()

@@ -31,14 +31,14 @@ def _cells(columns, attack):
     yield f"{fmean(cost):+,.0%}".replace("-", "−").replace("−0%", "0%").replace("+0%", "0%") if cost else ""
     for name, (_, share) in _OURS.items():
         yield _worst_p(logs, share) if (logs := _values(columns["ours"], attack, name)) else ""
-    z, found = (_values(columns["prose"], attack, name) for name in (f"z at {PROSE_TOKENS:,}", "detected"))
+    z, found = (_values(columns["ours"], attack, f"prose, {name}") for name in (f"z at {PROSE_TOKENS:,}", "detected"))
     yield ("**{:.1f}**" if all(found) else "{:.1f}").format(min(z)).replace("-", "−") if z else ""
-    for rows in list(columns.values())[2:]:
+    for rows in list(columns.values())[1:]:
         yield f"{fmean(passed):.0%}" if (passed := _values(rows, attack, "ESR")) else ""
 
 
 def markdown(columns, attacks):
-    """`columns` holds the saved rows of ours, of prose, and then of each baseline."""
-    head = ["attack", "cost", *(heading for heading, _ in _OURS.values()), "prose, z", *list(columns)[2:]]
+    """`columns` holds the saved rows of ours, and then of each baseline."""
+    head = ["attack", "cost", *(heading for heading, _ in _OURS.values()), "prose, z", *list(columns)[1:]]
     rows = [[attack, *_cells(columns, attack)] for attack in [*attacks, "innocent: the unmarked model"]]
     return "\n".join("| " + " | ".join(row) + " |" for row in [head, ["---"] * len(head), *rows])

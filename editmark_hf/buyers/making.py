@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..display.progress import Progress
-from ..display.text import some
+from ..display.text import counted, some
 from ..editor.subspace import Update
 from ..errors import EditMarkError, EditMarkWarning
 from ..files import timestamp, write_file
@@ -122,7 +122,9 @@ def _taught(
             del left[identity]
         spill.restore()
     if left:
-        raise EditMarkError(f"{len(left)} buyers' marks didn't take. The others are issued. Try another `layer`.")
+        raise EditMarkError(
+            f"The mark didn't take for {counted(len(left), 'buyer')}. The others are issued. Try another `layer`."
+        )
 
 
 def make(run: Run, todo: list[str], sealed: bool, size: int, progress: Progress) -> None:

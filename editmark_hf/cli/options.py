@@ -29,7 +29,9 @@ def open_key(given: str | None) -> WatermarkKey:
     if given:
         return store.resolve(given)
     paths = store.stored_paths()
-    if len(paths) != 1:
+    if not paths:
+        raise EditMarkError("The key store is empty. Give the key's file with --key, or run `editmark keys import`.")
+    if len(paths) > 1:
         raise EditMarkError(f"The store holds {len(paths)} keys. Name one with --key; see `editmark keys list`.")
     return WatermarkKey.load(paths[0])
 

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from ..buyers.code import BuyerCode
 from ..checkpoints.source import Source
 from ..display import spelling
-from ..display.text import KINDS, message_text, odds
+from ..display.text import KINDS, counted, message_text, odds
 from ..errors import EditMarkError
 from ..evidence import verdict, verifying
 from ..evidence.examining import named_kinds
@@ -106,7 +106,8 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
 
 def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
     output.say(f"TRACED to {spelling.shown(accusation.buyer)}", "bold")
-    output.say(f"p = {accusation.p_value:.2g} from {accusation.evidence}, corrected for {result.candidates:,} buyers.")
+    buyers = counted(result.candidates, "buyer")
+    output.say(f"p = {accusation.p_value:.2g} from {accusation.evidence}, corrected for {buyers}.")
     if result.suspect != result.verdict.suspect and accusation.evidence != "weights":
         output.say(output.one_line(f"The buyers' questions were answered by {result.suspect}."))
     if unusual := spelling.beyond_ascii(accusation.buyer):
@@ -200,7 +201,7 @@ def trace(
         for accusation in result.accusations:
             _print_accusation(accusation, result)
         if not result:
-            output.say(f"NOBODY NAMED among {result.candidates:,} buyers.", "bold")
+            output.say(f"NOBODY NAMED among {counted(result.candidates, 'buyer')}.", "bold")
             if not asked.local:
                 output.say("A copy that was issued without questions shows only in its weights.")
     _finish(result, report, json)

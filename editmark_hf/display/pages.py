@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from .text import KINDS, odds, visible
+from .text import KINDS, counted, odds, visible
 
 
 def render(template: str, **values: Any) -> str:
@@ -17,5 +17,5 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"visible": visible, "odds": odds}
+    environment.filters |= {"visible": visible, "odds": odds, "counted": counted}
     return environment.get_template(template).render(kinds=KINDS, **values)

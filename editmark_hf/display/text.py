@@ -85,6 +85,10 @@ def model_name(name: object) -> str:
     return cached[1].replace("--", "/") + (f" ({cached[2]})" if cached[2] else "")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def some(names: Sequence[str], limit: int = 12) -> str:
     """A list of others' names, fit for one line of a message."""
     more = f" and {len(names) - limit} more" if len(names) > limit else ""

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..config import RELEASE
 from ..display.pages import render
+from ..display.text import counted
 from ..files import PathLike
 from ..scheme.store import write_output
 
@@ -92,5 +93,5 @@ def scan_table(scan: Scan) -> list[list[str]]:
 
 
 def summary(scan: Scan) -> str:
-    unread = f" {len(scan.unread):,} could not be read, which clears none of them." * bool(scan.unread)
-    return f"The seal was found in {len(scan.detected):,} of {len(scan):,} repo{'s' * (len(scan) != 1)}.{unread}"
+    unread = f" {len(scan.unread):,} could not be read, and may still carry it." * bool(scan.unread)
+    return f"The seal was found in {len(scan.detected):,} of {counted(len(scan), 'repo')}.{unread}"

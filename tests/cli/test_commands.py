@@ -103,3 +103,8 @@ def test_an_audit_names_a_repo_and_not_its_folder_in_the_cache(run, marked, hub,
     code, out, _ = run("audit", "acme/model", *options, "--json")
     assert (code, json.loads(out)["model"]) == (0, "acme/model")
     assert "snapshots" not in (tmp_path / "audit.html").read_text()
+
+
+def test_an_empty_store_says_how_to_give_the_key(run):
+    code, _, err = run("ledger")
+    assert (code, "editmark keys import" in err) == (2, True)

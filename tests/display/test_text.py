@@ -1,6 +1,6 @@
 import pytest
 
-from editmark_hf.display.text import odds, visible
+from editmark_hf.display.text import counted, odds, visible
 
 
 @pytest.mark.parametrize(
@@ -18,3 +18,7 @@ def test_odds_are_rounded_in_the_suspects_favour(p, words):
 
 def test_control_characters_are_spelled_out_and_scripts_are_kept():
     assert visible("a\x1b[2J\u202e\r\n株\u200c") == "a\\x1b[2J\\u202e\n株\u200c"
+
+
+def test_one_of_a_thing_is_singular():
+    assert [counted(count, "buyer") for count in (0, 1, 2000)] == ["0 buyers", "1 buyer", "2,000 buyers"]
