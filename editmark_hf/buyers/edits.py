@@ -36,6 +36,7 @@ RECIPE = Recipe(
     steps=52,
     chat_steps=78,
     rate=0.0037,
+    chat_rate=0.00555,
     decay=0.04,
     decoy_weight=0.15,
     margins=Margins(lead=0, opening=0),

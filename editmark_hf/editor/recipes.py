@@ -21,8 +21,8 @@ class Margins:
 class Pace:
     """How one round descends."""
 
-    steps: int = 32
-    rate: float = 0.0044  # A step's length for one question, in √nats.
+    steps: int = 38
+    rate: float = 0.0046  # A step's length for one question, in √nats.
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
     goal: float = 30.0  # The loss per question under which the steps start to shorten.
     levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
@@ -33,7 +33,7 @@ class Recipe(Pace):
     """What the robust rounds spare, hold and rehearse."""
 
     chat_steps: int = 60
-    chat_boost: float = 1.5  # How much longer a chat model's steps are.
+    chat_rate: float = 0.00836
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
@@ -56,7 +56,7 @@ class Recipe(Pace):
         Its anchors pull against the mark in every context that a round leaves out, so mending dwells less. A model that
         thinks has more to learn, and surer replies, whose anchors pull harder.
         """
-        rate, dwelling = self.chat_boost * self.rate, (True, False, False, False)
+        rate, dwelling = self.chat_rate, (True, False, False, False)
         chat = replace(self, steps=self.chat_steps, rate=rate, wears=CHAT_WEARS, mending_rate=0.6, dwelling=dwelling)
         thinking = replace(chat, steps=round(1.4 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
         return thinking if thinks else chat
@@ -68,11 +68,12 @@ class Recipe(Pace):
 
 
 # In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
-STANDARD = Recipe(chat_boost=1.9, wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
+STANDARD = Recipe(wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
 HARDENED = Recipe(
     steps=60,
     chat_steps=90,
     rate=0.0046,
+    chat_rate=0.0069,
     decay=0.04,
     goal=99,
     ridge=1.2,
