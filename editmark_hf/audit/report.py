@@ -67,6 +67,7 @@ class AuditReport:
         page = render(
             "audit/report.html",
             report=self,
+            tried=[KINDS[kind] for kind in _COLUMNS],
             table=attack_table(self),
             figures=self.damage and damage_table(self.damage),
             changed=self.damage and changed_table(self.damage),
@@ -100,7 +101,7 @@ def attack_table(report: AuditReport) -> Table:
             result = f"skipped: {row.skipped}" if row.skipped else f"{row.leaked:.1%} leak"
             table.append([*cells, *[""] * (len(_COLUMNS) + 2), result])
         else:
-            cost = f"{row.perplexity:.1f} ({thiefs_cost(report, row):+.1%})"
+            cost = f"{row.perplexity:.1f} ({round(thiefs_cost(report, row), 3) + 0.0:+.1%})"  # Never -0.0%.
             kinds = [f"{row.evidence[kind]:.1g}" if kind in row.evidence else "" for kind in _COLUMNS]
             found = f"detected by {', '.join(KINDS[kind].short for kind in row.found_by)}"
             result = found + ", given the original" * row.needs_original if row.detected else "lost"
