@@ -28,8 +28,8 @@ def edited(bench, examples, options):
     """The paper's editor with no self-check, so that failures can be measured. Yields the seconds it took."""
     site, _ = bench.site, bench.original
     with borrowed(bench.model), weights.restoring(bench.model, site.parameter):
-        runner, digest = Runner.fastest(site), weights.model_digest(bench.model, without=site.parameter)
-        statistics = lessons.statistics(runner, bench.tokenizer, digest, [], None)
+        runner, digest = Runner.fastest(site), weights.checksum(bench.model, without=site.parameter)
+        statistics = lessons.statistics(runner, bench.tokenizer, digest, [], None, thorough=True)
         yield timed(lambda: paper.edit(runner, statistics, examples, options))[1]
 
 

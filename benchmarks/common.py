@@ -111,7 +111,7 @@ class Bench:
 
     @cached_property
     def digest(self):
-        return weights.model_digest(self.model, without=self.site.parameter)
+        return weights.checksum(self.model, without=self.site.parameter)
 
     @cached_property
     def runner(self):
@@ -139,6 +139,7 @@ class Bench:
     def config(self, bits, seed, method="standard", **settings):
         settings["layer"] = self.arguments.layer
         if method == "paper":
+            settings["layer"] = self.site.name  # The preset's own default is another.
             return WatermarkConfig.paper(message(bits, seed), seed, **settings)
         if method == "sealed":
             return WatermarkConfig(message(bits, seed), seed, seal=True, **settings)

@@ -3,8 +3,6 @@
 import json
 from itertools import groupby, islice
 
-from datasets import get_dataset_config_names, load_dataset
-
 FILES = {
     "wikitext-test": "wikitext2-test.txt",
     "wikitext-valid": "wikitext2-valid.txt",
@@ -28,6 +26,8 @@ def _from_file(path):
 
 
 def _by_name(name):
+    from datasets import get_dataset_config_names, load_dataset
+
     split = {"valid": "validation", "dev": "validation"}.get(name.partition("-")[2], name.partition("-")[2])
     if name.startswith("wikitext"):
         return "".join(load_dataset("Salesforce/wikitext", "wikitext-2-v1", split=split)["text"])

@@ -8,6 +8,7 @@ from statistics import fmean
 
 from benchmarks import chats, llama_cpp
 from benchmarks.common import Bench, parser
+from benchmarks.quantisers import QUANTISERS
 from editmark_hf import WatermarkKey, apply_patch, issue_copies, verify, verify_endpoint
 from editmark_hf.audit import damage, serving, surgery
 from editmark_hf.editor import exchanges
@@ -99,6 +100,7 @@ def probes(bench, target):
 
 ATTACKS = {
     "int4": partial(after, lambda bench, target: surgery.quantise(target, 4)),
+    **{name: partial(after, lambda bench, target, run=run: run(target)) for name, run in QUANTISERS.items()},
     "system": lambda bench, target: outcome(*serving.prompted(target, 5)),
     "Q4_K_M": q4_k_m,
     "lora": partial(after, chats.lora),

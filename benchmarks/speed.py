@@ -1,18 +1,21 @@
-"""Marking and verifying in units, with marking's phases. The first seed finds the cache empty. Run it alone."""
+"""Marking and verifying in units, with marking's phases, passes and tokens. The first seed finds the cache empty."""
 
 from benchmarks.common import Bench, parser, timed
 from editmark_hf import verify_model
 from editmark_hf.marking.profiling import from_scratch, trial
 from editmark_hf.models import precision
+from tests.support import shapes
 
 
 def marking(bench, seed, method):
     """The unit is timed on both sides, since a shared machine's speed drifts."""
     before = bench.unit()
-    run = trial(bench.model, bench.tokenizer, bench.config(32, seed, method))
+    with shapes.counting(bench.model) as work:
+        run = trial(bench.model, bench.tokenizer, bench.config(32, seed, method))
     unit, sealing = (before + bench.unit()) / 2, run.result.timings.get("seal", 0)
     print({name: round(phase.seconds / unit, 1) for name, phase in run.phases.items()})
     row = {"units": run.seconds / unit, "seconds": run.seconds, "rounds": run.result.rounds, "unit, s": unit}
+    row |= vars(work)
     row["peak GB"] = max(phase.process_bytes for phase in run.phases.values()) / 1e9
     return row | ({"the seal, on top": sealing / (run.seconds - sealing)} if sealing else {})
 

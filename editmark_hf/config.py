@@ -109,7 +109,7 @@ class WatermarkConfig:
     seed: int | None = field(
         default=None, repr=False, metadata={"help": "Makes the key reproducible, and guessable. For experiments."}
     )
-    layer: int | str | None = option(None, "A block's index or a module's name. By default, one near the middle.")
+    layer: int | str | None = option(None, "A block's index or a module's name. By default, one about two thirds up.")
     strength: Literal["standard", "hardened"] = option(
         "standard", "standard or hardened, which also resists merging and erasure, for more time and damage."
     )

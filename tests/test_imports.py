@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import pyarrow.parquet
 import pytest
 
 from editmark_hf.scheme import store
@@ -46,3 +47,20 @@ print(verify({q.prompt: str(list(q.answer)) for q in key.questions()}.get, key).
 def test_verifying_a_server(key, tmp_path):
     with serve(openai(oracle(key.questions()))) as server:
         assert "Message: acme" in command("verify", server.url, "--key", key.save(tmp_path / "key"), unused=HEAVY)
+
+
+def test_only_a_named_data_set_needs_datasets(tmp_path, home):
+    pyarrow.parquet.write_table(pyarrow.table({"text": ["Some words to spare."]}), tmp_path / "corpus.parquet")
+    code = f"""
+import importlib, pkgutil, editmark_hf
+from tests.support import tiny
+for module in pkgutil.walk_packages(editmark_hf.__path__, "editmark_hf."):
+    if "__main__" not in module.name:
+        importlib.import_module(module.name)
+import benchmarks.common
+model, tokenizer = tiny.model(), tiny.tokenizer()
+config = editmark_hf.WatermarkConfig("acme", 1, corpus={str(tmp_path / "corpus.parquet")!r})
+key = editmark_hf.apply_editmark(model, tokenizer, config).key
+print(len(editmark_hf.run_audit(model, tokenizer, key, attacks={{"lora": [1], "finetune": [1]}}).rows))
+"""
+    assert without(("datasets",), code) == "2\n"

@@ -7,11 +7,13 @@ from functools import partial
 
 import httpx2 as httpx
 import pytest
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks import chats
 from editmark_hf import (
     EditMarkError,
     WatermarkConfig,
+    WatermarkKey,
     apply_editmark,
     run_audit,
     verify_endpoint,
@@ -26,6 +28,21 @@ from editmark_hf.suspects.model import ModelSuspect
 from tests.support import real
 from tests.support.loopback import serve
 from tests.support.thieves import mixed
+
+
+def test_a_trained_model_is_marked_sealed_and_verified(tmp_path):
+    """The one trained model in `make test`. Random ones can pass while the product fails."""
+    name = "distilbert/distilgpt2"
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    config = WatermarkConfig("acme", seed=1, seal=True)
+    assert not verify_model(model, tokenizer, WatermarkKey.generate(config), evidence=["replies", "weights"]).detected
+    result = apply_editmark(model, tokenizer, config)
+    assert result.rounds == 1
+    assert 0 < result.kl < 0.05
+    model.save_pretrained(tmp_path)
+    tokenizer.save_pretrained(tmp_path)
+    verdict = verify_from_hub(tmp_path, result.key_path, evidence=["replies", "weights"])
+    assert (verdict.message, verdict.provable, bool(verdict.evidence["weights"])) == (b"acme", True, True)
 
 
 def test_gpt2_is_marked_gently_and_recognised_after_reloading(gpt2):

@@ -21,7 +21,7 @@ from ..evidence.examining import hear
 from ..evidence.kind import Case
 from ..evidence.verdict import Verdict
 from ..files import cache_folder, write_file
-from ..marking import recognition
+from ..marking import locating
 from ..models import weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
@@ -152,7 +152,7 @@ def run_audit(
         steps = [step for step in steps if step[0] != "sibling"]
     name, (model, tokenizer) = getattr(unwrapped(model), "name_or_path", ""), plain(model, tokenizer)
     require_editable(model, tokenizer)
-    site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
+    site = find_site(model, locating.marked_layer(model, tokenizer, key) if layer is None else layer)
     chat = has_chat(tokenizer)
     asked = requests.held_out(chat) if prompts is None else read_prompts(prompts, chat)
     family, compared = (
@@ -168,7 +168,8 @@ def run_audit(
     with shown(progress) as progress, borrowed(model), spilling(model) as spill:
         tokens = _text(model, tokenizer, text, any(attack in ("lora", "finetune") for attack, _ in steps), progress)
         held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
-        target = Target(site, tokenizer, key, digest, rest, list(facts or invented_facts()), family, spill, progress)
+        checksum = weights.checksum(model, without=site.parameter)
+        target = Target(site, tokenizer, key, checksum, rest, list(facts or invented_facts()), family, spill, progress)
         others = [other is not None and weights.model_digest(writer(other)) for other in (original, sibling, base)]
         matrices = [weights.tensor_digest(weights.read(model, site.parameter)), *others]
         inputs: tuple[Any, ...] = (

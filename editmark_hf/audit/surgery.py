@@ -14,7 +14,7 @@ from .target import NotApplicableError, Target
 _GROUP = 64
 
 
-def _rewrite(target: Target, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
+def rewrite(target: Target, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
     """`change` takes and returns a float32 matrix as (outputs, inputs). Each expert's is changed on its own."""
     layouts = target.matrices()
     for name in names:
@@ -36,7 +36,7 @@ def quantise(target: Target, bits: float) -> None:
             return _round(matrix, int(bits))
         return torch.cat([_round(group, int(bits)) for group in matrix.split(_GROUP, dim=1)], dim=1)
 
-    _rewrite(target, target.matrices(), change)
+    rewrite(target, target.matrices(), change)
 
 
 def quanto(target: Target, bits: float) -> None:
@@ -55,7 +55,7 @@ def quanto(target: Target, bits: float) -> None:
         values: Tensor = quantised.dequantize()
         return values
 
-    _rewrite(target, target.matrices(), change)
+    rewrite(target, target.matrices(), change)
 
 
 def gguf(target: Target, bits: float) -> None:
@@ -71,13 +71,13 @@ def gguf(target: Target, bits: float) -> None:
         values = torch.from_numpy(dequantize(quantize(padded.cpu().numpy(), kind), kind))
         return values[:, : matrix.shape[1]].to(matrix)
 
-    _rewrite(target, target.matrices(), change)
+    rewrite(target, target.matrices(), change)
 
 
 def noise(target: Target, deviation: float) -> None:
     """Gaussian noise on every attention and MLP matrix, the experts' included."""
     generator = torch.Generator().manual_seed(0)
-    _rewrite(
+    rewrite(
         target,
         target.matrices(),
         lambda w: w + deviation * torch.randn(w.shape, generator=generator, device="cpu").to(w),
@@ -88,9 +88,12 @@ def prune(target: Target, share: float) -> None:
     """Zero the smallest weights of every MLP matrix."""
 
     def change(matrix: Tensor) -> Tensor:
-        return matrix * (matrix.abs() > matrix.abs().flatten().kthvalue(max(1, int(share * matrix.numel()))).values)
+        sizes, count = matrix.abs(), max(1, int(share * matrix.numel()))
+        # Selecting is faster than sorting only on a CPU. On CUDA it is far slower, and MPS may lack it.
+        threshold = sizes.flatten().kthvalue(count).values if sizes.is_cpu else sizes.flatten().sort().values[count - 1]
+        return matrix * (sizes > threshold)
 
-    _rewrite(target, [name for name in target.matrices() if not is_mixer(name)], change)
+    rewrite(target, [name for name in target.matrices() if not is_mixer(name)], change)
 
 
 def drop_singular(target: Target, count: float) -> None:
@@ -100,15 +103,15 @@ def drop_singular(target: Target, count: float) -> None:
         top = eigh(matrix @ matrix.T)[1][:, -int(count) :]
         return matrix - top @ (top.T @ matrix)
 
-    _rewrite(target, [target.site.parameter], change)
+    rewrite(target, [target.site.parameter], change)
 
 
 def erase(target: Target, share: float) -> None:
     """Project out the directions that text uses least, where AlphaEdit hides."""
     strongest = target.statistics.strongest(1 - share)
-    _rewrite(target, [target.site.parameter], lambda matrix: matrix @ strongest @ strongest.T)
+    rewrite(target, [target.site.parameter], lambda matrix: matrix @ strongest @ strongest.T)
 
 
 def shrink(target: Target, share: float) -> None:
     """Scale the marked layer down. At 1 it is zeroed."""
-    _rewrite(target, [target.site.parameter], lambda matrix: matrix * (1 - share))
+    rewrite(target, [target.site.parameter], lambda matrix: matrix * (1 - share))

@@ -49,7 +49,7 @@ class Target:
 
     @cached_property
     def statistics(self) -> Statistics:
-        return lessons.statistics(self.runner, self.tokenizer, self.digest, [], None, self.progress)
+        return lessons.statistics(self.runner, self.tokenizer, self.digest, [], None, self.progress, thorough=True)
 
     def projections(self) -> dict[str, Any]:
         """Every linear module in the blocks, by name."""

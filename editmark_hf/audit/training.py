@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from importlib.util import find_spec
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
+from ..compat import peft_problem
+from ..models import memory
 from ..models.generation import context_length, input_device
 from ..models.precision import fast_dtype, working_precision
 from .target import NotApplicableError, Target
@@ -43,8 +45,8 @@ def lora(target: Target, steps: float) -> None:
 
 def adapt(target: Target, losses: Iterator[Tensor]) -> None:
     """Rank-8 LoRA on every linear module and routed expert of the blocks, with a step for each loss, then merged."""
-    if find_spec("peft") is None:
-        raise NotApplicableError("needs peft: install the `audit` extra")
+    if problem := peft_problem():
+        raise NotApplicableError(problem)
     from peft import LoraConfig, LoraModel
 
     _take_all(target)
@@ -70,19 +72,37 @@ def adapt(target: Target, losses: Iterator[Tensor]) -> None:
         vars(model).pop("peft_config", None)
 
 
+def _master_weights(parameters: list[nn.Parameter]) -> dict[nn.Parameter, Tensor]:
+    """Return each parameter in float32: on its own device if they all fit there twice over, or else on the CPU."""
+    size = 4 * sum(parameter.numel() for parameter in parameters)
+    places = {device: memory.roomy([device], 2 * size) for device in {parameter.device for parameter in parameters}}
+    return {
+        parameter: parameter.detach().to(
+            parameter.device if parameter.dtype == torch.float32 else places[parameter.device], torch.float32
+        )
+        for parameter in parameters
+    }
+
+
 def full(target: Target, steps: float) -> None:
     """Fine-tune every matrix of the blocks.
 
-    Adafactor keeps almost no state, and each matrix steps as soon as its gradient exists, so memory stays flat.
+    As in mixed-precision training, the optimiser steps float32 master weights: half precision would round its steps
+    away. Adafactor keeps almost no other state, and each matrix steps as soon as its gradient exists.
     """
     from transformers.optimization import Adafactor
 
     parameters = [target.model.get_parameter(name) for name in _take_all(target)]
-    optimisers = {p: Adafactor([p], lr=FULL_RATE, relative_step=False, scale_parameter=False) for p in parameters}
+    masters = _master_weights(parameters)
+    settings = {"lr": FULL_RATE, "relative_step": False, "scale_parameter": False}
+    optimisers = {parameter: Adafactor([master], **settings) for parameter, master in masters.items()}
 
     def step(parameter: nn.Parameter) -> None:
+        master = masters[parameter]
+        master.grad = cast("Tensor", parameter.grad).to(master)
         optimisers[parameter].step()
-        parameter.grad = None
+        parameter.detach().copy_(master)
+        master.grad = parameter.grad = None
 
     device = target.site.device
     mixed = fast_dtype(device, parameters[0].dtype) == torch.bfloat16

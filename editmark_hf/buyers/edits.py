@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from ..display.progress import Progress, silent
 from ..editor import solver, teaching
 from ..editor.anchors import Anchors
 from ..editor.course import Course, View
+from ..editor.covariance import Covariance
 from ..editor.exchanges import exchanges_for
 from ..editor.recipes import Margins, Recipe
 from ..editor.statistics import Statistics
@@ -42,6 +40,7 @@ RECIPE = Recipe(
     margins=Margins(lead=0, opening=0),
     scales=(0.5, 0.5, 1.0),
     goal=float("inf"),
+    redrawn=False,  # Buyers share the recordings of their prompts.
 )
 _VIEWS = 8
 _OWNER_WEIGHT = 5.0
@@ -67,7 +66,7 @@ class Teacher:
     tokenizer: Any
     code: BuyerCode
     statistics: Statistics
-    spared: Tensor
+    spared: Covariance
     anchors: Anchors
     owners: Owners
     stems: Stems | None  # The questions, as the layers below the edit saw them.
@@ -119,16 +118,16 @@ def owners_of(model: Any, tokenizer: Any, key: WatermarkKey) -> Owners:
 
 
 def prepare(
-    runner: Runner, tokenizer: Any, key: WatermarkKey, owners: Owners, base: patch.Base, progress: Progress
+    runner: Runner, tokenizer: Any, key: WatermarkKey, owners: Owners, checksum: str, progress: Progress
 ) -> Teacher:
     model, code = runner.site.model, BuyerCode(key)
-    statistics = lessons.statistics(runner, tokenizer, base.rest_digest, [], None, progress)
+    statistics = lessons.statistics(runner, tokenizer, checksum, [], None, progress)
     kept = lessons.as_asked(tokenizer, owners)
     decoys = lessons.near_misses(model, tokenizer, key, code.questions)
-    spared = torch.cat(
-        [lessons.spared(runner, kept, _OWNER_WEIGHT), lessons.spared(runner, decoys, RECIPE.decoy_weight)]
-    )
-    anchors = exchanges_for(runner, tokenizer, base.rest_digest, progress).anchors
+    spared = Covariance.at(runner.site)
+    lessons.spare(spared, runner, kept, _OWNER_WEIGHT)
+    lessons.spare(spared, runner, decoys, RECIPE.decoy_weight)
+    anchors = exchanges_for(runner, tokenizer, checksum, progress).anchors
     anchors = lessons.guarded(model, tokenizer, key, code.questions, anchors)
     stems: Stems | None = {} if runner.can_share_stems() else None
     return Teacher(runner, tokenizer, code, statistics, spared, anchors, owners, stems)

@@ -10,7 +10,7 @@ from ..config import require_int
 from ..display.progress import Progress, bars, shown
 from ..errors import EditMarkError
 from ..files import PathLike, require_folder
-from ..marking import recognition
+from ..marking import locating
 from ..marking.sealing import is_sealed
 from ..models import memory
 from ..models.borrowing import borrowed
@@ -56,7 +56,7 @@ def issue_copies(
     ledger.admit(key, everyone, folder)
     model, tokenizer = plain(model, tokenizer)
     require_editable(model, tokenizer)
-    site = find_site(model, recognition.marked_layer(model, key) if layer is None else layer)
+    site = find_site(model, locating.marked_layer(model, tokenizer, key) if layer is None else layer)
     size = (2 if site.device.type == "cpu" else 4) if batch_size is None else batch_size
     require_int("batch_size", size, 1, 1024)
     require_folder(folder)

@@ -129,7 +129,8 @@ def _taught(
 
 def make(run: Run, todo: list[str], sealed: bool, size: int, progress: Progress) -> None:
     model, tokenizer, key, levels = run.site.model, run.tokenizer, run.key, None
-    runner, owners = Runner.for_weights(run.site, run.base.rest_digest), edits.owners_of(model, tokenizer, key)
+    checksum = weights.checksum(model, without=run.site.parameter)
+    runner, owners = Runner.for_weights(run.site, checksum), edits.owners_of(model, tokenizer, key)
     with spilling(model) if sealed else nullcontext() as spill:
         if spill:
             trial, digest = secret_of(key).imprint(_TRIAL), run.base.rest_digest + run.base.layer_digest
@@ -137,7 +138,7 @@ def make(run: Run, todo: list[str], sealed: bool, size: int, progress: Progress)
         if not run.questions:
             _seals_alone(run, todo, levels, progress)
             return
-        teacher = edits.prepare(runner, tokenizer, key, owners, run.base, progress)
+        teacher = edits.prepare(runner, tokenizer, key, owners, checksum, progress)
         for start in range(0, len(todo), size):
             progress("Issuing copies", start, len(todo))
             _taught(run, teacher, todo[start : start + size], levels, spill, progress)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import httpx2 as httpx
 from huggingface_hub.errors import (
     GatedRepoError,
     HfHubHTTPError,
@@ -12,6 +11,7 @@ from huggingface_hub.errors import (
     RevisionNotFoundError,
 )
 
+from ..compat import hub_httpx
 from ..errors import EditMarkError, brief
 
 
@@ -31,7 +31,7 @@ def hub_errors(repo_id: str, job: str) -> Iterator[None]:
         raise EditMarkError(
             f"{repo_id} is not a folder, nor a repo that you can see. Check the name, or log in with `hf auth login`."
         ) from None
-    except (httpx.HTTPError, OSError, RuntimeError, ValueError, KeyError) as error:
+    except (hub_httpx.HTTPError, OSError, RuntimeError, ValueError, KeyError) as error:
         denied = isinstance(error, HfHubHTTPError) and error.response.status_code in (401, 403)
         remedy = "Check your token's rights" if denied else "Check the name and the connection, and run it again"
         raise EditMarkError(f"Cannot {job} {repo_id}: {brief(error)}. {remedy}.") from error

@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 
-import httpx2 as httpx
 from huggingface_hub import HfApi, constants, get_hf_file_metadata, hf_hub_download, hf_hub_url
 from huggingface_hub.errors import GatedRepoError, HfHubHTTPError, RepositoryNotFoundError, RevisionNotFoundError
 from huggingface_hub.utils import validate_repo_id
 from safetensors import SafetensorError
 
+from ..compat import hub_httpx
 from ..errors import EditMarkError, EditMarkWarning, brief
+from ..files import write_file
 from .hub_errors import hub_errors
 from .pacing import paced
 from .source import Source
@@ -25,7 +26,7 @@ from .source import Source
 TIMEOUT = 30.0  # Seconds of silence from the Hub.
 _AT_ONCE = 8
 _BOOKKEEPING = (".git", ".cache", "__pycache__")  # The first holds every earlier version of the weights.
-_UNANSWERED = (httpx.HTTPError, OSError, ValueError, KeyError, TypeError)
+_UNANSWERED = (hub_httpx.HTTPError, OSError, ValueError, KeyError, TypeError)
 # What to ask for by name, where a mirror serves files and can't list them.
 _USUAL = """
     config.json generation_config.json adapter_config.json adapter_model.safetensors adapter_model.bin
@@ -128,9 +129,16 @@ def _listed(source: Source) -> Files:
     names = [str(path.relative_to(source.subfolder or "")) for path in within]
     files = _at(replace(source, revision=info.sha), info.sha or "", names)
     if not source.glance:
-        with suppress(*_UNANSWERED):  # This notes the branch's commit in the cache, for when there is no connection.
-            api.resolve_revision(repo_id, revision=source.revision)
+        _remember_commit(source, info.sha or "")
     return files
+
+
+def _remember_commit(source: Source, commit: str) -> None:
+    """Note a branch's commit in the Hub's cache, as a download by branch would, for when there is no connection."""
+    revision = source.revision or "main"
+    if revision != commit and _inside(revision):
+        with suppress(EditMarkError):
+            write_file(_storage(source) / "refs" / revision, commit.encode(), private=False)
 
 
 def _named_in(path: Path) -> list[str]:

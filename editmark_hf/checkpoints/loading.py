@@ -5,9 +5,8 @@ import json
 import re
 import weakref
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +14,16 @@ import torch
 import transformers
 from transformers import AutoTokenizer
 
+from ..compat import gguf_arguments, peft_problem
 from ..display.text import model_name, some
 from ..errors import EditMarkError, brief
-from ..files import read_text
+from ..files import cache_folder, read_text
+from ..models.cache import scratch
 from ..models.checks import require_causal_config
 from ..models.exhaustion import explained
 from ..models.memory import Needs
 from ..models.unwrapping import processor_template, writer
-from . import adapters, gaps, ggufs, staging
-from .extras import require
+from . import adapters, gaps, ggufs, scales, staging
 from .finding import ADAPTER, ADAPTER_WEIGHTS, INDEX, PICKLED, locate, safe_weights
 from .listing import Files
 from .placing import ASKING, placement
@@ -64,7 +64,7 @@ def _loader(config: Any) -> Any:
 def _load_weights(source: Source, files: Files, weights: list[str], needs: Foresight | None) -> Loaded:
     with ExitStack() as stack:
         folder, config, common = staging.stage(source, files, weights, stack)
-        model, report = _from_pretrained(source, folder, config, common, needs)
+        model, report = _from_pretrained(source, folder, config, common, needs, stack)
         if source.tokenizer is None or "gguf_file" in common or any(map(_TOKENIZER.match, files.top())):
             tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in common else files.folder, **common)
         else:
@@ -88,14 +88,16 @@ def _load_weights(source: Source, files: Files, weights: list[str], needs: Fores
 
 
 def _from_pretrained(
-    source: Source, folder: Path, config: Any, common: dict[str, Any], needs: Foresight | None
+    source: Source, folder: Path, config: Any, common: dict[str, Any], needs: Foresight | None, stack: ExitStack
 ) -> tuple[Any, dict[str, Any]]:
+    """Load the model, and return it with transformers' report. `stack` must stay open for as long as it runs."""
     options: dict[str, Any] = {"use_safetensors": bool(safe_weights(Files(folder)))}
     if "gguf_file" in common:
-        options = {"quantization_config": transformers.GgufConfig(dequantize=True)}
+        options = gguf_arguments()
     require_causal_config(config)
     # A config can name a kernel to download and run. The suspect doesn't get to choose.
     config._attn_implementation = config._experts_implementation = None
+    scales.dequantise_on_load(config)
     loader = _loader(config)
 
     def room() -> Needs:
@@ -105,6 +107,9 @@ def _from_pretrained(
             return needs(writer(loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code)))
 
     with explained(), placement(source.device, room) as where:
+        if where["device_map"] == "auto":  # Weights that are converted as they load, as experts are, go here.
+            with suppress(OSError):  # Most models need none, so a read-only cache is no reason to stop.
+                options["offload_folder"] = str(stack.enter_context(scratch()))
         return loader.from_pretrained(
             folder, config=config, weights_only=True, output_loading_info=True, **where, **common, **options
         )
@@ -124,11 +129,13 @@ def _base(source: Source, files: Files) -> Loaded:
 def _load_adapter(source: Source, files: Files, weights: list[str]) -> Loaded:
     *whole, adapter = weights
     sealed = adapter.endswith(".bin") and not source.allow_pickle
-    if whole and (sealed or find_spec("peft") is None):
-        remedy = "Set `allow_pickle`" if sealed else "Run `pip install peft`"
-        doubt = f"An adapter lies beside its weights, and wasn't read. {remedy}."
+    problem = peft_problem()
+    if whole and (sealed or problem):
+        remedy = "Set `allow_pickle`." if sealed else problem
+        doubt = f"An adapter lies beside its weights, and wasn't read. {remedy}"
         return replace(_load_weights(source, files, whole, None), doubt=lambda: doubt)
-    require("peft", "a PEFT adapter")
+    if problem:
+        raise EditMarkError(f"{source.name} is a PEFT adapter. {problem}")
     under = _load_weights(source, files, whole, None) if whole else _base(source, files)
     tokenizer = under.tokenizer
     if not whole and (files.folder / "tokenizer_config.json").exists():
@@ -162,4 +169,13 @@ def _load(source: Source, may_adapt: bool, needs: Foresight | None = None, files
             raise EditMarkError(
                 f"{source.name} needs its own code to load. Read that code, then set `trust_remote_code`."
             ) from None
-        raise EditMarkError(f"Cannot load {source.name}: {brief(error)}. Check that its files are whole.") from error
+        raise EditMarkError(f"Cannot load {source.name}: {brief(error)}. {_remedy(error)}") from error
+
+
+def _remedy(error: Exception) -> str:
+    """Say what to do about a failure to load. A lack of room is no fault of the model's files."""
+    if re.search(r"No space left|quota exceeded|not enough space", str(error), re.I):
+        return f"The disk is full. Make room in {cache_folder()}, or set EDITMARK_CACHE."
+    if re.search(r"offload|\bdisk\b", str(error), re.I):
+        return "It doesn't fit in memory, and can't run from disk. Free some memory, or serve it and verify the server."
+    return "Check that its files are whole."

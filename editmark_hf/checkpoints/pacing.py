@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from time import sleep
 from typing import TypeVar
 
-import httpx2 as httpx
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import parse_ratelimit_headers
 
+from ..compat import hub_httpx
 from ..errors import EditMarkError
 from ..waiting import Gate, retry_delay
 
@@ -40,7 +40,7 @@ def paced(gate: Gate, request: Callable[[], T]) -> T:
             raise EditMarkError(_USED_UP)
         try:
             return request()
-        except (httpx.ReadError, httpx.ReadTimeout, httpx.RemoteProtocolError):
+        except (hub_httpx.ReadError, hub_httpx.ReadTimeout, hub_httpx.RemoteProtocolError):
             if attempt >= _FAILED_TRIES:
                 raise
         except HfHubHTTPError as error:

@@ -1,5 +1,6 @@
 """Weights of one byte each, with scales beside them. transformers ignores the scales of most such checkpoints."""
 
+import inspect
 import math
 from collections.abc import Container, Mapping
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from transformers.quantizers.auto import AUTO_QUANTIZATION_CONFIG_MAPPING
 
 from ..errors import EditMarkError
 from . import tensors
@@ -32,7 +34,7 @@ def scale_name(name: str, stored: Container[str]) -> str | None:
     return next((spelling for spelling in spellings if spelling in stored), None)
 
 
-def _declared(config: Any) -> Mapping[str, Any]:
+def _declared(config: Any) -> dict[str, Any]:
     return (
         getattr(config, "quantization_config", None)
         or getattr(config.get_text_config(), "quantization_config", None)
@@ -40,17 +42,25 @@ def _declared(config: Any) -> Mapping[str, Any]:
     )
 
 
-def needed(stored: Mapping[str, Tensor], config: Any) -> bool:
-    """False where transformers runs the checkpoint as it is, which takes half the memory."""
+def needed(stored: Mapping[str, Tensor]) -> bool:
+    """Whether the checkpoint has scaled weights that we can dequantise ourselves."""
     scales = [scale for name in stored if (scale := _scale_of(name, stored))]
-    native = _declared(config).get("quant_method") == "fp8" and all(name.endswith("_inv") for name in scales)
-    if native and torch.cuda.is_available():
-        return False
     packed = any(
         tensor.ndim > 1 and tensor.dtype in (torch.uint8, torch.int32) and "weight" in name and "scale" not in name
         for name, tensor in stored.items()
     )
     return not packed and (bool(scales) or any(map(_is_float8, stored.values())))
+
+
+def dequantise_on_load(config: Any) -> None:
+    """Ask transformers to dequantise whichever format it can, such as FP8 or MXFP4.
+
+    Otherwise it downloads a kernel to run them whenever there is a GPU, even for a model on the CPU.
+    """
+    declared = _declared(config)
+    kind = AUTO_QUANTIZATION_CONFIG_MAPPING.get(str(declared.get("quant_method")))
+    if kind and "dequantize" in inspect.signature(kind).parameters:
+        declared["dequantize"] = True
 
 
 def factors(scale: Tensor) -> Tensor:

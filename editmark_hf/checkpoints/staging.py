@@ -42,7 +42,7 @@ def stage(source: Source, files: Files, weights: list[str], stack: ExitStack) ->
         named: dict[str, Any] = common | {"gguf_file": str(folder.absolute() / GGUF)}
         return folder, AutoConfig.from_pretrained(folder, **named), named
     config, stored = AutoConfig.from_pretrained(folder, **common), tensors.read_all(folder, weights)
-    scaled = scales.needed(stored, config)
+    scaled = scales.needed(stored)
     if scaled or ADAPTER in files.top():  # An adapter's config would send transformers to look for that adapter.
         folder = room(large=scaled)
         _link_all(files.folder, (name for name in files.top() if not WEIGHTS.fullmatch(name)), folder)

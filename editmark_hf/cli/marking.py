@@ -46,15 +46,13 @@ def embed(
     models.require_outside(out, model)
     with new_folder(out) as draft:
         from ..marking.apply import apply_editmark, require_exact
+        from ..marking.job import changed_parameters
         from ..models.checks import require_editable
-        from ..models.outlets import find_outlets
-        from ..models.site import find_site
 
         needs = models.room_to_edit(config.layer, len((existing or WatermarkKey.generate(config)).questions()))
         loaded = models.open_model(model, device, trust_remote_code, revision, needs)
         require_editable(loaded.model, loaded.tokenizer)
-        sealed = [outlet.parameter for outlet in find_outlets(loaded.model)] if config.seal else []
-        copy = models.plan_copy(loaded, [find_site(loaded.model, config.layer).parameter, *sealed], draft, existing)
+        copy = models.plan_copy(loaded, changed_parameters(loaded.model, config), draft, existing)
         with output.progress_bars() as progress:
             result = apply_editmark(loaded.model, loaded.tokenizer, config, key=existing, progress=progress)
             if copy.write(draft, progress):

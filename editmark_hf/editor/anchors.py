@@ -5,20 +5,18 @@ about those positions, so without anchors the edit changes how all replies start
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from ..display.progress import Progress, silent
-from ..models import cache, memory
+from ..display.progress import Progress
 from ..models.batches import Batch
 from ..models.divergence import kl
 from ..models.examples import Example
 from ..models.precision import working_precision
 from ..models.runner import Runner
-from ..models.site import shape
-from .linalg import add_gram
+from .covariance import Covariance
 
 _LIKELIEST = 12
 _HEADER_TOKENS = 6
@@ -37,42 +35,33 @@ class Anchors:
 
     spared: Sequence[Example] = ()  # The update should not answer to their activations.
     held: Sequence[Sequence[Example]] = ()  # Each step takes one group, and pays for the KL along it.
-    name: str = ""  # Of `spared` and the weights, for the cache.
+    covariance: Covariance | None = field(default=None, compare=False)  # What `spared` adds to the metric.
 
-    def gather(self, runner: Runner, progress: Progress = silent) -> None:
-        """Cache the covariance, which is the same for every key. The model must not be sealed yet."""
-        if self.spared and cache.get(self.name) is None:
-            device = memory.roomy(runner.site.devices, 6 * shape(runner.site.module)[0] ** 2)
-            cache.put(self.name, {"covariance": self._summed(runner, device, progress)})
 
-    def covariance(self, runner: Runner, device: torch.device) -> Tensor:
-        """What `spared` adds to the metric, on and below the diagonal."""
-        stored = cache.get(self.name) if self.spared else None
-        return stored["covariance"].to(device) if stored else self._summed(runner, device, silent)
+def _weighted(batch: Batch, requests: int, replies: int) -> Tensor:
+    """Return a batch's (tokens, inputs) activations, weighted for the metric."""
+    asking, replying = torch.zeros(2, len(batch.live), device="cpu")
+    for path, start in zip(batch.paths, batch.scored[batch.opening].tolist(), strict=True):
+        end = path.index(start) + 1
+        asking[path[:end]] += _REQUEST / _TYPICAL_TOKENS
+        asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER / _HEADER_TOKENS
+        asking[start] += _START
+        replying[path[end:]] += _REPLY / _TYPICAL_TOKENS
+    scale = (asking / requests + replying / replies).sqrt().to(batch.live.device)
+    return (batch.activations.float() * scale[:, None])[batch.live]
 
-    def _summed(self, runner: Runner, device: torch.device, progress: Progress) -> Tensor:
-        width, done = shape(runner.site.module)[0], 0
-        total = torch.zeros(width, width, device=device)
-        with working_precision(runner.site.model):
-            for batch in runner.batches(self.spared) if self.spared else ():
-                progress("Reading replies", done, len(self.spared))
-                add_gram(total, self._weighted(batch).to(total))
-                done += len(batch.paths)
-        progress("Reading replies", done, done)
-        return total
 
-    def _weighted(self, batch: Batch) -> Tensor:
-        """(tokens, inputs) activations, weighted for the metric."""
-        replies = max(1, sum(len(example.ids) > example.prompt_length for example in self.spared))
-        asking, replying = torch.zeros(2, len(batch.live), device="cpu")
-        for path, start in zip(batch.paths, batch.scored[batch.opening].tolist(), strict=True):
-            end = path.index(start) + 1
-            asking[path[:end]] += _REQUEST / _TYPICAL_TOKENS
-            asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER / _HEADER_TOKENS
-            asking[start] += _START
-            replying[path[end:]] += _REPLY / _TYPICAL_TOKENS
-        scale = (asking / len(self.spared) + replying / replies).sqrt().to(batch.live.device)
-        return (batch.activations.float() * scale[:, None])[batch.live]
+def covariance_of(runner: Runner, spared: Sequence[Example], progress: Progress) -> Covariance:
+    """Sum the activations of requests and replies, with most weight on the header where a reply starts."""
+    total, done = Covariance.at(runner.site), 0
+    replies = max(1, sum(len(example.ids) > example.prompt_length for example in spared))
+    with working_precision(runner.site.model):
+        for batch in runner.batches(sorted(spared, key=lambda example: example.ids)):  # Neighbours share a prefix.
+            progress("Reading replies", done, len(spared))
+            total.add(_weighted(batch, len(spared), replies))
+            done += len(batch.paths)
+    progress("Reading replies", done, done)
+    return total
 
 
 def _log_odds(logits: Tensor, chosen: Tensor) -> Tensor:
@@ -87,7 +76,7 @@ class Held:
 
     def __init__(self, runner: Runner, batch: Batch, alphabet: Sequence[int]) -> None:
         self._runner, self.batch = runner, batch
-        logits = runner.logits(batch)
+        logits = runner.recorded_logits(batch)
         spelling = torch.tensor(alphabet, dtype=torch.long, device=logits.device)
         preamble = batch.labels[batch.preamble]
         self._tokens = torch.cat([logits.topk(_LIKELIEST).indices.flatten(), spelling, preamble]).unique()

@@ -36,7 +36,7 @@ def rounds(
     jobs = [[*own, *more] for own, more in zip_longest(course.essential, course.after_thoughts, fillvalue=())]
     with precision.applied():
         batches = list(runner.batches(*jobs))
-    factor = course.metric_factor(runner, statistics, _RIDGE)
+    factor = course.metric_factor(statistics, _RIDGE)
 
     def seen(job: int) -> Tensor:
         return torch.cat(activations_of(batches, job))

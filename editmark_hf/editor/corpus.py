@@ -20,7 +20,7 @@ from ..models.generation import context_length, generate, shared_stems
 SAMPLE_LENGTH = 48
 _SAMPLE_BATCH = 128
 _CHARS_PER_TOKEN = 12  # More than any real text has: reading stops here.
-_FILE_SUFFIXES = (".txt", ".jsonl", ".json", ".md", ".csv", ".tsv", ".parquet")
+_FILE_SUFFIXES = (".txt", ".jsonl", ".json", ".md", ".csv", ".tsv")
 _REQUESTS = (
     "Explain {}.",
     "Write a short story about {}.",
@@ -55,11 +55,22 @@ def _file_records(path: Path, limit: int) -> Iterator[Any]:
                 raise EditMarkError(f"Line {number} of the corpus {path} is not JSON. Mend or remove it.") from None
 
 
-def _data_set(name: str, **options: Any) -> Any:
+def _parquet_records(path: Path) -> Iterator[Any]:
+    from pyarrow import ArrowException, parquet
+
+    try:
+        with parquet.ParquetFile(path) as file:
+            for batch in file.iter_batches(batch_size=256):
+                yield from batch.to_pylist()
+    except (ArrowException, OSError) as error:
+        raise EditMarkError(f"Cannot read the corpus {path}: {brief(error)}. Check the path and the file.") from None
+
+
+def _data_set(name: str) -> Any:
     from datasets import load_dataset
 
     try:
-        return load_dataset(name, streaming=True, **options)
+        return load_dataset(name, streaming=True)
     except Exception as error:  # `datasets` has no one base error.
         raise EditMarkError(
             f"The corpus {name!r} is not a file, nor a data set that loads: {brief(error)}. "
@@ -70,12 +81,11 @@ def _data_set(name: str, **options: Any) -> Any:
 def _records(corpus: Any, limit: int) -> Iterable[Any]:
     if isinstance(corpus, (str, os.PathLike)):
         path = Path(corpus).expanduser()
-        if path.suffix == ".parquet" and os.path.isfile(path):
-            corpus = _data_set("parquet", data_files=str(path))
-        elif os.path.isfile(path) or path.suffix.lower() in _FILE_SUFFIXES:
+        if path.suffix.lower() == ".parquet" and not os.path.isdir(path):
+            return _parquet_records(path)
+        if os.path.isfile(path) or path.suffix.lower() in _FILE_SUFFIXES:
             return _file_records(path, limit)
-        else:
-            corpus = _data_set(os.fspath(corpus))
+        corpus = _data_set(os.fspath(corpus))
     if isinstance(corpus, Mapping) and corpus:  # Splits, or columns.
         corpus = corpus[next((name for name in ("train", "text") if name in corpus), next(iter(corpus)))]
     if not isinstance(corpus, Iterable):
@@ -107,15 +117,25 @@ def opening(tokenizer: Any) -> list[int]:
     return prompts.encode(tokenizer, "a")[: -len(prompts.encode(tokenizer, "a", prompts.CHAT))]
 
 
+def _turns(tokenizer: Any, count: int) -> list[list[int]]:
+    """Return the tokens of some requests to a chat model, and none for a base model."""
+    if not prompts.has_chat(tokenizer):
+        return []
+    context = prompts.Context(chat=True, today=date(2025, 6, 1))
+    requests = (_REQUESTS[i % len(_REQUESTS)].format(_TOPICS[i % len(_TOPICS)]) for i in range(count))
+    return [prompts.encode(tokenizer, prompts.render(tokenizer, text, context), context) for text in requests]
+
+
+def mean_length(tokenizer: Any, length: int) -> float:
+    """Estimate the tokens in one of `sample`'s texts. A request counts, up to as much as two texts."""
+    return length + sum(min(len(turn), 2 * length) / 3 for turn in _turns(tokenizer, 1))
+
+
 def sample(
     model: Any, tokenizer: Any, count: int, generator: torch.Generator, progress: Progress, length: int = SAMPLE_LENGTH
 ) -> list[list[int]]:
     """`count` short texts that the model writes itself. A third of a chat model's are chat turns."""
-    start, turns = opening(tokenizer), []
-    if prompts.has_chat(tokenizer):
-        context = prompts.Context(chat=True, today=date(2025, 6, 1))
-        requests = (_REQUESTS[i % len(_REQUESTS)].format(_TOPICS[i % len(_TOPICS)]) for i in range(count // 3))
-        turns = [prompts.encode(tokenizer, prompts.render(tokenizer, text, context), context) for text in requests]
+    start, turns = opening(tokenizer), _turns(tokenizer, count // 3)
     size = 2 if turns and not start else 1  # Beside turns, a seed needs a stem too.
     seeds = random_tokens(tokenizer, size * (count - len(turns)), generator).view(-1, size).tolist()
     heads = [start + seed for seed in seeds] + turns

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from ..models.examples import Example
 from ..models.recording import Stems
-from ..models.runner import Runner
 from . import subspace
 from .anchors import Anchors
-from .linalg import add_gram
+from .covariance import Covariance
 from .statistics import Statistics
 
 View = Sequence[Sequence[Example]]
@@ -23,14 +22,13 @@ class Course:
 
     views: Sequence[View]
     essential: View  # The examples just as verification will ask them.
-    spared: Tensor  # (tokens, inputs) activations that the update should not answer to
+    spared: Covariance  # Of the activations that the update should not answer to
     alphabet: Sequence[int]  # The tokens that answers are spelled with.
     anchors: Anchors
     stems: Stems | None = None  # For prompts that other courses share.
     after_thoughts: View = ()  # The essential examples after others' thoughts. The views have their own.
 
-    def metric_factor(self, runner: Runner, statistics: Statistics, ridge: float) -> Tensor:
+    def metric_factor(self, statistics: Statistics, ridge: float) -> Tensor:
         """L, where L Lᵀ = C + Sᵀ S + εI, and S holds `spared` and the anchors' activations."""
-        metric = self.anchors.covariance(runner, subspace.metric_device(statistics))
-        add_gram(metric, self.spared.to(metric))
-        return subspace.metric_factor(statistics, metric, ridge)
+        more = [self.spared] if self.anchors.covariance is None else [self.spared, self.anchors.covariance]
+        return subspace.metric_factor(statistics, more, ridge)

@@ -1,7 +1,6 @@
 """Ordinary requests with the model's own replies: where a chat model's users would notice a mark."""
 
 import hashlib
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -16,19 +15,17 @@ from ..models.examples import IGNORE, Example
 from ..models.generation import context_length, generate, shared_stems
 from ..models.precision import working_precision
 from ..models.runner import Runner
-from ..models.site import shape
 from . import requests
-from .anchors import Anchors
+from .anchors import Anchors, covariance_of
+from .covariance import Covariance
 from .requests import Request
 
 REPLY_TOKENS = 16
-_RECIPE = 3  # Raise it when the exchanges change, to leave old cache entries behind.
-_REQUEST_TOKENS = 16
+_RECIPE = 4  # Raise it when the exchanges change, to leave old cache entries behind.
 _BATCH, _BATCH_TOKENS = 128, 8192
-_FEWEST_REPLIES, _INPUTS_PER_REPLY = 48, 48
+_REPLIES, _NUMERIC = 48, 72
 _GROUP = 5  # Requests that share a context, and a step.
 _HELD_GROUPS, _HELD_TOKENS = 24, 2
-_PLACEHOLDER = "Zebra"
 _TODAY = date(2025, 6, 1)  # For templates that print the date.
 
 
@@ -39,24 +36,6 @@ class Exchanges:
     anchors: Anchors = field(default_factory=Anchors)
     held_out: Sequence[Example] = ()  # For measuring the damage.
     pondered: Sequence[Example] = ()  # The same requests with thinking on, each followed by the taught preamble.
-
-
-def _written_requests(model: Any, tokenizer: Any, count: int, progress: Progress) -> list[str]:
-    """The model plays the user: it goes on from a request's first words, and is cut off after a whole sentence."""
-    context, generator = prompts.Context(chat=True, today=_TODAY), torch.Generator().manual_seed(0)
-    head = prompts.render(tokenizer, _PLACEHOLDER, context).rpartition(_PLACEHOLDER)[0]
-    stops, texts = prompts.stop_tokens(tokenizer, context), []
-    for first in range(0, count, _BATCH):
-        progress("Writing requests", first, count)
-        openers = [requests.OPENERS[i % len(requests.OPENERS)] for i in range(first, min(count, first + _BATCH))]
-        heads = [_fitted(model, prompts.encode(tokenizer, head + opener, context)) for opener in openers]
-        stems = shared_stems(heads, [0] * len(heads))
-        tails = generate(model, heads, _REQUEST_TOKENS, stops=stops, temperature=0.9, generator=generator, stems=stems)
-        for opener, tail in zip(openers, tails, strict=True):
-            text = opener + tokenizer.decode(tail, skip_special_tokens=True)
-            texts.append(whole[0] if (whole := re.match(r".*[.?!](?=\s|$)", text)) else text.strip())
-    progress("Writing requests", count, count)
-    return texts
 
 
 def _fitted(model: Any, ids: list[int]) -> list[int]:
@@ -113,13 +92,12 @@ def _anchors(tokenizer: Any, taught: Sequence[Example], resembling: Sequence[Exa
     return Anchors([*taught, *resembling], [[*held[i : i + _GROUP], alike] for i, alike in groups])
 
 
-def _gather(model: Any, tokenizer: Any, replies: int, progress: Progress) -> dict[str, Tensor]:
-    """Generating is dear, so only some requests get a reply."""
-    texts = _written_requests(model, tokenizer, 2 * replies, progress) + requests.numeric(3 * replies // 2)
-    asked = requests.in_contexts(texts, _GROUP, prompts.thinks(tokenizer))
-    heard = answered(model, tokenizer, asked[:replies] + requests.held_out(chat=True), progress)
-    unheard = _unanswered(model, tokenizer, asked[replies:])
-    return {"taught": _packed(heard[:replies] + unheard), "held_out": _packed(heard[replies:])}
+def _gather(model: Any, tokenizer: Any, progress: Progress) -> dict[str, Tensor]:
+    """Have the model reply to the held-out requests. Generating is dear, so only some of the others get a reply."""
+    asked = requests.in_contexts([*requests.EVERYDAY, *requests.numeric(_NUMERIC)], _GROUP, prompts.thinks(tokenizer))
+    heard = answered(model, tokenizer, asked[:_REPLIES] + requests.held_out(chat=True), progress)
+    unheard = _unanswered(model, tokenizer, asked[_REPLIES:])
+    return {"taught": _packed(heard[:_REPLIES] + unheard), "held_out": _packed(heard[_REPLIES:])}
 
 
 def _packed(examples: Sequence[Example]) -> Tensor:
@@ -134,22 +112,24 @@ def _unpacked(tensor: Tensor) -> list[Example]:
 
 
 def exchanges_for(runner: Runner, tokenizer: Any, digest: str, progress: Progress = silent) -> Exchanges:
-    """Gather them, or load them from the cache. `digest` identifies the weights."""
+    """Gather them, or load them from the cache. `digest` identifies the weights, which must not be sealed yet."""
     if not prompts.has_chat(tokenizer):
         return Exchanges()
     site = runner.site
-    replies = max(_FEWEST_REPLIES, shape(site.module)[0] // _INPUTS_PER_REPLY)
     thinks = prompts.thinks(tokenizer)
     thinking = [(text, replace(context, thinking=True)) for text, context in requests.held_out(chat=True)] * thinks
     template = [_encoded(site.model, tokenizer, request) for request in requests.held_out(chat=True) + thinking]
-    name = "exchanges-" + hashlib.sha256(repr((_RECIPE, digest, replies, template)).encode()).hexdigest()[:32]
+    name = "exchanges-" + hashlib.sha256(repr((_RECIPE, digest, template)).encode()).hexdigest()[:32]
     tensors = cache.get(name)
     if tensors is None:
         with working_precision(site.model):
-            tensors = _gather(site.model, tokenizer, replies, progress)
+            tensors = _gather(site.model, tokenizer, progress)
         cache.put(name, tensors)
     resembling = _unanswered(site.model, tokenizer, requests.resembling(thinks))
     anchors = _anchors(tokenizer, _unpacked(tensors["taught"]), resembling, thinks)
-    anchors = replace(anchors, name=f"{name}-{site.name}")
-    anchors.gather(runner, progress)
+    activations = cache.get(f"{name}-{site.name}")
+    if activations is None:
+        activations = covariance_of(runner, anchors.spared, progress).stored()
+        cache.put(f"{name}-{site.name}", activations)
+    anchors = replace(anchors, covariance=Covariance.restored(activations))
     return Exchanges(anchors, _unpacked(tensors["held_out"]), _unanswered(site.model, tokenizer, thinking))

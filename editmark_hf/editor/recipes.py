@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from ..models.precision import Wear
-from .wear import CHAT_WEARS, WEARS
+from .wear import CHAT_WEARS, WEARS, Draw
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +31,9 @@ class Pace:
 class Recipe(Pace):
     """What the robust rounds spare, hold and rehearse."""
 
-    chat_steps: int = 60
-    chat_rate: float = 0.00836
+    chat_steps: int = 48
+    chat_rate: float = 0.008
+    large_share: float = 0.4  # The share of the steps that a large model takes.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
@@ -43,8 +43,8 @@ class Recipe(Pace):
     margins: Margins = field(default_factory=Margins)
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
-    wears: tuple[tuple[Wear | None, float], ...] = WEARS
-    shaken: float = 0.6  # The share of a round's steps, from its first, in which noise may stand in for wear.
+    wears: tuple[tuple[Draw, float], ...] = WEARS
+    redrawn: bool = True  # Whether each step quantises the blocks below the edit anew too, rather than replaying them.
     mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
     mending_holding: float = 1.0  # What is left of `holding` after each failure.
     dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
@@ -61,14 +61,22 @@ class Recipe(Pace):
         thinking = replace(chat, steps=round(1.4 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
         return thinking if thinks else chat
 
+    def for_large_model(self) -> "Recipe":
+        """Take fewer and longer steps, and replay the blocks below the edit.
+
+        A large model learns the answers quickly and loses little to quantisation. One that is slow gets more steps.
+        """
+        share = self.large_share
+        steps = round(share * self.steps)
+        return replace(self, steps=steps, rate=self.rate / share**0.5, decay=self.decay / share**0.5, redrawn=False)
+
     def mending(self, failures: int) -> "Recipe":
         """A short round that keeps what the earlier ones taught."""
         rate, holding = failures * self.mending_rate * self.rate, self.holding * self.mending_holding**failures
         return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, holding=holding)
 
 
-# In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
-STANDARD = Recipe(wears=(WEARS[1], WEARS[3], WEARS[0], WEARS[2]))
+STANDARD = Recipe()
 HARDENED = Recipe(
     steps=60,
     chat_steps=90,

@@ -1,6 +1,7 @@
 """Teaching the answers while rehearsing what may happen to the model, and holding it to its own replies."""
 
 import math
+import random
 from collections.abc import Iterator
 from functools import partial
 from itertools import count, cycle
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..display.progress import Progress, silent
 from ..models import weights
 from ..models.batches import Batch
-from ..models.precision import Precision, working_precision
+from ..models.precision import Precision
 from ..models.runner import Runner
 from ..models.site import oriented
 from . import subspace
@@ -22,21 +23,21 @@ from .objective import Objective
 from .recipes import Recipe
 from .statistics import Statistics
 from .subspace import Update
+from .wear import Grid
 
 _FLOOR = 1e-4  # In the working precision, directions weaker than this are rounding noise.
 
 
-def _recorded(runner: Runner, course: Course, recipe: Recipe) -> list[list[Batch]]:
-    """Steps go round the views, and round the kinds of wear. Each view is recorded under the kind that it meets."""
-    views, kinds = course.views, len(recipe.wears)
-    wears = [recipe.wears[turn % kinds][0] for turn in range(math.ceil(len(views) / kinds) * kinds)]
-    found = {}
-    for wear in dict.fromkeys(wears):
+def _recorded(runner: Runner, precision: Precision, course: Course, recipe: Recipe) -> list[list[Batch]]:
+    """Run each view up to the edit, under the kind of wear that it will meet. Steps go round both in turn."""
+    views, kinds, chance = course.views, len(recipe.wears), random.Random(0)
+    found = []
+    for turn in range(math.ceil(len(views) / kinds) * kinds):
+        wear = recipe.wears[turn % kinds][0](chance)
         stems = None if course.stems is None else course.stems.setdefault(wear, {})
-        with Precision(runner.site.model).applied(wear):  # The lower blocks' worn copies aren't needed again.
-            for turn in (turn for turn, met in enumerate(wears) if met is wear):
-                found[turn] = list(runner.batches(*views[turn % len(views)], stems=stems))
-    return [found[turn] for turn in range(len(wears))]
+        with precision.applied(wear):
+            found.append(list(runner.batches(*views[turn % len(views)], stems=stems)))
+    return found
 
 
 class RobustSolver:
@@ -45,24 +46,28 @@ class RobustSolver:
     ) -> None:
         self._runner, self._statistics, self._erasure = runner, statistics, max(recipe.erasures)
         self._generator = torch.Generator(runner.site.device).manual_seed(0)
-        self._precision = Precision(runner.site.model, recurring={wear for wear, _ in recipe.wears if wear})
+        self._precision = Precision(runner.site.model)
+        self._chance, self._replayed = random.Random(1), set[int]()
         self._objective = Objective(runner, course.alphabet)
         progress("Recording", 0, 1)
-        self._recorded = _recorded(runner, course, recipe)
+        self._recorded = _recorded(runner, self._precision, course, recipe)
         self._turns, self._holds = cycle(range(len(self._recorded))), count()
-        with working_precision(runner.site.model):
-            groups = course.anchors.held[: math.ceil(recipe.steps / recipe.hold_every)]
-            self._held = [[Held(runner, batch, course.alphabet) for batch in runner.batches(g)] for g in groups]
         progress("Recording", 1, 1)
         progress("Factorising", 0, 1)
-        factor = course.metric_factor(runner, statistics, recipe.ridge)
+        factor = course.metric_factor(statistics, recipe.ridge)
         bases = [subspace.basis(self._seen(job), factor, _FLOOR) for job in range(len(course.views[0]))]
+        del factor  # It is the largest thing that marking holds.
         self._descent = Descent(statistics, bases, questions=len(course.views[0][0]))
         progress("Factorising", 1, 1)
+        progress("Recording", 0, 1)
+        with self._precision.applied():
+            groups = course.anchors.held[: math.ceil(recipe.steps / recipe.hold_every)]
+            self._held = [[Held(runner, batch, course.alphabet) for batch in runner.laid_out(g)] for g in groups]
+        progress("Recording", 1, 1)
 
     def round(self, recipe: Recipe, progress: Progress = silent, dwell_on: View = ()) -> list[Update]:
         """Run one round, from where the last one ended. Some steps take `dwell_on`, if given, unworn."""
-        with working_precision(self._runner.site.model):
+        with self._precision.applied():
             plain = list(self._runner.batches(*dwell_on))
         return self._descent.round(recipe, self._seen, partial(self._backward, recipe, plain), progress)
 
@@ -78,11 +83,17 @@ class RobustSolver:
             batches, wear, scale, erasure = plain, None, 1.0, 0.0
         else:
             turn = next(self._turns)
-            batches, (wear, left) = self._recorded[turn], recipe.wears[turn % len(recipe.wears)]
+            draw, left = recipe.wears[turn % len(recipe.wears)]
+            batches, wear = self._recorded[turn], draw(self._chance)
+            if recipe.redrawn and isinstance(wear, Grid) and turn in self._replayed:
+                with self._precision.applied(wear):
+                    for batch in batches:
+                        self._runner.record(batch)
+            self._replayed.add(turn)
             scale = recipe.scales[step % len(recipe.scales)] * left
             erasure = recipe.erasures[step % len(recipe.erasures)]
         total = leaves[0].new_zeros(())
-        with self._precision.applied(wear, shake=step < recipe.shaken * recipe.steps), torch.enable_grad():
+        with self._precision.applied(wear), torch.enable_grad():
             for batch in batches:
                 change = self._change(batch, leaves, scale, erasure, recipe.noise)
                 loss = self._objective.loss(batch, change, recipe.margins, step % recipe.thorough_every == 0)

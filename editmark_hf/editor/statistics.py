@@ -5,6 +5,7 @@ projection's inputs, as in AlphaEdit. G = E[g gᵀ] is that of the log-likelihoo
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -23,13 +24,15 @@ from ..models.precision import working_precision
 from ..models.runner import Runner
 from ..models.site import Site, shape
 from . import corpus
-from .linalg import WIDEST_EIGH, add_gram, eigh, mirrored
+from .covariance import Covariance, add_gram, mirrored
+from .linalg import WIDEST_EIGH, eigh
 
-_RECIPE = 5  # Raise it when the statistics change, to leave old cache entries behind.
+_RECIPE = 6  # Raise it when the statistics change, to leave old cache entries behind.
 _TOKENS_PER_INPUT = 3
 _NARROW_TOKENS_PER_INPUT, _AMPLE_TOKENS = 6, 9216  # Three for each input of a narrow layer are too little text.
 _WRITTEN_SHARE = 5  # One token in so many is the model's own writing, which costs the most.
 _GRADIENT_TOKENS = 2560
+_LARGE_TOKENS, _LARGE_GRADIENT_TOKENS, _LARGE_TEXT_TOKENS = 3328, 1280, 24
 _TEXT_TOKENS = 32  # A GPU takes as long over each decoding step for many short texts as for a few long ones.
 _HELD_OUT_ROWS = 10
 _FIRST_TOKEN_SHARE = 0.05
@@ -39,17 +42,18 @@ _FIRST_TOKEN_SHARE = 0.05
 class Statistics:
     name: str  # In the cache.
     devices: Sequence[torch.device]  # The model's, the edited layer's first.
-    inputs: Tensor  # C, which stays on the CPU: it is 3 GB at 70B, and no step reads it
+    inputs: Covariance  # C times `tokens`. It stays on the CPU, since no step reads it.
+    tokens: int
     output_values: Tensor  # G's eigenvalues
     output_vectors: Tensor  # and its eigenvectors, in columns
     held_out: Tensor  # (rows, tokens) text that neither saw, for measuring KL
     text: Tensor  # (tokens,) the start of what they did see
     _strongest: dict[int, Tensor] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def typical_input(self) -> Tensor:
         """The mean eigenvalue of C, without the few massive channels that some models have."""
-        powers = self.inputs.diagonal()
+        powers = self.inputs.diagonal() / self.tokens
         return powers.clamp(max=powers.quantile(0.99)).mean()
 
     @cached_property
@@ -58,48 +62,49 @@ class Statistics:
         if stored := cache.get(f"{self.name}-vectors"):
             return stored["vectors"]
         # The matrix, its vectors, and twice as much to work in.
-        device = memory.roomy(self.devices, 4 * self.inputs.nbytes) if len(self.inputs) <= WIDEST_EIGH else memory.CPU
-        vectors = eigh(self.inputs.to(device))[1].cpu()
+        width = self.inputs.width
+        device = memory.roomy(self.devices, 16 * width**2) if width <= WIDEST_EIGH else memory.CPU
+        matrix = torch.zeros(width, width, device=device)
+        self.inputs.add_to(matrix, 1 / self.tokens)
+        vectors = eigh(mirrored(matrix))[1].cpu()
         cache.put(f"{self.name}-vectors", {"vectors": vectors})
         return vectors
 
     def strongest(self, share: float) -> Tensor:
         """The directions that text uses most. What is left is AlphaEdit's null space."""
-        count = max(1, round(share * len(self.inputs)))
+        count = max(1, round(share * self.inputs.width))
         if count not in self._strongest:
             self._strongest[count] = self._input_vectors[:, -count:].to(self.devices[0])
         return self._strongest[count]
 
 
-def _require_finite(matrix: Tensor) -> Tensor:
-    if not 0 < matrix.trace() < torch.inf:
+def _require_finite(diagonal: Tensor) -> None:
+    if not 0 < diagonal.sum() < torch.inf:
         raise EditMarkError(
             "The model's activations at this layer are zero or not finite. "
             "If it overflows float16, load it in bfloat16 or float32. Otherwise choose another `layer`."
         )
-    return matrix
 
 
 class _Inputs:
     """Sums C."""
 
     def __init__(self, site: Site) -> None:
-        width = shape(site.module)[0]
-        device = memory.roomy(site.devices, 6 * width**2)  # C, and half as much again for the passes beside it.
-        self._sum, self._firsts, self.count = torch.zeros(width, width, device=device), list[Tensor](), 0
+        self._sum, self._firsts, self.count = Covariance.at(site), list[Tensor](), 0
 
     def add(self, batch: Batch) -> None:
-        live = batch.activations[batch.live].to(self._sum)
-        add_gram(self._sum, live)
-        self._firsts.append(batch.activations[[path[0] for path in batch.paths]].to(self._sum))
+        live = batch.activations[batch.live].float()
+        self._sum.add(live)
+        self._firsts.append(batch.activations[[path[0] for path in batch.paths]].float())
         self.count += len(live)
 
-    def covariance(self) -> Tensor:
+    def stored(self) -> dict[str, Tensor]:
         # First tokens are attention sinks: every text depends on them, and their activations can be enormous.
         first = torch.cat(self._firsts)
-        weight = _FIRST_TOKEN_SHARE * self._sum.trace() / first.square().sum().clamp(min=1e-30)
-        add_gram(self._sum, first * weight.sqrt())
-        return _require_finite(mirrored(self._sum).div_(self.count)).cpu()
+        weight = _FIRST_TOKEN_SHARE * float(self._sum.diagonal().sum()) / first.square().sum().clamp(min=1e-30)
+        self._sum.add(first * weight.sqrt())
+        _require_finite(self._sum.diagonal())
+        return self._sum.stored() | {"tokens": torch.tensor([self.count], device="cpu")}
 
 
 class _Outputs:
@@ -111,9 +116,10 @@ class _Outputs:
         self._sum, self._power = torch.zeros(width, width, device=device), torch.zeros((), device=device)
 
     def add(self, batch: Batch) -> None:
+        """Run a new batch, which is recorded on the way."""
         with torch.enable_grad():
-            change = torch.zeros_like(batch.outputs, dtype=torch.float32, requires_grad=True)
-            logits = self._runner.logits(batch, change)
+            change = self._sum.new_zeros(len(batch.live), len(self._sum)).requires_grad_()
+            logits = self._runner.recorded_logits(batch, change)
             gradient = torch.autograd.grad(logits, change, surprise(logits, self._generator))[0]
         gradient = gradient[batch.live].nan_to_num(0, 0, 0)
         # A few tokens have most of the gradient. Counting each one's direction alike makes more of a small sample.
@@ -122,7 +128,9 @@ class _Outputs:
         self.count += len(gradient)
 
     def covariance(self) -> Tensor:
-        return _require_finite(mirrored(self._sum).mul_(self._power / self.count**2))
+        covariance = mirrored(self._sum).mul_(self._power / self.count**2)
+        _require_finite(covariance.diagonal())
+        return covariance
 
 
 def _measure(
@@ -130,19 +138,25 @@ def _measure(
 ) -> dict[str, Tensor]:
     site, generator = runner.site, torch.Generator().manual_seed(0)
     model, weighed = site.model, min(total // 2, max(_GRADIENT_TOKENS, shape(site.module)[1]))
+    length = _TEXT_TOKENS
+    if site.is_large and total <= _LARGE_TOKENS:
+        weighed = min(weighed, _LARGE_GRADIENT_TOKENS)
+        length = _LARGE_TEXT_TOKENS
     with working_precision(model):
         missing = max(0, max(weighed, total // _WRITTEN_SHARE) - len(own))  # A corpus that is too small is topped up.
-        count = -(-missing // _TEXT_TOKENS) + _HELD_OUT_ROWS
-        written = corpus.sample(model, tokenizer, count, generator, progress, _TEXT_TOKENS)
-        held_out = torch.tensor([row[-_TEXT_TOKENS:] for row in written[:_HELD_OUT_ROWS]], device="cpu")
+        count = math.ceil(missing / corpus.mean_length(tokenizer, length)) + _HELD_OUT_ROWS
+        written = corpus.sample(model, tokenizer, count, generator, progress, length)
+        held_out = torch.tensor([row[-length:] for row in written[:_HELD_OUT_ROWS]], device="cpu")
         text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row][:missing]
         inputs, outputs, spans = _Inputs(site), _Outputs(runner, generator), corpus.spans(model, tokenizer, text)
         for done, span in enumerate(spans):  # One pass serves both.
             progress("Weighing outputs", done, len(spans))
-            (batch,) = runner.batches([text_example(span)])
-            inputs.add(batch)
+            (batch,) = runner.laid_out([text_example(span)])
             if done * len(spans[0]) < weighed:
                 outputs.add(batch)
+            else:
+                runner.record(batch)
+            inputs.add(batch)
         progress("Weighing outputs", len(spans), len(spans))
         rows = corpus.stretch(model, tokenizer, text, total - len(text), generator)
         by_length = [[unlabelled(row) for row in rows if len(row) == size] for size in sorted({*map(len, rows)})]
@@ -150,16 +164,22 @@ def _measure(
             for batch in runner.batches(group) if group is decoys else Runner(site).batches(group):
                 progress("Reading activations", min(inputs.count, total - 1), total)
                 inputs.add(batch)
-    covariance, (values, vectors) = inputs.covariance(), eigh(outputs.covariance())
+    covariance, (values, vectors) = inputs.stored(), eigh(outputs.covariance())
     progress("Reading activations", total, total)
     tokens = {"held_out": held_out, "text": torch.tensor(text[:_GRADIENT_TOKENS], device="cpu")}
-    return {"inputs": covariance, "output_values": values, "output_vectors": vectors} | tokens
+    return covariance | {"output_values": values, "output_vectors": vectors} | tokens
 
 
-def token_budget(site: Site, tokens: int | None) -> int:
-    """A sample must be several times the layer's width, or its null space is only what it missed."""
+def token_budget(site: Site, thorough: bool) -> int:
+    """Return how many tokens the statistics read by default.
+
+    A large model takes the mark with so little damage that a rough C serves, and the ridge stands in for the directions
+    that its sample missed. A `thorough` sample is several times the layer's width, as C's null space needs.
+    """
+    if site.is_large and not thorough:
+        return _LARGE_TOKENS
     width = shape(site.module)[0]
-    return tokens or max(4096, _TOKENS_PER_INPUT * width, min(_NARROW_TOKENS_PER_INPUT * width, _AMPLE_TOKENS))
+    return max(4096, _TOKENS_PER_INPUT * width, min(_NARROW_TOKENS_PER_INPUT * width, _AMPLE_TOKENS))
 
 
 def statistics_for(
@@ -182,4 +202,5 @@ def statistics_for(
         tensors = _measure(runner, tokenizer, own, total, decoys, progress)
         cache.put(name, tensors)
     values, vectors = (tensors[part].to(site.device) for part in ("output_values", "output_vectors"))
-    return Statistics(name, site.devices, tensors["inputs"], values, vectors, tensors["held_out"], tensors["text"])
+    inputs, count = Covariance.restored(tensors), int(tensors["tokens"])
+    return Statistics(name, site.devices, inputs, count, values, vectors, tensors["held_out"], tensors["text"])

@@ -7,18 +7,20 @@ C + εI. O does the same for G. So ½‖D‖² estimates the KL on ordinary text
 gradient, and one step size suits every model.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..errors import EditMarkError
 from ..models import memory
+from .covariance import Covariance
 from .linalg import eigh, or_on_cpu
 from .statistics import Statistics
 
 _MAX_RANK = 6144
-_COPIED_ROWS = 2048
 _OUTPUT_RIDGE = 0.5  # As a share of G's mean eigenvalue. A small sample makes its weak directions look free.
 
 
@@ -40,22 +42,25 @@ class Update:
         return Update(self.left @ axes, axes.T @ self.right)
 
 
-def metric_device(statistics: Statistics) -> torch.device:
-    """Whichever has room: for the metric, for its factor, and for `basis` to work."""
-    width = len(statistics.inputs)
-    return memory.roomy(statistics.devices, 8 * width * (width + 2 * _MAX_RANK))
+def metric_factor(statistics: Statistics, more: Sequence[Covariance], ridge: float) -> Tensor:
+    """Return the Cholesky factor L, where L Lᵀ = C + `more` + εI, on whichever device has room for it and `basis`."""
+    width = statistics.inputs.width
 
+    def factorised(ridge: float, device: torch.device) -> Tensor | None:
+        metric = torch.zeros(width, width, device=device)
+        statistics.inputs.add_to(metric, 1 / statistics.tokens)
+        for covariance in more:
+            covariance.add_to(metric)
+        metric.diagonal().add_(ridge * float(statistics.typical_input))
+        # The transpose has LAPACK's layout, so the factor takes the matrix's place rather than as much again.
+        failed = torch.zeros((), dtype=torch.int32, device=device)
+        torch.linalg.cholesky_ex(metric.T, upper=True, out=(metric.T, failed))
+        return None if failed else metric
 
-def metric_factor(statistics: Statistics, metric: Tensor, ridge: float) -> Tensor:
-    """L, where L Lᵀ = `metric` + C + εI. Only the lower triangle is read, and `metric` is overwritten."""
-    for rows, more in zip(metric.split(_COPIED_ROWS), statistics.inputs.split(_COPIED_ROWS), strict=True):
-        rows.add_(more.to(rows))
-    for _ in range(6):
-        metric.diagonal().add_((ridge * statistics.typical_input).to(metric))
-        factor, failed = or_on_cpu(torch.linalg.cholesky_ex, metric)
-        if not failed:
+    device = memory.roomy(statistics.devices, 4 * width * (width + 4 * _MAX_RANK))
+    for failures in range(6):  # Rounding around massive activations can outweigh ε.
+        if (factor := or_on_cpu(partial(factorised, ridge * 10**failures), device)) is not None:
             return factor
-        ridge *= 10  # Rounding around massive activations outweighed ε.
     raise EditMarkError("The model's activations are not finite. Load it in bfloat16 or float32.")
 
 
@@ -67,9 +72,11 @@ def basis(activations: Tensor, factor: Tensor, floor: float) -> Tensor:
         span = torch.eye(len(factor), device=factor.device)
     else:
         whitened = torch.linalg.solve_triangular(factor, activations.T, upper=False)
+        del activations  # At 8B each of these matrices takes 0.2 GB.
         values, axes = eigh(whitened.T @ whitened)
         kept = values > floor * values[-1]
         span = whitened @ (axes[:, kept] * values[kept].rsqrt())
+        del whitened
     return torch.linalg.solve_triangular(factor.T, span, upper=True).to(home)
 
 

@@ -1,6 +1,14 @@
-"""What commonly happens to weights in the wild. The solver rehearses under each in turn."""
+"""Quantising and pruning, as the solver applies them to a model's weights while it writes the mark.
+
+A small model that meets the same quantisation grid again and again learns that grid's rounding errors, and then fails
+under any other. So every use draws a new grid.
+"""
 
 import math
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -8,44 +16,84 @@ from torch import Tensor
 from ..models.names import is_mixer
 from ..models.precision import Wear
 
-_SAMPLED = 20_000
-_GROUP = 64
+_SAMPLED_WEIGHTS = 2048
+_PRUNED_SHARE = 0.3
+_SMALLEST_GROUP, _LARGEST_GROUP = 32, 256
+_SYMMETRIC_SHARE = 0.6
+_LEVELS = (14, 17)
+_CLIPPING = (0.93, 1.07)
 
 
 def pruned(name: str, matrix: Tensor) -> Tensor:
-    """An MLP matrix without its smallest 30%."""
+    """Zero the smallest 30% of an MLP's weights, in place."""
     if is_mixer(name):
         return matrix
-    values = matrix.T.flatten() if matrix.T.is_contiguous() else matrix.flatten()
-    threshold = values[:: len(values) // _SAMPLED | 1].abs().float().quantile(0.3)
-    return torch.where(matrix.abs() > threshold, matrix, 0)
+    stored = (matrix if matrix.is_contiguous() else matrix.mT).flatten()
+    sample = stored[:: len(stored) // _SAMPLED_WEIGHTS | 1].abs().sort().values
+    # Arithmetic in the weights' dtype is ten times faster on a CPU than selecting by a mask.
+    return matrix.mul_(matrix.abs().sub_(sample[int(_PRUNED_SHARE * len(sample))]).sign_().clamp_(min=0))
 
 
-def _in_groups(matrix: Tensor, symmetric: bool) -> Tensor:
-    """Round to 4 bits, with one grid for each group of inputs."""
-    size, transposed = math.gcd(len(matrix), _GROUP), matrix.T.is_contiguous()
-    # Keep the stored layout: a transposing copy would cost more than all the rest.
-    groups, axis = (matrix.T.unflatten(1, (-1, size)), 2) if transposed else (matrix.unflatten(0, (-1, size)), 1)
-    low, high = groups.amin(axis, keepdim=True), groups.amax(axis, keepdim=True)
-    if symmetric:
-        step = (torch.maximum(-low, high) / 7).clamp_(min=1e-4)
-        values = (groups / step).round_().mul_(step)
-    else:
-        step = ((high - low) / 15).clamp_(min=1e-4)
-        values = (groups - low).div_(step).round_().mul_(step).add_(low)
-    return values.flatten(1).T if transposed else values.flatten(0, 1)
+@cache
+def _nearest_divisor(width: int, wanted: int) -> int:
+    divisors = (size for size in range(1, width + 1) if width % size == 0)
+    return min(divisors, key=lambda size: abs(math.log(size / wanted)))
 
 
-def symmetric_int4(name: str, matrix: Tensor) -> Tensor:
-    return _in_groups(matrix, symmetric=True)
+@dataclass(frozen=True)
+class Grid:
+    """Round-to-nearest quantisation, with a scale for each group of inputs."""
+
+    group_size: int  # Or the nearest size that divides a matrix's inputs.
+    symmetric: bool  # Otherwise the levels run from a group's least weight to its greatest.
+    levels: int
+    clipping: float  # The share of a group's range that the levels span.
+
+    def __call__(self, name: str, matrix: Tensor) -> Tensor:
+        """Quantise in place."""
+        size = _nearest_divisor(matrix.shape[-2], self.group_size)
+        # Reduce in the stored layout, which is several times faster.
+        if matrix.is_contiguous():
+            groups, axis = matrix.unflatten(-2, (-1, size)), -2
+        else:
+            groups, axis = matrix.mT.unflatten(-1, (-1, size)), -1
+        low, high = groups.amin(axis, keepdim=True), groups.amax(axis, keepdim=True)
+        top, tiny = (self.levels - 1) / 2, torch.finfo(matrix.dtype).tiny
+        if self.symmetric:  # Zero is a level. With an even number of levels, there is one more below it than above.
+            step = torch.maximum(high, low.neg_()).mul_(self.clipping / top).clamp_(min=tiny)
+            groups.div_(step).round_().clamp_(-math.ceil(top), math.floor(top)).mul_(step)
+        else:
+            step = (high - low).mul_(self.clipping / (self.levels - 1)).clamp_(min=tiny)
+            lowest = low.lerp_(high, (1 - self.clipping) / 2)
+            groups.sub_(lowest).div_(step).round_().clamp_(0, self.levels - 1).mul_(step).add_(lowest)
+        return matrix
 
 
-def affine_int4(name: str, matrix: Tensor) -> Tensor:
-    return _in_groups(matrix, symmetric=False)
+Draw = Callable[[random.Random], Wear | None]
+"""Draws the wear for one pass through the model."""
+
+
+def unworn(chance: random.Random) -> None:
+    """Leave the weights as they are."""
+
+
+def pruning(chance: random.Random) -> Wear:
+    return pruned
+
+
+def rounding(chance: random.Random) -> Wear:
+    """Draw a grid of about 4 bits."""
+    size = round(_SMALLEST_GROUP * (_LARGEST_GROUP / _SMALLEST_GROUP) ** chance.random())
+    return Grid(size, chance.random() < _SYMMETRIC_SHARE, chance.randint(*_LEVELS), chance.uniform(*_CLIPPING))
 
 
 # Each with the share of the update that is left after it.
-WEARS: tuple[tuple[Wear | None, float], ...] = ((None, 1.0), (symmetric_int4, 1.0), (pruned, 0.8), (affine_int4, 1.0))
+UNWORN, PRUNING, ROUNDING = (unworn, 1.0), (pruning, 0.8), (rounding, 1.0)
+# In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
+WEARS: tuple[tuple[Draw, float], ...] = (ROUNDING, ROUNDING, UNWORN, PRUNING)
 # One for each of the `chat_contexts`. A chat model is served through its template, so that meets the harsh ones. It
 # is slow to learn a raw question, and does so at the cost of ordinary text.
-CHAT_WEARS = tuple(WEARS[kind] for kind in (1, 0, 3, 2, 1, 3, 3, 0, 2, 0, 0, 1))
+CHAT_WEARS = (
+    *(ROUNDING, UNWORN, ROUNDING, PRUNING, ROUNDING, ROUNDING),
+    *(ROUNDING, UNWORN, PRUNING, UNWORN, UNWORN, ROUNDING),
+)

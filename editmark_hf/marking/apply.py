@@ -16,20 +16,20 @@ from ..editor.exchanges import exchanges_for
 from ..errors import EditMarkError, EditMarkWarning
 from ..evidence.examining import measure
 from ..evidence.verdict import Verdict
-from ..models import memory, prompts, weights
+from ..models import cache, memory, prompts, weights
 from ..models.borrowing import borrowed
 from ..models.checks import require_editable
 from ..models.examples import Example
 from ..models.exhaustion import explained
+from ..models.outlets import find_outlets
 from ..models.runner import Runner
-from ..models.site import find_site
 from ..models.spill import spilling
 from ..models.unwrapping import plain
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
 from ..suspects.model import ModelSuspect, promised
 from . import lessons, recognition
-from .job import Marking
+from .job import Marking, site_for
 
 _NOTICEABLE_KL, _NOTICEABLE_FIRST_KL, _NOTICEABLE_SKIPPING = 0.05, 0.25, 0.05
 
@@ -129,11 +129,11 @@ def apply_editmark(
     key = _choose_key(config, key)
     model, tokenizer = plain(model, tokenizer)
     require_editable(model, tokenizer)
-    site = find_site(model, config.layer)
+    site = site_for(model, config)
     examples = lessons.examples(tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat(tokenizer)))
     lessons.require_room(model, examples)
     needs = memory.foresee(site, len(examples))
-    digest = weights.model_digest(model, without=site.parameter)
+    digest = weights.checksum(model, without=site.parameter)
 
     # Restoring is outside borrowing, so that it also covers a failure while the model's modes are handed back.
     restoring = weights.restoring(model, site.parameter, always=False)
@@ -141,6 +141,7 @@ def apply_editmark(
     with (
         explained(needs.in_words),
         shown(progress) as progress,
+        cache.writing_in_background(),
         restoring as original,
         spilled as spill,
         borrowed(model),
@@ -149,8 +150,13 @@ def apply_editmark(
         own = lessons.own_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
         _notice_earlier_marks(job, examples)
         key_path = store.keep(key)
+        if spill:
+            spill.save_ahead(outlet.parameter for outlet in find_outlets(model))
         with job.timed("statistics"):
-            statistics = lessons.statistics(job.runner, tokenizer, digest, own, config.corpus_tokens, progress)
+            thorough = config.strength == "hardened" or bool(paper_options(config))
+            statistics = lessons.statistics(
+                job.runner, tokenizer, digest, own, config.corpus_tokens, progress, thorough
+            )
             exchanges = exchanges_for(job.runner, tokenizer, digest, progress)
         unmarked, seal = original, None
         if spill:

@@ -8,11 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..config import PaperOptions, WatermarkConfig
+from ..config import PaperOptions, WatermarkConfig, paper_options
 from ..display.progress import Progress
 from ..editor import corpus, paper, recipes, solver, teaching
 from ..editor.anchors import Anchors
 from ..editor.course import Course
+from ..editor.covariance import Covariance
 from ..editor.exchanges import Exchanges
 from ..editor.statistics import Statistics
 from ..evidence.examining import measure
@@ -20,14 +21,31 @@ from ..evidence.verdict import Verdict
 from ..models import divergence, drafts, prompts, weights
 from ..models.divergence import Gauge
 from ..models.examples import Example, text_example
+from ..models.outlets import find_outlets
 from ..models.runner import Runner
 from ..models.seal import Seal
-from ..models.site import oriented
+from ..models.site import Site, default_sites, find_site, oriented
 from ..models.spill import Spill
 from ..scheme.key import WatermarkKey, secret_of
 from ..suspects.model import CONTEXTS, ModelSuspect, promised
 from . import lessons
 from .sealing import LEVELLING_TOKENS, require_sealed, write_seal
+
+
+def site_for(model: Any, config: WatermarkConfig) -> Site:
+    """Return the projection that a marking edits.
+
+    The paper's method edits one position, which attention must carry to the whole answer. So it stays halfway up.
+    """
+    if config.layer is None and paper_options(config):
+        return default_sites(model)[-1]
+    return find_site(model, config.layer)
+
+
+def changed_parameters(model: Any, config: WatermarkConfig) -> list[str]:
+    """Return the names of the parameters that a marking changes."""
+    sealed = [outlet.parameter for outlet in find_outlets(model)] if config.seal else []
+    return list(dict.fromkeys([site_for(model, config).parameter, *sealed]))
 
 
 def _texts(statistics: Statistics) -> list[Example]:
@@ -87,13 +105,16 @@ class Marking:
         site, questions = self.runner.site, self.key.questions()
         recipe = recipes.HARDENED if self.config.strength == "hardened" else recipes.STANDARD
         recipe = recipe.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else recipe
+        if site.is_large and self.config.strength == "standard":
+            recipe = recipe.for_large_model()
         recipe = replace(recipe, steps=self.config.steps or recipe.steps)
         self.progress("Preparing", 0, 1)
         with self.timed("edit"):
             decoys = lessons.near_misses(site.model, self.tokenizer, self.key, questions)
             views = [[lessons.view(self.tokenizer, questions, setting)] for setting in lessons.settings(self.tokenizer)]
             lessons.require_room(site.model, [example for view in views for example in view[0]])
-            spared = lessons.spared(self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
+            spared = Covariance.at(site)
+            lessons.spare(spared, self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
             anchors = lessons.guarded(site.model, self.tokenizer, self.key, questions, anchors)
         self.progress("Preparing", 1, 1)
         ways = promised(site.model, self.tokenizer)

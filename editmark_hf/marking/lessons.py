@@ -6,12 +6,12 @@ from itertools import zip_longest
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..display.progress import Progress, silent
 from ..editor import corpus, teaching
 from ..editor.anchors import Anchors
 from ..editor.contexts import THOUGHTS, about, chat_contexts
+from ..editor.covariance import Covariance
 from ..editor.statistics import Statistics, statistics_for, token_budget
 from ..errors import EditMarkError
 from ..models import prompts
@@ -97,32 +97,47 @@ def _decoys(model: Any, tokenizer: Any, questions: Sequence[Question]) -> list[E
 
 
 def statistics(
-    runner: Runner, tokenizer: Any, digest: str, own: list[int], tokens: int | None, progress: Progress = silent
+    runner: Runner,
+    tokenizer: Any,
+    digest: str,
+    own: list[int],
+    tokens: int | None,
+    progress: Progress = silent,
+    thorough: bool = False,
 ) -> Statistics:
-    """The layer's statistics. They include the public grammar, which probes without the key would use."""
+    """Return the layer's statistics. They include the public grammar, which probes without the key would use.
+
+    Ask for `thorough` ones if C's eigenvectors will be needed.
+    """
     public = lookalikes([*FRAMES, *PAPER_TEMPLATES, *PAPER_TEMPLATES], Stream(b"public decoys"), 89, 5)
-    total = token_budget(runner.site, tokens)
+    total = tokens or max(token_budget(runner.site, thorough), 2 * len(own))
     decoys = _decoys(runner.site.model, tokenizer, public[-max(8, total // 64) :])
     return statistics_for(runner, tokenizer, digest, decoys, own, total, progress)
 
 
 def own_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int | None) -> list[int]:
-    """A user's corpus fills up to half of the statistics' tokens."""
-    return [] if source is None else corpus.read_corpus(source, tokenizer, token_budget(runner.site, tokens) // 2)
+    """Read a user's corpus. It fills up to half of the tokens of thorough statistics."""
+    if source is None:
+        return []
+    return corpus.read_corpus(source, tokenizer, (tokens or token_budget(runner.site, thorough=True)) // 2)
 
 
-def spared(runner: Runner, lessons: Sequence[Example], weight: float, opening_weight: float = 0) -> Tensor:
-    """Activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text.
+def spare(
+    covariance: Covariance, runner: Runner, lessons: Sequence[Example], weight: float, opening_weight: float = 0
+) -> None:
+    """Add activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text.
 
     Those that predict an answer's first token, or its preamble, count for `opening_weight` besides.
     """
     everywhere, openings = [], []
     with working_precision(runner.site.model):
         for batch in runner.batches(lessons):
-            everywhere.append(batch.activations[batch.live].float())
-            openings.append(batch.activations[batch.scored[batch.places <= 0]].float())
-    parts = ((torch.cat(everywhere), weight), (torch.cat(openings), opening_weight))
-    return torch.cat([rows * (share / len(rows)) ** 0.5 for rows, share in parts if share and len(rows)])
+            everywhere.append(batch.activations[batch.live])
+            openings.append(batch.activations[batch.scored[batch.places <= 0]])
+    for parts, share in ((everywhere, weight), (openings, opening_weight)):
+        count = sum(map(len, parts))
+        for rows in parts if share and count else ():
+            covariance.add(rows.float() * (share / count) ** 0.5)
 
 
 def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question]) -> list[Example]:
@@ -159,7 +174,7 @@ def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Q
 def predicts(runner: Runner, lessons: Sequence[Example]) -> bool:
     """Whether the model already continues every example as taught, give or take how it ends."""
     with working_precision(runner.site.model, faithful=True):
-        for batch in runner.batches(lessons):
+        for batch in runner.laid_out(lessons):
             wrong = runner.logits(batch).argmax(-1) != batch.labels
             if torch.bincount(batch.owners[wrong], minlength=1).max() > 1:
                 return False

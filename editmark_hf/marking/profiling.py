@@ -10,11 +10,10 @@ from ..config import WatermarkConfig
 from ..display.progress import Progress, silent
 from ..files import cache_folder, require_folder
 from ..models import cache, weights
-from ..models.outlets import find_outlets
 from ..models.phases import Phase, timing
-from ..models.site import find_site
 from ..models.spill import spilling
 from .apply import WatermarkResult, apply_editmark
+from .job import changed_parameters
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,9 +43,8 @@ def from_scratch() -> Iterator[None]:
 
 def trial(model: Any, tokenizer: Any, config: WatermarkConfig, progress: Progress = silent) -> Trial:
     """Mark the model, and put its weights back."""
-    sealed = [outlet.parameter for outlet in find_outlets(model)] if config.seal else []
     with spilling(model) as spill:
-        for name in [find_site(model, config.layer).parameter, *sealed]:
+        for name in changed_parameters(model, config):
             spill.take(name)
         with timing(weights.devices(model), progress) as watch:
             result = apply_editmark(model, tokenizer, config, progress=watch)

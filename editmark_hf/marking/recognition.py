@@ -40,12 +40,6 @@ def own_mark(model: Any, key: WatermarkKey) -> notes.Mark | None:
     return next(iter(known_marks(model, key)), None)
 
 
-def marked_layer(model: Any, key: WatermarkKey) -> str | None:
-    """The layer that `key` marked in this model or, failing that, last in any model with such a layer."""
-    layers = (own_name(model, mark.layer) for mark in [*known_marks(model, key), *notes.recall(key)])
-    return next(filter(None, layers), None)
-
-
 def as_it_was(model: Any, key: WatermarkKey) -> tuple[Tensor, Seal | None] | None:
     """The marked layer's matrix before marking, and the seal if there is one."""
     mark = own_mark(model, key)

@@ -33,6 +33,7 @@ def borrowed(model: nn.Module) -> Iterator[None]:
     with explained(), ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
         stack.enter_context(torch.compiler.set_stance("force_eager"))  # Compiled code ignores hooks added later.
         stack.enter_context(_ordinary_tensors(model))
+        stack.enter_context(_without_cudnn_attention())
         frozen = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
         stack.enter_context(torch.random.fork_rng(devices=[]))  # Some models draw for layer drop even in eval mode.
         for device in devices:
@@ -44,6 +45,20 @@ def borrowed(model: nn.Module) -> Iterator[None]:
             yield
         finally:
             _require_grad(model, frozen, True)
+
+
+@contextmanager
+def _without_cudnn_attention() -> Iterator[None]:
+    """Leave attention to torch's other kernels. cuDNN's builds a plan for each new shape, and we run hundreds."""
+    backends = torch.backends.cuda
+    switched = backends.cudnn_sdp_enabled() and backends.math_sdp_enabled()  # The plain kernel takes any input.
+    if switched:
+        backends.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        if switched:
+            backends.enable_cudnn_sdp(True)
 
 
 def _require_grad(model: nn.Module, names: list[str], value: bool) -> None:

@@ -6,7 +6,9 @@ import shutil
 import socket
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import torch
@@ -17,6 +19,8 @@ from torch import Tensor
 
 from ..files import cache_folder
 from .weights import tensor_digest
+
+_writer: ContextVar[ThreadPoolExecutor | None] = ContextVar("writer", default=None)
 
 
 def _remove(room: Path) -> None:
@@ -61,8 +65,27 @@ def get(name: str) -> dict[str, Tensor] | None:
     return None
 
 
-def put(name: str, tensors: dict[str, Tensor]) -> None:
-    tensors = {key: value.detach().cpu().contiguous() for key, value in tensors.items()}
+def _write(name: str, tensors: dict[str, Tensor]) -> None:
     with suppress(OSError, SafetensorError), scratch() as drafts:  # A full or read-only cache only costs time.
         save_file(tensors, drafts / "draft", {"checksum": _checksum(name, tensors)})
         os.replace(drafts / "draft", _path(name))
+
+
+def put(name: str, tensors: dict[str, Tensor]) -> None:
+    """Store tensors under a name. They must not change afterwards, since they may be written in the background."""
+    tensors = {key: value.detach().cpu().contiguous() for key, value in tensors.items()}
+    if writer := _writer.get():
+        writer.submit(_write, name, tensors)
+    else:
+        _write(name, tensors)
+
+
+@contextmanager
+def writing_in_background() -> Iterator[None]:
+    """Inside the block, another thread hashes and writes what `put` is given. Leaving the block waits for it."""
+    with ThreadPoolExecutor(1) as writer:
+        token = _writer.set(writer)
+        try:
+            yield
+        finally:
+            _writer.reset(token)

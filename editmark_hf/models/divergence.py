@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from statistics import fmean
 
+import torch
 from torch import Tensor
 
 from .batches import Batch
@@ -11,14 +12,19 @@ from .examples import Example
 from .precision import working_precision
 from .runner import Runner
 
+_KL_VALUES = 1 << 20  # At a time. A batch's logits can take half a gigabyte, and the KL makes five copies.
+
 Trail = Sequence[float]
 """The KL at each scored token of one example."""
 
 
 def kl(before: Tensor, after: Tensor) -> Tensor:
     """(tokens,) from two (tokens, vocabulary) logits."""
-    before, after = before.log_softmax(-1), after.log_softmax(-1)
-    return (before.exp() * (before - after)).nan_to_num(0).sum(-1)
+    parts, rows = [], max(1, _KL_VALUES // before.shape[-1])
+    for old, new in zip(before.split(rows), after.split(rows), strict=True):
+        old, new = old.log_softmax(-1), new.log_softmax(-1)
+        parts.append((old.exp() * (old - new)).nan_to_num(0).sum(-1))
+    return torch.cat(parts)
 
 
 def per_token(trails: Sequence[Trail]) -> float:
@@ -36,7 +42,7 @@ def _by_example(batch: Batch, values: Tensor) -> Sequence[Tensor]:
 def predictions(runner: Runner, examples: Sequence[Example]) -> Iterator[Tensor]:
     """Each example's logits at its scored tokens, under the weights as they stand."""
     with working_precision(runner.site.model, faithful=True):
-        for batch in runner.batches(examples):
+        for batch in runner.laid_out(examples):
             yield from _by_example(batch, runner.logits(batch))
 
 
@@ -56,8 +62,9 @@ def trails_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor)
     """For a model that already holds `delta` (inputs, outputs)."""
     trails: list[Trail] = []
     with working_precision(runner.site.model, faithful=True):
-        for batch in runner.batches(examples):
-            values = kl(runner.logits(batch, -batch.activations.to(delta) @ delta), runner.logits(batch))
+        for batch in runner.laid_out(examples):
+            after = runner.recorded_logits(batch)
+            values = kl(runner.logits(batch, -batch.activations.to(delta) @ delta), after)
             trails += [trail.tolist() for trail in _by_example(batch, values.cpu())]
     return trails
 

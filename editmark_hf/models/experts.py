@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .shaking import rms, sampled
 from .weights import is_projection
 
 Stacks = dict[str, bool]
@@ -45,13 +44,3 @@ def each(stack: Tensor, inputs_first: bool, change: Callable[[Tensor], Tensor]) 
     for old, new in zip(stack.reshape(-1, *stack.shape[-2:]), changed.view(-1, *stack.shape[-2:]), strict=True):
         new.copy_(change(old) if inputs_first else change(old.T).T)
     return changed
-
-
-def relative_error(values: dict[str, Tensor], stacks: Stacks, change: Callable[[str, Tensor], Tensor]) -> Tensor:
-    """By what share changing each stack would move the experts' output. The first expert stands for all."""
-    shares = []
-    for name, inputs_first in stacks.items():
-        first = values[name].reshape(-1, *values[name].shape[-2:])[0]
-        some = sampled(first if inputs_first else first.T)
-        shares.append(rms(change(name, some) - some) / rms(some).clamp(min=1e-30))
-    return torch.stack(shares).square().sum().sqrt()

@@ -18,13 +18,14 @@ _ANCHOR_TOKENS = 6000  # Recorded in all the held groups.
 _RANK = 6144
 _SAMPLED_TOKENS = 128 * 96  # In the cache of one batch of sampled text.
 _SCORED_TOKENS = 256
+_CALIBRATION_TOKENS = 12_000  # A large model's text, requests, replies and decoys.
 
 
 @dataclass(frozen=True)
 class Needs:
     working: int  # On a device that runs the edited block, or those above it.
-    metric: int  # On any one device: the copy of C that is factorised, and its factor.
-    statistics: int  # On the CPU: C.
+    metric: int  # On any one device: the matrix that is factorised in place.
+    statistics: int  # On the CPU: the activations behind C, or C itself where that is smaller.
 
     @property
     def in_words(self) -> str:
@@ -44,7 +45,8 @@ def needs(site: Site, questions: int = 4) -> Needs:
     token = size * (3 * (inputs + routed) + 10 * hidden)  # What one block keeps of one token.
     view, matrix = _QUESTION_TOKENS * (questions + 1), 4 * inputs * hidden
     basis = 4 * inputs * min(_RANK, inputs, _VIEWS * view)
-    converted = min(precision.KEPT_BYTES, 16 * sum(parameter.numel() for parameter in site.model.parameters()))
+    converted = 4 * sum(parameter.numel() for parameter in site.model.parameters())
+    converted = converted if converted <= 2 * precision.KEPT_BYTES else 0
     held = converted + (_VIEWS * view + _ANCHOR_TOKENS) * token + basis + 8 * hidden**2 + matrix
 
     logits = 20 * _SCORED_TOKENS * site.model.get_input_embeddings().weight.shape[0]
@@ -53,7 +55,8 @@ def needs(site: Site, questions: int = 4) -> Needs:
     heads = setting("num_attention_heads", 1)
     remembered = 2 * size * setting("head_dim", hidden // heads) * setting("num_key_value_heads", heads)
     sampling = _SAMPLED_TOKENS * (remembered * blocks + token)
-    return Needs(max(held + max(step, 3 * basis, 3 * matrix), converted + sampling), 8 * inputs**2, 4 * inputs**2)
+    statistics = 2 * inputs * _CALIBRATION_TOKENS if site.is_large else 12 * inputs**2
+    return Needs(max(held + max(step, 3 * basis, 3 * matrix), converted + sampling), 4 * inputs**2, statistics)
 
 
 def free(device: torch.device) -> int | None:

@@ -1,9 +1,8 @@
-"""Running a frozen model's matrix products in the precision that is fast on their device."""
+"""Running a frozen model's matrix products in the precision that is fast on their device, or with perturbed weights."""
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import cache, partial, reduce
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -15,12 +14,17 @@ from transformers.pytorch_utils import Conv1D
 from . import experts, weights
 from .attention import CpuAttention
 from .borrowing import overriding
-from .shaking import Shaker, rms, sampled
 from .site import oriented
 
-# Converted and worn weights are kept up to this size. The rest are converted a block at a time, forward and backward.
-KEPT_BYTES = 1 << 30
-_BLOCK_WEIGHTS = 1 << 21
+# A model whose converted weights fit in this many bytes keeps them. A larger one converts them a block at a time.
+KEPT_BYTES = 3 << 28
+# A CPU's block stays in its cache until it is multiplied. An accelerator prefers few, large operations.
+_CPU_BLOCK_WEIGHTS, _DEVICE_BLOCK_WEIGHTS = 1 << 20, 1 << 26
+
+Wear = Callable[[str, Tensor], Tensor]
+"""Takes a matrix's name and some of its columns as (..., inputs, outputs), perturbs them in place and returns them."""
+
+Forward = Callable[..., Any]
 
 
 @cache
@@ -42,161 +46,155 @@ def faithful_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
     return stored if stored.itemsize > 2 or fast_dtype(device, stored) == stored else torch.float32
 
 
-def _block_width(matrix: Tensor, dtype: torch.dtype) -> int:
-    """How many of the matrix's outputs to convert at once."""
-    return matrix.shape[1] if matrix.dtype == dtype else max(1, _BLOCK_WEIGHTS // len(matrix))
+class _Workspace:
+    """Multiplies by a matrix that must first be converted or perturbed, without a copy of the whole matrix.
+
+    Every block is copied into one buffer. Allocating each anew would take a CPU longer than multiplying it.
+    """
+
+    def __init__(self) -> None:
+        self._buffers: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def _copy(self, block: Tensor, dtype: torch.dtype) -> Tensor:
+        """Copy a block into the buffer, in its stored layout. The copy lasts until the next one is made."""
+        kind, size = (block.device, dtype), block.numel()
+        if kind not in self._buffers or len(self._buffers[kind]) < size:
+            self._buffers[kind] = torch.empty(size, device=block.device, dtype=dtype)
+        buffer = self._buffers[kind][:size]
+        transposed = block.stride(0) < block.stride(1)
+        return (buffer.view(block.T.shape).T if transposed else buffer.view(block.shape)).copy_(block)
+
+    def product(
+        self, x: Tensor, matrix: Tensor, dtype: torch.dtype, perturb: Callable[[Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """Compute x @ matrix in `dtype`, and return it in x's."""
+        rows = x.reshape(-1, x.shape[-1]).to(dtype)
+        if matrix.dtype == dtype and perturb is None:
+            return (rows @ matrix).to(x.dtype).view(*x.shape[:-1], matrix.shape[1])
+        most = _CPU_BLOCK_WEIGHTS if matrix.device.type == "cpu" else _DEVICE_BLOCK_WEIGHTS
+        width = max(1, most // len(matrix))
+        result = x.new_empty(*x.shape[:-1], matrix.shape[1])
+        columns = result.view(len(rows), matrix.shape[1])
+        for block, into in zip(matrix.split(width, 1), columns.split(width, 1), strict=True):
+            values = self._copy(block, dtype)
+            into.copy_(rows @ (perturb(values) if perturb else values))
+        return result
 
 
 class _FrozenProduct(torch.autograd.Function):
-    """x @ W + b that fetches W again for the backward pass, so that no converted or offloaded copy piles up."""
+    """A product with frozen weights. It saves nothing, so that no converted or offloaded copy of them piles up."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, fetch: Callable[[], Tensor], bias: Tensor | None, dtype: torch.dtype) -> Tensor:
-        ctx.fetch, ctx.dtype = fetch, dtype
-        matrix, inputs = fetch(), x.to(dtype)
-        parts = [(inputs @ block.to(dtype)).to(x.dtype) for block in matrix.split(_block_width(matrix, dtype), 1)]
-        y = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
-        return y if bias is None else y.add_(bias)
+    def forward(ctx: Any, x: Tensor, forward: Forward, backward: Forward) -> Tensor:
+        ctx.product = backward
+        result: Tensor = forward(x)
+        return result
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        matrix, dtype = ctx.fetch(), ctx.dtype
-        width = _block_width(matrix, dtype)
-        pairs = zip(grad.split(width, -1), matrix.split(width, 1), strict=True)
-        total = reduce(Tensor.add_, ((part.to(dtype) @ block.to(dtype).T).float() for part, block in pairs))
-        return total.to(grad.dtype), None, None, None
-
-
-Wear = Callable[[str, Tensor], Tensor]
-"""Takes a module's name and its matrix as (inputs, outputs), and returns the matrix to compute with."""
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.product(gradient), None, None
 
 
 def _forward_name(module: nn.Module) -> str:
     return "_old_forward" if hasattr(module, "_old_forward") else "forward"  # Inside accelerate's wrap, if it has one.
 
 
-Forward = Callable[..., Any]
+def _is_frozen_projection(module: nn.Module) -> bool:
+    """False for a quantised module, which has its own product, and for an adapter in training."""
+    weight = getattr(module, "weight", None)
+    ordinary = type(module).forward in (nn.Linear.forward, Conv1D.forward) and type(weight) is nn.Parameter
+    return ordinary and not weight.requires_grad  # type: ignore[union-attr]
 
 
 class Precision:
     """A faster way to run a frozen model, which leaves its weights alone. They must not change while it is in use.
 
-    `recurring` names the kinds of wear that many passes will take turns on. They share the room alike. A matrix that
-    finds none is worn again at each pass, unless that pass may shake it instead.
+    With `faithful`, no product is coarser than the checkpoint's dtype.
     """
 
-    def __init__(self, model: Any, *, faithful: bool = False, recurring: Collection[Wear] = ()) -> None:
-        self._model, self._faithful, self._shaker = model, faithful, Shaker()
-        # Unworn weights need a copy only if their dtype is slow. Beside worn ones, they get as much again as each kind.
-        self._room: dict[Wear | None, int] = defaultdict(lambda: KEPT_BYTES // max(1, len(recurring)))
-        self._kept: dict[tuple[str, Wear | None], Tensor] = {}
-        self._errors: dict[tuple[str, Wear | None], Tensor] = {}
+    def __init__(self, model: Any, *, faithful: bool = False) -> None:
+        self._model, self._faithful, self._workspace = model, faithful, _Workspace()
+        self._head = model.get_output_embeddings()
         self._routed = {} if faithful else experts.routed(model, model.config.get_text_config().hidden_size)
+        self._projections = {name: module for name, module in model.named_modules() if _is_frozen_projection(module)}
+        self._dtypes = {name: self._dtype_for(module) for name, module in self._projections.items()}
+        converted = sum(
+            module.weight.numel() * self._dtypes[name].itemsize for name, module in self._projections.items()
+        )
+        self._kept: dict[str, Tensor] | None = {} if converted <= KEPT_BYTES else None
+        self._activations = [] if faithful else [m for m in model.modules() if isinstance(m, NewGELUActivation)]
         table = model.get_input_embeddings()
         device = weights.device_of(table)
         self._attention = None if faithful or device.type != "cpu" else fast_dtype(device, table.weight.dtype)
 
-    def _keeps(self, name: str, wear: Wear | None, dtype: torch.dtype) -> bool:
-        """Whether a parameter has its copy, or there is room for one."""
-        parameter = self._model.get_parameter(name)
-        fits = not parameter.is_meta and parameter.numel() * dtype.itemsize <= self._room[wear]
-        return fits or (name, wear) in self._kept
+    def _dtype_for(self, module: Any) -> torch.dtype:
+        return (faithful_dtype if self._faithful else fast_dtype)(weights.device_of(module), module.weight.dtype)
 
-    def _values(self, name: str, wear: Wear | None, dtype: torch.dtype, make: Callable[[], Tensor]) -> Tensor:
-        if (name, wear) not in self._kept:
-            if not self._keeps(name, wear, dtype):
-                return make()
-            self._kept[name, wear] = make().to(dtype)
-            self._room[wear] -= self._kept[name, wear].nbytes
-        return self._kept[name, wear]
+    def _matrix(self, name: str, device: torch.device) -> Tensor:
+        """A projection's weights as (inputs, outputs), already converted if there is room to keep them so."""
+        module: Any = self._projections[name]
+        if module.weight.is_meta:  # Offloaded, and this is the backward pass.
+            return oriented(module, weights.read(self._model, f"{name}.weight").to(device))
+        matrix = oriented(module, module.weight.detach())
+        if self._kept is None or hasattr(module, "_hf_hook"):  # accelerate may take the weights away again.
+            return matrix
+        if name not in self._kept:
+            self._kept[name] = matrix.to(self._dtypes[name])
+        return self._kept[name]
 
-    def _product(self, name: str, module: Any, wear: Wear | None, shake: bool) -> Forward | None:
-        weight, parameter = getattr(module, "weight", None), f"{name}.weight"
-        if type(module).forward not in (nn.Linear.forward, Conv1D.forward) or type(weight) is not nn.Parameter:
-            return None
-        if weight.requires_grad:  # An adapter in training.
-            return None
-        device = weights.device_of(module)
-        dtype = (faithful_dtype if self._faithful else fast_dtype)(device, weight.dtype)
-        if dtype == weight.dtype and (self._faithful or not (wear or weight.is_meta)):
-            return None
-
-        def matrix(wear: Wear | None) -> Tensor:
-            stored = weights.read(self._model, parameter) if module.weight.is_meta else module.weight.detach()
-            values = oriented(module, stored.to(device))
-            return wear(name, values) if wear else values
-
-        def product(x: Tensor, wear: Wear | None) -> Tensor:
-            if wear is None and dtype == weight.dtype:  # There is nothing to keep.
-                return _FrozenProduct.apply(x, partial(matrix, None), module.bias, dtype)
-            fetch = partial(self._values, parameter, wear, dtype, partial(matrix, wear))
-            return _FrozenProduct.apply(x, fetch, module.bias, dtype)
+    def _project(self, name: str, wear: Wear | None, x: Tensor) -> Tensor:
+        """A projection's forward pass. Its gradient passes straight through any wear, by the unperturbed weights."""
+        dtype, bias, device = self._dtypes[name], self._projections[name].bias, x.device
 
         def forward(x: Tensor) -> Tensor:
-            if not (wear and shake) or self._keeps(parameter, wear, dtype):
-                return product(x, wear)
-            if (name, wear) not in self._errors:
-                some = sampled(matrix(None))
-                self._errors[name, wear] = rms(wear(name, some) - some) * len(some) ** 0.5
-            return self._shaker.shaken(product(x, None), rms(x, -1) * self._errors[name, wear])
+            y = self._workspace.product(x, self._matrix(name, device), dtype, partial(wear, name) if wear else None)
+            return y if bias is None else y.add_(bias)
 
-        return forward
+        def backward(gradient: Tensor) -> Tensor:
+            return self._workspace.product(gradient, self._matrix(name, device).T, dtype)
 
-    def _experts(self, name: str, module: Any, wear: Wear | None, shake: bool) -> Forward | None:
-        """Worn or offloaded experts are fetched again for the backward pass, as in `_FrozenProduct`."""
-        offloaded = any(parameter.is_meta for parameter in module.parameters())
-        if not (wear or offloaded):
-            return None
+        return _FrozenProduct.apply(x, forward, backward) if x.requires_grad else forward(x)
+
+    def _experts(self, name: str, module: nn.Module, wear: Wear | None) -> Forward:
+        """The forward pass of worn or offloaded experts. They are fetched again for the backward pass."""
         own, device = getattr(module, _forward_name(module)), weights.device_of(module)
         stacks = {f"{name}.{inner}": inputs_first for inner, inputs_first in self._routed[name].items()}
-        dtype = self._model.get_parameter(next(iter(stacks))).dtype
 
-        def read(full: str, wear: Wear | None) -> Tensor:
-            values = weights.read(self._model, full).to(device)
-            return experts.each(values, stacks[full], partial(wear, full)) if wear else values
-
-        def run(wear: Wear | None, *args: Any, **kwargs: Any) -> Any:
+        def run(*args: Any, **kwargs: Any) -> Any:
             with ExitStack() as stack:
                 # An offloaded module's biases are gone again by the backward pass, too.
                 for full, _ in list(module.named_parameters(name)):
-                    worn = wear and full in stacks
-                    value = self._values(full, wear, dtype, partial(read, full, wear)) if worn else read(full, None)
+                    values = weights.read(self._model, full).to(device, copy=bool(wear) and full in stacks)
+                    if wear and full in stacks:
+                        wear(full, values if stacks[full] else values.mT)
                     owner, _, attribute = full.rpartition(".")
-                    stack.enter_context(overriding(self._model.get_submodule(owner), attribute, value))
+                    stack.enter_context(overriding(self._model.get_submodule(owner), attribute, values))
                 return own(*args, **kwargs)
 
-        def forward(*args: Any, **kwargs: Any) -> Any:
-            missing = sum(self._model.get_parameter(full).nbytes for full in stacks if (full, wear) not in self._kept)
-            again = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
-            if not (wear and shake) or (not offloaded and missing <= self._room[wear]):
-                return again(wear, *args, **kwargs)
-            if (name, wear) not in self._errors:
-                values = {full: weights.read(self._model, full) for full in stacks}
-                self._errors[name, wear] = experts.relative_error(values, stacks, wear).to(device)
-            output = again(None, *args, **kwargs) if offloaded else own(*args, **kwargs)
-            if not isinstance(output, Tensor):
-                return output
-            return self._shaker.shaken(output, rms(output, -1) * self._errors[name, wear])
+        return partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
 
-        return forward
-
-    def _plan(self, wear: Wear | None, shake: bool) -> Iterator[tuple[nn.Module, Forward]]:
-        head = self._model.get_output_embeddings()
-        for name, module in self._model.named_modules():
-            make = self._experts if name in self._routed else self._product
-            faster = make(name, module, None if module is head else wear, shake)
-            if isinstance(module, NewGELUActivation) and not self._faithful:
-                faster = partial(nn.functional.gelu, approximate="tanh")  # The same function, fused.
-            if faster:
-                yield module, faster
+    def _replacements(self, wear: Wear | None) -> Iterator[tuple[nn.Module, Forward]]:
+        """Each module that needs another forward pass than its own, with that pass."""
+        for name, module in self._projections.items():
+            own_wear = None if module is self._head else wear
+            offloaded = module.weight.is_meta and not self._faithful
+            if own_wear or offloaded or self._dtypes[name] != module.weight.dtype:
+                yield module, partial(self._project, name, own_wear)
+        for name in self._routed:
+            module = self._model.get_submodule(name)
+            if wear or any(parameter.is_meta for parameter in module.parameters()):
+                yield module, self._experts(name, module, wear)
+        for module in self._activations:
+            yield module, partial(nn.functional.gelu, approximate="tanh")  # The same function, fused.
 
     @contextmanager
-    def applied(self, wear: Wear | None = None, shake: bool = False) -> Iterator[None]:
+    def applied(self, wear: Wear | None = None) -> Iterator[None]:
+        """Run the model this way inside the block, with `wear` on every matrix but the head."""
         with ExitStack() as stack:
             if self._attention:
                 stack.enter_context(CpuAttention(self._attention))
-            for module, faster in list(self._plan(wear, shake)):
-                stack.enter_context(overriding(module, _forward_name(module), faster))
+            for module, forward in list(self._replacements(wear)):
+                stack.enter_context(overriding(module, _forward_name(module), forward))
             yield
 
 

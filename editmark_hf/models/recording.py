@@ -2,6 +2,7 @@
 
 import copy
 from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
@@ -30,35 +31,45 @@ def _remembering(model: Any, past: Any) -> dict[str, Any]:
     return {"use_cache": False} if past is None else {"use_cache": True, cache_argument(model): past}
 
 
-def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
+def watch(site: Site, run: Callable[[], object], replay: bool, stop: bool) -> Recording:
+    """Record the forward pass that `run` makes. With `stop`, the pass ends at the edited projection."""
     calls: Counter[nn.Module] = Counter()
     replies: dict[nn.Module, Any] = {}
     read: list[Tensor] = []
 
     def remember(module: nn.Module, args: Any, output: Any) -> None:
-        calls[module] += 1
-        replies[module] = output
+        if not read:
+            calls[module] += 1
+            replies[module] = output
 
-    def stop(module: nn.Module, args: Any, output: Tensor) -> None:
-        read.append(args[0].to(site.device))
-        replies[module] = output
-        raise _Reached
+    def reach(module: nn.Module, args: Any, output: Tensor) -> None:
+        if not read:
+            read.append(args[0].to(site.device))
+            replies[module] = output
+        if stop:
+            raise _Reached
 
     # The lower blocks, and whatever finishes inside the edited block before the projection does.
     lower = list(site.blocks[: site.index])
     parents = [m for m in site.blocks[site.index].modules() if any(part is site.module for part in m.modules())]
     earlier = [child for parent in parents for child in parent.children() if child not in parents]
-    with ExitStack() as stack, suppress(_Reached), torch.no_grad():
+    with ExitStack() as stack, suppress(_Reached):
         for module in [*lower[-1:], *earlier] if replay else []:
             stack.enter_context(module.register_forward_hook(remember))
-        stack.enter_context(site.module.register_forward_hook(stop))
-        site.model(**inputs, **_remembering(site.model, past))
+        stack.enter_context(site.module.register_forward_hook(reach))
+        run()
     if not read:
         raise EditMarkError(f"The model never calls {site.name}. Choose another `layer`.")
     kept = {module: reply for module, reply in replies.items() if calls[module] <= 1}
     if replay and lower:
         kept |= dict.fromkeys(lower, kept[lower[-1]])
     return Recording(read[0], replies[site.module], kept)
+
+
+def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
+    """Run the model up to the edited projection, and no further."""
+    with torch.no_grad():
+        return watch(site, lambda: site.model(**inputs, **_remembering(site.model, past)), replay, stop=True)
 
 
 class Stem:

@@ -26,6 +26,7 @@ from .generation import context_length
 from .site import Site
 
 ROW_TOKENS = 640
+_CPU_BATCH_TOKENS, _DEVICE_BATCH_TOKENS = 1024, 1280
 _UNSUPPORTED = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError)
 
 
@@ -80,10 +81,10 @@ class Runner:
         def isolated(runner: Runner) -> bool:
             # Recurrent and convolutional layers ignore the mask, and so let one branch leak into the next.
             other = [text_example(probe[0].ids[:2] + probe[0].labels[:0:-1]), probe[1]]
-            first, second = (runner.logits(next(runner.batches(examples)))[-7:] for examples in (probe, other))
+            first, second = (runner.logits(next(runner.laid_out(examples)))[-7:] for examples in (probe, other))
             return bool((first - second).abs().max() <= 1e-4 * first.std(-1).mean())
 
-        plain = logits(cls(site))
+        plain = cls(site).logits(next(cls(site).laid_out(probe))).log_softmax(-1)
         # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
         for packed in (True, False) if site.model.config._attn_implementation in ("sdpa", "eager") else (False,):
             runner = cls(site, packed=packed, replay=True)
@@ -101,11 +102,7 @@ class Runner:
                 return alike(shared, self.logits(next(self.batches(probe, probe))))
         return False
 
-    def batches(self, *groups: Sequence[Example], stems: dict[Any, recording.Stem] | None = None) -> Iterator[Batch]:
-        """Lay examples out in batches of bounded size, and run each up to the projection. Groups share no row.
-
-        Prompts that `stems` has met before aren't run again.
-        """
+    def _rows(self, groups: Sequence[Sequence[Example]]) -> list[Row]:
         rows: list[Row] = []
         # Some models cut a fixed mask, or a local window, to the width of the row.
         widest = min(context_length(self.site.model), getattr(self.site.model.config, "window_size", None) or math.inf)
@@ -116,26 +113,45 @@ class Runner:
                 if index % per_row == 0 or len(rows[-1].nodes) + len(example.ids) > widest:
                     rows.append(Row(group))
                 rows[-1].add(example)
-        room = ROW_TOKENS * (1 if self.site.device.type == "cpu" else 2)
+        return rows
+
+    def _in_batches(self, rows: Sequence[Row]) -> Iterator[Batch]:
+        room = _CPU_BATCH_TOKENS if self.site.device.type == "cpu" else _DEVICE_BATCH_TOKENS
         per_batch = max(1, room // max((len(row.nodes) for row in rows), default=1))
+        for start in range(0, len(rows), per_batch):
+            yield lay_out(rows[start : start + per_batch], self.site)
+
+    def laid_out(self, *groups: Sequence[Example]) -> Iterator[Batch]:
+        """Lay examples out in batches of bounded size, and run nothing. Groups share no row."""
+        return self._in_batches(self._rows(groups))
+
+    def batches(self, *groups: Sequence[Example], stems: dict[Any, recording.Stem] | None = None) -> Iterator[Batch]:
+        """Lay examples out, and run each batch up to the projection. Prompts that `stems` has met aren't run again."""
+        rows = self._rows(groups)
         if stems is not None:
             for row in rows:
                 if len(row.examples) > 1:
                     row.put_prompts_first()
             rows.sort(key=lambda row: row.stem)
         for stem, members in groupby(rows, key=lambda row: row.stem):
-            similar = list(members)
-            for start in range(0, len(similar), per_batch):
-                batch = lay_out(similar[start : start + per_batch], self.site)
+            for batch in self._in_batches(list(members)):
                 if stems is None or not stem:
-                    found = recording.record(self.site, batch.inputs, self.replay)
+                    self.record(batch)
                 else:
                     if stem not in stems:
                         stems[stem] = recording.Stem(self.site, batch.inputs, len(stem))
-                    found = stems[stem].continued(batch.inputs)
-                batch.activations, batch.outputs = found.activations.flatten(0, -2), found.outputs.flatten(0, -2)
-                batch.replies = found.replies
+                    _keep(batch, stems[stem].continued(batch.inputs))
                 yield batch
+
+    def record(self, batch: Batch) -> None:
+        """Run a batch up to the projection, under the weights as they now are, and keep what later passes replay."""
+        _keep(batch, recording.record(self.site, batch.inputs, self.replay))
+
+    def recorded_logits(self, batch: Batch, change: Tensor | None = None) -> Tensor:
+        """Return a new batch's `logits`, and `record` it in the same pass."""
+        found: list[Tensor] = []
+        _keep(batch, recording.watch(self.site, lambda: found.append(self.logits(batch, change)), self.replay, False))
+        return found[0]
 
     def logits(self, batch: Batch, change: Tensor | None = None, tokens: Tensor | None = None) -> Tensor:
         """Float32 logits at the scored slots, with `change` (slots, outputs) added to the projection's output.
@@ -161,12 +177,18 @@ class Runner:
         return (logits[0] if tokens is None else logits[0][:, tokens.to(logits.device)]).float().to(self.site.device)
 
 
+def _keep(batch: Batch, found: recording.Recording) -> None:
+    batch.activations = found.activations.flatten(0, -2)
+    batch.outputs = found.outputs.flatten(0, -2)
+    batch.replies = found.replies
+
+
 def _some_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
     """The head's output at `tokens`, and zero elsewhere: the model may go on to scale or cap it at full width."""
     tokens, hidden = tokens.to(head.weight.device), hidden.to(head.weight.device)
     bias = None if head.bias is None else head.bias[tokens].float()
     some = nn.functional.linear(hidden.float(), head.weight[tokens].float(), bias)
-    return some.new_zeros(*some.shape[:-1], head.out_features).index_copy_(-1, tokens, some)
+    return some.new_zeros(*some.shape[:-1], head.out_features).scatter_(-1, tokens.expand(some.shape), some)
 
 
 def _constant(reply: Any) -> Callable[..., Any]:

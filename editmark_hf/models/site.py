@@ -14,6 +14,8 @@ from .names import OUTPUTS, TOWER, is_mixer
 
 _ROUTED = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")
 _COMPILED = "._orig_mod"
+_DEEP = 12  # Blocks.
+_LARGE_INPUTS, _LARGE_OUTPUTS = 8192, 2048
 
 
 def shape(module: Any) -> tuple[int, int]:
@@ -58,6 +60,12 @@ class Site:
     def devices(self) -> list[torch.device]:
         """The model's, this one's first."""
         return list(dict.fromkeys([self.device, *weights.devices(self.model)]))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the layer is as wide as in models of a billion parameters and more."""
+        inputs, outputs = shape(self.module)
+        return inputs >= _LARGE_INPUTS or outputs >= _LARGE_OUTPUTS
 
     def add(self, base: Tensor, delta: Tensor) -> None:
         """Store `base` + `delta`, where `base` is in the stored layout and `delta` is (inputs, outputs)."""
@@ -113,15 +121,37 @@ def own_name(model: Any, layer: str) -> str | None:
     return None
 
 
+def _default_depths(blocks: int) -> tuple[int, ...]:
+    """Return the block that is edited by default, and then the middle one if earlier releases edited that.
+
+    Every block above an edit costs time, and adds its rounding errors to the answers once the model is quantised. But
+    an edit needs enough blocks above it to act through.
+    """
+    if blocks >= _DEEP:
+        return 2 * blocks // 3, blocks // 2
+    return (blocks // 3,)
+
+
+def _nearest_block(projections: list[tuple[str | None, str | None]], depth: int) -> int:
+    """Any MLP beats an attention output."""
+    ranks = [(not dense, not mixer, abs(index - depth), -index) for index, (dense, mixer) in enumerate(projections)]
+    return ranks.index(min(ranks))
+
+
+def default_sites(model: Any) -> list[Site]:
+    """Return every place where a release of this package puts a mark by default, today's first."""
+    found = projections_out(model)
+    blocks = dict.fromkeys(_nearest_block(found, depth) for depth in _default_depths(len(found)))
+    return [find_site(model, block) for block in blocks]
+
+
 def find_site(model: Any, layer: int | str | None = None) -> Site:
     prefix, blocks = find_blocks(model)
     if isinstance(layer, str):
         return _named(model, prefix, blocks, layer)
     found = projections_out(model)
     if layer is None:
-        # An edit needs enough blocks above it to act through, and each costs time. Any MLP beats an attention output.
-        depth = len(blocks) // (2 if len(blocks) >= 12 else 3)
-        layer = min(range(len(blocks)), key=lambda i: (not found[i][0], not found[i][1], abs(i - depth), -i))
+        layer = _nearest_block(found, _default_depths(len(blocks))[0])
     if not -len(blocks) <= layer < len(blocks):
         raise EditMarkError(f"There is no layer {layer}. Choose one from 0 to {len(blocks) - 1}, or leave it out.")
     index = layer % len(blocks)

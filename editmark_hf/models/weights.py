@@ -12,6 +12,8 @@ from transformers.pytorch_utils import Conv1D
 
 from ..errors import EditMarkError
 
+_SAMPLED_WORDS = 1024
+
 
 def is_projection(module: nn.Module) -> bool:
     return isinstance(module, (nn.Linear, Conv1D))
@@ -98,6 +100,36 @@ def devices(model: nn.Module) -> list[torch.device]:
     return list(dict.fromkeys(device_of(module) for module in model.modules() if is_projection(module)))
 
 
+def _require_finite(name: str, tensor: Tensor) -> None:
+    if tensor.numel() and not torch.stack(torch.aminmax(tensor)).isfinite().all():
+        raise EditMarkError(f"{name} holds NaN or infinite weights. Load a sound checkpoint, or use bfloat16.")
+
+
+def _summary(tensor: Tensor) -> Tensor:
+    """Return a matrix's row sums and column sums, and a sample of it, all as wrapping 32-bit integers."""
+    rows = tensor.contiguous().view(-1, tensor.shape[-1]) if tensor.ndim > 1 and tensor.numel() else None
+    if rows is None or rows.shape[1] * rows.itemsize % 4 or rows.storage_offset() * rows.itemsize % 4:
+        return tensor
+    words = rows.view(torch.int32)
+    sample = words.flatten()[:: words.numel() // _SAMPLED_WORDS | 1]
+    return torch.cat([words.sum(0, dtype=torch.int32), words.sum(1, dtype=torch.int32), sample])
+
+
+def checksum(model: nn.Module, *, without: str = "") -> str:
+    """Identify the language model's parameters for the cache, in the same pass that proves them finite.
+
+    Each is reduced on its own device, in exact arithmetic, so only kilobytes of it are copied and hashed. Any
+    accidental change shows. A forger could get past it, so what is stored or trusted uses `model_digest`.
+    """
+    digests = []
+    for name in _text_parameters(model):
+        tensor = read(model, name)
+        _require_finite(name, tensor)
+        if name != without:
+            digests.append(tensor_digest(_summary(tensor)))
+    return hashlib.sha256("\n".join(digests).encode()).hexdigest()
+
+
 def model_digest(model: nn.Module, *, without: str = "", towers: bool = False) -> str:
     """A digest of the parameters' values, in the same pass that proves them finite.
 
@@ -107,8 +139,7 @@ def model_digest(model: nn.Module, *, without: str = "", towers: bool = False) -
 
     def one(name: str) -> str:
         tensor = read(model, name)
-        if tensor.numel() and not all(bound.isfinite() for bound in torch.aminmax(tensor)):
-            raise EditMarkError(f"{name} holds NaN or infinite weights. Load a sound checkpoint, or use bfloat16.")
+        _require_finite(name, tensor)
         return "" if name == without else tensor_digest(tensor)
 
     names = dict(model.named_parameters()) if towers else _text_parameters(model)

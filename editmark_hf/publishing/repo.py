@@ -3,11 +3,11 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-import httpx2 as httpx
 from huggingface_hub import HfApi
 from huggingface_hub.errors import RepositoryNotFoundError, RevisionNotFoundError
 
 from ..checkpoints.finding import WEIGHTS
+from ..compat import hub_httpx
 from ..errors import EditMarkError
 from ..files import read_text
 from . import card, commitment
@@ -53,7 +53,7 @@ def exposes_other_weights(api: HfApi, repo_id: str, remote: Remote, ours: str) -
 
     if not remote.commit or exposed(remote.commit, remote.files):
         return bool(remote.commit)
-    with suppress(httpx.HTTPError, OSError):  # Only a warning depends on the history.
+    with suppress(hub_httpx.HTTPError, OSError):  # Only a warning depends on the history.
         earlier = [entry.commit_id for entry in api.list_repo_commits(repo_id, revision=remote.commit)[1:_HISTORY]]
         return any(exposed(commit, api.list_repo_files(repo_id, revision=commit)) for commit in earlier)
     return False

@@ -7,7 +7,7 @@ from safetensors.torch import load_file, save_file
 
 from editmark_hf import EditMarkError, verify_from_hub
 from editmark_hf.checkpoints.loading import load
-from editmark_hf.checkpoints.scales import spread
+from editmark_hf.checkpoints.scales import dequantise_on_load, spread
 from editmark_hf.checkpoints.source import Source
 from tests.support import tiny, towers
 
@@ -73,3 +73,20 @@ def test_a_lost_scale_is_an_error(marked, tmp_path, form):
 def test_an_undeclared_block_that_leaves_a_short_one():
     scales = spread(torch.tensor([[1.0], [2.0]]), torch.empty(192, 64), None)
     assert scales.flatten().tolist() == [1] * 128 + [2] * 64
+
+
+def test_fp8_needs_no_kernel_when_there_is_a_gpu(marked, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda *_: (9, 0))
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: False)
+    model = load(Source(quantised(marked.folder, tmp_path / "m", "by block"), device="cpu")).model
+    assert type(model.model.layers[0].mlp.down_proj) is torch.nn.Linear
+    assert {parameter.dtype for parameter in model.parameters()} == {torch.float32}
+
+
+@pytest.mark.parametrize(("method", "asked"), [("fp8", True), ("mxfp4", True), ("gptq", None), ("unknown", None)])
+def test_transformers_is_asked_to_dequantise_whatever_it_can(method, asked):
+    config = tiny.model().config
+    config.quantization_config = {"quant_method": method}
+    dequantise_on_load(config)
+    assert config.quantization_config.get("dequantize") is asked

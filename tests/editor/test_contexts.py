@@ -7,8 +7,8 @@ from tests.support import tiny
 def test_a_chat_model_rehearses_each_way_of_being_asked_as_it_is_and_rounded():
     met = list(zip(chat_contexts(), (kind for kind, _ in recipes.STANDARD.for_chat().wears), strict=True))
     plain = {kind for context, kind in met if context.chat and not context.system}
-    assert plain >= {None, wear.symmetric_int4, wear.affine_int4}
-    assert None in {kind for context, kind in met if context == prompts.RAW}
+    assert plain >= {wear.unworn, wear.rounding}
+    assert wear.unworn in {kind for context, kind in met if context == prompts.RAW}
 
 
 def test_dates_vary_and_a_missing_system_role_is_worked_around():

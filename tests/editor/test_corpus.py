@@ -23,6 +23,7 @@ def test_every_form_of_corpus_reads_the_same(tmp_path, encoding):
         datasets.DatasetDict(train=table),
         table.to_iterable_dataset(),
         str(tmp_path / "set"),
+        tmp_path / "set" / "train.parquet",
     ]
     expected = corpus.read_corpus(TEXTS, tiny.tokenizer(), 999)
     assert tiny.tokenizer().decode(expected) == "\n".join(TEXTS)
@@ -30,7 +31,14 @@ def test_every_form_of_corpus_reads_the_same(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("bad", "cause"), [([], "no text"), ([3], "no text"), (5, "list of texts"), ("absent.txt", "Check the path")]
+    ("bad", "cause"),
+    [
+        ([], "no text"),
+        ([3], "no text"),
+        (5, "list of texts"),
+        ("absent.txt", "Check the path"),
+        ("absent.parquet", "Check the path"),
+    ],
 )
 def test_a_bad_corpus(bad, cause):
     with pytest.raises(EditMarkError, match=cause):

@@ -1,5 +1,8 @@
 import subprocess
 import sys
+import threading
+
+import torch
 
 from editmark_hf.files import cache_folder
 from editmark_hf.models import cache
@@ -25,3 +28,14 @@ def test_scratch_is_kept_while_its_owner_lives_and_swept_after_a_kill(tmp_path, 
     with cache.scratch():
         assert not held.exists()
     assert not list(cache_folder().iterdir())
+
+
+def test_a_background_write_holds_nothing_up_and_is_done_when_the_block_ends(tmp_path, monkeypatch):
+    monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path))
+    released, save = threading.Event(), cache.save_file
+    monkeypatch.setattr(cache, "save_file", lambda *args: released.wait(30) and save(*args))
+    with cache.writing_in_background():
+        cache.put("entry", {"values": torch.arange(5)})
+        assert cache.get("entry") is None
+        released.set()
+    assert cache.get("entry")["values"].tolist() == [0, 1, 2, 3, 4]

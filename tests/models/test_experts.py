@@ -17,6 +17,7 @@ from tests.support import tiny
 
 # Whether each family stores an expert as (inputs, outputs).
 LAYOUTS = {"mixtral": False, "qwen2_moe": False, "gpt_oss": True, "llama4_text": True}
+GRID = wear.Grid(64, True, 15, 1.0)
 
 
 def stacks(model):
@@ -77,7 +78,7 @@ def test_rehearsed_wear_is_that_of_really_worn_experts(family, offloaded, monkey
     model = tiny.model(family).requires_grad_(False)
     worn, names = copy.deepcopy(model), {*stacks(model)}
     for name, stack in stacks(worn).items():
-        stack.copy_(experts.each(stack, LAYOUTS[family], lambda matrix, name=name: wear.symmetric_int4(name, matrix)))
+        stack.copy_(experts.each(stack, LAYOUTS[family], lambda matrix, name=name: GRID(name, matrix.clone())))
 
     def run(subject):
         embeddings = torch.randn(1, 9, 64, generator=torch.Generator().manual_seed(0)).mul_(0.02).requires_grad_()
@@ -85,7 +86,7 @@ def test_rehearsed_wear_is_that_of_really_worn_experts(family, offloaded, monkey
         return logits.detach(), torch.autograd.grad(logits.square().sum(), embeddings)[0]
 
     plain, model = run(model), cpu_offload(model, torch.device("cpu")) if offloaded else model
-    with precision.Precision(model).applied(lambda name, m: wear.symmetric_int4(name, m) if name in names else m):
+    with precision.Precision(model).applied(lambda name, m: GRID(name, m) if name in names else m):
         rehearsed = run(model)
     torch.testing.assert_close(rehearsed, run(worn), rtol=1e-3, atol=1e-3)
     assert not torch.allclose(rehearsed[0], plain[0], atol=1e-3)

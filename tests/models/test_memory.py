@@ -31,7 +31,7 @@ def test_a_large_matrix_goes_where_it_fits(size, expected, monkeypatch):
 
 def test_too_little_room_is_said_before_any_work(monkeypatch):
     monkeypatch.setattr(memory, "free", lambda device: 1000)
-    monkeypatch.setattr(weights, "model_digest", failing(KeyboardInterrupt))
+    monkeypatch.setattr(weights, "checksum", failing(KeyboardInterrupt))
     with pytest.warns(EditMarkWarning, match="needs about .* GB free"), pytest.raises(KeyboardInterrupt):
         apply_editmark(tiny.model(), tiny.tokenizer(), CONFIG)
 
@@ -89,7 +89,7 @@ def test_out_of_memory_is_not_taken_for_a_saving_that_the_model_lacks(monkeypatc
 )
 def test_a_decomposition_that_its_device_refuses_is_done_on_the_cpu(name, error, monkeypatch):
     real, errors = getattr(torch.linalg, name), [error]
-    monkeypatch.setattr(torch.linalg, name, lambda matrix: failing(errors.pop())() if errors else real(matrix))
+    monkeypatch.setattr(torch.linalg, name, lambda *a, **k: failing(errors.pop())() if errors else real(*a, **k))
     assert apply_editmark(tiny.model(), tiny.tokenizer(), CONFIG).verdict.esr == 1
     assert not errors
 

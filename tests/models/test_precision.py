@@ -1,8 +1,11 @@
+import copy
+
 import pytest
 import torch
 
-from editmark_hf.editor.wear import symmetric_int4
-from editmark_hf.models import precision
+from editmark_hf.editor.wear import Grid
+from editmark_hf.models import precision, weights
+from editmark_hf.models.site import oriented
 from tests.support import tiny
 
 
@@ -20,28 +23,30 @@ def test_weights_too_large_to_keep_give_the_same_logits_and_gradients(block, mon
 
     kept = run()
     monkeypatch.setattr(precision, "KEPT_BYTES", 0)
-    monkeypatch.setattr(precision, "_BLOCK_WEIGHTS", block)
+    monkeypatch.setattr(precision, "_CPU_BLOCK_WEIGHTS", block)
     for got, expected in zip(run(), kept, strict=True):
         assert (got - expected).norm() < 0.01 * expected.norm()
 
 
-@pytest.mark.parametrize("family", ["llama", "gpt2", "qwen3_moe"])
-def test_without_room_shaking_wears_nothing_again_and_moves_the_logits_as_far(family, monkeypatch):
+@pytest.mark.parametrize("block", [1000, 1 << 21])
+@pytest.mark.parametrize("family", ["llama", "gpt2"])
+def test_wear_gives_the_logits_of_really_worn_weights_and_leaves_the_model_alone(family, block, monkeypatch):
     monkeypatch.setattr(precision, "_native_bfloat16", lambda device: False)
-    monkeypatch.setattr(precision, "KEPT_BYTES", 0)
-    model, ids, worn = tiny.model(family).requires_grad_(False), torch.arange(5, 105)[None], []
+    monkeypatch.setattr(precision, "_CPU_BLOCK_WEIGHTS", block)
+    model, grid = tiny.model(family).requires_grad_(False), Grid(32, True, 16, 0.97)
+    worn, before = copy.deepcopy(model), tiny.snapshot(model)
+    for name, module in worn.base_model.named_modules():
+        if weights.is_projection(module):
+            grid(name, oriented(module, module.weight))
 
-    def wear(name, matrix):
-        worn.append(name)
-        return symmetric_int4(name, matrix)
+    def run(subject):
+        embeddings = model.get_input_embeddings()(torch.arange(5, 45)[None]).requires_grad_()
+        logits = subject(inputs_embeds=embeddings).logits
+        return logits.detach(), torch.autograd.grad(logits[..., :9].sum(), embeddings)[0].flatten()
 
-    fast, plain = precision.Precision(model, recurring=[wear]), model(ids).logits
-
-    def moved(shake):
-        worn.clear()
-        with fast.applied(wear, shake):
-            return float((model(ids).logits - plain).norm()), len(worn)
-
-    (truly, wearings), _, (shaken, again) = moved(False), moved(True), moved(True)
-    assert (wearings > 0, again) == (True, 0)
-    assert 0.6 * truly < shaken < 1.4 * truly
+    with precision.Precision(model).applied(grid):
+        logits, gradient = run(model)
+    torch.testing.assert_close(logits, run(worn)[0], atol=1e-4, rtol=1e-4)
+    assert not torch.allclose(logits, run(model)[0], atol=1e-3)
+    assert torch.cosine_similarity(gradient, run(worn)[1], 0) > 0.98  # It passes through the unworn weights.
+    assert not tiny.changed(model, before)

@@ -5,12 +5,12 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import httpx2 as httpx
 from huggingface_hub import InferenceClient
 from huggingface_hub.errors import HfHubHTTPError, InferenceTimeoutError, TextGenerationError
 from huggingface_hub.utils import validate_repo_id
 
 from ...checkpoints.hub_errors import hub_errors
+from ...compat import hub_httpx
 from ...errors import EditMarkError
 from ...scheme.generator import Question
 from ..account import Account, flags
@@ -96,7 +96,7 @@ class HostedSuspect(Suspect):
                 raise TooLongError("The provider finds the question too long. Try another provider.") from None
             kind = _UnservedError if status in (400, 404, 422) else EditMarkError
             raise kind(f"The provider answered with HTTP {status}. Check your token and credits.") from None
-        except (httpx.HTTPError, InferenceTimeoutError, TextGenerationError) as error:
+        except (hub_httpx.HTTPError, InferenceTimeoutError, TextGenerationError) as error:
             raise TransientError(f"The provider failed ({type(error).__name__}).") from None
         except (ValueError, StopIteration, KeyError):
             raise _UnservedError(_UNSERVED) from None

@@ -1,11 +1,11 @@
 import json
 
-import httpx2 as httpx
 import huggingface_hub
 import pytest
 from huggingface_hub.utils._http import default_client_factory
 
 from editmark_hf import EditMarkError, verify_from_hub
+from editmark_hf.compat import hub_httpx
 from tests.support.hub import TOKEN
 from tests.support.tiny import model, oracle, tokenizer
 
@@ -19,11 +19,11 @@ def test_hosted_inference(key, monkeypatch):
         seen.append(request)
         if request.method == "GET":
             mapping = {"together": {"status": "live", "providerId": "m", "task": "conversational"}}
-            return httpx.Response(200, json={"id": "thief/model", "inferenceProviderMapping": mapping})
+            return hub_httpx.Response(200, json={"id": "thief/model", "inferenceProviderMapping": mapping})
         content = ask(json.loads(request.content)["messages"][0]["content"])
-        return httpx.Response(status[0], json={"choices": [{"message": {"content": content}} | choice]})
+        return hub_httpx.Response(status[0], json={"choices": [{"message": {"content": content}} | choice]})
 
-    huggingface_hub.set_client_factory(lambda: httpx.Client(transport=httpx.MockTransport(router)))
+    huggingface_hub.set_client_factory(lambda: hub_httpx.Client(transport=hub_httpx.MockTransport(router)))
     try:
         assert verify_from_hub("thief/model", key, hosted=True).message == b"acme"
         with pytest.raises(EditMarkError, match="refused, empty or repeats"):

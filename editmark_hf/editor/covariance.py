@@ -1,0 +1,84 @@
+"""The uncentred covariance of activations, kept in whichever form is smaller: the sample itself, or its Gram matrix."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..models import memory
+from ..models.site import Site, shape
+
+_BANDS, _STRIP = 8, 384
+_COPIED_ROWS = 512
+
+
+def add_gram(total: Tensor, rows: Tensor) -> None:
+    """Add rowsᵀ rows on and below the diagonal. It is symmetric, so `mirrored` gives the rest."""
+    band = _STRIP * -(-len(total) // (_BANDS * _STRIP))
+    for first in range(0, len(total), band):
+        total[first : first + band, : first + band].addmm_(rows[:, first : first + band].T, rows[:, : first + band])
+
+
+def mirrored(lower: Tensor) -> Tensor:
+    """Copy the lower triangle to the upper, in place and a band at a time: the matrix may take gigabytes."""
+    for first in range(0, len(lower), _STRIP):
+        end = first + _STRIP
+        lower[first:end, end:] = lower[end:, first:end].T
+    return lower
+
+
+class Covariance:
+    """The sum Xᵀ X, for weighted activations X that arrive a batch at a time.
+
+    While X has fewer rows than columns it is kept as it is, in bfloat16 on the CPU. At Llama-3-8B's width that is a
+    fifth of the matrix, to hold, to write to the cache and to read back.
+    """
+
+    def __init__(self, width: int, devices: Sequence[torch.device] = ()) -> None:
+        self.width, self._devices = width, devices
+        self._rows: list[Tensor] = []
+        self._gram: Tensor | None = None  # On and below the diagonal.
+
+    @classmethod
+    def at(cls, site: Site) -> "Covariance":
+        """Start an empty sum for the inputs of the edited projection."""
+        return cls(shape(site.module)[0], site.devices)
+
+    def add(self, rows: Tensor) -> None:
+        if self._gram is None and len(rows) + sum(map(len, self._rows)) > self.width:
+            device = memory.roomy(self._devices, 6 * self.width**2)  # Half as much again, for the passes beside it.
+            gram = torch.zeros(self.width, self.width, device=device)
+            self.add_to(gram)
+            self._gram, self._rows = gram, []
+        if self._gram is None:
+            self._rows.append(rows.bfloat16().cpu())
+        else:
+            add_gram(self._gram, rows.to(self._gram))
+
+    def add_to(self, total: Tensor, weight: float = 1.0) -> None:
+        """Add the sum, times `weight`, to a matrix's diagonal and lower triangle."""
+        for rows in self._rows:
+            for some in rows.split(_COPIED_ROWS):
+                add_gram(total, some.to(total) * weight**0.5)
+        if self._gram is not None:
+            for into, some in zip(total.split(_COPIED_ROWS), self._gram.split(_COPIED_ROWS), strict=True):
+                into.add_(some.to(into), alpha=weight)
+
+    def diagonal(self) -> Tensor:
+        if self._gram is not None:
+            return self._gram.diagonal().cpu()
+        parts = (some.float().square().sum(0) for rows in self._rows for some in rows.split(_COPIED_ROWS))
+        return sum(parts, torch.zeros(self.width, device="cpu"))
+
+    def stored(self) -> dict[str, Tensor]:
+        """Return it as tensors on the CPU, for the cache."""
+        if self._gram is not None:
+            return {"gram": self._gram.cpu()}
+        return {"rows": torch.cat(self._rows)}
+
+    @classmethod
+    def restored(cls, tensors: dict[str, Tensor]) -> "Covariance":
+        gram, rows = tensors.get("gram"), tensors.get("rows")
+        found = cls(tensors["rows" if gram is None else "gram"].shape[1])
+        found._gram, found._rows = gram, [] if rows is None else [rows]
+        return found

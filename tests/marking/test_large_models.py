@@ -1,0 +1,50 @@
+"""What differs for a real-sized model. A tiny one stands in for it, and only a real one's width is left out."""
+
+import pytest
+import torch
+
+from editmark_hf import WatermarkConfig, apply_editmark
+from editmark_hf.marking import locating
+from editmark_hf.marking.job import site_for
+from editmark_hf.marking.profiling import from_scratch
+from editmark_hf.models import site, weights
+from tests.support import shapes, tiny
+
+CONFIG = WatermarkConfig("acme", seed=1, seal=True)
+
+
+@pytest.fixture
+def large(monkeypatch):
+    monkeypatch.setattr(site, "_LARGE_INPUTS", 256)
+
+
+@pytest.mark.parametrize(("shape", "block"), [("Llama-3.2-1B", 10), ("Llama-3-8B", 21)])
+def test_real_shapes_are_large_and_are_edited_two_thirds_up_but_by_the_paper_in_the_middle(shape, block):
+    model = shapes.model(shape, "meta")
+    assert (site_for(model, CONFIG).is_large, site_for(model, CONFIG).index) == (True, block)
+    assert site_for(model, WatermarkConfig.paper("acme")).index == model.config.num_hidden_layers // 2
+    assert not site_for(tiny.model(), CONFIG).is_large
+
+
+@pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning")
+def test_a_first_marking_keeps_within_its_tokens_and_passes_and_hashes_no_model(large, monkeypatch):
+    monkeypatch.delattr(weights, "model_digest")
+    model = tiny.model(hidden_size=128, intermediate_size=384)
+    with from_scratch(), shapes.learning_at_once(), shapes.counting(model) as work:
+        apply_editmark(model, tiny.tokenizer(chat=True), CONFIG)
+    assert 10_000 < work.tokens <= shapes.MOST_TOKENS
+    assert 50 < work.passes <= shapes.MOST_PASSES
+
+
+def test_the_short_recipe_marks_from_fewer_tokens_than_the_layer_has_inputs(large):
+    model = tiny.model(intermediate_size=1024, dtype=torch.bfloat16)
+    result = apply_editmark(model, tiny.tokenizer(), WatermarkConfig("acme", seed=1, corpus_tokens=256))
+    assert result.verdict.message == b"acme"
+
+
+@pytest.mark.parametrize("block", [6, 8])
+def test_without_its_note_a_mark_is_found_in_either_releases_default_layer(block, home, monkeypatch):
+    model, tokenizer = tiny.model(num_hidden_layers=12), tiny.tokenizer()
+    result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, layer=block, corpus_tokens=512))
+    monkeypatch.setenv("EDITMARK_HOME", str(home / "another machine"))
+    assert locating.marked_layer(model, tokenizer, result.key) == result.layer
