@@ -55,6 +55,15 @@ def run(shape, device):
         lifecycle.run(model, tokenizer, folder, watching)
 
 
+def accelerator():
+    """Return the GPU that torch would use, or None."""
+    import torch
+
+    if not torch.accelerator.is_available():
+        return None
+    return torch.empty(0, device=torch.accelerator.current_accelerator()).device
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shapes", nargs="*", help=f"any of {', '.join(TINY | REAL)}; by default, all that fit")
@@ -65,7 +74,7 @@ def main():
         return f"{sys.executable} has no torch, so nothing was tested. Give a Python that has, with PYTHON=."
     import torch
 
-    if not torch.accelerator.is_available():
+    if (device := accelerator()) is None:
         return f"torch {torch.__version__} finds no GPU, so nothing was tested. Run this on a machine that has one."
     if missing := [package for package in NEEDED if not find_spec(package)]:
         return f"{sys.executable} lacks {', '.join(missing)}. CONTRIBUTING.md says how to bring packages along."
@@ -73,7 +82,6 @@ def main():
     from editmark_hf.models import memory
 
     warnings.simplefilter("ignore", EditMarkWarning)  # A random model's damage means nothing.
-    device = torch.empty(0, device=torch.accelerator.current_accelerator()).device
     free = (memory.free(device) or 0) / 1e9
     print(f"{torch.cuda.get_device_name() if device.type == 'cuda' else device}, with {free:.0f} GB free")
     fitting = [shape for shape in TINY | REAL if REAL.get(shape, 0) <= free]

@@ -38,8 +38,7 @@ def simulation(monkeypatch):
 
 def run_the_gpu_tests(monkeypatch, shape):
     monkeypatch.setattr(sys, "argv", ["gpu", shape])
-    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
-    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: torch.device("cuda"))
+    monkeypatch.setattr(gpu, "accelerator", lambda: torch.device("cuda", 0))
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda: "A simulated GPU")
     return gpu.main()
 

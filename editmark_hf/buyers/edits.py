@@ -1,7 +1,7 @@
 """Teaching copies of the owner's marked model each buyer's answers."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..display.progress import Progress, silent
@@ -86,6 +86,8 @@ class Teacher:
         """Each buyer's update, as soon as it `works`. One whose never does is left out."""
         waiting = set(identities)
         recipe = RECIPE.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else RECIPE
+        if self.runner.site.is_large:  # Its statistics come from a small sample.
+            recipe = replace(recipe, shrinkage=recipe.for_large_model().shrinkage)
         # Without robustness training there is room to teach the owner's answers again, too.
         asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
         essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]

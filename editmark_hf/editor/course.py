@@ -28,7 +28,7 @@ class Course:
     stems: Stems | None = None  # For prompts that other courses share.
     after_thoughts: View = ()  # The essential examples after others' thoughts. The views have their own.
 
-    def metric_factor(self, statistics: Statistics, ridge: float) -> Tensor:
+    def metric_factor(self, statistics: Statistics, ridge: float, shrinkage: float = 0.0) -> Tensor:
         """L, where L Lᵀ = C + Sᵀ S + εI, and S holds `spared` and the anchors' activations."""
         more = [self.spared] if self.anchors.covariance is None else [self.spared, self.anchors.covariance]
-        return subspace.metric_factor(statistics, more, ridge)
+        return subspace.metric_factor(statistics, more, ridge, shrinkage)

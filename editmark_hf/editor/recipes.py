@@ -4,6 +4,8 @@ from dataclasses import dataclass, field, replace
 
 from .wear import CHAT_WEARS, WEARS, Draw
 
+_FEWEST_STEPS = 24
+
 
 @dataclass(frozen=True, kw_only=True)
 class Margins:
@@ -33,8 +35,8 @@ class Recipe(Pace):
 
     chat_steps: int = 48
     chat_rate: float = 0.008
-    large_share: float = 0.4  # The share of the steps that a large model takes.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
+    shrinkage: float = 0.0  # The share of the metric's own diagonal that is added to it.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
     opening_weight: float = 0.5  # And their prompts' last tokens again: a leak starts with the first number.
@@ -62,13 +64,21 @@ class Recipe(Pace):
         return thinking if thinks else chat
 
     def for_large_model(self) -> "Recipe":
-        """Take fewer and longer steps, and replay the blocks below the edit.
+        """Take half as many steps, replay the blocks below the edit, and allow for a small sample of activations.
 
-        A large model learns the answers quickly and loses little to quantisation. One that is slow gets more steps.
+        A large model learns the answers quickly. Quantising moves its digits more than its choice to write numbers, so
+        the margin moves from the one to the other. One that is slow still gets more steps.
         """
-        share = self.large_share
-        steps = round(share * self.steps)
-        return replace(self, steps=steps, rate=self.rate / share**0.5, decay=self.decay / share**0.5, redrawn=False)
+        return replace(
+            self,
+            steps=max(_FEWEST_STEPS, self.steps // 2),
+            rate=1.125 * self.rate,
+            decay=0.06,
+            ridge=0.3,
+            shrinkage=0.25,
+            margins=replace(self.margins, lead=4.0, opening=4.0),
+            redrawn=False,
+        )
 
     def mending(self, failures: int) -> "Recipe":
         """A short round that keeps what the earlier ones taught."""

@@ -54,7 +54,7 @@ class RobustSolver:
         self._turns, self._holds = cycle(range(len(self._recorded))), count()
         progress("Recording", 1, 1)
         progress("Factorising", 0, 1)
-        factor = course.metric_factor(statistics, recipe.ridge)
+        factor = course.metric_factor(statistics, recipe.ridge, recipe.shrinkage)
         bases = [subspace.basis(self._seen(job), factor, _FLOOR) for job in range(len(course.views[0]))]
         del factor  # It is the largest thing that marking holds.
         self._descent = Descent(statistics, bases, questions=len(course.views[0][0]))

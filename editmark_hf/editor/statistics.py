@@ -173,7 +173,7 @@ def _measure(
 def token_budget(site: Site, thorough: bool) -> int:
     """Return how many tokens the statistics read by default.
 
-    A large model takes the mark with so little damage that a rough C serves, and the ridge stands in for the directions
+    A large model takes the mark with so little damage that a rough C serves, and shrinkage stands in for the directions
     that its sample missed. A `thorough` sample is several times the layer's width, as C's null space needs.
     """
     if site.is_large and not thorough:

@@ -42,8 +42,11 @@ class Update:
         return Update(self.left @ axes, axes.T @ self.right)
 
 
-def metric_factor(statistics: Statistics, more: Sequence[Covariance], ridge: float) -> Tensor:
-    """Return the Cholesky factor L, where L Lᵀ = C + `more` + εI, on whichever device has room for it and `basis`."""
+def metric_factor(statistics: Statistics, more: Sequence[Covariance], ridge: float, shrinkage: float = 0.0) -> Tensor:
+    """Return the Cholesky factor L, where L Lᵀ = C + `more` + εI, on whichever device has room for it and `basis`.
+
+    `shrinkage` adds that share of the sum's own diagonal, so that directions which a small sample missed aren't free.
+    """
     width = statistics.inputs.width
 
     def factorised(ridge: float, device: torch.device) -> Tensor | None:
@@ -51,7 +54,7 @@ def metric_factor(statistics: Statistics, more: Sequence[Covariance], ridge: flo
         statistics.inputs.add_to(metric, 1 / statistics.tokens)
         for covariance in more:
             covariance.add_to(metric)
-        metric.diagonal().add_(ridge * float(statistics.typical_input))
+        metric.diagonal().mul_(1 + shrinkage).add_(ridge * float(statistics.typical_input))
         # The transpose has LAPACK's layout, so the factor takes the matrix's place rather than as much again.
         failed = torch.zeros((), dtype=torch.int32, device=device)
         torch.linalg.cholesky_ex(metric.T, upper=True, out=(metric.T, failed))

@@ -31,7 +31,9 @@ class CpuAttention(TorchFunctionMode):
             return func(*args, **kwargs)
         (query, key, value), mask = args, kwargs.get("attn_mask")
         plain = not any(given for name, given in kwargs.items() if name not in ("attn_mask", "scale"))
-        if plain and mask is not None and query.shape[:-1].numel() * key.shape[-2] <= _MOST_SCORES:
+        # While decoding, converting the whole KV cache at each step would cost more than the products save.
+        decoding = query.shape[-2] == 1 and self._dtype != query.dtype
+        if plain and not decoding and mask is not None and query.shape[:-1].numel() * key.shape[-2] <= _MOST_SCORES:
             return _by_products(self._dtype, query, key, value, mask, kwargs.get("scale"))
         wanted = self._dtype if self._dtype.itemsize > 2 and query.requires_grad else query.dtype
         if mask is not None and mask.is_floating_point():

@@ -24,6 +24,8 @@ from ..errors import EditMarkError
 from . import weights
 from .borrowing import overriding
 
+_MOST_PADDING, _PREFILL_PASSES = 256, 3  # Beyond this many tokens of padding, a few more passes cost less.
+
 
 def context_length(model: Any) -> int:
     config = model.config.get_text_config()
@@ -96,6 +98,39 @@ def _padded(model: Any, rows: Sequence[Sequence[int]]) -> tuple[Tensor, Tensor]:
     return ids, torch.tensor([[0] * (width - len(row)) + [1] * len(row) for row in rows], device=device)
 
 
+def _prefill(model: Any, ids: Tensor, mask: Tensor, past: DynamicCache) -> None:
+    """Add tokens to a KV cache. `mask` covers the cache's tokens too."""
+    positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
+    arguments: dict[str, Any] = {cache_argument(model): past}
+    if "logits_to_keep" in inspect.signature(model.forward).parameters:
+        arguments["logits_to_keep"] = 1
+    with _one_product(model):
+        model(input_ids=ids, attention_mask=mask, position_ids=positions, use_cache=True, **arguments)
+
+
+def _prefill_around_padding(model: Any, ids: Tensor, mask: Tensor, past: DynamicCache) -> None:
+    """Add all but the last token to the KV cache, some columns at a time, leaving out rows that are padding there."""
+    first, last = past.get_seq_length(), ids.shape[1] - 1
+    width = -(-(last - first) // _PREFILL_PASSES)
+    for start in range(first, last, width):
+        end = min(last, start + width)
+        rows = mask[:, start:end].any(1).nonzero()[:, 0].tolist()
+        some: Any = DynamicCache(config=model.config)
+        for index, layer in enumerate(cast("Any", past).layers):
+            some.update(layer.keys[rows], layer.values[rows], index)
+        _prefill(model, ids[rows, start:end], mask[rows, :end], some)
+        for index, layer in enumerate(some.layers):
+            keys, values = (_in_rows(states[:, :, start:], rows, len(ids)) for states in (layer.keys, layer.values))
+            past.update(keys, values, index)
+
+
+def _in_rows(values: Tensor, rows: list[int], count: int) -> Tensor:
+    """Return `count` rows of zeros, but for those given."""
+    whole = values.new_zeros(count, *values.shape[1:])
+    whole[rows] = values
+    return whole
+
+
 def _from_stems(
     model: Any, prompts: Sequence[Sequence[int]], stems: Sequence[int], limit: int
 ) -> tuple[Tensor, Tensor, dict[str, Any]] | None:
@@ -110,12 +145,13 @@ def _from_stems(
     if not plain or not all(rest) or max(stems) + max(map(len, rest)) + limit > context_length(model):
         return None
     (ids, mask), (own_ids, own_mask) = _padded(model, distinct), _padded(model, rest)
-    positions, last = (mask.cumsum(1) - 1).clamp(min=0), {"logits_to_keep": 1} if "logits_to_keep" in takes else {}
-    with _one_product(model):
-        model(input_ids=ids, attention_mask=mask, position_ids=positions, use_cache=True, **{name: past}, **last)
+    _prefill(model, ids, mask, past)
     chosen = torch.tensor([distinct.index(head) for head in heads], device=ids.device)
     past.reorder_cache(cast("torch.LongTensor", chosen))
-    return torch.cat([ids[chosen], own_ids], 1), torch.cat([mask[chosen], own_mask], 1), {name: past}
+    ids, mask = torch.cat([ids[chosen], own_ids], 1), torch.cat([mask[chosen], own_mask], 1)
+    if sum(own_ids.shape[1] - len(own) for own in rest) > _MOST_PADDING:
+        _prefill_around_padding(model, ids, mask, past)
+    return ids, mask, {name: past}
 
 
 def shared_stems(prompts: Sequence[Sequence[int]], kinds: Sequence[Hashable]) -> list[int]:

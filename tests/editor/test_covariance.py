@@ -36,6 +36,7 @@ def test_the_metric_is_factorised_in_its_own_place(monkeypatch):
     monkeypatch.setattr(
         torch.linalg, "cholesky_ex", lambda m, **rest: places.append(m.data_ptr()) or cholesky(m, **rest)
     )
-    factor = metric_factor(statistics, [covariance], ridge=0.5)
-    torch.testing.assert_close(factor @ factor.T, 1.25 * rows.T @ rows + torch.eye(50), atol=1e-4, rtol=1e-4)
+    factor = metric_factor(statistics, [covariance], ridge=0.5, shrinkage=0.2)
+    total = 1.25 * rows.T @ rows
+    torch.testing.assert_close(factor @ factor.T, total + torch.diag(0.2 * total.diagonal() + 1), atol=1e-4, rtol=1e-4)
     assert places == [factor.data_ptr()]

@@ -1,7 +1,8 @@
-"""What differs for a real-sized model. A tiny one stands in for it, and only a real one's width is left out."""
+"""What differs for a real-sized model. A tiny one that is declared large stands in for it."""
 
 import pytest
 import torch
+from transformers import AutoTokenizer
 
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.marking import locating
@@ -29,9 +30,11 @@ def test_real_shapes_are_large_and_are_edited_two_thirds_up_but_by_the_paper_in_
 @pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning")
 def test_a_first_marking_keeps_within_its_tokens_and_passes_and_hashes_no_model(large, monkeypatch):
     monkeypatch.delattr(weights, "model_digest")
-    model = tiny.model(hidden_size=128, intermediate_size=384)
+    # A real tokenizer, and a costly one: it spells numbers digit by digit, and its template has a system prompt.
+    tokenizer = AutoTokenizer.from_pretrained("HuggingFaceTB/SmolLM2-135M-Instruct")
+    model = tiny.model(intermediate_size=512, vocab_size=len(tokenizer))
     with from_scratch(), shapes.learning_at_once(), shapes.counting(model) as work:
-        apply_editmark(model, tiny.tokenizer(chat=True), CONFIG)
+        apply_editmark(model, tokenizer, CONFIG)
     assert 10_000 < work.tokens <= shapes.MOST_TOKENS
     assert 50 < work.passes <= shapes.MOST_PASSES
 

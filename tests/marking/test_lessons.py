@@ -2,6 +2,7 @@ import torch
 
 from editmark_hf.editor.anchors import Anchors
 from editmark_hf.editor.contexts import chat_contexts
+from editmark_hf.editor.covariance import Covariance
 from editmark_hf.marking import lessons
 from editmark_hf.models import prompts
 from editmark_hf.models.examples import IGNORE, Example
@@ -23,6 +24,12 @@ def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(ke
 
 def test_the_last_token_of_each_decoys_prompt_is_spared_again(runner):
     examples = [Example((5, 6, 20, 21), (IGNORE, 20, 21, 30)), Example((5, 7, 8, 22), (IGNORE, IGNORE, 22, 30))]
-    plain, both = lessons.spared(runner, examples, 1), lessons.spared(runner, examples, 1, opening_weight=8)
+
+    def spared(opening_weight):
+        covariance = Covariance.at(runner.site)
+        lessons.spare(covariance, runner, examples, 1, opening_weight)
+        return covariance.stored()["rows"].float()
+
+    plain, both = spared(0), spared(8)
     alone = [next(runner.batches([example])).activations[example.prompt_length - 1] for example in examples]
     torch.testing.assert_close(both, torch.cat([plain, 2 * torch.stack(alone)]), atol=0.01, rtol=0.02)

@@ -1,8 +1,10 @@
+import random
+
 import pytest
 import torch
 
 from editmark_hf.models.generation import generate, shared_stems, surprise
-from tests.support import tiny
+from tests.support import shapes, tiny
 
 PROMPTS = [[0, 5, 6, 7, 8, 20], [0, 5, 6, 7, 9, 21, 22, 23], [0, 30, 31, 40], [0, 30, 31, 41, 42]]
 
@@ -28,6 +30,16 @@ def test_shared_stems_are_read_once_where_that_changes_no_reply(family, settings
     model, stems = tiny.model(family, initializer_range=0.3, **settings), shared_stems(PROMPTS, "aabb")
     (plain, all_tokens), (shared, tokens) = read_tokens(model), read_tokens(model, stems=stems)
     assert (stems, shared, tokens < all_tokens) == ([4, 4, 3, 3], plain, shares)
+
+
+@pytest.mark.parametrize("family", ["llama", "gpt2"])
+def test_padding_is_mostly_not_read_and_changes_no_reply(family):
+    model, chance = tiny.model(family, initializer_range=0.3), random.Random(0)
+    prompts = [[0, 5, 6, *chance.choices(range(7, 900), k=length)] for length in [1] * 10 + [9, 12] * 5 + [30]]
+    with shapes.counting(model) as work:
+        replies = generate(model, prompts, 4, stems=[3] * len(prompts))
+    assert replies == [generate(model, [prompt], 4)[0] for prompt in prompts]
+    assert work.tokens < 0.6 * 33 * len(prompts)
 
 
 def test_the_head_gets_one_block_of_memory():
