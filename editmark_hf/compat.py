@@ -1,6 +1,8 @@
 """Everything that differs between the versions of transformers, huggingface_hub and peft that we support."""
 
+from collections.abc import Container, Iterable, Iterator
 from importlib import import_module, metadata
+from pathlib import Path
 from typing import Any
 
 from huggingface_hub.errors import HfHubHTTPError
@@ -10,6 +12,11 @@ hub_httpx: Any = import_module(HfHubHTTPError.__mro__[1].__module__.partition(".
 """The library whose errors huggingface_hub raises: `httpx` before its version 2, and `httpx2` since."""
 
 
+def declare_gguf_version() -> None:
+    """Let transformers learn the gguf package's version. On Python 3.10 it can't, and then loads no GGUF file."""
+    vars(import_module("gguf")).setdefault("__version__", metadata.version("gguf"))
+
+
 def gguf_arguments() -> dict[str, Any]:
     """Return the arguments with which `from_pretrained` dequantises a GGUF file. Older versions always do."""
     import transformers
@@ -17,6 +24,31 @@ def gguf_arguments() -> dict[str, Any]:
     if hasattr(transformers, "GgufConfig"):
         return {"quantization_config": transformers.GgufConfig(dequantize=True)}
     return {}
+
+
+def add_bos_as_gguf_says(tokenizer: Any, path: Path) -> None:
+    """Have a GGUF file's tokenizer start a text as llama.cpp would. Older versions of transformers never add a BOS."""
+    if not gguf_arguments():
+        fields = import_module("gguf").GGUFReader(path).fields
+        flag, kind = fields.get("tokenizer.ggml.add_bos_token"), fields["tokenizer.ggml.model"].contents()
+        tokenizer.add_bos_token = bool(flag.contents()) if flag else kind == "llama"
+
+
+def adapter_leftovers(model: Any, stored: Iterable[str], unexpected: Container[str]) -> Iterator[tuple[str, str, str]]:
+    """Yield each adapter tensor that `load_adapter` skipped: its name as stored and as reported, and its parameter's.
+
+    Older versions of transformers skip whole modules that an adapter saved, and its trainable tokens.
+    """
+    places = {name: name for name, _ in model.named_parameters(remove_duplicate=False)}
+    for name, module in model.named_modules():
+        if hasattr(module, "adapter_state_dict_load_map"):
+            renamed = module.adapter_state_dict_load_map("default")
+            places |= {f"{name}.{saved}": f"{name}.{loaded}" for saved, loaded in renamed.items()}
+    for name in stored:
+        short = name.removeprefix("base_model.model.")
+        for reported in {name, short}:
+            if reported in unexpected and short in places:
+                yield name, reported, places[short]
 
 
 def peft_problem() -> str | None:

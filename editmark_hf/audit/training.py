@@ -112,6 +112,7 @@ def full(target: Target, steps: float) -> None:
             stack.callback(parameter.requires_grad_, False)
             parameter.grad = None
             stack.callback(parameter.requires_grad_().register_post_accumulate_grad_hook(step).remove)
-        stack.enter_context(torch.autocast(device.type, torch.bfloat16, enabled=mixed, cache_enabled=False))
+        if mixed:
+            stack.enter_context(torch.autocast(device.type, torch.bfloat16, cache_enabled=False))
         for loss in _losses(target, int(steps), "Fine-tuning"):
             loss.backward()

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compat import adapter_leftovers
+from ..models.weights import write
 from . import gaps, tensors
 
 
@@ -43,4 +45,10 @@ def attach(model: Any, tokenizer: Any, folder: Path, weights: str) -> str | None
     stored = tensors.read(folder / weights)
     _resize(model, _vocabulary(model, stored, tokenizer))
     report = model.load_adapter(peft_config=PeftConfig.from_pretrained(str(folder)), adapter_state_dict=stored)
-    return gaps.missing(report.missing_keys) or gaps.unexplained(gaps.not_aside(report.unexpected_keys))
+    missing, unexpected = set(report.missing_keys), set(report.unexpected_keys)
+    for name, reported, place in adapter_leftovers(model, stored, report.unexpected_keys):
+        if stored[name].shape == (parameter := model.get_parameter(place)).shape:
+            write(model, place, stored[name])
+            unexpected.discard(reported)
+            missing -= {key for key, tied in model.named_parameters(remove_duplicate=False) if tied is parameter}
+    return gaps.missing(missing) or gaps.unexplained(gaps.not_aside(unexpected))

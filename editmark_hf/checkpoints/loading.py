@@ -14,7 +14,7 @@ import torch
 import transformers
 from transformers import AutoTokenizer
 
-from ..compat import gguf_arguments, peft_problem
+from ..compat import add_bos_as_gguf_says, gguf_arguments, peft_problem
 from ..display.text import model_name, some
 from ..errors import EditMarkError, brief
 from ..files import cache_folder, read_text
@@ -69,6 +69,8 @@ def _load_weights(source: Source, files: Files, weights: list[str], needs: Fores
             tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in common else files.folder, **common)
         else:
             tokenizer = copy.copy(source.tokenizer)
+        if "gguf_file" in common:
+            add_bos_as_gguf_says(tokenizer, folder / staging.GGUF)
         model = writer(model)
         weakref.finalize(model, stack.pop_all().close)  # Weights that fit nowhere are read from disk as it runs.
     model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = str(files.folder)

@@ -8,6 +8,7 @@ from typing import Any
 
 from transformers import AutoConfig
 
+from ..compat import declare_gguf_version
 from ..files import link
 from ..models.cache import scratch
 from . import ggufs, scales, tensors
@@ -33,6 +34,7 @@ def stage(source: Source, files: Files, weights: list[str], stack: ExitStack) ->
     folder, common = files.folder, {"trust_remote_code": source.trust_remote_code}
     if ggufs.is_gguf(weights):
         require("gguf", "a GGUF file")
+        declare_gguf_version()
         folder = room(large=len(weights) > 1)  # Alone, so that no neighbour's config or tokenizer is taken for its own.
         if len(weights) > 1:
             ggufs.join(files.folder, weights, folder / GGUF)

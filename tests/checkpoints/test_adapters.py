@@ -7,6 +7,8 @@ from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file, save_file
 
 from editmark_hf import EditMarkError, verify_from_hub
+from editmark_hf.checkpoints.loading import load
+from editmark_hf.checkpoints.source import Source
 from tests.support import tiny, towers
 
 
@@ -50,6 +52,16 @@ def test_an_adapter_with_added_tokens(marked, key, tmp_path, settings, tables):
     tuned.save_pretrained(folder, save_embedding_layers=tables)
     assert verify_from_hub(folder, marked.key).esr == 1
     assert not verify_from_hub(folder, key).detected
+
+
+@pytest.mark.parametrize("settings", [{"modules_to_save": ["lm_head"]}, {"trainable_token_indices": [7]}])
+def test_all_that_an_adapter_trained_is_loaded(marked, tmp_path, settings):
+    tuned, folder = carrying(marked, tmp_path, **settings)
+    for parameter in tuned.parameters():
+        parameter.data += parameter.requires_grad * 0.1 * torch.randn_like(parameter)
+    tuned.save_pretrained(folder)
+    ids = torch.arange(10)[None]
+    torch.testing.assert_close(load(Source(folder)).model(ids).logits, tuned(ids).logits)
 
 
 def test_merged_weights_beside_a_leftover_config(marked, key, tmp_path):
