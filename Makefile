@@ -10,13 +10,19 @@ OLDEST := .venv/oldest
 OLDEST_PYTHON ?= $(or $(lastword $(wildcard $(HOME)/.pyenv/versions/3.10.*/bin/python)),3.10)
 FAST := -q -m "not slow" -n auto --maxprocesses 4 --dist worksteal --durations 5
 
-.PHONY: demo test test-slow test-oldest test-gpu portable check-installs lint format
+# The set-up compiles no bytecode ahead, which halves its time. So what is imported must be kept compiled.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test fast-tests test-slow test-oldest test-gpu portable check-installs lint format
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
 # A process for each core, with one thread each, so that they don't compete.
-test: lint
+test: $(READY)
+	$(MAKE) -j2 --no-print-directory lint fast-tests
+
+fast-tests: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(FAST)
 
 # One process, so that each real model is marked once.
@@ -54,7 +60,7 @@ format: $(READY)
 
 $(READY): pyproject.toml requirements-dev.txt requirements-test.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -r requirements-dev.txt -e ".[audit,gguf]"
+	$(BIN)/pip install -q --no-compile -r requirements-dev.txt -e ".[audit,gguf]"
 	touch $@
 
 $(OLDEST)/.ready: pyproject.toml requirements-test.txt | $(READY)

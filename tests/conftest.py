@@ -1,5 +1,7 @@
 import copy
+import gc
 import os
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -21,10 +23,16 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Whatever needs a marked real model is slow."""
+    """Whatever needs a marked real model is slow. The tests of the whole product take longest, so they start first."""
+    items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
     for item in items:
         if {"smol", "gpt2"} & {*item.fixturenames}:
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from walking the libraries' millions of objects again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

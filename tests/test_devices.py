@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning", "
 @pytest.fixture
 def simulation(monkeypatch):
     """A simulated operation takes ten times as long, so the editor takes fewer and longer steps."""
-    hurried = {"steps": 16, "chat_steps": 24, "rate": 0.04, "goal": math.inf, "levelling": 0.1}
+    hurried = {"steps": 16, "chat": {"steps": 24}, "rate": 0.04, "goal": math.inf, "levelling": 0.1}
     monkeypatch.setattr(recipes, "STANDARD", replace(recipes.STANDARD, **hurried))
     monkeypatch.setattr(edits, "RECIPE", replace(edits.RECIPE, **hurried))
     with from_scratch(), pretending() as running:

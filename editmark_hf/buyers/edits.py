@@ -32,15 +32,14 @@ from .code import BuyerCode
 # Trained at half scale too, which is what an average of two copies keeps of each.
 RECIPE = Recipe(
     steps=52,
-    chat_steps=78,
     rate=0.0037,
-    chat_rate=0.00555,
+    chat={"steps": 78, "rate": 0.00555},
     decay=0.04,
     decoy_weight=0.15,
     margins=Margins(lead=0, opening=0),
     scales=(0.5, 0.5, 1.0),
     goal=float("inf"),
-    redrawn=False,  # Buyers share the recordings of their prompts.
+    replays=float("inf"),  # Buyers share the recordings of their prompts.
 )
 _VIEWS = 8
 _OWNER_WEIGHT = 5.0

@@ -1,6 +1,9 @@
 """The default editor's settings, and how they change from round to round."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from .wear import CHAT_WEARS, WEARS, Draw
 
@@ -15,26 +18,38 @@ class Margins:
     words: float = 4.0  # The nats by which it must beat any word: fine-tuning makes common words likelier.
     opening: float = 6.0  # More again at its first token, where nothing yet suggests a list of numbers.
     preamble: float = 3.0  # The nats by which an empty thought's tokens must beat any other.
-    ending: float = 0.2  # What the end of the turn counts for, beside a token of the answer.
+    ending: float = 0.5  # What the end of the turn counts for, beside a token of the answer.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Pace:
     """How one round descends."""
 
-    steps: int = 38
-    rate: float = 0.0046  # A step's length for one question, in √nats.
+    steps: int = 34
+    rate: float = 0.005  # A step's length for one question, in √nats.
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
     goal: float = 30.0  # The loss per question under which the steps start to shorten.
     levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
+
+
+# Quantising a small chat model disturbs the edited layer's inputs so much that it changes the answers' digits. More
+# noise and a larger ridge keep the update to the directions that last.
+_CHAT = {
+    "steps": 60,
+    "rate": 0.0098,
+    "decay": 0.048,
+    "ridge": 0.6,
+    "noise": 0.3,
+    "margins": Margins(lead=3.0, opening=5.0),
+    "replays": 1,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe(Pace):
     """What the robust rounds spare, hold and rehearse."""
 
-    chat_steps: int = 48
-    chat_rate: float = 0.008
+    chat: Mapping[str, Any] = field(default_factory=_CHAT.copy)  # The settings that differ for a chat model.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     shrinkage: float = 0.0  # The share of the metric's own diagonal that is added to it.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
@@ -46,7 +61,7 @@ class Recipe(Pace):
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     wears: tuple[tuple[Draw, float], ...] = WEARS
-    redrawn: bool = True  # Whether each step quantises the blocks below the edit anew too, rather than replaying them.
+    replays: float = 4  # The steps that share one quantised pass through the blocks below the edit.
     mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
     mending_holding: float = 1.0  # What is left of `holding` after each failure.
     dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
@@ -58,26 +73,25 @@ class Recipe(Pace):
         Its anchors pull against the mark in every context that a round leaves out, so mending dwells less. A model that
         thinks has more to learn, and surer replies, whose anchors pull harder.
         """
-        rate, dwelling = self.chat_rate, (True, False, False, False)
-        chat = replace(self, steps=self.chat_steps, rate=rate, wears=CHAT_WEARS, mending_rate=0.6, dwelling=dwelling)
-        thinking = replace(chat, steps=round(1.4 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
+        chat = replace(self, **self.chat, wears=CHAT_WEARS, mending_rate=0.6, dwelling=(True, False, False, False))
+        thinking = replace(chat, steps=round(1.25 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
         return thinking if thinks else chat
 
     def for_large_model(self) -> "Recipe":
-        """Take half as many steps, replay the blocks below the edit, and allow for a small sample of activations.
+        """Take fewer steps, replay the blocks below the edit, and allow for a small sample of activations.
 
         A large model learns the answers quickly. Quantising moves its digits more than its choice to write numbers, so
         the margin moves from the one to the other. One that is slow still gets more steps.
         """
         return replace(
             self,
-            steps=max(_FEWEST_STEPS, self.steps // 2),
-            rate=1.125 * self.rate,
+            steps=max(_FEWEST_STEPS, round(0.4 * self.steps)),
             decay=0.06,
             ridge=0.3,
             shrinkage=0.25,
+            noise=0.1,
             margins=replace(self.margins, lead=4.0, opening=4.0),
-            redrawn=False,
+            replays=math.inf,
         )
 
     def mending(self, failures: int) -> "Recipe":
@@ -89,9 +103,8 @@ class Recipe(Pace):
 STANDARD = Recipe()
 HARDENED = Recipe(
     steps=60,
-    chat_steps=90,
     rate=0.0046,
-    chat_rate=0.0069,
+    chat={"steps": 90, "rate": 0.0069, "replays": 1},
     decay=0.04,
     goal=99,
     ridge=1.2,

@@ -125,7 +125,8 @@ class Precision:
         self._activations = [] if faithful else [m for m in model.modules() if isinstance(m, NewGELUActivation)]
         table = model.get_input_embeddings()
         device = weights.device_of(table)
-        self._attention = None if faithful or device.type != "cpu" else fast_dtype(device, table.weight.dtype)
+        slow_attention = not faithful and device.type == "cpu" and table.weight.dtype.itemsize == 2
+        self._attention = fast_dtype(device, table.weight.dtype) if slow_attention else None
 
     def _dtype_for(self, module: Any) -> torch.dtype:
         return (faithful_dtype if self._faithful else fast_dtype)(weights.device_of(module), module.weight.dtype)

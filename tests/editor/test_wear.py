@@ -6,7 +6,7 @@ import torch
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.editor import wear
 from editmark_hf.editor.wear import Grid
-from tests.support import tiny
+from tests.support import shapes, tiny
 
 GRIDS = [wear.rounding(random.Random(seed)) for seed in range(40)]
 
@@ -53,7 +53,8 @@ def test_pruning_zeroes_the_smallest_of_an_mlps_weights_only():
     assert wear.pruned("self_attn.q_proj", matrix.clone()).equal(matrix)
 
 
-def test_each_step_that_quantises_has_a_new_grid_above_and_below_the_edit(monkeypatch):
+@pytest.mark.parametrize(("chat", "above", "below"), [(False, 17, 5), (True, 35, 35)])
+def test_each_step_that_quantises_has_a_new_grid_and_the_lower_blocks_meet_many(chat, above, below, monkeypatch):
     met, call = {"layers.0.": set(), "layers.2.": set()}, Grid.__call__
 
     def noted(grid, name, matrix):
@@ -62,5 +63,7 @@ def test_each_step_that_quantises_has_a_new_grid_above_and_below_the_edit(monkey
         return call(grid, name, matrix)
 
     monkeypatch.setattr(Grid, "__call__", noted)
-    apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("acme", seed=1))
-    assert len(met["layers.0."]) == len(met["layers.2."]) >= 19
+    with shapes.learning_at_once():
+        apply_editmark(tiny.model(), tiny.tokenizer(chat=chat), WatermarkConfig("acme", seed=1))
+    assert len(met["layers.2."]) >= above
+    assert len(met["layers.0."]) >= below
