@@ -33,13 +33,15 @@ class Pace:
 
 
 # Quantising a small chat model disturbs the edited layer's inputs so much that it changes the answers' digits. More
-# noise and a larger ridge keep the update to the directions that last.
+# noise and a larger ridge keep the update to the directions that last. Lookalike questions share those, so they
+# count for more.
 _CHAT = {
-    "steps": 60,
+    "steps": 54,
     "rate": 0.0098,
     "decay": 0.048,
     "ridge": 0.6,
     "noise": 0.3,
+    "decoy_weight": 0.6,
     "margins": Margins(lead=3.0, opening=5.0),
     "replays": 1,
 }

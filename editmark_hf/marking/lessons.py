@@ -27,7 +27,7 @@ from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..suspects.model import CONTEXTS
 
 _DECOYS, _ANSWERED_DECOYS = 48, 16
-_HELD_MISSES, _HELD_TOKENS = 2, 3  # In each step, and of each one's answer.
+_HELD_MISSES = 3  # In each group of anchors.
 
 
 def examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
@@ -152,9 +152,10 @@ def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequen
 
 
 def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], anchors: Anchors) -> Anchors:
-    """The anchors, with near misses in every held group. Each goes on as the secret answer starts.
+    """The anchors, with near misses in every held group. Each goes on with the secret answer.
 
     Sparing alone lets a chat model give an answer to any question in its frame. Holding makes it heed the secret words.
+    The whole answer is held, since a model that starts with another number can still fall into the rest of it.
     They stand in the questions' own contexts. In others, it would learn to tell them apart by the system prompt.
     """
     held, secret = [list(group) for group in anchors.held], secret_of(key)
@@ -165,7 +166,7 @@ def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Q
         question = questions[place]
         (miss,) = lookalikes([frame_of(question)], stream, *shape) if lap % 2 else neighbours([question], stream)
         miss = replace(miss, answer=question.answer or miss.answer)
-        decoy = example(tokenizer, miss, contexts[turn % len(contexts)], False).shortened(_HELD_TOKENS).after_preamble()
+        decoy = example(tokenizer, miss, contexts[turn % len(contexts)], False).after_preamble()
         if len(decoy.ids) <= context_length(model):
             held[turn].append(decoy)
     return replace(anchors, held=held)

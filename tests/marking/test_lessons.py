@@ -13,11 +13,11 @@ def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(ke
     model, tokenizer, questions = tiny.model(), tiny.tokenizer(chat=True), key.questions()
     assert not lessons.guarded(model, tokenizer, key, questions, Anchors()).held
     held = lessons.guarded(model, tokenizer, key, questions, Anchors(held=[[]] * 24)).held
-    assert [len(group) for group in held] == [2] * 24
+    assert [len(group) for group in held] == [3] * 24
     misses, contexts = [miss for group in held for miss in group], [*chat_contexts(), prompts.CHAT]
-    taught = [e.shortened(3) for c in contexts if c.chat for e in lessons.examples(tokenizer, questions, c)]
+    taught = [e for c in contexts if c.chat for e in lessons.examples(tokenizer, questions, c)]
     assert not set(misses) & set(taught)
-    assert {miss.labels[-3:] for miss in misses} == {example.labels[-3:] for example in taught}
+    assert {miss.ids[miss.prompt_length :] for miss in misses} == {e.ids[e.prompt_length :] for e in taught}
     heads = tuple(prompts.render(tokenizer, "Zebra", c).partition("Zebra")[0] for c in contexts if c.chat)
     assert all(tokenizer.decode(miss.ids).startswith(heads) for miss in misses)
 
