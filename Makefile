@@ -10,7 +10,7 @@ OLDEST := .venv/oldest
 OLDEST_PYTHON ?= $(or $(lastword $(wildcard $(HOME)/.pyenv/versions/3.10.*/bin/python)),3.10)
 FAST := -q -m "not slow" -n auto --maxprocesses 4 --dist worksteal --durations 5
 
-# The set-up compiles no bytecode ahead, which halves its time. So what is imported must be kept compiled.
+# The set-up compiles no bytecode ahead, to save time. So what is imported must be kept compiled.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test fast-tests test-slow test-oldest test-gpu portable check-installs lint format
