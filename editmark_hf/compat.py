@@ -27,8 +27,8 @@ def gguf_arguments() -> dict[str, Any]:
 
 
 def add_bos_as_gguf_says(tokenizer: Any, path: Path) -> None:
-    """Have a GGUF file's tokenizer start a text as llama.cpp would. Older versions of transformers never add a BOS."""
-    if not gguf_arguments():
+    """Have a GGUF file's tokenizer start a text as llama.cpp would. Before 5.23, transformers never adds a BOS."""
+    if Version(import_module("transformers").__version__).release < (5, 23):
         fields = import_module("gguf").GGUFReader(path).fields
         flag, kind = fields.get("tokenizer.ggml.add_bos_token"), fields["tokenizer.ggml.model"].contents()
         tokenizer.add_bos_token = bool(flag.contents()) if flag else kind == "llama"
