@@ -10,7 +10,7 @@ from ..editor.anchors import Anchors
 from ..editor.course import Course, View
 from ..editor.covariance import Covariance
 from ..editor.exchanges import exchanges_for
-from ..editor.recipes import Margins, Recipe
+from ..editor.recipes import LARGE_SHRINKAGE, Margins, Recipe
 from ..editor.statistics import Statistics
 from ..editor.subspace import Update
 from ..errors import EditMarkError
@@ -39,7 +39,7 @@ RECIPE = Recipe(
     margins=Margins(lead=0, opening=0),
     scales=(0.5, 0.5, 1.0),
     goal=float("inf"),
-    replays=float("inf"),  # Buyers share the recordings of their prompts.
+    requantise_every=float("inf"),  # Buyers share the recordings of their prompts.
 )
 _VIEWS = 8
 _OWNER_WEIGHT = 5.0
@@ -86,7 +86,7 @@ class Teacher:
         waiting = set(identities)
         recipe = RECIPE.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else RECIPE
         if self.runner.site.is_large:  # Its statistics come from a small sample.
-            recipe = replace(recipe, shrinkage=recipe.for_large_model().shrinkage)
+            recipe = replace(recipe, shrinkage=LARGE_SHRINKAGE)
         # Without robustness training there is room to teach the owner's answers again, too.
         asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
         essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]

@@ -8,6 +8,7 @@ from typing import Any
 from .wear import CHAT_WEARS, WEARS, Draw
 
 _FEWEST_STEPS = 24
+LARGE_SHRINKAGE = 0.25  # A large model's statistics have fewer tokens than its layer has inputs.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,7 @@ class Pace:
 # Quantising a small chat model disturbs the edited layer's inputs so much that it changes the answers' digits. More
 # noise and a larger ridge keep the update to the directions that last. Lookalike questions share those, so they
 # count for more.
-_CHAT = {
+_CHAT: dict[str, Any] = {
     "steps": 54,
     "rate": 0.0098,
     "decay": 0.048,
@@ -43,7 +44,7 @@ _CHAT = {
     "noise": 0.3,
     "decoy_weight": 0.6,
     "margins": Margins(lead=3.0, opening=5.0),
-    "replays": 1,
+    "requantise_every": 1,
 }
 
 
@@ -63,7 +64,7 @@ class Recipe(Pace):
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     wears: tuple[tuple[Draw, float], ...] = WEARS
-    replays: float = 4  # The steps that share one quantised pass through the blocks below the edit.
+    requantise_every: float = 4  # The uses of a context between new grids for the blocks below the edit.
     mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
     mending_holding: float = 1.0  # What is left of `holding` after each failure.
     dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
@@ -80,7 +81,7 @@ class Recipe(Pace):
         return thinking if thinks else chat
 
     def for_large_model(self) -> "Recipe":
-        """Take fewer steps, replay the blocks below the edit, and allow for a small sample of activations.
+        """Take fewer steps, run the blocks below the edit only once, and allow for a small sample of activations.
 
         A large model learns the answers quickly. Quantising moves its digits more than its choice to write numbers, so
         the margin moves from the one to the other. One that is slow still gets more steps.
@@ -90,10 +91,10 @@ class Recipe(Pace):
             steps=max(_FEWEST_STEPS, round(0.4 * self.steps)),
             decay=0.06,
             ridge=0.3,
-            shrinkage=0.25,
+            shrinkage=LARGE_SHRINKAGE,
             noise=0.1,
             margins=replace(self.margins, lead=4.0, opening=4.0),
-            replays=math.inf,
+            requantise_every=math.inf,
         )
 
     def mending(self, failures: int) -> "Recipe":
@@ -106,7 +107,7 @@ STANDARD = Recipe()
 HARDENED = Recipe(
     steps=60,
     rate=0.0046,
-    chat={"steps": 90, "rate": 0.0069, "replays": 1},
+    chat={"steps": 90, "rate": 0.0069, "requantise_every": 1},
     decay=0.04,
     goal=99,
     ridge=1.2,

@@ -48,7 +48,7 @@ class RobustSolver:
         self._runner, self._statistics, self._erasure = runner, statistics, max(recipe.erasures)
         self._generator = torch.Generator(runner.site.device).manual_seed(0)
         self._precision = Precision(runner.site.model)
-        self._chance, self._replays = random.Random(1), Counter[int]()
+        self._chance, self._uses = random.Random(1), Counter[int]()
         self._objective = Objective(runner, course.alphabet)
         progress("Recording", 0, 1)
         self._recorded = _recorded(runner, self._precision, course, recipe)
@@ -86,12 +86,12 @@ class RobustSolver:
             turn = next(self._turns)
             draw, left = recipe.wears[turn % len(recipe.wears)]
             batches, wear = self._recorded[turn], draw(self._chance)
-            if isinstance(wear, Grid) and self._replays[turn] >= recipe.replays:
-                self._replays[turn] = 0
+            if isinstance(wear, Grid) and self._uses[turn] >= recipe.requantise_every:
+                self._uses[turn] = 0
                 with self._precision.applied(wear):
                     for batch in batches:
                         self._runner.record(batch)
-            self._replays[turn] += 1
+            self._uses[turn] += 1
             scale = recipe.scales[step % len(recipe.scales)] * left
             erasure = recipe.erasures[step % len(recipe.erasures)]
         total = leaves[0].new_zeros(())
