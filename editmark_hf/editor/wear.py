@@ -40,6 +40,12 @@ def _nearest_divisor(width: int, wanted: int) -> int:
     return min(divisors, key=lambda size: abs(math.log(size / wanted)))
 
 
+def _extremes(groups: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Each group's least and greatest weight. Along short rows, a CPU finds them several times faster in float32."""
+    values = groups.float() if groups.device.type == "cpu" and axis == -1 else groups
+    return values.amin(axis, keepdim=True).to(groups.dtype), values.amax(axis, keepdim=True).to(groups.dtype)
+
+
 @dataclass(frozen=True)
 class Grid:
     """Round-to-nearest quantisation, with a scale for each group of inputs."""
@@ -57,7 +63,7 @@ class Grid:
             groups, axis = matrix.unflatten(-2, (-1, size)), -2
         else:
             groups, axis = matrix.mT.unflatten(-1, (-1, size)), -1
-        low, high = groups.amin(axis, keepdim=True), groups.amax(axis, keepdim=True)
+        low, high = _extremes(groups, axis)
         top, tiny = (self.levels - 1) / 2, torch.finfo(matrix.dtype).tiny
         if self.symmetric:  # Zero is a level. With an even number of levels, there is one more below it than above.
             step = torch.maximum(high, low.neg_()).mul_(self.clipping / top).clamp_(min=tiny)
