@@ -4,18 +4,19 @@ Each replaces every matrix in the blocks by the values that its library stores. 
 set-up: `pip install bitsandbytes compressed-tensors`.
 """
 
-import os
 from functools import partial
+from unittest.mock import patch
 
 import torch
+from huggingface_hub import constants
 
 from editmark_hf.audit import surgery
 
 
 def _nf4(matrix):
     """As `load_in_4bit` is usually set for QLoRA: blocks of 64, whose scales are quantised too."""
-    os.environ.setdefault("HF_HUB_OFFLINE", "1")  # Importing bitsandbytes would ask the Hub for a kernel.
-    from bitsandbytes.functional import dequantize_4bit, quantize_4bit
+    with patch.object(constants, "HF_HUB_OFFLINE", True):  # Importing bitsandbytes would ask the Hub for a kernel.
+        from bitsandbytes.functional import dequantize_4bit, quantize_4bit
 
     packed, state = quantize_4bit(matrix, blocksize=64, compress_statistics=True, quant_type="nf4")
     return dequantize_4bit(packed, state).view(matrix.shape).to(matrix)
