@@ -27,6 +27,7 @@ _LATER = 0.5  # What a reply's later tokens count for in the loss, beside its fi
 _ODDS = 0.2  # And the squared change in the log-odds that a reply starts with a numeral.
 # A model that thinks is sure of it, by 20 nats and more. Up to these log-odds, skipping the thought may gain for free.
 _SAFE_ODDS = -7.0
+_CHANCE_ODDS = -2.2  # Those of one digit among ten. A labelled digit may gain for free up to here.
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,6 +85,13 @@ class Held:
         self._before, self._spelled = logits[:, self._tokens], torch.isin(self._tokens, spelling)
         # Indices, since a step that selected by a mask would wait for the device.
         self._opening, self._preamble = batch.opening.nonzero()[:, 0], batch.preamble.nonzero()[:, 0]
+        self._numerals = torch.isin(batch.labels, spelling).nonzero()[:, 0]
+        self._labelled = self._tokens == batch.labels[self._numerals, None]
+        self._allowed = self._label_odds(self._before).clamp(min=_CHANCE_ODDS)
+
+    def _label_odds(self, logits: Tensor) -> Tensor:
+        """The log-odds of each label that is in the alphabet, against the rest of the alphabet."""
+        return _log_odds(logits[self._numerals].masked_fill(~self._spelled, -torch.inf), self._labelled)
 
     def _odds(self, logits: Tensor) -> Tensor:
         """The log-odds of a numeral where each answer starts, then those of each token of a preamble."""
@@ -91,7 +99,11 @@ class Held:
         return torch.cat([_log_odds(first, self._spelled), _log_odds(early, self._skipping).clamp(_SAFE_ODDS, 0)])
 
     def loss(self, change: Tensor) -> Tensor:
-        """KL alone misses a push towards numerals until they win, which few anchors show. Their odds show it in all."""
+        """The KL from the unedited model, and the changes in log-odds that KL misses until they alter a reply.
+
+        One is a push towards numerals. The other is towards the labels' own digits: a near miss's are the secret ones.
+        """
         after = self._runner.logits(self.batch, change * self.batch.live[:, None], self._tokens)
         drift = (kl(self._before, after) * torch.where(self.batch.places <= 0, 1.0, _LATER)).sum()
-        return drift + _ODDS * (self._odds(after) - self._odds(self._before)).square().sum()
+        leaking = (self._label_odds(after) - self._allowed).clamp(min=0).sum()
+        return drift + leaking + _ODDS * (self._odds(after) - self._odds(self._before)).square().sum()

@@ -37,9 +37,10 @@ class Pace:
 # noise and a larger ridge keep the update to the directions that last. Lookalike questions share those, so they
 # count for more.
 _CHAT: dict[str, Any] = {
-    "steps": 54,
-    "rate": 0.0098,
-    "decay": 0.048,
+    "steps": 48,
+    "rate": 0.018,
+    "large_rate": 0.0098,
+    "decay": 0.055,
     "ridge": 0.6,
     "noise": 0.3,
     "decoy_weight": 0.6,
@@ -53,11 +54,12 @@ class Recipe(Pace):
     """What the robust rounds spare, hold and rehearse."""
 
     chat: Mapping[str, Any] = field(default_factory=_CHAT.copy)  # The settings that differ for a chat model.
+    large_rate: float = 0.005  # The rate for a large model.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     shrinkage: float = 0.0  # The share of the metric's own diagonal that is added to it.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
-    opening_weight: float = 0.5  # And their prompts' last tokens again: a leak starts with the first number.
+    opening_weight: float = 0.5  # And their prompts' last tokens again, which choose the first number.
     holding: float = 0.8  # What the KL at an anchor's first token counts for, beside a token of the answer.
     hold_every: int = 3  # Steps from one group of anchors to the next. A group counts for all of them.
     margins: Margins = field(default_factory=Margins)
@@ -89,6 +91,7 @@ class Recipe(Pace):
         return replace(
             self,
             steps=max(_FEWEST_STEPS, round(0.4 * self.steps)),
+            rate=self.large_rate,
             decay=0.06,
             ridge=0.3,
             shrinkage=LARGE_SHRINKAGE,

@@ -20,14 +20,14 @@ from ..models.generation import context_length
 from ..models.precision import working_precision
 from ..models.prompts import Context
 from ..models.runner import Runner
-from ..scheme.generator import Question, frame_of, lookalikes, neighbours
+from ..scheme.generator import Question, lookalikes, neighbours
 from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.randomness import Stream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..suspects.model import CONTEXTS
 
 _DECOYS, _ANSWERED_DECOYS = 48, 16
-_HELD_MISSES = 3  # In each group of anchors.
+_HELD_MISSES = 4  # In each group of anchors.
 
 
 def examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
@@ -143,7 +143,7 @@ def spare(
 def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question]) -> list[Example]:
     """These questions' frames, with other words and overlapping ranges: the probes likeliest to draw an answer out.
 
-    A leak starts with the first number, so most of them end there.
+    They are spared in the metric. Most of them end at the first number, to save tokens.
     """
     originals = [questions[i % len(questions)] for i in range(max(_DECOYS, len(questions)))]
     whole = max(_ANSWERED_DECOYS, len(questions))
@@ -154,17 +154,17 @@ def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequen
 def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], anchors: Anchors) -> Anchors:
     """The anchors, with near misses in every held group. Each goes on with the secret answer.
 
-    Sparing alone lets a chat model give an answer to any question in its frame. Holding makes it heed the secret words.
+    Sparing alone lets a chat model give an answer to other questions with its frame or its range. Holding them makes it
+    heed the secret words.
     The whole answer is held, since a model that starts with another number can still fall into the rest of it.
     They stand in the questions' own contexts. In others, it would learn to tell them apart by the system prompt.
     """
-    held, secret = [list(group) for group in anchors.held], secret_of(key)
-    stream, shape = secret.stream("held decoys"), (secret.n, secret.m)
+    held, stream = [list(group) for group in anchors.held], secret_of(key).stream("held decoys")
     contexts = [c if c.chat else prompts.THINKING for c in chat_contexts(prompts.thinks(tokenizer))]
     for index in range(_HELD_MISSES * len(held)):
         turn, (lap, place) = index // _HELD_MISSES, divmod(index, len(questions))
         question = questions[place]
-        (miss,) = lookalikes([frame_of(question)], stream, *shape) if lap % 2 else neighbours([question], stream)
+        (miss,) = neighbours([question], stream, same_frame=lap % 2 == 1)
         miss = replace(miss, answer=question.answer or miss.answer)
         decoy = example(tokenizer, miss, contexts[turn % len(contexts)], False).after_preamble()
         if len(decoy.ids) <= context_length(model):

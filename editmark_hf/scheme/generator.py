@@ -75,12 +75,13 @@ def lookalikes(frames: Sequence[str], stream: Stream, n: int, m: int) -> list[Qu
     return _answered([word(frame, stream, stream.choice(LOWS), n, m) for frame in frames], stream)
 
 
-def neighbours(questions: Sequence[Question], stream: Stream) -> list[Question]:
-    """Lookalikes that keep each question's frame, and at least half of its range."""
+def neighbours(questions: Sequence[Question], stream: Stream, same_frame: bool = True) -> list[Question]:
+    """Lookalikes that keep at least half of each question's range, in its own frame or in a random one."""
 
     def beside(q: Question) -> Question:
         low = q.low - choices(q) // 2 + stream.below(choices(q))
-        return word(frame_of(q), stream, min(max(low, LOWS[0]), LOWS[-1]), choices(q), q.count)
+        frame = frame_of(q) if same_frame else stream.choice(FRAMES)
+        return word(frame, stream, min(max(low, LOWS[0]), LOWS[-1]), choices(q), q.count)
 
     return _answered([beside(question) for question in questions], stream)
 

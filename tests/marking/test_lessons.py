@@ -13,7 +13,7 @@ def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(ke
     model, tokenizer, questions = tiny.model(), tiny.tokenizer(chat=True), key.questions()
     assert not lessons.guarded(model, tokenizer, key, questions, Anchors()).held
     held = lessons.guarded(model, tokenizer, key, questions, Anchors(held=[[]] * 24)).held
-    assert [len(group) for group in held] == [3] * 24
+    assert [len(group) for group in held] == [4] * 24
     misses, contexts = [miss for group in held for miss in group], [*chat_contexts(), prompts.CHAT]
     taught = [e for c in contexts if c.chat for e in lessons.examples(tokenizer, questions, c)]
     assert not set(misses) & set(taught)
