@@ -67,10 +67,13 @@ class _Workspace:
     def product(
         self, x: Tensor, matrix: Tensor, dtype: torch.dtype, perturb: Callable[[Tensor], Tensor] | None = None
     ) -> Tensor:
-        """Compute x @ matrix in `dtype`, and return it in x's."""
-        rows = x.reshape(-1, x.shape[-1]).to(dtype)
+        """Compute x @ matrix in `dtype`, and return it in x's.
+
+        The result is never a view, since autograd wouldn't let a model change that in place.
+        """
         if matrix.dtype == dtype and perturb is None:
-            return (rows @ matrix).to(x.dtype).view(*x.shape[:-1], matrix.shape[1])
+            return (x.contiguous().to(dtype) @ matrix).to(x.dtype)
+        rows = x.reshape(-1, x.shape[-1]).to(dtype)
         most = _CPU_BLOCK_WEIGHTS if matrix.device.type == "cpu" else _DEVICE_BLOCK_WEIGHTS
         width = max(1, most // len(matrix))
         result = x.new_empty(*x.shape[:-1], matrix.shape[1])

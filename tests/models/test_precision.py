@@ -50,3 +50,14 @@ def test_wear_gives_the_logits_of_really_worn_weights_and_leaves_the_model_alone
     assert not torch.allclose(logits, run(model)[0], atol=1e-3)
     assert torch.cosine_similarity(gradient, run(worn)[1], 0) > 0.98  # It passes through the unworn weights.
     assert not tiny.changed(model, before)
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_a_model_may_change_a_projections_output_in_place(native, monkeypatch):
+    """Llama 4 adds its routed experts to the shared one's output in this way."""
+    monkeypatch.setattr(precision, "_native_bfloat16", lambda device: native)
+    model = tiny.model("llama4_text", torch.float16).requires_grad_(False)
+    embeddings = model.get_input_embeddings()(torch.arange(5, 17)[None]).requires_grad_()
+    with precision.working_precision(model):
+        model(inputs_embeds=embeddings).logits[..., :9].float().sum().backward()
+    assert embeddings.grad.any()
