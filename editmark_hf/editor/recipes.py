@@ -8,6 +8,7 @@ from typing import Any
 from .wear import CHAT_WEARS, WEARS, Draw
 
 _FEWEST_STEPS = 24
+_WIDE = 2048  # The hidden size under which a model needs longer steps.
 LARGE_SHRINKAGE = 0.25  # A large model's statistics have fewer tokens than its layer has inputs.
 
 
@@ -38,8 +39,8 @@ class Pace:
 # count for more.
 _CHAT: dict[str, Any] = {
     "steps": 48,
-    "rate": 0.018,
-    "large_rate": 0.0098,
+    "rate": 0.0098,
+    "narrow_rate": 0.018,
     "decay": 0.055,
     "ridge": 0.6,
     "noise": 0.3,
@@ -54,7 +55,7 @@ class Recipe(Pace):
     """What the robust rounds spare, hold and rehearse."""
 
     chat: Mapping[str, Any] = field(default_factory=_CHAT.copy)  # The settings that differ for a chat model.
-    large_rate: float = 0.005  # The rate for a large model.
+    narrow_rate: float = 0.0  # What the rate may rise to in a narrow model.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     shrinkage: float = 0.0  # The share of the metric's own diagonal that is added to it.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
@@ -82,6 +83,10 @@ class Recipe(Pace):
         thinking = replace(chat, steps=round(1.25 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
         return thinking if thinks else chat
 
+    def for_small_model(self, hidden_size: int) -> "Recipe":
+        """Take longer steps in a narrow model, which needs a larger update to keep its answers when it is quantised."""
+        return replace(self, rate=max(self.rate, min(self.narrow_rate, self.rate * math.sqrt(_WIDE / hidden_size))))
+
     def for_large_model(self) -> "Recipe":
         """Take fewer steps, run the blocks below the edit only once, and allow for a small sample of activations.
 
@@ -91,7 +96,6 @@ class Recipe(Pace):
         return replace(
             self,
             steps=max(_FEWEST_STEPS, round(0.4 * self.steps)),
-            rate=self.large_rate,
             decay=0.06,
             ridge=0.3,
             shrinkage=LARGE_SHRINKAGE,

@@ -24,7 +24,7 @@ from ..models.examples import Example, text_example
 from ..models.outlets import find_outlets
 from ..models.runner import Runner
 from ..models.seal import Seal
-from ..models.site import Site, default_sites, find_site, oriented
+from ..models.site import Site, default_sites, find_site, oriented, shape
 from ..models.spill import Spill
 from ..scheme.key import WatermarkKey, secret_of
 from ..suspects.model import CONTEXTS, ModelSuspect, promised
@@ -105,12 +105,13 @@ class Marking:
         site, questions = self.runner.site, self.key.questions()
         recipe = recipes.HARDENED if self.config.strength == "hardened" else recipes.STANDARD
         recipe = recipe.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else recipe
-        if site.is_large and self.config.strength == "standard":
-            recipe = recipe.for_large_model()
+        if self.config.strength == "standard":
+            recipe = recipe.for_large_model() if site.is_large else recipe.for_small_model(shape(site.module)[1])
         recipe = replace(recipe, steps=self.config.steps or recipe.steps)
         self.progress("Preparing", 0, 1)
         with self.timed("edit"):
-            decoys = lessons.near_misses(site.model, self.tokenizer, self.key, questions)
+            few = site.is_large and bool(anchors.held)  # More near misses are held with the anchors.
+            decoys = lessons.near_misses(site.model, self.tokenizer, self.key, questions, few)
             views = [[lessons.view(self.tokenizer, questions, setting)] for setting in lessons.settings(self.tokenizer)]
             lessons.require_room(site.model, [example for view in views for example in view[0]])
             spared = Covariance.at(site)

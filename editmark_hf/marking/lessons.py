@@ -140,13 +140,15 @@ def spare(
             covariance.add(rows.float() * (share / count) ** 0.5)
 
 
-def near_misses(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question]) -> list[Example]:
+def near_misses(
+    model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], few: bool = False
+) -> list[Example]:
     """These questions' frames, with other words and overlapping ranges: the probes likeliest to draw an answer out.
 
-    They are spared in the metric. Most of them end at the first number, to save tokens.
+    They are spared in the metric. Most of them end at the first number, to save tokens. `few` leaves those out.
     """
-    originals = [questions[i % len(questions)] for i in range(max(_DECOYS, len(questions)))]
     whole = max(_ANSWERED_DECOYS, len(questions))
+    originals = [questions[i % len(questions)] for i in range(whole if few else max(_DECOYS, whole))]
     decoys = _decoys(model, tokenizer, neighbours(originals, secret_of(key).stream("decoys")))
     return decoys[:whole] + [decoy.shortened(2) for decoy in decoys[whole:] if max(decoy.labels) != IGNORE]
 
