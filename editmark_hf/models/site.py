@@ -14,7 +14,7 @@ from .names import OUTPUTS, TOWER, is_mixer
 
 _ROUTED = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")
 _COMPILED = "._orig_mod"
-_DEEP = 12  # Blocks.
+_DEEP, _FEWEST_ABOVE = 12, 6  # Blocks. The second includes the edited one.
 _LARGE_INPUTS, _LARGE_OUTPUTS = 8192, 2048
 
 
@@ -125,10 +125,10 @@ def _default_depths(blocks: int) -> tuple[int, ...]:
     """Return the block that is edited by default, and then the middle one if earlier releases edited that.
 
     Every block above an edit costs time, and adds its rounding errors to the answers once the model is quantised. But
-    an edit needs enough blocks above it to act through.
+    an edit needs enough blocks above it to act through: with four, gpt2's mark is lost to a thief's own edit.
     """
     if blocks >= _DEEP:
-        return 2 * blocks // 3, blocks // 2
+        return min(2 * blocks // 3, blocks - _FEWEST_ABOVE), blocks // 2
     return (blocks // 3,)
 
 

@@ -45,9 +45,14 @@ def test_the_short_recipe_marks_from_fewer_tokens_than_the_layer_has_inputs(larg
     assert result.verdict.message == b"acme"
 
 
-@pytest.mark.parametrize("block", [6, 8])
+@pytest.mark.parametrize(("blocks", "edited"), [(6, 2), (12, 6), (16, 10), (24, 16), (32, 21)])
+def test_the_default_layer_is_two_thirds_up_but_leaves_enough_blocks_above(blocks, edited):
+    assert site.find_site(tiny.model(num_hidden_layers=blocks)).index == edited
+
+
+@pytest.mark.parametrize("block", [6, 7])
 def test_without_its_note_a_mark_is_found_in_either_releases_default_layer(block, home, monkeypatch):
-    model, tokenizer = tiny.model(num_hidden_layers=12), tiny.tokenizer()
+    model, tokenizer = tiny.model(num_hidden_layers=13), tiny.tokenizer()
     result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, layer=block, corpus_tokens=512))
     monkeypatch.setenv("EDITMARK_HOME", str(home / "another machine"))
     assert locating.marked_layer(model, tokenizer, result.key) == result.layer
