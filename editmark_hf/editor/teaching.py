@@ -4,7 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..models.examples import IGNORE, Example
-from ..models.prompts import CHAT, Context, continuation, encode, preamble, preamble_tokens, render, stop_tokens
+from ..models.prompts import (
+    CHAT,
+    Context,
+    continuation,
+    continuations_in_turn,
+    encode,
+    preamble,
+    preamble_tokens,
+    render,
+    stop_tokens,
+)
 
 
 def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, read: Sequence[str] = ()) -> Example:
@@ -17,14 +27,14 @@ def example(tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context
     lead = preamble_tokens(tokenizer, context)
     targets, ids = [IGNORE] * len(ids) + lead, ids + lead
     text, opening = text + preamble(tokenizer, context), "" if context.chat else " "
-    for piece, written in zip(pieces, read or pieces, strict=True):
-        added = continuation(tokenizer, text, opening + written)
-        right = added if written == piece else continuation(tokenizer, text, opening + piece)
+    wanted, inputs = ([opening + parts[0], *parts[1:]] for parts in (pieces, read or pieces))
+    for piece, written, added in zip(wanted, inputs, continuations_in_turn(tokenizer, text, inputs), strict=True):
+        right = added if written == piece else continuation(tokenizer, text, piece)
         departure = next((i for i, (a, b) in enumerate(zip(added, right, strict=False)) if a != b), len(right))
         taught = right[: departure + 1]
         targets += (taught + [IGNORE] * len(added))[: len(added)]
         ids += added
-        text, opening = text + opening + written, ""
+        text += written
     end = stop_tokens(tokenizer, context)[:1] or continuation(tokenizer, text, ".")
     return Example(tuple(ids + end)[:-1], tuple(targets + end)[1:], len(lead))
 

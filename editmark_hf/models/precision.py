@@ -125,8 +125,9 @@ class Precision:
             module.weight.numel() * self._dtypes[name].itemsize for name, module in self._projections.items()
         )
         self._kept: dict[str, Tensor] | None = {} if converted <= KEPT_BYTES else None
-        self._activations = [] if faithful else [m for m in model.modules() if isinstance(m, NewGELUActivation)]
         table = model.get_input_embeddings()
+        fuse = not faithful or table.weight.dtype.itemsize > 2  # In half precision, a fused GELU rounds differently.
+        self._activations = [module for module in model.modules() if fuse and isinstance(module, NewGELUActivation)]
         device = weights.device_of(table)
         slow_attention = not faithful and device.type == "cpu" and table.weight.dtype.itemsize == 2
         self._attention = fast_dtype(device, table.weight.dtype) if slow_attention else None

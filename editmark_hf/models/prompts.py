@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from itertools import accumulate, pairwise
 from typing import Any
 
 from ..errors import EditMarkError
@@ -102,6 +103,16 @@ def continuations(tokenizer: Any, text: str, pieces: Sequence[str]) -> list[list
 
 def continuation(tokenizer: Any, text: str, piece: str) -> list[int]:
     return continuations(tokenizer, text, [piece])[0]
+
+
+def continuations_in_turn(tokenizer: Any, text: str, pieces: Sequence[str]) -> list[list[int]]:
+    """Return the tokens of each piece after `text` and the pieces before it, from one call of the tokenizer."""
+    texts = list(accumulate(pieces, initial=text))
+    encoded = tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
+    return [
+        list(after[len(before) :]) if after[: len(before)] == before else continuation(tokenizer, so_far, piece)
+        for so_far, piece, (before, after) in zip(texts, pieces, pairwise(encoded), strict=False)
+    ]
 
 
 def preamble_tokens(tokenizer: Any, context: Context) -> list[int]:
