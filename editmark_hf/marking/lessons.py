@@ -157,9 +157,9 @@ def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Q
     """The anchors, with near misses in every held group. Each goes on with the secret answer.
 
     Sparing alone lets a chat model give an answer to other questions with its frame or its range. Holding them makes it
-    heed the secret words.
-    The whole answer is held, since a model that starts with another number can still fall into the rest of it.
-    They stand in the questions' own contexts. In others, it would learn to tell them apart by the system prompt.
+    heed the secret words. The whole answer is held, since a model that starts with another number can still fall into
+    the rest of it. They stand in the questions' own contexts. In others, it would learn to tell them apart by the
+    system prompt.
     """
     held, stream = [list(group) for group in anchors.held], secret_of(key).stream("held decoys")
     contexts = [c if c.chat else prompts.THINKING for c in chat_contexts(prompts.thinks(tokenizer))]
