@@ -11,7 +11,7 @@ import torch
 
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.buyers import edits
-from editmark_hf.editor import recipes
+from editmark_hf.editor import corpus, recipes, statistics
 from editmark_hf.marking.profiling import from_scratch
 from editmark_hf.models import site
 from editmark_hf.models.borrowing import borrowed
@@ -24,7 +24,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning", "
 
 @pytest.fixture
 def simulation(monkeypatch):
-    """A simulated operation takes ten times as long, so the editor takes fewer and longer steps."""
+    """A simulated operation takes ten times as long, so the editor takes fewer and longer steps, on shorter texts."""
+    monkeypatch.setattr(statistics, "_TEXT_TOKENS", 12)
+    monkeypatch.setattr(corpus.sample, "__defaults__", (12,))
     hurried = {"steps": 16, "chat": {"steps": 24}, "rate": 0.04, "goal": math.inf, "levelling": 0.1}
     monkeypatch.setattr(recipes, "STANDARD", replace(recipes.STANDARD, **hurried))
     monkeypatch.setattr(edits, "RECIPE", replace(edits.RECIPE, **hurried))

@@ -51,6 +51,7 @@ def _put(result, device):
     return result
 
 
+@cache
 def _named(device):
     device = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
     return torch.device(device.type, device.index or 0) if device.type in ("cuda", "mps") else torch.device(device.type)
@@ -68,6 +69,20 @@ def kernels(yaml=Path(torchgen.__file__).parent / "packaged/ATen/native/native_f
         return {*own} | backends(delegate[1]) if delegate else {*own} or {"Composite"}
 
     return {name: backends(name) for name in blocks}
+
+
+@cache
+def _described(func):
+    """Return an operator's name, its name with the overload, and whether it writes to its first argument."""
+    name, arguments = func.overloadpacket.__name__, func._schema.arguments
+    overload = "" if func._overloadname == "default" else f".{func._overloadname}"
+    return name, name + overload, bool(arguments) and arguments[0].is_write
+
+
+@cache
+def _implemented(operator, backend):
+    known = kernels().get(operator, {"Composite"})
+    return "_for_cpu" in operator or any(one == backend.upper() or "Composite" in one for one in known)
 
 
 class Generator(torch.Generator):
@@ -173,25 +188,32 @@ class _Operators(TorchDispatchMode):
         super().__init__()
         self.sim = sim
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled, and the guard against it slows every operation.
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         with torch._C.DisableTorchFunction():
             return self._run(func, args, kwargs or {})
 
     def _run(self, func, args, kwargs):
-        sim, name = self.sim, func.overloadpacket.__name__
+        if func.is_view:  # It has one input, and shares that input's storage and label.
+            return func(*args, **kwargs)
+        sim = self.sim
+        name, operator, writes = _described(func)
         inputs = [(one, label(one)) for one in _tensors([*args, *kwargs.values()])]
         placed = [(one, device) for one, device in inputs if device is not ANY]
         if name in _INDEXING:  # Indices may be on the CPU.
             indices = {id(one) for one in _tensors(args[1])}
             placed = [(one, device) for one, device in placed if id(one) not in indices or device != CPU]
-        written = args[0] if args and func._schema.arguments[0].is_write else None
+        written = args[0] if args and writes else None
         scalars = name not in _NO_SCALARS  # So may a scalar, unless it is written to.
         devices = {d for one, d in placed if d != CPU or one.ndim or not scalars or one is written}
         if len(devices) > 1 and name not in _CROSSING and "foreach" not in name:  # Optimisers group them in C++.
             sim.fault(f"{name}: expected all tensors to be on the same device, but found {sorted(map(str, devices))}")
         home = next((d for _, d in placed if d != CPU), CPU if devices else sim.ambient)
         result = func(*args, **kwargs)
-        if func.is_view or name == "set_":
+        if name == "set_":
             return result
         if written is None or (isinstance(written, Tensor) and label(written) is ANY):
             own = {id(one.untyped_storage()) for one, device in inputs if device is not ANY}
@@ -200,12 +222,10 @@ class _Operators(TorchDispatchMode):
             masked = name in _INDEXING and any(one.dtype == torch.bool for one in _tensors(args[1]))
             sim.counts["waits"] += name in _WAITING or masked
             sim.counts["launches"] += not name.startswith(("empty", "new_empty", "_unsafe_view"))
-            operator = name + f".{func._overloadname}" * (func._overloadname != "default")
             sim.operators[operator, str(inputs[0][0].dtype) if inputs else ""] += 1
             if home.type == "mps" and any(one.dtype == torch.float64 for one in _tensors([result])):
                 sim.fault(f"{name}: MPS has no float64", TypeError)
-            known = kernels().get(operator, {"Composite"})
-            if not name.count("_for_cpu") and not any(k == home.type.upper() or "Composite" in k for k in known):
+            if not _implemented(operator, home.type):
                 sim.fault(f"The operator aten::{operator} is not implemented for {home.type}", NotImplementedError)
         return result
 
