@@ -72,6 +72,11 @@ def message(bits, seed):
     return random.Random(seed).randbytes(bits // 8)
 
 
+def _figure(value):
+    """Write a number with four significant digits, or with all that stand before the point."""
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
 class Bench:
     def __init__(self, name, arguments):
         self.arguments = arguments
@@ -207,7 +212,7 @@ class Bench:
 
     def save(self, group, trial, row):
         self.rows.setdefault(group, {})[str(trial)] = row
-        print(group, trial, {name: float(f"{value:.4g}") for name, value in row.items()}, flush=True)
+        print(group, trial, {name: float(_figure(value)) for name, value in row.items()}, flush=True)
         self.path.with_suffix(".tmp").write_text(json.dumps(self.rows, indent=1))
         self.path.with_suffix(".tmp").replace(self.path)
 
@@ -219,6 +224,6 @@ class Bench:
             cells = []
             for values in ([row[name] for row in trials.values() if name in row] for name in columns):
                 spread = f" ({min(values):.3g} to {max(values):.3g})" if len(set(values)) > 1 else ""
-                cells.append(f"{statistics.fmean(values):.4g}{spread}" if values else "")
+                cells.append(_figure(statistics.fmean(values)) + spread if values else "")
             table.add_row(group, str(len(trials)), *cells)
         Console(width=220).print(table)
