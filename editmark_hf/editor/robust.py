@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..display.progress import Progress, silent
-from ..models import weights
+from ..models import memory, weights
 from ..models.batches import Batch
 from ..models.precision import Precision
 from ..models.runner import Runner
@@ -55,7 +55,9 @@ class RobustSolver:
         self._turns, self._holds = cycle(range(len(self._recorded))), count()
         progress("Recording", 1, 1)
         progress("Factorising", 0, 1)
+        memory.release(runner.site)
         factor = course.metric_factor(statistics, recipe.ridge, recipe.shrinkage)
+        memory.release(runner.site)
         bases = [subspace.basis(self._seen(job), factor, _FLOOR) for job in range(len(course.views[0]))]
         del factor  # It is the largest thing that marking holds.
         self._descent = Descent(statistics, bases, questions=len(course.views[0][0]))
@@ -80,6 +82,7 @@ class RobustSolver:
         return torch.cat(parts)
 
     def _backward(self, recipe: Recipe, plain: list[Batch], step: int, leaves: list[Tensor]) -> Tensor:
+        memory.release(self._runner.site)
         if plain and recipe.dwelling[step % len(recipe.dwelling)]:
             batches, wear, scale, erasure = plain, None, 1.0, 0.0
         else:

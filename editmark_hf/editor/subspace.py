@@ -78,7 +78,8 @@ def basis(activations: Tensor, factor: Tensor, floor: float) -> Tensor:
         del activations  # At 8B each of these matrices takes 0.2 GB.
         values, axes = eigh(whitened.T @ whitened)
         kept = values > floor * values[-1]
-        span = whitened @ (axes[:, kept] * values[kept].rsqrt())
+        axes = axes[:, kept].mul_(values[kept].rsqrt())
+        span = whitened @ axes
         del whitened
     return torch.linalg.solve_triangular(factor.T, span, upper=True).to(home)
 

@@ -98,6 +98,7 @@ class Marking:
             rows = corpus.spans(model, self.tokenizer, statistics.text[:LEVELLING_TOKENS].tolist(), 128)
             seal = write_seal(model, rows, pattern, digest, on_text, spill, self.progress)
             require_sealed(model, self.tokenizer, self.key)
+            self._unsealed.move_to(spill.folder / "predictions")  # The edit needs the room.
             self.progress("Gauging the seal", 1, 1)
         return seal
 

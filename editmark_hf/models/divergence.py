@@ -1,10 +1,14 @@
 """How far a change of weights moved a model's predictions. KL is from the model before to the model after, in nats."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from statistics import fmean
 
 import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from .batches import Batch
@@ -53,9 +57,20 @@ class Gauge:
         self._now = partial(predictions, runner, examples)
         # They wait on the CPU, in half the room.
         self._before = [logits.log_softmax(-1).clamp(min=-1e4).half().cpu() for logits in self._now()]
+        self._file: Path | None = None
+
+    def move_to(self, file: Path) -> None:
+        """Keep the predictions in a file instead of in memory, if the disk has room."""
+        with suppress(OSError, SafetensorError):
+            save_file({str(index): logits for index, logits in enumerate(self._before)}, file)
+            self._file, self._before = file, []
 
     def trails(self) -> list[Trail]:
-        return [kl(old.to(new), new).tolist() for old, new in zip(self._before, self._now(), strict=True)]
+        before = self._before
+        if self._file:
+            saved = load_file(self._file)
+            before = [saved[str(index)] for index in range(len(saved))]
+        return [kl(old.to(new), new).tolist() for old, new in zip(before, self._now(), strict=True)]
 
 
 def trails_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor) -> list[Trail]:

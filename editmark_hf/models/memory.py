@@ -1,5 +1,7 @@
 """How much memory an edit needs beside the weights, and where there is room for it. All sizes are in bytes."""
 
+import ctypes
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -72,6 +74,13 @@ def free(device: torch.device) -> int | None:
 def roomy(devices: Sequence[torch.device], size: int) -> torch.device:
     """The first device with room for a large matrix, or else the CPU. MPS lacks much of the linear algebra."""
     return next((d for d in devices if d.type == "cpu" or (d.type != "mps" and (free(d) or 0) >= size)), CPU)
+
+
+def release(site: Site) -> None:
+    """Give freed memory back to the system, for a large model on the CPU. glibc would keep up to a gigabyte of it."""
+    if site.is_large and site.device.type == "cpu" and sys.platform == "linux":
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Other C libraries lack it.
+            trim(0)
 
 
 def foresee(site: Site, questions: int) -> Needs:
