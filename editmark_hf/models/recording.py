@@ -53,6 +53,7 @@ def watch(site: Site, run: Callable[[], object], replay: bool, stop: bool) -> Re
     lower = list(site.blocks[: site.index])
     parents = [m for m in site.blocks[site.index].modules() if any(part is site.module for part in m.modules())]
     earlier = [child for parent in parents for child in parent.children() if child not in parents]
+    earlier = [child for child in earlier if not isinstance(child, nn.Dropout)]  # A block may call one again later.
     with ExitStack() as stack, suppress(_Reached):
         for module in [*lower[-1:], *earlier] if replay else []:
             stack.enter_context(module.register_forward_hook(remember))
@@ -64,6 +65,20 @@ def watch(site: Site, run: Callable[[], object], replay: bool, stop: bool) -> Re
     if replay and lower:
         kept |= dict.fromkeys(lower, kept[lower[-1]])
     return Recording(read[0], replies[site.module], kept)
+
+
+def without_inner_outputs(site: Site, found: Recording) -> dict[nn.Module, Any]:
+    """Return the replies, with placeholders for the wide outputs that only feed the projection, as an MLP's gate does.
+
+    They are most of a recording's size, and nothing needs them, since the projection's own output is replayed. The
+    placeholders are NaN, so a model that does read one fails `Runner.fastest`'s comparison, and runs without replay.
+    """
+    replies = dict(found.replies)
+    for module in site.model.get_submodule(site.name.rpartition(".")[0]).children():
+        output = replies.get(module)
+        if isinstance(output, Tensor) and output.is_floating_point() and output.shape[-1] > found.outputs.shape[-1]:
+            replies[module] = output.new_full((), torch.nan).expand(output.shape)
+    return replies
 
 
 def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:

@@ -26,6 +26,7 @@ from .generation import context_length
 from .site import Site
 
 ROW_TOKENS = 640
+_VERSION = 2  # Raise it when packing or replay changes, so that each model is probed again.
 _CPU_BATCH_TOKENS, _DEVICE_BATCH_TOKENS = 1024, 1280
 _UNSUPPORTED = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError)
 
@@ -61,7 +62,7 @@ class Runner:
     def for_weights(cls, site: Site, digest: str) -> "Runner":
         """`fastest`, remembered for these weights and this implementation of them."""
         code = (type(site.model), transformers.__version__, site.model.config._attn_implementation, site.device.type)
-        name = "runner-" + hashlib.sha256(repr((digest, site.name, code)).encode()).hexdigest()[:32]
+        name = "runner-" + hashlib.sha256(repr((_VERSION, digest, site.name, code)).encode()).hexdigest()[:32]
         if stored := cache.get(name):
             return cls(site, **{saving: bool(value) for saving, value in stored.items()})
         runner = cls.fastest(site)
@@ -140,17 +141,23 @@ class Runner:
                 else:
                     if stem not in stems:
                         stems[stem] = recording.Stem(self.site, batch.inputs, len(stem))
-                    _keep(batch, stems[stem].continued(batch.inputs))
+                    self._keep(batch, stems[stem].continued(batch.inputs))
                 yield batch
+
+    def _keep(self, batch: Batch, found: recording.Recording) -> None:
+        batch.activations = found.activations.flatten(0, -2)
+        batch.outputs = found.outputs.flatten(0, -2)
+        batch.replies = recording.without_inner_outputs(self.site, found)
 
     def record(self, batch: Batch) -> None:
         """Run a batch up to the projection, under the weights as they now are, and keep what later passes replay."""
-        _keep(batch, recording.record(self.site, batch.inputs, self.replay))
+        self._keep(batch, recording.record(self.site, batch.inputs, self.replay))
 
     def recorded_logits(self, batch: Batch, change: Tensor | None = None) -> Tensor:
         """Return a new batch's `logits`, and `record` it in the same pass."""
         found: list[Tensor] = []
-        _keep(batch, recording.watch(self.site, lambda: found.append(self.logits(batch, change)), self.replay, False))
+        recorded = recording.watch(self.site, lambda: found.append(self.logits(batch, change)), self.replay, False)
+        self._keep(batch, recorded)
         return found[0]
 
     def logits(self, batch: Batch, change: Tensor | None = None, tokens: Tensor | None = None) -> Tensor:
@@ -160,7 +167,8 @@ class Runner:
         """
 
         def add(module: nn.Module, args: Any, output: Tensor) -> Tensor:
-            return output if change is None else output + change.to(output).view(output.shape)
+            # Always a new tensor, since a model may add to it in place.
+            return output.clone() if change is None else output + change.to(output).view(output.shape)
 
         def select(module: nn.Module, args: Any) -> tuple[Tensor]:
             return (args[0].flatten(0, -2)[batch.scored.to(args[0].device)][None],)
@@ -175,12 +183,6 @@ class Runner:
             stack.enter_context(head.register_forward_pre_hook(select))
             logits: Tensor = model(**batch.inputs, use_cache=False).logits
         return (logits[0] if tokens is None else logits[0][:, tokens.to(logits.device)]).float().to(self.site.device)
-
-
-def _keep(batch: Batch, found: recording.Recording) -> None:
-    batch.activations = found.activations.flatten(0, -2)
-    batch.outputs = found.outputs.flatten(0, -2)
-    batch.replies = found.replies
 
 
 def _some_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from .names import OUTPUTS, TOWER, is_mixer
 _ROUTED = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")
 _COMPILED = "._orig_mod"
 _DEEP, _FEWEST_ABOVE = 12, 6  # Blocks. The second includes the edited one.
+_ADDED_ROWS = 512  # At a time, so that no float32 copy of the whole matrix is made.
 _LARGE_INPUTS, _LARGE_OUTPUTS = 8192, 2048
 
 
@@ -69,8 +70,11 @@ class Site:
 
     def add(self, base: Tensor, delta: Tensor) -> None:
         """Store `base` + `delta`, where `base` is in the stored layout and `delta` is (inputs, outputs)."""
-        values = (base.to(delta) + oriented(self.module, delta)).to(base.dtype)
-        if not values.isfinite().all():
+        values = base.to(delta.device, copy=True)
+        changes = oriented(self.module, delta).split(_ADDED_ROWS)
+        for rows, change in zip(values.split(_ADDED_ROWS), changes, strict=True):
+            rows.copy_(rows.to(change) + change)
+        if not (values.amin().isfinite() & values.amax().isfinite()):
             raise EditMarkError(f"The edit overflows {base.dtype}. Load the model in bfloat16 or float32.")
         weights.write(self.model, self.parameter, values)
 

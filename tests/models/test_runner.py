@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from editmark_hf import EditMarkError
 from editmark_hf.models.examples import IGNORE, Example, text_example
 from editmark_hf.models.runner import Runner
 from editmark_hf.models.site import find_site
@@ -18,6 +19,26 @@ def test_shortcuts_are_taken_only_where_they_give_the_same_logits(family, packs)
     assert (fast.packed, fast.replay) == (packs, True)
     torch.testing.assert_close(*logits)
     torch.testing.assert_close(some, logits[1][:, [7, 31]])
+
+
+@pytest.mark.parametrize("family", tiny.FAMILIES)
+def test_every_family_is_replayed_without_a_second_copy_of_the_projections_input(family):
+    site = find_site(tiny.model(family))
+    with torch.no_grad():
+        runner = Runner.fastest(site)
+        (batch,) = runner.batches([text_example(list(range(5, 25)))])
+    assert runner.replay
+    tensors = [output for output in batch.replies.values() if isinstance(output, torch.Tensor)]
+    wide = [output for output in tensors if output.shape[-1] == batch.activations.shape[-1]]
+    assert all(output.untyped_storage().nbytes() == output.itemsize for output in wide)
+
+
+def test_a_model_that_reads_its_gate_after_the_projection_is_not_replayed():
+    site = find_site(tiny.model())
+    mlp = site.blocks[site.index].mlp
+    mlp.forward = lambda x: mlp.down_proj(gate := mlp.gate_proj(x)) + 1e-6 * gate.mean()
+    with torch.no_grad():
+        assert not Runner.fastest(site).replay
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2"])
@@ -38,3 +59,13 @@ def test_shared_prompts_run_through_the_lower_layers_once(family):
         torch.testing.assert_close(runner.logits(batch), plain)
     assert {50, 60} <= {*read[0].flatten().tolist()}
     assert not {7, 30} & {*torch.cat(read).flatten().tolist()}
+
+
+@pytest.mark.parametrize("value", [1e6, -1e6, torch.nan])
+def test_an_edit_that_overflows_is_not_stored(value):
+    site = find_site(model := tiny.model(dtype=torch.float16))
+    before, delta = tiny.snapshot(model), torch.zeros(256, 64)
+    delta[200, 3] = value
+    with pytest.raises(EditMarkError, match="overflows"):
+        site.add(site.module.weight.detach(), delta)
+    assert not tiny.changed(model, before)
