@@ -33,13 +33,14 @@ _TOPICS = "cooking gravity taxes football Rome sleep databases jazz volcanoes fr
 
 
 def _text_of(record: Any) -> str:
-    if isinstance(record, str):
-        return record
+    """Return a record's text. A null, as tables have for an empty cell, is an empty text."""
+    if record is None or isinstance(record, str):
+        return record or ""
     if isinstance(record, Mapping):
-        if isinstance(record.get("text"), str):
-            return str(record["text"])
+        if "text" in record and isinstance(record["text"], str | None):
+            return _text_of(record["text"])
         parts = [value for value in record.values() if isinstance(value, (str, list))]
-        if parts:
+        if parts or any(value is None for value in record.values()):
             return _text_of(parts)
     if isinstance(record, list):  # Such as a conversation's turns.
         return "\n".join(_text_of(part) for part in record if isinstance(part, (str, list, Mapping)))

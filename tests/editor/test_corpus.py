@@ -30,6 +30,12 @@ def test_every_form_of_corpus_reads_the_same(tmp_path, encoding):
     assert [corpus.read_corpus(form, tiny.tokenizer(), 999) for form in forms] == [expected] * len(forms)
 
 
+@pytest.mark.parametrize(("column", "ids"), [("text", ["a", "b", "c"]), ("text", [1, 2, 3]), ("content", [1, 2, 3])])
+def test_an_empty_cell_is_skipped(column, ids, tmp_path):
+    datasets.Dataset.from_dict({"id": ids, column: ["One.", None, "Two."]}).to_parquet(tmp_path / "c.parquet")
+    assert tiny.tokenizer().decode(corpus.read_corpus(tmp_path / "c.parquet", tiny.tokenizer(), 99)) == "One.\nTwo."
+
+
 @pytest.mark.parametrize(
     ("bad", "cause"),
     [
