@@ -10,6 +10,6 @@ class EditMarkWarning(UserWarning):
 
 
 def brief(error: BaseException) -> str:
-    """The first line of another library's error, short enough to quote in one of ours."""
+    """Return the first line of another library's error, without its full stop, to quote in a sentence of ours."""
     lines = str(error).strip().splitlines()
-    return lines[0][:300] if lines else type(error).__name__
+    return lines[0][:300].rstrip(". ") if lines else type(error).__name__
