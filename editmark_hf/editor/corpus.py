@@ -37,8 +37,10 @@ def _text_of(record: Any) -> str:
     if record is None or isinstance(record, str):
         return record or ""
     if isinstance(record, Mapping):
-        if "text" in record and isinstance(record["text"], str | None):
-            return _text_of(record["text"])
+        if isinstance(record.get("text"), str):
+            return str(record["text"])
+        if record.get("text", "") is None:  # A table of mixed rows may hold a conversation instead. An id is no text.
+            return _text_of([value for value in record.values() if isinstance(value, list)])
         parts = [value for value in record.values() if isinstance(value, (str, list))]
         if parts or any(value is None for value in record.values()):
             return _text_of(parts)

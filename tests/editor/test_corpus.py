@@ -36,6 +36,11 @@ def test_an_empty_cell_is_skipped(column, ids, tmp_path):
     assert tiny.tokenizer().decode(corpus.read_corpus(tmp_path / "c.parquet", tiny.tokenizer(), 99)) == "One.\nTwo."
 
 
+def test_a_row_without_text_gives_its_conversation():
+    rows = [{"id": "a", "text": "One.", "turns": None}, {"id": "b", "text": None, "turns": ["Two.", "Three."]}]
+    assert tiny.tokenizer().decode(corpus.read_corpus(rows, tiny.tokenizer(), 99)) == "One.\nTwo.\nThree."
+
+
 @pytest.mark.parametrize(
     ("bad", "cause"),
     [
