@@ -18,7 +18,7 @@ from ..editor.exchanges import Exchanges
 from ..editor.statistics import Statistics
 from ..evidence.examining import measure
 from ..evidence.verdict import Verdict
-from ..models import divergence, drafts, prompts, weights
+from ..models import divergence, drafts, memory, prompts, weights
 from ..models.divergence import Gauge
 from ..models.examples import Example, text_example
 from ..models.outlets import find_outlets
@@ -98,7 +98,8 @@ class Marking:
             rows = corpus.spans(model, self.tokenizer, statistics.text[:LEVELLING_TOKENS].tolist(), 128)
             seal = write_seal(model, rows, pattern, digest, on_text, spill, self.progress)
             require_sealed(model, self.tokenizer, self.key)
-            self._unsealed.move_to(spill.folder / "predictions")  # The edit needs the room.
+            if memory.is_scarce(self.runner.site):
+                self._unsealed.move_to(spill.folder / "predictions")
             self.progress("Gauging the seal", 1, 1)
         return seal
 

@@ -76,9 +76,14 @@ def roomy(devices: Sequence[torch.device], size: int) -> torch.device:
     return next((d for d in devices if d.type == "cpu" or (d.type != "mps" and (free(d) or 0) >= size)), CPU)
 
 
+def is_scarce(site: Site) -> bool:
+    """Say whether main memory is worth saving at some cost in time. It is when a large model is edited in it."""
+    return site.is_large and site.device.type == "cpu"
+
+
 def release(site: Site) -> None:
-    """Give freed memory back to the system, for a large model on the CPU. glibc would keep up to a gigabyte of it."""
-    if site.is_large and site.device.type == "cpu" and sys.platform == "linux":
+    """Give freed memory back to the system, if it is scarce. glibc would keep up to a gigabyte of it."""
+    if is_scarce(site) and sys.platform == "linux":
         if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Other C libraries lack it.
             trim(0)
 
