@@ -75,6 +75,8 @@ class Hub:
             monkeypatch.setattr(constants, "HF_HUB_CACHE", str(home / "hub"))
             monkeypatch.setattr(constants, "HF_HUB_DISABLE_XET", True)
             monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", self.url)
+            # Transformers keeps its first client. That must neither outlive this server nor lead to another.
+            monkeypatch.setattr("transformers.utils.hub._hf_api", None, raising=False)
             yield self
 
     def respond(self, request):
