@@ -58,9 +58,11 @@ format: $(READY)
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
+# pip chooses torch's build, as it is configured to. uv installs the rest, several times faster.
 $(READY): pyproject.toml requirements-dev.txt requirements-test.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --no-compile -r requirements-dev.txt -e ".[audit,gguf]"
+	$(BIN)/pip install -q --no-compile --no-deps uv $$(grep "^torch==" requirements-dev.txt)
+	$(BIN)/uv pip install -q --python .venv -r requirements-dev.txt -e ".[audit,gguf]"
 	touch $@
 
 $(OLDEST)/.ready: pyproject.toml requirements-test.txt | $(READY)
