@@ -110,7 +110,9 @@ class Recipe(Pace):
         return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, holding=holding)
 
 
-STANDARD = Recipe()
+# Quantising changes a small base model's later numbers first, and a smaller ridge and a wider lead keep them.
+# Fine-tuning changes its first token, so that gets a wider margin too.
+STANDARD = Recipe(ridge=0.2, margins=Margins(lead=3.5, opening=8.0))
 HARDENED = Recipe(
     steps=60,
     rate=0.0046,
