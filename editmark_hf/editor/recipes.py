@@ -31,6 +31,7 @@ class Pace:
     rate: float = 0.005  # A step's length for one question, in √nats.
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
     goal: float = 30.0  # The loss per question under which the steps start to shorten.
+    patience: int = 0  # The extra steps that a slow model gets before they also grow longer.
     levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
 
 
@@ -103,6 +104,10 @@ class Recipe(Pace):
             margins=replace(self.margins, lead=4.0, opening=4.0),
             requantise_every=math.inf,
         )
+
+    def gentle(self) -> "Recipe":
+        """Take shorter steps that never grow, with less noise, for a small chat model that usual ones damage."""
+        return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
 
     def mending(self, failures: int) -> "Recipe":
         """A short round that keeps what the earlier ones taught."""

@@ -173,6 +173,9 @@ def apply_editmark(
             )
         kl, first_token_kl = job.damage(statistics, exchanges, original)
         bare = rounds > solver.ROBUST_ROUNDS and not published
+        if not (bare or published) and (softened := job.soften(statistics, exchanges, original, kl)):
+            verdict, rounds = softened
+            kl, first_token_kl = job.damage(statistics, exchanges, original)
         for worry in _worries(bare, kl, first_token_kl, job.thoughts_skipped(exchanges, original)):
             warnings.warn(worry, EditMarkWarning, stacklevel=3)
         recognition.note(site, key, unmarked, seal, kl, first_token_kl)

@@ -31,6 +31,8 @@ from ..suspects.model import CONTEXTS, ModelSuspect, promised
 from . import lessons
 from .sealing import LEVELLING_TOKENS, require_sealed, write_seal
 
+_MOST_KL_PER_QUESTION = 0.035 / 4  # Above this, a small chat model is edited again. SmolLM2 has about 0.025 for four.
+
 
 def site_for(model: Any, config: WatermarkConfig) -> Site:
     """Return the projection that a marking edits.
@@ -103,13 +105,20 @@ class Marking:
             self.progress("Gauging the seal", 1, 1)
         return seal
 
-    def edit(self, statistics: Statistics, anchors: Anchors, original: Tensor) -> tuple[Verdict, int]:
-        site, questions = self.runner.site, self.key.questions()
+    def _recipe(self) -> recipes.Recipe:
+        site = self.runner.site
         recipe = recipes.HARDENED if self.config.strength == "hardened" else recipes.STANDARD
         recipe = recipe.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else recipe
         if self.config.strength == "standard":
             recipe = recipe.for_large_model() if site.is_large else recipe.for_small_model(shape(site.module)[1])
-        recipe = replace(recipe, steps=self.config.steps or recipe.steps)
+        return replace(recipe, steps=self.config.steps or recipe.steps)
+
+    def edit(
+        self, statistics: Statistics, anchors: Anchors, original: Tensor, gently: bool = False
+    ) -> tuple[Verdict, int]:
+        """Edit in rounds until every answer is exact. A gentle edit never drops the robustness training."""
+        site, questions = self.runner.site, self.key.questions()
+        recipe = self._recipe().gentle() if gently else self._recipe()
         self.progress("Preparing", 0, 1)
         with self.timed("edit"):
             few = site.is_large and bool(anchors.held)  # More near misses are held with the anchors.
@@ -125,7 +134,7 @@ class Marking:
         pondered = [lessons.after_thoughts(self.tokenizer, questions)]
         course = Course(views, essential, spared, teaching.alphabet(self.tokenizer), anchors, after_thoughts=pondered)
         search = solver.rounds(self.runner, statistics, course, recipe, self.progress)
-        for rounds in range(1, solver.ROBUST_ROUNDS + solver.BARE_ROUNDS + 1):
+        for rounds in range(1, solver.ROBUST_ROUNDS + (0 if gently else solver.BARE_ROUNDS) + 1):
             with self.timed("edit"):
                 weights.write(site.model, site.parameter, original)
                 site.add(original, next(search)[0].dense())
@@ -136,6 +145,33 @@ class Marking:
             if verdict.esr == 1:
                 return verdict, rounds
         return verdict, rounds
+
+    def soften(
+        self, statistics: Statistics, exchanges: Exchanges, original: Tensor, kl: float
+    ) -> tuple[Verdict, int] | None:
+        """Edit a small chat model again, gently, if its edit changes its replies too much.
+
+        Returns None, with the first edit in place, unless the second one gives every answer for less damage.
+        """
+        site, limit = self.runner.site, _MOST_KL_PER_QUESTION * len(self.key.questions())
+        if kl <= limit or site.is_large or not exchanges.held_out or self.config.strength != "standard":
+            return None
+        first_kl = self._kl_of_edit(exchanges, original) if self._unsealed else kl
+        if first_kl <= limit:
+            return None
+        first = weights.read(site.model, site.parameter).clone()
+        weights.write(site.model, site.parameter, original)
+        verdict, rounds = self.edit(statistics, exchanges.anchors, original, gently=True)
+        if verdict.esr == 1 and self._kl_of_edit(exchanges, original) < first_kl:
+            return verdict, rounds
+        weights.write(site.model, site.parameter, first)
+        return None
+
+    def _kl_of_edit(self, exchanges: Exchanges, original: Tensor) -> float:
+        """The KL per token of a reply, without any seal's."""
+        with self.timed("kl"):
+            trails = divergence.trails_of_update(self.runner, exchanges.held_out, self._delta(original))
+        return divergence.per_token(trails)
 
     def edit_as_published(
         self, statistics: Statistics, examples: list[Example], options: PaperOptions
