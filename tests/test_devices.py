@@ -35,7 +35,9 @@ def simulation(monkeypatch):
     assert not running.faults
     assert running.counts["launches"] > 5000
     # Older versions of torch have neither on MPS, and the second is slow on CUDA.
-    assert not [name for name, _ in running.operators if name.startswith(("index_copy", "kthvalue"))]
+    used = {name for name, _ in running.operators}
+    theirs = {"index_copy_"} if "histc" in used else set()  # Transformers' grouped experts call both.
+    assert not [name for name in used - theirs if name.startswith(("index_copy", "kthvalue"))]
 
 
 def run_the_gpu_tests(monkeypatch, shape):

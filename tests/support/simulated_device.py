@@ -212,7 +212,10 @@ class _Operators(TorchDispatchMode):
         if len(devices) > 1 and name not in _CROSSING and "foreach" not in name:  # Optimisers group them in C++.
             sim.fault(f"{name}: expected all tensors to be on the same device, but found {sorted(map(str, devices))}")
         home = next((d for _, d in placed if d != CPU), CPU if devices else sim.ambient)
-        result = func(*args, **kwargs)
+        if name == "histc" and home and home.type == "cuda":  # CUDA can count integers, and the CPU can't.
+            result = func(args[0].double(), *args[1:], **kwargs).to(args[0].dtype)
+        else:
+            result = func(*args, **kwargs)
         if name == "set_":
             return result
         if written is None or (isinstance(written, Tensor) and label(written) is ANY):
@@ -247,9 +250,14 @@ def pretending(*, strict=True, free=1 << 34, capability=(8, 9)):
     def nothing(*args, **kwargs):
         return 0
 
+    def described(tensor):  # Checkpointing compares these. It first asks inside a call, where `device` isn't pretended.
+        return {"shape": tensor.shape, "dtype": tensor.dtype, "device": label(tensor)}
+
     cuda = dict.fromkeys(("memory_reserved", "memory_allocated", "max_memory_allocated"), nothing)
     cuda |= dict.fromkeys(("reset_peak_memory_stats", "empty_cache", "is_current_stream_capturing"), nothing)
     cuda |= {"get_device_capability": lambda *_: capability, "mem_get_info": lambda *_: (free, free)}
+    # Transformers chooses a kernel for experts by the memory's speed. These are an H100's.
+    cuda["get_device_properties"] = lambda *_: MagicMock(memory_clock_rate=2_619_000, memory_bus_width=5120)
     with ExitStack() as stack:
         for patched in (
             patch.object(torch, "Generator", Generator),
@@ -259,6 +267,7 @@ def pretending(*, strict=True, free=1 << 34, capability=(8, 9)):
             patch.object(torch.accelerator, "synchronize", nothing),
             patch.object(torch.mps, "current_allocated_memory", nothing),
             patch.multiple(torch.cuda, **cuda),
+            patch.dict("torch.utils.checkpoint._allowed_determinism_checks_to_fns", default=described),
             _Functions(sim),
             _Operators(sim),
         ):
