@@ -30,14 +30,14 @@ def simulation(monkeypatch):
     hurried = {"steps": 16, "chat": {"steps": 24}, "rate": 0.04, "goal": math.inf, "levelling": 0.1}
     monkeypatch.setattr(recipes, "STANDARD", replace(recipes.STANDARD, **hurried))
     monkeypatch.setattr(edits, "RECIPE", replace(edits.RECIPE, **hurried))
+    # Newer transformers' experts call `index_copy_` here, which would hide a call of our own from the check below.
+    monkeypatch.setattr("transformers.integrations.moe._unsort", lambda rows, perm: rows[perm.argsort()], raising=False)
     with from_scratch(), pretending() as running:
         yield running
     assert not running.faults
     assert running.counts["launches"] > 5000
     # Older versions of torch have neither on MPS, and the second is slow on CUDA.
-    used = {name for name, _ in running.operators}
-    theirs = {"index_copy_"} if "histc" in used else set()  # Transformers' grouped experts call both.
-    assert not [name for name in used - theirs if name.startswith(("index_copy", "kthvalue"))]
+    assert not [name for name, _ in running.operators if name.startswith(("index_copy", "kthvalue"))]
 
 
 def run_the_gpu_tests(monkeypatch, shape):
