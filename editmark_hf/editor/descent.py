@@ -59,7 +59,8 @@ class Descent:
             # the device waited for.
             if step == half + extra and extra < pace.steps and not torch.stack(losses[-3:]).min() < pace.goal:
                 extra += 1
-                rate *= 1.04 if extra > pace.patience else 1
+                if extra > pace.patience:
+                    rate *= 1.04
             fade = min(1, (pace.steps + extra - step) / (pace.steps - half))
             for coefficients, momentum, level, leaf in zip(self._coefficients, momenta, levels, leaves, strict=True):
                 gradient = _unit(level @ (torch.zeros_like(leaf) if leaf.grad is None else leaf.grad))

@@ -106,7 +106,7 @@ class Recipe(Pace):
         )
 
     def gentle(self) -> "Recipe":
-        """Take shorter steps that never grow, with less noise, for a small chat model that usual ones damage."""
+        """Return settings that change a small chat model less: a lower rate that never rises, and less noise."""
         return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
 
     def mending(self, failures: int) -> "Recipe":
