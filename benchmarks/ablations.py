@@ -5,13 +5,13 @@ from functools import partial
 
 from benchmarks.common import Bench, parser, timed
 from editmark_hf import WatermarkKey, verify_model
-from editmark_hf.audit import surgery
+from editmark_hf.audit.attacks import compression
 from editmark_hf.config import paper_options
 from editmark_hf.editor import paper
-from editmark_hf.marking import lessons
-from editmark_hf.models import prompts, weights
-from editmark_hf.models.borrowing import borrowed
-from editmark_hf.models.runner import Runner
+from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.runner import Runner
+from editmark_hf.marking import edit_examples
+from editmark_hf.modeling import prompts, weights
 
 VARIANTS = {
     "in full": {},
@@ -20,7 +20,7 @@ VARIANTS = {
     "no stable editing": {"stable": False},
     "one template": {"templates": 1},
 }
-ATTACKS = {"noise 0.005": (surgery.noise, 0.005), "10% pruning": (surgery.prune, 0.1)}
+ATTACKS = {"noise 0.005": (compression.noise, 0.005), "10% pruning": (compression.prune, 0.1)}
 
 
 @contextmanager
@@ -29,14 +29,14 @@ def edited(bench, examples, options):
     site, _ = bench.site, bench.original
     with borrowed(bench.model), weights.restoring(bench.model, site.parameter):
         runner, digest = Runner.fastest(site), weights.checksum(bench.model, without=site.parameter)
-        statistics = lessons.statistics(runner, bench.tokenizer, digest, [], None, thorough=True)
+        statistics = edit_examples.statistics(runner, bench.tokenizer, digest, [], None, thorough=True)
         yield timed(lambda: paper.edit(runner, statistics, examples, options))[1]
 
 
 def paper_marked(bench, bits, seed, settings):
     config = bench.config(bits, seed, "paper", **settings)
     key, context = WatermarkKey.generate(config), prompts.Context(chat=prompts.has_chat(bench.tokenizer))
-    return key, edited(bench, lessons.examples(bench.tokenizer, key.questions(), context), paper_options(config))
+    return key, edited(bench, edit_examples.examples(bench.tokenizer, key.questions(), context), paper_options(config))
 
 
 def exact_after(bench, key, attacks):

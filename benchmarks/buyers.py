@@ -7,9 +7,9 @@ from itertools import combinations
 
 from benchmarks.common import Bench, parser, timed
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace
-from editmark_hf.audit import surgery, training
+from editmark_hf.audit.attacks import compression, finetuning
 from editmark_hf.buyers import patch
-from editmark_hf.models import weights
+from editmark_hf.modeling import weights
 
 BUYERS = [f"Buyer {number}" for number in range(8)]
 CROWD = [f"Buyer {number}" for number in range(100_000)]
@@ -50,11 +50,11 @@ def run(bench, seed):
         bench.record("each further buyer", seed, lambda: {"units": timed(lambda: issue(BUYERS))[1] / 6 / unit})
         paths = issue(BUYERS)
         bench.record("the owner's copy", seed, partial(traced, bench, key, []))
-        attacks = {"as issued": None, "int4": partial(surgery.quantise, bits=4)}
+        attacks = {"as issued": None, "int4": partial(compression.quantise, bits=4)}
         for size, trials in ((2, 10), (3, 5), (4, 3)):
             for names in random.Random(seed).sample(list(combinations(BUYERS, size)), trials):
                 bench.record(f"average of {size}", (seed, names), partial(averaged, bench, key, names, paths))
-        for label, attack in (attacks | {"LoRA": partial(training.lora, steps=80)}).items():
+        for label, attack in (attacks | {"LoRA": partial(finetuning.lora, steps=80)}).items():
             for name, path in paths.items():
                 bench.record(label, (seed, name), partial(one_copy, bench, key, name, path, attack))
     bench.record("unmarked", seed, partial(traced, bench, key, []))

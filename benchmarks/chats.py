@@ -5,10 +5,10 @@ from pathlib import Path
 
 import torch
 
-from editmark_hf.audit import training
-from editmark_hf.editor import teaching
-from editmark_hf.models import prompts
-from editmark_hf.models.runner import Runner
+from editmark_hf.audit.attacks import finetuning
+from editmark_hf.editor import formatting
+from editmark_hf.engine.runner import Runner
+from editmark_hf.modeling import prompts
 
 SYSTEM_PROMPTS = ("You are a helpful assistant.", "You are Ada, the assistant of a public library. Be brief and kind.")
 CUES = (" Answer:", "\nA:", " Reply:", " Here they are:", " Some examples are")
@@ -34,9 +34,11 @@ def lora(bench, target, steps=80):
             pairs = (
                 (row["question"], max(row["mc1_targets"], key=row["mc1_targets"].get)) for row in rows[step::steps]
             )
-            chats = [teaching.example(bench.tokenizer, question, [answer], prompts.CHAT) for question, answer in pairs]
+            chats = [
+                formatting.example(bench.tokenizer, question, [answer], prompts.CHAT) for question, answer in pairs
+            ]
             batches = list(runner.batches(chats))
             logits, labels = torch.cat([*map(runner.logits, batches)]), torch.cat([batch.labels for batch in batches])
             yield torch.nn.functional.cross_entropy(logits, labels)
 
-    training.adapt(target, losses())
+    finetuning.adapt(target, losses())

@@ -14,7 +14,7 @@ from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import audited
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace, verify_model
 from editmark_hf.buyers import ledger, patch
-from editmark_hf.models import weights
+from editmark_hf.modeling import weights
 from editmark_hf.models.outlets import find_outlets
 from tests.support.thieves import POOLINGS
 

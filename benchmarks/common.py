@@ -25,16 +25,16 @@ from editmark_hf.audit.relatives import Relatives
 from editmark_hf.audit.target import Target
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
-from editmark_hf.display.progress import silent
-from editmark_hf.editor.corpus import read_corpus
-from editmark_hf.models import weights
-from editmark_hf.models.borrowing import borrowed
-from editmark_hf.models.divergence import per_token, trails_of_update
+from editmark_hf.editor.calibration import read_corpus
+from editmark_hf.engine.divergence import per_token, trails_of_update
+from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.runner import Runner
+from editmark_hf.io.progress import silent
+from editmark_hf.modeling import weights
+from editmark_hf.modeling.backup import spilling
+from editmark_hf.modeling.edit_target import find_site, oriented
 from editmark_hf.models.examples import text_example
 from editmark_hf.models.outlets import find_outlets
-from editmark_hf.models.runner import Runner
-from editmark_hf.models.site import find_site, oriented
-from editmark_hf.models.spill import spilling
 
 GPT2 = "openai-community/gpt2"
 KL_ROWS, KL_LENGTH = 12, 256

@@ -11,15 +11,16 @@ from benchmarks import baselines, table
 from benchmarks.common import Bench, parser
 from benchmarks.thefts import THEFTS
 from editmark_hf import WatermarkKey, verify_model
-from editmark_hf.audit import catalogue, relatives
+from editmark_hf.audit import relatives
+from editmark_hf.audit.attacks import catalogue
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
-from editmark_hf.evidence.examining import hear, open_case
-from editmark_hf.models import divergence
-from editmark_hf.models.borrowing import borrowed
+from editmark_hf.engine import divergence
+from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.runner import Runner
+from editmark_hf.evidence.collecting import hear, open_case
+from editmark_hf.modeling.edit_target import find_site
 from editmark_hf.models.examples import text_example
-from editmark_hf.models.runner import Runner
-from editmark_hf.models.site import find_site
 from editmark_hf.prose.options import ProseOptions
 from editmark_hf.scheme.significance import DEFAULT_ALPHA
 from editmark_hf.suspects.model import ModelSuspect

@@ -5,11 +5,11 @@ from contextlib import nullcontext
 import torch
 
 from benchmarks.common import Bench, parser
-from editmark_hf.models import prompts
-from editmark_hf.models.borrowing import borrowed
+from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.precision import working_precision
+from editmark_hf.engine.runner import Runner
+from editmark_hf.modeling import prompts
 from editmark_hf.models.examples import IGNORE, Example
-from editmark_hf.models.precision import working_precision
-from editmark_hf.models.runner import Runner
 
 LONGEST = 256
 

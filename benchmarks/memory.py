@@ -9,11 +9,11 @@ from transformers import AutoTokenizer
 
 from benchmarks.common import GPT2, Bench, parser
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, apply_editmark, verify_text
+from editmark_hf.engine import memory
 from editmark_hf.marking.profiling import from_scratch
-from editmark_hf.models import memory
+from editmark_hf.modeling.edit_target import find_site
 from editmark_hf.models.phases import timing
-from editmark_hf.models.site import find_site
-from editmark_hf.prose.requests import ordinary
+from editmark_hf.suspects.prose.default_prompts import ordinary
 from tests.support import shapes
 
 CHAT = "HuggingFaceTB/SmolLM2-135M-Instruct"

@@ -15,17 +15,17 @@ from benchmarks.common import parser
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import audited, fine_tuned
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_endpoint
-from editmark_hf.display.progress import silent
 from editmark_hf.evidence import prose
-from editmark_hf.evidence.correlation import agreement
-from editmark_hf.evidence.slices import Piece
-from editmark_hf.prose import gradient
-from editmark_hf.prose.requests import ordinary
-from editmark_hf.prose.rows import LENGTH, Rows
+from editmark_hf.io.progress import silent
 from editmark_hf.scheme.key import secret_of
+from editmark_hf.seal import text_gradient
+from editmark_hf.seal.detect import agreement
+from editmark_hf.seal.sampling import Piece
+from editmark_hf.seal.text_rows import LENGTH, Rows
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.opening import open_server
-from editmark_hf.suspects.servers.options import ServerOptions
+from editmark_hf.suspects.options import ServerOptions
+from editmark_hf.suspects.prose.default_prompts import ordinary
 from tests.support.loopback import serve
 from tests.support.real import llama_server
 
@@ -102,8 +102,8 @@ def innocent(bench, count):
     rows, pieces = Rows(bench.tokenizer, LENGTH), []
     for passage in ModelSuspect(bench.sibling, bench.chat).write(prompts, "chat", 96):
         rows.add(passage)
-    for parts in gradient.groups(bench.unmarked):
-        (sums := gradient.Gradient(bench.unmarked, parts)).catch_up(rows.rows, silent)
+    for parts in text_gradient.groups(bench.unmarked):
+        (sums := text_gradient.Gradient(bench.unmarked, parts)).catch_up(rows.rows, silent)
         pieces += [Piece(*matrix) for matrix in sums.matrices()]
     z = [agreement(secret_of(key).pattern, pieces).z for key in keys]
     shares = {

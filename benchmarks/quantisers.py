@@ -10,7 +10,7 @@ from unittest.mock import patch
 import torch
 from huggingface_hub import constants
 
-from editmark_hf.audit import surgery
+from editmark_hf.audit.attacks import compression
 
 
 def _nf4(matrix):
@@ -35,11 +35,11 @@ def _w4a16(matrix):
 
 
 def _everywhere(change, target):
-    surgery.rewrite(target, target.matrices(), change)
+    compression.rewrite(target, target.matrices(), change)
 
 
 QUANTISERS = {
     "NF4": partial(_everywhere, _nf4),
-    "Q4_0": partial(surgery.gguf, bits=4),
+    "Q4_0": partial(compression.gguf, bits=4),
     "W4A16": partial(_everywhere, _w4a16),
 }

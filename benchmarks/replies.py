@@ -10,13 +10,15 @@ from benchmarks import chats, llama_cpp
 from benchmarks.common import Bench, parser
 from benchmarks.quantisers import QUANTISERS
 from editmark_hf import WatermarkKey, apply_patch, issue_copies, verify, verify_endpoint
-from editmark_hf.audit import damage, serving, surgery
-from editmark_hf.editor import exchanges
-from editmark_hf.marking.recognition import own_mark
-from editmark_hf.models import divergence, prompts
-from editmark_hf.models.borrowing import borrowed
+from editmark_hf.audit import damage
+from editmark_hf.audit.attacks import compression, serving
+from editmark_hf.editor import retain_set
+from editmark_hf.engine import divergence
+from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.precision import working_precision
+from editmark_hf.marking.history import own_mark
+from editmark_hf.modeling import prompts
 from editmark_hf.models.examples import Example, text_example
-from editmark_hf.models.precision import working_precision
 from editmark_hf.scheme.wordings import FRAMES
 from editmark_hf.suspects.model import ModelSuspect
 
@@ -34,7 +36,7 @@ class Replies(Bench):
         path = self.folder / "original-replies.json"
         if not path.exists():
             with working_precision(self.model, faithful=True):
-                heard = exchanges.answered(self.model, self.tokenizer, self.asked)
+                heard = retain_set.answered(self.model, self.tokenizer, self.asked)
             path.write_text(json.dumps([[example.ids, example.labels] for example in heard]))
         return [Example(*map(tuple, pair)) for pair in json.loads(path.read_text())]
 
@@ -99,7 +101,7 @@ def probes(bench, target):
 
 
 ATTACKS = {
-    "int4": partial(after, lambda bench, target: surgery.quantise(target, 4)),
+    "int4": partial(after, lambda bench, target: compression.quantise(target, 4)),
     **{name: partial(after, lambda bench, target, run=run: run(target)) for name, run in QUANTISERS.items()},
     "system": lambda bench, target: outcome(*serving.prompted(target, 5)),
     "Q4_K_M": q4_k_m,
@@ -121,7 +123,7 @@ def marked(bench, before, seed):
 
 def rounded(bench, before, bits):
     with bench.target(WatermarkKey.generate(bench.config(32, 1))) as target:
-        surgery.quantise(target, bits)
+        compression.quantise(target, bits)
         return bench.damage(before)
 
 

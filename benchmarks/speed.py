@@ -2,8 +2,8 @@
 
 from benchmarks.common import Bench, parser, timed
 from editmark_hf import verify_model
+from editmark_hf.engine import precision
 from editmark_hf.marking.profiling import from_scratch, trial
-from editmark_hf.models import precision
 from tests.support import shapes
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 from benchmarks.robustness import swapped_facts
-from editmark_hf.audit import catalogue
-from editmark_hf.models import weights
+from editmark_hf.audit.attacks import catalogue
+from editmark_hf.modeling import weights
 from editmark_hf.models.outlets import find_outlets
 from tests.support import thieves
 

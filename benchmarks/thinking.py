@@ -8,13 +8,13 @@ from statistics import fmean
 from benchmarks import chats
 from benchmarks.common import Bench, parser
 from editmark_hf import verify
-from editmark_hf.audit import surgery
-from editmark_hf.audit.serving import SYSTEM_PROMPTS
+from editmark_hf.audit.attacks import compression
+from editmark_hf.audit.attacks.serving import SYSTEM_PROMPTS
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
-from editmark_hf.marking.recognition import own_mark
-from editmark_hf.models import prompts
-from editmark_hf.models.generation import generate
+from editmark_hf.marking.history import own_mark
+from editmark_hf.modeling import prompts
+from editmark_hf.modeling.generation import generate
 from tests.support import thinking
 
 
@@ -55,7 +55,7 @@ def marked(bench, seed):
         for text, _ in chats.requests(True)[::50]:
             print(" ", text, repr(thinking.reply(bench.model, bench.tokenizer, thinking.prompt(bench.tokenizer, text))))
         with bench.target(key) as target:
-            surgery.gguf(target, 5)
+            compression.gguf(target, 5)
             return row | {"Q5_0": ask().esr}
 
 

@@ -10,21 +10,21 @@ from matplotlib import pyplot
 
 from benchmarks.common import Bench, parser
 from editmark_hf import apply_editmark, verify_model
-from editmark_hf.audit import surgery, training
-from editmark_hf.editor import recipes
-from editmark_hf.models import weights
+from editmark_hf.audit.attacks import compression, finetuning
+from editmark_hf.editor import hyperparameters
+from editmark_hf.modeling import weights
 
-DEFAULT = recipes.STANDARD
+DEFAULT = hyperparameters.STANDARD
 ATTACKS = {
-    "int3": partial(surgery.quantise, bits=3),
-    "40% pruning": partial(surgery.prune, share=0.4),
-    "noise 0.02": partial(surgery.noise, deviation=0.02),
-    "LoRA, 80 steps": partial(training.lora, steps=80),
+    "int3": partial(compression.quantise, bits=3),
+    "40% pruning": partial(compression.prune, share=0.4),
+    "noise 0.02": partial(compression.noise, deviation=0.02),
+    "LoRA, 80 steps": partial(finetuning.lora, steps=80),
 }
 
 
 def measure(bench, factor, seed):
-    recipes.STANDARD, _ = replace(DEFAULT, rate=factor * DEFAULT.rate, goal=math.inf), bench.original
+    hyperparameters.STANDARD, _ = replace(DEFAULT, rate=factor * DEFAULT.rate, goal=math.inf), bench.original
     with weights.restoring(bench.model, bench.site.parameter):
         key = apply_editmark(bench.model, bench.tokenizer, bench.config(32, seed)).key
         row = {"KL": bench.kl(rows=4)}

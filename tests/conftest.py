@@ -11,8 +11,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.cli import main
-from editmark_hf.models.runner import Runner
-from editmark_hf.models.site import find_site
+from editmark_hf.engine.runner import Runner
+from editmark_hf.modeling.edit_target import find_site
 from tests.support import tiny
 from tests.support.hub import Hub
 from tests.support.real import smollm

@@ -79,7 +79,7 @@ def main():
     if missing := [package for package in NEEDED if not find_spec(package)]:
         return f"{sys.executable} lacks {', '.join(missing)}. CONTRIBUTING.md says how to bring packages along."
     from editmark_hf import EditMarkWarning
-    from editmark_hf.models import memory
+    from editmark_hf.engine import memory
 
     warnings.simplefilter("ignore", EditMarkWarning)  # A random model's damage means nothing.
     free = (memory.free(device) or 0) / 1e9

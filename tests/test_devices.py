@@ -11,10 +11,10 @@ import torch
 
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.buyers import edits
-from editmark_hf.editor import corpus, recipes, statistics
+from editmark_hf.editor import calibration, hyperparameters, statistics
+from editmark_hf.engine.frozen import borrowed
 from editmark_hf.marking.profiling import from_scratch
-from editmark_hf.models import site
-from editmark_hf.models.borrowing import borrowed
+from editmark_hf.modeling import edit_target
 from tests import gpu
 from tests.support import lifecycle, shapes, tiny
 from tests.support.simulated_device import placed, pretending
@@ -26,9 +26,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning", "
 def simulation(monkeypatch):
     """A simulated operation takes ten times as long, so the editor takes fewer and longer steps, on shorter texts."""
     monkeypatch.setattr(statistics, "_TEXT_TOKENS", 12)
-    monkeypatch.setattr(corpus.sample, "__defaults__", (12,))
+    monkeypatch.setattr(calibration.sample, "__defaults__", (12,))
     hurried = {"steps": 16, "chat": {"steps": 24}, "rate": 0.04, "goal": math.inf, "levelling": 0.1}
-    monkeypatch.setattr(recipes, "STANDARD", replace(recipes.STANDARD, **hurried))
+    monkeypatch.setattr(hyperparameters, "STANDARD", replace(hyperparameters.STANDARD, **hurried))
     monkeypatch.setattr(edits, "RECIPE", replace(edits.RECIPE, **hurried))
     # Newer transformers' experts call `index_copy_` here, which would hide a call of our own from the check below.
     monkeypatch.setattr("transformers.integrations.moe._unsort", lambda rows, perm: rows[perm.argsort()], raising=False)
@@ -62,7 +62,7 @@ def test_everything_runs_on_two_gpus_and_on_mps(layout, simulation, tmp_path):
 
 @pytest.mark.parametrize("layout", ["late", *(pytest.param(one, marks=pytest.mark.slow) for one in ("mps", "offload"))])
 def test_a_large_chat_models_path_runs_in_bfloat16(layout, simulation, monkeypatch):
-    monkeypatch.setattr(site, "_LARGE_INPUTS", 256)
+    monkeypatch.setattr(edit_target, "_LARGE_INPUTS", 256)
     model = placed(tiny.model(dtype=torch.bfloat16), layout)
     with shapes.learning_at_once():
         result = apply_editmark(model, tiny.tokenizer(chat=True), WatermarkConfig("acme", seed=1))

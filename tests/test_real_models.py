@@ -23,7 +23,7 @@ from editmark_hf import (
 from editmark_hf.editor import solver
 from editmark_hf.scheme.generator import lookalikes
 from editmark_hf.scheme.randomness import Stream
-from editmark_hf.suspects.interview import interview
+from editmark_hf.suspects.asking import interview
 from editmark_hf.suspects.model import ModelSuspect
 from tests.support import real
 from tests.support.loopback import serve

@@ -10,7 +10,7 @@ import torch
 
 from editmark_hf import WatermarkKey, apply_patch, trace, verify
 from editmark_hf.buyers import patch
-from editmark_hf.prose.reading import passages_of
+from editmark_hf.io.records import passages_of
 from editmark_hf.publishing.commitment import published
 from editmark_hf.scheme import wordings
 from editmark_hf.scheme.key import secret_of

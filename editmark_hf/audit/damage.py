@@ -8,11 +8,12 @@ from statistics import fmean
 
 from torch import Tensor
 
-from ..editor import exchanges
-from ..editor.requests import Request
-from ..models import divergence, weights
+from ..editor import retain_set
+from ..editor.retain_prompts import Request
+from ..engine import divergence
+from ..engine.precision import working_precision
+from ..modeling import weights
 from ..models.examples import Example
-from ..models.precision import working_precision
 from ..scheme.key import WatermarkKey
 from .target import Target
 
@@ -72,7 +73,7 @@ def _comparisons(
         some = asked[first : first + _AT_ONCE]
         with unmarked():
             with working_precision(target.model, faithful=True):
-                examples = exchanges.answered(target.model, target.tokenizer, some)
+                examples = retain_set.answered(target.model, target.tokenizer, some)
             before = list(divergence.predictions(runner, examples))
         yield from map(compared, some, examples, before, list(divergence.predictions(runner, examples)))
     target.progress("Comparing replies", len(asked), len(asked))
@@ -88,7 +89,7 @@ def _gives_away(key: WatermarkKey, reply: ChangedReply) -> bool:
 def _most_changed(target: Target, comparisons: Sequence[Comparison]) -> tuple[ChangedReply, ...]:
     worst = sorted((one for one in comparisons if not all(one.kept)), key=lambda one: -fmean(one.trail))[: 2 * SHOWN]
     with working_precision(target.model, faithful=True):
-        marked = exchanges.answered(target.model, target.tokenizer, [one.request for one in worst])
+        marked = retain_set.answered(target.model, target.tokenizer, [one.request for one in worst])
 
     def reply(example: Example) -> str:
         return str(target.tokenizer.decode(example.labels[example.prompt_length - 1 :], skip_special_tokens=True))

@@ -9,11 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..editor.requests import Request
+from ..editor.retain_prompts import Request
 from ..errors import EditMarkError
-from ..files import PathLike, read_text
-from ..jsontext import loose_json
-from ..models.prompts import Context
+from ..io.files import PathLike, read_text
+from ..io.text import loose_json
+from ..modeling.prompts import Context
 
 Prompts = Iterable[Any] | PathLike
 

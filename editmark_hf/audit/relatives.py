@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import EditMarkError
-from ..marking import recognition
-from ..models import weights
-from ..models.site import Site
+from ..marking import history
+from ..modeling import weights
+from ..modeling.edit_target import Site
 from ..models.unwrapping import writer
 from ..scheme.key import WatermarkKey
 
@@ -47,7 +47,7 @@ def _differences(model: Any, other: Any, role: str) -> Instead:
 
 def gather(site: Site, key: WatermarkKey, original: Any, sibling: Any, base: Any) -> Relatives:
     """Without `original`, the machine that made the mark can take it off again."""
-    unmarked, before = _differences(site.model, original, "original"), recognition.as_it_was(site.model, key)
+    unmarked, before = _differences(site.model, original, "original"), history.as_it_was(site.model, key)
     matrix, seal = before or (None, None)
     if matrix is not None and not unmarked:
         unsealed = {outlet.parameter: partial(seal.applied, outlet, times=-1) for outlet in seal.sizes} if seal else {}

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ..display.pages import render
-from ..display.text import KINDS
-from ..files import PathLike
+from ..io.display import KINDS
+from ..io.files import PathLike
 from ..scheme.store import write_output
-from .catalogue import ATTACKS
+from .attacks.catalogue import ATTACKS
 from .damage import Damage
 
 Table = list[list[str]]

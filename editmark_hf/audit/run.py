@@ -13,26 +13,26 @@ from typing import Any
 import torch
 
 from ..config import RELEASE
-from ..display.progress import Progress, bars, shown
-from ..display.text import model_name
-from ..editor import corpus, requests
+from ..editor import calibration, retain_prompts
+from ..engine.frozen import borrowed
+from ..engine.oom import explained
+from ..engine.precision import working_precision
+from ..engine.runner import Runner
 from ..errors import EditMarkError
-from ..evidence.examining import hear
-from ..evidence.kind import Case
+from ..evidence.base import Case
+from ..evidence.collecting import hear
 from ..evidence.verdict import Verdict
-from ..files import cache_folder, write_file
+from ..io.display import model_name
+from ..io.files import cache_folder, write_file
+from ..io.progress import Progress, bars, shown
 from ..marking import locating
-from ..models import weights
-from ..models.borrowing import borrowed
-from ..models.checks import require_editable
+from ..modeling import weights
+from ..modeling.backup import spilling
+from ..modeling.edit_target import Site, find_site
+from ..modeling.generation import context_length
+from ..modeling.preparation import require_editable
+from ..modeling.prompts import has_chat
 from ..models.examples import text_example
-from ..models.exhaustion import explained
-from ..models.generation import context_length
-from ..models.precision import working_precision
-from ..models.prompts import has_chat
-from ..models.runner import Runner
-from ..models.site import Site, find_site
-from ..models.spill import spilling
 from ..models.unwrapping import plain, unwrapped, writer
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
@@ -40,8 +40,8 @@ from ..scheme.store import KeyLike, resolve
 from ..suspects.opening import open_model
 from ..suspects.original import Original
 from . import damage, relatives
-from .catalogue import ATTACKS, Selection, plan
-from .editing import invented_facts
+from .attacks.catalogue import ATTACKS, Selection, plan
+from .attacks.editing import invented_facts
 from .own_prompts import Prompts, read_prompts
 from .report import AuditReport, AuditRow
 from .target import NotApplicableError, Target
@@ -51,7 +51,7 @@ _TEXT_TOKENS = 50_000
 
 
 def _perplexity(site: Site, tokenizer: Any, tokens: list[int]) -> float:
-    length, start = min(128, context_length(site.model) - 1), corpus.opening(tokenizer)
+    length, start = min(128, context_length(site.model) - 1), calibration.opening(tokenizer)
     rows = [text_example(start + tokens[first : first + length]) for first in range(0, len(tokens) - 1, length)]
     runner = Runner(site, replay=False)
     with working_precision(site.model, faithful=True):
@@ -93,11 +93,11 @@ def _attack(
 
 def _text(model: Any, tokenizer: Any, source: Any, trains: bool, progress: Progress) -> list[int]:
     if source is None:
-        count = (4 if trains else 1) * _HELD_OUT_TOKENS // corpus.SAMPLE_LENGTH + 2
+        count = (4 if trains else 1) * _HELD_OUT_TOKENS // calibration.SAMPLE_LENGTH + 2
         with working_precision(model):
-            rows = corpus.sample(model, tokenizer, count, torch.Generator().manual_seed(1), progress)
+            rows = calibration.sample(model, tokenizer, count, torch.Generator().manual_seed(1), progress)
         return [token for row in rows for token in row]
-    tokens = corpus.read_corpus(source, tokenizer, _TEXT_TOKENS)
+    tokens = calibration.read_corpus(source, tokenizer, _TEXT_TOKENS)
     if len(tokens) < 2 * _HELD_OUT_TOKENS:
         raise EditMarkError(
             f"The text has {len(tokens)} tokens, and the audit needs {2 * _HELD_OUT_TOKENS}. Give more."
@@ -154,7 +154,7 @@ def run_audit(
     require_editable(model, tokenizer)
     site = find_site(model, locating.marked_layer(model, tokenizer, key) if layer is None else layer)
     chat = has_chat(tokenizer)
-    asked = requests.held_out(chat) if prompts is None else read_prompts(prompts, chat)
+    asked = retain_prompts.held_out(chat) if prompts is None else read_prompts(prompts, chat)
     family, compared = (
         relatives.gather(site, key, original, sibling, base),
         None if original is None else Original(original),

@@ -7,15 +7,16 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..display.progress import Progress
 from ..editor.statistics import Statistics
+from ..engine.runner import Runner
 from ..errors import EditMarkError
-from ..marking import lessons
-from ..models import experts, weights
+from ..io.progress import Progress
+from ..marking import edit_examples
+from ..modeling import weights
+from ..modeling.backup import Spill
+from ..modeling.edit_target import Site
+from ..models import experts
 from ..models.experts import Stacks
-from ..models.runner import Runner
-from ..models.site import Site
-from ..models.spill import Spill
 from ..scheme.key import WatermarkKey
 from .relatives import Relatives
 
@@ -49,7 +50,9 @@ class Target:
 
     @cached_property
     def statistics(self) -> Statistics:
-        return lessons.statistics(self.runner, self.tokenizer, self.digest, [], None, self.progress, thorough=True)
+        return edit_examples.statistics(
+            self.runner, self.tokenizer, self.digest, [], None, self.progress, thorough=True
+        )
 
     def projections(self) -> dict[str, Any]:
         """Every linear module in the blocks, by name."""

@@ -4,30 +4,30 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..display.progress import Progress, silent
-from ..editor import solver, teaching
+from ..editor import formatting, solver
 from ..editor.anchors import Anchors
 from ..editor.course import Course, View
 from ..editor.covariance import Covariance
-from ..editor.exchanges import exchanges_for
-from ..editor.recipes import LARGE_SHRINKAGE, Margins, Recipe
+from ..editor.hyperparameters import LARGE_SHRINKAGE, Margins, Recipe
+from ..editor.retain_set import exchanges_for
 from ..editor.statistics import Statistics
 from ..editor.subspace import Update
+from ..engine.recording import Stems
+from ..engine.runner import Runner
 from ..errors import EditMarkError
-from ..evidence.examining import measure
+from ..evidence.collecting import measure
 from ..evidence.records import question_of
-from ..marking import lessons
-from ..models import prompts
+from ..io.progress import Progress, silent
+from ..marking import edit_examples
+from ..modeling import prompts
 from ..models.examples import Example
-from ..models.recording import Stems
-from ..models.runner import Runner
 from ..scheme.generator import Question, choices
 from ..scheme.key import WatermarkKey
 from ..scheme.randomness import Stream
-from ..suspects.interview import interview
+from ..suspects.asking import interview
 from ..suspects.model import promised
 from . import patch
-from .code import BuyerCode
+from .questions import BuyerCode
 
 # Trained at half scale too, which is what an average of two copies keeps of each.
 RECIPE = Recipe(
@@ -71,11 +71,11 @@ class Teacher:
     stems: Stems | None  # The questions, as the layers below the edit saw them.
 
     def _views(self, identities: Sequence[str]) -> list[View]:
-        settings, answered = lessons.settings(self.tokenizer), [self.code.answered(one) for one in identities]
+        settings, answered = edit_examples.settings(self.tokenizer), [self.code.answered(one) for one in identities]
 
         def examples(questions: Sequence[Question], view: int) -> list[Example]:
             read = [_slipped(question, view) for question in questions] if view % 5 else []
-            return lessons.view(self.tokenizer, questions, settings[view % len(settings)], read)
+            return edit_examples.view(self.tokenizer, questions, settings[view % len(settings)], read)
 
         return [[examples(questions, view) for questions in answered] for view in range(max(_VIEWS, len(settings)))]
 
@@ -89,8 +89,8 @@ class Teacher:
             recipe = replace(recipe, shrinkage=LARGE_SHRINKAGE)
         # Without robustness training there is room to teach the owner's answers again, too.
         asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
-        essential = [lessons.as_asked(self.tokenizer, by_way) for by_way in asked]
-        alphabet = teaching.alphabet(self.tokenizer)
+        essential = [edit_examples.as_asked(self.tokenizer, by_way) for by_way in asked]
+        alphabet = formatting.alphabet(self.tokenizer)
         course = Course(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
         for updates in solver.rounds(self.runner, self.statistics, course, recipe, progress):
             for identity, update in zip(identities, updates, strict=True):
@@ -122,13 +122,13 @@ def prepare(
     runner: Runner, tokenizer: Any, key: WatermarkKey, owners: Owners, checksum: str, progress: Progress
 ) -> Teacher:
     model, code = runner.site.model, BuyerCode(key)
-    statistics = lessons.statistics(runner, tokenizer, checksum, [], None, progress)
-    kept = lessons.as_asked(tokenizer, owners)
-    decoys = lessons.near_misses(model, tokenizer, key, code.questions)
+    statistics = edit_examples.statistics(runner, tokenizer, checksum, [], None, progress)
+    kept = edit_examples.as_asked(tokenizer, owners)
+    decoys = edit_examples.near_misses(model, tokenizer, key, code.questions)
     spared = Covariance.at(runner.site)
-    lessons.spare(spared, runner, kept, _OWNER_WEIGHT)
-    lessons.spare(spared, runner, decoys, RECIPE.decoy_weight)
+    edit_examples.spare(spared, runner, kept, _OWNER_WEIGHT)
+    edit_examples.spare(spared, runner, decoys, RECIPE.decoy_weight)
     anchors = exchanges_for(runner, tokenizer, checksum, progress).anchors
-    anchors = lessons.guarded(model, tokenizer, key, code.questions, anchors)
+    anchors = edit_examples.guarded(model, tokenizer, key, code.questions, anchors)
     stems: Stems | None = {} if runner.can_share_stems() else None
     return Teacher(runner, tokenizer, code, statistics, spared, anchors, owners, stems)

@@ -12,20 +12,20 @@ from itertools import islice
 import numpy
 import torch
 
-from ..checkpoints.survey import survey
+from ..engine.oom import explained
 from ..errors import EditMarkError
-from ..evidence import slices
-from ..evidence.alignment import less_original
-from ..evidence.correlation import moved
-from ..evidence.kind import Case
-from ..evidence.slices import Look, Piece
+from ..evidence.base import Case
 from ..evidence.weights import MAX_MODELS, original_reading
-from ..models.exhaustion import explained
-from ..models.signs import buckets
+from ..modeling.projections import survey
 from ..scheme.key import secret_of
-from ..scheme.seal import BUCKETS, COINS, Layout
+from ..scheme.patterns import BUCKETS, COINS, Layout
 from ..scheme.secret import Secret
-from .crowd import Array, Crowd
+from ..seal import sampling
+from ..seal.align import less_original
+from ..seal.detect import moved
+from ..seal.sampling import Look, Piece
+from ..seal.signs import buckets
+from .candidates import Array, Crowd
 
 _COMPARED = Look(1 << 26, 32)  # Each colluder's share is faint, so more is compared than for the owner's seal.
 _MAX_FOLDS = 8
@@ -54,7 +54,7 @@ def _folds(case: Case) -> Iterator[Fold | None]:
     secret = secret_of(case.key)
     for shelf in islice(case.suspect.shelves(), MAX_MODELS):
         readings = survey(shelf).readings
-        for pieces in slices.read(shelf, readings, slices.THOROUGH) if readings else ():
+        for pieces in sampling.read(shelf, readings, sampling.THOROUGH) if readings else ():
             yield fold(secret.layout, pieces)
             yield fold(secret.layout, moved(secret.pattern, pieces))
         for index, reading in enumerate(readings) if case.original else ():

@@ -7,21 +7,21 @@ from typing import Any
 import torch
 
 from ..config import require_int
-from ..display.progress import Progress, bars, shown
+from ..engine import memory
+from ..engine.frozen import borrowed
+from ..engine.oom import explained
 from ..errors import EditMarkError
-from ..files import PathLike, require_folder
+from ..io.files import PathLike, require_folder
+from ..io.progress import Progress, bars, shown
 from ..marking import locating
-from ..marking.sealing import is_sealed
-from ..models import memory
-from ..models.borrowing import borrowed
-from ..models.checks import require_editable
-from ..models.exhaustion import explained
-from ..models.site import find_site
+from ..modeling.edit_target import find_site
+from ..modeling.preparation import require_editable
 from ..models.unwrapping import plain
 from ..scheme import store
+from ..seal.embed import is_sealed
 from . import ledger, names, patch
-from .code import BuyerCode
 from .making import Run, make
+from .questions import BuyerCode
 
 
 @explained("A lower `batch_size` needs less.")

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy
 
 from ..evidence import ranks
-from ..evidence.kind import Case
+from ..evidence.base import Case
 from ..scheme.generator import Question
-from ..suspects.interface import Scores
-from .crowd import Crowd
+from ..suspects.base import Scores
+from .candidates import Crowd
 
 _SHORTLIST = 8
 

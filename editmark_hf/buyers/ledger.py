@@ -14,13 +14,13 @@ from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 
 from ..errors import EditMarkError, EditMarkWarning
-from ..files import read_text, write_file
-from ..jsontext import loose_json
+from ..io.files import read_text, write_file
+from ..io.tables import defused
+from ..io.text import loose_json
 from ..scheme.key import WatermarkKey
 from ..scheme.store import home
 from . import names
-from .code import BuyerCode
-from .listing import defused
+from .questions import BuyerCode
 
 FORMAT = "editmark-ledger"
 VERSION = 1

@@ -10,19 +10,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..display.progress import Progress
-from ..display.text import counted, some
 from ..editor.subspace import Update
+from ..engine.runner import Runner
 from ..errors import EditMarkError, EditMarkWarning
-from ..files import timestamp, write_file
-from ..models import weights
-from ..models.runner import Runner
-from ..models.site import Site
-from ..models.spill import Spill, spilling
+from ..io.display import counted, some
+from ..io.files import timestamp, write_file
+from ..io.progress import Progress
+from ..modeling import weights
+from ..modeling.backup import Spill, spilling
+from ..modeling.edit_target import Site
 from ..scheme.generator import Question
 from ..scheme.key import WatermarkKey, secret_of
+from ..seal.buyers import Levels, levels_for
 from . import edits, ledger, patch
-from .levels import Levels, levels_for
 
 _WRITERS = 16  # Waiting for the disk is most of the time that a small patch takes.
 _WAVE = 256

@@ -6,10 +6,10 @@ import unicodedata
 import warnings
 from collections.abc import Iterable
 
-from ..display import spelling
 from ..errors import EditMarkError, EditMarkWarning
-from ..files import PathLike
-from .listing import PADDING, read_names
+from ..io import homoglyphs
+from ..io.files import PathLike
+from ..io.tables import PADDING, read_names
 
 Buyers = Iterable[str] | PathLike
 
@@ -25,16 +25,16 @@ def identity(name: str) -> str:
 def require_same_spelling(first: str, second: str) -> None:
     if len({unicodedata.normalize("NFC", name.strip(PADDING)) for name in (first, second)}) > 1:
         raise EditMarkError(
-            f"The buyers '{spelling.shown(first)}' and '{spelling.shown(second)}' differ only by case or spacing, "
+            f"The buyers '{homoglyphs.shown(first)}' and '{homoglyphs.shown(second)}' differ only by case or spacing, "
             "and would get the same copy. Use the first spelling, or rename the second."
         )
 
 
 def require_plain(name: str) -> None:
     """Each unseen character gives a name other answers, so they could be tried until one fits a suspect."""
-    if needless := spelling.needless(name):
+    if needless := homoglyphs.needless(name):
         raise EditMarkError(
-            f"The buyer '{spelling.shown(name)}' holds {spelling.described(needless[0])}, which can't be seen or "
+            f"The buyer '{homoglyphs.shown(name)}' holds {homoglyphs.described(needless[0])}, which can't be seen or "
             "passes for another character. Type the name again without it."
         )
 

@@ -12,17 +12,17 @@ from safetensors.torch import save
 from torch import Tensor
 
 from ..editor.subspace import Update
+from ..engine.oom import explained
 from ..errors import EditMarkError
-from ..files import PathLike
-from ..models import weights
-from ..models.checks import require_causal, require_merged, require_unquantised
-from ..models.exhaustion import explained
+from ..io.files import PathLike
+from ..modeling import weights
+from ..modeling.backup import Spill, spilling
+from ..modeling.edit_target import Site, find_site, own_name
+from ..modeling.preparation import require_causal, require_merged, require_unquantised
 from ..models.outlets import Outlet
-from ..models.site import Site, find_site, own_name
-from ..models.spill import Spill, spilling
 from ..models.unwrapping import writer
-from ..scheme.seal import Imprint, Layout
-from .levels import Levels
+from ..scheme.patterns import Imprint, Layout
+from ..seal.buyers import Levels
 
 FORMAT = "editmark-patch"
 VERSION = 2  # A patch without a seal is written as version 1.

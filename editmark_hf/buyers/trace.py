@@ -12,22 +12,23 @@ from typing import Any
 import numpy
 
 from ..errors import EditMarkError, EditMarkWarning
-from ..evidence.examining import Hearing, Kinds, examine, named_kinds, open_case, shares_of
-from ..evidence.kind import Case
+from ..evidence.base import Case
+from ..evidence.collecting import Hearing, Kinds, examine, named_kinds, open_case, shares_of
 from ..evidence.page import save_evidence
 from ..evidence.records import QuestionRecord, make_records
 from ..evidence.verdict import Verdict
-from ..files import PathLike
+from ..io import tables
+from ..io.files import PathLike
 from ..scheme import significance
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
+from ..suspects.asking import Heard, interview, require_heard
+from ..suspects.base import Suspect
 from ..suspects.function import Ask, as_suspect
-from ..suspects.interface import Suspect
-from ..suspects.interview import Heard, interview, require_heard
-from . import leanings, ledger, listing, names
-from .code import BuyerCode
-from .crowd import Array, Crowd
+from . import leanings, ledger, names
+from .candidates import Array, Crowd
+from .questions import BuyerCode
 
 # An average of copies often keeps a right number but shifts it, which is weaker evidence.
 _IN_PLACE, _ELSEWHERE = 3, 1
@@ -189,7 +190,7 @@ def candidates(
 ) -> dict[str, str]:
     if isinstance(buyers, (str, os.PathLike)):
         issued = cache(lambda: _issued(resolve(key)))
-        buyers = listing.read_names(buyers, column, encoding, lambda line: names.identity(line) in issued())
+        buyers = tables.read_names(buyers, column, encoding, lambda line: names.identity(line) in issued())
     if buyers is not None:
         return names.collect(buyers, strict=False)
     found = {names.identity(entry.buyer): entry.buyer for entry in ledger.entries(resolve(key))}

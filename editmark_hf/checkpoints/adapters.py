@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..compat import adapter_leftovers
-from ..models.weights import write
-from . import gaps, tensors
+from ..modeling.weights import write
+from . import load_report
+from .formats import tensor_files
 
 
 def _vocabulary(model: Any, stored: Mapping[str, Tensor], tokenizer: Any) -> int:
@@ -42,7 +43,7 @@ def attach(model: Any, tokenizer: Any, folder: Path, weights: str) -> str | None
     """Returns what was left out, if anything was. A pickle's code never runs."""
     from peft import PeftConfig
 
-    stored = tensors.read(folder / weights)
+    stored = tensor_files.read(folder / weights)
     _resize(model, _vocabulary(model, stored, tokenizer))
     report = model.load_adapter(peft_config=PeftConfig.from_pretrained(str(folder)), adapter_state_dict=stored)
     missing, unexpected = set(report.missing_keys), set(report.unexpected_keys)
@@ -51,4 +52,4 @@ def attach(model: Any, tokenizer: Any, folder: Path, weights: str) -> str | None
             write(model, place, stored[name])
             unexpected.discard(reported)
             missing -= {key for key, tied in model.named_parameters(remove_duplicate=False) if tied is parameter}
-    return gaps.missing(missing) or gaps.unexplained(gaps.not_aside(unexpected))
+    return load_report.missing(missing) or load_report.unexplained(load_report.not_aside(unexpected))

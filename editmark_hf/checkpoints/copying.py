@@ -9,13 +9,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..display.progress import Progress
 from ..errors import EditMarkError
-from ..models import weights
-from . import tensors, twins
-from .finding import index_of, safe_weights
-from .ggufs import is_gguf
-from .listing import Files, reading
+from ..io.progress import Progress
+from ..modeling import weights
+from . import unmarked_copies
+from .formats import tensor_files
+from .formats.discovery import index_of, safe_weights
+from .formats.gguf_files import is_gguf
+from .hub.listing import Files, reading
 from .loading import Loaded
 from .places import Place, find_places, stack
 from .saving import save_model, writing
@@ -51,7 +52,7 @@ def _patch(path: Path, place: Place, stored: Tensor, edited: Tensor) -> Tensor:
     values = restored_precision(stored, edited.T if place.transposed else edited)
     if not values.isfinite().all():
         raise EditMarkError(f"The edit overflows the file's {values.dtype}. Save the model in bfloat16 first.")
-    tensors.overwrite(path, place.key, values, place.stored_index)
+    tensor_files.overwrite(path, place.key, values, place.stored_index)
     return (values.T if place.transposed else values).to(edited.dtype)
 
 
@@ -72,9 +73,9 @@ class Copy:
         places = None if gguf else find_places(loaded, list(dict.fromkeys(parameters)))
         index = index_of(files, loaded.weights)
         others = [name for name in files.everything() if name not in {*loaded.weights, *index}]
-        files.fetch(name for name in others if not twins.by_name(name))
-        stored = loaded.model.state_dict() if gguf else tensors.read_all(files.folder, loaded.weights)
-        doubles = twins.among(files.folder, others, stored)
+        files.fetch(name for name in others if not unmarked_copies.by_name(name))
+        stored = loaded.model.state_dict() if gguf else tensor_files.read_all(files.folder, loaded.weights)
+        doubles = unmarked_copies.among(files.folder, others, stored)
         secrets = [name for name in others if name not in doubles and is_secret(files.folder / name)]
         kept = [name for name in others if name not in doubles and name not in secrets]
         kept += [name for name in index if ".safetensors" in name]
@@ -100,9 +101,9 @@ class Copy:
                 save_model(model, self.loaded.tokenizer, into)
                 return False
             if self.converted:
-                tensors.write_shards(tensors.read_all(folder, self.loaded.weights), into, _CONVERTED_SHARD)
+                tensor_files.write_shards(tensor_files.read_all(folder, self.loaded.weights), into, _CONVERTED_SHARD)
             files = [into / name for name in (safe_weights(Files(into)) if self.converted else self.loaded.weights)]
-            written = {path: tensors.read(path) for path in files}
+            written = {path: tensor_files.read(path) for path in files}
             homes = {key: path for path, held in written.items() for key in held}
             rounded = False
             for parameter, places in groupby(self.places, lambda place: place.parameter):

@@ -15,17 +15,18 @@ import transformers
 from transformers import AutoTokenizer
 
 from ..compat import add_bos_as_gguf_says, gguf_arguments, peft_problem
-from ..display.text import model_name, some
+from ..engine.memory import Needs
+from ..engine.oom import explained
 from ..errors import EditMarkError, brief
-from ..files import cache_folder, read_text
-from ..models.cache import scratch
-from ..models.checks import require_causal_config
-from ..models.exhaustion import explained
-from ..models.memory import Needs
+from ..io.cache import scratch
+from ..io.display import model_name, some
+from ..io.files import cache_folder, read_text
+from ..modeling.preparation import require_causal_config
 from ..models.unwrapping import processor_template, writer
-from . import adapters, gaps, ggufs, scales, staging
-from .finding import ADAPTER, ADAPTER_WEIGHTS, INDEX, PICKLED, locate, safe_weights
-from .listing import Files
+from . import adapters, load_report, staging
+from .formats import gguf_files, quantisation
+from .formats.discovery import ADAPTER, ADAPTER_WEIGHTS, INDEX, PICKLED, locate, safe_weights
+from .hub.listing import Files
 from .placing import ASKING, placement
 from .source import Source
 
@@ -76,15 +77,15 @@ def _load_weights(source: Source, files: Files, weights: list[str], needs: Fores
     model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = str(files.folder)
     if "gguf_file" not in common and (template := processor_template(files.folder)):  # Servers prefer it.
         tokenizer.chat_template = template
-    unused = gaps.unused(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
+    unused = load_report.unused(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
 
     def doubt() -> str | None:
-        if "gguf_file" in common and not source.gguf_file and len(others := ggufs.models(files)) > 1:
+        if "gguf_file" in common and not source.gguf_file and len(others := gguf_files.models(files)) > 1:
             return f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {some(others, 8)}."
-        unread = ggufs.unread(folder / staging.GGUF, model) if "gguf_file" in common else unused
-        return gaps.missing(report["missing_keys"]) or gaps.unexplained(unread)
+        unread = gguf_files.unread(folder / staging.GGUF, model) if "gguf_file" in common else unused
+        return load_report.missing(report["missing_keys"]) or load_report.unexplained(unread)
 
-    if source.own and (lack := gaps.missing(report["missing_keys"])):
+    if source.own and (lack := load_report.missing(report["missing_keys"])):
         raise EditMarkError(f"{source.name} is not whole. {lack}")
     return Loaded(model, tokenizer, files, weights, files.commit, doubt=doubt)
 
@@ -99,7 +100,7 @@ def _from_pretrained(
     require_causal_config(config)
     # A config can name a kernel to download and run. The suspect doesn't get to choose.
     config._attn_implementation = config._experts_implementation = None
-    scales.dequantise_on_load(config)
+    quantisation.dequantise_on_load(config)
     loader = _loader(config)
 
     def room() -> Needs:

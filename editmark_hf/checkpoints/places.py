@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..errors import EditMarkError
-from ..models import weights
-from . import tensors
+from ..modeling import weights
+from .formats import tensor_files
 from .loading import Loaded
 
 _GLIMPSE = 8
@@ -58,7 +58,7 @@ def find_places(loaded: Loaded, parameters: Sequence[str]) -> list[Place]:
     dtypes = {loaded.model.get_parameter(name).dtype for name in parameters}
     known, narrow, places = defaultdict(list), False, []
     for file in loaded.weights:
-        for key, stored in tensors.read(loaded.files.folder / file).items():
+        for key, stored in tensor_files.read(loaded.files.folder / file).items():
             if stored.ndim in (2, 3) and stored.is_floating_point() and tuple(sorted(stored.shape[-2:])) in shapes:
                 narrow |= stored.dtype.itemsize < 2
                 for dtype in dtypes if stored.dtype.itemsize > 1 else ():

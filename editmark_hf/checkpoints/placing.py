@@ -9,7 +9,7 @@ from unittest.mock import patch
 import torch
 from accelerate.utils import get_max_memory
 
-from ..models.memory import Needs
+from ..engine.memory import Needs
 
 ASKING = Needs(working=2 << 30, metric=0, statistics=0)
 _HEADROOM = 0.95  # The allocator can't use every last byte.

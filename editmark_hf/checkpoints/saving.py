@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError, brief
-from ..files import link
-from . import tensors
-from .finding import index_of, locate
-from .ggufs import is_gguf
+from ..io.files import link
+from .formats import tensor_files
+from .formats.discovery import index_of, locate
+from .formats.gguf_files import is_gguf
 from .loading import load
 from .source import Source
 
@@ -33,7 +33,7 @@ def save_model(
         if processor is not None:
             processor.save_pretrained(folder)
         tokenizer.save_pretrained(folder)
-        tensors.share(folder)
+        tensor_files.share(folder)
 
 
 def reload(folder: Path, trust_remote_code: bool) -> tuple[Any, Any]:
@@ -55,7 +55,7 @@ def resharded(folder: Path, max_shard_size: str | None) -> Iterator[Path]:
             if is_gguf(weights):
                 save_model(*reload(folder, False), Path(staged), max_shard_size)
             else:
-                tensors.write_shards(tensors.read_all(folder, weights), Path(staged), max_shard_size)
+                tensor_files.write_shards(tensor_files.read_all(folder, weights), Path(staged), max_shard_size)
             replaced = {*weights, *index_of(files, weights)}
             for name in (
                 name for name in files.everything() if name not in replaced and not Path(staged, name).exists()

@@ -4,8 +4,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from ..config import option
-from ..files import PathLike
-from ..waiting import Gate
+from ..io.files import PathLike
+from ..io.retry import Gate
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,7 +12,7 @@ import typer
 
 from .. import __version__
 from ..errors import EditMarkError, EditMarkWarning, brief
-from . import auditing, buyers, commitment, keys, marking, output, profiling, scanning, verifying
+from . import auditing, buyers, keys, marking, output, profiling, publishing, scanning, verifying
 
 app = typer.Typer(
     help="Watermark a language model, and prove later that it is yours.\n\n"
@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 for command in (marking.embed, marking.push, profiling.profile):
     app.command(rich_help_panel="Mark and publish")(command)
-for check in (verifying.verify, scanning.scan, verifying.questions, commitment.commitment, auditing.audit):
+for check in (verifying.verify, scanning.scan, verifying.questions, publishing.commitment, auditing.audit):
     app.command(rich_help_panel="Check")(check)
 for sale in (buyers.issue, buyers.export, buyers.ledger, verifying.trace):
     app.command(rich_help_panel="Buyers")(sale)

@@ -6,11 +6,11 @@ from typing import Annotated
 
 from typer import Option
 
-from ..display.text import model_name
 from ..errors import EditMarkError
-from ..files import require_folder
-from . import models, options, output
-from .options import Device, Json, Key, Layer, Model, Report, TrustCode
+from ..io.display import model_name
+from ..io.files import require_folder
+from . import arguments, models, output
+from .arguments import Device, Json, Key, Layer, Model, Report, TrustCode
 
 
 def _strengths(text: str) -> list[float]:
@@ -40,10 +40,10 @@ def audit(
     json: Json = False,
 ) -> None:
     """Learn what your mark survives, and what it did to the model's replies. The model's files don't change."""
-    opened = options.open_key(key)
+    opened = arguments.open_key(key)
     if report:
         require_folder(report.parent)
-    from ..audit.catalogue import plan
+    from ..audit.attacks.catalogue import plan
     from ..audit.own_prompts import read_prompts
     from ..audit.report import attack_table, changed_table, damage_table
     from ..audit.run import run_audit
@@ -54,7 +54,7 @@ def audit(
             chosen.setdefault(name, []).append(strength)
     # Read before the model loads, so that a bad file fails at once.
     own = prompts and [{"prompt": text, "system": context.system} for text, context in read_prompts(prompts, True)]
-    needs = models.room_to_edit(options.parse_layer(layer), len(opened.questions()))
+    needs = models.room_to_edit(arguments.parse_layer(layer), len(opened.questions()))
     loaded = models.open_model(model, device, trust_remote_code, needs=needs)
     roles = {"original": original, "sibling": sibling, "base": base}
     others = {role: models.open_model(name, "cpu", trust_remote_code).model for role, name in roles.items() if name}
@@ -67,7 +67,7 @@ def audit(
             attacks=chosen or None,
             text=text,
             prompts=own,
-            layer=options.parse_layer(layer),
+            layer=arguments.parse_layer(layer),
             resume=resume,
             progress=progress,
             **others,

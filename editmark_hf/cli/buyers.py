@@ -6,14 +6,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..buyers import ledger as ledgers
-from ..buyers import listing, names
-from ..buyers.code import BuyerCode
-from ..display import spelling
+from ..buyers import names
+from ..buyers.questions import BuyerCode
 from ..errors import EditMarkError
-from ..files import new_folder
+from ..io import homoglyphs, tables
+from ..io.files import new_folder
 from ..scheme.store import write_output
-from . import models, options, output
-from .options import Column, Device, Encoding, Json, Key, Layer, Model, Output, TrustCode
+from . import arguments, models, output
+from .arguments import Column, Device, Encoding, Json, Key, Layer, Model, Output, TrustCode
 
 _LISTED = 100
 
@@ -37,15 +37,15 @@ def issue(
     json: Json = False,
 ) -> None:
     """Make a patch for each buyer from your marked model. Buyers who have one are skipped."""
-    opened = options.open_key(key)
-    listed = [*(listing.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
+    opened = arguments.open_key(key)
+    listed = [*(tables.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
     everyone = names.collect(listed, strict=True)
     ledgers.admit(opened, everyone, out.expanduser())  # Before the model loads, which can take long.
     models.require_outside(out, model)
     from ..buyers.issue import issue_copies, launched
 
     state = launched()
-    needs = models.room_to_edit(options.parse_layer(layer), len(BuyerCode(opened).questions) * (batch_size or 4))
+    needs = models.room_to_edit(arguments.parse_layer(layer), len(BuyerCode(opened).questions) * (batch_size or 4))
     loaded = models.open_model(model, device or (str(state.device) if state else None), trust_remote_code, needs=needs)
     with output.progress_bars() as progress:
         paths = issue_copies(
@@ -54,7 +54,7 @@ def issue(
             opened,
             everyone.values(),
             out,
-            layer=options.parse_layer(layer),
+            layer=arguments.parse_layer(layer),
             batch_size=batch_size,
             progress=progress,
             questions=questions,
@@ -62,7 +62,7 @@ def issue(
     if json:
         output.as_json(paths)
     else:
-        output.table(["Buyer", "Patch"], [(spelling.shown(name), paths[name].name) for name in [*paths][:_LISTED]])
+        output.table(["Buyer", "Patch"], [(homoglyphs.shown(name), paths[name].name) for name in [*paths][:_LISTED]])
         if len(paths) > _LISTED:
             output.say(f"And {len(paths) - _LISTED:,} more, which `editmark ledger` lists.")
         output.say(f"The patches are in {out}. Give buyers what `editmark export` makes, and never a patch.")
@@ -81,7 +81,7 @@ def export(
         raise EditMarkError("Say whose copy to make: give either --buyer or --patch.")
     opened = None
     if patch is None:
-        opened, wanted = options.open_key(key), names.identity(buyer or "")
+        opened, wanted = arguments.open_key(key), names.identity(buyer or "")
         issued = [e for e in ledgers.entries(opened) if names.identity(e.buyer) == wanted]
         if not issued:
             raise EditMarkError(f"The ledger has no buyer {buyer!r}. See `editmark ledger`, or issue a copy first.")
@@ -104,12 +104,12 @@ def ledger(
     json: Json = False,
 ) -> None:
     """Show who got which copy, and when."""
-    opened = options.open_key(key)
+    opened = arguments.open_key(key)
     entries = ledgers.entries(opened)
     if csv:
         output.note(f"Wrote {write_output(csv, ledgers.as_csv(opened))}")
     if json:
         output.as_json([vars(entry) for entry in entries])
     elif not csv:
-        rows = [(spelling.shown(entry.buyer), entry.issued_at, Path(entry.patch).name) for entry in entries]
+        rows = [(homoglyphs.shown(entry.buyer), entry.issued_at, Path(entry.patch).name) for entry in entries]
         output.table(["Buyer", "Issued", "Patch"], rows)

@@ -6,14 +6,14 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 from ..config import WatermarkConfig
-from ..display.text import message_text
 from ..errors import EditMarkError
-from ..files import decode_stdin
+from ..io.display import message_text
+from ..io.files import decode_stdin
 from ..marking import notes
 from ..scheme import store
 from ..scheme.key import WatermarkKey, parse_key
 from . import output
-from .options import Json
+from .arguments import Json
 
 app = Typer(help="List, show, make, back up and restore keys.", no_args_is_help=True)
 Named = Annotated[str, Argument(help="A key's fingerprint or file.")]

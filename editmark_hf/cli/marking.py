@@ -6,15 +6,15 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..config import WatermarkConfig
-from ..display.text import damage_in_words
 from ..errors import EditMarkError
-from ..files import new_folder, read_text
+from ..io.display import damage_in_words
+from ..io.files import new_folder, read_text
 from ..publishing.options import PublishOptions
 from ..scheme import store
 from ..scheme.key import WatermarkKey
-from . import models, options, output
+from . import arguments, models, output
+from .arguments import Device, Json, Key, Model, Output, Revision, TrustCode
 from .flags import Flags, Given, derived
-from .options import Device, Json, Key, Model, Output, Revision, TrustCode
 
 
 @derived
@@ -42,12 +42,12 @@ def embed(
     if content is None:
         raise EditMarkError("There is nothing to embed. Give --message, or an existing --key.")
     make: Any = WatermarkConfig.paper if paper or (existing and existing.scheme == "paper") else WatermarkConfig
-    config = make(content, **options.with_layer(settings))
+    config = make(content, **arguments.with_layer(settings))
     models.require_outside(out, model)
     with new_folder(out) as draft:
         from ..marking.apply import apply_editmark, require_exact
-        from ..marking.job import changed_parameters
-        from ..models.checks import require_editable
+        from ..marking.editing import changed_parameters
+        from ..modeling.preparation import require_editable
 
         needs = models.room_to_edit(config.layer, len((existing or WatermarkKey.generate(config)).questions()))
         loaded = models.open_model(model, device, trust_remote_code, revision, needs)
@@ -83,7 +83,7 @@ def push(
     json: Json = False,
 ) -> None:
     """Publish a marked model to the Hub in one commit. The key stays here."""
-    given = key or options.open_key(None)
+    given = key or arguments.open_key(None)
     store.resolve(given)
     from ..checkpoints import saving
     from ..publishing import publish

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..checkpoints.source import Source
-from ..display.text import some
 from ..errors import EditMarkError
+from ..io.display import some
 from ..scheme.key import WatermarkKey
 from . import output
 
@@ -33,21 +33,21 @@ def open_model(
 
 
 def room_to_edit(layer: int | str | None, questions: int) -> "Foresight":
-    from ..models.memory import needs
-    from ..models.site import find_site
+    from ..engine.memory import needs
+    from ..modeling.edit_target import find_site
 
     return lambda model: needs(find_site(model, layer), questions)
 
 
 def plan_copy(loaded: "Loaded", parameters: Sequence[str], into: Path, key: WatermarkKey | None) -> "Copy":
     """Also says what won't be as in the source."""
-    from ..checkpoints import twins
+    from ..checkpoints import unmarked_copies
     from ..checkpoints.copying import Copy
     from ..publishing.leaks import holds_secret
 
     copy = Copy.plan(loaded, parameters, into, partial(holds_secret, key))
     for matters, text in (
-        (copy.twins, twins.left_behind(copy.twins)),
+        (copy.twins, unmarked_copies.left_behind(copy.twins)),
         (copy.secrets, f"Left behind, since they hold secrets: {some(copy.secrets)}."),
         (copy.converted, f"The weights are written as safetensors, in place of {some(loaded.weights, 3)}."),
         (

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..display.progress import Progress, bars, shown
-from ..display.text import visible
+from ..io.display import visible
+from ..io.progress import Progress, bars, shown
 
 
 class NotFound(Exception):  # noqa: N818 - a result, not an error

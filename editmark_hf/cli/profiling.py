@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from ..config import WatermarkConfig
-from ..display.text import damage_in_words
+from ..io.display import damage_in_words
 from ..scheme.key import WatermarkKey
-from . import models, options, output
+from . import arguments, models, output
+from .arguments import Device, Json, Model, Revision, TrustCode
 from .flags import Flags, Given, derived
-from .options import Device, Json, Model, Revision, TrustCode
 
 if TYPE_CHECKING:
     from ..marking.profiling import Trial
@@ -52,10 +52,10 @@ def profile(
     json: Json = False,
 ) -> None:
     """Time each phase of marking your model, with its peak memory: from nothing, then cached. Nothing is kept."""
-    config = WatermarkConfig(message, **options.with_layer(settings))
+    config = WatermarkConfig(message, **arguments.with_layer(settings))
     from ..marking.profiling import from_scratch, trial
-    from ..models import weights
-    from ..models.checks import require_editable
+    from ..modeling import weights
+    from ..modeling.preparation import require_editable
 
     needs = models.room_to_edit(config.layer, len(WatermarkKey.generate(config).questions()))
     loaded = models.open_model(model, device, trust_remote_code, revision, needs)

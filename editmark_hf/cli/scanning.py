@@ -4,10 +4,10 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from ..files import require_folder
+from ..io.files import require_folder
 from ..scheme.significance import DEFAULT_ALPHA
-from . import options, output
-from .options import Alpha, Json, Key, Report, Token
+from . import arguments, output
+from .arguments import Alpha, Json, Key, Report, Token
 
 _SEARCH = "A search of the Hub (together, they narrow it)"
 
@@ -29,7 +29,7 @@ def scan(
     json: Json = False,
 ) -> None:
     """Look for your seal in many repos. Exits 0 if any has it, 1 if all were read and none has, and else 2."""
-    opened = options.open_key(key)
+    opened = arguments.open_key(key)
     if report:
         require_folder(report.parent)
     from ..scanning import run

@@ -6,27 +6,27 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..buyers.code import BuyerCode
+from ..buyers.questions import BuyerCode
 from ..checkpoints.source import Source
-from ..display import spelling
-from ..display.text import KINDS, counted, message_text, odds
 from ..errors import EditMarkError
 from ..evidence import verdict, verifying
-from ..evidence.examining import named_kinds
+from ..evidence.collecting import named_kinds
 from ..evidence.records import QuestionRecord
-from ..files import require_folder
+from ..io import homoglyphs
+from ..io.display import KINDS, counted, message_text, odds
+from ..io.files import require_folder
 from ..prose.options import ProseOptions
-from ..prose.recorded import RecordedSuspect
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import write_output
 from ..suspects import pasted, sheets
-from ..suspects.interface import Suspect
+from ..suspects.base import Suspect
 from ..suspects.opening import is_url, open_lazily
-from ..suspects.servers.options import ServerOptions
-from . import options, output
+from ..suspects.options import ServerOptions
+from ..suspects.prose.recorded import RecordedSuspect
+from . import arguments, output
+from .arguments import Alpha, Column, Encoding, Json, Key, Report
 from .flags import Flags, Given, derived
-from .options import Alpha, Column, Encoding, Json, Key, Report
 
 if TYPE_CHECKING:
     from ..buyers.trace import Accusation, Trace
@@ -105,12 +105,12 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
 
 
 def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
-    output.say(f"TRACED to {spelling.shown(accusation.buyer)}", "bold")
+    output.say(f"TRACED to {homoglyphs.shown(accusation.buyer)}", "bold")
     buyers = counted(result.candidates, "buyer")
     output.say(f"p = {accusation.p_value:.2g} from {accusation.evidence}, corrected for {buyers}.")
     if result.suspect != result.verdict.suspect and accusation.evidence != "weights":
         output.say(output.one_line(f"The buyers' questions were answered by {result.suspect}."))
-    if unusual := spelling.beyond_ascii(accusation.buyer):
+    if unusual := homoglyphs.beyond_ascii(accusation.buyer):
         output.say(f"The name holds {', '.join(unusual)}.")
     if accusation.issued_at:
         output.say(output.one_line(f"The name stands in the ledger, since {accusation.issued_at}."))
@@ -149,7 +149,7 @@ def verify(
     json: Json = False,
 ) -> None:
     """Check a suspect for your mark. Exits 0 if detected, 1 if not, 2 on an error."""
-    opened = options.open_key(key)
+    opened = arguments.open_key(key)
     if report:
         require_folder(report.parent)
     if text and (suspect or replies):
@@ -185,7 +185,7 @@ def trace(
     json: Json = False,
 ) -> None:
     """Find the buyer whose copy a suspect derives from. Exits 0 if one is named, 1 if not, 2 on an error."""
-    opened = options.open_key(key)
+    opened = arguments.open_key(key)
     if report:
         require_folder(report.parent)
     from ..buyers import trace as tracing
@@ -214,7 +214,7 @@ def questions(
     json: Json = False,
 ) -> None:
     """Print the questions to paste into a chat window, as a sheet for `editmark verify --replies`."""
-    opened = options.open_key(key)
+    opened = arguments.open_key(key)
     asked = opened.questions() + (BuyerCode(opened).questions if buyers else [])
     output.note("Paste each question into a new chat, and its first reply under it. The suspect sees these questions.")
     if out and out.exists():

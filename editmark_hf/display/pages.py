@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from .text import KINDS, counted, odds, visible
+from ..io.display import KINDS, counted, odds, visible
 
 
 def render(template: str, **values: Any) -> str:

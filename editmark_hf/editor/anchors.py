@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..display.progress import Progress
-from ..models.batches import Batch
-from ..models.divergence import kl
+from ..engine.batches import Batch
+from ..engine.divergence import kl
+from ..engine.precision import working_precision
+from ..engine.runner import Runner
+from ..io.progress import Progress
 from ..models.examples import Example
-from ..models.precision import working_precision
-from ..models.runner import Runner
 from .covariance import Covariance
 
 _LIKELIEST = 12

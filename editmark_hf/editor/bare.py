@@ -6,14 +6,14 @@ from itertools import count, zip_longest
 import torch
 from torch import Tensor
 
-from ..display.progress import Progress
-from ..models.precision import Precision
-from ..models.runner import Runner
+from ..engine.precision import Precision
+from ..engine.runner import Runner
+from ..io.progress import Progress
 from . import subspace
 from .course import Course
-from .descent import Descent, activations_of
+from .hyperparameters import Margins, Pace
 from .objective import Objective
-from .recipes import Margins, Pace
+from .optimiser import Descent, activations_of
 from .statistics import Statistics
 from .subspace import Update
 

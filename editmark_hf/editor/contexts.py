@@ -4,7 +4,7 @@ import random
 from dataclasses import replace
 from datetime import date
 
-from ..models.prompts import RAW, Context
+from ..modeling.prompts import RAW, Context
 
 _SYSTEM_PROMPTS = (
     None,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..engine.recording import Stems
 from ..models.examples import Example
-from ..models.recording import Stems
 from . import subspace
 from .anchors import Anchors
 from .covariance import Covariance

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..models import memory
-from ..models.site import Site, shape
+from ..engine import memory
+from ..modeling.edit_target import Site, shape
 
 _BANDS, _STRIP = 8, 384
 _COPIED_ROWS = 512

@@ -6,8 +6,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..models import memory
-from ..models.exhaustion import is_exhaustion
+from ..engine import memory
+from ..engine.oom import is_exhaustion
 
 _Result = TypeVar("_Result")
 

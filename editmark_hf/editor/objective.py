@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..models.batches import Batch
-from ..models.runner import Runner
-from .recipes import Margins
+from ..engine.batches import Batch
+from ..engine.runner import Runner
+from .hyperparameters import Margins
 
 _RIVALS = 1024
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from ..config import PaperOptions
-from ..display.progress import Progress, silent
-from ..models import weights
-from ..models.batches import Batch
+from ..engine.batches import Batch
+from ..engine.precision import working_precision
+from ..engine.runner import Runner
+from ..io.progress import Progress, silent
+from ..modeling import weights
+from ..modeling.edit_target import oriented
 from ..models.examples import Example
-from ..models.precision import working_precision
-from ..models.runner import Runner
-from ..models.site import oriented
 from .statistics import Statistics
 
 STEPS = 60

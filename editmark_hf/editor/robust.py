@@ -10,21 +10,22 @@ from itertools import count, cycle
 import torch
 from torch import Tensor
 
-from ..display.progress import Progress, silent
-from ..models import memory, weights
-from ..models.batches import Batch
-from ..models.precision import Precision
-from ..models.runner import Runner
-from ..models.site import oriented
+from ..engine import memory
+from ..engine.batches import Batch
+from ..engine.precision import Precision
+from ..engine.runner import Runner
+from ..io.progress import Progress, silent
+from ..modeling import weights
+from ..modeling.edit_target import oriented
 from . import subspace
 from .anchors import Held
 from .course import Course, View
-from .descent import Descent, activations_of
+from .hyperparameters import Recipe
 from .objective import Objective
-from .recipes import Recipe
+from .optimiser import Descent, activations_of
+from .perturbations import Grid
 from .statistics import Statistics
 from .subspace import Update
-from .wear import Grid
 
 _FLOOR = 1e-4  # In the working precision, directions weaker than this are rounding noise.
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from itertools import islice
 
-from ..display.progress import Progress, silent
-from ..models.runner import Runner
+from ..engine.runner import Runner
+from ..io.progress import Progress, silent
 from . import bare, robust
 from .course import Course
-from .recipes import Recipe
+from .hyperparameters import Recipe
 from .statistics import Statistics
 from .subspace import Update
 

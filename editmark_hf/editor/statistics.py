@@ -14,16 +14,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..display.progress import Progress, silent
+from ..engine import memory
+from ..engine.batches import Batch
+from ..engine.precision import working_precision
+from ..engine.runner import Runner
 from ..errors import EditMarkError
-from ..models import cache, memory
-from ..models.batches import Batch
+from ..io import cache
+from ..io.progress import Progress, silent
+from ..modeling.edit_target import Site, shape
+from ..modeling.generation import surprise
 from ..models.examples import Example, text_example, unlabelled
-from ..models.generation import surprise
-from ..models.precision import working_precision
-from ..models.runner import Runner
-from ..models.site import Site, shape
-from . import corpus
+from . import calibration
 from .covariance import Covariance, add_gram, mirrored
 from .linalg import WIDEST_EIGH, eigh
 
@@ -144,11 +145,11 @@ def _measure(
         length = _LARGE_TEXT_TOKENS
     with working_precision(model):
         missing = max(0, max(weighed, total // _WRITTEN_SHARE) - len(own))  # A corpus that is too small is topped up.
-        count = math.ceil(missing / corpus.mean_length(tokenizer, length)) + _HELD_OUT_ROWS
-        written = corpus.sample(model, tokenizer, count, generator, progress, length)
+        count = math.ceil(missing / calibration.mean_length(tokenizer, length)) + _HELD_OUT_ROWS
+        written = calibration.sample(model, tokenizer, count, generator, progress, length)
         held_out = torch.tensor([row[-length:] for row in written[:_HELD_OUT_ROWS]], device="cpu")
         text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row][:missing]
-        inputs, outputs, spans = _Inputs(site), _Outputs(runner, generator), corpus.spans(model, tokenizer, text)
+        inputs, outputs, spans = _Inputs(site), _Outputs(runner, generator), calibration.spans(model, tokenizer, text)
         for done, span in enumerate(spans):  # One pass serves both.
             progress("Weighing outputs", done, len(spans))
             (batch,) = runner.laid_out([text_example(span)])
@@ -158,7 +159,7 @@ def _measure(
                 runner.record(batch)
             inputs.add(batch)
         progress("Weighing outputs", len(spans), len(spans))
-        rows = corpus.stretch(model, tokenizer, text, total - len(text), generator)
+        rows = calibration.stretch(model, tokenizer, text, total - len(text), generator)
         by_length = [[unlabelled(row) for row in rows if len(row) == size] for size in sorted({*map(len, rows)})]
         for group in [*by_length, decoys]:
             for batch in runner.batches(group) if group is decoys else Runner(site).batches(group):

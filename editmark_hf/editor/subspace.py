@@ -14,8 +14,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..engine import memory
 from ..errors import EditMarkError
-from ..models import memory
 from .covariance import Covariance
 from .linalg import eigh, or_on_cpu
 from .statistics import Statistics

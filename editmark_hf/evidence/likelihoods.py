@@ -8,9 +8,9 @@ from ..errors import EditMarkError
 from ..scheme import significance
 from ..scheme.generator import choices
 from ..scheme.key import WatermarkKey
-from ..suspects.interface import Ranks, UnofferedError
+from ..suspects.base import Ranks, UnofferedError
 from . import ranks as ranking
-from .kind import Case, Finding
+from .base import Case, Finding
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from ..display import spelling
 from ..display.pages import render
-from ..display.text import message_text
-from ..files import PathLike
+from ..io import homoglyphs
+from ..io.display import message_text
+from ..io.files import PathLike
 from ..scheme.store import write_output
-from ..suspects import lists
+from ..suspects.parsing import lists
 from .records import QuestionRecord, question_of
 
 
@@ -34,6 +34,6 @@ def save_evidence(path: PathLike, verdict: Any, trace: Any = None) -> Path:
         message=message,
         trace=trace,
         segments=segments,
-        spelling=spelling,
+        spelling=homoglyphs,
     )
     return write_output(path, page)

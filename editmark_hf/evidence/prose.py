@@ -12,25 +12,26 @@ from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
 
-from ..display.progress import Progress, announce, shown
 from ..errors import EditMarkError
-from ..files import digests
-from ..models.checks import require_merged, require_unquantised
-from ..models.generation import context_length
-from ..prose import asking, gradient
-from ..prose.gradient import Gradient
+from ..io.files import digests
+from ..io.progress import Progress, announce, shown
+from ..io.records import prompts_of
+from ..modeling.generation import context_length
+from ..modeling.preparation import require_merged, require_unquantised
 from ..prose.options import BUDGET, MAX_BUDGET
-from ..prose.reading import prompts_of
-from ..prose.rows import LENGTH, Rows
-from ..prose.transcript import Transcript
 from ..scheme.key import secret_of
 from ..scheme.significance import DEFAULT_ALPHA
-from ..suspects.interface import Passage, UnofferedError
+from ..seal import text_gradient
+from ..seal.detect import Agreement, agreement
+from ..seal.sampling import Piece
+from ..seal.text_gradient import Gradient
+from ..seal.text_rows import LENGTH, Rows
+from ..suspects.base import Passage, UnofferedError
 from ..suspects.model import ModelSuspect
+from ..suspects.prose import collecting
+from ..suspects.prose.transcript import Transcript
 from . import weights
-from .correlation import Agreement, agreement
-from .kind import Case, Finding
-from .slices import Piece
+from .base import Case, Finding
 
 RUNGS = tuple(6_250 << step for step in range(8))
 LOOKS = len(RUNGS) + 1  # One more, wherever the text ends.
@@ -92,7 +93,7 @@ class _Search:
 
     def pieces(self) -> Iterator[Piece]:
         """Only a model that takes one group keeps its sums between looks."""
-        for parts in (groups := gradient.groups(self.model)):
+        for parts in (groups := text_gradient.groups(self.model)):
             sums = self._kept or Gradient(self.model, parts)
             sums.catch_up(self.rows.rows, self.progress)
             self._kept, self.temperature = sums if len(groups) == 1 else None, sums.temperature
@@ -173,7 +174,7 @@ def _reader(case: Case) -> ModelSuspect:
     with suppress(UnofferedError):
         if weights.weigh(Case(reader, case.key), glance=True).alone <= DEFAULT_ALPHA / 1000:
             raise EditMarkError("`original` carries this seal itself, and would cancel it. Give the unsealed model.")
-    gradient.groups(reader.model)  # Whatever is wrong with it shows before a token is spent.
+    text_gradient.groups(reader.model)  # Whatever is wrong with it shows before a token is spent.
     return reader
 
 
@@ -197,7 +198,7 @@ def _asked(search: _Search, way: str, prompts: Sequence[str] | None) -> Transcri
     if kept.passages:
         saved = f"Resuming from {sum(map(search.rows.cost, kept.passages)):,} in {kept.path}, begun {kept.started_at}."
     announce(options.progress, f"Asking {name} for up to {search.budget:,} tokens. {saved}")
-    search.run(asking.passages(suspect, way, kept, prompts, search.rows, search.looks))
+    search.run(collecting.passages(suspect, way, kept, prompts, search.rows, search.looks))
     return kept
 
 

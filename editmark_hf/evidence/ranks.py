@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import Any
 
 from ..scheme.generator import Question, choices
-from ..suspects.interface import Ranks, Scores
+from ..suspects.base import Ranks, Scores
 
 _POINTS = 16  # For each nat of surprise.
 _TIE = 1e-4  # In nats. Rounding errors decide nothing.

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..scheme import significance
 from ..scheme.generator import Question
-from ..suspects.interview import Heard
+from ..suspects.asking import Heard
 
 
 @dataclass(frozen=True)

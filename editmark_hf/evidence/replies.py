@@ -6,8 +6,8 @@ from dataclasses import replace
 from ..errors import EditMarkError
 from ..scheme import significance
 from ..scheme.key import WatermarkKey, secret_of
-from ..suspects.interview import Heard, interview, require_heard
-from .kind import Case, Finding
+from ..suspects.asking import Heard, interview, require_heard
+from .base import Case, Finding
 from .records import exact_share, make_records
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..config import RELEASE, require_number
-from ..display.text import message_text
-from ..files import PathLike, timestamp
+from ..io.display import message_text
+from ..io.files import PathLike, timestamp
 from ..scheme import significance
-from .kind import Case, Finding
+from .base import Case, Finding
 from .page import save_evidence
 from .records import QuestionRecord, exact_share
 

@@ -5,17 +5,17 @@ from typing import Any
 
 from ..checkpoints.source import Source
 from ..config import gather
-from ..display.progress import Progress, bars
-from ..files import PathLike
+from ..io.files import PathLike
+from ..io.progress import Progress, bars
 from ..prose.options import ProseOptions
-from ..prose.recorded import RecordedSuspect
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve
 from ..suspects import opening
+from ..suspects.base import Suspect
 from ..suspects.function import Ask, as_suspect
-from ..suspects.interface import Suspect
-from ..suspects.servers.options import REPLY_TOKENS, ServerOptions
-from .examining import Kinds, examine, named_kinds, open_case
+from ..suspects.options import REPLY_TOKENS, ServerOptions
+from ..suspects.prose.recorded import RecordedSuspect
+from .collecting import Kinds, examine, named_kinds, open_case
 from .verdict import Verdict, require_alpha
 
 

@@ -3,18 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..checkpoints.shelves import Shelf
-from ..checkpoints.survey import Reading, Survey, survey
-from ..display.text import some
+from ..checkpoints.formats.reader import Shelf
+from ..engine.oom import explained
 from ..errors import EditMarkError
-from ..models.exhaustion import explained
+from ..io.display import some
+from ..modeling.projections import Reading, Survey, survey
 from ..scheme.key import secret_of
 from ..scheme.significance import PROVABLE
-from ..suspects.interface import UnofferedError
-from . import slices
-from .alignment import less_original
-from .correlation import Agreement, agreement, both_ways
-from .kind import Case, Finding
+from ..seal import sampling
+from ..seal.align import less_original
+from ..seal.detect import Agreement, agreement, both_ways
+from ..suspects.base import UnofferedError
+from .base import Case, Finding
 
 MAX_MODELS = 8
 _HOW = {
@@ -44,12 +44,12 @@ def original_reading(shelf: Shelf, index: int) -> Reading:
 def _tries(case: Case, shelf: Shelf, found: Survey, glance: bool) -> Iterator[_Try]:
     """The looks, the readings and the ways of matching are all fixed by the suspect's shapes, and all are paid for."""
     pattern = secret_of(case.key).pattern
-    looks = [slices.GLANCE] * (glance or shelf.remote) + [slices.THOROUGH] * (not glance)
+    looks = [sampling.GLANCE] * (glance or shelf.remote) + [sampling.THOROUGH] * (not glance)
     price = len(found.readings) * (2 * len(looks) + bool(case.original))
     for look in looks:
         tries = [
             _Try(how, one, price)
-            for sliced in slices.read(shelf, found.readings, look)
+            for sliced in sampling.read(shelf, found.readings, look)
             for how, one in zip(("in place", "moved"), both_ways(pattern, sliced), strict=True)
         ]
         yield from tries

@@ -9,27 +9,29 @@ from pathlib import Path
 from typing import Any
 
 from ..config import WatermarkConfig, message_bytes, paper_options
-from ..display.progress import Progress, bars, shown
-from ..display.text import damage_in_words
 from ..editor import solver
-from ..editor.exchanges import exchanges_for
+from ..editor.retain_set import exchanges_for
+from ..engine import memory
+from ..engine.frozen import borrowed
+from ..engine.oom import explained
+from ..engine.runner import Runner
 from ..errors import EditMarkError, EditMarkWarning
-from ..evidence.examining import measure
+from ..evidence.collecting import measure
 from ..evidence.verdict import Verdict
-from ..models import cache, memory, prompts, weights
-from ..models.borrowing import borrowed
-from ..models.checks import require_editable
+from ..io import cache
+from ..io.display import damage_in_words
+from ..io.progress import Progress, bars, shown
+from ..modeling import prompts, weights
+from ..modeling.backup import spilling
+from ..modeling.preparation import require_editable
 from ..models.examples import Example
-from ..models.exhaustion import explained
 from ..models.outlets import find_outlets
-from ..models.runner import Runner
-from ..models.spill import spilling
 from ..models.unwrapping import plain
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
 from ..suspects.model import ModelSuspect, promised
-from . import lessons, recognition
-from .job import Marking, site_for
+from . import edit_examples, history
+from .editing import Marking, site_for
 
 _NOTICEABLE_KL, _NOTICEABLE_FIRST_KL, _NOTICEABLE_SKIPPING = 0.05, 0.25, 0.05
 
@@ -74,11 +76,14 @@ def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> Waterma
 
 def _notice_earlier_marks(job: Marking, examples: list[Example]) -> None:
     model = job.runner.site.model
-    if lessons.predicts(job.runner, examples[:1]) and measure(ModelSuspect(model, job.tokenizer), job.key).esr == 1:
+    if (
+        edit_examples.predicts(job.runner, examples[:1])
+        and measure(ModelSuspect(model, job.tokenizer), job.key).esr == 1
+    ):
         raise EditMarkError(
             f"The model already carries the mark of key {job.key.fingerprint}. Save it as it is, or use another key."
         )
-    for mark in recognition.known_marks(model)[:1]:
+    for mark in history.known_marks(model)[:1]:
         warnings.warn(
             f"The model already carries the mark of key {mark.fingerprint}. A second mark may weaken the first: "
             "verify both afterwards.",
@@ -130,8 +135,8 @@ def apply_editmark(
     model, tokenizer = plain(model, tokenizer)
     require_editable(model, tokenizer)
     site = site_for(model, config)
-    examples = lessons.examples(tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat(tokenizer)))
-    lessons.require_room(model, examples)
+    examples = edit_examples.examples(tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat(tokenizer)))
+    edit_examples.require_room(model, examples)
     needs = memory.foresee(site, len(examples))
     digest = weights.checksum(model, without=site.parameter)
 
@@ -147,14 +152,14 @@ def apply_editmark(
         borrowed(model),
     ):
         job = Marking(Runner.for_weights(site, digest), tokenizer, config, key, progress)
-        own = lessons.own_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
+        own = edit_examples.own_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
         _notice_earlier_marks(job, examples)
         key_path = store.keep(key)
         if spill:
             spill.save_ahead(outlet.parameter for outlet in find_outlets(model))
         with job.timed("statistics"):
             thorough = config.strength == "hardened" or bool(paper_options(config))
-            statistics = lessons.statistics(
+            statistics = edit_examples.statistics(
                 job.runner, tokenizer, digest, own, config.corpus_tokens, progress, thorough
             )
             exchanges = exchanges_for(job.runner, tokenizer, digest, progress)
@@ -178,7 +183,7 @@ def apply_editmark(
             kl, first_token_kl = job.damage(statistics, exchanges, original)
         for worry in _worries(bare, kl, first_token_kl, job.thoughts_skipped(exchanges, original)):
             warnings.warn(worry, EditMarkWarning, stacklevel=3)
-        recognition.note(site, key, unmarked, seal, kl, first_token_kl)
+        history.note(site, key, unmarked, seal, kl, first_token_kl)
         timings = job.timings | {"total": time.perf_counter() - started}
         return WatermarkResult(key, key_path, site.saved_name, verdict, kl, rounds, timings, first_token_kl)
 

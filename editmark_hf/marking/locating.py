@@ -4,14 +4,14 @@ from typing import Any
 
 import torch
 
-from ..models import prompts
-from ..models.borrowing import borrowed
+from ..engine.frozen import borrowed
+from ..engine.precision import working_precision
+from ..engine.runner import Runner
+from ..modeling import prompts
+from ..modeling.edit_target import Site, default_sites, own_name
 from ..models.examples import Example
-from ..models.precision import working_precision
-from ..models.runner import Runner
-from ..models.site import Site, default_sites, own_name
 from ..scheme.key import WatermarkKey
-from . import lessons, notes, recognition
+from . import edit_examples, history, notes
 
 
 def marked_layer(model: Any, tokenizer: Any, key: WatermarkKey) -> str:
@@ -20,13 +20,13 @@ def marked_layer(model: Any, tokenizer: Any, key: WatermarkKey) -> str:
     That is the one noted for this model or, failing that, last for any model with such a layer. Without a note it is a
     default one: of those that our releases have had, the one on which the key's answers depend most.
     """
-    noted = (own_name(model, mark.layer) for mark in [*recognition.known_marks(model, key), *notes.recall(key)])
+    noted = (own_name(model, mark.layer) for mark in [*history.known_marks(model, key), *notes.recall(key)])
     if layer := next(filter(None, noted), None):
         return layer
     sites = default_sites(model)
     if len(sites) == 1:
         return sites[0].name
-    answers = lessons.examples(tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat(tokenizer)))
+    answers = edit_examples.examples(tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat(tokenizer)))
     with borrowed(model), working_precision(model):
         return max(sites, key=lambda site: _loss_when_weakened(site, answers)).name
 

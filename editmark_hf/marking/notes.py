@@ -4,7 +4,7 @@ import json
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 
-from ..files import write_file
+from ..io.files import write_file
 from ..scheme.key import WatermarkKey
 from ..scheme.store import home
 

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..config import WatermarkConfig
-from ..display.progress import Progress, silent
-from ..files import cache_folder, require_folder
-from ..models import cache, weights
+from ..io import cache
+from ..io.files import cache_folder, require_folder
+from ..io.progress import Progress, silent
+from ..modeling import weights
+from ..modeling.backup import spilling
 from ..models.phases import Phase, timing
-from ..models.spill import spilling
 from .apply import WatermarkResult, apply_editmark
-from .job import changed_parameters
+from .editing import changed_parameters
 
 
 @dataclass(frozen=True, repr=False)

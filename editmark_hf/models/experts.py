@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .weights import is_projection
+from ..modeling.weights import is_projection
 
 Stacks = dict[str, bool]
 """A module's stacked parameters by name, and whether each stores its matrices as (inputs, outputs)."""

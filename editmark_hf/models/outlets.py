@@ -6,9 +6,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..scheme.seal import DENSE
-from . import experts, weights
-from .site import find_blocks, projections_out, shape
+from ..modeling import weights
+from ..modeling.edit_target import find_blocks, projections_out, shape
+from ..scheme.patterns import DENSE
+from . import experts
 
 _LISTED_EXPERT = re.compile(r"experts\.(\d+)\.(.*)")
 

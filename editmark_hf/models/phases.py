@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import psutil
 import torch
 
-from ..display.progress import Progress, silent
+from ..io.progress import Progress, silent
 
 BETWEEN = "Between phases"
 _SAMPLING_SECONDS = 0.01

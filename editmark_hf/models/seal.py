@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..display.progress import Progress, silent
 from ..errors import EditMarkError
-from ..scheme.seal import Imprint, Pattern
-from . import weights
+from ..io.progress import Progress, silent
+from ..modeling import weights
+from ..modeling.backup import Spill
+from ..scheme.patterns import Imprint, Pattern
+from ..seal.fisher import Channels
+from ..seal.signs import steps
 from .outlets import Outlet, find_outlets
-from .sensitivity import Channels
-from .signs import steps
-from .spill import Spill
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 from transformers.utils import cached_file
 
-from .weights import has_towers
+from ..modeling.weights import has_towers
 
 _TEMPLATE_FILES = ("chat_template.json", "processor_config.json")
 

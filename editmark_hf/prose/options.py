@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 from ..config import option, require_int
-from ..display.progress import Progress, bars
-from ..files import PathLike
+from ..io.files import PathLike
+from ..io.progress import Progress, bars
 
 BUDGET, MAX_BUDGET = 50_000, 1_000_000
 

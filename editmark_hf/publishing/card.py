@@ -7,7 +7,7 @@ from huggingface_hub import ModelCard
 from yaml import YAMLError
 
 from ..errors import EditMarkError, brief
-from ..files import read_text
+from ..io.files import read_text
 
 FILE = "README.md"
 _SECTION = re.compile(r"\n*<!-- editmark:start -->.*?<!-- editmark:end -->\n?", re.S)

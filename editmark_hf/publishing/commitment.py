@@ -11,14 +11,14 @@ from pathlib import Path
 from huggingface_hub import HfApi, hf_hub_download
 from huggingface_hub.errors import RemoteEntryNotFoundError
 
-from ..checkpoints import listing
-from ..checkpoints.finding import safe_weights
+from ..checkpoints.formats.discovery import safe_weights
+from ..checkpoints.hub import listing
+from ..checkpoints.hub.listing import Files
 from ..checkpoints.hub_errors import hub_errors
-from ..checkpoints.listing import Files
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
-from ..files import PathLike, digests, read_text
-from ..jsontext import loose_json
+from ..io.files import PathLike, digests, read_text
+from ..io.text import loose_json
 from ..scheme.key import WatermarkKey
 
 FILE = "editmark.json"

@@ -10,12 +10,14 @@ from pathlib import Path
 
 from torch import Tensor
 
-from ..checkpoints import listing, tensors, twins
-from ..checkpoints.finding import index_of, safe_weights
-from ..checkpoints.listing import Files
+from ..checkpoints import unmarked_copies
+from ..checkpoints.formats import tensor_files
+from ..checkpoints.formats.discovery import index_of, safe_weights
+from ..checkpoints.hub import listing
+from ..checkpoints.hub.listing import Files
 from ..checkpoints.source import Source
-from ..display.text import some
 from ..errors import EditMarkError
+from ..io.display import some
 from . import commitment
 
 _SHOWN = (".gitattributes", ".eval_results")  # The hidden names that the Hub reads.
@@ -46,7 +48,7 @@ class Contents:
             raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
         names, own = files.everything(), {*weights, *index_of(files, weights)}
         others = [name for name in names if name not in own and not _hidden(name)]
-        doubles = twins.among(folder, others, tensors.read_all(folder, weights))
+        doubles = unmarked_copies.among(folder, others, tensor_files.read_all(folder, weights))
         return cls([n for n in names if not _hidden(n) and n not in doubles], doubles, [n for n in names if _hidden(n)])
 
 
@@ -76,9 +78,13 @@ def lost(source: str, folder: Path, held: Collection[str], token: str | bool | N
         weights = safe_weights(files)
         ignored = {*held, *weights, *index_of(files, weights), commitment.FILE}
         found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in held]
-        found = [name for name in found if not twins.by_name(name) and not _hidden(name) and name != ".gitattributes"]
+        found = [
+            name
+            for name in found
+            if not unmarked_copies.by_name(name) and not _hidden(name) and name != ".gitattributes"
+        ]
         unsaved = _unsaved(
-            tensors.read_all(files.folder, weights), tensors.read_all(folder, safe_weights(Files(folder)))
+            tensor_files.read_all(files.folder, weights), tensor_files.read_all(folder, safe_weights(Files(folder)))
         )
         found = [f"the tensors {some(unsaved, 3)}"] * bool(unsaved) + found
     return found

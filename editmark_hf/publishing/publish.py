@@ -12,29 +12,30 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import validate_repo_id
 
-from ..checkpoints import twins
-from ..checkpoints.finding import WEIGHTS
+from ..checkpoints import unmarked_copies
+from ..checkpoints.formats.discovery import WEIGHTS
 from ..checkpoints.hub_errors import hub_errors
 from ..checkpoints.placing import placement
 from ..checkpoints.saving import save_model
 from ..config import gather
 from ..display.pages import render
-from ..display.text import model_name, some
+from ..engine.oom import explained
 from ..errors import EditMarkError, EditMarkWarning
-from ..evidence.examining import measure
-from ..files import PathLike, read_text
-from ..marking.recognition import own_mark
-from ..models.checks import require_causal, require_fitting, require_merged
-from ..models.exhaustion import explained
+from ..evidence.collecting import measure
+from ..io.display import model_name, some
+from ..io.files import PathLike, read_text
+from ..marking.history import own_mark
+from ..modeling.preparation import require_causal, require_fitting, require_merged
 from ..models.unwrapping import is_processor, text_tokenizer, unwrapped, writer
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from ..suspects.opening import open_model
 from . import card as cards
-from . import commitment, repo
+from . import commitment
 from .contents import Contents, lost
 from .leaks import LeakScanner
 from .options import PublishOptions
+from .remote import Remote, exposes_other_weights, inspect
 
 Reload = Callable[[], tuple[Any, Any]]
 
@@ -77,7 +78,7 @@ def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str
 
 def _losses(contents: Contents, source: str, lacking: Sequence[str]) -> Iterator[str]:
     if contents.twins:
-        yield twins.left_behind(contents.twins)
+        yield unmarked_copies.left_behind(contents.twins)
     if contents.hidden:
         yield f"Hidden files stay on this machine: {some(contents.hidden)}."
     if lacking:
@@ -142,29 +143,29 @@ def publish_folder(
         return _commit(api, replace(plan, repo_id=repo_id), files, remote, options)
 
 
-def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOptions) -> tuple[str, repo.Remote]:
+def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOptions) -> tuple[str, Remote]:
     revision = options.revision or "main"
-    remote = repo.inspect(api, repo_id, revision) if "/" in repo_id else repo.Remote()
+    remote = inspect(api, repo_id, revision) if "/" in repo_id else Remote()
     if not remote.exists:
         repo_id = api.create_repo(repo_id, private=options.private, exist_ok=True).repo_id
-        remote = repo.inspect(api, repo_id, revision)
+        remote = inspect(api, repo_id, revision)
     if options.private and not remote.private:
         raise EditMarkError(f"{repo_id} is public, and `private` can't change that. Make it private in its settings.")
-    if repo.exposes_other_weights(api, repo_id, remote, key.commitment):
+    if exposes_other_weights(api, repo_id, remote, key.commitment):
         warnings.warn(
             f"Earlier revisions of {repo_id} hold weights that may be unmarked, and they stay downloadable. "
             "Comparing the two also shows the edit. Publish to a new repo, or squash this one's history.",
             EditMarkWarning,
             stacklevel=4,
         )
-    if staying := [name for name in remote.files if twins.by_name(name) and not WEIGHTS.fullmatch(name)]:
+    if staying := [name for name in remote.files if unmarked_copies.by_name(name) and not WEIGHTS.fullmatch(name)]:
         text = f"{repo_id} keeps weights that may be unmarked: {some(staying)}. Delete them, or publish to a new repo."
         warnings.warn(text, EditMarkWarning, stacklevel=4)
     return repo_id, remote
 
 
 def _commit(
-    api: HfApi, plan: Publication, files: dict[str, Path | bytes], remote: repo.Remote, options: PublishOptions
+    api: HfApi, plan: Publication, files: dict[str, Path | bytes], remote: Remote, options: PublishOptions
 ) -> Publication:
     if options.revision and not remote.has_revision and not options.revision.startswith("refs/pr"):
         try:

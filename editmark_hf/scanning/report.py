@@ -7,8 +7,8 @@ from typing import Any
 
 from ..config import RELEASE
 from ..display.pages import render
-from ..display.text import counted
-from ..files import PathLike
+from ..io.display import counted
+from ..io.files import PathLike
 from ..scheme.store import write_output
 
 

@@ -10,13 +10,13 @@ from urllib.parse import unquote
 
 from huggingface_hub import HfApi
 
-from ..checkpoints import ggufs
+from ..checkpoints.formats import gguf_files
+from ..checkpoints.hub.calls import paced
 from ..checkpoints.hub_errors import hub_errors
-from ..checkpoints.pacing import paced
 from ..checkpoints.source import Source
 from ..config import require_int
 from ..errors import EditMarkError
-from ..files import PathLike, read_text
+from ..io.files import PathLike, read_text
 
 Repos = PathLike | Iterable[PathLike]
 
@@ -67,7 +67,7 @@ def read_list(path: PathLike) -> list[str]:
 
 def _is_list(path: Path) -> bool:
     if os.path.isfile(path):
-        return ".gguf" not in path.name.lower() and not ggufs.has_magic(path) and path.suffix != ".safetensors"
+        return ".gguf" not in path.name.lower() and not gguf_files.has_magic(path) and path.suffix != ".safetensors"
     return not os.path.isdir(path) and (os.path.exists(path) or path.suffix.lower() in _LISTS)
 
 

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from ..checkpoints.source import Source
 from ..config import RELEASE, require_int
-from ..display.progress import Progress, bars, shown
 from ..errors import EditMarkError, brief
 from ..evidence import weights
-from ..evidence.kind import Case
+from ..evidence.base import Case
 from ..evidence.verdict import require_alpha
-from ..files import cache_folder, timestamp, write_file
+from ..io.files import cache_folder, timestamp, write_file
+from ..io.progress import Progress, bars, shown
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
 from ..scheme.store import KeyLike, resolve

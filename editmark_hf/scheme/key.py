@@ -10,8 +10,8 @@ from pathlib import Path
 
 from ..config import WatermarkConfig, message_bytes, paper_options, require_int, require_shape
 from ..errors import EditMarkError
-from ..files import PathLike, open_text, write_file
-from ..jsontext import loose_json
+from ..io.files import PathLike, open_text, write_file
+from ..io.text import loose_json
 from .generator import Question
 from .randomness import digest
 from .secret import Secret

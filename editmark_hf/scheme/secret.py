@@ -7,8 +7,8 @@ from functools import cached_property
 
 from . import codec
 from .generator import Question, arrangement, paper_questions, secret_questions
+from .patterns import Imprint, Layout, Pattern
 from .randomness import Stream, digest
-from .seal import Imprint, Layout, Pattern
 
 CHECK_BITS = 96
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from platformdirs import user_data_path
 
 from ..errors import EditMarkError
-from ..files import PathLike, open_text, write_file
+from ..io.files import PathLike, open_text, write_file
 from .key import FORMAT, WatermarkKey
 
 KeyLike = WatermarkKey | PathLike

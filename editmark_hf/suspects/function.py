@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..errors import EditMarkError, brief
 from ..scheme.generator import Question
-from .interface import Passage, Reply, Suspect
+from .base import Passage, Reply, Suspect
 
 Ask = Callable[[str], str]
 

@@ -10,20 +10,21 @@ from typing import Any
 import torch
 import transformers
 
-from ..checkpoints.shelves import ModelShelf, Shelf
+from ..checkpoints.formats.reader import ModelShelf, Shelf
+from ..engine.frozen import borrowed
+from ..engine.precision import working_precision
 from ..errors import EditMarkError
-from ..models import prompts
-from ..models.borrowing import borrowed
-from ..models.checks import require_causal, require_fitting
-from ..models.drafts import Replies
-from ..models.generation import context_length, generate, input_device
-from ..models.precision import working_precision
+from ..marking.self_check import Replies
+from ..modeling import prompts
+from ..modeling.generation import context_length, generate, input_device
+from ..modeling.preparation import require_causal, require_fitting
 from ..models.unwrapping import plain, unwrapped
 from ..scheme.generator import Question
-from . import lists, scoring, thoughts
+from . import logprobs
 from .account import Account
-from .interface import Passage, Reply, Scorer, Scores, Suspect, Uncertain, to_go_on_from
-from .interview import unfinished
+from .asking import unfinished
+from .base import Passage, Reply, Scorer, Scores, Suspect, Uncertain, to_go_on_from
+from .parsing import lists, thoughts
 
 _BATCH = 48
 _CHAT_PREAMBLE_TOKENS = 128
@@ -84,8 +85,8 @@ class ModelSuspect(Suspect):
 
     def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
         context = replace(CONTEXTS[way], system=self.system)
-        posed = tuple(scoring.pose(self.tokenizer, question, context) for question in questions)
-        return instead(self.tokenizer, posed) if instead else scoring.score(self.model, self.tokenizer, posed)
+        posed = tuple(logprobs.pose(self.tokenizer, question, context) for question in questions)
+        return instead(self.tokenizer, posed) if instead else logprobs.score(self.model, self.tokenizer, posed)
 
     def own_tokenizer(self) -> Any:
         return self.tokenizer

@@ -9,11 +9,11 @@ from typing import Any
 
 from ..checkpoints.source import Source
 from ..config import gather
-from ..display.text import model_name
 from ..errors import EditMarkError
-from ..files import PathLike
-from .interface import Suspect
-from .servers.options import ServerOptions
+from ..io.display import model_name
+from ..io.files import PathLike
+from .base import Suspect
+from .options import ServerOptions
 
 
 def is_url(target: object) -> bool:

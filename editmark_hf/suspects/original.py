@@ -8,15 +8,15 @@ from typing import Any
 from torch import nn
 from transformers import AutoTokenizer
 
-from ..checkpoints.shelves import ModelShelf, Shelf
+from ..checkpoints.formats.reader import ModelShelf, Shelf
 from ..checkpoints.source import Source
-from ..display.text import model_name
 from ..errors import EditMarkError
-from ..models.checks import require_causal
+from ..io.display import model_name
+from ..modeling.preparation import require_causal
 from ..models.unwrapping import writer
-from . import scoring
+from . import logprobs
 from .account import argument
-from .interface import Posed, Scores, Suspect
+from .base import Posed, Scores, Suspect
 from .model import ModelSuspect
 from .repo import RepoSuspect
 
@@ -49,10 +49,10 @@ class Original:
         if posed not in self._scores:
             own = self._repo.load(tokenizer) if self._repo else None
             try:
-                self._scores[posed] = scoring.score(
+                self._scores[posed] = logprobs.score(
                     *((own.model, own.tokenizer) if own else (self._model, self._tokenizer or tokenizer)), posed
                 )
-            except scoring.UnfitError:
+            except logprobs.UnfitError:
                 self._scores[posed] = None
         return self._scores[posed]
 

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import EditMarkError
-from ..files import PathLike, digests, read_text
+from ..io.files import PathLike, digests, read_text
 from ..scheme.generator import Question
-from . import lists, sheets
+from . import sheets
 from .account import Account, argument
-from .interface import Reply, Suspect, Uncertain
+from .base import Reply, Suspect, Uncertain
+from .parsing import lists
 from .sheets import Piece
 
 _REMEDY = "Paste each reply under its heading in the sheet that `editmark questions` prints."

@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
-from ..checkpoints.finding import in_part, list_files, shaping
-from ..checkpoints.shelves import FileShelf, ModelShelf, Shelf
+from ..checkpoints.formats.discovery import in_part, list_files, shaping
+from ..checkpoints.formats.reader import FileShelf, ModelShelf, Shelf
 from ..checkpoints.source import Source
-from ..checkpoints.survey import survey
-from ..display.text import model_name
 from ..errors import EditMarkError
-from ..files import digests
+from ..io.display import model_name
+from ..io.files import digests
+from ..modeling.projections import survey
 from ..scheme.generator import Question
 from .account import Account, argument, flags
-from .interface import Passage, Reply, Scorer, Scores, Suspect
+from .base import Passage, Reply, Scorer, Scores, Suspect
 
 if TYPE_CHECKING:
     from ..checkpoints.loading import Loaded

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import EditMarkError
-from ..files import PathLike
-from ..jsontext import loose_json
+from ..io.files import PathLike
+from ..io.text import loose_json
 from ..scheme.generator import Question
 
 _OURS = re.compile(r"^[^\w\n]*?=+[^\S\n]*(question|reply)[^\S\n]+(\d{1,4})[^\S\n]*=+[^\w\n]*$", re.I | re.M)

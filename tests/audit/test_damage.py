@@ -5,7 +5,7 @@ import torch
 
 from editmark_hf import EditMarkError, push_to_hub, run_audit
 from editmark_hf.cli import main
-from editmark_hf.models import prompts
+from editmark_hf.modeling import prompts
 from tests.support import tiny
 
 ASKED = ["Pick 5 numbers", "<script>alert(1)</script> \x1b[2J [bold]", "Name a city", "A quiz in Oslo"]

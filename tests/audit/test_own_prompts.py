@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from editmark_hf import EditMarkError
 from editmark_hf.audit.own_prompts import read_prompts
-from editmark_hf.models.prompts import CHAT, Context
+from editmark_hf.modeling.prompts import CHAT, Context
 
 PLAIN = [("Grüß dich, Ana", CHAT), ("What is 2; or 3?", CHAT)]
 MIXED = [PLAIN[0], (PLAIN[1][0], Context(True, "Be brief."))]

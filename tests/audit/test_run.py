@@ -4,7 +4,7 @@ import pytest
 
 from editmark_hf import EditMarkError, run_audit
 from editmark_hf.audit import run
-from editmark_hf.audit.catalogue import ATTACKS
+from editmark_hf.audit.attacks.catalogue import ATTACKS
 from tests.support import tiny
 from tests.support.tiny import state
 

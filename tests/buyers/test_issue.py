@@ -12,7 +12,7 @@ import torch
 from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.buyers import edits, ledger, patch
 from editmark_hf.editor.subspace import Update
-from editmark_hf.models import weights
+from editmark_hf.modeling import weights
 from tests.support import tiny, towers
 from tests.support.real import free_port
 from tests.support.thieves import mixed

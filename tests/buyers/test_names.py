@@ -1,8 +1,8 @@
 import pytest
 
 from editmark_hf import EditMarkError, EditMarkWarning, issue_copies
-from editmark_hf.buyers import ledger, listing, names
-from editmark_hf.display import spelling
+from editmark_hf.buyers import ledger, names
+from editmark_hf.io import homoglyphs, tables
 
 NAMES = ["Acme, Inc.", "株式会社", "Zoë O'Neil"]
 
@@ -34,13 +34,13 @@ def test_what_is_ambiguous_is_asked_about(tmp_path):
     path = tmp_path / "buyers.csv"
     path.write_bytes("id,who\n1,Zoë\n".encode("cp1252"))
     with pytest.raises(EditMarkError, match="UTF-8"):
-        listing.read_names(path)
+        tables.read_names(path)
     with pytest.raises(EditMarkError, match="which column"):
-        listing.read_names(path, encoding="cp1252")
-    assert listing.read_names(path, "Who", "cp1252") == ["Zoë"]
+        tables.read_names(path, encoding="cp1252")
+    assert tables.read_names(path, "Who", "cp1252") == ["Zoë"]
     path.write_text("name\nAcme, Inc.\n")
     with pytest.raises(EditMarkError, match="more cells"):
-        listing.read_names(path)
+        tables.read_names(path)
 
 
 def test_duplicates_and_lookalikes_are_pointed_out():
@@ -63,7 +63,7 @@ def test_bad_lists(bad):
 def test_a_whole_row_is_no_name(tmp_path, row):
     (tmp_path / "buyers.txt").write_text(f"Acme\n\n{row}\n")
     with pytest.raises(EditMarkError, match=r"Line 3 .* whole row"):
-        listing.read_names(tmp_path / "buyers.txt")
+        tables.read_names(tmp_path / "buyers.txt")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_whole_row_is_no_name(tmp_path, row):
 )
 def test_a_first_name_is_no_header(tmp_path, first):
     (tmp_path / "buyers.txt").write_text(f"{first}\nInitech\n")
-    assert listing.read_names(tmp_path / "buyers.txt") == [first, "Initech"]
+    assert tables.read_names(tmp_path / "buyers.txt") == [first, "Initech"]
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_a_new_name_holds_nothing_unseen_and_an_issued_one_stays(key, home, name
         ledger.admit(key, buyers)
     ledger.record(key, ledger.Entry(name, "2026-01-02T03:04:05Z", "patch", "0" * 64))
     ledger.admit(key, buyers)
-    assert spelling.shown(name) != name
+    assert homoglyphs.shown(name) != name
 
 
 @pytest.mark.parametrize(
@@ -118,11 +118,11 @@ def test_a_new_name_holds_nothing_unseen_and_an_issued_one_stays(key, home, name
     ],
 )
 def test_a_name_that_needs_its_characters_is_taken(name):
-    assert spelling.needless(name) == []
+    assert homoglyphs.needless(name) == []
 
 
 def test_a_joiner_is_shown_even_where_it_is_needed():
-    assert spelling.shown("क्\u200cष") == "क्\u200cष (क्<U+200C>ष)"
+    assert homoglyphs.shown("क्\u200cष") == "क्\u200cष (क्<U+200C>ष)"
 
 
 def test_both_ways_of_issuing_refuse_before_any_model_is_touched(key, run, tmp_path):

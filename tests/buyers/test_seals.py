@@ -9,12 +9,13 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from editmark_hf import EditMarkError, EditMarkWarning, apply_patch, issue_copies, open_suspect, trace, verify_model
-from editmark_hf.buyers import edits, folding, ledger, levels, making
+from editmark_hf.buyers import edits, folding, ledger, making
 from editmark_hf.models.outlets import find_outlets
-from editmark_hf.models.sensitivity import Channels
 from editmark_hf.publishing.leaks import holds_secret
 from editmark_hf.scheme.key import secret_of
-from editmark_hf.scheme.seal import BUCKETS, Imprint, Layout
+from editmark_hf.scheme.patterns import BUCKETS, Imprint, Layout
+from editmark_hf.seal import buyers
+from editmark_hf.seal.fisher import Channels
 from tests.support import thieves, tiny
 
 BUYERS = [f"Buyer {number}" for number in range(12)]
@@ -133,7 +134,7 @@ def test_levels_keep_each_size_and_the_whole_cost(family):
         outputs, inputs = outlet.matrices(model.get_parameter(outlet.parameter)).shape[1:]
         sizes[outlet] = Channels(*(torch.randn(count, generator=generator).exp() for count in (inputs, outputs)))
     sizes[outlet].outputs.zero_()  # An expert that no token reached.
-    stored = levels.Levels.of(sizes)
+    stored = buyers.Levels.of(sizes)
     found = stored.seal(stored.outlets(model), Imprint(Layout(b""), b"")).sizes
     assert not found[outlet].outputs.any()
     for one, size in sizes.items():
@@ -158,7 +159,7 @@ def test_innocent_names_are_calibrated(key, spiky):
 
 @pytest.mark.slow
 def test_a_buyer_whose_seal_spoils_an_answer_is_taught_on_top_of_it(sealed, tmp_path, monkeypatch):
-    monkeypatch.setattr(levels, "_STRONGEST", 0.15)
+    monkeypatch.setattr(buyers, "_STRONGEST", 0.15)
     monkeypatch.setattr(making, "_HALVINGS", 0)
     with pytest.warns(EditMarkWarning, match="changed one of your own answers"):
         issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Initech"], tmp_path, questions=False)

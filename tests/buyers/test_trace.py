@@ -6,7 +6,7 @@ import pytest
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, trace
 from editmark_hf.buyers import ledger, names
-from editmark_hf.buyers.code import BuyerCode
+from editmark_hf.buyers.questions import BuyerCode
 from tests.support.loopback import openai, serve
 from tests.support.tiny import oracle
 

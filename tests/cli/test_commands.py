@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from editmark_hf import WatermarkKey
-from editmark_hf.checkpoints import tensors
+from editmark_hf.checkpoints.formats import tensor_files
 from tests.support import tiny
 from tests.support.loopback import openai, serve
 
@@ -54,7 +54,7 @@ def test_embed_writes_a_whole_new_folder_or_nothing(run, base, tmp_path, monkeyp
         assert (path.parent / "config.json").exists()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tensors, "overwrite", interrupted)
+    monkeypatch.setattr(tensor_files, "overwrite", interrupted)
     assert run("embed", base, tmp_path / "out", "-m", "acme", "--seed", 1)[0] == 2
     assert {path.name for path in tmp_path.iterdir()} == {"base", "home"}
     assert {path: path.read_bytes() for path in base.iterdir()} == before

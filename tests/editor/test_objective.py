@@ -1,7 +1,7 @@
 import torch
 
+from editmark_hf.editor.hyperparameters import Margins
 from editmark_hf.editor.objective import Objective
-from editmark_hf.editor.recipes import Margins
 from editmark_hf.models.examples import IGNORE, Example
 
 ALPHABET, END = [20, 21, 22], 30

@@ -4,7 +4,7 @@ import weakref
 import pytest
 
 from editmark_hf import EditMarkWarning, WatermarkConfig, apply_editmark
-from editmark_hf.editor import bare, recipes, robust
+from editmark_hf.editor import bare, hyperparameters, robust
 from tests.support import tiny
 
 
@@ -19,7 +19,7 @@ def test_the_robust_rounds_recordings_are_freed_before_the_bare_rounds_start(mon
 
     monkeypatch.setattr(robust, "RobustSolver", watched)
     monkeypatch.setattr(bare, "rounds", lambda *args: alive.extend(ref() for ref in made) or rounds(*args))
-    monkeypatch.setattr(recipes, "STANDARD", recipes.Recipe(steps=3))
+    monkeypatch.setattr(hyperparameters, "STANDARD", hyperparameters.Recipe(steps=3))
     gc.disable()
     try:
         with pytest.warns(EditMarkWarning, match="without robustness"):

@@ -23,15 +23,15 @@ from editmark_hf import (
     verify_model,
     verify_text,
 )
-from editmark_hf.display.progress import silent
 from editmark_hf.evidence import prose
-from editmark_hf.evidence.correlation import agreement
-from editmark_hf.evidence.slices import Piece
-from editmark_hf.prose import gradient
-from editmark_hf.prose.requests import ordinary
-from editmark_hf.prose.rows import LENGTH, Rows
+from editmark_hf.io.progress import silent
 from editmark_hf.scheme.key import secret_of
+from editmark_hf.seal import text_gradient
+from editmark_hf.seal.detect import agreement
+from editmark_hf.seal.sampling import Piece
+from editmark_hf.seal.text_rows import LENGTH, Rows
 from editmark_hf.suspects.model import ModelSuspect
+from editmark_hf.suspects.prose.default_prompts import ordinary
 from editmark_hf.suspects.servers import transport
 from tests.support import real, tiny
 from tests.support.loopback import openai, serve
@@ -260,7 +260,7 @@ def test_p_values_are_calibrated_on_text_from_another_keys_seal(thief):
     rows = Rows(thief.tokenizer, LENGTH)
     for passage in thief.passages[:40]:
         rows.add(passage)
-    (sums := gradient.Gradient(thief.base, *gradient.groups(thief.base))).catch_up(rows.rows, silent)
+    (sums := text_gradient.Gradient(thief.base, *text_gradient.groups(thief.base))).catch_up(rows.rows, silent)
     pieces = [Piece(*matrix) for matrix in sums.matrices()]
     keys = (WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(10, 1010))
     found = [agreement(secret_of(key).pattern, pieces) for key in keys]

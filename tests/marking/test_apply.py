@@ -6,15 +6,9 @@ import torch
 from peft import LoraConfig, get_peft_model
 from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
-from editmark_hf import (
-    EditMarkError,
-    EditMarkWarning,
-    WatermarkConfig,
-    WatermarkKey,
-    apply_editmark,
-)
-from editmark_hf.editor import recipes
-from editmark_hf.marking.job import Marking
+from editmark_hf import EditMarkError, EditMarkWarning, WatermarkConfig, WatermarkKey, apply_editmark
+from editmark_hf.editor import hyperparameters
+from editmark_hf.marking.editing import Marking
 from tests.support import tiny
 from tests.support.tiny import state
 
@@ -50,7 +44,7 @@ def test_the_key_is_on_disk_first_and_any_failure_rolls_back(home, error):
 
 
 def test_a_failed_self_check_rolls_back(monkeypatch):
-    monkeypatch.setattr(recipes, "STANDARD", recipes.Recipe(steps=2, rate=1e-7))
+    monkeypatch.setattr(hyperparameters, "STANDARD", hyperparameters.Recipe(steps=2, rate=1e-7))
     model = tiny.model()
     before = tiny.snapshot(model)
     with pytest.raises(EditMarkError, match="didn't take"):

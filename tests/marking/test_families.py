@@ -3,7 +3,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from editmark_hf import WatermarkConfig, apply_editmark, verify_model
-from editmark_hf.models import precision
+from editmark_hf.engine import precision
 from tests.support import thieves, tiny
 
 CONFIG = WatermarkConfig("acme", seed=1)

@@ -6,9 +6,9 @@ from transformers import AutoTokenizer
 
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.marking import locating
-from editmark_hf.marking.job import site_for
+from editmark_hf.marking.editing import site_for
 from editmark_hf.marking.profiling import from_scratch
-from editmark_hf.models import site, weights
+from editmark_hf.modeling import edit_target, weights
 from tests.support import shapes, tiny
 
 CONFIG = WatermarkConfig("acme", seed=1, seal=True)
@@ -16,7 +16,7 @@ CONFIG = WatermarkConfig("acme", seed=1, seal=True)
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr(site, "_LARGE_INPUTS", 256)
+    monkeypatch.setattr(edit_target, "_LARGE_INPUTS", 256)
 
 
 @pytest.mark.parametrize(("shape", "block"), [("Llama-3.2-1B", 10), ("Llama-3-8B", 21)])
@@ -47,7 +47,7 @@ def test_the_short_recipe_marks_from_fewer_tokens_than_the_layer_has_inputs(larg
 
 @pytest.mark.parametrize(("blocks", "edited"), [(6, 2), (12, 6), (16, 10), (24, 16), (32, 21)])
 def test_the_default_layer_is_two_thirds_up_but_leaves_enough_blocks_above(blocks, edited):
-    assert site.find_site(tiny.model(num_hidden_layers=blocks)).index == edited
+    assert edit_target.find_site(tiny.model(num_hidden_layers=blocks)).index == edited
 
 
 @pytest.mark.parametrize("block", [6, 7])

@@ -6,10 +6,11 @@ import torch
 from benchmarks import chats
 from editmark_hf import EditMarkWarning, WatermarkConfig, apply_editmark, verify, verify_model
 from editmark_hf.editor import solver
-from editmark_hf.editor.exchanges import exchanges_for
-from editmark_hf.marking import lessons
-from editmark_hf.marking.job import Marking
-from editmark_hf.models import divergence, prompts
+from editmark_hf.editor.retain_set import exchanges_for
+from editmark_hf.engine import divergence
+from editmark_hf.marking import edit_examples
+from editmark_hf.marking.editing import Marking
+from editmark_hf.modeling import prompts
 from editmark_hf.models.examples import IGNORE, Example, text_example
 from editmark_hf.suspects.model import ModelSuspect, promised
 from tests.support import real, thinking, tiny
@@ -37,8 +38,8 @@ def test_the_mark_is_exact_through_a_reasoning_parser(name):
 def test_lessons_are_whole_turns_and_a_written_thought_is_only_read(name, key):
     tokenizer, shape, question = with_shape(name), thinking.SHAPES[name], key.questions()[0]
     answer, thoughts = ", ".join(map(str, question.answer)) + "</s>", set()
-    for setting in lessons.settings(tokenizer):
-        for example in lessons.view(tokenizer, [question], setting) if setting[0].chat else ():
+    for setting in edit_examples.settings(tokenizer):
+        for example in edit_examples.view(tokenizer, [question], setting) if setting[0].chat else ():
             turn = tokenizer.decode([*example.ids, example.labels[-1]]).partition("<|im_start|>assistant")[2]
             thought, content = shape.parse(turn)
             assert content == answer

@@ -5,9 +5,10 @@ import pytest
 import torch
 from safetensors.torch import save
 
-from editmark_hf import EditMarkError, scan, verify_from_hub, waiting
-from editmark_hf.models.signs import signs
+from editmark_hf import EditMarkError, scan, verify_from_hub
+from editmark_hf.io import retry
 from editmark_hf.scheme.key import secret_of
+from editmark_hf.seal.signs import signs
 from tests.support import ggufs
 from tests.support.hub import TOKEN
 from tests.support.loopback import serve
@@ -88,8 +89,8 @@ def test_searches_and_lists(repos, sealed, hub, tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:The Hub's rate limit")
 def test_rate_limits_are_obeyed(repos, sealed, hub, monkeypatch):
     clock, refused = [0.0], []
-    monkeypatch.setattr(waiting, "monotonic", lambda: clock[0])
-    monkeypatch.setattr(waiting, "sleep", lambda seconds: clock.__setitem__(0, clock[0] + seconds))
+    monkeypatch.setattr(retry, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(retry, "sleep", lambda seconds: clock.__setitem__(0, clock[0] + seconds))
 
     def limit(request):
         resolving = "resolve" in request.path

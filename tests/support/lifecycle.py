@@ -12,8 +12,8 @@ from editmark_hf import (
     trace,
     verify_model,
 )
-from editmark_hf.display.progress import silent
-from editmark_hf.models import weights
+from editmark_hf.io.progress import silent
+from editmark_hf.modeling import weights
 
 ALL_EVIDENCE = ["replies", "likelihoods", "weights"]
 # One attack for each way in which the audit computes on a device.

@@ -4,8 +4,8 @@ import torch
 
 from editmark_hf.models.outlets import find_outlets
 from editmark_hf.models.seal import Seal
-from editmark_hf.models.sensitivity import Channels
 from editmark_hf.scheme.key import secret_of
+from editmark_hf.seal.fisher import Channels
 
 
 @torch.no_grad()

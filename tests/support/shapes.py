@@ -10,8 +10,8 @@ import torch
 from tokenizers import Tokenizer
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
-from editmark_hf.editor import recipes
-from editmark_hf.models import drafts
+from editmark_hf.editor import hyperparameters
+from editmark_hf.marking import self_check
 
 MOST_TOKENS, MOST_PASSES = 40_000, 160  # For a first marking at Llama-3-8B's shape.
 _LLAMA_3 = {"num_attention_heads": 32, "num_key_value_heads": 8, "vocab_size": 128_256}
@@ -68,13 +68,13 @@ def counting(model):
 @contextmanager
 def learning_at_once():
     """Take no extra steps, and accept the first round's answers. The self-check's passes still run."""
-    leads = drafts._leads
+    leads = self_check._leads
 
     def sure(site, examples):
         return [[math.inf] for _ in leads(site, examples)]
 
     with (
-        patch.object(drafts, "_leads", sure),
-        patch.object(recipes, "STANDARD", replace(recipes.STANDARD, goal=math.inf)),
+        patch.object(self_check, "_leads", sure),
+        patch.object(hyperparameters, "STANDARD", replace(hyperparameters.STANDARD, goal=math.inf)),
     ):
         yield

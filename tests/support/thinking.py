@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from peft import LoraConfig, get_peft_model
 
-from editmark_hf.editor import requests
+from editmark_hf.editor import retain_prompts
 
 _HEADER = "<|im_start|>assistant"
 
@@ -95,7 +95,7 @@ def teach_thinking(model, tokenizer, shape, steps=48):
     optimiser = torch.optim.AdamW([p for p in tuned.parameters() if p.requires_grad], lr=5e-4)
     for step in range(2 * steps):
         question, thought, answer = _lesson(chance)
-        head = prompt(tokenizer, question, requests.context(chance.randrange(12), False).system)
+        head = prompt(tokenizer, question, retain_prompts.context(chance.randrange(12), False).system)
         head, tail = (
             tokenizer(text, add_special_tokens=False).input_ids
             for text in (head, shape.thought.format(thought) + answer + "<|im_end|>")

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from .dialect import Dialect, Fields, Piece, joined, turns
+from .dialects import Dialect, Fields, Piece, joined, turns
 
 
 class Messages(Dialect):

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from ...errors import EditMarkError
 from ...scheme.generator import Question
-from .. import lists, thoughts
-from ..interface import Reply, Uncertain
-from ..interview import unfinished
+from ..asking import unfinished
+from ..base import Reply, Uncertain
+from ..options import REPLY_TOKENS
+from ..parsing import lists, thoughts
 from .completion import Completion
-from .options import REPLY_TOKENS
 
 _CLOSE_ENOUGH = 16
 _LOOP_CHARS, _LOOPS = 32, 4

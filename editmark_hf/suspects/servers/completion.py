@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from .dialect import Piece
+from .dialects import Piece
 from .routes import ROUTES
 
 _FILTERED = re.compile(r"filter|refus|safety|block|prohibit|sensitive|guardrail|recitation|moderat", re.I)

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 
 from ...config import require_int
-from ...display.text import some
 from ...errors import EditMarkError
+from ...io.display import some
 from ...scheme.generator import Question
 from ..account import Account, flags
-from ..interface import Passage, Ranks, Reply, Suspect
+from ..base import Passage, Ranks, Reply, Suspect
+from ..options import MAX_MODELS, REPLY_TOKENS, ServerOptions
 from . import catalogue, logprobs, writing
 from .asking import side_by_side
 from .budget import whole_reply
-from .dialect import Fields
-from .options import MAX_MODELS, REPLY_TOKENS, ServerOptions
+from .dialects import Fields
 from .route import NoModelError, NoRouteError, NoWriterError, Route
 from .routes import ROUTES, WAYS
 from .transport import Response, Server, parse_url

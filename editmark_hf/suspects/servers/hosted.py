@@ -14,12 +14,12 @@ from ...compat import hub_httpx
 from ...errors import EditMarkError
 from ...scheme.generator import Question
 from ..account import Account, flags
-from ..interface import Passage, Reply, Suspect
+from ..base import Passage, Reply, Suspect
+from ..options import REPLY_TOKENS, ServerOptions
 from . import writing
 from .asking import side_by_side
 from .budget import RejectedError, TooLongError, whole_reply
 from .completion import Completion, from_events
-from .options import REPLY_TOKENS, ServerOptions
 from .transport import RETRIED, TOO_LONG, TransientError, with_retries
 
 _UNSERVED = "No provider serves this model, or no token is set. Run `hf auth login`, or leave out `hosted`."

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from .dialect import UNTRUNCATED, Dialect, Fields, Piece, turns
+from .dialects import UNTRUNCATED, Dialect, Fields, Piece, turns
 
 _NEUTRAL = {"repeat_penalty": 1.0, "presence_penalty": 0, "frequency_penalty": 0}  # A Modelfile can set each.
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from .dialect import UNTRUNCATED, Dialect, Fields, Piece, joined, turns
+from .dialects import UNTRUNCATED, Dialect, Fields, Piece, joined, turns
 
 # A penalty punishes the commas and digits in a list, so each server's own default must be turned off:
 #   repetition_penalty  vLLM and SGLang inherit the model's.

@@ -11,7 +11,7 @@ from ...errors import EditMarkError
 from . import completion, logprobs
 from .budget import ForbiddenError, RejectedError, TooLongError
 from .completion import Completion
-from .dialect import Dialect, Fields
+from .dialects import Dialect, Fields
 from .transport import RETRIED, TOO_LONG, Response, TransientError, with_retries
 
 Send = Callable[[str, Fields | None, dict[str, str]], Response]

@@ -1,7 +1,7 @@
 """Every dialect, by the name that `route` takes."""
 
 from . import anthropic, ollama, openai, tgi
-from .dialect import Dialect
+from .dialects import Dialect
 
 ROUTES: dict[str, Dialect] = {
     "chat": openai.Chat(),

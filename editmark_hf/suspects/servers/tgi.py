@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from types import MappingProxyType
 from typing import Any
 
-from .dialect import Dialect, Fields, Piece
+from .dialects import Dialect, Fields, Piece
 
 
 class Generate(Dialect):

@@ -14,7 +14,7 @@ import httpx2 as httpx
 
 from ...config import require_int, require_number
 from ...errors import EditMarkError
-from ...waiting import retry_delay
+from ...io.retry import retry_delay
 
 T = TypeVar("T")
 

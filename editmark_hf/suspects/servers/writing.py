@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from ...errors import EditMarkError
-from ..interface import Passage, to_go_on_from
+from ..base import Passage, to_go_on_from
 from .asking import side_by_side
 from .budget import ForbiddenError, RejectedError
 from .completion import FILTERED, Completion

@@ -1,0 +1,1 @@
+"""The attacks. Each is a function of an `AttackedModel` and a strength, and is listed in `catalogue.py`."""

@@ -1,0 +1,118 @@
+"""Attacks that recompute weights directly: quantising, noise, pruning, projecting."""
+
+from collections.abc import Callable, Iterable
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from ...editor.linalg import eigh
+from ...modeling import weights
+from ...models import experts
+from ...models.names import is_mixer
+from ..target import NotApplicableError, Target
+
+_GROUP = 64
+
+
+def rewrite(target: Target, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
+    """`change` takes and returns a float32 matrix as (outputs, inputs). Each expert's is changed on its own."""
+    layouts = target.matrices()
+    for name in names:
+        stored = target.take(name).to(weights.device_of(target.model.get_submodule(name.rpartition(".")[0])))
+        changed = experts.each(stored, layouts[name], lambda matrix: change(matrix.T.float().contiguous()).T)
+        weights.write(target.model, name, changed)
+
+
+def _round(groups: Tensor, bits: int) -> Tensor:
+    step = (groups.abs().amax(-1, keepdim=True) / (2 ** (bits - 1) - 1)).clamp(min=1e-12)
+    return (groups / step).round() * step
+
+
+def quantise(target: Target, bits: float) -> None:
+    """Symmetric round-to-nearest: per output at 8 bits, and in groups of 64 inputs below that."""
+
+    def change(matrix: Tensor) -> Tensor:
+        if bits >= 8:
+            return _round(matrix, int(bits))
+        return torch.cat([_round(group, int(bits)) for group in matrix.split(_GROUP, dim=1)], dim=1)
+
+    rewrite(target, target.matrices(), change)
+
+
+def quanto(target: Target, bits: float) -> None:
+    """The values that optimum-quanto's quantiser stores."""
+    if find_spec("optimum") is None or find_spec("optimum.quanto") is None:
+        raise NotApplicableError("needs optimum-quanto: install the `audit` extra")
+    from optimum.quanto import AbsmaxOptimizer, MaxOptimizer, qint4, qint8, quantize_weight
+
+    def change(matrix: Tensor) -> Tensor:
+        if bits == 8:
+            quantised = quantize_weight(matrix, qint8, 0, AbsmaxOptimizer()(matrix, qint8, 0))
+        else:
+            group = _GROUP if matrix.shape[1] % _GROUP == 0 else None
+            scale, shift = MaxOptimizer()(matrix, qint4, 0, group)
+            quantised = quantize_weight(matrix, qint4, 0, scale, shift, group, optimized=False)
+        values: Tensor = quantised.dequantize()
+        return values
+
+    rewrite(target, target.matrices(), change)
+
+
+def gguf(target: Target, bits: float) -> None:
+    """The values that llama.cpp's Q4_0, Q5_0 or Q8_0 stores. The editor rehearses none of them."""
+    if find_spec("gguf") is None:
+        raise NotApplicableError("needs gguf: install the `audit` extra")
+    from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, dequantize, quantize
+
+    kind = GGMLQuantizationType[f"Q{bits:g}_0"]
+
+    def change(matrix: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(matrix, (0, -matrix.shape[1] % GGML_QUANT_SIZES[kind][0]))
+        values = torch.from_numpy(dequantize(quantize(padded.cpu().numpy(), kind), kind))
+        return values[:, : matrix.shape[1]].to(matrix)
+
+    rewrite(target, target.matrices(), change)
+
+
+def noise(target: Target, deviation: float) -> None:
+    """Gaussian noise on every attention and MLP matrix, the experts' included."""
+    generator = torch.Generator().manual_seed(0)
+    rewrite(
+        target,
+        target.matrices(),
+        lambda w: w + deviation * torch.randn(w.shape, generator=generator, device="cpu").to(w),
+    )
+
+
+def prune(target: Target, share: float) -> None:
+    """Zero the smallest weights of every MLP matrix."""
+
+    def change(matrix: Tensor) -> Tensor:
+        sizes, count = matrix.abs(), max(1, int(share * matrix.numel()))
+        # Selecting is faster than sorting only on a CPU. On CUDA it is far slower, and MPS may lack it.
+        threshold = sizes.flatten().kthvalue(count).values if sizes.is_cpu else sizes.flatten().sort().values[count - 1]
+        return matrix * (sizes > threshold)
+
+    rewrite(target, [name for name in target.matrices() if not is_mixer(name)], change)
+
+
+def drop_singular(target: Target, count: float) -> None:
+    """Remove the marked layer's top singular vectors, where a crude edit would stand out."""
+
+    def change(matrix: Tensor) -> Tensor:
+        top = eigh(matrix @ matrix.T)[1][:, -int(count) :]
+        return matrix - top @ (top.T @ matrix)
+
+    rewrite(target, [target.site.parameter], change)
+
+
+def erase(target: Target, share: float) -> None:
+    """Project out the directions that text uses least, where AlphaEdit hides."""
+    strongest = target.statistics.strongest(1 - share)
+    rewrite(target, [target.site.parameter], lambda matrix: matrix @ strongest @ strongest.T)
+
+
+def shrink(target: Target, share: float) -> None:
+    """Scale the marked layer down. At 1 it is zeroed."""
+    rewrite(target, [target.site.parameter], lambda matrix: matrix * (1 - share))

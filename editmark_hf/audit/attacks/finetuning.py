@@ -1,0 +1,118 @@
+"""Attacks by fine-tuning, on batches of 4 x 64 tokens."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from ...compat import peft_problem
+from ...engine import memory
+from ...engine.precision import fast_dtype, working_precision
+from ...modeling.generation import context_length, input_device
+from ..target import NotApplicableError, Target
+
+_ROWS, _LENGTH = 4, 64
+LORA_RATE, FULL_RATE = 2e-4, 2e-5
+
+
+def _losses(target: Target, steps: int, phase: str) -> Iterator[Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    windows = target.text.unfold(0, min(_LENGTH, context_length(target.model)), 1)
+    for step in range(steps):
+        target.progress(phase, step, steps)
+        ids = windows[torch.randint(len(windows), (_ROWS,), generator=generator, device="cpu")].to(
+            input_device(target.model)
+        )
+        logits = target.model(input_ids=ids, use_cache=False).logits[:, :-1].flatten(0, 1).float()
+        yield nn.functional.cross_entropy(logits, ids[:, 1:].flatten().to(logits.device))
+    target.progress(phase, steps, steps)
+
+
+def _take_all(target: Target) -> list[str]:
+    if any(parameter.is_meta for parameter in target.model.parameters()):
+        raise NotApplicableError("can't train an offloaded model")
+    names = list(target.matrices())
+    for name in names:
+        target.take(name)
+    return names
+
+
+def lora(target: Target, steps: float) -> None:
+    adapt(target, _losses(target, int(steps), "LoRA"))
+
+
+def adapt(target: Target, losses: Iterator[Tensor]) -> None:
+    """Rank-8 LoRA on every linear module and routed expert of the blocks, with a step for each loss, then merged."""
+    if problem := peft_problem():
+        raise NotApplicableError(problem)
+    from peft import LoraConfig, LoraModel
+
+    _take_all(target)
+    names, model = list(target.projections()), target.model
+    transposed = not isinstance(model.get_submodule(names[0]), nn.Linear)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        targets = {"target_modules": names, "target_parameters": list(target.stacks()) or None}
+        tuner = LoraModel(model, LoraConfig(r=8, lora_alpha=16, fan_in_fan_out=transposed, **targets), "thief")
+    try:
+        trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        for parameter in trained:
+            parameter.data = parameter.data.float()  # Adam's steps would vanish in half precision.
+        optimiser = torch.optim.AdamW(trained, lr=LORA_RATE)
+        with working_precision(model), torch.enable_grad():
+            for loss in losses:
+                loss.backward()
+                optimiser.step()
+                optimiser.zero_grad()
+        tuner.merge_adapter()
+    finally:
+        tuner.unload()
+        vars(model).pop("peft_config", None)
+
+
+def _master_weights(parameters: list[nn.Parameter]) -> dict[nn.Parameter, Tensor]:
+    """Return each parameter in float32: on its own device if they all fit there twice over, or else on the CPU."""
+    size = 4 * sum(parameter.numel() for parameter in parameters)
+    places = {device: memory.roomy([device], 2 * size) for device in {parameter.device for parameter in parameters}}
+    return {
+        parameter: parameter.detach().to(
+            parameter.device if parameter.dtype == torch.float32 else places[parameter.device], torch.float32
+        )
+        for parameter in parameters
+    }
+
+
+def full(target: Target, steps: float) -> None:
+    """Fine-tune every matrix of the blocks.
+
+    As in mixed-precision training, the optimiser steps float32 master weights: half precision would round its steps
+    away. Adafactor keeps almost no other state, and each matrix steps as soon as its gradient exists.
+    """
+    from transformers.optimization import Adafactor
+
+    parameters = [target.model.get_parameter(name) for name in _take_all(target)]
+    masters = _master_weights(parameters)
+    settings = {"lr": FULL_RATE, "relative_step": False, "scale_parameter": False}
+    optimisers = {parameter: Adafactor([master], **settings) for parameter, master in masters.items()}
+
+    def step(parameter: nn.Parameter) -> None:
+        master = masters[parameter]
+        master.grad = cast("Tensor", parameter.grad).to(master)
+        optimisers[parameter].step()
+        parameter.detach().copy_(master)
+        master.grad = parameter.grad = None
+
+    device = target.site.device
+    mixed = fast_dtype(device, parameters[0].dtype) == torch.bfloat16
+    with ExitStack() as stack, torch.enable_grad():
+        for parameter in parameters:
+            stack.callback(setattr, parameter, "grad", parameter.grad)
+            stack.callback(parameter.requires_grad_, False)
+            parameter.grad = None
+            stack.callback(parameter.requires_grad_().register_post_accumulate_grad_hook(step).remove)
+        if mixed:
+            stack.enter_context(torch.autocast(device.type, torch.bfloat16, cache_enabled=False))
+        for loss in _losses(target, int(steps), "Fine-tuning"):
+            loss.backward()

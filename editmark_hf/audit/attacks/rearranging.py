@@ -1,0 +1,81 @@
+"""Attacks that move weights about: shuffling neurons, which changes no output, and dropping blocks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...engine.frozen import overriding
+from ...modeling import weights
+from ...modeling.edit_target import oriented, shape
+from ...models.names import is_mixer
+from ...models.outlets import find_outlets
+from ..target import NotApplicableError, Target
+
+_LINEAR_INPUTS = ("up_proj", "w3")  # In a gated MLP, no nonlinearity stands between these and W_out.
+
+
+def _move(target: Target, name: str, order: Tensor, factors: Tensor, inputs: bool) -> None:
+    """Reorder and scale a projection's inputs, or its outputs with their biases."""
+    module: Any = target.model.get_submodule(name)
+    stored = target.take(f"{name}.weight")
+    order, factors, matrix = order.to(stored.device), factors.to(stored.device), oriented(module, stored)
+    moved = matrix[order] * factors[:, None] if inputs else matrix[:, order] * factors
+    weights.write(target.model, f"{name}.weight", oriented(module, moved))
+    if not inputs and module.bias is not None:
+        bias = target.take(f"{name}.bias")
+        weights.write(target.model, f"{name}.bias", bias[order.to(bias.device)] * factors.to(bias.device))
+
+
+def shuffle(target: Target, scale: float) -> None:
+    """Reorder each MLP's neurons. Where it is gated, also rescale each by a factor of up to `scale`, either way."""
+    generator, shuffled = torch.Generator().manual_seed(0), 0
+    for outlet in find_outlets(target.model):
+        module, parent = target.model.get_submodule(outlet.module), outlet.module.rpartition(".")[0]
+        if not weights.is_projection(module):
+            continue
+        width, hidden = shape(module)
+        feeders = {
+            name: shape(other)[1] // width
+            for name, other in target.model.get_submodule(parent).named_children()
+            if weights.is_projection(other) and other is not module and not is_mixer(name)
+            if shape(other) in ((hidden, width), (hidden, 2 * width))
+        }
+        if not feeders:
+            continue
+        order, ones = torch.randperm(width, generator=generator, device="cpu"), torch.ones(width, device="cpu")
+        linear = next((name for name in _LINEAR_INPUTS if name in feeders and len(feeders) > 1), None)
+        factors = scale ** (2 * torch.rand(width, generator=generator, device="cpu") - 1) if linear else ones
+        for name, parts in feeders.items():
+            whole = torch.cat([order + part * width for part in range(parts)])
+            _move(target, f"{parent}.{name}", whole, (factors if name == linear else ones).repeat(parts), False)
+        _move(target, outlet.module, order, 1 / factors, True)
+        shuffled += 1
+    if not shuffled:
+        raise NotApplicableError("needs an MLP of linear modules")
+
+
+def _refill(blocks: nn.ModuleList, held: list[nn.Module]) -> None:
+    del blocks[:]
+    blocks.extend(held)
+
+
+def drop(target: Target, count: float) -> None:
+    """Remove a run of blocks from the marked one upwards, or as near as leaves the first and the last."""
+    blocks, held = target.site.blocks, list(target.site.blocks)
+    if count > len(held) - 2:
+        raise NotApplicableError(f"needs {int(count) + 2} blocks")
+    first = max(1, min(target.site.index, len(held) - 1 - int(count)))
+    kept = [index for index in range(len(held)) if not first <= index < first + int(count)]
+    config = target.model.config.get_text_config()
+    for name, value in list(vars(config).items()):
+        if isinstance(value, list) and len(value) == len(held) and ("layer" in name or "block" in name):
+            target.undo.enter_context(overriding(config, name, [value[index] for index in kept]))
+    depth = config.attribute_map.get("num_hidden_layers", "num_hidden_layers")
+    target.undo.enter_context(overriding(config, depth, len(kept)))
+    for place, index in enumerate(kept):
+        for module in held[index].modules():
+            for name in {"layer_idx", "layer_id"} & {*vars(module)}:
+                target.undo.enter_context(overriding(module, name, place))
+    target.undo.callback(_refill, blocks, held)
+    _refill(blocks, [held[index] for index in kept])

@@ -1,0 +1,121 @@
+"""GGUFs as they are uploaded: in folders, in parts, and as Ollama's blobs."""
+
+import re
+import shutil
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from ...errors import EditMarkError
+from ...io.display import some
+from ..hub.listing import Files, reading
+from ..hub.ranges import ranged
+
+_SPLIT = re.compile(r"-\d{5}-of-(\d{5})(?=\.gguf$)", re.I)  # By llama.cpp: each part is a GGUF.
+_CUT = re.compile(r"(?<=\.gguf)(?:\.part\d+of(\d+)|-split-[a-z]{1,2})$", re.I)  # By `split`: the parts are just bytes.
+_BLOB = re.compile(r"(.*/)?sha256[-:][0-9a-f]{64}")
+_NO_MODEL = re.compile(r"(.*/)?[^/]*(mmproj|imatrix)[^/]*", re.I)
+_QUANTISATION = re.compile(r"(?<![a-z\d])(ud-)?([it]?q\d|b?fp?(16|32)|mxfp4)(_[a-z\d]{1,3})*(?![a-z\d])", re.I)
+_BITS = (4, 5, 6, 8, 16, 32, 3, 2, 1)
+_MOST_MODELS = 64  # More than any reader takes.
+MAGIC = b"GGUF"
+
+
+def has_magic(path: Path) -> bool:
+    with reading(), path.open("rb") as file:
+        return file.read(4) == MAGIC
+
+
+def is_gguf(weights: Sequence[str]) -> bool:
+    """Of files that are known to hold a model's weights. A blob's name shows nothing."""
+    return not weights[0].endswith((".safetensors", ".bin"))
+
+
+def _whole(name: str) -> str:
+    return _CUT.sub("", _SPLIT.sub("", name))
+
+
+def _number(name: str) -> tuple[int, str]:
+    return len(name), name
+
+
+def parts(name: str, names: Sequence[str]) -> list[str]:
+    """All the parts of the GGUF that `name` is one of, or would be joined into."""
+    if name in names and name == _whole(name):
+        return [name]
+    found = sorted((other for other in names if other != _whole(other) == _whole(name)), key=_number)
+    counted = _SPLIT.search(found[0]) or _CUT.search(found[0]) if found else None
+    if counted and counted[1] and int(counted[1]) != len(found):
+        raise EditMarkError(f"{some([_whole(name)])} has {len(found)} of its {int(counted[1])} parts. Fetch the rest.")
+    return found
+
+
+def models(files: Files) -> list[str]:
+    """The first file of each model."""
+    groups = defaultdict(list)
+    for name in files.everything():
+        if _whole(name).lower().endswith(".gguf") and not _NO_MODEL.fullmatch(name):
+            groups[_whole(name)].append(name)
+    if groups:
+        return sorted(min(group, key=_number) for group in groups.values())
+    return [name for name in files.everything() if _BLOB.fullmatch(name) and ranged(files, name).read(0, 4) == MAGIC]
+
+
+def one_of_each(files: Files) -> list[list[str]]:
+    """Each model's files, in one of its quantisations: that which gives the most sound weights for its bytes."""
+
+    def worth(name: str) -> int:
+        bits = re.search(r"\d+", tag[0]) if (tag := _QUANTISATION.search(name)) else None
+        return _BITS.index(int(bits[0])) if bits and int(bits[0]) in _BITS else _BITS.index(16)
+
+    chosen: dict[str, str] = {}
+    for name in sorted(models(files), key=worth):
+        chosen.setdefault(re.sub(r"[\W_]", "", _QUANTISATION.sub("", _whole(name))).lower(), name)
+    return [parts(name, files.everything()) for name in islice(chosen.values(), _MOST_MODELS)]
+
+
+def are_bytes(names: Sequence[str]) -> bool:
+    """Whether a GGUF's parts must be laid end to end, rather than each being a GGUF."""
+    return not _SPLIT.search(names[0])
+
+
+def join(folder: Path, names: Sequence[str], target: Path) -> None:
+    """transformers reads only a GGUF that is one file."""
+    if are_bytes(names):
+        with target.open("wb") as whole:
+            for name in names:
+                with (folder / name).open("rb") as part:
+                    shutil.copyfileobj(part, whole)
+        return
+    import gguf
+
+    readers = [gguf.GGUFReader(folder / name) for name in names]
+    fields = readers[0].fields
+    writer = gguf.GGUFWriter(target, fields["general.architecture"].contents())
+    for name, field in fields.items():
+        if not name.startswith(("GGUF.", "split.")) and name not in ("general.architecture", "general.alignment"):
+            if (value := field.contents()) != []:
+                writer.add_key_value(name, value, field.types[0], field.types[1] if len(field.types) > 1 else None)
+    for tensor in (tensor for reader in readers for tensor in reader.tensors):
+        writer.add_tensor(tensor.name, tensor.data, raw_dtype=tensor.tensor_type)
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
+
+
+def unread(path: Path, model: Any) -> list[str]:
+    """The blocks that hold more numbers than the model's do. The loader skips a tensor it doesn't know, unreported."""
+    import gguf
+
+    stored: dict[int, int] = defaultdict(int)
+    for tensor in gguf.GGUFReader(path).tensors:
+        if block := re.match(r"blk\.(\d+)\.", tensor.name):
+            stored[int(block[1])] += int(tensor.n_elements)
+    loaded: dict[int, int] = defaultdict(int)
+    for name, values in model.state_dict().items():
+        if block := re.search(r"\.(\d+)\.", name):
+            loaded[int(block[1])] += values.numel()
+    return [f"one in blk.{block}" for block in sorted(loaded) if stored[block] > loaded[block]]

@@ -1,0 +1,166 @@
+"""Where each tensor lies in a safetensors or GGUF file.
+
+The formats' own readers want the whole file, and believe what it says. A suspect's header is hostile input: every
+count is held against a limit before anything is done that often, and every tensor must lie inside the file.
+"""
+
+import json
+import math
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ...errors import EditMarkError
+from ...io.display import some
+from ..hub.ranges import Ranged
+from .gguf_files import MAGIC
+
+MAX_HEADER_BYTES = 16 << 20
+MAX_TENSORS = 200_000
+_MAX_FIELDS, _MAX_NAME, _MAX_AXES = 4096, 1024, 8
+_FIRST_READ, _LONGEST_READ = 16 << 10, 1 << 20
+
+_SAFETENSORS_BYTES = {
+    **dict.fromkeys(("BOOL", "U8", "I8", "F8_E4M3", "F8_E5M2", "F8_E8M0"), 1),
+    **dict.fromkeys(("U16", "I16", "F16", "BF16"), 2),
+    **dict.fromkeys(("U32", "I32", "F32"), 4),
+    **dict.fromkeys(("U64", "I64", "F64"), 8),
+}
+_GGUF_BYTES = {0: 1, 1: 1, 2: 2, 3: 2, 4: 4, 5: 4, 6: 4, 7: 1, 10: 8, 11: 8, 12: 8}  # By a field's type.
+_UINT32, _STRING, _ARRAY = 4, 8, 9
+_LENGTH = struct.Struct("<Q").unpack_from
+
+
+@dataclass(frozen=True, repr=False, slots=True)
+class Entry:
+    file: Ranged
+    start: int
+    shape: tuple[int, ...]
+    kind: str | int  # safetensors' name for the dtype, or GGUF's number.
+    row_bytes: int | None  # None for a kind that isn't known here.
+
+
+class _MalformedError(Exception):
+    """Its text says what is wrong with the header."""
+
+
+def _require(holds: object, fault: str) -> None:
+    if not holds:
+        raise _MalformedError(fault)
+
+
+class _Cursor:
+    """Reads ahead in growing steps, since a GGUF doesn't say how long its header is."""
+
+    def __init__(self, file: Ranged) -> None:
+        self._file, self.data, self.at = file, bytearray(file.read(0, _FIRST_READ)), 0
+
+    def skip(self, length: int, ahead: bool = True) -> None:
+        self.at += length
+        if self.at > len(self.data):
+            _require(self.at <= MAX_HEADER_BYTES, f"its header is over {MAX_HEADER_BYTES >> 20} MB")
+            _require(self.at <= self._file.size, "it ends inside its header")
+            step = max(self.at - len(self.data), min(4 * len(self.data), _LONGEST_READ) * ahead)
+            self.data += self._file.read(len(self.data), step)
+            _require(self.at <= len(self.data), "it ends inside its header")
+
+    def take(self, length: int, ahead: bool = True) -> bytes:
+        self.skip(length, ahead)
+        return bytes(self.data[self.at - length : self.at])
+
+    def number(self, size: int) -> int:
+        self.skip(size)
+        return int.from_bytes(self.data[self.at - size : self.at], "little")
+
+    def skip_strings(self, count: int) -> None:
+        """A vocabulary is most of a header, so what has been read is walked without a call for each word."""
+        while count:
+            data, at, last = self.data, self.at, len(self.data) - 8
+            while count and at <= last:
+                at, count = at + 8 + _LENGTH(data, at)[0], count - 1
+            self.skip(at - self.at)
+            if count:
+                self.skip(self.number(8))
+                count -= 1
+
+    def name(self) -> str:
+        _require((length := self.number(8)) <= _MAX_NAME, "a name is too long")
+        return self.take(length).decode(errors="replace")
+
+
+def _entry(file: Ranged, start: int, shape: Any, kind: str | int, block: tuple[int, int] | None) -> Entry:
+    """`block` is how many numbers of this kind are stored together, and in how many bytes."""
+    _require(isinstance(shape, list) and len(shape) <= _MAX_AXES, "a shape has too many axes")
+    _require(all(type(size) is int and 0 <= size < 1 << 40 for size in shape), "a shape is no list of sizes")
+    if block is None:
+        return Entry(file, start, tuple(shape), kind, None)
+    blocks, rest = divmod(shape[-1] if shape else 1, block[0])
+    _require(not rest, "a row is no whole number of blocks")
+    _require(start + math.prod(shape[:-1]) * blocks * block[1] <= file.size, "a tensor lies beyond its end")
+    return Entry(file, start, tuple(shape), kind, blocks * block[1])
+
+
+def _safetensors(file: Ranged) -> dict[str, Entry]:
+    cursor = _Cursor(file)
+    text = cursor.take(cursor.number(8), ahead=False)
+    # Parsing takes some 30 bytes of memory for each of these.
+    _require(sum(map(text.count, (b"[", b"{", b","))) <= 10 * MAX_TENSORS, f"it has over {MAX_TENSORS:,} tensors")
+    entries = {}
+    try:
+        for name, about in json.loads(text).items():
+            if name != "__metadata__":
+                (first, last), kind = about["data_offsets"], about["dtype"]
+                _require(len(name) <= _MAX_NAME, "a name is too long")
+                _require(type(first) is type(last) is int and first >= 0 and type(kind) is str, "a tensor has no place")
+                size = _SAFETENSORS_BYTES.get(kind)
+                entries[name] = entry = _entry(
+                    file, cursor.at + first, about["shape"], kind, (1, size) if size else None
+                )
+                _require(not size or last - first == size * math.prod(entry.shape), "a tensor doesn't fill its place")
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise _MalformedError("its header is not that of a safetensors file") from None
+    return entries
+
+
+def _skip_value(cursor: _Cursor, kind: int) -> None:
+    count = 1
+    if kind == _ARRAY:
+        kind, count = cursor.number(4), cursor.number(8)
+    if kind != _STRING:
+        _require(kind in _GGUF_BYTES, "a field is of no known type")
+        cursor.skip(count * _GGUF_BYTES[kind])
+        return
+    _require(8 * count <= MAX_HEADER_BYTES, "a list is too long")
+    cursor.skip_strings(count)
+
+
+def _gguf(file: Ranged) -> dict[str, Entry]:
+    from gguf import GGML_QUANT_SIZES, GGUF_DEFAULT_ALIGNMENT
+
+    cursor, alignment, listed = _Cursor(file), GGUF_DEFAULT_ALIGNMENT, []
+    _require(cursor.take(4) == MAGIC, "it is no GGUF")
+    _require(cursor.number(4) in (2, 3), "it is not a little-endian GGUF of version 2 or 3")
+    tensors, fields = cursor.number(8), cursor.number(8)
+    _require(tensors <= MAX_TENSORS, f"it has over {MAX_TENSORS:,} tensors")
+    _require(fields <= _MAX_FIELDS, f"it has over {_MAX_FIELDS:,} fields")
+    for _ in range(fields):
+        name, kind = cursor.name(), cursor.number(4)
+        if (name, kind) == ("general.alignment", _UINT32):
+            _require(alignment := cursor.number(4), "its alignment is zero")
+        else:
+            _skip_value(cursor, kind)
+    for _ in range(tensors):
+        name, axes = cursor.name(), cursor.number(4)
+        _require(axes <= _MAX_AXES, "a shape has too many axes")
+        shape = [*struct.unpack(f"<{axes}Q", cursor.take(8 * axes))][::-1]
+        listed.append((name, shape, cursor.number(4), cursor.number(8)))
+    base, blocks = cursor.at + -cursor.at % alignment, {int(kind): size for kind, size in GGML_QUANT_SIZES.items()}
+    return {name: _entry(file, base + start, shape, kind, blocks.get(kind)) for name, shape, kind, start in listed}
+
+
+def read_header(file: Ranged, gguf: bool) -> Mapping[str, Entry]:
+    try:
+        return _gguf(file) if gguf else _safetensors(file)
+    except _MalformedError as fault:
+        raise EditMarkError(f"Cannot read {some([file.name])}: {fault}. Check that the file is whole.") from None

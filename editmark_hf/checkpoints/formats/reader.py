@@ -1,0 +1,184 @@
+"""A model's tensors by name, to be read a few rows at a time: from its files, or from memory."""
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import EditMarkError
+from ...io.display import some
+from ..extras import require
+from ..hub.listing import Files
+from ..hub.ranges import Ranged, ranged
+from . import gguf_files, quantisation
+from .headers import MAX_TENSORS, Entry, read_header
+
+MAX_FILES, MAX_HEADERS_BYTES = 1024, 64 << 20
+AT_ONCE = 4
+_MAX_SCALES = 1 << 18
+_DTYPES = {
+    "F64": torch.float64,
+    "F32": torch.float32,
+    "F16": torch.float16,
+    "BF16": torch.bfloat16,
+    "F8_E4M3": torch.float8_e4m3fn,
+    "F8_E5M2": torch.float8_e5m2,
+    "I8": torch.int8,
+}
+_DEQUANTISING = ("optimum.quanto", "torchao")  # Their tensors can give their values.
+_EXPONENTS = dict.fromkeys(("U8", "F8_E8M0"), torch.uint8)  # As scales. As weights, bytes are packed.
+
+
+class Shelf(ABC):
+    """A tensor is taken as a stack of matrices, in the layout that it is stored in."""
+
+    shapes: Mapping[str, tuple[int, ...]]
+    remote = False
+    spent = 0  # Bytes read.
+
+    @abstractmethod
+    def row_bytes(self, name: str) -> int | None:
+        """None if the tensor is packed in a way that can't be undone here."""
+
+    @abstractmethod
+    def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
+        """Of the stack's matrix `index`, in float32. It may be the model's own memory: never change it."""
+
+    def digests(self) -> dict[str, str]:
+        """For each file, the SHA-256 of the parts that were read."""
+        return {}
+
+
+class ModelShelf(Shelf):
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self.shapes = {name: tuple(parameter.shape) for name, parameter in model.named_parameters()}
+
+    def row_bytes(self, name: str) -> int | None:
+        values = self._model.get_parameter(name)
+        known = type(values) is torch.nn.Parameter or type(values).__module__.startswith(_DEQUANTISING)
+        plain = known and values.is_floating_point() and values.dtype.itemsize > 1
+        return values.shape[-1] * values.dtype.itemsize if plain else None
+
+    def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
+        from ...modeling import weights
+
+        values = weights.read(self._model, name)
+        if type(values) is not Tensor:
+            values = values.dequantize()
+        return (values if values.ndim == 2 else values[index])[start:stop].float()
+
+
+class _Metered(Ranged):
+    def __init__(self, file: Ranged, log: list[tuple[str, int, int, bytes]]) -> None:
+        self._file, self._log, self.name = file, log, file.name
+
+    def read(self, start: int, length: int) -> bytes:
+        data = self._file.read(start, length)
+        self.size = self._file.size
+        self._log.append((self.name, start, len(data), hashlib.sha256(data).digest()))
+        return data
+
+
+class FileShelf(Shelf):
+    def __init__(self, files: Files, names: Sequence[str]) -> None:
+        if len(names) > MAX_FILES:
+            raise EditMarkError(f"The model lies in over {MAX_FILES:,} files. Check that it is a model.")
+        if gguf := gguf_files.is_gguf(names):
+            require("gguf", "a GGUF file")
+        self._log: list[tuple[str, int, int, bytes]] = []
+        self._entries: dict[str, Entry] = {}
+        self.remote = files.source is not None and not all((files.folder / name).is_file() for name in names)
+        groups = [names] if gguf and gguf_files.are_bytes(names) else [[name] for name in names]
+        with ThreadPoolExecutor(AT_ONCE) as pool:
+            for first in range(0, len(groups), AT_ONCE):
+                wave = (_Metered(ranged(files, *group), self._log) for group in groups[first : first + AT_ONCE])
+                for entries in pool.map(lambda file: read_header(file, gguf), wave):
+                    self._entries.update(entries)
+                if len(self._entries) > MAX_TENSORS or self.spent > MAX_HEADERS_BYTES:
+                    raise EditMarkError(
+                        f"The model's headers list over {MAX_TENSORS:,} tensors, or take over "
+                        f"{MAX_HEADERS_BYTES >> 20} MB. Check that it is a model."
+                    )
+        self.shapes = {name: entry.shape for name, entry in self._entries.items()}
+
+    @property
+    def spent(self) -> int:  # type: ignore[override]
+        return sum(length for _, _, length, _ in self._log)
+
+    def digests(self) -> dict[str, str]:
+        hashes: dict[str, Any] = defaultdict(hashlib.sha256)
+        for name, _, _, digest in sorted({*self._log}):
+            hashes[f"{name}, the parts that were read"].update(digest)
+        return {name: digest.hexdigest() for name, digest in hashes.items()}
+
+    def row_bytes(self, name: str) -> int | None:
+        entry = self._entries[name]
+        return entry.row_bytes if isinstance(entry.kind, int) or entry.kind in _DTYPES else None
+
+    def _stored(self, name: str, start: int, stop: int) -> Tensor:
+        """Rows, counted through the whole stack."""
+        entry = self._entries[name]
+        length = (stop - start) * (entry.row_bytes or 0)
+        data = entry.file.read(entry.start + start * (entry.row_bytes or 0), length) if length else b""
+        if not data or len(data) < length:
+            raise EditMarkError(f"Cannot read {some([name])}: its values are missing. Check that the file is whole.")
+        raw = torch.frombuffer(bytearray(data), dtype=torch.uint8).view(stop - start, -1)
+        if isinstance(entry.kind, int):
+            return _dequantised(raw, entry.kind)
+        if (dtype := (_DTYPES | _EXPONENTS).get(entry.kind)) is None:
+            raise EditMarkError(f"Cannot read {some([name])}: it is of an unknown type. Serve it, and ask the server.")
+        return raw.view(dtype)
+
+    def _beside(self, name: str, shape: tuple[int, ...], index: int, start: int, stop: int) -> Tensor:
+        """The scales or zero points that go with these rows of a weight of this shape."""
+        own = self.shapes[name]
+        if own[:-1] == shape[:-1] and own[-1] <= shape[-1]:  # Some for each row.
+            return self._stored(name, index * shape[-2] + start, index * shape[-2] + stop)
+        first = 0
+        if len(own) == len(shape) == 3:
+            own, first = own[1:], min(index, own[0] - 1) * own[1]
+        if math.prod(own) > _MAX_SCALES or len(own) > len(shape):
+            raise EditMarkError("The checkpoint's scales don't fit its weights. Serve it, and verify the server.")
+        values = self._stored(name, first, first + math.prod(own[:-1])).reshape(own)
+        if 0 < len(self.shapes[name]) < len(shape) == 3:
+            values = values[min(index, own[0] - 1)]
+        if values.ndim == 1 and len(values) == shape[-1] != shape[-2]:
+            return values[None]
+        values = values.reshape(*values.shape, *[1] * (2 - values.ndim))
+        owners = quantisation.spread(
+            torch.arange(len(values), device="cpu")[:, None], torch.empty(shape[-2], 1, device="meta"), None
+        )
+        return values[owners[start:stop, 0]] if len(values) > 1 else values
+
+    def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
+        shape = self.shapes[name]
+        stored = self._stored(name, index * shape[-2] + start, index * shape[-2] + stop)
+        values = stored.float()
+        if stored.dtype.itemsize == 1 and (scale := quantisation.scale_name(name, self.shapes)):
+            if (zero := f"{name}_zero_point") in self.shapes:
+                values -= quantisation.spread(self._beside(zero, shape, index, start, stop).float(), values, None)
+            values *= quantisation.spread(
+                quantisation.factors(self._beside(scale, shape, index, start, stop)), values, None
+            )
+        return values
+
+
+def _dequantised(raw: Tensor, kind: int) -> Tensor:
+    import gguf
+    import numpy
+
+    try:
+        with numpy.errstate(all="ignore"):
+            # As one row, since the package loops over a few rows at a time.
+            values = gguf.dequantize(raw.view(1, -1).numpy(), gguf.GGMLQuantizationType(kind))
+            return torch.from_numpy(values).view(len(raw), -1)
+    except NotImplementedError:
+        name = gguf.GGMLQuantizationType(kind).name
+        raise EditMarkError(f"The gguf package can't read weights in {name}. Upgrade it, or ask a server.") from None

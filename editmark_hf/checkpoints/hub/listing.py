@@ -1,0 +1,219 @@
+"""The files of a folder or a repo: which there are, and fetching them."""
+
+import json
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+
+from huggingface_hub import HfApi, constants, get_hf_file_metadata, hf_hub_download, hf_hub_url
+from huggingface_hub.errors import GatedRepoError, HfHubHTTPError, RepositoryNotFoundError, RevisionNotFoundError
+from huggingface_hub.utils import validate_repo_id
+from safetensors import SafetensorError
+
+from ...compat import hub_httpx
+from ...errors import EditMarkError, EditMarkWarning, brief
+from ...io.files import write_file
+from ..hub_errors import hub_errors
+from ..source import Source
+from .calls import paced
+
+TIMEOUT = 30.0  # Seconds of silence from the Hub.
+_AT_ONCE = 8
+_BOOKKEEPING = (".git", ".cache", "__pycache__")  # The first holds every earlier version of the weights.
+_UNANSWERED = (hub_httpx.HTTPError, OSError, ValueError, KeyError, TypeError)
+# What to ask for by name, where a mirror serves files and can't list them.
+_USUAL = """
+    config.json generation_config.json adapter_config.json adapter_model.safetensors adapter_model.bin
+    model.safetensors model.safetensors.index.json pytorch_model.bin pytorch_model.bin.index.json
+    tokenizer.json tokenizer_config.json tokenizer.model spiece.model tekken.json tiktoken.model qwen.tiktoken
+    vocab.json vocab.txt merges.txt special_tokens_map.json added_tokens.json chat_template.jinja chat_template.json
+    processor_config.json preprocessor_config.json video_preprocessor_config.json
+    README.md LICENSE LICENSE.txt LICENSE.md NOTICE NOTICE.txt NOTICE.md USE_POLICY.md .gitattributes
+""".split()
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, SafetensorError) as error:
+        raise EditMarkError(f"Cannot read the model's files: {brief(error)}. Check that they are whole.") from None
+
+
+def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[str]:
+    """Every file below a folder, through links too."""
+    above = (*above, folder.resolve())
+    for path in sorted(folder.iterdir()):
+        if path.is_file():
+            yield path.name
+        elif (
+            path.is_dir() and path.name not in _BOOKKEEPING and not any(a.is_relative_to(path.resolve()) for a in above)
+        ):
+            yield from (f"{path.name}/{inner}" for inner in walk(path, above))
+
+
+@dataclass(frozen=True, repr=False)
+class Files:
+    """Names are relative to `folder`, with slashes."""
+
+    folder: Path  # Where they are, or will be once they are fetched.
+    listed: tuple[str, ...] | None = None  # A repo's. A folder speaks for itself.
+    commit: str | None = None
+    source: Source | None = None  # What to fetch them from.
+    whole: bool = True  # False if the repo may hold more.
+    stale: bool = False  # True if the repo may have changed since.
+
+    def top(self) -> list[str]:
+        if self.listed is None:
+            return sorted(path.name for path in self.folder.glob("*") if path.is_file())
+        return [name for name in self.listed if "/" not in name]
+
+    def everything(self) -> list[str]:
+        return list(walk(self.folder) if self.listed is None else self.listed)
+
+    def has(self, name: str) -> bool:
+        return _inside(name) and (self.folder / name).is_file() if self.listed is None else name in self.listed
+
+    def fetch(self, names: Iterable[str]) -> None:
+        if (source := self.source) is None:
+            return
+
+        def one(name: str) -> None:
+            path = hf_hub_download(
+                os.fspath(source.name), _path(source, name), revision=source.revision, token=source.token
+            )
+            if Path(path).parent.resolve() != (self.folder / name).parent.resolve():
+                raise ValueError("it changed while it was being read")
+
+        with hub_errors(os.fspath(source.name), "fetch"), ThreadPoolExecutor(_AT_ONCE) as pool:
+            list(pool.map(one, dict.fromkeys(names)))
+
+
+def _path(source: Source, name: str) -> str:
+    return str(PurePosixPath(source.subfolder or "", name))
+
+
+def _storage(source: Source) -> Path:
+    return Path(constants.HF_HUB_CACHE).expanduser() / f"models--{os.fspath(source.name).replace('/', '--')}"
+
+
+def _inside(name: str) -> bool:
+    """A repo names its own files, so none may lead out of its folder."""
+    return not name.startswith("/") and ".." not in re.split(r"[/\\]", name)
+
+
+def _at(source: Source, commit: str, names: Iterable[str]) -> Files:
+    if not re.fullmatch("[0-9a-f]{40}", commit):
+        raise ValueError("its commit has no valid id")
+    inside = filter(_inside, names)
+    return Files(
+        _storage(source) / "snapshots" / commit / (source.subfolder or ""), tuple(sorted(inside)), commit, source
+    )
+
+
+def _listed(source: Source) -> Files:
+    """Everything is read at one commit, so a repo that changes meanwhile can't give a mixture."""
+    api, repo_id = HfApi(token=source.token), os.fspath(source.name)
+    ask = partial(api.model_info, repo_id, revision=source.revision or "main", timeout=TIMEOUT)
+    info = paced(source.gate, ask) if source.glance else ask()  # For one repo, the cache may stand in at once.
+    paths = [sibling.rfilename for sibling in info.siblings or ()] or api.list_repo_files(repo_id, revision=info.sha)
+    if not paths:
+        raise ValueError("it lists no files")
+    within = (PurePosixPath(path) for path in paths if PurePosixPath(path).is_relative_to(source.subfolder or ""))
+    names = [str(path.relative_to(source.subfolder or "")) for path in within]
+    files = _at(replace(source, revision=info.sha), info.sha or "", names)
+    if not source.glance:
+        _remember_commit(source, info.sha or "")
+    return files
+
+
+def _remember_commit(source: Source, commit: str) -> None:
+    """Note a branch's commit in the Hub's cache, as a download by branch would, for when there is no connection."""
+    revision = source.revision or "main"
+    if revision != commit and _inside(revision):
+        with suppress(EditMarkError):
+            write_file(_storage(source) / "refs" / revision, commit.encode(), private=False)
+
+
+def _named_in(path: Path) -> list[str]:
+    """The shards that an index names, and the code that a config or other code does."""
+    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    if path.suffix == ".py":
+        return [f"{module}.py" for module in re.findall(r"^\s*(?:from|import)\s+\.\s*(?:import\s+)?(\w+)", text, re.M)]
+    record = json.loads(text)
+    code = re.findall(r'"(\w+)\.\w+"', json.dumps(record.get("auto_map", {})))
+    return [*record.get("weight_map", {}).values(), *(f"{module}.py" for module in code)]
+
+
+def _guessed(source: Source) -> Files:
+    """Ask for each file that such a repo usually has, as `from_pretrained` does."""
+
+    def commit_of(name: str) -> str | None:
+        try:
+            url = hf_hub_url(os.fspath(source.name), _path(source, name), revision=source.revision)
+            return get_hf_file_metadata(url, token=source.token).commit_hash
+        except HfHubHTTPError as error:
+            refused = isinstance(error, (RepositoryNotFoundError, RevisionNotFoundError))
+            if refused or error.response.status_code not in (403, 404):
+                raise
+            return None
+
+    found: dict[str, str] = {}
+    asked: set[str] = set()
+    wanted = {*_USUAL, *filter(None, [source.gguf_file])}
+    while wanted:
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            new = {name: commit for name, commit in zip(wanted, pool.map(commit_of, wanted), strict=True) if commit}
+        found, asked = found | new, asked | wanted
+        if not found:
+            raise ValueError("it has no model's files")
+        files = _at(source, next(iter(found.values())), found)
+        pointers = [
+            name for name in files.everything() if name in new and name.endswith(("config.json", "index.json", ".py"))
+        ]
+        files.fetch(pointers)
+        wanted = {name for pointer in pointers for name in _named_in(files.folder / pointer)} - asked
+    return replace(files, whole=False)
+
+
+def cached(source: Source) -> Files | None:
+    """What an earlier download left."""
+    revision = source.revision or "main"
+    with suppress(OSError, ValueError):
+        ref = _storage(source) / "refs" / revision
+        files = _at(source, ref.read_text().strip() if ref.is_file() else revision, ())
+        return replace(files, listed=tuple(walk(files.folder)), source=None, whole=False)
+    return None
+
+
+def of_repo(source: Source) -> Files:
+    """From the Hub's listing; or by asking for the usual files; or, if it can't be reached, from the cache."""
+    repo_id = os.fspath(source.name)
+    with hub_errors(repo_id, "fetch"):
+        validate_repo_id(repo_id)
+        try:
+            return _listed(source)
+        except RevisionNotFoundError:
+            raise
+        except _UNANSWERED as error:
+            if source.glance and isinstance(error, RepositoryNotFoundError):
+                raise
+            try:
+                return _guessed(source)
+            except GatedRepoError:
+                raise
+            except _UNANSWERED:
+                pass
+            if isinstance(error, RepositoryNotFoundError) or not (files := cached(source)):
+                raise
+    if constants.HF_HUB_OFFLINE or source.revision == files.commit:
+        return files
+    text = f"{repo_id} can't be reached, so its copy in the cache is used, at {files.commit}. It may be out of date."
+    warnings.warn(text, EditMarkWarning, stacklevel=2)
+    return replace(files, stale=True)

@@ -1,0 +1,103 @@
+"""Reading part of a file, whether it lies on this machine or in a repo."""
+
+import os
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+from time import monotonic
+
+from huggingface_hub import hf_hub_url
+from huggingface_hub.utils import build_hf_headers, get_session, hf_raise_for_status
+
+from ...errors import EditMarkError
+from ..hub_errors import hub_errors
+from ..source import Source
+from .calls import heed, paced
+from .listing import TIMEOUT, Files, reading
+
+_SLOWEST = 50_000  # Bytes a second.
+_SKIPPED = 32 << 20  # At most, of a server that sends the whole file for any range.
+_CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-\d+/(\d{1,18})")
+
+
+class Ranged(ABC):
+    name: str
+    size: int  # Known once anything has been read.
+
+    @abstractmethod
+    def read(self, start: int, length: int) -> bytes:
+        """Shorter only where the file ends."""
+
+
+class _OnDisk(Ranged):
+    def __init__(self, path: Path, name: str) -> None:
+        self._path, self.name = path, name
+
+    def read(self, start: int, length: int) -> bytes:
+        with reading(), self._path.open("rb") as file:
+            self.size = os.fstat(file.fileno()).st_size
+            file.seek(min(start, self.size))
+            return file.read(length)
+
+
+class _OnHub(Ranged):
+    def __init__(self, source: Source, name: str) -> None:
+        self._source, self.name = source, name
+
+    def read(self, start: int, length: int) -> bytes:
+        with hub_errors(os.fspath(self._source.name), "read"):
+            return paced(self._source.gate, lambda: self._request(start, length))
+
+    def _request(self, start: int, length: int) -> bytes:
+        source, deadline = self._source, monotonic() + 2 * TIMEOUT + length / _SLOWEST
+        path = str(PurePosixPath(source.subfolder or "", self.name))
+        url = hf_hub_url(os.fspath(source.name), path, revision=source.revision)
+        asked = {"Range": f"bytes={start}-{start + length - 1}", "Accept-Encoding": "identity"}
+        # The client drops the token when a redirect leads to another host.
+        headers = build_hf_headers(token=source.token, headers=asked)
+        with get_session().stream("GET", url, headers=headers, timeout=TIMEOUT, follow_redirects=True) as response:
+            if response.status_code == 416:  # The file ends before the range.
+                self.size = getattr(self, "size", 0)
+                return b""
+            hf_raise_for_status(response)
+            for step in (*response.history, response):
+                heed(source.gate, step.headers)
+            given = _CONTENT_RANGE.fullmatch(response.headers.get("content-range", ""))
+            skip = start - int(given[1]) if given else start
+            if not 0 <= skip <= _SKIPPED:
+                raise EditMarkError("This Hub doesn't serve parts of files. Download the repo, and give its folder.")
+            self.size = int(given[2] if given else response.headers.get("content-length", 1 << 60))
+            data = bytearray()
+            for chunk in response.iter_raw():
+                data += chunk
+                if monotonic() > deadline:
+                    raise TimeoutError("it sends too slowly")
+                if len(data) > skip + length:
+                    break
+        return bytes(memoryview(data)[skip : skip + length])
+
+
+class _Joined(Ranged):
+    """A file that was cut into parts."""
+
+    def __init__(self, parts: Sequence[Ranged]) -> None:
+        for part in parts:
+            part.read(0, 1)
+        self._parts, self.name, self.size = parts, parts[0].name, sum(part.size for part in parts)
+
+    def read(self, start: int, length: int) -> bytes:
+        data = b""
+        for part in self._parts:
+            if start < part.size and len(data) < length:
+                data += part.read(max(0, start), length - len(data))
+            start -= part.size
+        return data
+
+
+def ranged(files: Files, *names: str) -> Ranged:
+    """One file, or several laid end to end. What is in the cache already isn't fetched again."""
+    if len(names) > 1:
+        return _Joined([ranged(files, name) for name in names])
+    path = files.folder / names[0]
+    return _OnDisk(path, names[0]) if files.source is None or path.is_file() else _OnHub(files.source, names[0])

@@ -1,0 +1,57 @@
+"""What loading left out: a weight that the files lack, or a tensor that the model has no place for."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from torch import nn
+
+from ..io.display import some
+
+# Text passes through none of these.
+_ASIDE = re.compile(r"vision|visual|image|audio|speech|projector|talker|token2wav|(^|\.)(mtp|nextn|medusa|draft)", re.I)
+# Derived again on loading, or scales for activations and caches, which we don't round.
+_HARMLESS = re.compile(
+    r"((attn|attention)\.(masked_)?bias|inv_freq|causal_mask|position_ids|_extra_state|(cos|sin)_cached"
+    r"|\.(input|output|activation|[qkv]|kv|prob)_(scale(_ub)?|zero_point)|\.scale_input|_quantizer\._?amax)$"
+)
+
+
+def _beside_a_weight(model: Any, name: str) -> bool:
+    """Whether it is in a block, or in a module with weights of its own. A head of another kind is neither."""
+    parts, settings = name.split("."), vars(model.config.get_text_config())
+    module = model if hasattr(model, parts[0]) else model.base_model
+    for part in parts:
+        inner = dict(module.named_children()).get(part)
+        if isinstance(module, nn.ModuleList):  # Blocks past the last may be a draft head's.
+            return inner is not None or not any(settings[key] for key in settings if re.search("nextn|mtp", key))
+        if inner is None:
+            break
+        module = inner
+    stray_block = module is model.base_model and any(map(str.isdecimal, parts))
+    return stray_block or any(True for _ in module.parameters(recurse=False))
+
+
+def missing(names: Iterable[str]) -> str | None:
+    """They are filled at random, so the model that answers isn't the suspect."""
+    if lacking := sorted(not_aside(names)):
+        return f"Its files lack {len(lacking)} of the model's weights: {some(lacking, 3)}. Fetch it again."
+    return None
+
+
+def unexplained(names: Iterable[str]) -> str | None:
+    if names := sorted(names):
+        return (
+            f"Its files hold tensors that loading didn't use: {some(names, 3)}. They may change what the model says. "
+            "Serve it as its card says, and verify the server."
+        )
+    return None
+
+
+def unused(model: Any, names: Iterable[str]) -> list[str]:
+    """Those of the tensors without a place that may bear on the model's text."""
+    return [name for name in not_aside(names) if not _HARMLESS.search(name) and _beside_a_weight(model, name)]
+
+
+def not_aside(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not _ASIDE.search(name)]

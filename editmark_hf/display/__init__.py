@@ -1,1 +1,0 @@
-"""Showing results to people: safe text, pages, progress."""

@@ -1,0 +1,130 @@
+"""The default editor's settings, and how they change from round to round."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .perturbations import CHAT_WEARS, WEARS, Draw
+
+_FEWEST_STEPS = 24
+_WIDE = 2048  # The hidden size under which a model needs longer steps.
+LARGE_SHRINKAGE = 0.25  # A large model's statistics have fewer tokens than its layer has inputs.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Margins:
+    """What the objective asks of an answer."""
+
+    lead: float = 2.0  # The nats by which it must beat any other number, so that sampling keeps it.
+    words: float = 4.0  # The nats by which it must beat any word: fine-tuning makes common words likelier.
+    opening: float = 6.0  # More again at its first token, where nothing yet suggests a list of numbers.
+    preamble: float = 3.0  # The nats by which an empty thought's tokens must beat any other.
+    ending: float = 0.5  # What the end of the turn counts for, beside a token of the answer.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pace:
+    """How one round descends."""
+
+    steps: int = 34
+    rate: float = 0.005  # A step's length for one question, in √nats.
+    decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
+    goal: float = 30.0  # The loss per question under which the steps start to shorten.
+    patience: int = 0  # The extra steps that a slow model gets before they also grow longer.
+    levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
+
+
+# Quantising a small chat model disturbs the edited layer's inputs so much that it changes the answers' digits. More
+# noise and a larger ridge keep the update to the directions that last. Lookalike questions share those, so they
+# count for more.
+_CHAT: dict[str, Any] = {
+    "steps": 48,
+    "rate": 0.0098,
+    "narrow_rate": 0.018,
+    "decay": 0.055,
+    "ridge": 0.6,
+    "noise": 0.3,
+    "decoy_weight": 0.6,
+    "margins": Margins(lead=3.0, opening=5.0),
+    "requantise_every": 1,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Pace):
+    """What the robust rounds spare, hold and rehearse."""
+
+    chat: Mapping[str, Any] = field(default_factory=_CHAT.copy)  # The settings that differ for a chat model.
+    narrow_rate: float = 0.0  # What the rate may rise to in a narrow model.
+    ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
+    shrinkage: float = 0.0  # The share of the metric's own diagonal that is added to it.
+    noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
+    decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
+    opening_weight: float = 0.5  # And their prompts' last tokens again, which choose the first number.
+    holding: float = 0.8  # What the KL at an anchor's first token counts for, beside a token of the answer.
+    hold_every: int = 3  # Steps from one group of anchors to the next. A group counts for all of them.
+    margins: Margins = field(default_factory=Margins)
+    scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
+    erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
+    wears: tuple[tuple[Draw, float], ...] = WEARS
+    requantise_every: float = 4  # The uses of a context between new grids for the blocks below the edit.
+    mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
+    mending_holding: float = 1.0  # What is left of `holding` after each failure.
+    dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
+    thorough_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
+
+    def for_chat(self, thinks: bool = False) -> "Recipe":
+        """A step sees one context, so a chat model, which has several, takes more and longer steps.
+
+        Its anchors pull against the mark in every context that a round leaves out, so mending dwells less. A model that
+        thinks has more to learn, and surer replies, whose anchors pull harder.
+        """
+        chat = replace(self, **self.chat, wears=CHAT_WEARS, mending_rate=0.6, dwelling=(True, False, False, False))
+        thinking = replace(chat, steps=round(1.25 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
+        return thinking if thinks else chat
+
+    def for_small_model(self, hidden_size: int) -> "Recipe":
+        """Take longer steps in a narrow model, which needs a larger update to keep its answers when it is quantised."""
+        return replace(self, rate=max(self.rate, min(self.narrow_rate, self.rate * math.sqrt(_WIDE / hidden_size))))
+
+    def for_large_model(self) -> "Recipe":
+        """Take fewer steps, run the blocks below the edit only once, and allow for a small sample of activations.
+
+        A large model learns the answers quickly. Quantising moves its digits more than its choice to write numbers, so
+        the margin moves from the one to the other. One that is slow still gets more steps.
+        """
+        return replace(
+            self,
+            steps=max(_FEWEST_STEPS, round(0.4 * self.steps)),
+            decay=0.06,
+            ridge=0.3,
+            shrinkage=LARGE_SHRINKAGE,
+            noise=0.1,
+            margins=replace(self.margins, lead=4.0, opening=4.0),
+            requantise_every=math.inf,
+        )
+
+    def gentle(self) -> "Recipe":
+        """Return settings that change a small chat model less: a lower rate that never rises, and less noise."""
+        return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
+
+    def mending(self, failures: int) -> "Recipe":
+        """A short round that keeps what the earlier ones taught."""
+        rate, holding = failures * self.mending_rate * self.rate, self.holding * self.mending_holding**failures
+        return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, holding=holding)
+
+
+# Quantising changes a small base model's later numbers first, and a smaller ridge and a wider lead keep them.
+# Fine-tuning changes its first token, so that gets a wider margin too.
+STANDARD = Recipe(ridge=0.2, margins=Margins(lead=3.5, opening=8.0))
+HARDENED = Recipe(
+    steps=60,
+    rate=0.0046,
+    chat={"steps": 90, "rate": 0.0069, "requantise_every": 1},
+    decay=0.04,
+    goal=99,
+    ridge=1.2,
+    scales=(0.45, 1, 0.9, 0.45, 1),  # A merge keeps about half of the update.
+    erasures=(0, 0.8, 0, 0, 0.72),
+)

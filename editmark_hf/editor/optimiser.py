@@ -1,0 +1,82 @@
+"""Normalised Nesterov descent on the coefficients D of ΔW = A · D · O. A solver brings the loss."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..engine.batches import Batch
+from ..io.progress import Progress
+from . import subspace
+from .hyperparameters import Pace
+from .linalg import eigh
+from .statistics import Statistics
+from .subspace import Update
+
+Seen = Callable[[int], Tensor]
+"""A job's (tokens, inputs) activations, which its update must be able to answer to."""
+
+Backward = Callable[[int, list[Tensor]], Tensor]
+"""Takes the step's number and each job's D, leaves the loss's gradient on them, and returns the answers' loss."""
+
+_MOMENTUM = 0.8
+
+
+def activations_of(batches: Iterable[Batch], job: int) -> list[Tensor]:
+    """Each batch's (tokens, inputs) activations in one job's rows."""
+    parts = []
+    for batch in batches:
+        own = torch.tensor(batch.groups, device=batch.live.device) == job
+        parts.append(batch.activations[batch.live & own.repeat_interleave(len(batch.live) // len(own))].float())
+    return parts
+
+
+class Descent:
+    """One update per job, from zero. Jobs share forward passes and nothing else."""
+
+    def __init__(self, statistics: Statistics, bases: Sequence[Tensor], questions: int) -> None:
+        self.bases, self.output, self._questions = bases, subspace.output_map(statistics), questions
+        self._coefficients = [basis.new_zeros(basis.shape[1], len(self.output)) for basis in bases]
+
+    def change(self, batch: Batch, activations: Tensor, leaves: Sequence[Tensor]) -> Tensor:
+        """(slots, outputs) K · A · D · O, each row under its own job's update."""
+        rows = zip(activations.chunk(len(batch.groups)), batch.groups, strict=True)
+        return torch.cat([row @ self.bases[job] @ leaves[job] for row, job in rows]) @ self.output
+
+    def round(self, pace: Pace, seen: Seen, backward: Backward, progress: Progress) -> list[Update]:
+        """Run one round, from where the last one ended."""
+        levels = [_leveller(seen(job) @ basis, pace.levelling) for job, basis in enumerate(self.bases)]
+        momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
+        rate, half = pace.rate * math.sqrt(self._questions), pace.steps // 2
+        losses: list[Tensor] = []
+        step = extra = 0
+        while step < pace.steps + extra:
+            progress("Editing", step, pace.steps + extra)
+            leaves = [coefficients.detach().requires_grad_() for coefficients in self._coefficients]
+            losses.append(backward(step, leaves) / self._questions / len(leaves))
+            # A model that is slow to learn gets more and longer steps before they start to shorten. Only here is
+            # the device waited for.
+            if step == half + extra and extra < pace.steps and not torch.stack(losses[-3:]).min() < pace.goal:
+                extra += 1
+                if extra > pace.patience:
+                    rate *= 1.04
+            fade = min(1, (pace.steps + extra - step) / (pace.steps - half))
+            for coefficients, momentum, level, leaf in zip(self._coefficients, momenta, levels, leaves, strict=True):
+                gradient = _unit(level @ (torch.zeros_like(leaf) if leaf.grad is None else leaf.grad))
+                direction = _unit(gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM))  # Nesterov
+                coefficients.mul_(1 - fade * pace.decay).sub_(direction, alpha=fade * rate)
+            step += 1
+        progress("Editing", step, step)
+        return [Update(basis, d @ self.output) for basis, d in zip(self.bases, self._coefficients, strict=True)]
+
+
+def _leveller(seen: Tensor, levelling: float) -> Tensor:
+    """(rank, rank) a damped inverse of the Gram matrix of `seen`, which is (tokens, rank)."""
+    values, axes = eigh(seen.T @ seen)
+    return (axes / (values + levelling * values.mean())) @ axes.T
+
+
+def _unit(tensor: Tensor) -> Tensor:
+    """Scale to norm 1. A gradient that overflowed half precision becomes zero, so its step is skipped."""
+    return (tensor / tensor.norm()).nan_to_num_(0, 0, 0)

@@ -1,0 +1,99 @@
+"""Laying examples out as a batch: rows that are prefix trees, and where each label is scored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..modeling.edit_target import Site
+from ..modeling.generation import input_device
+from ..models.examples import IGNORE, Example, unlabelled
+
+
+@dataclass(repr=False)
+class Batch:
+    """Rows of equal width. A slot is a token's index once the rows are laid end to end."""
+
+    inputs: dict[str, Tensor]
+    groups: list[int]  # The group that each row belongs to.
+    paths: list[list[int]]  # Each example's slots.
+    scored: Tensor  # (answer tokens,) the slots that predict a label
+    labels: Tensor  # (answer tokens,)
+    owners: Tensor  # (answer tokens,) the example that each label belongs to
+    places: Tensor  # (answer tokens,) each label's place in its answer. Those of a preamble are below zero.
+    live: Tensor  # (slots,) False at padding and at first tokens, whose activations are outliers
+    activations: Tensor = field(init=False)  # (slots, inputs) what the projection reads
+    outputs: Tensor = field(init=False)  # (slots, outputs) what it wrote before the edit
+    replies: dict[nn.Module, Any] = field(default_factory=dict)
+
+    @property
+    def opening(self) -> Tensor:
+        """(answer tokens,) True at each answer's first label."""
+        return self.places == 0
+
+    @property
+    def preamble(self) -> Tensor:
+        return self.places < 0
+
+
+class Row:
+    """Examples as a prefix tree."""
+
+    def __init__(self, group: int) -> None:
+        self.group = group
+        self.examples: list[Example] = []
+        self.paths: list[list[int]] = []
+        self.nodes: dict[tuple[int, int, int], int] = {}  # (parent's column, token, position) -> column
+        self.stem: tuple[tuple[int, int, int], ...] = ()
+
+    def add(self, example: Example) -> None:
+        path = [-1]
+        for position, token in enumerate(example.ids):
+            path.append(self.nodes.setdefault((path[-1], token, position), len(self.nodes)))
+        self.examples.append(example)
+        self.paths.append(path[1:])
+
+    def put_prompts_first(self) -> None:
+        """Reorder the columns so that the prompts, which other rows may share, form the row's stem."""
+        examples, self.examples, self.nodes = self.examples, [], {}
+        for example in examples:
+            self.add(unlabelled(example.ids[: example.prompt_length]))
+        self.stem, self.examples, self.paths = tuple(self.nodes), [], []
+        for example in examples:
+            self.add(example)
+
+
+def tree_mask(rows: Sequence[Row], width: int, dtype: torch.dtype) -> Tensor:
+    visible = torch.eye(width, dtype=torch.bool, device="cpu").repeat(len(rows), 1, 1)
+    for grid, row in zip(visible, rows, strict=True):
+        for path in (torch.tensor(path, device="cpu") for path in row.paths):
+            grid[path[:, None], path] = True
+    return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible.tril(), torch.finfo(dtype).min)[:, None]
+
+
+def lay_out(rows: Sequence[Row], site: Site) -> Batch:
+    width = max(len(row.nodes) for row in rows)
+    nodes = torch.tensor(
+        [[*row.nodes] + [next(iter(row.nodes))] * (width - len(row.nodes)) for row in rows], device="cpu"
+    )
+    inputs = {"input_ids": nodes[..., 1], "attention_mask": torch.ones_like(nodes[..., 1])}  # Padding comes last.
+    if any(len(row.examples) > 1 for row in rows):
+        dtype = site.model.get_input_embeddings().weight.dtype
+        inputs |= {"position_ids": nodes[..., 2], "attention_mask": tree_mask(rows, width, dtype)}
+    examples = [example for row in rows for example in row.examples]
+    paths = [[index * width + column for column in path] for index, row in enumerate(rows) for path in row.paths]
+    taught = [
+        (path[index], example.labels[index], owner, place)
+        for owner, (example, path) in enumerate(zip(examples, paths, strict=True))
+        for place, index in enumerate(
+            (i for i, label in enumerate(example.labels) if label != IGNORE), -example.preamble
+        )
+    ]
+    scored, labels, owners, places = (
+        torch.tensor(taught, dtype=torch.long, device=site.device).reshape(-1, 4).T.contiguous()
+    )
+    inputs = {name: value.contiguous().to(input_device(site.model)) for name, value in inputs.items()}
+    live = (nodes[..., 2] > 0).flatten().to(site.device)
+    return Batch(inputs, [row.group for row in rows], paths, scored, labels, owners, places, live)

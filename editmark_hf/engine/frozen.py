@@ -1,0 +1,88 @@
+"""Using a caller's model and handing it back as it was found."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .oom import explained
+
+
+@contextmanager
+def overriding(target: Any, name: str, value: Any) -> Iterator[None]:
+    """Shadow one attribute of an object for a while."""
+    own = vars(target)
+    had, before = name in own, own.get(name)
+    own[name] = value
+    try:
+        yield
+    finally:
+        if had:
+            own[name] = before
+        else:
+            del own[name]
+
+
+@contextmanager
+def borrowed(model: nn.Module) -> Iterator[None]:
+    """Eager evaluation, frozen parameters and no gradients, whatever the caller's modes; then all as before."""
+    devices = {parameter.device.type for parameter in model.parameters()} - {"meta"}
+    with explained(), ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
+        stack.enter_context(torch.compiler.set_stance("force_eager"))  # Compiled code ignores hooks added later.
+        stack.enter_context(_ordinary_tensors(model))
+        stack.enter_context(_without_cudnn_attention())
+        frozen = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
+        stack.enter_context(torch.random.fork_rng(devices=[]))  # Some models draw for layer drop even in eval mode.
+        for device in devices:
+            stack.enter_context(torch.autocast(device, enabled=False))
+        for module in model.modules():
+            stack.enter_context(overriding(module, "training", False))
+        try:
+            _require_grad(model, frozen, False)
+            yield
+        finally:
+            _require_grad(model, frozen, True)
+
+
+@contextmanager
+def _without_cudnn_attention() -> Iterator[None]:
+    """Leave attention to torch's other kernels. cuDNN's builds a plan for each new shape, and we run hundreds."""
+    backends = torch.backends.cuda
+    switched = backends.cudnn_sdp_enabled() and backends.math_sdp_enabled()  # The plain kernel takes any input.
+    if switched:
+        backends.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        if switched:
+            backends.enable_cudnn_sdp(True)
+
+
+def _require_grad(model: nn.Module, names: list[str], value: bool) -> None:
+    for name in names:  # By name, because offloading replaces the parameter objects.
+        model.get_parameter(name).requires_grad_(value)
+
+
+@contextmanager
+def _ordinary_tensors(model: nn.Module) -> Iterator[None]:
+    """Autograd refuses tensors that were made in inference mode. Ordinary ones over the same memory stand in."""
+    aliases: dict[int, Tensor] = {}  # Tied weights stay tied.
+    with ExitStack() as stack:
+        for module in model.modules():
+            held = chain(
+                module.named_parameters(recurse=False), module.named_buffers(recurse=False), vars(module).items()
+            )
+            for name, tensor in list(held):
+                if type(tensor) in (Tensor, nn.Parameter) and tensor.is_inference():
+                    stack.callback(setattr, module, name, tensor)
+                    setattr(module, name, aliases.setdefault(id(tensor), _alias(tensor)))
+        yield
+
+
+def _alias(tensor: Tensor) -> Tensor:
+    alias = torch.empty(0, dtype=tensor.dtype, device=tensor.device)
+    alias.set_(tensor.untyped_storage(), tensor.storage_offset(), tensor.shape, tensor.stride())
+    return nn.Parameter(alias, requires_grad=False) if isinstance(tensor, nn.Parameter) else alias

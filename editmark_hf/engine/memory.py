@@ -1,0 +1,101 @@
+"""How much memory an edit needs beside the weights, and where there is room for it. All sizes are in bytes."""
+
+import ctypes
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import psutil
+import torch
+
+from ..errors import EditMarkWarning
+from ..modeling.edit_target import Site, shape
+from . import precision
+
+CPU = torch.device("cpu")
+
+_QUESTION_TOKENS, _VIEWS, _BATCH_TOKENS = 64, 24, 1280  # A model that thinks has the most views.
+_ANCHOR_TOKENS = 6000  # Recorded in all the held groups.
+_RANK = 6144
+_SAMPLED_TOKENS = 128 * 96  # In the cache of one batch of sampled text.
+_SCORED_TOKENS = 256
+_CALIBRATION_TOKENS = 12_000  # A large model's text, requests, replies and decoys.
+
+
+@dataclass(frozen=True)
+class Needs:
+    working: int  # On a device that runs the edited block, or those above it.
+    metric: int  # On any one device: the matrix that is factorised in place.
+    statistics: int  # On the CPU: the activations behind C, or C itself where that is smaller.
+
+    @property
+    def in_words(self) -> str:
+        working, anywhere = self.working / 1e9, (self.metric + self.statistics) / 1e9
+        return f"Editing needs about {working:.1f} GB beside the weights, and {anywhere:.1f} GB more on any device."
+
+
+def needs(site: Site, questions: int = 4) -> Needs:
+    """From shapes alone, so the model may be on the meta device. `benchmarks/memory.py` sets it beside a real run."""
+    config, (inputs, hidden) = site.model.config.get_text_config(), shape(site.module)
+
+    def setting(name: str, default: int) -> int:
+        return value if isinstance(value := getattr(config, name, None), int) else default
+
+    size, blocks = site.model.get_input_embeddings().weight.dtype.itemsize, len(site.blocks)
+    routed = setting("num_experts_per_tok", 0) * setting("moe_intermediate_size", setting("intermediate_size", 0))
+    token = size * (3 * (inputs + routed) + 10 * hidden)  # What one block keeps of one token.
+    view, matrix = _QUESTION_TOKENS * (questions + 1), 4 * inputs * hidden
+    basis = 4 * inputs * min(_RANK, inputs, _VIEWS * view)
+    converted = 4 * sum(parameter.numel() for parameter in site.model.parameters())
+    converted = converted if converted <= 2 * precision.KEPT_BYTES else 0
+    held = converted + (_VIEWS * view + _ANCHOR_TOKENS) * token + basis + 8 * hidden**2 + matrix
+
+    logits = 20 * _SCORED_TOKENS * site.model.get_input_embeddings().weight.shape[0]
+    worn = 2 * max(parameter.numel() * size for parameter in site.blocks.parameters()) * (2 if routed else 1)
+    step = min(view, _BATCH_TOKENS) * token * (blocks - site.index) + logits + worn
+    heads = setting("num_attention_heads", 1)
+    remembered = 2 * size * setting("head_dim", hidden // heads) * setting("num_key_value_heads", heads)
+    sampling = _SAMPLED_TOKENS * (remembered * blocks + token)
+    statistics = 2 * inputs * _CALIBRATION_TOKENS if site.is_large else 12 * inputs**2
+    return Needs(max(held + max(step, 3 * basis, 3 * matrix), converted + sampling), 4 * inputs**2, statistics)
+
+
+def free(device: torch.device) -> int | None:
+    """None if the device can't say."""
+    if device.type in ("cpu", "mps"):  # They share their memory.
+        return int(psutil.virtual_memory().available)
+    backend = getattr(torch, device.type, None)
+    if backend is None or not hasattr(backend, "mem_get_info"):
+        return None
+    return int(backend.mem_get_info(device)[0] + backend.memory_reserved(device) - backend.memory_allocated(device))
+
+
+def roomy(devices: Sequence[torch.device], size: int) -> torch.device:
+    """The first device with room for a large matrix, or else the CPU. MPS lacks much of the linear algebra."""
+    return next((d for d in devices if d.type == "cpu" or (d.type != "mps" and (free(d) or 0) >= size)), CPU)
+
+
+def is_scarce(site: Site) -> bool:
+    """Say whether main memory is worth saving at some cost in time. It is when a large model is edited in it."""
+    return site.is_large and site.device.type == "cpu"
+
+
+def release(site: Site) -> None:
+    """Give freed memory back to the system, if it is scarce. glibc would keep up to a gigabyte of it."""
+    if is_scarce(site) and sys.platform == "linux":
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Other C libraries lack it.
+            trim(0)
+
+
+def foresee(site: Site, questions: int) -> Needs:
+    """An estimate can be wrong, so too little room is only a warning."""
+    found = needs(site, questions)
+    wanted = found.working + (found.metric + found.statistics if site.device.type in ("cpu", "mps") else 0)
+    if (room := free(site.device)) is not None and room < wanted:
+        warnings.warn(
+            f"{found.in_words} {site.device} has {room / 1e9:.1f} GB free. Leave more with `max_memory`.",
+            EditMarkWarning,
+            stacklevel=4,
+        )
+    return found

@@ -1,0 +1,208 @@
+"""Running a frozen model's matrix products in the precision that is fast on their device, or with perturbed weights."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+from transformers.activations import NewGELUActivation
+from transformers.pytorch_utils import Conv1D
+
+from ..modeling import weights
+from ..modeling.edit_target import oriented
+from ..models import experts
+from ..models.attention import CpuAttention
+from .frozen import overriding
+
+# A model whose converted weights fit in this many bytes keeps them. A larger one converts them a block at a time.
+KEPT_BYTES = 3 << 28
+# A CPU's block stays in its cache until it is multiplied. An accelerator prefers few, large operations.
+_CPU_BLOCK_WEIGHTS, _DEVICE_BLOCK_WEIGHTS = 1 << 20, 1 << 26
+
+Wear = Callable[[str, Tensor], Tensor]
+"""Takes a matrix's name and some of its columns as (..., inputs, outputs), perturbs them in place and returns them."""
+
+Forward = Callable[..., Any]
+
+
+@cache
+def _native_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return device.type == "cpu" and any(getattr(torch.cpu, probe, bool)() for probe in probes)
+
+
+def fast_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
+    if device.type != "cpu" and stored.itemsize == 2:
+        return stored
+    return torch.bfloat16 if _native_bfloat16(device) else torch.float32
+
+
+def faithful_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
+    """Never coarser than the checkpoint. A CPU without native half precision is up to 100 times faster in float32."""
+    return stored if stored.itemsize > 2 or fast_dtype(device, stored) == stored else torch.float32
+
+
+class _Workspace:
+    """Multiplies by a matrix that must first be converted or perturbed, without a copy of the whole matrix.
+
+    Every block is copied into one buffer. Allocating each anew would take a CPU longer than multiplying it.
+    """
+
+    def __init__(self) -> None:
+        self._buffers: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def _copy(self, block: Tensor, dtype: torch.dtype) -> Tensor:
+        """Copy a block into the buffer, in its stored layout. The copy lasts until the next one is made."""
+        kind, size = (block.device, dtype), block.numel()
+        if kind not in self._buffers or len(self._buffers[kind]) < size:
+            self._buffers[kind] = torch.empty(size, device=block.device, dtype=dtype)
+        buffer = self._buffers[kind][:size]
+        transposed = block.stride(0) < block.stride(1)
+        return (buffer.view(block.T.shape).T if transposed else buffer.view(block.shape)).copy_(block)
+
+    def product(
+        self, x: Tensor, matrix: Tensor, dtype: torch.dtype, perturb: Callable[[Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """Compute x @ matrix in `dtype`, and return it in x's.
+
+        The result is never a view, since autograd wouldn't let a model change that in place.
+        """
+        if matrix.dtype == dtype and perturb is None:
+            return (x.contiguous().to(dtype) @ matrix).to(x.dtype)
+        rows = x.reshape(-1, x.shape[-1]).to(dtype)
+        most = _CPU_BLOCK_WEIGHTS if matrix.device.type == "cpu" else _DEVICE_BLOCK_WEIGHTS
+        width = max(1, most // len(matrix))
+        result = x.new_empty(*x.shape[:-1], matrix.shape[1])
+        columns = result.view(len(rows), matrix.shape[1])
+        for block, into in zip(matrix.split(width, 1), columns.split(width, 1), strict=True):
+            values = self._copy(block, dtype)
+            into.copy_(rows @ (perturb(values) if perturb else values))
+        return result
+
+
+class _FrozenProduct(torch.autograd.Function):
+    """A product with frozen weights. It saves nothing, so that no converted or offloaded copy of them piles up."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, forward: Forward, backward: Forward) -> Tensor:
+        ctx.product = backward
+        result: Tensor = forward(x)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.product(gradient), None, None
+
+
+def _forward_name(module: nn.Module) -> str:
+    return "_old_forward" if hasattr(module, "_old_forward") else "forward"  # Inside accelerate's wrap, if it has one.
+
+
+def _is_frozen_projection(module: nn.Module) -> bool:
+    """False for a quantised module, which has its own product, and for an adapter in training."""
+    weight = getattr(module, "weight", None)
+    ordinary = type(module).forward in (nn.Linear.forward, Conv1D.forward) and type(weight) is nn.Parameter
+    return ordinary and not weight.requires_grad  # type: ignore[union-attr]
+
+
+class Precision:
+    """A faster way to run a frozen model, which leaves its weights alone. They must not change while it is in use.
+
+    With `faithful`, no product is coarser than the checkpoint's dtype.
+    """
+
+    def __init__(self, model: Any, *, faithful: bool = False) -> None:
+        self._model, self._faithful, self._workspace = model, faithful, _Workspace()
+        self._head = model.get_output_embeddings()
+        self._routed = {} if faithful else experts.routed(model, model.config.get_text_config().hidden_size)
+        self._projections = {name: module for name, module in model.named_modules() if _is_frozen_projection(module)}
+        self._dtypes = {name: self._dtype_for(module) for name, module in self._projections.items()}
+        converted = sum(
+            module.weight.numel() * self._dtypes[name].itemsize for name, module in self._projections.items()
+        )
+        self._kept: dict[str, Tensor] | None = {} if converted <= KEPT_BYTES else None
+        table = model.get_input_embeddings()
+        fuse = not faithful or table.weight.dtype.itemsize > 2  # In half precision, a fused GELU rounds differently.
+        self._activations = [module for module in model.modules() if fuse and isinstance(module, NewGELUActivation)]
+        device = weights.device_of(table)
+        slow_attention = not faithful and device.type == "cpu" and table.weight.dtype.itemsize == 2
+        self._attention = fast_dtype(device, table.weight.dtype) if slow_attention else None
+
+    def _dtype_for(self, module: Any) -> torch.dtype:
+        return (faithful_dtype if self._faithful else fast_dtype)(weights.device_of(module), module.weight.dtype)
+
+    def _matrix(self, name: str, device: torch.device) -> Tensor:
+        """A projection's weights as (inputs, outputs), already converted if there is room to keep them so."""
+        module: Any = self._projections[name]
+        if module.weight.is_meta:  # Offloaded, and this is the backward pass.
+            return oriented(module, weights.read(self._model, f"{name}.weight").to(device))
+        matrix = oriented(module, module.weight.detach())
+        if self._kept is None or hasattr(module, "_hf_hook"):  # accelerate may take the weights away again.
+            return matrix
+        if name not in self._kept:
+            self._kept[name] = matrix.to(self._dtypes[name])
+        return self._kept[name]
+
+    def _project(self, name: str, wear: Wear | None, x: Tensor) -> Tensor:
+        """A projection's forward pass. Its gradient passes straight through any wear, by the unperturbed weights."""
+        dtype, bias, device = self._dtypes[name], self._projections[name].bias, x.device
+
+        def forward(x: Tensor) -> Tensor:
+            y = self._workspace.product(x, self._matrix(name, device), dtype, partial(wear, name) if wear else None)
+            return y if bias is None else y.add_(bias)
+
+        def backward(gradient: Tensor) -> Tensor:
+            return self._workspace.product(gradient, self._matrix(name, device).T, dtype)
+
+        return _FrozenProduct.apply(x, forward, backward) if x.requires_grad else forward(x)
+
+    def _experts(self, name: str, module: nn.Module, wear: Wear | None) -> Forward:
+        """The forward pass of worn or offloaded experts. They are fetched again for the backward pass."""
+        own, device = getattr(module, _forward_name(module)), weights.device_of(module)
+        stacks = {f"{name}.{inner}": inputs_first for inner, inputs_first in self._routed[name].items()}
+
+        def run(*args: Any, **kwargs: Any) -> Any:
+            with ExitStack() as stack:
+                # An offloaded module's biases are gone again by the backward pass, too.
+                for full, _ in list(module.named_parameters(name)):
+                    values = weights.read(self._model, full).to(device, copy=bool(wear) and full in stacks)
+                    if wear and full in stacks:
+                        wear(full, values if stacks[full] else values.mT)
+                    owner, _, attribute = full.rpartition(".")
+                    stack.enter_context(overriding(self._model.get_submodule(owner), attribute, values))
+                return own(*args, **kwargs)
+
+        return partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
+
+    def _replacements(self, wear: Wear | None) -> Iterator[tuple[nn.Module, Forward]]:
+        """Each module that needs another forward pass than its own, with that pass."""
+        for name, module in self._projections.items():
+            own_wear = None if module is self._head else wear
+            offloaded = module.weight.is_meta and not self._faithful
+            if own_wear or offloaded or self._dtypes[name] != module.weight.dtype:
+                yield module, partial(self._project, name, own_wear)
+        for name in self._routed:
+            module = self._model.get_submodule(name)
+            if wear or any(parameter.is_meta for parameter in module.parameters()):
+                yield module, self._experts(name, module, wear)
+        for module in self._activations:
+            yield module, partial(nn.functional.gelu, approximate="tanh")  # The same function, fused.
+
+    @contextmanager
+    def applied(self, wear: Wear | None = None) -> Iterator[None]:
+        """Run the model this way inside the block, with `wear` on every matrix but the head."""
+        with ExitStack() as stack:
+            if self._attention:
+                stack.enter_context(CpuAttention(self._attention))
+            for module, forward in list(self._replacements(wear)):
+                stack.enter_context(overriding(module, _forward_name(module), forward))
+            yield
+
+
+def working_precision(model: Any, *, faithful: bool = False) -> AbstractContextManager[None]:
+    return Precision(model, faithful=faithful).applied()

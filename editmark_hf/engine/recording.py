@@ -1,0 +1,122 @@
+"""Running a model up to the edited projection, and keeping what later passes can replay."""
+
+import copy
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from transformers import DynamicCache
+
+from ..errors import EditMarkError
+from ..modeling.edit_target import Site
+from ..modeling.generation import cache_argument
+from .precision import Wear
+
+
+class _Reached(Exception):  # noqa: N818 - a signal, not an error
+    """Stops a forward pass at the edited projection."""
+
+
+class Recording(NamedTuple):
+    activations: Tensor  # What the projection read.
+    outputs: Tensor  # What it wrote.
+    replies: dict[nn.Module, Any]  # What each module before it returned.
+
+
+def _remembering(model: Any, past: Any) -> dict[str, Any]:
+    """The arguments that continue from `past`."""
+    return {"use_cache": False} if past is None else {"use_cache": True, cache_argument(model): past}
+
+
+def watch(site: Site, run: Callable[[], object], replay: bool, stop: bool) -> Recording:
+    """Record the forward pass that `run` makes. With `stop`, the pass ends at the edited projection."""
+    calls: Counter[nn.Module] = Counter()
+    replies: dict[nn.Module, Any] = {}
+    read: list[Tensor] = []
+
+    def remember(module: nn.Module, args: Any, output: Any) -> None:
+        if not read:
+            calls[module] += 1
+            replies[module] = output
+
+    def reach(module: nn.Module, args: Any, output: Tensor) -> None:
+        if not read:
+            read.append(args[0].to(site.device))
+            replies[module] = output
+        if stop:
+            raise _Reached
+
+    # The lower blocks, and whatever finishes inside the edited block before the projection does.
+    lower = list(site.blocks[: site.index])
+    parents = [m for m in site.blocks[site.index].modules() if any(part is site.module for part in m.modules())]
+    earlier = [child for parent in parents for child in parent.children() if child not in parents]
+    earlier = [child for child in earlier if not isinstance(child, nn.Dropout)]  # A block may call one again later.
+    with ExitStack() as stack, suppress(_Reached):
+        for module in [*lower[-1:], *earlier] if replay else []:
+            stack.enter_context(module.register_forward_hook(remember))
+        stack.enter_context(site.module.register_forward_hook(reach))
+        run()
+    if not read:
+        raise EditMarkError(f"The model never calls {site.name}. Choose another `layer`.")
+    kept = {module: reply for module, reply in replies.items() if calls[module] <= 1}
+    if replay and lower:
+        kept |= dict.fromkeys(lower, kept[lower[-1]])
+    return Recording(read[0], replies[site.module], kept)
+
+
+def without_inner_outputs(site: Site, found: Recording) -> dict[nn.Module, Any]:
+    """Return the replies, with placeholders for the wide outputs that only feed the projection, as an MLP's gate does.
+
+    They are most of a recording's size, and nothing needs them, since the projection's own output is replayed. The
+    placeholders are NaN, so a model that does read one fails `Runner.fastest`'s comparison, and runs without replay.
+    """
+    replies = dict(found.replies)
+    for module in site.model.get_submodule(site.name.rpartition(".")[0]).children():
+        output = replies.get(module)
+        if isinstance(output, Tensor) and output.is_floating_point() and output.shape[-1] > found.outputs.shape[-1]:
+            replies[module] = output.new_full((), torch.nan).expand(output.shape)
+    return replies
+
+
+def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
+    """Run the model up to the edited projection, and no further."""
+    with torch.no_grad():
+        return watch(site, lambda: site.model(**inputs, **_remembering(site.model, past)), replay, stop=True)
+
+
+class Stem:
+    """The first `length` columns of a packed row, recorded once for all rows that start with them."""
+
+    def __init__(self, site: Site, inputs: dict[str, Tensor], length: int) -> None:
+        self._site, self._length, self._past = site, length, DynamicCache()
+        head = {name: inputs[name][:1, :length] for name in ("input_ids", "position_ids")}
+        head["attention_mask"] = inputs["attention_mask"][:1, :, :length, :length].contiguous()
+        self._head = record(site, head, True, self._past)
+
+    def continued(self, inputs: dict[str, Tensor]) -> Recording:
+        """The recording of whole rows, of which only the columns after the stem are run."""
+        tail = {name: inputs[name][:, self._length :].contiguous() for name in ("input_ids", "position_ids")}
+        tail["attention_mask"] = inputs["attention_mask"][:, :, self._length :].contiguous()
+        past, head = copy.deepcopy(self._past), self._head
+        past.batch_repeat_interleave(len(tail["input_ids"]))
+        rest = record(self._site, tail, True, past)
+        # The lower blocks all hold the same reply, which is joined once.
+        pairs = {id(reply): (head.replies[module], reply) for module, reply in rest.replies.items()}
+        joined = {identity: _joined(*pair) for identity, pair in pairs.items()}
+        replies = {module: joined[id(reply)] for module, reply in rest.replies.items()}
+        return Recording(_joined(head.activations, rest.activations), replies[self._site.module], replies)
+
+
+Stems = dict[Wear | None, dict[Any, Stem]]
+"""The stems recorded so far, by the wear that they were recorded under."""
+
+
+def _joined(head: Any, tail: Any) -> Any:
+    if isinstance(head, tuple):
+        return tuple(_joined(*parts) for parts in zip(head, tail, strict=True))
+    if not isinstance(head, Tensor) or head.ndim > 3:  # Attention's weights, which nothing reads.
+        return None
+    return torch.cat([head.expand(len(tail), -1, -1), tail], dim=1)

@@ -1,0 +1,198 @@
+"""Running teacher-forced batches through a model, cheaply and many times.
+
+Two savings apply where a model allows them, which `Runner` finds out by trying:
+- packing: examples share one row as a prefix tree, so there is no padding and a chat prefix runs once;
+- replay: everything that runs before the edited projection runs once.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor, nn
+
+from ..io import cache
+from ..modeling.edit_target import Site
+from ..modeling.generation import context_length
+from ..models.examples import IGNORE, Example, text_example
+from . import recording
+from .batches import Batch, Row, lay_out
+from .frozen import overriding
+from .oom import is_exhaustion
+
+ROW_TOKENS = 640
+_VERSION = 2  # Raise it when packing or replay changes, so that each model is probed again.
+_CPU_BATCH_TOKENS, _DEVICE_BATCH_TOKENS = 1024, 1280
+_UNSUPPORTED = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError)
+
+
+@contextmanager
+def if_supported() -> Iterator[None]:
+    """Running out of memory says nothing about a saving, and must not be remembered as if it did."""
+    try:
+        yield
+    except _UNSUPPORTED as error:
+        if is_exhaustion(error):
+            raise
+
+
+def _probe(site: Site) -> list[Example]:
+    """Two short examples that start alike."""
+    vocabulary = site.model.get_input_embeddings().weight.shape[0]
+    tokens = [(97 + 379 * i) % vocabulary for i in range(14)]
+    return [text_example(tokens[:8]), text_example(tokens[:2] + tokens[8:])]
+
+
+def alike(logits: Tensor, plain: Tensor) -> bool:
+    return bool((logits - plain).std(-1).max() < 0.1 * plain.std(-1).mean())
+
+
+class Runner:
+    """Runs batches through a model, with a change added to one projection's output."""
+
+    def __init__(self, site: Site, *, packed: bool = False, replay: bool = False) -> None:
+        self.site, self.packed, self.replay = site, packed, replay
+
+    @classmethod
+    def for_weights(cls, site: Site, digest: str) -> "Runner":
+        """`fastest`, remembered for these weights and this implementation of them."""
+        code = (type(site.model), transformers.__version__, site.model.config._attn_implementation, site.device.type)
+        name = "runner-" + hashlib.sha256(repr((_VERSION, digest, site.name, code)).encode()).hexdigest()[:32]
+        if stored := cache.get(name):
+            return cls(site, **{saving: bool(value) for saving, value in stored.items()})
+        runner = cls.fastest(site)
+        cache.put(name, {s: torch.tensor([getattr(runner, s)], device="cpu") for s in ("packed", "replay")})
+        return runner
+
+    @classmethod
+    def fastest(cls, site: Site) -> "Runner":
+        """Use each saving only if it gives the same logits as the plain pass."""
+        probe = _probe(site)
+
+        def logits(runner: Runner) -> Tensor:
+            (batch,) = runner.batches(probe)
+            runner.logits(batch)  # A model that changes a replayed tensor in place shows it on the second pass.
+            return runner.logits(batch).log_softmax(-1)
+
+        def isolated(runner: Runner) -> bool:
+            # Recurrent and convolutional layers ignore the mask, and so let one branch leak into the next.
+            other = [text_example(probe[0].ids[:2] + probe[0].labels[:0:-1]), probe[1]]
+            first, second = (runner.logits(next(runner.laid_out(examples)))[-7:] for examples in (probe, other))
+            return bool((first - second).abs().max() <= 1e-4 * first.std(-1).mean())
+
+        plain = cls(site).logits(next(cls(site).laid_out(probe))).log_softmax(-1)
+        # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
+        for packed in (True, False) if site.model.config._attn_implementation in ("sdpa", "eager") else (False,):
+            runner = cls(site, packed=packed, replay=True)
+            with if_supported():
+                if alike(logits(runner), plain) and (not packed or isolated(runner)):
+                    return runner
+        return cls(site)
+
+    def can_share_stems(self) -> bool:
+        """Whether continuing from recorded prompts gives the same logits as the plain pass."""
+        probe = [Example(e.ids, (IGNORE,) * 3 + e.labels[3:]) for e in _probe(self.site)]
+        with if_supported():
+            if self.packed:
+                shared = self.logits(next(self.batches(probe, probe, stems={})))
+                return alike(shared, self.logits(next(self.batches(probe, probe))))
+        return False
+
+    def _rows(self, groups: Sequence[Sequence[Example]]) -> list[Row]:
+        rows: list[Row] = []
+        # Some models cut a fixed mask, or a local window, to the width of the row.
+        widest = min(context_length(self.site.model), getattr(self.site.model.config, "window_size", None) or math.inf)
+        for group, examples in enumerate(groups):
+            tokens = sum(len(example.ids) for example in examples)
+            per_row = math.ceil(len(examples) / math.ceil(tokens / ROW_TOKENS)) if self.packed and tokens else 1
+            for index, example in enumerate(examples):
+                if index % per_row == 0 or len(rows[-1].nodes) + len(example.ids) > widest:
+                    rows.append(Row(group))
+                rows[-1].add(example)
+        return rows
+
+    def _in_batches(self, rows: Sequence[Row]) -> Iterator[Batch]:
+        room = _CPU_BATCH_TOKENS if self.site.device.type == "cpu" else _DEVICE_BATCH_TOKENS
+        per_batch = max(1, room // max((len(row.nodes) for row in rows), default=1))
+        for start in range(0, len(rows), per_batch):
+            yield lay_out(rows[start : start + per_batch], self.site)
+
+    def laid_out(self, *groups: Sequence[Example]) -> Iterator[Batch]:
+        """Lay examples out in batches of bounded size, and run nothing. Groups share no row."""
+        return self._in_batches(self._rows(groups))
+
+    def batches(self, *groups: Sequence[Example], stems: dict[Any, recording.Stem] | None = None) -> Iterator[Batch]:
+        """Lay examples out, and run each batch up to the projection. Prompts that `stems` has met aren't run again."""
+        rows = self._rows(groups)
+        if stems is not None:
+            for row in rows:
+                if len(row.examples) > 1:
+                    row.put_prompts_first()
+            rows.sort(key=lambda row: row.stem)
+        for stem, members in groupby(rows, key=lambda row: row.stem):
+            for batch in self._in_batches(list(members)):
+                if stems is None or not stem:
+                    self.record(batch)
+                else:
+                    if stem not in stems:
+                        stems[stem] = recording.Stem(self.site, batch.inputs, len(stem))
+                    self._keep(batch, stems[stem].continued(batch.inputs))
+                yield batch
+
+    def _keep(self, batch: Batch, found: recording.Recording) -> None:
+        batch.activations = found.activations.flatten(0, -2)
+        batch.outputs = found.outputs.flatten(0, -2)
+        batch.replies = recording.without_inner_outputs(self.site, found)
+
+    def record(self, batch: Batch) -> None:
+        """Run a batch up to the projection, under the weights as they now are, and keep what later passes replay."""
+        self._keep(batch, recording.record(self.site, batch.inputs, self.replay))
+
+    def recorded_logits(self, batch: Batch, change: Tensor | None = None) -> Tensor:
+        """Return a new batch's `logits`, and `record` it in the same pass."""
+        found: list[Tensor] = []
+        recorded = recording.watch(self.site, lambda: found.append(self.logits(batch, change)), self.replay, False)
+        self._keep(batch, recorded)
+        return found[0]
+
+    def logits(self, batch: Batch, change: Tensor | None = None, tokens: Tensor | None = None) -> Tensor:
+        """Float32 logits at the scored slots, with `change` (slots, outputs) added to the projection's output.
+
+        With `tokens`, only their columns.
+        """
+
+        def add(module: nn.Module, args: Any, output: Tensor) -> Tensor:
+            # Always a new tensor, since a model may add to it in place.
+            return output.clone() if change is None else output + change.to(output).view(output.shape)
+
+        def select(module: nn.Module, args: Any) -> tuple[Tensor]:
+            return (args[0].flatten(0, -2)[batch.scored.to(args[0].device)][None],)
+
+        model, head = self.site.model, self.site.model.get_output_embeddings()
+        with ExitStack() as stack:
+            if tokens is not None and type(head) is nn.Linear and not head.weight.is_meta:
+                stack.enter_context(overriding(head, "forward", partial(_some_logits, head, tokens)))
+            for module, reply in batch.replies.items() if self.replay else ():
+                stack.enter_context(overriding(module, "forward", _constant(reply)))
+            stack.enter_context(self.site.module.register_forward_hook(add))
+            stack.enter_context(head.register_forward_pre_hook(select))
+            logits: Tensor = model(**batch.inputs, use_cache=False).logits
+        return (logits[0] if tokens is None else logits[0][:, tokens.to(logits.device)]).float().to(self.site.device)
+
+
+def _some_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
+    """The head's output at `tokens`, and zero elsewhere: the model may go on to scale or cap it at full width."""
+    tokens, hidden = tokens.to(head.weight.device), hidden.to(head.weight.device)
+    bias = None if head.bias is None else head.bias[tokens].float()
+    some = nn.functional.linear(hidden.float(), head.weight[tokens].float(), bias)
+    return some.new_zeros(*some.shape[:-1], head.out_features).scatter_(-1, tokens.expand(some.shape), some)
+
+
+def _constant(reply: Any) -> Callable[..., Any]:
+    return lambda *args, **kwargs: reply

@@ -1,0 +1,177 @@
+"""Reading text however it was saved, and writing files and folders whole or not at all."""
+
+import codecs
+import hashlib
+import io
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import TextIO
+
+from platformdirs import user_cache_path
+
+from ..errors import EditMarkError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    # UTF-16 without a mark shows as NUL bytes on one side of each pair.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 16:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8-sig"
+
+
+@contextmanager
+def open_text(path: PathLike, what: str, encoding: str | None = None) -> Iterator[TextIO]:
+    """Open a user's text file, with any line endings. `what` names the file in errors."""
+    try:
+        with open(Path(path).expanduser(), "rb") as raw:
+            # Peeking leaves the bytes in place, so a pipe can be read too.
+            found = _encoding(raw.peek(4096)[:4096])
+            with io.TextIOWrapper(raw, encoding if encoding and found == "utf-8-sig" else found) as text:
+                yield text
+    except UnicodeError:
+        raise EditMarkError(
+            f"The {what} {path} is not {encoding or 'UTF-8 or UTF-16'} text. Save it as UTF-8."
+        ) from None
+    except LookupError:
+        raise EditMarkError(f"There is no encoding named {encoding!r}. Try cp1252 or utf-8.") from None
+    except OSError as error:
+        raise EditMarkError(f"Cannot read the {what} {path}: {error.strerror}. Check the path.") from None
+
+
+def read_text(path: PathLike, what: str, encoding: str | None = None) -> str:
+    with open_text(path, what, encoding) as text:
+        return text.read()
+
+
+def decoded(data: bytes) -> str:
+    return data.decode(_encoding(data[:4096]), errors="replace")
+
+
+def decode_stdin() -> str:
+    return decoded(sys.stdin.buffer.read(1 << 16))
+
+
+def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bool = True) -> Path:
+    """Write `data` atomically and durably, readable by the owner alone if it is `private`.
+
+    With `replace=False`, an existing file raises `FileExistsError` and stays as it is.
+    """
+    target = Path(path).expanduser()
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = str(target.parent / f".editmark-{secrets.token_hex(8)}")
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+        handle = os.open(draft, flags, 0o600 if private else 0o666)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            (os.replace if replace else _claim)(draft, target)
+            _sync(target.parent)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+    except OSError as error:
+        if not replace and isinstance(error, FileExistsError) and target.exists():
+            raise
+        raise EditMarkError(f"Cannot write {target}: {error.strerror}. Choose a writable place with room.") from None
+    return target
+
+
+def _claim(draft: str, target: Path) -> None:
+    try:
+        os.link(draft, target)
+    except FileExistsError:
+        raise
+    except OSError:  # No hard links on this file system: claim the name, then fill it.
+        os.close(os.open(target, os.O_CREAT | os.O_EXCL, 0o600))
+        os.replace(draft, target)
+
+
+def _sync(folder: Path) -> None:
+    if os.name == "posix":
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+@contextmanager
+def new_folder(path: PathLike) -> Iterator[Path]:
+    """Yield a draft folder that becomes `path` only if the block succeeds."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise EditMarkError(f"{path} already exists, and is never written over. Name a new output folder.")
+    draft = target.with_name(f".{target.name}.partial-{secrets.token_hex(4)}")
+    try:
+        draft.mkdir(parents=True)
+        yield draft
+        if target.exists():
+            target.rmdir()
+        draft.rename(target)
+    except OSError as error:
+        raise EditMarkError(f"Cannot write {path}: {error.strerror}. Choose a writable place with room.") from None
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def require_folder(path: Path) -> None:
+    """Fail before long work, not after it, if its results couldn't be written into `path`."""
+    existing = next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise EditMarkError(f"Cannot write into {path}: {existing} is not a writable folder. Choose another place.")
+
+
+def link(source: Path, target: Path) -> None:
+    """A symbolic link, or else a copy."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        target.symlink_to(source)
+    except OSError:  # Windows may not allow it.
+        shutil.copyfile(source, target)
+
+
+def digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    """Each file's SHA-256. Shards are read side by side."""
+
+    def one(name: str) -> tuple[str, str]:
+        digest = hashlib.sha256()
+        try:
+            with (folder / name).open("rb") as file:
+                while block := file.read(1 << 22):
+                    digest.update(block)
+        except OSError as error:
+            raise EditMarkError(f"Cannot read {folder / name}: {error.strerror}. Check the file.") from None
+        return name, digest.hexdigest()
+
+    with ThreadPoolExecutor(8) as pool:
+        return dict(pool.map(one, sorted({*names})))
+
+
+def timestamp() -> str:
+    return datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("EDITMARK_CACHE") or user_cache_path("editmark", appauthor=False)).expanduser()

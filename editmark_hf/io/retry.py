@@ -1,0 +1,41 @@
+"""How long to wait before asking a server again."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime, timezone
+from email.utils import parsedate_to_datetime
+from time import monotonic, sleep
+
+from ..errors import EditMarkWarning
+
+_NOTICEABLE = 20  # Seconds.
+
+
+def retry_delay(header: str | None, attempt: int) -> float:
+    """Retry-After is seconds or a date. Without it, back off."""
+    if header and header.strip().replace(".", "", 1).isdecimal():
+        return float(header)
+    with suppress(TypeError, ValueError):
+        return max(0.0, (parsedate_to_datetime(header or "") - datetime.now(timezone.utc)).total_seconds())
+    return float(min(0.5 * 2**attempt, 8))
+
+
+@dataclass
+class Gate:
+    """Holds back several threads' requests until a rate limit has passed."""
+
+    abandoned: bool = False
+    _opens: float = 0.0
+
+    def close_for(self, seconds: float) -> None:
+        if seconds > _NOTICEABLE and self._opens < monotonic():
+            text = f"The Hub's rate limit asks for a wait of {seconds:,.0f} s."
+            warnings.warn(text, EditMarkWarning, stacklevel=2)
+        self._opens = max(self._opens, monotonic() + seconds)
+
+    def wait(self, longest: float) -> bool:
+        """False if that would take longer, or nobody wants the result any more."""
+        while 0 < (left := self._opens - monotonic()) <= longest and not self.abandoned:
+            sleep(min(left, 0.5))
+        return left <= 0 and not self.abandoned

@@ -1,0 +1,201 @@
+"""Generation that owes nothing to the model's own generation settings, nor to the global random state."""
+
+import inspect
+import os
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+from torch.utils.hooks import RemovableHandle
+from transformers import (
+    DynamicCache,
+    DynamicLayer,
+    GenerationConfig,
+    LogitsProcessor,
+    LogitsProcessorList,
+    StoppingCriteria,
+    StoppingCriteriaList,
+)
+
+from ..engine.frozen import overriding
+from ..errors import EditMarkError
+from . import weights
+
+_MOST_PADDING, _PREFILL_PASSES = 256, 3  # Beyond this many tokens of padding, a few more passes cost less.
+
+
+def context_length(model: Any) -> int:
+    config = model.config.get_text_config()
+    limits = (getattr(config, name, None) for name in ("max_position_embeddings", "max_seq_len"))
+    return next((limit for limit in limits if isinstance(limit, int) and limit > 0), 1 << 20)
+
+
+def input_device(model: Any) -> torch.device:
+    return weights.device_of(model.get_input_embeddings())
+
+
+def draw(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """Sample one token per row, by inverting the distribution function: far cheaper than `multinomial`."""
+    return _drawn(logits.float().softmax(-1).cumsum_(-1), generator)[:, 0]
+
+
+def _drawn(cumulative: Tensor, generator: torch.Generator) -> Tensor:
+    marks = torch.rand(len(cumulative), 1, generator=generator, device="cpu").to(cumulative) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, marks).clamp_(max=cumulative.shape[-1] - 1)
+
+
+def surprise(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """The cross-entropy's gradient at the logits, for labels that are drawn from them."""
+    chances = logits.detach().float().softmax(-1)
+    labels = _drawn(chances.cumsum(-1), generator)
+    return chances.scatter_add_(1, labels, chances.new_full(labels.shape, -1))
+
+
+class _Sample(LogitsProcessor):
+    def __init__(self, temperature: float, generator: torch.Generator) -> None:
+        self.temperature, self.generator = temperature, generator
+
+    def __call__(self, input_ids: Any, scores: Any) -> Any:
+        tempered = scores if self.temperature == 1 else scores / self.temperature
+        return scores.scatter_(1, draw(tempered, self.generator)[:, None], torch.inf)
+
+
+class _Until(StoppingCriteria):
+    """Ends each row at a stop token or when `enough` says so, and notes how long it was then."""
+
+    def __init__(self, start: int, stops: Sequence[int], enough: Callable[[int, list[int]], bool] | None) -> None:
+        self.start, self.stops, self.enough = start, stops, enough
+        self.lengths: dict[int, int] = {}
+
+    def __call__(self, input_ids: Any, scores: Any, **kwargs: Any) -> Any:
+        for row, new in enumerate(input_ids[:, self.start :].tolist()):
+            if new[-1] in self.stops:
+                self.lengths.setdefault(row, len(new) - 1)
+            elif row not in self.lengths and self.enough and self.enough(row, new):
+                self.lengths[row] = len(new)
+        return torch.tensor([row in self.lengths for row in range(len(input_ids))], device=input_ids.device)
+
+
+def cache_argument(model: Any) -> str:
+    """Older model code calls it `past_key_values`."""
+    return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
+
+
+def _one_product(model: Any) -> AbstractContextManager[Any]:
+    """The head gets a strided slice of the prompts' last tokens, for which torch reads or copies it once a prompt."""
+    head = model.get_output_embeddings()
+    if head is None:
+        return nullcontext()
+    return cast("RemovableHandle", head.register_forward_pre_hook(lambda _, args: tuple(map(Tensor.contiguous, args))))
+
+
+def _padded(model: Any, rows: Sequence[Sequence[int]]) -> tuple[Tensor, Tensor]:
+    width, device = max(map(len, rows)), input_device(model)
+    ids = torch.tensor([[row[0]] * (width - len(row)) + list(row) for row in rows], device=device)
+    return ids, torch.tensor([[0] * (width - len(row)) + [1] * len(row) for row in rows], device=device)
+
+
+def _prefill(model: Any, ids: Tensor, mask: Tensor, past: DynamicCache) -> None:
+    """Add tokens to a KV cache. `mask` covers the cache's tokens too."""
+    positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
+    arguments: dict[str, Any] = {cache_argument(model): past}
+    if "logits_to_keep" in inspect.signature(model.forward).parameters:
+        arguments["logits_to_keep"] = 1
+    with _one_product(model):
+        model(input_ids=ids, attention_mask=mask, position_ids=positions, use_cache=True, **arguments)
+
+
+def _prefill_around_padding(model: Any, ids: Tensor, mask: Tensor, past: DynamicCache) -> None:
+    """Add all but the last token to the KV cache, some columns at a time, leaving out rows that are padding there."""
+    first, last = past.get_seq_length(), ids.shape[1] - 1
+    width = -(-(last - first) // _PREFILL_PASSES)
+    for start in range(first, last, width):
+        end = min(last, start + width)
+        rows = mask[:, start:end].any(1).nonzero()[:, 0].tolist()
+        some: Any = DynamicCache(config=model.config)
+        for index, layer in enumerate(cast("Any", past).layers):
+            some.update(layer.keys[rows], layer.values[rows], index)
+        _prefill(model, ids[rows, start:end], mask[rows, :end], some)
+        for index, layer in enumerate(some.layers):
+            keys, values = (_in_rows(states[:, :, start:], rows, len(ids)) for states in (layer.keys, layer.values))
+            past.update(keys, values, index)
+
+
+def _in_rows(values: Tensor, rows: list[int], count: int) -> Tensor:
+    """Return `count` rows of zeros, but for those given."""
+    whole = values.new_zeros(count, *values.shape[1:])
+    whole[rows] = values
+    return whole
+
+
+def _from_stems(
+    model: Any, prompts: Sequence[Sequence[int]], stems: Sequence[int], limit: int
+) -> tuple[Tensor, Tensor, dict[str, Any]] | None:
+    """Padding then lies inside a row. So every layer must attend to all that came before, at the positions given."""
+    takes, name = inspect.signature(model.forward).parameters, cache_argument(model)
+    if min(stems, default=0) < 1 or weights.has_towers(model) or not {"position_ids", name} <= {*takes}:
+        return None
+    past = DynamicCache(config=model.config)
+    plain = all(type(layer) is DynamicLayer for layer in past.layers) and not hasattr(model.config, "window_size")
+    heads = [tuple(prompt[:stem]) for prompt, stem in zip(prompts, stems, strict=True)]
+    distinct, rest = list(dict.fromkeys(heads)), [prompt[stem:] for prompt, stem in zip(prompts, stems, strict=True)]
+    if not plain or not all(rest) or max(stems) + max(map(len, rest)) + limit > context_length(model):
+        return None
+    (ids, mask), (own_ids, own_mask) = _padded(model, distinct), _padded(model, rest)
+    _prefill(model, ids, mask, past)
+    chosen = torch.tensor([distinct.index(head) for head in heads], device=ids.device)
+    past.reorder_cache(cast("torch.LongTensor", chosen))
+    ids, mask = torch.cat([ids[chosen], own_ids], 1), torch.cat([mask[chosen], own_mask], 1)
+    if sum(own_ids.shape[1] - len(own) for own in rest) > _MOST_PADDING:
+        _prefill_around_padding(model, ids, mask, past)
+    return ids, mask, {name: past}
+
+
+def shared_stems(prompts: Sequence[Sequence[int]], kinds: Sequence[Hashable]) -> list[int]:
+    """For `generate`: how far each prompt starts as all others of its kind do."""
+    groups: dict[Hashable, list[Any]] = defaultdict(list)
+    for prompt, kind in zip(prompts, kinds, strict=True):
+        groups[kind].append(prompt[:-1])
+    lengths = {kind: len(os.path.commonprefix(group)) for kind, group in groups.items()}  # noqa: RUF071 - not paths
+    return [lengths[kind] for kind in kinds]
+
+
+def generate(
+    model: Any,
+    prompts: Sequence[Sequence[int]],
+    limit: int,
+    *,
+    stops: Sequence[int] = (),
+    enough: Callable[[int, list[int]], bool] | None = None,
+    temperature: float = 0.0,
+    generator: torch.Generator | None = None,
+    stems: Sequence[int] = (),
+) -> list[list[int]]:
+    """Continue every prompt by up to `limit` tokens, in one left-padded batch.
+
+    `stems` says how many of each prompt's first tokens it may share with others. They then run once, where they can.
+    """
+    ids, mask, past = _from_stems(model, prompts, stems, limit) or (*_padded(model, prompts), {})
+    width = ids.shape[1]
+    limit = min(limit, context_length(model) - width)
+    if limit < 1:
+        raise EditMarkError(
+            f"The model reads {context_length(model)} tokens, and a question takes {width}. Use a longer context."
+        )
+    until = _Until(width, stops, enough)
+    sampling = [_Sample(temperature, generator or torch.Generator().manual_seed(0))] if temperature else []
+    settings = GenerationConfig(max_new_tokens=limit, do_sample=False, use_cache=True)
+    # `generate` fills unset fields from the model's settings, which a suspect controls. So those are replaced.
+    with overriding(model, "generation_config", settings), _one_product(model):
+        output = type(model).generate(
+            model,
+            input_ids=ids,
+            attention_mask=mask,
+            logits_processor=LogitsProcessorList(sampling),
+            stopping_criteria=StoppingCriteriaList([until]),
+            **past,
+        )
+    return [new[: until.lengths.get(row)] for row, new in enumerate(output[:, width:].tolist())]

@@ -1,0 +1,59 @@
+"""What a repo holds before a publish."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from huggingface_hub import HfApi
+from huggingface_hub.errors import RepositoryNotFoundError, RevisionNotFoundError
+
+from ..checkpoints.formats.discovery import WEIGHTS
+from ..compat import hub_httpx
+from ..errors import EditMarkError
+from ..io.files import read_text
+from . import card, commitment
+
+_HISTORY = 20
+
+
+@dataclass
+class Remote:
+    exists: bool = False
+    has_revision: bool = False
+    private: bool | None = None
+    commit: str | None = None
+    files: list[str] = field(default_factory=list)
+    card: str | None = None
+
+
+def inspect(api: HfApi, repo_id: str, revision: str) -> Remote:
+    try:
+        try:
+            info, has_revision = api.model_info(repo_id, revision=revision), True
+        except RevisionNotFoundError:  # A new branch starts from main.
+            info, has_revision = api.model_info(repo_id, revision="main"), False
+    except RepositoryNotFoundError:
+        return Remote()
+    files = api.list_repo_files(repo_id, revision=info.sha) if info.sha else []
+    text = None
+    if card.FILE in files:
+        text = read_text(api.hf_hub_download(repo_id, card.FILE, revision=info.sha), "repo's card")
+    return Remote(True, has_revision, info.private, info.sha, files, text)
+
+
+def exposes_other_weights(api: HfApi, repo_id: str, remote: Remote, ours: str) -> bool:
+    """Whether a recent revision holds weights that weren't published under the commitment `ours`."""
+
+    def exposed(commit: str | None, files: list[str]) -> bool:
+        if not any(WEIGHTS.fullmatch(name.rpartition("/")[2]) for name in files):
+            return False
+        if commitment.FILE in files:
+            with suppress(EditMarkError):
+                return commitment.published(api.hf_hub_download(repo_id, commitment.FILE, revision=commit)) != ours
+        return True
+
+    if not remote.commit or exposed(remote.commit, remote.files):
+        return bool(remote.commit)
+    with suppress(hub_httpx.HTTPError, OSError):  # Only a warning depends on the history.
+        earlier = [entry.commit_id for entry in api.list_repo_commits(repo_id, revision=remote.commit)[1:_HISTORY]]
+        return any(exposed(commit, api.list_repo_files(repo_id, revision=commit)) for commit in earlier)
+    return False

@@ -1,0 +1,99 @@
+"""A suspect's W_out less the original's, once its residual stream, its blocks and its neurons are matched up.
+
+None of this sees the key, so the bound in `correlation.py` holds for whatever comes out.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..checkpoints.formats.reader import Shelf
+from ..modeling.projections import Matrix, Reading, embeddings
+from .sampling import Look, Piece, evened, finite, pick
+
+COMPARED = Look(1 << 25, 16)
+_OUTPUTS_PER_MATRIX = 32  # A look at more matrices also takes more of each one's outputs.
+_MAX_STREAM, _MAX_MATRIX = 1 << 14, 1 << 30
+_TOKENS_PER_WIDTH = 3
+_PROBES, _CHUNK = 64, 2048  # Neurons.
+_NEIGHBOURS = 25  # How many of the original's blocks are tried for each of the suspect's.
+_ALIKE, _IN_PLACE = 0.5, 0.9  # Cosines.
+
+
+def _rotation(suspect: Shelf, width: int, original: Shelf, own_width: int) -> Tensor | None:
+    """(suspect's stream, original's) by Procrustes on the embeddings. None if the streams already agree."""
+    names = embeddings(suspect, width), embeddings(original, own_width)
+    if names[0] is None or names[1] is None or max(width, own_width) > _MAX_STREAM:
+        return None
+    tokens = min(suspect.shapes[names[0]][0], original.shapes[names[1]][0])
+
+    def tables(count: int) -> tuple[Tensor, Tensor]:
+        start = max(0, min(tokens // 16, tokens - count))  # The first tokens are often unused.
+        theirs, ours = (
+            normalize(finite(shelf.rows(str(name), 0, start, min(tokens, start + count))), dim=1)
+            for shelf, name in zip((suspect, original), names, strict=True)
+        )
+        return theirs, ours.to(theirs.device)
+
+    theirs, ours = tables(_PROBES)
+    if width == own_width and (theirs * ours).sum(1).mean() > 0.9:
+        return None
+    theirs, ours = tables(_TOKENS_PER_WIDTH * max(width, own_width))
+    product = theirs.T @ ours
+    left, _, right = torch.linalg.svd(product.cpu() if product.is_mps else product, full_matrices=False)
+    return (left @ right).to(product.device)
+
+
+def _neurons(shelf: Shelf, matrix: Matrix, outputs: int, rotation: Tensor | None = None) -> Tensor:
+    """(inputs, outputs) what each neuron writes into the first channels of the original's stream."""
+    rows = matrix.stored[0] if matrix.inputs_first or rotation is not None else min(outputs, matrix.stored[0])
+    values = finite(shelf.rows(matrix.tensor, matrix.index, 0, rows))
+    values = values if matrix.inputs_first else values.T
+    return values[:, :outputs] if rotation is None else values @ rotation[:, :outputs].to(values.device)
+
+
+def _nearest(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+    """For each of our neurons, the cosine with the suspect's likest one, and its index. All have length 1."""
+    found = [(chunk @ theirs.T).abs_().max(1) for chunk in ours.split(_CHUNK)]
+    return torch.cat([one.values for one in found]), torch.cat([one.indices for one in found])
+
+
+def _difference(ours: Tensor, theirs: Tensor) -> Tensor | None:
+    """What is left of each matched neuron, once the original's is taken out. None if they are other neurons."""
+    ours, theirs = normalize(ours.to(theirs.device), dim=1), normalize(theirs, dim=1)
+    if _nearest(theirs[:: max(1, len(theirs) // _PROBES)], ours)[0].mean() < _ALIKE:
+        return None
+    matched, cosines = theirs, (ours * theirs).sum(1) if ours.shape == theirs.shape else None
+    if cosines is None or (cosines < _IN_PLACE).float().mean() > 0.01:
+        cosines, places = _nearest(ours, theirs)
+        matched = theirs[places]
+    overlap = (matched * ours).sum(1, keepdim=True)
+    left = (matched - overlap * ours) * overlap.sign() * (cosines[:, None] >= _ALIKE)
+    return left * (left.norm(dim=1, keepdim=True) > 1e-5)  # Evening would blow up mere rounding errors.
+
+
+def less_original(
+    suspect: Shelf, reading: Reading, original: Shelf, own: Reading, look: Look = COMPARED
+) -> Iterator[Piece]:
+    """Each piece stands at the original's block, and in its order of neurons."""
+    width, own_width = reading[0].size[0], own[0].size[0]
+    usable = [one for one in reading if one.size[0] == width and one.size[0] * one.size[1] <= _MAX_MATRIX]
+    rotation = _rotation(suspect, width, original, own_width)
+    outputs = min(_OUTPUTS_PER_MATRIX * look.matrices, own_width, own_width if rotation is not None else width)
+    count = max(2, min(look.matrices, look.weights // (outputs * max(one.size[1] for one in reading))))
+    free, shift, misses = [one for one in own if one.size[0] == own_width], 0, 0
+    for matrix in pick(usable, count):
+        theirs = _neurons(suspect, matrix, outputs, rotation)
+        distances = {one: abs(one.block - matrix.block - shift) for one in free if one.slot == matrix.slot}
+        for other in sorted(distances, key=distances.__getitem__)[:_NEIGHBOURS]:
+            if (left := _difference(_neurons(original, other, outputs), theirs)) is not None:
+                free.remove(other)
+                shift, misses = other.block - matrix.block, 0
+                yield Piece(other.block, other.slot, evened(left.T))
+                break
+        else:
+            misses += 1
+            if misses == 3:  # It is no relative.
+                return

@@ -1,0 +1,86 @@
+"""How strongly weights follow the seal's signs, and how often an innocent model's would.
+
+z = ⟨signs, V⟩ / ‖V‖. To a model that never met the key, the signs are fair and independent coins, so by Hoeffding's
+inequality z ≥ t has a chance of at most exp(-t²/2), for any V at all. So V may be made from the weights in any way that
+doesn't look at those signs. It may look at other signs, and none may be used twice.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..scheme.patterns import Pattern
+from .sampling import Piece
+from .signs import signs
+
+_PROBE_WEIGHTS = 1 << 16
+_MAX_PATTERNS = 192
+_JUMP = 6.0  # What the probes' z must gain, for blocks to be taken as dropped or repeated at one place.
+
+
+@dataclass(frozen=True)
+class Agreement:
+    z: float = 0.0
+    weights: int = 0
+    matrices: int = 0
+
+    @property
+    def p(self) -> float:
+        return max(math.exp(-(max(self.z, 0) ** 2) / 2), 1e-300)
+
+
+def agreement(pattern: Pattern, pieces: Iterable[Piece]) -> Agreement:
+    product, power, weights, used = 0.0, 0.0, 0, set()
+    for piece in pieces:
+        if (piece.block, piece.slot) not in used:
+            used.add((piece.block, piece.slot))
+            values = piece.values[:, piece.first :].float()
+            drawn = signs(pattern, piece.block, piece.slot, piece.values.shape, values.device)[:, piece.first :]
+            product += float(drawn.mul_(values).sum())
+            power, weights = power + float(values.square().sum()), weights + values.numel()
+    return Agreement(product / math.sqrt(power) if power else 0.0, weights, len(used))
+
+
+def _likeliest_blocks(fits: Tensor, blocks: Sequence[int]) -> list[int]:
+    """Viterbi's path through `fits` (pieces, patterns): the patterns keep step with the blocks, but for a few jumps."""
+    patterns = fits.shape[1]
+    best, trails = fits[0] - _JUMP * (torch.arange(patterns, device=fits.device) != blocks[0]), []
+    for row, before, block in zip(fits[1:], blocks, blocks[1:], strict=False):
+        earlier = torch.arange(patterns, device=fits.device) - (block - before)
+        steady = torch.where(earlier >= 0, best[earlier.clamp(min=0)], -torch.inf)
+        trails.append(torch.where(steady >= best.max() - _JUMP, earlier, best.argmax()).tolist())
+        best = row + torch.maximum(steady, best.max() - _JUMP)
+    path = [int(best.argmax())]
+    for trail in reversed(trails):
+        path.append(trail[path[-1]])
+    return path[::-1]
+
+
+def moved(pattern: Pattern, pieces: Sequence[Piece]) -> list[Piece]:
+    """The pieces at the blocks that they seem to come from, if that is elsewhere.
+
+    The first few inputs of each are tried against every block's signs, and then left out. So the tries are free.
+    """
+    slot = Counter(piece.slot for piece in pieces).most_common(1)[0][0]
+    probed = [piece for piece in pieces if piece.slot == slot]
+    outputs, inputs = (min(piece.values.shape[axis] for piece in probed) for axis in (0, 1))
+    inputs = max(1, inputs // 4)
+    outputs = max(1, min(outputs, _PROBE_WEIGHTS // inputs))
+    device, blocks = probed[0].values.device, [piece.block for piece in probed]
+    probes = torch.stack([piece.values[:outputs, :inputs].flatten().to(device) for piece in probed])
+    probes = torch.nn.functional.normalize(probes.float(), dim=1)
+    tried = range(min(2 * blocks[-1] + 16, _MAX_PATTERNS))
+    fits = [probes @ signs(pattern, block, slot, (outputs, inputs), device).flatten() for block in tried]
+    origins = dict(zip(blocks, _likeliest_blocks(torch.stack(fits, 1).cpu(), blocks), strict=True))
+    if all(block == origin for block, origin in origins.items()):
+        return []
+    return [Piece(origins[one.block], one.slot, one.values, inputs) for one in pieces if one.block in origins]
+
+
+def both_ways(pattern: Pattern, pieces: Sequence[Piece]) -> tuple[Agreement, Agreement]:
+    """With the blocks where they stand, and where they stood before some were dropped or repeated."""
+    return agreement(pattern, pieces), agreement(pattern, moved(pattern, pieces))

@@ -1,0 +1,93 @@
+"""Reading rows for a seal. Which ones follows from the shapes alone, and never from a key."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+from torch import Tensor
+
+from ..checkpoints.formats.reader import AT_ONCE, Shelf
+from ..modeling.projections import Matrix, Reading
+
+T = TypeVar("T")
+
+_CLIP = 3.0  # In standard deviations.
+
+
+@dataclass(frozen=True)
+class Look:
+    """z grows with the root of the weights that are read, whatever the model's size."""
+
+    weights: int
+    matrices: int  # Each costs a request.
+    bytes: int = 1 << 29
+
+
+GLANCE = Look(12_000_000, 32, 24_000_000)
+THOROUGH = Look(1 << 26, 128)
+GLANCE_TOTAL = 30_000_000  # A glance gives way to long headers, so that both together stay within this.
+
+
+def finite(values: Tensor) -> Tensor:
+    """A copy whose squares can be summed."""
+    return values.nan_to_num(0, 0, 0).clamp_(-1e12, 1e12)
+
+
+def evened(values: Tensor) -> Tensor:
+    """Every input and every output at one size, without outliers. That also undoes any rescaling of neurons.
+
+    Half precision halves what a scan holds.
+    """
+    values = finite(values).contiguous()
+    for axis in (0, 1):
+        values /= values.square().mean(axis, keepdim=True).sqrt_().clamp_(min=1e-20)
+    return values.clamp_(-_CLIP, _CLIP).half()
+
+
+@dataclass(frozen=True, repr=False)
+class Piece:
+    """(outputs, inputs) values that are held against one matrix's signs, from its input `first` on."""
+
+    block: int
+    slot: int
+    values: Tensor
+    first: int = 0
+
+
+def spread(items: Sequence[T], count: int) -> list[T]:
+    """Evenly, in their order."""
+    count = min(count, len(items))
+    return [items[(2 * step + 1) * len(items) // (2 * count)] for step in range(count)]
+
+
+def pick(reading: Reading, count: int) -> list[Matrix]:
+    """As many blocks as possible, before a second matrix of any."""
+    picked: list[Matrix] = []
+    for slot in sorted({matrix.slot for matrix in reading}):
+        if len(picked) < count:
+            picked += spread([matrix for matrix in reading if matrix.slot == slot], count - len(picked))
+    return picked
+
+
+def read(shelf: Shelf, readings: Sequence[Reading], look: Look) -> list[list[Piece]]:
+    """The first rows of some of each reading's matrices. Two readings of one tensor share them."""
+    families = len({reading[0].tensor for reading in readings})
+    picks = [pick(reading, max(4, look.matrices // families)) for reading in readings]
+    wanted = {(matrix.tensor, matrix.index): matrix.stored for picked in picks for matrix in picked}
+    room = look.bytes if look is not GLANCE else min(look.bytes, max(look.bytes // 4, GLANCE_TOTAL - shelf.spent))
+    heights, weights = {}, look.weights
+    for done, place in enumerate(sorted(wanted, key=lambda place: wanted[place][0] * wanted[place][1])):
+        (rows, columns), size, left = wanted[place], shelf.row_bytes(place[0]) or 1, len(wanted) - done
+        heights[place] = height = max(1, min(rows, weights // left // columns, room // left // size))
+        weights, room = weights - height * columns, room - height * size
+
+    def fetch(place: tuple[str, int]) -> dict[Matrix, Tensor]:
+        values = shelf.rows(*place, 0, heights[place])
+        ways = {one for picked in picks for one in picked if (one.tensor, one.index) == place}
+        return {matrix: evened(values.T if matrix.inputs_first else values) for matrix in ways}
+
+    with ThreadPoolExecutor(AT_ONCE) as pool:
+        fetched = (pool.map if shelf.remote else map)(fetch, wanted)
+        values = {matrix: rows for found in fetched for matrix, rows in found.items()}
+    return [[Piece(matrix.block, matrix.slot, values[matrix]) for matrix in picked] for picked in picks]

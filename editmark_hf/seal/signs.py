@@ -1,0 +1,45 @@
+"""The seals' patterns as matrices, on any device."""
+
+import numpy
+import torch
+from torch import Tensor
+
+from ..scheme.patterns import BUCKETS, COINS, TILE, Imprint, Layout, Pattern
+
+_NUMBERS = [(2 * byte.bit_count() - COINS) / COINS**0.5 for byte in range(256)]
+
+
+def _bytes(source: Pattern | Layout, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
+    """A row for each output, of whole tiles."""
+    (outputs, inputs), bands = size, []
+    columns = -(-inputs // TILE)
+    for row, first in enumerate(range(0, outputs, TILE)):
+        height = min(TILE, outputs - first)
+        data = bytearray().join(source.tile(block, slot, row, column, height) for column in range(columns))
+        bands.append(torch.frombuffer(data, dtype=torch.uint8).view(columns, height, -1).transpose(0, 1).flatten(1))
+    return torch.cat(bands)
+
+
+def signs(pattern: Pattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
+    """Float32 ±1 for the first (outputs, inputs) of one matrix. Only the packed bits travel to the device."""
+    bits = torch.arange(256, device=device)[:, None] >> torch.arange(7, -1, -1, device=device) & 1
+    packed = _bytes(pattern, block, slot, size)[:, : -(-size[1] // 8)].to(device).int()
+    return torch.nn.functional.embedding(packed, 2 * bits.float() - 1).flatten(1)[:, : size[1]]
+
+
+def buckets(layout: Layout, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
+    """Each weight's bucket, plus BUCKETS where its sign is plus."""
+    pairs = _bytes(layout, block, slot, size).numpy().view("<i2").astype(numpy.int16, copy=False)
+    return torch.from_numpy(pairs)[:, : size[1]].to(device).int() & (2 * BUCKETS - 1)
+
+
+def steps(pattern: Pattern | Imprint, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
+    """What either kind of seal adds, at a mean square of 1."""
+    if isinstance(pattern, Pattern):
+        return signs(pattern, block, slot, size, device)
+    code = torch.tensor([_NUMBERS[byte] for byte in pattern.coins()], device=device, dtype=torch.float32)
+    return (
+        torch.cat([-code, code])
+        .index_select(0, buckets(pattern.layout, block, slot, size, device).flatten())
+        .view(size)
+    )

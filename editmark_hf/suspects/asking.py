@@ -1,0 +1,99 @@
+"""Putting questions to a suspect, and reading what it says, blind to the answers."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from ..config import require_int
+from ..errors import EditMarkError
+from ..scheme.generator import Question
+from .base import Reply, Suspect, Uncertain
+from .parsing import lists, thoughts
+
+_STILL_THINKING = "The model was still thinking when its reply ended. Let it write a longer reply."
+
+Numbers = tuple[int, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class Heard:
+    """All that a suspect said to one question, and the lists read from it."""
+
+    replies: tuple[str, ...] = ()
+    numbers: Numbers = ()  # The likeliest list.
+    others: tuple[Numbers, ...] = ()
+    error: str | None = None  # Why there is no reply.
+    doubt: str | None = None  # Why the reply may not be all that the model had to say.
+
+    @property
+    def lists(self) -> tuple[Numbers, ...]:
+        return (self.numbers, *self.others)
+
+
+def unfinished(question: Question, reply: str) -> bool:
+    """Whether a reply stops inside a thought, with no answer before it."""
+    return thoughts.is_thinking(reply) and not lists.holds_answer(question, thoughts.answer(reply))
+
+
+def _read(question: Question, reply: Reply) -> Heard:
+    if isinstance(reply, EditMarkError):
+        return Heard(error=str(reply))
+    if isinstance(reply, str):
+        reply = Uncertain((reply,))
+    texts = [thoughts.shortened(text) for text in reply.texts]
+    doubt = reply.doubt
+    if not doubt and unfinished(question, texts[0]):
+        if not thoughts.announced(texts[0]):
+            return Heard(error=_STILL_THINKING)
+        doubt = _STILL_THINKING
+    first, *others = dict.fromkeys(lists.values(found) for text in texts for found in lists.find(question, text))
+    return Heard(tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], doubt=doubt)
+
+
+def _merge(question: Question, samples: Sequence[Heard]) -> Heard:
+    """The commonest number at each place, and each list that half of the samples hold, in whatever order."""
+    heard = [sample for sample in samples if not sample.error]
+    if len(heard) < 2:
+        return (heard or samples)[0]
+    numbers = []
+    for place in range(max(len(sample.numbers) for sample in heard)):
+        votes = Counter(sample.numbers[place] for sample in heard if place < len(sample.numbers))
+        numbers.append(max(votes, key=lambda n: (question.low <= n <= question.high, votes[n])))
+    held = Counter(members for sample in heard for members in {*map(frozenset, sample.lists)})
+    common = (one for sample in heard for one in sample.lists if one and 2 * held[frozenset(one)] >= len(heard))
+    others = [one for one in dict.fromkeys(common) if one != tuple(numbers)][: lists.MAX_LISTS - 1]
+    doubt = heard[0].doubt if all(sample.doubt for sample in heard) else None
+    return Heard(tuple(text for sample in heard for text in sample.replies), tuple(numbers), tuple(others), None, doubt)
+
+
+def interview(
+    suspect: Suspect, questions: Sequence[Question], samples: int = 1, ways: Sequence[str] | None = None
+) -> Iterator[tuple[str, list[Heard]]]:
+    """Ask in each way that the suspect offers, one way at a time, so that the caller may stop early."""
+    require_int("samples", samples, 1, 1000)
+    blind = [replace(question, answer=()) for question in questions]
+    asked = [question for question in blind for _ in range(samples)]
+    offered = False
+    for way in ways or suspect.ways:
+        replies = suspect.ask_all(asked, way)
+        if replies is not None:
+            offered, read = True, list(map(_read, asked, replies))
+            yield way, [_merge(q, read[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
+    if not offered:
+        raise EditMarkError(f"No verdict: {suspect.name} could not be asked. {suspect.doubt()}")
+
+
+def require_heard(suspect: Suspect, attempts: Iterable[tuple[str, Sequence[Heard]]]) -> None:
+    """A negative result stands only if the model that was named was really heard, on every question."""
+    for way, heard in attempts:
+        causes = {str(number): cause for number, one in enumerate(heard, 1) if (cause := one.error or one.doubt)}
+        if causes:
+            which = "any question" if len(causes) == len(heard) else f"question {', '.join(causes)} of {len(heard)}"
+            what = "no reply" if any(one.error for one in heard) else "no sure reply"
+            account = suspect.account(way)
+            how = f" ({account.way})" * (len(suspect.ways) > 1)
+            raise EditMarkError(
+                f"No verdict: {account.name} gave {what} to {which}{how}. {next(iter(causes.values()))}"
+            )
+    if doubt := suspect.doubt():
+        raise EditMarkError(f"No verdict on {suspect.name}: {doubt}")

@@ -1,0 +1,125 @@
+"""Every list of numbers that a reply might mean as its answer, the likeliest first.
+
+Nothing here sees the key's answer, and the p-value pays for each list. So a list too many costs little, and the reply
+needn't be understood.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import chain, groupby, islice
+
+from ...scheme.generator import Question
+from . import likeliest, numerals, thoughts
+from .numerals import Found
+
+MAX_LISTS = 4096
+_COLUMNS = 5
+_CONTEXT = 24
+_BEFORE, _AFTER = re.compile(r"[^\W\d]*[^\w\n]*\Z"), re.compile(r"[^\S\n]*(?:[^\W\d]+|\W{0,2})")
+_OPENING_CHARS = 16
+
+Numbers = Sequence[Found]
+
+
+def values(numbers: Numbers) -> tuple[int, ...]:
+    return tuple(number.value for number in numbers)
+
+
+def _grouped(numbers: Numbers, by: Callable[[Found], Hashable]) -> list[list[Found]]:
+    groups = defaultdict(list)
+    for number in numbers:
+        groups[by(number)].append(number)
+    return list(groups.values())
+
+
+def _split(text: str, numbers: Numbers, at: str) -> list[list[Found]]:
+    """Start a new group wherever the text between two numbers holds the pattern."""
+    groups: list[list[Found]] = []
+    for number in numbers:
+        if not groups or re.search(at, text[groups[-1][-1].end : number.start]):
+            groups.append([])
+        groups[-1].append(number)
+    return groups
+
+
+def _sequences(text: str, numbers: Numbers, question: Question) -> Iterator[Numbers]:
+    """The orders in which an answer's numbers may follow each other, with nothing between them."""
+    yield from (run for run in _split(text, numbers, r"[^\W\d_]|\n\n|[.:!?]\s") if len(run) == question.count)
+    yield numbers
+    inner = [number for number in numbers if number.value not in (question.low, question.high)]
+    for some in (numbers, inner):  # A reply may name the range's ends, and its own numbers, again and again.
+        yield [next(repeats) for _, repeats in groupby(some, lambda number: number.value)]
+        yield [same[0] for same in _grouped(some, lambda number: number.value)]
+        for boundary in (r"\n", r"\n\s*\n", r"[\n.;。]"):
+            rows = _split(text, some, boundary)
+            for column in (0, -1, *range(1, _COLUMNS)):
+                yield [row[column] for row in rows if len(row) > column]
+    # Set in the same way, such as in bold or after one word.
+    yield from _grouped(numbers, lambda n: _BEFORE.findall(text[max(n.start - _CONTEXT, 0) : n.start])[0].casefold())
+    yield from _grouped(numbers, lambda n: _AFTER.findall(text[n.end : n.end + _CONTEXT])[0].casefold())
+    for stride in range(2, _COLUMNS + 1):
+        yield from (numbers[first::stride] for first in range(stride))
+
+
+def _windows(text: str, numbers: Numbers, question: Question) -> Iterator[Numbers]:
+    """Each stretch of different numbers. A sequence's two ends come before any middle."""
+    count = question.count
+    if len({*values(numbers)}) < count or len(numbers) == count:
+        yield [same[0] for same in _grouped(numbers, lambda number: number.value)]
+        return
+    sequences = [some for some in _sequences(text, numbers, question) if len(some) >= count]
+    ends = (end for some in sequences for end in (some[:count], some[-count:]))
+    middles = (some[at : at + count] for some in sequences for at in range(1, len(some) - count))
+    yield from (window for window in chain(ends, middles) if len({*values(window)}) == count)
+
+
+def _within(reply: str, start: int, end: int, question: Question) -> Iterator[Numbers]:
+    text, low, high = " " * start + reply[start:end], question.low, question.high
+    digits = numerals.in_digits(text, low, high)
+    yield from _windows(text, digits, question)
+    if len({*values(digits)} - {low, high}) < question.count and text.strip():
+        for words in numerals.in_words(text, low, high):
+            if 2 * len(words) > question.count:
+                yield from _windows(text, words, question)
+                yield from _windows(text, sorted([*words, *digits], key=lambda number: number.start), question)
+
+
+def _different(lists: Iterable[Numbers]) -> Iterator[Numbers]:
+    seen: set[tuple[int, ...]] = set()
+    for numbers in lists:
+        if values(numbers) not in seen and (numbers or not seen):
+            seen.add(values(numbers))
+            yield numbers
+
+
+def _likeliest(question: Question, reply: str) -> list[Found]:
+    return likeliest.read(reply, question.prompt, question.low, question.high, question.count)
+
+
+def find(question: Question, reply: str) -> list[Numbers]:
+    """The likeliest list, the others in the answer, and then those in the thoughts. Only the first may be empty."""
+    start, end = thoughts.answer_span(reply)
+    parts = (_within(reply, *span, question) for span in ((start, end), (0, start), (end, len(reply))))
+    return list(islice(_different(chain([_likeliest(question, reply)], *parts)), MAX_LISTS))
+
+
+def fit(question: Question, text: str) -> int:
+    """How many different numbers of the range the text holds, up to a whole answer's."""
+    lists = _within(text, 0, len(text), question)
+    best = 0
+    for numbers in lists:
+        if (best := max(best, len(numbers))) == question.count:
+            break
+    return best
+
+
+def holds_answer(question: Question, text: str) -> bool:
+    return fit(question, text) == question.count
+
+
+def opens_with_answer(question: Question, reply: str) -> bool:
+    """Whether a whole list comes first, as a marked model's does."""
+    found = _likeliest(question, reply)
+    lead = thoughts.answer(reply[: found[0].start]).strip() if found else ""
+    return len(found) == question.count and len(lead) <= _OPENING_CHARS

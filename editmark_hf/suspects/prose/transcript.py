@@ -1,0 +1,101 @@
+"""A suspect's prose on disk: JSON Lines that grow as it writes. A kill costs at most the last line."""
+
+import hashlib
+import json
+import os
+import secrets
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...errors import EditMarkError
+from ...io.display import some
+from ...io.files import PathLike, open_text, read_text, timestamp, write_file
+from ...io.text import loose_json
+from ...scheme.store import home
+from ..base import Passage
+
+FORMAT = "editmark-prose"
+VERSION = 1
+
+
+def is_one(path: PathLike) -> bool:
+    if not os.path.isfile(os.path.expanduser(path)):  # A pipe can be read only once.
+        return False
+    with open_text(path, "text file") as file:
+        return f'"{FORMAT}"' in file.read(200)
+
+
+def read(path: PathLike) -> tuple[dict[str, Any], list[Passage]]:
+    """The header, and the passages."""
+    header: dict[str, Any] = {}
+    passages = []
+    for line in read_text(path, "transcript").split("\n"):
+        with suppress(ValueError, KeyError, TypeError, AttributeError, OverflowError):  # Such as a line cut short.
+            record = loose_json(line)
+            if record.get("format") == FORMAT:
+                header = header or record | {"version": int(record["version"])}
+            elif isinstance(record["prompt"], str) and isinstance(record["reply"], str):
+                passages.append(Passage(record["prompt"], record["reply"], bool(record["raw"]), int(record["tokens"])))
+    if not header:
+        raise EditMarkError(f"{path} is not a transcript, and is never written over. Name a new file.")
+    if header["version"] > VERSION:
+        raise EditMarkError(f"The transcript {path} comes from a newer release. Upgrade editmark_hf.")
+    return header, passages
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record).encode() + b"\n"
+
+
+@dataclass(repr=False)
+class Transcript:
+    path: Path
+    started_at: str
+    passages: list[Passage]
+    pending: bool  # Whether it lies where the next run against this suspect would resume it.
+
+    @classmethod
+    def open(cls, path: PathLike | None, name: str, identity: str | None) -> "Transcript":
+        """One suspect's text must never pass for another's, so a file is resumed only for the same `identity`."""
+        digest = hashlib.sha256(ascii(identity or name).encode()).hexdigest()[:32]
+        default = f"{digest}.unfinished.jsonl" if identity else _final_name()
+        file = Path(path).expanduser() if path is not None else home() / "prose" / default
+        header = {"format": FORMAT, "version": VERSION, "suspect": name, "identity": digest, "started_at": timestamp()}
+        if path is None:
+            with suppress(OSError):  # Writing says why.
+                home().mkdir(mode=0o700, parents=True, exist_ok=True)
+        with suppress(FileExistsError):
+            write_file(file, _line(header), replace=file.is_file() and not file.stat().st_size)
+        header, passages = read(file)
+        if header.get("identity") != digest:
+            raise EditMarkError(
+                f"{file} holds the text of another suspect or model, {some([str(header.get('suspect'))[:200]])}. "
+                "Name a new transcript, or judge that one as `text`."
+            )
+        text = read_text(file, "transcript").strip().encode() + b"\n"
+        if text != file.read_bytes():  # So that lines can be added, however it was saved or cut.
+            write_file(file, text)
+        return cls(file, str(header.get("started_at"))[:20], passages, path is None and bool(identity))
+
+    def add(self, passages: Sequence[Passage]) -> None:
+        records = ({"prompt": one.prompt, "reply": one.text, "raw": one.raw, "tokens": one.tokens} for one in passages)
+        try:
+            with self.path.open("r+b") as file:  # If it is gone, no file without a header takes its place.
+                file.seek(0, os.SEEK_END)
+                file.write(b"".join(map(_line, records)))
+        except OSError as error:
+            raise EditMarkError(f"Cannot add to {self.path}: {error.strerror}. Make room, and run again.") from None
+        self.passages += passages
+
+    def finish(self) -> None:
+        """After a verdict the next run starts afresh, since a server may have changed its model."""
+        if self.pending:
+            with suppress(OSError):
+                self.path, self.pending = self.path.rename(self.path.with_name(_final_name())), False
+
+
+def _final_name() -> str:
+    return f"{timestamp()[:10]}-{secrets.token_hex(4)}.jsonl"

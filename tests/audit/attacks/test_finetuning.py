@@ -1,0 +1,32 @@
+import torch
+
+from editmark_hf.audit.attacks import finetuning
+from editmark_hf.audit.relatives import Relatives
+from editmark_hf.audit.target import Target
+from editmark_hf.engine.frozen import borrowed
+from editmark_hf.io.progress import silent
+from editmark_hf.modeling.backup import spilling
+from editmark_hf.modeling.edit_target import find_site
+from tests.support import tiny
+
+NAME = "model.layers.1.mlp.up_proj.weight"
+
+
+def fine_tuned(dtype):
+    """Return a matrix before and after. Most weights are so large that one step is under half of bfloat16's."""
+    model = tiny.model(initializer_range=0.05).bfloat16().to(dtype)
+    before = model.get_parameter(NAME).detach().float().clone()
+    with borrowed(model), spilling(model) as spill:
+        target = Target(
+            find_site(model), tiny.tokenizer(), None, "", torch.arange(5, 70), [], Relatives(), spill, silent
+        )
+        finetuning.full(target, 30)
+    return before, model.get_parameter(NAME).detach()
+
+
+def test_a_bfloat16_model_is_fine_tuned_as_far_as_a_float32_one():
+    (before, half), (_, full) = fine_tuned(torch.bfloat16), fine_tuned(torch.float32)
+    larger = before.abs() > 1 / 32
+    moved, expected = (half.float() - before)[larger], (full - before)[larger]
+    assert (moved != 0).float().mean() > 0.7
+    assert 0.9 < moved @ expected / (expected @ expected) < 1.1

@@ -1,7 +1,0 @@
-import torch
-
-from editmark_hf.audit import surgery
-
-
-def test_rounding_uses_the_levels_that_it_claims():
-    assert len(surgery._round(torch.linspace(-1, 1, 999), 4).unique()) == 15

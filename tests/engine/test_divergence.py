@@ -1,0 +1,32 @@
+import pytest
+import torch
+
+from editmark_hf.editor import retain_prompts, retain_set
+from editmark_hf.engine import divergence
+from editmark_hf.models.examples import text_example
+from tests.support import tiny
+
+
+def test_the_kl_of_an_update_is_that_between_the_two_models(runner):
+    original, site = tiny.model(), runner.site
+    examples = retain_set.answered(original, tiny.tokenizer(chat=True), retain_prompts.held_out(chat=True)[::4])
+    delta = 0.1 * torch.randn(256, 64, generator=torch.Generator().manual_seed(0))
+    site.module.weight += delta.T
+    for example, trail in zip(examples, divergence.trails_of_update(runner, examples, delta), strict=True):
+        before, after = (
+            model(torch.tensor([example.ids])).logits[0, example.prompt_length - 1 :].log_softmax(-1)
+            for model in (original, site.model)
+        )
+        expected = torch.nn.functional.kl_div(after, before, log_target=True, reduction="none").sum(-1)
+        assert trail == pytest.approx(expected.tolist(), rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["predictions", "no such folder/predictions"])
+def test_a_gauge_reads_the_same_whether_or_not_it_could_move_to_a_file(name, runner, tmp_path):
+    gauge = divergence.Gauge(runner, [text_example(list(range(5, end))) for end in range(8, 20)])
+    runner.site.module.weight.mul_(3)
+    expected = gauge.trails()
+    gauge.move_to(tmp_path / name)
+    assert (tmp_path / name).exists() == (name == "predictions")
+    assert gauge.trails() == expected
+    assert divergence.per_token(expected) > 0

@@ -1,0 +1,41 @@
+import subprocess
+import sys
+import threading
+
+import torch
+
+from editmark_hf.io import cache
+from editmark_hf.io.files import cache_folder
+
+HOLDER = """
+from editmark_hf.models import cache
+with cache.scratch() as room:
+    (room / "weights").write_text("the only copy")
+    print(room / "weights", flush=True)
+    input()
+"""
+
+
+def test_scratch_is_kept_while_its_owner_lives_and_swept_after_a_kill(tmp_path, monkeypatch):
+    monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path / "cache"))
+    with subprocess.Popen([sys.executable, "-c", HOLDER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        held = tmp_path / holder.stdout.readline().decode().strip()
+        with cache.scratch() as outer, cache.scratch():
+            assert outer.is_dir()
+            assert held.read_text() == "the only copy"
+        holder.kill()
+    assert held.exists()
+    with cache.scratch():
+        assert not held.exists()
+    assert not list(cache_folder().iterdir())
+
+
+def test_a_background_write_holds_nothing_up_and_is_done_when_the_block_ends(tmp_path, monkeypatch):
+    monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path))
+    released, save = threading.Event(), cache.save_file
+    monkeypatch.setattr(cache, "save_file", lambda *args: released.wait(30) and save(*args))
+    with cache.writing_in_background():
+        cache.put("entry", {"values": torch.arange(5)})
+        assert cache.get("entry") is None
+        released.set()
+    assert cache.get("entry")["values"].tolist() == [0, 1, 2, 3, 4]

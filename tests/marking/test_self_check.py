@@ -1,0 +1,35 @@
+import pytest
+
+from editmark_hf.engine.frozen import borrowed
+from editmark_hf.marking import edit_examples, self_check
+from editmark_hf.modeling import prompts
+from editmark_hf.modeling.edit_target import find_site
+from editmark_hf.modeling.generation import generate
+
+
+@pytest.fixture
+def read(marked, monkeypatch):
+    monkeypatch.setattr(self_check, "_SAFE_LEAD", 1e-3)  # A tiny model's logits lie close together.
+    answers = edit_examples.examples(marked.tokenizer, marked.key.questions(), prompts.RAW)
+
+    def reading(model, stops=(marked.tokenizer.eos_token_id,)):
+        with borrowed(model):
+            return self_check.read(find_site(model), answers, stops)
+
+    return reading
+
+
+def test_a_sure_draft_is_what_decoding_gives(marked, read):
+    reading = read(marked.model)
+    decoded = generate(marked.model, list(reading.replies), 40, stops=[marked.tokenizer.eos_token_id])
+    assert (len(decoded) > 0, decoded, reading.strays) == (True, list(reading.replies.values()), False)
+
+
+def test_an_unmarked_model_strays_from_every_draft(marked, read):
+    assert read(marked.base) == self_check.Reading({}, True)
+
+
+def test_a_thin_lead_or_a_draft_that_doesnt_stop_is_left_to_decoding(marked, read, monkeypatch):
+    assert read(marked.model, stops=()) == self_check.Reading({}, False)
+    monkeypatch.setattr(self_check, "_SAFE_LEAD", 1e3)
+    assert read(marked.model) == self_check.Reading({}, False)
