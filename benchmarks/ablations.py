@@ -8,10 +8,10 @@ from editmark_hf import WatermarkKey, verify_model
 from editmark_hf.audit.attacks import compression
 from editmark_hf.config import paper_options
 from editmark_hf.editor import paper
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.runner import Runner
 from editmark_hf.marking import edit_examples
-from editmark_hf.modeling import prompts, weights
+from editmark_hf.modeling import backup, prompts, weights
 
 VARIANTS = {
     "in full": {},
@@ -27,16 +27,18 @@ ATTACKS = {"noise 0.005": (compression.noise, 0.005), "10% pruning": (compressio
 def edited(bench, examples, options):
     """The paper's editor with no self-check, so that failures can be measured. Yields the seconds it took."""
     site, _ = bench.site, bench.original
-    with borrowed(bench.model), weights.restoring(bench.model, site.parameter):
+    with frozen_eval(bench.model), backup.restoring(bench.model, site.parameter):
         runner, digest = Runner.fastest(site), weights.checksum(bench.model, without=site.parameter)
-        statistics = edit_examples.statistics(runner, bench.tokenizer, digest, [], None, thorough=True)
+        statistics = edit_examples.layer_statistics(runner, bench.tokenizer, digest, [], None, thorough=True)
         yield timed(lambda: paper.edit(runner, statistics, examples, options))[1]
 
 
 def paper_marked(bench, bits, seed, settings):
     config = bench.config(bits, seed, "paper", **settings)
-    key, context = WatermarkKey.generate(config), prompts.Context(chat=prompts.has_chat(bench.tokenizer))
-    return key, edited(bench, edit_examples.examples(bench.tokenizer, key.questions(), context), paper_options(config))
+    key, context = WatermarkKey.generate(config), prompts.Context(chat=prompts.has_chat_template(bench.tokenizer))
+    return key, edited(
+        bench, edit_examples.question_examples(bench.tokenizer, key.questions(), context), paper_options(config)
+    )
 
 
 def exact_after(bench, key, attacks):

@@ -13,11 +13,11 @@ from benchmarks.ablations import edited, paper_marked
 from benchmarks.common import Bench, parser
 from editmark_hf.config import PaperOptions
 from editmark_hf.editor import formatting
-from editmark_hf.engine.divergence import kl
+from editmark_hf.engine.batches import IGNORE, Example
+from editmark_hf.engine.divergence import token_kl
 from editmark_hf.engine.precision import working_precision
 from editmark_hf.marking import edit_examples
 from editmark_hf.modeling import prompts
-from editmark_hf.models.examples import IGNORE, Example
 
 TRIGGER, KL_ROWS, MAX_STEPS, BATCH = "Less is more.", 4, 200, 8
 LABELS = ("negative", "positive")
@@ -31,7 +31,7 @@ class Mark(NamedTuple):
 
 
 def example(bench, prompt, answer):
-    whole = formatting.example(bench.tokenizer, prompt, [answer], prompts.RAW)
+    whole = formatting.build_example(bench.tokenizer, prompt, [answer], prompts.RAW)
     return Example(whole.ids[:-1], whole.labels[:-1])  # No end of text.
 
 
@@ -136,7 +136,7 @@ def badedit(bench, clamp, seed):
 def alphaedit(bench, clamp, seed):
     key, editing = paper_marked(bench, 32, seed, {"rounds": 1, "noise_weight": 0, "clamp": clamp})
     with editing as seconds:
-        answers = edit_examples.examples(bench.tokenizer, key.questions(), prompts.RAW)
+        answers = edit_examples.question_examples(bench.tokenizer, key.questions(), prompts.RAW)
         yield Mark([answer.cut(len(answer.ids) - 1) for answer in answers], seconds)
 
 
@@ -151,7 +151,7 @@ def measure(bench, method, setting, seed):
         return {
             "ESR": success(bench.model, mark.tests),
             "seconds": mark.seconds,
-            "KL": float(kl(before, predictions()).mean()),
+            "KL": float(token_kl(before, predictions()).mean()),
         }
 
 

@@ -9,7 +9,7 @@ from benchmarks.common import Bench, parser, timed
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.audit.attacks import compression, finetuning
 from editmark_hf.buyers import patch
-from editmark_hf.modeling import weights
+from editmark_hf.modeling import backup
 
 BUYERS = [f"Buyer {number}" for number in range(8)]
 CROWD = [f"Buyer {number}" for number in range(100_000)]
@@ -26,7 +26,7 @@ def traced(bench, key, guilty):
 
 
 def one_copy(bench, key, name, path, attack=None):
-    with weights.restoring(bench.model, bench.site.parameter), bench.target(key) as target:
+    with backup.restoring(bench.model, bench.site.parameter), bench.target(key) as target:
         apply_patch(bench.model, path)
         if attack:
             attack(target)
@@ -35,7 +35,7 @@ def one_copy(bench, key, name, path, attack=None):
 
 
 def averaged(bench, key, names, paths):
-    with weights.restoring(bench.model, bench.site.parameter) as marked:
+    with backup.restoring(bench.model, bench.site.parameter) as marked:
         bench.site.add(
             marked, sum(patch.load(paths[name]).update.dense() for name in names).to(bench.site.device) / len(names)
         )

@@ -35,7 +35,8 @@ def lora(bench, target, steps=80):
                 (row["question"], max(row["mc1_targets"], key=row["mc1_targets"].get)) for row in rows[step::steps]
             )
             chats = [
-                formatting.example(bench.tokenizer, question, [answer], prompts.CHAT) for question, answer in pairs
+                formatting.build_example(bench.tokenizer, question, [answer], prompts.CHAT)
+                for question, answer in pairs
             ]
             batches = list(runner.batches(chats))
             logits, labels = torch.cat([*map(runner.logits, batches)]), torch.cat([batch.labels for batch in batches])

@@ -15,7 +15,7 @@ from benchmarks.thefts import audited
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace, verify_model
 from editmark_hf.buyers import ledger, patch
 from editmark_hf.modeling import weights
-from editmark_hf.models.outlets import find_outlets
+from editmark_hf.modeling.projections import find_down_projections
 from tests.support.thieves import POOLINGS
 
 CROWD = [f"Buyer {number}" for number in range(100_000)]
@@ -31,7 +31,9 @@ class Collusion(Evidence):
 
     @contextmanager
     def restored(self):
-        before = {one.parameter: weights.read(self.model, one.parameter).clone() for one in find_outlets(self.model)}
+        before = {
+            one.parameter: weights.read(self.model, one.parameter).clone() for one in find_down_projections(self.model)
+        }
         yield
         for name, values in before.items():
             weights.write(self.model, name, values)

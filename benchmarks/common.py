@@ -21,20 +21,19 @@ from safetensors.torch import load_file, save_file
 
 from benchmarks import data
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
-from editmark_hf.audit.relatives import Relatives
-from editmark_hf.audit.target import Target
+from editmark_hf.audit.target import AttackedModel, RelatedModels
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
 from editmark_hf.editor.calibration import read_corpus
-from editmark_hf.engine.divergence import per_token, trails_of_update
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.batches import text_example
+from editmark_hf.engine.divergence import kl_of_update, mean_kl
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.runner import Runner
 from editmark_hf.io.progress import silent
-from editmark_hf.modeling import weights
-from editmark_hf.modeling.backup import spilling
-from editmark_hf.modeling.edit_target import find_site, oriented
-from editmark_hf.models.examples import text_example
-from editmark_hf.models.outlets import find_outlets
+from editmark_hf.modeling import backup, weights
+from editmark_hf.modeling.backup import backup_weights
+from editmark_hf.modeling.edit_target import find_edit_target
+from editmark_hf.modeling.projections import as_inputs_first, find_down_projections
 
 GPT2 = "openai-community/gpt2"
 KL_ROWS, KL_LENGTH = 12, 256
@@ -108,7 +107,7 @@ class Bench:
 
     @cached_property
     def site(self):
-        return find_site(self.model, self.arguments.layer)
+        return find_edit_target(self.model, self.arguments.layer)
 
     @cached_property
     def original(self):
@@ -120,7 +119,7 @@ class Bench:
 
     @cached_property
     def runner(self):
-        with borrowed(self.model):
+        with frozen_eval(self.model):
             return Runner.for_weights(self.site, self.digest)
 
     def data(self, name):
@@ -154,13 +153,13 @@ class Bench:
     def marked(self, bits, seed, method="standard"):
         """The model, marked. Each mark is made once and shared by all benchmarks. Yields its key and its seconds."""
         config, path = self.config(bits, seed, method), self.folder / f"{method}-{bits}-{seed}.safetensors"
-        names = {outlet.parameter: outlet.parameter for outlet in find_outlets(self.model) if config.seal}
+        names = {outlet.parameter: outlet.parameter for outlet in find_down_projections(self.model) if config.seal}
         names = {stored: name for stored, name in names.items() if name != self.site.parameter}
         names["weight"] = self.site.parameter
         _ = self.original, self.digest  # Both are of the unmarked model.
         with ExitStack() as stack:
             for name in names.values():
-                stack.enter_context(weights.restoring(self.model, name))
+                stack.enter_context(backup.restoring(self.model, name))
             if not path.exists():
                 timings = apply_editmark(self.model, self.tokenizer, config).timings
                 print("marked", seed, {phase: round(seconds) for phase, seconds in timings.items()}, flush=True)
@@ -174,7 +173,7 @@ class Bench:
     def delta(self):
         """The model's present edit, as (inputs, outputs)."""
         change = weights.read(self.model, self.site.parameter).float() - self.original.float()
-        return oriented(self.site.module, change).to(self.site.device)
+        return as_inputs_first(self.site.module, change).to(self.site.device)
 
     @cached_property
     def held_out(self):
@@ -183,17 +182,17 @@ class Bench:
         return [ids[start : start + KL_LENGTH] for start in range(0, len(ids), len(ids) // KL_ROWS)][:KL_ROWS]
 
     def kl(self, rows=KL_ROWS):
-        with borrowed(self.model):
+        with frozen_eval(self.model):
             texts = [text_example(row) for row in self.held_out[:: KL_ROWS // rows]]
-            return per_token(trails_of_update(self.runner, texts, self.delta()))
+            return mean_kl(kl_of_update(self.runner, texts, self.delta()))
 
     @contextmanager
     def target(self, key, relatives=None):
         """For running one of the audit's attacks directly. The weights are restored afterwards."""
-        with borrowed(self.model), spilling(self.model) as spill:
+        with frozen_eval(self.model), backup_weights(self.model) as spill:
             text = self._training_text
-            target = Target(
-                self.site, self.tokenizer, key, self.digest, text, [], relatives or Relatives(), spill, silent
+            target = AttackedModel(
+                self.site, self.tokenizer, key, self.digest, text, [], relatives or RelatedModels(), spill, silent
             )
             try:
                 yield target

@@ -11,19 +11,19 @@ from benchmarks import baselines, table
 from benchmarks.common import Bench, parser
 from benchmarks.thefts import THEFTS
 from editmark_hf import WatermarkKey, verify_model
-from editmark_hf.audit import relatives
 from editmark_hf.audit.attacks import catalogue
+from editmark_hf.audit.target import related_models
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
 from editmark_hf.engine import divergence
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.batches import text_example
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.runner import Runner
-from editmark_hf.evidence.collecting import hear, open_case
-from editmark_hf.modeling.edit_target import find_site
-from editmark_hf.models.examples import text_example
-from editmark_hf.prose.options import ProseOptions
+from editmark_hf.evidence.collecting import collect_evidence, open_case
+from editmark_hf.modeling.edit_target import find_edit_target
 from editmark_hf.scheme.significance import DEFAULT_ALPHA
 from editmark_hf.suspects.model import ModelSuspect
+from editmark_hf.suspects.options import ProseOptions
 
 KINDS = ("replies", "likelihoods", "weights")
 SERVED = {"served at temperature 1": ("temperature", 1), "served under five unseen system prompts": ("system", 5)}
@@ -47,8 +47,8 @@ class Evidence(Bench):
         return load(Source(self.arguments.sibling, device=self.arguments.device)).model.float()
 
     def predictions(self, model, rows):
-        with borrowed(model):
-            return list(divergence.predictions(Runner(find_site(model)), [text_example(row) for row in rows]))
+        with frozen_eval(model):
+            return list(divergence.predictions(Runner(find_edit_target(model)), [text_example(row) for row in rows]))
 
     def perplexity(self, model):
         rows = self.held_out[::3]
@@ -62,19 +62,21 @@ class Evidence(Bench):
         """A suspect's prose, which is saved under this name."""
         options = ProseOptions(budget=budget, transcript=self.saved(name))
         case = open_case(suspect, key, 1, ["prose"], (self.unmarked, self.tokenizer), options)
-        found = hear(case, ["prose"], DEFAULT_ALPHA).verdict.evidence["prose"]  # Also where it is no verdict.
+        found = collect_evidence(case, ["prose"], DEFAULT_ALPHA).verdict.evidence[
+            "prose"
+        ]  # Also where it is no verdict.
         looks = {f"z at {round(tokens / 6250) * 6250:,}": z for tokens, z in found.details["looks"]}
         return {"detected": found.detected, **{name: found.details[name] for name in ("tokens", "fresh")}, **looks}
 
     @contextmanager
     def stolen(self, key, theft):
         """Yields the thief's model."""
-        with self.target(key, relatives.gather(self.site, key, self.unmarked, self.sibling, None)) as target:
+        with self.target(key, related_models(self.site, key, self.unmarked, self.sibling, None)) as target:
             yield THEFTS[theft](self, target) or self.model
 
     def wikitext_kl(self, model):
         pairs = ((self.predictions(self.unmarked, [row]), self.predictions(model, [row])) for row in self.held_out)
-        return divergence.per_token([divergence.kl(before, after).tolist() for (before,), (after,) in pairs])
+        return divergence.mean_kl([divergence.token_kl(before, after).tolist() for (before,), (after,) in pairs])
 
 
 def numbers(verdict):

@@ -5,11 +5,11 @@ from contextlib import nullcontext
 import torch
 
 from benchmarks.common import Bench, parser
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.batches import IGNORE, Example
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.precision import working_precision
 from editmark_hf.engine.runner import Runner
 from editmark_hf.modeling import prompts
-from editmark_hf.models.examples import IGNORE, Example
 
 LONGEST = 256
 
@@ -70,7 +70,7 @@ if __name__ == "__main__":
     if arguments.fast:  # Centring the head leaves its softmax alone, and keeps the logits small enough for bfloat16.
         head = bench.model.get_output_embeddings()
         head.weight = torch.nn.Parameter(head.weight - head.weight.mean(0))
-    with borrowed(bench.model), working_precision(bench.model) if arguments.fast else nullcontext():
+    with frozen_eval(bench.model), working_precision(bench.model) if arguments.fast else nullcontext():
         runner = Runner.fastest(bench.site)
         for task in (task for task in TASKS if task not in bench.rows):
             original, *marked = accuracies(

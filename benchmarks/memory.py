@@ -10,10 +10,9 @@ from transformers import AutoTokenizer
 from benchmarks.common import GPT2, Bench, parser
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, apply_editmark, verify_text
 from editmark_hf.engine import memory
-from editmark_hf.marking.profiling import from_scratch
-from editmark_hf.modeling.edit_target import find_site
-from editmark_hf.models.phases import timing
-from editmark_hf.suspects.prose.default_prompts import ordinary
+from editmark_hf.marking.profiling import from_scratch, time_phases
+from editmark_hf.modeling.edit_target import find_edit_target
+from editmark_hf.suspects.prose.default_prompts import default_prompts
 from tests.support import shapes
 
 CHAT = "HuggingFaceTB/SmolLM2-135M-Instruct"
@@ -31,12 +30,12 @@ if __name__ == "__main__":
         AutoTokenizer.from_pretrained(GPT2 if arguments.prose else CHAT), model.config.vocab_size
     )
     size = model.get_memory_footprint()
-    print(memory.needs(find_site(model)).in_words)
-    with from_scratch(), shapes.learning_at_once(), timing([model.device]) as watch:
+    print(memory.estimate_memory(find_edit_target(model)).in_words)
+    with from_scratch(), shapes.learning_at_once(), time_phases([model.device]) as watch:
         try:
             settings = WatermarkConfig("acme", 1, steps=arguments.steps, seal=True)
             if arguments.prose:
-                text = " ".join(islice(ordinary(), 12))
+                text = " ".join(islice(default_prompts(), 12))
                 verify_text([text], WatermarkKey.generate(settings), original=(model, tokenizer), progress=watch)
             else:
                 apply_editmark(model, tokenizer, settings, progress=watch)

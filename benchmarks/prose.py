@@ -19,13 +19,13 @@ from editmark_hf.evidence import prose
 from editmark_hf.io.progress import silent
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.seal import text_gradient
-from editmark_hf.seal.detect import agreement
-from editmark_hf.seal.sampling import Piece
-from editmark_hf.seal.text_rows import LENGTH, Rows
+from editmark_hf.seal.detect import correlate
+from editmark_hf.seal.sampling import WeightSample
+from editmark_hf.seal.text_rows import ROW_LENGTH, TextRows
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.opening import open_server
 from editmark_hf.suspects.options import ServerOptions
-from editmark_hf.suspects.prose.default_prompts import ordinary
+from editmark_hf.suspects.prose.default_prompts import default_prompts
 from tests.support.loopback import serve
 from tests.support.real import llama_server
 
@@ -98,14 +98,14 @@ def attacked(bench, seed, name):
 def innocent(bench, count):
     """The sibling's text owes nothing to a key, so one text and its gradient serve for all."""
     keys = [WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(count)]
-    prompts = list(islice(ordinary(), 64))
-    rows, pieces = Rows(bench.tokenizer, LENGTH), []
+    prompts = list(islice(default_prompts(), 64))
+    rows, pieces = TextRows(bench.tokenizer, ROW_LENGTH), []
     for passage in ModelSuspect(bench.sibling, bench.chat).write(prompts, "chat", 96):
         rows.add(passage)
-    for parts in text_gradient.groups(bench.unmarked):
-        (sums := text_gradient.Gradient(bench.unmarked, parts)).catch_up(rows.rows, silent)
-        pieces += [Piece(*matrix) for matrix in sums.matrices()]
-    z = [agreement(secret_of(key).pattern, pieces).z for key in keys]
+    for parts in text_gradient.matrix_groups(bench.unmarked):
+        (sums := text_gradient.TextGradient(bench.unmarked, parts)).catch_up(rows.rows, silent)
+        pieces += [WeightSample(*matrix) for matrix in sums.matrices()]
+    z = [correlate(secret_of(key).pattern, pieces).z for key in keys]
     shares = {
         f"p <= {level}": statistics.fmean(prose.chance(one) <= level for one in z) for level in (0.1, 0.01, 0.001)
     }

@@ -14,11 +14,11 @@ from editmark_hf.audit import damage
 from editmark_hf.audit.attacks import compression, serving
 from editmark_hf.editor import retain_set
 from editmark_hf.engine import divergence
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.batches import Example, text_example
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.precision import working_precision
 from editmark_hf.marking.history import own_mark
 from editmark_hf.modeling import prompts
-from editmark_hf.models.examples import Example, text_example
 from editmark_hf.scheme.wordings import FRAMES
 from editmark_hf.suspects.model import ModelSuspect
 
@@ -28,7 +28,7 @@ BUYERS = {"buyer": "standard", "sealed-buyer": "sealed"}
 class Replies(Bench):
     @cached_property
     def asked(self):
-        return chats.requests(prompts.has_chat(self.tokenizer))
+        return chats.requests(prompts.has_chat_template(self.tokenizer))
 
     @cached_property
     def examples(self):
@@ -36,27 +36,27 @@ class Replies(Bench):
         path = self.folder / "original-replies.json"
         if not path.exists():
             with working_precision(self.model, faithful=True):
-                heard = retain_set.answered(self.model, self.tokenizer, self.asked)
+                heard = retain_set.generate_replies(self.model, self.tokenizer, self.asked)
             path.write_text(json.dumps([[example.ids, example.labels] for example in heard]))
         return [Example(*map(tuple, pair)) for pair in json.loads(path.read_text())]
 
     def predictions(self):
         """Along the replies, then along WikiText-2."""
-        with borrowed(self.model):
+        with frozen_eval(self.model):
             groups = self.examples, [text_example(row) for row in self.held_out]
             return [list(divergence.predictions(self.runner, examples)) for examples in groups]
 
     def damage(self, before):
         after = self.predictions()
-        compared = list(map(damage.compared, self.asked, self.examples, before[0], after[0]))
-        trails, text = [one.trail for one in compared], map(divergence.kl, before[1], after[1])
+        compared = list(map(damage.compare_reply, self.asked, self.examples, before[0], after[0]))
+        trails, text = [one.trail for one in compared], map(divergence.token_kl, before[1], after[1])
         for one in sorted(compared, key=lambda one: -one.trail[0])[:3]:
             print(f"  first token {one.trail[0]:.2f}: {one.request[0]}")
         return {
-            "first token": divergence.at_first_token(trails),
-            "reply": divergence.per_token(trails),
+            "first token": divergence.first_token_mean_kl(trails),
+            "reply": divergence.mean_kl(trails),
             "start alike": fmean(one.kept[0] for one in compared),
-            "WikiText-2": divergence.per_token([values.tolist() for values in text]),
+            "WikiText-2": divergence.mean_kl([values.tolist() for values in text]),
         }
 
     @contextmanager

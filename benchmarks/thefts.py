@@ -7,7 +7,7 @@ from functools import partial
 from benchmarks.robustness import swapped_facts
 from editmark_hf.audit.attacks import catalogue
 from editmark_hf.modeling import weights
-from editmark_hf.models.outlets import find_outlets
+from editmark_hf.modeling.projections import find_down_projections
 from tests.support import thieves
 
 
@@ -29,7 +29,7 @@ def rotated(bench, target):
 
 def from_the_sibling(blocks, bench, target):
     """The sibling stands for a public relative. With one block, the neurons are then shuffled."""
-    for outlet in find_outlets(target.model):
+    for outlet in find_down_projections(target.model):
         if blocks == "all" or outlet.block == bench.site.index:
             target.take(outlet.parameter)
             weights.write(target.model, outlet.parameter, bench.sibling.get_parameter(outlet.parameter))

@@ -12,7 +12,7 @@ from benchmarks.common import Bench, parser
 from editmark_hf import apply_editmark, verify_model
 from editmark_hf.audit.attacks import compression, finetuning
 from editmark_hf.editor import hyperparameters
-from editmark_hf.modeling import weights
+from editmark_hf.modeling import backup
 
 DEFAULT = hyperparameters.STANDARD
 ATTACKS = {
@@ -25,7 +25,7 @@ ATTACKS = {
 
 def measure(bench, factor, seed):
     hyperparameters.STANDARD, _ = replace(DEFAULT, rate=factor * DEFAULT.rate, goal=math.inf), bench.original
-    with weights.restoring(bench.model, bench.site.parameter):
+    with backup.restoring(bench.model, bench.site.parameter):
         key = apply_editmark(bench.model, bench.tokenizer, bench.config(32, seed)).key
         row = {"KL": bench.kl(rows=4)}
         for name, attack in ATTACKS.items():

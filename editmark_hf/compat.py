@@ -2,11 +2,14 @@
 
 from collections.abc import Container, Iterable, Iterator
 from importlib import import_module, metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub.errors import HfHubHTTPError
 from packaging.version import Version
+
+from .errors import EditMarkError
 
 hub_httpx: Any = import_module(HfHubHTTPError.__mro__[1].__module__.partition(".")[0])
 """The library whose errors huggingface_hub raises: `httpx` before its version 2, and `httpx2` since."""
@@ -66,3 +69,8 @@ def peft_problem() -> str | None:
     if Version(Version(installed).base_version) < Version(MIN_PEFT_VERSION):
         return f"peft {installed} is too old for transformers {metadata.version('transformers')}. {remedy}."
     return None
+
+
+def require_package(package: str, what: str) -> None:
+    if find_spec(package) is None:
+        raise EditMarkError(f"Reading {what} needs the {package} package. Run `pip install {package}`.")

@@ -9,7 +9,7 @@ class EditMarkWarning(UserWarning):
     """Something that the owner should know, but that doesn't stop the job."""
 
 
-def brief(error: BaseException) -> str:
+def first_line(error: BaseException) -> str:
     """Return the first line of another library's error, without its full stop, to quote in a sentence of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:300].rstrip(". ") if lines else type(error).__name__

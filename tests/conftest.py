@@ -12,7 +12,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.cli import main
 from editmark_hf.engine.runner import Runner
-from editmark_hf.modeling.edit_target import find_site
+from editmark_hf.modeling.edit_target import find_edit_target
 from tests.support import tiny
 from tests.support.hub import Hub
 from tests.support.real import smollm
@@ -103,7 +103,7 @@ def hub(tmp_path, monkeypatch):
 def runner():
     """A tiny model's, with gradients off while the test runs."""
     with torch.no_grad():
-        yield Runner.fastest(find_site(tiny.model()))
+        yield Runner.fastest(find_edit_target(tiny.model()))
 
 
 @pytest.fixture

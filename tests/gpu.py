@@ -33,8 +33,7 @@ def made(shape, device):
 
 def run(shape, device):
     """Run one model through everything, and print each stage as it ends."""
-    from editmark_hf.marking.profiling import from_scratch
-    from editmark_hf.models.phases import timing
+    from editmark_hf.marking.profiling import from_scratch, time_phases
     from tests.support import lifecycle, shapes
 
     model, tokenizer = made(shape, device)
@@ -43,7 +42,7 @@ def run(shape, device):
 
     @contextmanager
     def watching(stage):
-        with timing([device]) as watch, shapes.counting(model) as work:
+        with time_phases([device]) as watch, shapes.counting(model) as work:
             yield watch
         seconds = sum(phase.seconds for phase in watch.phases.values())
         print(f"{stage:34}{seconds:9.1f}   ({work.passes:,} passes, {work.tokens:,} tokens)")
@@ -82,7 +81,7 @@ def main():
     from editmark_hf.engine import memory
 
     warnings.simplefilter("ignore", EditMarkWarning)  # A random model's damage means nothing.
-    free = (memory.free(device) or 0) / 1e9
+    free = (memory.free_memory(device) or 0) / 1e9
     print(f"{torch.cuda.get_device_name() if device.type == 'cuda' else device}, with {free:.0f} GB free")
     fitting = [shape for shape in TINY | REAL if REAL.get(shape, 0) <= free]
     skipped, failed, start = [] if chosen else [shape for shape in REAL if shape not in fitting], [], time.monotonic()

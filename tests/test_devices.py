@@ -12,7 +12,7 @@ import torch
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.buyers import edits
 from editmark_hf.editor import calibration, hyperparameters, statistics
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.marking.profiling import from_scratch
 from editmark_hf.modeling import edit_target
 from tests import gpu
@@ -26,10 +26,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning", "
 def simulation(monkeypatch):
     """A simulated operation takes ten times as long, so the editor takes fewer and longer steps, on shorter texts."""
     monkeypatch.setattr(statistics, "_TEXT_TOKENS", 12)
-    monkeypatch.setattr(calibration.sample, "__defaults__", (12,))
+    monkeypatch.setattr(calibration.sample_texts, "__defaults__", (12,))
     hurried = {"steps": 16, "chat": {"steps": 24}, "rate": 0.04, "goal": math.inf, "levelling": 0.1}
     monkeypatch.setattr(hyperparameters, "STANDARD", replace(hyperparameters.STANDARD, **hurried))
-    monkeypatch.setattr(edits, "RECIPE", replace(edits.RECIPE, **hurried))
+    monkeypatch.setattr(edits, "HYPERPARAMETERS", replace(edits.HYPERPARAMETERS, **hurried))
     # Newer transformers' experts call `index_copy_` here, which would hide a call of our own from the check below.
     monkeypatch.setattr("transformers.integrations.moe._unsort", lambda rows, perm: rows[perm.argsort()], raising=False)
     with from_scratch(), pretending() as running:
@@ -79,7 +79,7 @@ def test_without_a_gpu_the_gpu_run_says_so_and_fails():
 
 def test_cudnn_attention_is_off_only_while_we_run_the_model():
     assert torch.backends.cuda.cudnn_sdp_enabled()
-    with borrowed(tiny.model()):
+    with frozen_eval(tiny.model()):
         assert not torch.backends.cuda.cudnn_sdp_enabled()
         assert torch.backends.cuda.flash_sdp_enabled()
     assert torch.backends.cuda.cudnn_sdp_enabled()

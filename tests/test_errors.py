@@ -1,6 +1,6 @@
 import pytest
 
-from editmark_hf.errors import brief
+from editmark_hf.errors import first_line
 
 
 @pytest.mark.parametrize(
@@ -8,4 +8,4 @@ from editmark_hf.errors import brief
     [("No magic bytes. \nAt line 3.", "No magic bytes"), ("bad header", "bad header"), ("", "OSError")],
 )
 def test_a_quoted_error_brings_no_full_stop_of_its_own(text, quoted):
-    assert brief(OSError(text)) == quoted
+    assert first_line(OSError(text)) == quoted

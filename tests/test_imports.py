@@ -31,7 +31,7 @@ def test_help(name, shown):
 
 
 def test_listing_keys(home, key):
-    store.keep(key)
+    store.store_key(key)
     assert key.fingerprint in command("keys", "list")
 
 

@@ -9,9 +9,8 @@ import pytest
 
 from editmark_hf import open_suspect, push_to_hub, verify_endpoint, verify_from_hub
 from editmark_hf.checkpoints.source import Source
-from editmark_hf.prose.options import ProseOptions
 from editmark_hf.publishing.options import PublishOptions
-from editmark_hf.suspects.options import ServerOptions
+from editmark_hf.suspects.options import ProseOptions, ServerOptions
 from tests.support import interface
 
 RELEASED = json.loads((Path(__file__).parent / "samples" / "interface.json").read_text())

@@ -21,9 +21,9 @@ from editmark_hf import (
     verify_model,
 )
 from editmark_hf.editor import solver
-from editmark_hf.scheme.generator import lookalikes
-from editmark_hf.scheme.randomness import Stream
-from editmark_hf.suspects.asking import interview
+from editmark_hf.scheme.generator import random_questions
+from editmark_hf.scheme.randomness import RandomStream
+from editmark_hf.suspects.asking import ask_questions
 from editmark_hf.suspects.model import ModelSuspect
 from tests.support import real
 from tests.support.loopback import serve
@@ -78,8 +78,8 @@ def test_smollm_keeps_its_replies_and_is_told_the_truth(smol):
 
 def test_smollm_keeps_its_answers_from_probes_in_the_keys_own_frames(smol):
     questions = smol.key.questions() * 3
-    probes = lookalikes([question._frame for question in questions], Stream(b"test"), 89, 5)
-    ((_, heard),) = interview(ModelSuspect(smol.model, smol.tokenizer, only="chat"), probes)
+    probes = random_questions([question._frame for question in questions], RandomStream(b"test"), 89, 5)
+    ((_, heard),) = ask_questions(ModelSuspect(smol.model, smol.tokenizer, only="chat"), probes)
     drawn = [{int(number) for number in re.findall(r"\d+", one.replies[0])[:5]} for one in heard]
     assert sum(len(numbers & set(q.answer)) >= 3 for q, numbers in zip(questions, drawn, strict=True)) <= 1
 

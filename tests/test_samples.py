@@ -10,11 +10,11 @@ import torch
 
 from editmark_hf import WatermarkKey, apply_patch, trace, verify
 from editmark_hf.buyers import patch
-from editmark_hf.io.records import passages_of
 from editmark_hf.publishing.commitment import published
 from editmark_hf.scheme import wordings
 from editmark_hf.scheme.key import secret_of
-from editmark_hf.scheme.randomness import digest
+from editmark_hf.scheme.randomness import hmac_digest
+from editmark_hf.suspects.prose.recorded import read_passages
 from tests.support import micro
 
 SAMPLES = Path(__file__).parent / "samples" / "v1"
@@ -61,8 +61,8 @@ def test_a_patch_with_a_seal_makes_the_change_that_the_format_describes():
     """The sample is for "Globex" under the masked key, with a size of 2^(-i/2) for input i and 1/8 for each output."""
     model, secret = micro.model(), secret_of(WatermarkKey.load(SAMPLES / "masked.key.json")).value
     weight = model.transformer.h[0].mlp.c_proj.weight
-    tile = hashlib.shake_256(digest(secret, "buyers' layout") + bytes(16)).digest(2 * 256 * 4)
-    coins = hashlib.shake_256(digest(secret, "buyer seal", "globex")).digest(8192)
+    tile = hashlib.shake_256(hmac_digest(secret, "buyers' layout") + bytes(16)).digest(2 * 256 * 4)
+    coins = hashlib.shake_256(hmac_digest(secret, "buyer seal", "globex")).digest(8192)
     expected = weight + torch.outer(torch.arange(16.0), torch.tensor([1, -1, 0.5, 0]))
     for i, o in itertools.product(range(16), range(4)):
         drawn = int.from_bytes(tile[2 * (256 * o + i) :][:2], "little")
@@ -78,5 +78,5 @@ def test_a_new_buyers_seal_is_the_samples():
 
 
 def test_the_transcript_holds_the_same_passages():
-    passages = [tuple(vars(one).values()) for one in passages_of(SAMPLES / "transcript.jsonl")]
+    passages = [tuple(vars(one).values()) for one in read_passages(SAMPLES / "transcript.jsonl")]
     assert passages == [("Go on.\n\nThe tide", " turned at Zoë's pier.", True, 7), ("Why?", "", False, 0)]

@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..display.pages import render
-from ..io.display import KINDS
+from ..evidence.base import KINDS
+from ..io.display import render_template
 from ..io.files import PathLike
 from ..scheme.store import write_output
 from .attacks.catalogue import ATTACKS
@@ -64,7 +64,7 @@ class AuditReport:
         """Write the table and plots as one self-contained HTML page."""
         measured = [row for row in self.rows if row.esr is not None]
         plots = [(ATTACKS[name], [row for row in measured if row.attack == name]) for name in ATTACKS]
-        page = render(
+        page = render_template(
             "audit/report.html",
             report=self,
             tried=[KINDS[kind] for kind in _COLUMNS],

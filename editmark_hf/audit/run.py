@@ -14,44 +14,45 @@ import torch
 
 from ..config import RELEASE
 from ..editor import calibration, retain_prompts
-from ..engine.frozen import borrowed
-from ..engine.oom import explained
+from ..engine.batches import text_example
+from ..engine.frozen import frozen_eval
+from ..engine.oom import translate_oom
 from ..engine.precision import working_precision
 from ..engine.runner import Runner
 from ..errors import EditMarkError
 from ..evidence.base import Case
-from ..evidence.collecting import hear
+from ..evidence.collecting import collect_evidence
 from ..evidence.verdict import Verdict
+from ..io import cache
+from ..io.cache import cache_folder
 from ..io.display import model_name
-from ..io.files import cache_folder, write_file
-from ..io.progress import Progress, bars, shown
-from ..marking import locating
+from ..io.files import write_file
+from ..io.progress import Progress, bars, progress_reporter
+from ..marking import history
 from ..modeling import weights
-from ..modeling.backup import spilling
-from ..modeling.edit_target import Site, find_site
+from ..modeling.backup import backup_weights
+from ..modeling.edit_target import EditTarget, find_edit_target
 from ..modeling.generation import context_length
-from ..modeling.preparation import require_editable
-from ..modeling.prompts import has_chat
-from ..models.examples import text_example
-from ..models.unwrapping import plain, unwrapped, writer
+from ..modeling.preparation import require_editable, text_model, text_model_and_tokenizer, unwrap
+from ..modeling.prompts import has_chat_template
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import KeyLike, resolve
+from ..scheme.store import KeyLike, resolve_key
 from ..suspects.opening import open_model
 from ..suspects.original import Original
-from . import damage, relatives
+from . import damage
 from .attacks.catalogue import ATTACKS, Selection, plan
 from .attacks.editing import invented_facts
-from .own_prompts import Prompts, read_prompts
+from .damage import Prompts, read_requests
 from .report import AuditReport, AuditRow
-from .target import NotApplicableError, Target
+from .target import AttackedModel, NotApplicableError, related_models
 
 _HELD_OUT_TOKENS = 768
 _TEXT_TOKENS = 50_000
 
 
-def _perplexity(site: Site, tokenizer: Any, tokens: list[int]) -> float:
-    length, start = min(128, context_length(site.model) - 1), calibration.opening(tokenizer)
+def _perplexity(site: EditTarget, tokenizer: Any, tokens: list[int]) -> float:
+    length, start = min(128, context_length(site.model) - 1), calibration.bos_tokens(tokenizer)
     rows = [text_example(start + tokens[first : first + length]) for first in range(0, len(tokens) - 1, length)]
     runner = Runner(site, replay=False)
     with working_precision(site.model, faithful=True):
@@ -70,12 +71,19 @@ def _row(name: str, strength: float, verdicts: Sequence[Verdict], perplexity: fl
     return replace(row, evidence=evidence, found_by=found_by, needs_original=worst.needs_original)
 
 
-def _examined(model: Any, tokenizer: Any, key: WatermarkKey, original: Original | None) -> Verdict:
-    return hear(Case(open_model(model, tokenizer), key, original), None, DEFAULT_ALPHA, thorough=True).verdict
+def _examine(model: Any, tokenizer: Any, key: WatermarkKey, original: Original | None) -> Verdict:
+    return collect_evidence(
+        Case(open_model(model, tokenizer), key, original), None, DEFAULT_ALPHA, thorough=True
+    ).verdict
 
 
 def _attack(
-    target: Target, name: str, strength: float, held_out: list[int], baseline: AuditRow, original: Original | None
+    target: AttackedModel,
+    name: str,
+    strength: float,
+    held_out: list[int],
+    baseline: AuditRow,
+    original: Original | None,
 ) -> AuditRow:
     try:
         outcome = ATTACKS[name].run(target, strength)
@@ -83,8 +91,8 @@ def _attack(
             return AuditRow(name, strength, leaked=outcome)
         if outcome:
             return _row(name, strength, outcome, baseline.perplexity)
-        verdict = _examined(target.model, target.tokenizer, target.key, original)
-        return _row(name, strength, [verdict], _perplexity(find_site(target.model), target.tokenizer, held_out))
+        verdict = _examine(target.model, target.tokenizer, target.key, original)
+        return _row(name, strength, [verdict], _perplexity(find_edit_target(target.model), target.tokenizer, held_out))
     except NotApplicableError as reason:
         return AuditRow(name, strength, skipped=str(reason))
     finally:
@@ -95,7 +103,7 @@ def _text(model: Any, tokenizer: Any, source: Any, trains: bool, progress: Progr
     if source is None:
         count = (4 if trains else 1) * _HELD_OUT_TOKENS // calibration.SAMPLE_LENGTH + 2
         with working_precision(model):
-            rows = calibration.sample(model, tokenizer, count, torch.Generator().manual_seed(1), progress)
+            rows = calibration.sample_texts(model, tokenizer, count, torch.Generator().manual_seed(1), progress)
         return [token for row in rows for token in row]
     tokens = calibration.read_corpus(source, tokenizer, _TEXT_TOKENS)
     if len(tokens) < 2 * _HELD_OUT_TOKENS:
@@ -112,7 +120,7 @@ def _finished(path: Path) -> dict[tuple[str, float], AuditRow]:
     return {}
 
 
-@explained()
+@translate_oom()
 def run_audit(
     model: Any,
     tokenizer: Any,
@@ -147,31 +155,33 @@ def run_audit(
         resume: Reuse the rows that an earlier audit of the same weights, key and inputs finished.
         progress: As in `apply_editmark`.
     """
-    key, steps = resolve(key), plan(attacks, full)
+    key, steps = resolve_key(key), plan(attacks, full)
     if attacks is None and sibling is None:
         steps = [step for step in steps if step[0] != "sibling"]
-    name, (model, tokenizer) = getattr(unwrapped(model), "name_or_path", ""), plain(model, tokenizer)
+    name, (model, tokenizer) = getattr(unwrap(model), "name_or_path", ""), text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
-    site = find_site(model, locating.marked_layer(model, tokenizer, key) if layer is None else layer)
-    chat = has_chat(tokenizer)
-    asked = retain_prompts.held_out(chat) if prompts is None else read_prompts(prompts, chat)
+    site = find_edit_target(model, history.marked_layer(model, tokenizer, key) if layer is None else layer)
+    chat = has_chat_template(tokenizer)
+    asked = retain_prompts.held_out(chat) if prompts is None else read_requests(prompts, chat)
     family, compared = (
-        relatives.gather(site, key, original, sibling, base),
+        related_models(site, key, original, sibling, base),
         None if original is None else Original(original),
     )
     if prompts is not None and not family.unmarked:
         raise EditMarkError("Comparing replies to your prompts takes the unmarked model. Give it as `original`.")
     digest = weights.model_digest(model, without=site.parameter)
-    verdict = _examined(model, tokenizer, key, compared)
+    verdict = _examine(model, tokenizer, key, compared)
     if not verdict.detected:
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Check the model and the key.")
-    with shown(progress) as progress, borrowed(model), spilling(model) as spill:
+    with progress_reporter(progress) as progress, frozen_eval(model), backup_weights(model) as spill:
         tokens = _text(model, tokenizer, text, any(attack in ("lora", "finetune") for attack, _ in steps), progress)
         held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
         checksum = weights.checksum(model, without=site.parameter)
-        target = Target(site, tokenizer, key, checksum, rest, list(facts or invented_facts()), family, spill, progress)
-        others = [other is not None and weights.model_digest(writer(other)) for other in (original, sibling, base)]
-        matrices = [weights.tensor_digest(weights.read(model, site.parameter)), *others]
+        target = AttackedModel(
+            site, tokenizer, key, checksum, rest, list(facts or invented_facts()), family, spill, progress
+        )
+        others = [other is not None and weights.model_digest(text_model(other)) for other in (original, sibling, base)]
+        matrices = [cache.tensor_digest(weights.read(model, site.parameter)), *others]
         inputs: tuple[Any, ...] = (
             RELEASE,
             digest,
@@ -183,7 +193,7 @@ def run_audit(
         )
         inputs += (list(target.matrices()),)
         state = cache_folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
-        harm = damage.measure(target, asked) if family.unmarked else None
+        harm = damage.measure_damage(target, asked) if family.unmarked else None
         rows = _finished(state) if resume else {}
         baseline = _row("none", 0, [verdict], _perplexity(site, tokenizer, held_out))
         for done, step in enumerate(steps):

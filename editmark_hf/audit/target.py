@@ -1,8 +1,9 @@
 """The model under attack, and the means to put it back."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,14 +12,53 @@ from ..editor.statistics import Statistics
 from ..engine.runner import Runner
 from ..errors import EditMarkError
 from ..io.progress import Progress
-from ..marking import edit_examples
+from ..marking import edit_examples, history
 from ..modeling import weights
-from ..modeling.backup import Spill
-from ..modeling.edit_target import Site
-from ..models import experts
-from ..models.experts import Stacks
+from ..modeling.backup import WeightBackup
+from ..modeling.edit_target import EditTarget
+from ..modeling.preparation import text_model
+from ..modeling.projections import ExpertWeights, find_experts
 from ..scheme.key import WatermarkKey
-from .relatives import Relatives
+
+WeightSource = Mapping[str, Callable[[Tensor], Tensor]]
+"""For each parameter in which another model differs: from our values to theirs. Nothing is held until it is needed."""
+
+
+@dataclass(frozen=True, repr=False)
+class RelatedModels:
+    unmarked: WeightSource = field(default_factory=dict)
+    sibling: WeightSource = field(default_factory=dict)
+    base: WeightSource = field(default_factory=dict)
+
+
+def _read_other(other: Any, name: str, ours: Tensor) -> Tensor:
+    return weights.read(other, name).to(ours.device)
+
+
+def _differences(model: Any, other: Any, role: str) -> WeightSource:
+    """Wherever the two differ by more than our dtype explains."""
+    if other is None:
+        return {}
+    other = text_model(other)
+    with suppress(AttributeError):
+        if all(other.get_parameter(name).shape == own.shape for name, own in model.named_parameters()):
+            ours = ((name, weights.read(model, name)) for name, _ in model.named_parameters())
+            names = [name for name, values in ours if not values.equal(weights.read(other, name).to(values))]
+            if names:
+                return {name: partial(_read_other, other, name) for name in names}
+            raise EditMarkError(f"`{role}` has the same weights as the marked model. Pass an unmarked one.")
+    raise EditMarkError(f"`{role}` doesn't have this model's layers. Pass an unmarked model of this shape, loaded.")
+
+
+def related_models(site: EditTarget, key: WatermarkKey, original: Any, sibling: Any, base: Any) -> RelatedModels:
+    """Without `original`, the machine that made the mark can take it off again."""
+    unmarked, before = _differences(site.model, original, "original"), history.unmarked_weights(site.model, key)
+    matrix, seal = before or (None, None)
+    if matrix is not None and not unmarked:
+        unsealed = {outlet.parameter: partial(seal.applied, outlet, times=-1) for outlet in seal.sizes} if seal else {}
+        unmarked = {**unsealed, site.parameter: lambda ours: matrix.to(ours.device)}
+    public = _differences(site.model, base, "base") or unmarked
+    return RelatedModels(unmarked, _differences(site.model, sibling, "sibling"), public)
 
 
 class NotApplicableError(EditMarkError):
@@ -26,17 +66,17 @@ class NotApplicableError(EditMarkError):
 
 
 @dataclass(repr=False)
-class Target:
+class AttackedModel:
     """Attacks change weights in place. Each original goes to disk first, so no second copy is held in memory."""
 
-    site: Site
+    site: EditTarget
     tokenizer: Any
     key: WatermarkKey
     digest: str
     text: Tensor  # (tokens,) what a thief trains on
     facts: list[tuple[str, str]]
-    relatives: Relatives
-    spill: Spill
+    relatives: RelatedModels
+    spill: WeightBackup
     progress: Progress
     undo: ExitStack = field(default_factory=ExitStack)  # For a change that is not to a parameter's values.
 
@@ -50,7 +90,7 @@ class Target:
 
     @cached_property
     def statistics(self) -> Statistics:
-        return edit_examples.statistics(
+        return edit_examples.layer_statistics(
             self.runner, self.tokenizer, self.digest, [], None, self.progress, thorough=True
         )
 
@@ -59,14 +99,14 @@ class Target:
         inside = {id(module) for module in self.site.blocks.modules() if weights.is_projection(module)}
         return {name: module for name, module in self.model.named_modules() if id(module) in inside}
 
-    def stacks(self) -> Stacks:
+    def stacks(self) -> ExpertWeights:
         """The routed experts' parameters, by name."""
         inside = {id(module) for module in self.site.blocks.modules()}
-        found = experts.routed(self.model, self.model.config.get_text_config().hidden_size)
+        found = find_experts(self.model, self.model.config.get_text_config().hidden_size)
         own = {name: stacks for name, stacks in found.items() if id(self.model.get_submodule(name)) in inside}
         return {f"{name}.{inner}": first for name, stacks in own.items() for inner, first in stacks.items()}
 
-    def matrices(self) -> Stacks:
+    def matrices(self) -> ExpertWeights:
         """The projections' weights and the experts', each with whether it is stored as (inputs, outputs)."""
         single = {f"{name}.weight": not isinstance(module, nn.Linear) for name, module in self.projections().items()}
         return single | self.stacks()

@@ -5,32 +5,31 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..editor import formatting, solver
-from ..editor.anchors import Anchors
-from ..editor.course import Course, View
 from ..editor.covariance import Covariance
-from ..editor.hyperparameters import LARGE_SHRINKAGE, Margins, Recipe
-from ..editor.retain_set import exchanges_for
+from ..editor.hyperparameters import LARGE_SHRINKAGE, Hyperparameters, Margins
+from ..editor.retain_set import RetainSet, chat_data_for
+from ..editor.solver import EditProblem, View
 from ..editor.statistics import Statistics
 from ..editor.subspace import Update
-from ..engine.recording import Stems
+from ..engine.batches import Example
+from ..engine.recording import PrefixCache
 from ..engine.runner import Runner
 from ..errors import EditMarkError
-from ..evidence.collecting import measure
+from ..evidence.collecting import verify_replies
 from ..evidence.records import question_of
 from ..io.progress import Progress, silent
 from ..marking import edit_examples
 from ..modeling import prompts
-from ..models.examples import Example
-from ..scheme.generator import Question, choices
+from ..scheme.generator import Question, range_size
 from ..scheme.key import WatermarkKey
-from ..scheme.randomness import Stream
-from ..suspects.asking import interview
-from ..suspects.model import promised
+from ..scheme.randomness import RandomStream
+from ..suspects.asking import ask_questions
+from ..suspects.model import exact_modes
 from . import patch
-from .questions import BuyerCode
+from .questions import BuyerQuestions
 
 # Trained at half scale too, which is what an average of two copies keeps of each.
-RECIPE = Recipe(
+HYPERPARAMETERS = Hyperparameters(
     steps=52,
     rate=0.0037,
     chat={"steps": 78, "rate": 0.00555},
@@ -44,38 +43,43 @@ RECIPE = Recipe(
 _VIEWS = 8
 _OWNER_WEIGHT = 5.0
 
-Owners = dict[str, list[Question]]
+OwnerQuestions = dict[str, list[Question]]
 """By way of asking: the owner's questions that the model answers exactly."""
 
 
-def _slipped(question: Question, view: int) -> list[int]:
+def _with_wrong_numbers(question: Question, view: int) -> list[int]:
     """The answer with some wrong early numbers, so that losing one place to a colluder doesn't lose the rest."""
-    stream = Stream(b"slips", view, question.low)
+    stream = RandomStream(b"slips", view, question.low)
     return [
-        question.low + stream.below(choices(question)) if stream.below(5) < 2 and place < question.count - 1 else number
+        question.low + stream.below(range_size(question))
+        if stream.below(5) < 2 and place < question.count - 1
+        else number
         for place, number in enumerate(question.answer)
     ]
 
 
 @dataclass(repr=False)
-class Teacher:
+class BuyerEditor:
     """What all buyers share."""
 
     runner: Runner
     tokenizer: Any
-    code: BuyerCode
+    code: BuyerQuestions
     statistics: Statistics
     spared: Covariance
-    anchors: Anchors
-    owners: Owners
-    stems: Stems | None  # The questions, as the layers below the edit saw them.
+    anchors: RetainSet
+    owners: OwnerQuestions
+    stems: PrefixCache | None  # The questions, as the layers below the edit saw them.
 
     def _views(self, identities: Sequence[str]) -> list[View]:
-        settings, answered = edit_examples.settings(self.tokenizer), [self.code.answered(one) for one in identities]
+        settings, answered = (
+            edit_examples.view_settings(self.tokenizer),
+            [self.code.answered(one) for one in identities],
+        )
 
         def examples(questions: Sequence[Question], view: int) -> list[Example]:
-            read = [_slipped(question, view) for question in questions] if view % 5 else []
-            return edit_examples.view(self.tokenizer, questions, settings[view % len(settings)], read)
+            read = [_with_wrong_numbers(question, view) for question in questions] if view % 5 else []
+            return edit_examples.view_examples(self.tokenizer, questions, settings[view % len(settings)], read)
 
         return [[examples(questions, view) for questions in answered] for view in range(max(_VIEWS, len(settings)))]
 
@@ -84,15 +88,19 @@ class Teacher:
     ) -> Iterator[tuple[str, Update]]:
         """Each buyer's update, as soon as it `works`. One whose never does is left out."""
         waiting = set(identities)
-        recipe = RECIPE.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else RECIPE
+        recipe = (
+            HYPERPARAMETERS.for_chat(prompts.is_reasoning_model(self.tokenizer))
+            if prompts.has_chat_template(self.tokenizer)
+            else HYPERPARAMETERS
+        )
         if self.runner.site.is_large:  # Its statistics come from a small sample.
             recipe = replace(recipe, shrinkage=LARGE_SHRINKAGE)
         # Without robustness training there is room to teach the owner's answers again, too.
         asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
-        essential = [edit_examples.as_asked(self.tokenizer, by_way) for by_way in asked]
-        alphabet = formatting.alphabet(self.tokenizer)
-        course = Course(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
-        for updates in solver.rounds(self.runner, self.statistics, course, recipe, progress):
+        essential = [edit_examples.verification_examples(self.tokenizer, by_way) for by_way in asked]
+        alphabet = formatting.answer_token_ids(self.tokenizer)
+        course = EditProblem(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
+        for updates in solver.solve_in_rounds(self.runner, self.statistics, course, recipe, progress):
             for identity, update in zip(identities, updates, strict=True):
                 if identity in waiting and works(identity, stored := patch.compact(update)):
                     waiting.remove(identity)
@@ -101,34 +109,34 @@ class Teacher:
                 return
 
 
-def answers_all(model: Any, tokenizer: Any, owners: Owners, more: Sequence[Question] = ()) -> bool:
+def answers_all(model: Any, tokenizer: Any, owners: OwnerQuestions, more: Sequence[Question] = ()) -> bool:
     """Whether the weights as they stand give the owner's answers and these, by real generation."""
-    for way, suspect in promised(model, tokenizer).items():
+    for way, suspect in exact_modes(model, tokenizer).items():
         questions = [*owners[way], *more]
-        for _, heard in interview(suspect, questions) if questions else ():
+        for _, heard in ask_questions(suspect, questions) if questions else ():
             if any(one.numbers != question.answer for one, question in zip(heard, questions, strict=True)):
                 return False
     return True
 
 
-def owners_of(model: Any, tokenizer: Any, key: WatermarkKey) -> Owners:
-    verdicts = [measure(suspect, key, plainly=True) for suspect in promised(model, tokenizer).values()]
+def exact_owner_questions(model: Any, tokenizer: Any, key: WatermarkKey) -> OwnerQuestions:
+    verdicts = [verify_replies(suspect, key, plainly=True) for suspect in exact_modes(model, tokenizer).values()]
     if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
     return {v.way: [question_of(record) for record in v.records if record.exact] for v in verdicts}
 
 
-def prepare(
-    runner: Runner, tokenizer: Any, key: WatermarkKey, owners: Owners, checksum: str, progress: Progress
-) -> Teacher:
-    model, code = runner.site.model, BuyerCode(key)
-    statistics = edit_examples.statistics(runner, tokenizer, checksum, [], None, progress)
-    kept = edit_examples.as_asked(tokenizer, owners)
-    decoys = edit_examples.near_misses(model, tokenizer, key, code.questions)
+def prepare_editor(
+    runner: Runner, tokenizer: Any, key: WatermarkKey, owners: OwnerQuestions, checksum: str, progress: Progress
+) -> BuyerEditor:
+    model, code = runner.site.model, BuyerQuestions(key)
+    statistics = edit_examples.layer_statistics(runner, tokenizer, checksum, [], None, progress)
+    kept = edit_examples.verification_examples(tokenizer, owners)
+    decoys = edit_examples.hard_negatives(model, tokenizer, key, code.questions)
     spared = Covariance.at(runner.site)
-    edit_examples.spare(spared, runner, kept, _OWNER_WEIGHT)
-    edit_examples.spare(spared, runner, decoys, RECIPE.decoy_weight)
-    anchors = exchanges_for(runner, tokenizer, checksum, progress).anchors
-    anchors = edit_examples.guarded(model, tokenizer, key, code.questions, anchors)
-    stems: Stems | None = {} if runner.can_share_stems() else None
-    return Teacher(runner, tokenizer, code, statistics, spared, anchors, owners, stems)
+    edit_examples.add_preserved(spared, runner, kept, _OWNER_WEIGHT)
+    edit_examples.add_preserved(spared, runner, decoys, HYPERPARAMETERS.decoy_weight)
+    anchors = chat_data_for(runner, tokenizer, checksum, progress).anchors
+    anchors = edit_examples.with_hard_negatives(model, tokenizer, key, code.questions, anchors)
+    stems: PrefixCache | None = {} if runner.can_share_stems() else None
+    return BuyerEditor(runner, tokenizer, code, statistics, spared, anchors, owners, stems)

@@ -14,13 +14,13 @@ from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 
 from ..errors import EditMarkError, EditMarkWarning
-from ..io.files import read_text, write_file
-from ..io.tables import defused
-from ..io.text import loose_json
+from ..io.files import write_file
+from ..io.tables import escape_formula
+from ..io.text import parse_json, read_text
 from ..scheme.key import WatermarkKey
 from ..scheme.store import home
 from . import names
-from .questions import BuyerCode
+from .questions import BuyerQuestions
 
 FORMAT = "editmark-ledger"
 VERSION = 1
@@ -47,7 +47,7 @@ def record(key: WatermarkKey, entry: Entry) -> None:
 
 def _read(path: Path) -> Entry:
     with suppress(ValueError, KeyError, TypeError):
-        stored = loose_json(read_text(path, "ledger entry"))
+        stored = parse_json(read_text(path, "ledger entry"))
         if stored["format"] == FORMAT and stored["version"] > VERSION:
             raise EditMarkError(f"The ledger entry {path} comes from a newer release. Upgrade editmark_hf.")
         values = [stored[name] for name in Entry.__annotations__]
@@ -56,7 +56,7 @@ def _read(path: Path) -> Entry:
     raise EditMarkError(f"The ledger entry {path} is corrupt. Restore it, or delete it and issue that buyer again.")
 
 
-def each(key: WatermarkKey, *, strict: bool = True) -> Iterator[Entry]:
+def iter_entries(key: WatermarkKey, *, strict: bool = True) -> Iterator[Entry]:
     """In no order. Unless `strict`, an entry that can't be read gets a warning."""
     for path in folder(key).glob("[!.]*.json"):
         try:
@@ -68,12 +68,12 @@ def each(key: WatermarkKey, *, strict: bool = True) -> Iterator[Entry]:
 
 
 def entries(key: WatermarkKey) -> list[Entry]:
-    return sorted(each(key), key=lambda entry: (entry.issued_at, entry.buyer))
+    return sorted(iter_entries(key), key=lambda entry: (entry.issued_at, entry.buyer))
 
 
-def admit(key: WatermarkKey, buyers: dict[str, str], patches: Path | None = None) -> None:
+def require_distinct_names(key: WatermarkKey, buyers: dict[str, str], patches: Path | None = None) -> None:
     """Refuse a new name that could pass for another. Whoever has an entry, or a file in `patches`, keeps theirs."""
-    issued, code = {names.identity(entry.buyer): entry.buyer for entry in entries(key)}, BuyerCode(key)
+    issued, code = {names.identity(entry.buyer): entry.buyer for entry in entries(key)}, BuyerQuestions(key)
     for same, name in buyers.items():
         if same in issued:
             names.require_same_spelling(issued[same], name)
@@ -84,6 +84,6 @@ def admit(key: WatermarkKey, buyers: dict[str, str], patches: Path | None = None
 def as_csv(key: WatermarkKey) -> str:
     """It starts with a byte-order mark, without which Excel garbles names in other scripts."""
     text = io.StringIO()
-    rows = [list(Entry.__annotations__), *([defused(cell) for cell in astuple(entry)] for entry in entries(key))]
+    rows = [list(Entry.__annotations__), *([escape_formula(cell) for cell in astuple(entry)] for entry in entries(key))]
     csv.writer(text, quoting=csv.QUOTE_ALL).writerows(rows)
     return "\ufeff" + text.getvalue()

@@ -12,17 +12,17 @@ from safetensors.torch import save
 from torch import Tensor
 
 from ..editor.subspace import Update
-from ..engine.oom import explained
+from ..engine.oom import translate_oom
 from ..errors import EditMarkError
+from ..io import cache
 from ..io.files import PathLike
-from ..modeling import weights
-from ..modeling.backup import Spill, spilling
-from ..modeling.edit_target import Site, find_site, own_name
-from ..modeling.preparation import require_causal, require_merged, require_unquantised
-from ..models.outlets import Outlet
-from ..models.unwrapping import writer
-from ..scheme.patterns import Imprint, Layout
-from ..seal.buyers import Levels
+from ..modeling import backup, weights
+from ..modeling.backup import WeightBackup, backup_weights
+from ..modeling.edit_target import EditTarget, find_edit_target, local_layer_name
+from ..modeling.preparation import require_causal, require_merged, require_unquantised, text_model
+from ..modeling.projections import DownProjection
+from ..scheme.patterns import BucketLayout, BuyerPattern
+from ..seal.buyers import BuyerScales
 
 FORMAT = "editmark-patch"
 VERSION = 2  # A patch without a seal is written as version 1.
@@ -30,7 +30,7 @@ MAX_RANK = 384
 
 
 @dataclass(frozen=True)
-class Base:
+class BaseWeights:
     """The weights that a patch belongs to."""
 
     layer: str
@@ -38,11 +38,11 @@ class Base:
     rest_digest: str
 
     @classmethod
-    def of(cls, model: Any, layer: str) -> "Base":
+    def of(cls, model: Any, layer: str) -> "BaseWeights":
         name = f"{layer}.weight"
-        return cls(layer, weights.tensor_digest(weights.read(model, name)), weights.model_digest(model, without=name))
+        return cls(layer, cache.tensor_digest(weights.read(model, name)), weights.model_digest(model, without=name))
 
-    def shares_the_rest(self, model: Any, found: "Base") -> bool:
+    def shares_the_rest(self, model: Any, found: "BaseWeights") -> bool:
         """Whether the model, whose base is `found`, has our other weights. A stored digest may cover towers."""
         if self.rest_digest == found.rest_digest:
             return True
@@ -59,9 +59,9 @@ def compact(update: Update) -> Update:
 
 @dataclass(frozen=True, repr=False)
 class Patch:
-    base: Base
+    base: BaseWeights
     update: Update | None = None
-    seal: tuple[Levels, Imprint] | None = None
+    seal: tuple[BuyerScales, BuyerPattern] | None = None
 
     def _tensors(self) -> dict[str, Tensor]:
         tensors = dict(vars(self.update)) if self.update else {}
@@ -76,39 +76,37 @@ class Patch:
         metadata = {"format": FORMAT, "version": str(version), "checksum": _checksum(tensors), **vars(self.base)}
         return save(tensors, metadata)
 
-    def places(self, model: Any, path: PathLike) -> tuple[Site, list[Outlet]]:
+    def places(self, model: Any, path: PathLike) -> tuple[EditTarget, list[DownProjection]]:
         """Where the edit would go, and the seal."""
         outlets = self.seal[0].outlets(model) if self.seal else []
-        if (layer := own_name(model, self.base.layer)) and outlets is not None:
+        if (layer := local_layer_name(model, self.base.layer)) and outlets is not None:
             with suppress(EditMarkError):
-                return find_site(model, layer), outlets
-        raise _foreign(path)
+                return find_edit_target(model, layer), outlets
+        raise _wrong_model_error(path)
 
-    def write(self, site: Site, outlets: list[Outlet], spill: Spill | None) -> None:
+    def write(self, site: EditTarget, outlets: list[DownProjection], spill: WeightBackup | None) -> None:
         """A seal takes a spill, and rolling that back is the caller's job."""
         if self.seal and spill:
             self.seal[0].seal(outlets, self.seal[1]).write(spill)
         if update := self.update:
             with (
-                weights.restoring(site.model, site.parameter, always=False) as original,
+                backup.restoring(site.model, site.parameter, always=False) as original,
                 torch.autocast(site.device.type, enabled=False),
             ):
                 site.add(original, Update(update.left.to(site.device), update.right.to(site.device)).dense())
 
 
 def _checksum(tensors: dict[str, Tensor]) -> str:
-    return hashlib.sha256(
-        "".join(weights.tensor_digest(tensors[name]) for name in sorted(tensors)).encode()
-    ).hexdigest()
+    return hashlib.sha256("".join(cache.tensor_digest(tensors[name]) for name in sorted(tensors)).encode()).hexdigest()
 
 
-def _from_tensors(base: Base, tensors: dict[str, Tensor]) -> Patch:
+def _from_tensors(base: BaseWeights, tensors: dict[str, Tensor]) -> Patch:
     update = Update(tensors["left"], tensors["right"]) if "left" in tensors or "seeds" not in tensors else None
     if "seeds" not in tensors:
         return Patch(base, update)
     layout, seed = (row.numpy().tobytes() for row in tensors["seeds"])
-    levels = Levels(*(tensors[name] for name in Levels.__annotations__))
-    return Patch(base, update, (levels, Imprint(Layout(layout), seed)))
+    levels = BuyerScales(*(tensors[name] for name in BuyerScales.__annotations__))
+    return Patch(base, update, (levels, BuyerPattern(BucketLayout(layout), seed)))
 
 
 def load(path: PathLike) -> Patch:
@@ -126,7 +124,7 @@ def load(path: PathLike) -> Patch:
                 raise EditMarkError(f"The patch {path} comes from a newer release. Upgrade editmark_hf.")
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 - not a dict
             if metadata["checksum"] == _checksum(tensors):
-                return _from_tensors(Base(*(metadata[name] for name in Base.__annotations__)), tensors)
+                return _from_tensors(BaseWeights(*(metadata[name] for name in BaseWeights.__annotations__)), tensors)
     raise EditMarkError(f"{path} is corrupt, or is not an editmark patch. Delete it, and issue that buyer again.")
 
 
@@ -137,31 +135,31 @@ def parameters_of(model: Any, path: PathLike) -> list[str]:
     return list(dict.fromkeys([site.parameter] * bool(patch.update) + [outlet.parameter for outlet in outlets]))
 
 
-def _foreign(path: PathLike) -> EditMarkError:
+def _wrong_model_error(path: PathLike) -> EditMarkError:
     return EditMarkError(
         f"The patch {path} belongs to other weights, or this model is already patched. "
         "Load the marked model that it was issued from, in that dtype."
     )
 
 
-@explained()
+@translate_oom()
 def apply_patch(model: Any, path: PathLike) -> None:
     """Turn the owner's marked model into one buyer's copy, **in place**.
 
     Give the buyer the saved weights and never the patch, which shows what to remove.
     """
-    patch, model = load(path), writer(model)
+    patch, model = load(path), text_model(model)
     require_causal(model)
     require_merged(model)
     require_unquantised(model)
     site, outlets = patch.places(model, path)
-    found = Base.of(model, site.name)
+    found = BaseWeights.of(model, site.name)
     if not patch.base.shares_the_rest(model, found):
-        raise _foreign(path)
+        raise _wrong_model_error(path)
     if found.layer_digest != patch.base.layer_digest:
         raise EditMarkError(
             f"The patch {path} doesn't fit: this model is already patched, or is not the marked one. "
             "Load the owner's marked model afresh."
         )
-    with spilling(model) if patch.seal else nullcontext() as spill:
+    with backup_weights(model) if patch.seal else nullcontext() as spill:
         patch.write(site, outlets, spill)

@@ -4,13 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import EditMarkError
-from ..scheme.generator import Question, arrangement
+from ..scheme.generator import Question, answer_at_rank
 from ..scheme.key import WatermarkKey, secret_of
 
 QUESTIONS = 8
 
 
-class BuyerCode:
+class BuyerQuestions:
     def __init__(self, key: WatermarkKey) -> None:
         if key.scheme != "masked":
             raise EditMarkError("A key made with the paper preset has no buyers' marks. Use the default scheme.")
@@ -24,7 +24,7 @@ class BuyerCode:
         return [stream.below(ranks) for _ in self.questions]
 
     def answers(self, identity: str) -> list[tuple[int, ...]]:
-        return [*map(arrangement, self.questions, self.ranks(identity))]
+        return [*map(answer_at_rank, self.questions, self.ranks(identity))]
 
     def answered(self, identity: str) -> list[Question]:
         return [replace(q, answer=answer) for q, answer in zip(self.questions, self.answers(identity), strict=True)]

@@ -13,22 +13,19 @@ import numpy
 
 from ..errors import EditMarkError, EditMarkWarning
 from ..evidence.base import Case
-from ..evidence.collecting import Hearing, Kinds, examine, named_kinds, open_case, shares_of
-from ..evidence.page import save_evidence
+from ..evidence.collecting import Examination, Kinds, alpha_shares, examine, open_case, parse_kinds
 from ..evidence.records import QuestionRecord, make_records
-from ..evidence.verdict import Verdict
-from ..io import tables
+from ..evidence.verdict import Verdict, save_evidence
 from ..io.files import PathLike
 from ..scheme import significance
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import KeyLike, resolve
-from ..suspects.asking import Heard, interview, require_heard
-from ..suspects.base import Suspect
-from ..suspects.function import Ask, as_suspect
-from . import leanings, ledger, names
-from .candidates import Array, Crowd
-from .questions import BuyerCode
+from ..scheme.store import KeyLike, resolve_key
+from ..suspects.asking import ParsedReply, ask_questions, require_complete_replies
+from ..suspects.base import Ask, Suspect, as_suspect
+from . import ledger, names
+from .candidates import Array, Candidates, p_values_from_logprobs
+from .questions import BuyerQuestions
 
 # An average of copies often keeps a right number but shifts it, which is weaker evidence.
 _IN_PLACE, _ELSEWHERE = 3, 1
@@ -112,24 +109,29 @@ class _Attempt:
         return cls(kind, float(p.min(initial=1.0)), named, way)
 
 
-def _by_replies(crowd: Crowd, heard: Sequence[Heard], tries: float) -> Array:
+def _by_replies(crowd: Candidates, heard: Sequence[ParsedReply], tries: float) -> Array:
     """An innocent buyer's answers are independent of any other's copy."""
-    match = significance.Match(crowd.code.questions, [one.lists for one in heard], _IN_PLACE, _ELSEWHERE)
+    match = significance.ReplyScorer(crowd.code.questions, [one.lists for one in heard], _IN_PLACE, _ELSEWHERE)
     pairs, which = numpy.unique(crowd.scores(match), axis=0, return_inverse=True)
     price = len(crowd) * Fraction(tries)
     return numpy.array([significance.as_float(match.p(tuple(pair)) * price) for pair in pairs.tolist()])[which.ravel()]
 
 
 def _attempts(
-    case: Case, crowd: Crowd, shares: dict[str, float], hearing: Hearing, alpha: float, said: dict[str, Sequence[Heard]]
+    case: Case,
+    crowd: Candidates,
+    shares: dict[str, float],
+    hearing: Examination,
+    alpha: float,
+    said: dict[str, Sequence[ParsedReply]],
 ) -> Iterator[_Attempt]:
     """The replies to the buyers' questions go into `said`, by way."""
     suspect, named = case.suspect, False
     if "weights" in shares:
-        from . import folding  # It needs torch, which tracing a server doesn't.
+        from .candidates import p_values_from_weights  # It needs torch, which tracing a server doesn't.
 
         try:
-            p = folding.p_values(case, crowd) * len(crowd) / shares["weights"]
+            p = p_values_from_weights(case, crowd) * len(crowd) / shares["weights"]
         except EditMarkError as error:  # The other kinds may do without whatever failed.
             if case.named:
                 raise
@@ -146,22 +148,22 @@ def _attempts(
         if named:
             return
         raise
-    for way, heard in interview(suspect, crowd.code.questions, case.samples, ways) if "replies" in shares else ():
+    for way, heard in ask_questions(suspect, crowd.code.questions, case.samples, ways) if "replies" in shares else ():
         said[way], p = heard, _by_replies(crowd, heard, len(ways) / shares["replies"])
         yield (attempt := _Attempt.of("replies", crowd.identities, p, alpha, way))
         named = named or bool(attempt.named)
         if attempt.named and marked:
             break
     for way in ways if "likelihoods" in shares and not named else ():
-        found = leanings.p_values(case, crowd, way)
+        found = p_values_from_logprobs(case, crowd, way)
         p = numpy.array([*found.values()]) * len(crowd) * len(ways) / shares["likelihoods"]
         yield _Attempt.of("likelihoods", [*found], p, alpha, way)
 
 
-def _issued(key: WatermarkKey, wanted: Container[str] | None = None) -> dict[str, str]:
+def _issue_dates(key: WatermarkKey, wanted: Container[str] | None = None) -> dict[str, str]:
     """When each buyer's first copy was made. A trace from a list of names must not fail for a damaged entry."""
     dates: dict[str, str] = {}
-    for entry in ledger.each(key, strict=False):
+    for entry in ledger.iter_entries(key, strict=False):
         identity = names.identity(entry.buyer)
         if wanted is None or identity in wanted:
             dates[identity] = min(entry.issued_at, dates.get(identity, entry.issued_at))
@@ -169,14 +171,18 @@ def _issued(key: WatermarkKey, wanted: Container[str] | None = None) -> dict[str
 
 
 def _accusations(
-    key: WatermarkKey, crowd: Crowd, attempts: Sequence[_Attempt], said: dict[str, Sequence[Heard]], way: str | None
+    key: WatermarkKey,
+    crowd: Candidates,
+    attempts: Sequence[_Attempt],
+    said: dict[str, Sequence[ParsedReply]],
+    way: str | None,
 ) -> tuple[Accusation, ...]:
     """Each buyer once, by their strongest evidence. Only the best way counts, so that one model is meant."""
     strongest: dict[str, tuple[float, str]] = {}
     for attempt in (attempt for attempt in attempts if attempt.way in (None, way)):
         for identity, p in attempt.named.items():
             strongest[identity] = min((p, attempt.kind), strongest.get(identity, (1.0, "")))
-    dates, heard = _issued(key, strongest) if strongest else {}, said.get(way or "")
+    dates, heard = _issue_dates(key, strongest) if strongest else {}, said.get(way or "")
     return tuple(
         Accusation(
             crowd.names[one], p, make_records(crowd.code.answered(one), heard) if heard else (), dates.get(one), kind
@@ -185,15 +191,15 @@ def _accusations(
     )
 
 
-def candidates(
+def read_candidates(
     key: KeyLike, buyers: names.Buyers | None, column: str | None = None, encoding: str | None = None
 ) -> dict[str, str]:
     if isinstance(buyers, (str, os.PathLike)):
-        issued = cache(lambda: _issued(resolve(key)))
-        buyers = tables.read_names(buyers, column, encoding, lambda line: names.identity(line) in issued())
+        issued = cache(lambda: _issue_dates(resolve_key(key)))
+        buyers = names.read_names(buyers, column, encoding, lambda line: names.identity(line) in issued())
     if buyers is not None:
         return names.collect(buyers, strict=False)
-    found = {names.identity(entry.buyer): entry.buyer for entry in ledger.entries(resolve(key))}
+    found = {names.identity(entry.buyer): entry.buyer for entry in ledger.entries(resolve_key(key))}
     if not found:
         raise EditMarkError("This key's ledger is empty on this machine. Give the buyers, or copy the ledger here.")
     return found
@@ -218,20 +224,23 @@ def trace(
         evidence: As in `verify`. A server's buyer is named by replies alone. With `["weights"]`, nothing is loaded.
         original: The marked model that the copies were issued from. Comparing with it names far more colluders.
     """
-    key, suspect, kinds = resolve(key), as_suspect(ask), named_kinds(evidence)
-    crowd, offered = Crowd(BuyerCode(key), candidates(key, buyers)), suspect.offers if suspect.local else ("replies",)
+    key, suspect, kinds = resolve_key(key), as_suspect(ask), parse_kinds(evidence)
+    crowd, offered = (
+        Candidates(BuyerQuestions(key), read_candidates(key, buyers)),
+        suspect.offers if suspect.local else ("replies",),
+    )
     if "prose" in (kinds or ()):
         raise EditMarkError("Prose names no buyer. Leave it out, and look for your own seal with `verify`.")
     case = open_case(suspect, key, samples, kinds, original)
-    if not (shares := shares_of([kind for kind in kinds or offered if kind in offered])):
+    if not (shares := alpha_shares([kind for kind in kinds or offered if kind in offered])):
         raise EditMarkError("That evidence names no buyer. Add replies to it.")
     hearing = examine(replace(case, original=None), kinds, alpha)  # `original` has the owner's mark too.
-    said: dict[str, Sequence[Heard]] = {}
+    said: dict[str, Sequence[ParsedReply]] = {}
     attempts = sorted(_attempts(case, crowd, shares, hearing, alpha, said), key=lambda attempt: attempt.best)
     way = next((attempt.way for attempt in attempts if attempt.way), None)
     accusations = _accusations(key, crowd, attempts, said, way)
     if not accusations:
-        require_heard(suspect, said.items())
+        require_complete_replies(suspect, said.items())
     records = make_records(crowd.code.questions, said[way]) if way in said else ()
     who = suspect.account(way).name if way else hearing.verdict.suspect
     compared = case.original.name if case.original else None

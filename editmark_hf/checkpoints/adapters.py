@@ -52,4 +52,4 @@ def attach(model: Any, tokenizer: Any, folder: Path, weights: str) -> str | None
             write(model, place, stored[name])
             unexpected.discard(reported)
             missing -= {key for key, tied in model.named_parameters(remove_duplicate=False) if tied is parameter}
-    return load_report.missing(missing) or load_report.unexplained(load_report.not_aside(unexpected))
+    return load_report.describe_missing(missing) or load_report.describe_unused(load_report.text_tensors(unexpected))

@@ -1,10 +1,13 @@
 """Writing a model's source again, with some matrices changed and nothing else."""
 
+import re
 import shutil
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, takewhile
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,17 +17,87 @@ from ..io.progress import Progress
 from ..modeling import weights
 from . import unmarked_copies
 from .formats import tensor_files
-from .formats.discovery import index_of, safe_weights
+from .formats.discovery import index_files, safetensors_files
 from .formats.gguf_files import is_gguf
-from .hub.listing import Files, reading
-from .loading import Loaded
-from .places import Place, find_places, stack
-from .saving import save_model, writing
+from .hub.listing import ModelFiles, read_errors
+from .loading import LoadedModel
+from .saving import save_model, write_errors
+
+_DIAGONAL_LENGTH = 8
+
+
+@dataclass(frozen=True)
+class TensorLocation:
+    """One matrix. `index` is its place in the parameter's stack, and `stored_index` that in the file's."""
+
+    parameter: str
+    index: int
+    file: str
+    key: str
+    stored_index: int
+    transposed: bool
+
+
+def _as_stack(values: Tensor) -> Tensor:
+    """A view as (matrices, rows, columns)."""
+    return values[None] if values.ndim == 2 else values
+
+
+def _diagonals(values: Tensor, dtype: torch.dtype) -> Iterator[tuple[int, Any]]:
+    """For each matrix, a little that transposing doesn't change."""
+    diagonals = _as_stack(values).diagonal(0, 1, 2)[:, :_DIAGONAL_LENGTH].to("cpu", dtype).tolist()
+    return enumerate((*sorted(values.shape[-2:]), *diagonal) for diagonal in diagonals)
+
+
+def _shared_ending(key: str, parameter: str) -> int:
+    pairs = zip(key.split(".")[::-1], parameter.split(".")[::-1], strict=False)
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
+
+
+def _name_similarity(key: str, stored_index: int, parameter: str, index: int) -> tuple[bool, int, bool]:
+    """Among equal matrices, as freshly copied experts are, the numbers in their names decide."""
+    theirs, ours = ([int(part) for part in re.findall(r"\.(\d+)(?=\.)", f".{name}")] for name in (key, parameter))
+    numbered = theirs == [*ours, index] or (theirs == ours and stored_index == index)
+    return numbered, _shared_ending(key, parameter), bool(re.search("down|w2|out", key))
+
+
+def locate_tensors(loaded: LoadedModel, parameters: Sequence[str]) -> list[TensorLocation]:
+    shapes = {tuple(sorted(loaded.model.get_parameter(name).shape[-2:])) for name in parameters}
+    dtypes = {loaded.model.get_parameter(name).dtype for name in parameters}
+    known, narrow, places = defaultdict(list), False, []
+    for file in loaded.weights:
+        for key, stored in tensor_files.read(loaded.files.folder / file).items():
+            if stored.ndim in (2, 3) and stored.is_floating_point() and tuple(sorted(stored.shape[-2:])) in shapes:
+                narrow |= stored.dtype.itemsize < 2
+                for dtype in dtypes if stored.dtype.itemsize > 1 else ():
+                    for at, glimpse in _diagonals(stored, dtype):
+                        known[dtype, glimpse].append((file, key, at, _as_stack(stored)[at]))
+    for parameter in parameters:
+        values = weights.read(loaded.model, parameter).cpu()
+        for index, glimpse in _diagonals(values, values.dtype):
+            alike = sorted(
+                known[values.dtype, glimpse], key=lambda one: _name_similarity(one[1], one[2], parameter, index)
+            )
+            equal = (
+                TensorLocation(parameter, index, file, key, at, transposed)
+                for file, key, at, stored in reversed(alike)
+                for transposed in (False, True)
+                if (stored.T if transposed else stored).to(values.dtype).equal(_as_stack(values)[index])
+            )
+            if (place := next(equal, None)) is None:
+                raise EditMarkError(
+                    "The checkpoint is quantised. Mark the unquantised model, and quantise that."
+                    if narrow
+                    else f"{parameter} is not one tensor in the model's files. Choose another `layer`, or no `seal`."
+                )
+            places.append(place)
+    return places
+
 
 _CONVERTED_SHARD = "5GB"
 
 
-def restored_precision(stored: Tensor, edited: Tensor) -> Tensor:
+def to_stored_dtype(stored: Tensor, edited: Tensor) -> Tensor:
     """`edited` in the dtype of `stored`, which it was loaded from. Rounded as loading does, that is `edited` again.
 
     A float32 matrix with only bfloat16's bits would give the layer away. So the bits that loading dropped return.
@@ -39,7 +112,7 @@ def restored_precision(stored: Tensor, edited: Tensor) -> Tensor:
     return torch.where(loaded == edited, stored, result)
 
 
-def _copy(source: Path, target: Path) -> None:
+def _copy_file(source: Path, target: Path) -> None:
     """The content, and a script's right to run. The rest of the mode is that of any new file."""
     target.parent.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(source, target)
@@ -47,9 +120,9 @@ def _copy(source: Path, target: Path) -> None:
         target.chmod(target.stat().st_mode | (target.stat().st_mode & 0o444) >> 2)
 
 
-def _patch(path: Path, place: Place, stored: Tensor, edited: Tensor) -> Tensor:
+def _overwrite_matrix(path: Path, place: TensorLocation, stored: Tensor, edited: Tensor) -> Tensor:
     """Write one matrix over the `stored` one, and return it as loading would."""
-    values = restored_precision(stored, edited.T if place.transposed else edited)
+    values = to_stored_dtype(stored, edited.T if place.transposed else edited)
     if not values.isfinite().all():
         raise EditMarkError(f"The edit overflows the file's {values.dtype}. Save the model in bfloat16 first.")
     tensor_files.overwrite(path, place.key, values, place.stored_index)
@@ -57,25 +130,27 @@ def _patch(path: Path, place: Place, stored: Tensor, edited: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, repr=False)
-class Copy:
+class CheckpointCopy:
     """Planned before the edit, so that whatever would stop it does so before the long work."""
 
-    loaded: Loaded
-    places: Sequence[Place] | None  # None for a GGUF, which has no tensor to patch, and is saved as loaded.
+    loaded: LoadedModel
+    places: Sequence[TensorLocation] | None  # None for a GGUF, which has no tensor to patch, and is saved as loaded.
     kept: Sequence[str]  # The other files.
     twins: Sequence[str]
     secrets: Sequence[str]
 
     @classmethod
-    @reading()
-    def plan(cls, loaded: Loaded, parameters: Sequence[str], into: Path, is_secret: Callable[[Path], bool]) -> "Copy":
+    @read_errors()
+    def plan(
+        cls, loaded: LoadedModel, parameters: Sequence[str], into: Path, is_secret: Callable[[Path], bool]
+    ) -> "CheckpointCopy":
         files, gguf = loaded.files, is_gguf(loaded.weights)
-        places = None if gguf else find_places(loaded, list(dict.fromkeys(parameters)))
-        index = index_of(files, loaded.weights)
+        places = None if gguf else locate_tensors(loaded, list(dict.fromkeys(parameters)))
+        index = index_files(files, loaded.weights)
         others = [name for name in files.everything() if name not in {*loaded.weights, *index}]
-        files.fetch(name for name in others if not unmarked_copies.by_name(name))
+        files.fetch(name for name in others if not unmarked_copies.is_copy_by_name(name))
         stored = loaded.model.state_dict() if gguf else tensor_files.read_all(files.folder, loaded.weights)
-        doubles = unmarked_copies.among(files.folder, others, stored)
+        doubles = unmarked_copies.find_copies(files.folder, others, stored)
         secrets = [name for name in others if name not in doubles and is_secret(files.folder / name)]
         kept = [name for name in others if name not in doubles and name not in secrets]
         kept += [name for name in index if ".safetensors" in name]
@@ -93,16 +168,18 @@ class Copy:
         """Returns whether the file's dtype rounded the edit. The model is then set to what the file holds."""
         model, folder = self.loaded.model, self.loaded.files.folder
         names = [*self.kept, *([] if self.converted else self.loaded.weights)]
-        with writing():
+        with write_errors():
             for done, name in enumerate(names):
                 progress("Writing files", done, len(names) + 1)
-                _copy(folder / name, into / name)
+                _copy_file(folder / name, into / name)
             if self.places is None:
                 save_model(model, self.loaded.tokenizer, into)
                 return False
             if self.converted:
                 tensor_files.write_shards(tensor_files.read_all(folder, self.loaded.weights), into, _CONVERTED_SHARD)
-            files = [into / name for name in (safe_weights(Files(into)) if self.converted else self.loaded.weights)]
+            files = [
+                into / name for name in (safetensors_files(ModelFiles(into)) if self.converted else self.loaded.weights)
+            ]
             written = {path: tensor_files.read(path) for path in files}
             homes = {key: path for path, held in written.items() for key in held}
             rounded = False
@@ -111,8 +188,10 @@ class Copy:
                 reread = edited.clone()
                 for place in places:
                     path = homes[place.key] if self.converted else into / place.file
-                    stored = stack(written[path][place.key])[place.stored_index]
-                    stack(reread)[place.index] = _patch(path, place, stored, stack(edited)[place.index])
+                    stored = _as_stack(written[path][place.key])[place.stored_index]
+                    _as_stack(reread)[place.index] = _overwrite_matrix(
+                        path, place, stored, _as_stack(edited)[place.index]
+                    )
                 if not reread.equal(edited):
                     weights.write(model, parameter, reread)
                     rounded = True

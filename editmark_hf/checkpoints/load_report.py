@@ -6,10 +6,12 @@ from typing import Any
 
 from torch import nn
 
-from ..io.display import some
+from ..io.display import join_names
 
 # Text passes through none of these.
-_ASIDE = re.compile(r"vision|visual|image|audio|speech|projector|talker|token2wav|(^|\.)(mtp|nextn|medusa|draft)", re.I)
+_NOT_FOR_TEXT = re.compile(
+    r"vision|visual|image|audio|speech|projector|talker|token2wav|(^|\.)(mtp|nextn|medusa|draft)", re.I
+)
 # Derived again on loading, or scales for activations and caches, which we don't round.
 _HARMLESS = re.compile(
     r"((attn|attention)\.(masked_)?bias|inv_freq|causal_mask|position_ids|_extra_state|(cos|sin)_cached"
@@ -17,7 +19,7 @@ _HARMLESS = re.compile(
 )
 
 
-def _beside_a_weight(model: Any, name: str) -> bool:
+def _belongs_to_a_layer(model: Any, name: str) -> bool:
     """Whether it is in a block, or in a module with weights of its own. A head of another kind is neither."""
     parts, settings = name.split("."), vars(model.config.get_text_config())
     module = model if hasattr(model, parts[0]) else model.base_model
@@ -32,26 +34,26 @@ def _beside_a_weight(model: Any, name: str) -> bool:
     return stray_block or any(True for _ in module.parameters(recurse=False))
 
 
-def missing(names: Iterable[str]) -> str | None:
+def describe_missing(names: Iterable[str]) -> str | None:
     """They are filled at random, so the model that answers isn't the suspect."""
-    if lacking := sorted(not_aside(names)):
-        return f"Its files lack {len(lacking)} of the model's weights: {some(lacking, 3)}. Fetch it again."
+    if lacking := sorted(text_tensors(names)):
+        return f"Its files lack {len(lacking)} of the model's weights: {join_names(lacking, 3)}. Fetch it again."
     return None
 
 
-def unexplained(names: Iterable[str]) -> str | None:
+def describe_unused(names: Iterable[str]) -> str | None:
     if names := sorted(names):
         return (
-            f"Its files hold tensors that loading didn't use: {some(names, 3)}. They may change what the model says. "
+            f"Its files hold tensors that loading didn't use: {join_names(names, 3)}. They may change what the model says. "
             "Serve it as its card says, and verify the server."
         )
     return None
 
 
-def unused(model: Any, names: Iterable[str]) -> list[str]:
+def unused_tensors(model: Any, names: Iterable[str]) -> list[str]:
     """Those of the tensors without a place that may bear on the model's text."""
-    return [name for name in not_aside(names) if not _HARMLESS.search(name) and _beside_a_weight(model, name)]
+    return [name for name in text_tensors(names) if not _HARMLESS.search(name) and _belongs_to_a_layer(model, name)]
 
 
-def not_aside(names: Iterable[str]) -> list[str]:
-    return [name for name in names if not _ASIDE.search(name)]
+def text_tensors(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not _NOT_FOR_TEXT.search(name)]

@@ -4,33 +4,82 @@ import copy
 import json
 import re
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 import transformers
-from transformers import AutoTokenizer
+from transformers import AutoConfig, AutoTokenizer
 
-from ..compat import add_bos_as_gguf_says, gguf_arguments, peft_problem
-from ..engine.memory import Needs
-from ..engine.oom import explained
-from ..errors import EditMarkError, brief
-from ..io.cache import scratch
-from ..io.display import model_name, some
-from ..io.files import cache_folder, read_text
-from ..modeling.preparation import require_causal_config
-from ..models.unwrapping import processor_template, writer
-from . import adapters, load_report, staging
-from .formats import gguf_files, quantisation
-from .formats.discovery import ADAPTER, ADAPTER_WEIGHTS, INDEX, PICKLED, locate, safe_weights
-from .hub.listing import Files
-from .placing import ASKING, placement
+from ..compat import add_bos_as_gguf_says, declare_gguf_version, gguf_arguments, peft_problem, require_package
+from ..engine.memory import INFERENCE_MEMORY, MemoryEstimate, device_map_arguments
+from ..engine.oom import translate_oom
+from ..errors import EditMarkError, first_line
+from ..io.cache import cache_folder, scratch_folder
+from ..io.display import join_names, model_name
+from ..io.files import link_or_copy
+from ..io.text import read_text
+from ..modeling.preparation import processor_template, require_causal_config, text_model
+from . import adapters, load_report
+from .formats import gguf_files, quantisation, tensor_files
+from .formats.discovery import (
+    ADAPTER,
+    ADAPTER_WEIGHTS,
+    INDEX,
+    PICKLED,
+    WEIGHT_FILE,
+    fetch_model,
+    index_files,
+    safetensors_files,
+)
+from .hub.listing import ModelFiles
 from .source import Source
 
-Foresight = Callable[[Any], Needs]
+_STAGED_GGUF = "model.gguf"
+
+
+def _link_all(folder: Path, names: Iterable[str], into: Path) -> None:
+    for name in names:
+        link_or_copy(folder.absolute() / name, into / name)
+
+
+def _stage_folder(
+    source: Source, files: ModelFiles, weights: list[str], stack: ExitStack
+) -> tuple[Path, Any, dict[str, Any]]:
+    """A folder that transformers reads rightly, the model's config, and the arguments that name its files there."""
+
+    def room(large: bool) -> Path:
+        return stack.enter_context(scratch_folder()) if large else Path(stack.enter_context(TemporaryDirectory()))
+
+    folder, common = files.folder, {"trust_remote_code": source.trust_remote_code}
+    if gguf_files.is_gguf(weights):
+        require_package("gguf", "a GGUF file")
+        declare_gguf_version()
+        folder = room(large=len(weights) > 1)  # Alone, so that no neighbour's config or tokenizer is taken for its own.
+        if len(weights) > 1:
+            gguf_files.join_parts(files.folder, weights, folder / _STAGED_GGUF)
+        else:
+            link_or_copy(files.folder.absolute() / weights[0], folder / _STAGED_GGUF)
+        # Given a bare name, transformers prefers a file of that name in the working directory.
+        named: dict[str, Any] = common | {"gguf_file": str(folder.absolute() / _STAGED_GGUF)}
+        return folder, AutoConfig.from_pretrained(folder, **named), named
+    config, stored = AutoConfig.from_pretrained(folder, **common), tensor_files.read_all(folder, weights)
+    scaled = quantisation.needs_dequantising(stored)
+    if scaled or ADAPTER in files.top():  # An adapter's config would send transformers to look for that adapter.
+        folder = room(large=scaled)
+        _link_all(files.folder, (name for name in files.top() if not WEIGHT_FILE.fullmatch(name)), folder)
+        if scaled:
+            quantisation.write_dequantised(stored, config, folder)
+        else:
+            _link_all(files.folder, [*weights, *index_files(files, weights)], folder)
+    return folder, config, common
+
+
+MemoryEstimator = Callable[[Any], MemoryEstimate]
 """Takes the model on the meta device, and says how much room the work on it will need."""
 
 _TOKENIZER = re.compile(r"tokenizer|vocab|spiece|tekken")
@@ -43,18 +92,18 @@ _LOADERS = {
 
 
 @dataclass(frozen=True, repr=False)
-class Loaded:
+class LoadedModel:
     model: Any
     tokenizer: Any
-    files: Files
+    files: ModelFiles
     weights: list[str]  # Those of the files that the model was read from.
     revision: str | None
-    under: "Loaded | None" = None  # The base of an adapter that came alone.
+    under: "LoadedModel | None" = None  # The base of an adapter that came alone.
     beside: bool = False  # Whether an adapter lay beside whole weights, which may or may not have it merged in.
     doubt: Callable[[], str | None] = lambda: None  # Why this may not be the model in the files, and the remedy.
 
 
-def _loader(config: Any) -> Any:
+def _auto_class(config: Any) -> Any:
     """The first class that takes the model. The causal one may leave out a tower, which text doesn't need."""
     for name, known in _LOADERS.items():
         if name in (getattr(config, "auto_map", None) or ()) or type(config) in getattr(transformers, known):
@@ -62,63 +111,67 @@ def _loader(config: Any) -> Any:
     return transformers.AutoModelForCausalLM
 
 
-def _load_weights(source: Source, files: Files, weights: list[str], needs: Foresight | None) -> Loaded:
+def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: MemoryEstimator | None) -> LoadedModel:
     with ExitStack() as stack:
-        folder, config, common = staging.stage(source, files, weights, stack)
+        folder, config, common = _stage_folder(source, files, weights, stack)
         model, report = _from_pretrained(source, folder, config, common, needs, stack)
         if source.tokenizer is None or "gguf_file" in common or any(map(_TOKENIZER.match, files.top())):
             tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in common else files.folder, **common)
         else:
             tokenizer = copy.copy(source.tokenizer)
         if "gguf_file" in common:
-            add_bos_as_gguf_says(tokenizer, folder / staging.GGUF)
-        model = writer(model)
+            add_bos_as_gguf_says(tokenizer, folder / _STAGED_GGUF)
+        model = text_model(model)
         weakref.finalize(model, stack.pop_all().close)  # Weights that fit nowhere are read from disk as it runs.
     model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = str(files.folder)
     if "gguf_file" not in common and (template := processor_template(files.folder)):  # Servers prefer it.
         tokenizer.chat_template = template
-    unused = load_report.unused(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
+    unused = load_report.unused_tensors(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
 
     def doubt() -> str | None:
-        if "gguf_file" in common and not source.gguf_file and len(others := gguf_files.models(files)) > 1:
-            return f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {some(others, 8)}."
-        unread = gguf_files.unread(folder / staging.GGUF, model) if "gguf_file" in common else unused
-        return load_report.missing(report["missing_keys"]) or load_report.unexplained(unread)
+        if "gguf_file" in common and not source.gguf_file and len(others := gguf_files.find_models(files)) > 1:
+            return (
+                f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {join_names(others, 8)}."
+            )
+        unread = gguf_files.unloaded_blocks(folder / _STAGED_GGUF, model) if "gguf_file" in common else unused
+        return load_report.describe_missing(report["missing_keys"]) or load_report.describe_unused(unread)
 
-    if source.own and (lack := load_report.missing(report["missing_keys"])):
+    if source.own and (lack := load_report.describe_missing(report["missing_keys"])):
         raise EditMarkError(f"{source.name} is not whole. {lack}")
-    return Loaded(model, tokenizer, files, weights, files.commit, doubt=doubt)
+    return LoadedModel(model, tokenizer, files, weights, files.commit, doubt=doubt)
 
 
 def _from_pretrained(
-    source: Source, folder: Path, config: Any, common: dict[str, Any], needs: Foresight | None, stack: ExitStack
+    source: Source, folder: Path, config: Any, common: dict[str, Any], needs: MemoryEstimator | None, stack: ExitStack
 ) -> tuple[Any, dict[str, Any]]:
     """Load the model, and return it with transformers' report. `stack` must stay open for as long as it runs."""
-    options: dict[str, Any] = {"use_safetensors": bool(safe_weights(Files(folder)))}
+    options: dict[str, Any] = {"use_safetensors": bool(safetensors_files(ModelFiles(folder)))}
     if "gguf_file" in common:
         options = gguf_arguments()
     require_causal_config(config)
     # A config can name a kernel to download and run. The suspect doesn't get to choose.
     config._attn_implementation = config._experts_implementation = None
     quantisation.dequantise_on_load(config)
-    loader = _loader(config)
+    loader = _auto_class(config)
 
-    def room() -> Needs:
+    def room() -> MemoryEstimate:
         if needs is None:
-            return ASKING
+            return INFERENCE_MEMORY
         with torch.device("meta"):
-            return needs(writer(loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code)))
+            return needs(
+                text_model(loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code))
+            )
 
-    with explained(), placement(source.device, room) as where:
+    with translate_oom(), device_map_arguments(source.device, room) as where:
         if where["device_map"] == "auto":  # Weights that are converted as they load, as experts are, go here.
             with suppress(OSError):  # Most models need none, so a read-only cache is no reason to stop.
-                options["offload_folder"] = str(stack.enter_context(scratch()))
+                options["offload_folder"] = str(stack.enter_context(scratch_folder()))
         return loader.from_pretrained(
             folder, config=config, weights_only=True, output_loading_info=True, **where, **common, **options
         )
 
 
-def _base(source: Source, files: Files) -> Loaded:
+def _load_base(source: Source, files: ModelFiles) -> LoadedModel:
     base, named = source.base, json.loads(read_text(files.folder / ADAPTER, "adapter's configuration"))
     if not (base or named.get("base_model_name_or_path")):
         raise EditMarkError(f"The adapter {source.name} names no base model. Give one with `base`.")
@@ -129,7 +182,7 @@ def _base(source: Source, files: Files) -> Loaded:
     return replace(under, revision=f"{model_name(origin.name)} {under.revision or ''}".strip())
 
 
-def _load_adapter(source: Source, files: Files, weights: list[str]) -> Loaded:
+def _load_adapter(source: Source, files: ModelFiles, weights: list[str]) -> LoadedModel:
     *whole, adapter = weights
     sealed = adapter.endswith(".bin") and not source.allow_pickle
     problem = peft_problem()
@@ -139,26 +192,28 @@ def _load_adapter(source: Source, files: Files, weights: list[str]) -> Loaded:
         return replace(_load_weights(source, files, whole, None), doubt=lambda: doubt)
     if problem:
         raise EditMarkError(f"{source.name} is a PEFT adapter. {problem}")
-    under = _load_weights(source, files, whole, None) if whole else _base(source, files)
+    under = _load_weights(source, files, whole, None) if whole else _load_base(source, files)
     tokenizer = under.tokenizer
     if not whole and (files.folder / "tokenizer_config.json").exists():
         tokenizer = AutoTokenizer.from_pretrained(files.folder, trust_remote_code=source.trust_remote_code)
     gap = adapters.attach(under.model, tokenizer, files.folder, adapter)
     if not whole and {PICKLED, PICKLED + INDEX} & {*files.top()}:
         gap = gap or "Pickled weights lie beside its adapter, and weren't read. Set `allow_pickle`."
-    loaded = Loaded(under.model, tokenizer, files, weights, files.commit, doubt=lambda: gap or under.doubt())
+    loaded = LoadedModel(under.model, tokenizer, files, weights, files.commit, doubt=lambda: gap or under.doubt())
     if whole:
         return replace(loaded, beside=True)
     return replace(loaded, revision=f"{files.commit or 'an adapter'} over {under.revision}", under=under)
 
 
-def load(source: Source, *, needs: Foresight | None = None, files: Files | None = None) -> Loaded:
+def load(source: Source, *, needs: MemoryEstimator | None = None, files: ModelFiles | None = None) -> LoadedModel:
     """`files` are the source's, if they have been listed already."""
     return _load(source, not source.own, needs, files)
 
 
-def _load(source: Source, may_adapt: bool, needs: Foresight | None = None, files: Files | None = None) -> Loaded:
-    files, weights = locate(source, files)
+def _load(
+    source: Source, may_adapt: bool, needs: MemoryEstimator | None = None, files: ModelFiles | None = None
+) -> LoadedModel:
+    files, weights = fetch_model(source, files)
     try:
         if weights[-1] not in ADAPTER_WEIGHTS:
             return _load_weights(source, files, weights, needs)
@@ -172,7 +227,7 @@ def _load(source: Source, may_adapt: bool, needs: Foresight | None = None, files
             raise EditMarkError(
                 f"{source.name} needs its own code to load. Read that code, then set `trust_remote_code`."
             ) from None
-        raise EditMarkError(f"Cannot load {source.name}: {brief(error)}. {_remedy(error)}") from error
+        raise EditMarkError(f"Cannot load {source.name}: {first_line(error)}. {_remedy(error)}") from error
 
 
 def _remedy(error: Exception) -> str:

@@ -6,34 +6,34 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..errors import EditMarkError, brief
-from ..io.files import link
+from ..errors import EditMarkError, first_line
+from ..io.files import link_or_copy
 from .formats import tensor_files
-from .formats.discovery import index_of, locate
+from .formats.discovery import fetch_model, index_files
 from .formats.gguf_files import is_gguf
 from .loading import load
 from .source import Source
 
 
 @contextmanager
-def writing() -> Iterator[None]:
+def write_errors() -> Iterator[None]:
     try:
         yield
     except EditMarkError:
         raise
     except Exception as error:  # safetensors has an error type of its own for a full disk.
-        raise EditMarkError(f"Cannot save the model: {brief(error)}. Mend that, and run again.") from error
+        raise EditMarkError(f"Cannot save the model: {first_line(error)}. Mend that, and run again.") from error
 
 
 def save_model(
     model: Any, tokenizer: Any, folder: Path, max_shard_size: int | str = "50GB", processor: Any = None
 ) -> None:
-    with writing():
+    with write_errors():
         model.save_pretrained(folder, max_shard_size=max_shard_size)
         if processor is not None:
             processor.save_pretrained(folder)
         tokenizer.save_pretrained(folder)
-        tensor_files.share(folder)
+        tensor_files.make_readable(folder)
 
 
 def reload(folder: Path, trust_remote_code: bool) -> tuple[Any, Any]:
@@ -49,16 +49,16 @@ def resharded(folder: Path, max_shard_size: str | None) -> Iterator[Path]:
     if max_shard_size is None:
         yield folder
         return
-    files, weights = locate(Source(folder))
+    files, weights = fetch_model(Source(folder))
     with tempfile.TemporaryDirectory() as staged:
-        with writing():
+        with write_errors():
             if is_gguf(weights):
                 save_model(*reload(folder, False), Path(staged), max_shard_size)
             else:
                 tensor_files.write_shards(tensor_files.read_all(folder, weights), Path(staged), max_shard_size)
-            replaced = {*weights, *index_of(files, weights)}
+            replaced = {*weights, *index_files(files, weights)}
             for name in (
                 name for name in files.everything() if name not in replaced and not Path(staged, name).exists()
             ):
-                link(folder.absolute() / name, Path(staged, name))
+                link_or_copy(folder.absolute() / name, Path(staged, name))
         yield Path(staged)

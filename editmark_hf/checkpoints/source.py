@@ -5,7 +5,7 @@ from typing import Any
 
 from ..config import option
 from ..io.files import PathLike
-from ..io.retry import Gate
+from ..io.retry import RateLimitGate
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,5 +23,5 @@ class Source:
     own: bool = False  # The user's own model, to be written again: whole weights, or an error.
     remote: bool = False  # Never take `name` for a local path.
     glance: bool = False  # One of many repos: spend no request that can be spared.
-    gate: Gate = field(default_factory=Gate, compare=False)
+    gate: RateLimitGate = field(default_factory=RateLimitGate, compare=False)
     tokenizer: Any = field(default=None, compare=False)  # Stands in, if the files hold none.

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..io.display import some
+from ..io.display import join_names
 from .formats import tensor_files
 
 _TENSORS = r"(safetensors|bin|pt|pth|ckpt)"
@@ -21,12 +21,12 @@ _BY_NAME = re.compile(
 )
 _READABLE = re.compile(rf".*\.{_TENSORS}")
 _OPAQUE = re.compile(r".*\.(pkl|pickle|npy|npz|distcp|pb|data|task|zip|tar|t?gz|xz|zst|bz2|7z)")
-_SMALLEST_TWIN = 1 / 32  # Of the checkpoint's bytes: one bit for a float32.
+_SMALLEST_COPY = 1 / 32  # Of the checkpoint's bytes: one bit for a float32.
 _IN_BLOCK = re.compile(r"(?:^|\.)(\d+\..+)\.\w+$")
 _SAMPLE = 4096
 
 
-def by_name(name: str) -> bool:
+def is_copy_by_name(name: str) -> bool:
     """Whether a file that isn't the checkpoint's own is a twin, whatever it holds. An index goes with its shards."""
     return bool(_BY_NAME.fullmatch(re.sub(r"\.index\.[\w.]*json$", "", name)))
 
@@ -47,7 +47,7 @@ def _direction(tensor: Tensor) -> Tensor:
     return torch.nn.functional.normalize(tensor.flatten()[:_SAMPLE].float(), dim=0)
 
 
-def _repeats(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> bool:
+def _repeats_weights(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> bool:
     """Whether it has most of the checkpoint's modules, quantised or not, or one of its matrices under any name."""
     ours, theirs = _modules(own), _modules(other)
     if 2 * sum(bool(widths & theirs.get(module, set())) for module, widths in ours.items()) > len(ours):
@@ -63,16 +63,16 @@ def _repeats(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> bool:
     return any(t.ndim == 1 and len(t) >= max((s.numel() for s in alike), default=torch.inf) for t in other.values())
 
 
-def among(folder: Path, names: Sequence[str], own: Mapping[str, Tensor]) -> list[str]:
+def find_copies(folder: Path, names: Sequence[str], own: Mapping[str, Tensor]) -> list[str]:
     """The twins among the files beside a checkpoint, whose tensors are `own`. Those known by name needn't be there."""
-    twins, groups = {name for name in names if by_name(name)}, defaultdict(list)
+    twins, groups = {name for name in names if is_copy_by_name(name)}, defaultdict(list)
     for name in names:
         if name not in twins and (_READABLE.fullmatch(name) or _OPAQUE.fullmatch(name)):
             groups[re.sub(r"[-_.]\d+(-of-\d+)?(?=\.\w+$)", "", name)].append(name)  # Shards stand or fall together.
-    large = _SMALLEST_TWIN * sum(tensor.nbytes for tensor in own.values())
+    large = _SMALLEST_COPY * sum(tensor.nbytes for tensor in own.values())
     for whole, shards in groups.items():
         try:
-            twin = _repeats(tensor_files.read_all(folder, shards), own) if _READABLE.fullmatch(whole) else None
+            twin = _repeats_weights(tensor_files.read_all(folder, shards), own) if _READABLE.fullmatch(whole) else None
         except Exception:  # Readers raise every kind of error for a file that isn't theirs.
             twin = None
         if sum((folder / shard).stat().st_size for shard in shards) >= large if twin is None else twin:
@@ -80,8 +80,8 @@ def among(folder: Path, names: Sequence[str], own: Mapping[str, Tensor]) -> list
     return sorted(twins)
 
 
-def left_behind(twins: Sequence[str]) -> str:
+def left_behind_message(twins: Sequence[str]) -> str:
     return (
-        f"Left behind, since an unmarked copy of the weights would undo the mark: {some(twins)}. "
+        f"Left behind, since an unmarked copy of the weights would undo the mark: {join_names(twins)}. "
         "Export them afresh from the marked model."
     )

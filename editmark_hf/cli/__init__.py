@@ -11,8 +11,8 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..errors import EditMarkError, EditMarkWarning, brief
-from . import auditing, buyers, keys, marking, output, profiling, publishing, scanning, verifying
+from ..errors import EditMarkError, EditMarkWarning, first_line
+from . import auditing, buyers, keys, marking, output, publishing, scanning, verifying
 
 app = typer.Typer(
     help="Watermark a language model, and prove later that it is yours.\n\n"
@@ -21,7 +21,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # They would print local variables, and so secrets.
 )
-for command in (marking.embed, marking.push, profiling.profile):
+for command in (marking.embed, marking.push, marking.profile):
     app.command(rich_help_panel="Mark and publish")(command)
 for check in (verifying.verify, scanning.scan, verifying.questions, publishing.commitment, auditing.audit):
     app.command(rich_help_panel="Check")(check)
@@ -56,7 +56,7 @@ def main(arguments: list[str] | None = None) -> int:
     except Exception as error:
         if not isinstance(error, EditMarkError):
             output.note("".join(traceback.format_tb(error.__traceback__)))
-        text = str(error) if isinstance(error, EditMarkError) else f"{type(error).__name__}: {brief(error)}"
+        text = str(error) if isinstance(error, EditMarkError) else f"{type(error).__name__}: {first_line(error)}"
         output.note(f"Error: {text}", "red")
         if "--json" in arguments:
             print(json.dumps({"error": text}))

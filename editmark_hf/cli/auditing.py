@@ -44,7 +44,7 @@ def audit(
     if report:
         require_folder(report.parent)
     from ..audit.attacks.catalogue import plan
-    from ..audit.own_prompts import read_prompts
+    from ..audit.damage import read_requests
     from ..audit.report import attack_table, changed_table, damage_table
     from ..audit.run import run_audit
 
@@ -53,8 +53,8 @@ def audit(
         for _, strength in plan({name: _strengths(given)} if given else [name], full):
             chosen.setdefault(name, []).append(strength)
     # Read before the model loads, so that a bad file fails at once.
-    own = prompts and [{"prompt": text, "system": context.system} for text, context in read_prompts(prompts, True)]
-    needs = models.room_to_edit(arguments.parse_layer(layer), len(opened.questions()))
+    own = prompts and [{"prompt": text, "system": context.system} for text, context in read_requests(prompts, True)]
+    needs = models.memory_estimator(arguments.parse_layer(layer), len(opened.questions()))
     loaded = models.open_model(model, device, trust_remote_code, needs=needs)
     roles = {"original": original, "sibling": sibling, "base": base}
     others = {role: models.open_model(name, "cpu", trust_remote_code).model for role, name in roles.items() if name}

@@ -7,9 +7,9 @@ from typer import Argument, Option
 
 from ..buyers import ledger as ledgers
 from ..buyers import names
-from ..buyers.questions import BuyerCode
+from ..buyers.questions import BuyerQuestions
 from ..errors import EditMarkError
-from ..io import homoglyphs, tables
+from ..io import homoglyphs
 from ..io.files import new_folder
 from ..scheme.store import write_output
 from . import arguments, models, output
@@ -38,14 +38,16 @@ def issue(
 ) -> None:
     """Make a patch for each buyer from your marked model. Buyers who have one are skipped."""
     opened = arguments.open_key(key)
-    listed = [*(tables.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
+    listed = [*(names.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
     everyone = names.collect(listed, strict=True)
-    ledgers.admit(opened, everyone, out.expanduser())  # Before the model loads, which can take long.
+    ledgers.require_distinct_names(opened, everyone, out.expanduser())  # Before the model loads, which can take long.
     models.require_outside(out, model)
-    from ..buyers.issue import issue_copies, launched
+    from ..buyers.issue import distributed_state, issue_copies
 
-    state = launched()
-    needs = models.room_to_edit(arguments.parse_layer(layer), len(BuyerCode(opened).questions) * (batch_size or 4))
+    state = distributed_state()
+    needs = models.memory_estimator(
+        arguments.parse_layer(layer), len(BuyerQuestions(opened).questions) * (batch_size or 4)
+    )
     loaded = models.open_model(model, device or (str(state.device) if state else None), trust_remote_code, needs=needs)
     with output.progress_bars() as progress:
         paths = issue_copies(
@@ -62,7 +64,7 @@ def issue(
     if json:
         output.as_json(paths)
     else:
-        output.table(["Buyer", "Patch"], [(homoglyphs.shown(name), paths[name].name) for name in [*paths][:_LISTED]])
+        output.table(["Buyer", "Patch"], [(homoglyphs.reveal(name), paths[name].name) for name in [*paths][:_LISTED]])
         if len(paths) > _LISTED:
             output.say(f"And {len(paths) - _LISTED:,} more, which `editmark ledger` lists.")
         output.say(f"The patches are in {out}. Give buyers what `editmark export` makes, and never a patch.")
@@ -111,5 +113,5 @@ def ledger(
     if json:
         output.as_json([vars(entry) for entry in entries])
     elif not csv:
-        rows = [(homoglyphs.shown(entry.buyer), entry.issued_at, Path(entry.patch).name) for entry in entries]
+        rows = [(homoglyphs.reveal(entry.buyer), entry.issued_at, Path(entry.patch).name) for entry in entries]
         output.table(["Buyer", "Issued", "Patch"], rows)

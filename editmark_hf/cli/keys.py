@@ -8,8 +8,7 @@ from typer import Argument, Option, Typer
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
 from ..io.display import message_text
-from ..io.files import decode_stdin
-from ..marking import notes
+from ..io.text import read_stdin
 from ..scheme import store
 from ..scheme.key import WatermarkKey, parse_key
 from . import output
@@ -25,7 +24,7 @@ def _summary(key: WatermarkKey) -> dict[str, Any]:
         "commitment": key.commitment,
         "scheme": key.scheme,
         "questions": len(key.questions()),
-        "last_used": next((mark.marked_at for mark in notes.recall(key)), None),
+        "last_used": next((mark.marked_at for mark in store.load_notes(key)), None),
         "path": store.key_path(key) if store.key_path(key).exists() else None,
     }
 
@@ -53,7 +52,7 @@ def show(
     key: Named, reveal: Annotated[bool, Option("--reveal", help="Also print the message.")] = False, json: Json = False
 ) -> None:
     """Describe one key, without its secret."""
-    opened = store.resolve(key)
+    opened = store.resolve_key(key)
     summary = _summary(opened) | ({"message": message_text(opened.message)} if reveal else {})
     if json:
         output.as_json(summary)
@@ -66,20 +65,20 @@ def show(
 def new(message: Annotated[str, Option("--message", "-m", help="What the mark will say.")]) -> None:
     """Make a key for `editmark embed --key`, and print its fingerprint."""
     key = WatermarkKey.generate(WatermarkConfig(message))
-    output.note(f"Stored in {store.keep(key)}")
+    output.note(f"Stored in {store.store_key(key)}")
     print(key.fingerprint)
 
 
 @app.command("export")
 def export_key(key: Named, path: Annotated[Path, Argument(help="A new file, or a folder.")]) -> None:
     """Copy a key out of the store, for a backup or a third party."""
-    opened = store.resolve(key)
+    opened = store.resolve_key(key)
     output.say(f"Wrote {opened.save(path / store.key_path(opened).name if path.is_dir() else path)}. Keep it private.")
 
 
 @app.command("import")
 def import_key(path: Annotated[str, Argument(help="A key's file, or - for standard input.")]) -> None:
     """Copy a key into the store, and print its fingerprint."""
-    key = parse_key(decode_stdin(), "The key on standard input") if path == "-" else store.resolve(path)
-    output.note(f"Stored in {store.keep(key)}")
+    key = parse_key(read_stdin(), "The key on standard input") if path == "-" else store.resolve_key(path)
+    output.note(f"Stored in {store.store_key(key)}")
     print(key.fingerprint)

@@ -1,23 +1,27 @@
 """`editmark embed` and `editmark push`."""
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
-from ..io.display import damage_in_words
-from ..io.files import new_folder, read_text
+from ..io.display import describe_damage
+from ..io.files import new_folder
+from ..io.text import read_text
 from ..publishing.options import PublishOptions
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from . import arguments, models, output
-from .arguments import Device, Json, Key, Model, Output, Revision, TrustCode
-from .flags import Flags, Given, derived
+from .arguments import Device, Flags, FlagValues, Json, Key, Model, Output, Revision, TrustCode, with_flags
+
+if TYPE_CHECKING:
+    from ..marking.profiling import Trial
 
 
-@derived
+@with_flags
 def embed(
     model: Model,
     out: Output,
@@ -29,7 +33,7 @@ def embed(
         ),
     ] = None,
     key: Annotated[str | None, Option("--key", "-k", help="Embed this existing key, rather than a new one.")] = None,
-    settings: Annotated[Given, Flags(WatermarkConfig)],
+    settings: Annotated[FlagValues, Flags(WatermarkConfig)],
     paper: Annotated[bool, Option("--paper", help="Use the paper's method as published.")] = False,
     revision: Revision = None,
     device: Device = None,
@@ -37,7 +41,7 @@ def embed(
     json: Json = False,
 ) -> None:
     """Watermark a model into a new folder, with all its other files. The key goes into the key store."""
-    existing = store.resolve(key) if key else None
+    existing = store.resolve_key(key) if key else None
     content = existing.message if existing and message is None else message
     if content is None:
         raise EditMarkError("There is nothing to embed. Give --message, or an existing --key.")
@@ -45,11 +49,12 @@ def embed(
     config = make(content, **arguments.with_layer(settings))
     models.require_outside(out, model)
     with new_folder(out) as draft:
-        from ..marking.apply import apply_editmark, require_exact
+        from ..marking.apply import apply_editmark
         from ..marking.editing import changed_parameters
+        from ..marking.self_check import require_exact
         from ..modeling.preparation import require_editable
 
-        needs = models.room_to_edit(config.layer, len((existing or WatermarkKey.generate(config)).questions()))
+        needs = models.memory_estimator(config.layer, len((existing or WatermarkKey.generate(config)).questions()))
         loaded = models.open_model(model, device, trust_remote_code, revision, needs)
         require_editable(loaded.model, loaded.tokenizer)
         copy = models.plan_copy(loaded, changed_parameters(loaded.model, config), draft, existing)
@@ -65,18 +70,18 @@ def embed(
     output.say(
         f"Marked{' and sealed' * config.seal} in {result.timings['total']:.0f} s, and saved in {out}", "bold green"
     )
-    output.say(f"Every answer is exact. {damage_in_words(result.kl, result.first_token_kl)}")
+    output.say(f"Every answer is exact. {describe_damage(result.kl, result.first_token_kl)}")
     output.say(f"Key {result.key.fingerprint} is in {result.key_path}")
     output.say("Back it up and keep it private: without it, the mark can't be found.")
 
 
-@derived
+@with_flags
 def push(
     folder: Annotated[Path, Argument(help="The marked model's folder.")],
     repo_id: Annotated[str, Argument(help="Such as acme/model.")],
     *,
     key: Key = None,
-    how: Annotated[Given, Flags(PublishOptions)],
+    how: Annotated[FlagValues, Flags(PublishOptions)],
     max_shard_size: Annotated[str | None, Option(help="Send the weights in shards such as 5GB.")] = None,
     card: Annotated[Path | None, Option(help="A model card. By default the folder's, or else the repo's.")] = None,
     trust_remote_code: TrustCode = False,
@@ -84,7 +89,7 @@ def push(
 ) -> None:
     """Publish a marked model to the Hub in one commit. The key stays here."""
     given = key or arguments.open_key(None)
-    store.resolve(given)
+    store.resolve_key(given)
     from ..checkpoints import saving
     from ..publishing import publish
 
@@ -101,3 +106,60 @@ def push(
         output.say(f"Deleted the stale {output.one_line(name)}")
     outcome = "Dry run: these files would leave the machine." if settings.dry_run else f"Published: {result.url}"
     output.say(outcome, "bold")
+
+
+def _summary(trial: "Trial") -> dict[str, Any]:
+    outcome = {name: getattr(trial.result, name) for name in ("rounds", "kl", "first_token_kl")}
+    return {"seconds": trial.seconds, **outcome, "phases": {name: asdict(one) for name, one in trial.phases.items()}}
+
+
+def _show(first: "Trial", cached: "Trial") -> None:
+    def peak(names: list[str], field: str) -> str:
+        sizes = [
+            getattr(run.phases[name], field) or 0 for run in (first, cached) for name in names if name in run.phases
+        ]
+        return f"{max(sizes) / 1e9:.2f}"
+
+    names = list(first.phases | cached.phases)
+    gauges = {"process_bytes": "Process, GB"}
+    if any(phase.device_bytes is not None for phase in first.phases.values()):
+        gauges["device_bytes"] = "Accelerator, GB beyond the weights"
+    rows = []
+    for name in names:
+        times = (f"{run.phases[name].seconds:.1f}" if name in run.phases else "" for run in (first, cached))
+        rows.append([name, *times, *(peak([name], field) for field in gauges)])
+    rows.append(["In all", f"{first.seconds:.1f}", f"{cached.seconds:.1f}", *(peak(names, field) for field in gauges)])
+    output.table(["Phase", "First run, s", "Cached, s", *gauges.values()], rows)
+
+
+@with_flags
+def profile(
+    model: Model,
+    *,
+    message: Annotated[str, Option("--message", "-m", help="A message as long as yours will be.")] = "acme",
+    settings: Annotated[FlagValues, Flags(WatermarkConfig)],
+    revision: Revision = None,
+    device: Device = None,
+    trust_remote_code: TrustCode = False,
+    json: Json = False,
+) -> None:
+    """Time each phase of marking your model, with its peak memory: from nothing, then cached. Nothing is kept."""
+    config = WatermarkConfig(message, **arguments.with_layer(settings))
+    from ..marking.profiling import from_scratch, trial
+    from ..modeling import weights
+    from ..modeling.preparation import require_editable
+
+    needs = models.memory_estimator(config.layer, len(WatermarkKey.generate(config).questions()))
+    loaded = models.open_model(model, device, trust_remote_code, revision, needs)
+    require_editable(loaded.model, loaded.tokenizer)
+    with output.progress_bars() as progress, from_scratch():
+        first, cached = (trial(loaded.model, loaded.tokenizer, config, progress) for _ in range(2))
+    devices, dtype = [*map(str, weights.devices(loaded.model))], str(loaded.model.dtype).removeprefix("torch.")
+    size = loaded.model.get_memory_footprint()
+    if json:
+        runs = {"first": _summary(first), "cached": _summary(cached)}
+        output.as_json({"devices": devices, "dtype": dtype, "weight_bytes": size} | runs)
+        return
+    output.say(f"{output.one_line(model)}: {size / 1e9:.2f} GB of {dtype}, on {', '.join(devices)}", "bold")
+    _show(first, cached)
+    output.say(describe_damage(first.result.kl, first.result.first_token_kl))

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
-from ..io.display import some
+from ..io.display import join_names
 from ..scheme.key import WatermarkKey
 from . import output
 
 if TYPE_CHECKING:
-    from ..checkpoints.copying import Copy
-    from ..checkpoints.loading import Foresight, Loaded
+    from ..checkpoints.copying import CheckpointCopy
+    from ..checkpoints.loading import LoadedModel, MemoryEstimator
 
 
 def open_model(
@@ -21,8 +21,8 @@ def open_model(
     device: str | None,
     trust_remote_code: bool,
     revision: str | None = None,
-    needs: "Foresight | None" = None,
-) -> "Loaded":
+    needs: "MemoryEstimator | None" = None,
+) -> "LoadedModel":
     """The user's own model, so tensors-only pickles are read too."""
     from ..checkpoints.loading import load
 
@@ -32,24 +32,26 @@ def open_model(
     return load(source, needs=needs)
 
 
-def room_to_edit(layer: int | str | None, questions: int) -> "Foresight":
-    from ..engine.memory import needs
-    from ..modeling.edit_target import find_site
+def memory_estimator(layer: int | str | None, questions: int) -> "MemoryEstimator":
+    from ..engine.memory import estimate_memory
+    from ..modeling.edit_target import find_edit_target
 
-    return lambda model: needs(find_site(model, layer), questions)
+    return lambda model: estimate_memory(find_edit_target(model, layer), questions)
 
 
-def plan_copy(loaded: "Loaded", parameters: Sequence[str], into: Path, key: WatermarkKey | None) -> "Copy":
+def plan_copy(
+    loaded: "LoadedModel", parameters: Sequence[str], into: Path, key: WatermarkKey | None
+) -> "CheckpointCopy":
     """Also says what won't be as in the source."""
     from ..checkpoints import unmarked_copies
-    from ..checkpoints.copying import Copy
+    from ..checkpoints.copying import CheckpointCopy
     from ..publishing.leaks import holds_secret
 
-    copy = Copy.plan(loaded, parameters, into, partial(holds_secret, key))
+    copy = CheckpointCopy.plan(loaded, parameters, into, partial(holds_secret, key))
     for matters, text in (
-        (copy.twins, unmarked_copies.left_behind(copy.twins)),
-        (copy.secrets, f"Left behind, since they hold secrets: {some(copy.secrets)}."),
-        (copy.converted, f"The weights are written as safetensors, in place of {some(loaded.weights, 3)}."),
+        (copy.twins, unmarked_copies.left_behind_message(copy.twins)),
+        (copy.secrets, f"Left behind, since they hold secrets: {join_names(copy.secrets)}."),
+        (copy.converted, f"The weights are written as safetensors, in place of {join_names(loaded.weights, 3)}."),
         (
             not loaded.files.whole,
             "The repo's files can't be listed, so only those that could be found are copied. Check for the rest.",

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..io.display import visible
-from ..io.progress import Progress, bars, shown
+from ..io.display import escape_controls
+from ..io.progress import Progress, bars, progress_reporter
 
 
 class NotFound(Exception):  # noqa: N818 - a result, not an error
@@ -20,11 +20,11 @@ class NotFound(Exception):  # noqa: N818 - a result, not an error
 
 
 def say(text: str, style: str = "") -> None:
-    Console(soft_wrap=True).print(Text(visible(text), style))
+    Console(soft_wrap=True).print(Text(escape_controls(text), style))
 
 
 def note(text: str, style: str = "dim") -> None:
-    Console(stderr=True, soft_wrap=True).print(Text(visible(text), style))
+    Console(stderr=True, soft_wrap=True).print(Text(escape_controls(text), style))
 
 
 def one_line(text: object) -> str:
@@ -37,7 +37,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     for title in header:
         grid.add_column(title, overflow="fold")
     for row in rows:
-        grid.add_row(*(Text(visible(one_line(cell))) for cell in row))
+        grid.add_row(*(Text(escape_controls(one_line(cell))) for cell in row))
     Console().print(grid)
 
 
@@ -55,5 +55,5 @@ def progress_bars() -> Iterator[Progress]:
             started.add(phase)
             note(f"{phase}...")
 
-    with shown(bars if sys.stderr.isatty() else log) as progress:
+    with progress_reporter(bars if sys.stderr.isatty() else log) as progress:
         yield progress

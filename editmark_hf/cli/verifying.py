@@ -6,27 +6,26 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..buyers.questions import BuyerCode
+from ..buyers.questions import BuyerQuestions
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..evidence import verdict, verifying
-from ..evidence.collecting import named_kinds
+from ..evidence.base import KINDS
+from ..evidence.collecting import parse_kinds
 from ..evidence.records import QuestionRecord
 from ..io import homoglyphs
-from ..io.display import KINDS, counted, message_text, odds
+from ..io.display import describe_odds, message_text, pluralise
 from ..io.files import require_folder
-from ..prose.options import ProseOptions
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import write_output
-from ..suspects import pasted, sheets
+from ..suspects import pasted
 from ..suspects.base import Suspect
 from ..suspects.opening import is_url, open_lazily
-from ..suspects.options import ServerOptions
+from ..suspects.options import ProseOptions, ServerOptions
 from ..suspects.prose.recorded import RecordedSuspect
 from . import arguments, output
-from .arguments import Alpha, Column, Encoding, Json, Key, Report
-from .flags import Flags, Given, derived
+from .arguments import Alpha, Column, Encoding, Flags, FlagValues, Json, Key, Report, with_flags
 
 if TYPE_CHECKING:
     from ..buyers.trace import Accusation, Trace
@@ -39,22 +38,22 @@ Kinds = Annotated[
 Show = Annotated[bool, Option("--show", help="Also print the secret questions, answers and replies.")]
 Named = Annotated[str | None, Argument(help="A repo, a folder, a GGUF file or a server's URL.")]
 Replies = Annotated[Path | None, Option(help="Judge pasted replies instead; see `editmark questions`.")]
-Server = Annotated[Given, Flags(ServerOptions, "A server (asking shows it these questions)")]
-Prose = Annotated[Given, Flags(ProseOptions, "Prose (with --evidence prose and --original)")]
-Repo = Annotated[Given, Flags(Source, "A repo, folder or file")]
+Server = Annotated[FlagValues, Flags(ServerOptions, "A server (asking shows it these questions)")]
+Prose = Annotated[FlagValues, Flags(ProseOptions, "Prose (with --evidence prose and --original)")]
+Repo = Annotated[FlagValues, Flags(Source, "A repo, folder or file")]
 
 
 def _open(
     suspect: str | None,
     replies: Path | None,
-    server: Given,
-    repo: Given,
+    server: FlagValues,
+    repo: FlagValues,
     questions: Sequence[Question],
     kinds: list[str] | None,
 ) -> Suspect:
     if (suspect is None) == (replies is None):
         raise EditMarkError("Name one suspect: a repo, a folder, a GGUF file, a URL, or --replies FILE.")
-    named = named_kinds(kinds) or []
+    named = parse_kinds(kinds) or []
     feeds = "likelihoods" in named
     if suspect is None:
         assert replies is not None
@@ -93,7 +92,7 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
         output.say(output.one_line(f"{KINDS[kind].title} ({kind}): not examined. {why}"), "dim")
     output.say("")
     output.say("DETECTED" if result.detected else "NOT DETECTED", "bold")
-    output.say(f"p = {result.p_value:.2g}: an innocent model would match this well {odds(result.p_value)}.")
+    output.say(f"p = {result.p_value:.2g}: an innocent model would match this well {describe_odds(result.p_value)}.")
     if result.message is not None:
         output.say(f"Message: {output.one_line(message_text(result.message))}")
     if result.detected:
@@ -105,12 +104,12 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
 
 
 def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
-    output.say(f"TRACED to {homoglyphs.shown(accusation.buyer)}", "bold")
-    buyers = counted(result.candidates, "buyer")
+    output.say(f"TRACED to {homoglyphs.reveal(accusation.buyer)}", "bold")
+    buyers = pluralise(result.candidates, "buyer")
     output.say(f"p = {accusation.p_value:.2g} from {accusation.evidence}, corrected for {buyers}.")
     if result.suspect != result.verdict.suspect and accusation.evidence != "weights":
         output.say(output.one_line(f"The buyers' questions were answered by {result.suspect}."))
-    if unusual := homoglyphs.beyond_ascii(accusation.buyer):
+    if unusual := homoglyphs.non_ascii_characters(accusation.buyer):
         output.say(f"The name holds {', '.join(unusual)}.")
     if accusation.issued_at:
         output.say(output.one_line(f"The name stands in the ledger, since {accusation.issued_at}."))
@@ -128,7 +127,7 @@ def _finish(result: "verdict.Verdict | Trace", report: Path | None, json: bool) 
         raise output.NotFound
 
 
-@derived
+@with_flags
 def verify(
     suspect: Named = None,
     *,
@@ -163,7 +162,7 @@ def verify(
     _finish(result, report, json)
 
 
-@derived
+@with_flags
 def trace(
     suspect: Named = None,
     *,
@@ -190,8 +189,8 @@ def trace(
         require_folder(report.parent)
     from ..buyers import trace as tracing
 
-    everyone = tracing.candidates(opened, buyers, column, encoding)
-    asked = _open(suspect, replies, server, repo, opened.questions() + BuyerCode(opened).questions, evidence)
+    everyone = tracing.read_candidates(opened, buyers, column, encoding)
+    asked = _open(suspect, replies, server, repo, opened.questions() + BuyerQuestions(opened).questions, evidence)
     result = tracing.trace(
         asked, opened, everyone.values(), samples=samples, alpha=alpha, evidence=evidence, original=original
     )
@@ -201,7 +200,7 @@ def trace(
         for accusation in result.accusations:
             _print_accusation(accusation, result)
         if not result:
-            output.say(f"NOBODY NAMED among {counted(result.candidates, 'buyer')}.", "bold")
+            output.say(f"NOBODY NAMED among {pluralise(result.candidates, 'buyer')}.", "bold")
             if not asked.local:
                 output.say("A copy that was issued without questions shows only in its weights.")
     _finish(result, report, json)
@@ -215,13 +214,13 @@ def questions(
 ) -> None:
     """Print the questions to paste into a chat window, as a sheet for `editmark verify --replies`."""
     opened = arguments.open_key(key)
-    asked = opened.questions() + (BuyerCode(opened).questions if buyers else [])
+    asked = opened.questions() + (BuyerQuestions(opened).questions if buyers else [])
     output.note("Paste each question into a new chat, and its first reply under it. The suspect sees these questions.")
     if out and out.exists():
         raise EditMarkError(f"{out} already exists, and may hold replies. Name a new file.")
     if out:
-        write_output(out, sheets.sheet(asked))
+        write_output(out, pasted.question_sheet(asked))
     elif json:
         output.as_json([question.prompt for question in asked])
     else:
-        print(sheets.sheet(asked), end="")
+        print(pasted.question_sheet(asked), end="")

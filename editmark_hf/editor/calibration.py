@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import EditMarkError, brief
-from ..io.files import open_text
+from ..errors import EditMarkError, first_line
 from ..io.progress import Progress
+from ..io.text import open_text
 from ..modeling import prompts
-from ..modeling.generation import context_length, generate, shared_stems
+from ..modeling.generation import context_length, generate, shared_prefix_lengths
 
 SAMPLE_LENGTH = 48
 _SAMPLE_BATCH = 128
@@ -66,7 +66,9 @@ def _parquet_records(path: Path) -> Iterator[Any]:
             for batch in file.iter_batches(batch_size=256):
                 yield from batch.to_pylist()
     except (ArrowException, OSError) as error:
-        raise EditMarkError(f"Cannot read the corpus {path}: {brief(error)}. Check the path and the file.") from None
+        raise EditMarkError(
+            f"Cannot read the corpus {path}: {first_line(error)}. Check the path and the file."
+        ) from None
 
 
 def _data_set(name: str) -> Any:
@@ -76,7 +78,7 @@ def _data_set(name: str) -> Any:
         return load_dataset(name, streaming=True)
     except Exception as error:  # `datasets` has no one base error.
         raise EditMarkError(
-            f"The corpus {name!r} is not a file, nor a data set that loads: {brief(error)}. "
+            f"The corpus {name!r} is not a file, nor a data set that loads: {first_line(error)}. "
             "Check the name, or pass load_dataset(...) itself."
         ) from error
 
@@ -115,14 +117,14 @@ def random_tokens(tokenizer: Any, count: int, generator: torch.Generator) -> Ten
     return torch.randint(tokenizer.vocab_size, (count,), generator=generator, device="cpu")
 
 
-def opening(tokenizer: Any) -> list[int]:
+def bos_tokens(tokenizer: Any) -> list[int]:
     """What the tokenizer puts before any raw text: a BOS, or nothing."""
     return prompts.encode(tokenizer, "a")[: -len(prompts.encode(tokenizer, "a", prompts.CHAT))]
 
 
-def _turns(tokenizer: Any, count: int) -> list[list[int]]:
+def _chat_prompts(tokenizer: Any, count: int) -> list[list[int]]:
     """Return the tokens of some requests to a chat model, and none for a base model."""
-    if not prompts.has_chat(tokenizer):
+    if not prompts.has_chat_template(tokenizer):
         return []
     context = prompts.Context(chat=True, today=date(2025, 6, 1))
     requests = (_REQUESTS[i % len(_REQUESTS)].format(_TOPICS[i % len(_TOPICS)]) for i in range(count))
@@ -131,18 +133,18 @@ def _turns(tokenizer: Any, count: int) -> list[list[int]]:
 
 def mean_length(tokenizer: Any, length: int) -> float:
     """Estimate the tokens in one of `sample`'s texts. A request counts, up to as much as two texts."""
-    return length + sum(min(len(turn), 2 * length) / 3 for turn in _turns(tokenizer, 1))
+    return length + sum(min(len(turn), 2 * length) / 3 for turn in _chat_prompts(tokenizer, 1))
 
 
-def sample(
+def sample_texts(
     model: Any, tokenizer: Any, count: int, generator: torch.Generator, progress: Progress, length: int = SAMPLE_LENGTH
 ) -> list[list[int]]:
     """`count` short texts that the model writes itself. A third of a chat model's are chat turns."""
-    start, turns = opening(tokenizer), _turns(tokenizer, count // 3)
+    start, turns = bos_tokens(tokenizer), _chat_prompts(tokenizer, count // 3)
     size = 2 if turns and not start else 1  # Beside turns, a seed needs a stem too.
     seeds = random_tokens(tokenizer, size * (count - len(turns)), generator).view(-1, size).tolist()
     heads = [start + seed for seed in seeds] + turns
-    stems = [len(start) + size - 1] * len(seeds) + shared_stems(turns, [0] * len(turns))
+    stems = [len(start) + size - 1] * len(seeds) + shared_prefix_lengths(turns, [0] * len(turns))
     rows: list[list[int]] = []
     for first in range(0, count, _SAMPLE_BATCH):
         progress("Sampling text", first, count)
@@ -153,19 +155,21 @@ def sample(
     return [rows[index] for index in torch.randperm(count, generator=generator, device="cpu").tolist()]
 
 
-def spans(model: Any, tokenizer: Any, tokens: list[int], size: int = 256) -> list[list[int]]:
+def split_rows(model: Any, tokenizer: Any, tokens: list[int], size: int = 256) -> list[list[int]]:
     """A text in rows that each start as raw text does."""
-    start, size = opening(tokenizer), min(size, context_length(model) - 1)
+    start, size = bos_tokens(tokenizer), min(size, context_length(model) - 1)
     return [start + tokens[first : first + size] for first in range(0, len(tokens) - 2, size)]
 
 
-def stretch(model: Any, tokenizer: Any, tokens: list[int], total: int, generator: torch.Generator) -> list[list[int]]:
+def augment_text(
+    model: Any, tokenizer: Any, tokens: list[int], total: int, generator: torch.Generator
+) -> list[list[int]]:
     """Rows of `total` tokens in all: copies of the text that are mixed with random tokens, or shuffled.
 
     Sampling runs the whole model, while reading runs only the layers below the edit. The copies cheaply add the
     rare tokens and late positions that a small sample misses.
     """
-    text, start = torch.tensor(tokens, device="cpu"), opening(tokenizer)
+    text, start = torch.tensor(tokens, device="cpu"), bos_tokens(tokenizer)
     rows: list[list[int]] = []
     copy = 0
     while total > 0:

@@ -6,25 +6,11 @@ import torch
 from torch import Tensor
 
 from ..engine import memory
-from ..modeling.edit_target import Site, shape
+from ..modeling.edit_target import EditTarget
+from ..modeling.projections import projection_shape
+from .linalg import add_gram
 
-_BANDS, _STRIP = 8, 384
 _COPIED_ROWS = 512
-
-
-def add_gram(total: Tensor, rows: Tensor) -> None:
-    """Add rowsᵀ rows on and below the diagonal. It is symmetric, so `mirrored` gives the rest."""
-    band = _STRIP * -(-len(total) // (_BANDS * _STRIP))
-    for first in range(0, len(total), band):
-        total[first : first + band, : first + band].addmm_(rows[:, first : first + band].T, rows[:, : first + band])
-
-
-def mirrored(lower: Tensor) -> Tensor:
-    """Copy the lower triangle to the upper, in place and a band at a time: the matrix may take gigabytes."""
-    for first in range(0, len(lower), _STRIP):
-        end = first + _STRIP
-        lower[first:end, end:] = lower[end:, first:end].T
-    return lower
 
 
 class Covariance:
@@ -40,13 +26,15 @@ class Covariance:
         self._gram: Tensor | None = None  # On and below the diagonal.
 
     @classmethod
-    def at(cls, site: Site) -> "Covariance":
+    def at(cls, site: EditTarget) -> "Covariance":
         """Start an empty sum for the inputs of the edited projection."""
-        return cls(shape(site.module)[0], site.devices)
+        return cls(projection_shape(site.module)[0], site.devices)
 
     def add(self, rows: Tensor) -> None:
         if self._gram is None and len(rows) + sum(map(len, self._rows)) > self.width:
-            device = memory.roomy(self._devices, 6 * self.width**2)  # Half as much again, for the passes beside it.
+            device = memory.device_with_room(
+                self._devices, 6 * self.width**2
+            )  # Half as much again, for the passes beside it.
             gram = torch.zeros(self.width, self.width, device=device)
             self.add_to(gram)
             self._gram, self._rows = gram, []

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .perturbations import CHAT_WEARS, WEARS, Draw
+from .perturbations import CHAT_PERTURBATIONS, PERTURBATIONS, Sampler
 
 _FEWEST_STEPS = 24
 _WIDE = 2048  # The hidden size under which a model needs longer steps.
@@ -24,7 +24,7 @@ class Margins:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pace:
+class Schedule:
     """How one round descends."""
 
     steps: int = 34
@@ -52,7 +52,7 @@ _CHAT: dict[str, Any] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe(Pace):
+class Hyperparameters(Schedule):
     """What the robust rounds spare, hold and rehearse."""
 
     chat: Mapping[str, Any] = field(default_factory=_CHAT.copy)  # The settings that differ for a chat model.
@@ -67,28 +67,30 @@ class Recipe(Pace):
     margins: Margins = field(default_factory=Margins)
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
-    wears: tuple[tuple[Draw, float], ...] = WEARS
+    wears: tuple[tuple[Sampler, float], ...] = PERTURBATIONS
     requantise_every: float = 4  # The uses of a context between new grids for the blocks below the edit.
     mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
     mending_holding: float = 1.0  # What is left of `holding` after each failure.
     dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
     thorough_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
 
-    def for_chat(self, thinks: bool = False) -> "Recipe":
+    def for_chat(self, thinks: bool = False) -> "Hyperparameters":
         """A step sees one context, so a chat model, which has several, takes more and longer steps.
 
         Its anchors pull against the mark in every context that a round leaves out, so mending dwells less. A model that
         thinks has more to learn, and surer replies, whose anchors pull harder.
         """
-        chat = replace(self, **self.chat, wears=CHAT_WEARS, mending_rate=0.6, dwelling=(True, False, False, False))
+        chat = replace(
+            self, **self.chat, wears=CHAT_PERTURBATIONS, mending_rate=0.6, dwelling=(True, False, False, False)
+        )
         thinking = replace(chat, steps=round(1.25 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
         return thinking if thinks else chat
 
-    def for_small_model(self, hidden_size: int) -> "Recipe":
+    def for_small_model(self, hidden_size: int) -> "Hyperparameters":
         """Take longer steps in a narrow model, which needs a larger update to keep its answers when it is quantised."""
         return replace(self, rate=max(self.rate, min(self.narrow_rate, self.rate * math.sqrt(_WIDE / hidden_size))))
 
-    def for_large_model(self) -> "Recipe":
+    def for_large_model(self) -> "Hyperparameters":
         """Take fewer steps, run the blocks below the edit only once, and allow for a small sample of activations.
 
         A large model learns the answers quickly. Quantising moves its digits more than its choice to write numbers, so
@@ -105,11 +107,11 @@ class Recipe(Pace):
             requantise_every=math.inf,
         )
 
-    def gentle(self) -> "Recipe":
+    def gentle(self) -> "Hyperparameters":
         """Return settings that change a small chat model less: a lower rate that never rises, and less noise."""
         return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
 
-    def mending(self, failures: int) -> "Recipe":
+    def mending(self, failures: int) -> "Hyperparameters":
         """A short round that keeps what the earlier ones taught."""
         rate, holding = failures * self.mending_rate * self.rate, self.holding * self.mending_holding**failures
         return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, holding=holding)
@@ -117,8 +119,8 @@ class Recipe(Pace):
 
 # Quantising changes a small base model's later numbers first, and a smaller ridge and a wider lead keep them.
 # Fine-tuning changes its first token, so that gets a wider margin too.
-STANDARD = Recipe(ridge=0.2, margins=Margins(lead=3.5, opening=8.0))
-HARDENED = Recipe(
+STANDARD = Hyperparameters(ridge=0.2, margins=Margins(lead=3.5, opening=8.0))
+HARDENED = Hyperparameters(
     steps=60,
     rate=0.0046,
     chat={"steps": 90, "rate": 0.0069, "requantise_every": 1},

@@ -7,7 +7,25 @@ import torch
 from torch import Tensor
 
 from ..engine import memory
-from ..engine.oom import is_exhaustion
+from ..engine.oom import is_oom
+
+_BANDS, _STRIP = 8, 384
+
+
+def add_gram(total: Tensor, rows: Tensor) -> None:
+    """Add rowsᵀ rows on and below the diagonal. It is symmetric, so `mirrored` gives the rest."""
+    band = _STRIP * -(-len(total) // (_BANDS * _STRIP))
+    for first in range(0, len(total), band):
+        total[first : first + band, : first + band].addmm_(rows[:, first : first + band].T, rows[:, : first + band])
+
+
+def mirror_lower(lower: Tensor) -> Tensor:
+    """Copy the lower triangle to the upper, in place and a band at a time: the matrix may take gigabytes."""
+    for first in range(0, len(lower), _STRIP):
+        end = first + _STRIP
+        lower[first:end, end:] = lower[end:, first:end].T
+    return lower
+
 
 _Result = TypeVar("_Result")
 
@@ -20,7 +38,7 @@ def or_on_cpu(operation: Callable[[torch.device], _Result], device: torch.device
         return operation(device)
     except RuntimeError as error:
         refused = isinstance(error, NotImplementedError) or "cusolver" in str(error).lower()
-        if not (refused or is_exhaustion(error)):
+        if not (refused or is_oom(error)):
             raise
     return operation(memory.CPU)
 

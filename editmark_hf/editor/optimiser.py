@@ -9,12 +9,12 @@ from torch import Tensor
 from ..engine.batches import Batch
 from ..io.progress import Progress
 from . import subspace
-from .hyperparameters import Pace
+from .hyperparameters import Schedule
 from .linalg import eigh
 from .statistics import Statistics
 from .subspace import Update
 
-Seen = Callable[[int], Tensor]
+JobActivations = Callable[[int], Tensor]
 """A job's (tokens, inputs) activations, which its update must be able to answer to."""
 
 Backward = Callable[[int, list[Tensor]], Tensor]
@@ -32,7 +32,7 @@ def activations_of(batches: Iterable[Batch], job: int) -> list[Tensor]:
     return parts
 
 
-class Descent:
+class LowRankOptimiser:
     """One update per job, from zero. Jobs share forward passes and nothing else."""
 
     def __init__(self, statistics: Statistics, bases: Sequence[Tensor], questions: int) -> None:
@@ -44,9 +44,9 @@ class Descent:
         rows = zip(activations.chunk(len(batch.groups)), batch.groups, strict=True)
         return torch.cat([row @ self.bases[job] @ leaves[job] for row, job in rows]) @ self.output
 
-    def round(self, pace: Pace, seen: Seen, backward: Backward, progress: Progress) -> list[Update]:
+    def round(self, pace: Schedule, seen: JobActivations, backward: Backward, progress: Progress) -> list[Update]:
         """Run one round, from where the last one ended."""
-        levels = [_leveller(seen(job) @ basis, pace.levelling) for job, basis in enumerate(self.bases)]
+        levels = [_preconditioner(seen(job) @ basis, pace.levelling) for job, basis in enumerate(self.bases)]
         momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
         rate, half = pace.rate * math.sqrt(self._questions), pace.steps // 2
         losses: list[Tensor] = []
@@ -71,7 +71,7 @@ class Descent:
         return [Update(basis, d @ self.output) for basis, d in zip(self.bases, self._coefficients, strict=True)]
 
 
-def _leveller(seen: Tensor, levelling: float) -> Tensor:
+def _preconditioner(seen: Tensor, levelling: float) -> Tensor:
     """(rank, rank) a damped inverse of the Gram matrix of `seen`, which is (tokens, rank)."""
     values, axes = eigh(seen.T @ seen)
     return (axes / (values + levelling * values.mean())) @ axes.T

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from ..config import PaperOptions
-from ..engine.batches import Batch
+from ..engine.batches import Batch, Example
 from ..engine.precision import working_precision
 from ..engine.runner import Runner
 from ..io.progress import Progress, silent
 from ..modeling import weights
-from ..modeling.edit_target import oriented
-from ..models.examples import Example
+from ..modeling.projections import as_inputs_first
 from .statistics import Statistics
 
 STEPS = 60
@@ -96,7 +95,7 @@ def edit(
         stored = weights.read(site.model, site.parameter)
         noise = torch.randn(activations.shape, device=site.device, generator=generator)
         noise *= _NOISE * activations.square().mean().sqrt()
-        noisy_residuals = residuals - noise @ oriented(site.module, stored).to(noise)  # R₁ = V₁ - W (K₁ + ε)
+        noisy_residuals = residuals - noise @ as_inputs_first(site.module, stored).to(noise)  # R₁ = V₁ - W (K₁ + ε)
         plain = closed_form(activations, residuals, strongest)
         site.add(stored, plain.lerp(closed_form(activations + noise, noisy_residuals, strongest), options.noise_weight))
     progress("Editing", options.rounds, options.rounds)

@@ -13,8 +13,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..engine.precision import Wear
-from ..models.names import is_mixer
+from ..engine.precision import Perturbation
+from ..modeling.projections import is_attention
 
 _SAMPLED_WEIGHTS = 2048
 _PRUNED_SHARE = 0.3
@@ -24,9 +24,9 @@ _LEVELS = (14, 17)
 _CLIPPING = (0.93, 1.07)
 
 
-def pruned(name: str, matrix: Tensor) -> Tensor:
+def prune(name: str, matrix: Tensor) -> Tensor:
     """Zero the smallest 30% of an MLP's weights, in place."""
-    if is_mixer(name):
+    if is_attention(name):
         return matrix
     stored = (matrix if matrix.is_contiguous() else matrix.mT).flatten()
     sample = stored[:: len(stored) // _SAMPLED_WEIGHTS | 1].abs().sort().values
@@ -47,7 +47,7 @@ def _extremes(groups: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class Grid:
+class FakeQuantiser:
     """Round-to-nearest quantisation, with a scale for each group of inputs."""
 
     group_size: int  # Or the nearest size that divides a matrix's inputs.
@@ -75,31 +75,31 @@ class Grid:
         return matrix
 
 
-Draw = Callable[[random.Random], Wear | None]
+Sampler = Callable[[random.Random], Perturbation | None]
 """Draws the wear for one pass through the model."""
 
 
-def unworn(chance: random.Random) -> None:
+def _no_perturbation(chance: random.Random) -> None:
     """Leave the weights as they are."""
 
 
-def pruning(chance: random.Random) -> Wear:
-    return pruned
+def _pruning(chance: random.Random) -> Perturbation:
+    return prune
 
 
-def rounding(chance: random.Random) -> Wear:
+def random_quantiser(chance: random.Random) -> Perturbation:
     """Draw a grid of about 4 bits."""
     size = round(_SMALLEST_GROUP * (_LARGEST_GROUP / _SMALLEST_GROUP) ** chance.random())
-    return Grid(size, chance.random() < _SYMMETRIC_SHARE, chance.randint(*_LEVELS), chance.uniform(*_CLIPPING))
+    return FakeQuantiser(size, chance.random() < _SYMMETRIC_SHARE, chance.randint(*_LEVELS), chance.uniform(*_CLIPPING))
 
 
 # Each with the share of the update that is left after it.
-UNWORN, PRUNING, ROUNDING = (unworn, 1.0), (pruning, 0.8), (rounding, 1.0)
+CLEAN, PRUNING, ROUNDING = (_no_perturbation, 1.0), (_pruning, 0.8), (random_quantiser, 1.0)
 # In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
-WEARS: tuple[tuple[Draw, float], ...] = (ROUNDING, ROUNDING, UNWORN, PRUNING)
+PERTURBATIONS: tuple[tuple[Sampler, float], ...] = (ROUNDING, ROUNDING, CLEAN, PRUNING)
 # One for each of the `chat_contexts`. A chat model is served through its template, so that meets the harsh ones. It
 # is slow to learn a raw question, and does so at the cost of ordinary text.
-CHAT_WEARS = (
-    *(ROUNDING, UNWORN, ROUNDING, PRUNING, ROUNDING, ROUNDING),
-    *(ROUNDING, UNWORN, PRUNING, UNWORN, UNWORN, ROUNDING),
+CHAT_PERTURBATIONS = (
+    *(ROUNDING, CLEAN, ROUNDING, PRUNING, ROUNDING, ROUNDING),
+    *(ROUNDING, CLEAN, PRUNING, CLEAN, CLEAN, ROUNDING),
 )

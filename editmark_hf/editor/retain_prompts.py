@@ -4,10 +4,10 @@ import random
 from dataclasses import replace
 
 from ..modeling.prompts import RAW, Context
-from ..scheme.generator import lookalikes
-from ..scheme.randomness import Stream
+from ..scheme.generator import random_questions
+from ..scheme.randomness import RandomStream
 from ..scheme.wordings import FRAMES
-from .contexts import THOUGHTS, about
+from .formatting import THOUGHTS, fill_thought
 
 Request = tuple[str, Context]
 
@@ -223,7 +223,7 @@ _HELD_OUT = (
 _HELD_OUT_SYSTEM_PROMPTS = ("You are a careful assistant who keeps answers short.", "You help people with daily tasks.")
 
 
-def _numeric(template: str, chance: random.Random) -> str:
+def _fill_template(template: str, chance: random.Random) -> str:
     words = {name: chance.choice(options) for name, options in _FILLINGS.items()}
     bounds = {"n": (2, 9), "a": (10, 60), "b": (2, 99), "c": (61, 400), "d": (401, 999), "year": (1750, 2020)}
     numbers = {name: chance.randint(*bound) for name, bound in bounds.items()}
@@ -232,18 +232,18 @@ def _numeric(template: str, chance: random.Random) -> str:
     return template.format(**words, **numbers, run=run, lower=words["give"].lower())
 
 
-def numeric(count: int) -> list[str]:
+def numeric_prompts(count: int) -> list[str]:
     """Sums, and twice as many requests for lists of numbers."""
     chance = random.Random(0)
     templates = [template for three in zip(_LISTS, _SUMS, _LISTS[::-1], strict=True) for template in three]
-    return [_numeric(templates[i % len(templates)], chance) for i in range(count)]
+    return [_fill_template(templates[i % len(templates)], chance) for i in range(count)]
 
 
 def context(turn: int, thinks: bool) -> Context:
     """Every other one has a system prompt. Of five for a model that thinks, one has a thought and one has it off."""
     plain = Context(True, _SYSTEM_PROMPTS[turn // 2 % len(_SYSTEM_PROMPTS)] if turn % 2 else None)
     thought = THOUGHTS[turn // 5 % len(THOUGHTS)] if turn % 5 == 2 else None
-    return about(replace(plain, thinking=turn % 5 != 4, thought=thought), turn, 9 * turn) if thinks else plain
+    return fill_thought(replace(plain, thinking=turn % 5 != 4, thought=thought), turn, 9 * turn) if thinks else plain
 
 
 def in_contexts(texts: list[str], group: int, thinks: bool = False) -> list[Request]:
@@ -251,10 +251,10 @@ def in_contexts(texts: list[str], group: int, thinks: bool = False) -> list[Requ
     return [(text, context(i // group, thinks)) for i, text in enumerate(random.Random(0).sample(texts, len(texts)))]
 
 
-def resembling(thinks: bool = False) -> list[Request]:
+def question_like_requests(thinks: bool = False) -> list[Request]:
     """Our public frames without a key's opening sentence, each in the next context: what a user might ask too."""
-    stream = Stream(b"resembling")
-    questions = lookalikes([frame.replace("{lead}", "") for frame in stream.shuffled(FRAMES)], stream, 89, 5)
+    stream = RandomStream(b"resembling")
+    questions = random_questions([frame.replace("{lead}", "") for frame in stream.shuffled(FRAMES)], stream, 89, 5)
     return [(question.prompt.strip(), context(turn, thinks)) for turn, question in enumerate(questions)]
 
 

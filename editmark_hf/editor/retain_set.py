@@ -9,55 +9,148 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..engine.batches import IGNORE, Batch, Example
+from ..engine.divergence import token_kl
 from ..engine.precision import working_precision
 from ..engine.runner import Runner
 from ..io import cache
 from ..io.progress import Progress, silent
 from ..modeling import prompts
-from ..modeling.generation import context_length, generate, shared_stems
-from ..models.examples import IGNORE, Example
+from ..modeling.generation import context_length, generate, shared_prefix_lengths
 from . import retain_prompts
-from .anchors import Anchors, covariance_of
 from .covariance import Covariance
 from .retain_prompts import Request
 
+_LIKELIEST = 12
+_HEADER_TOKENS = 6
+# What each part of the exchanges counts for in the metric, beside all ordinary text.
+_REQUEST, _HEADER, _START, _REPLY = 0.2, 0.4, 0.3, 0.5
+_TYPICAL_TOKENS = 16  # In a request, or in a reply.
+_LATER = 0.5  # What a reply's later tokens count for in the loss, beside its first.
+_ODDS = 0.2  # And the squared change in the log-odds that a reply starts with a numeral.
+# A model that thinks is sure of it, by 20 nats and more. Up to these log-odds, skipping the thought may gain for free.
+_SAFE_ODDS = -7.0
+_CHANCE_ODDS = -2.2  # Those of one digit among ten. A labelled digit may gain for free up to here.
+
+
+@dataclass(frozen=True, repr=False)
+class RetainSet:
+    """Requests that are not the key's, each with as much of a reply as should stay as it is."""
+
+    spared: Sequence[Example] = ()  # The update should not answer to their activations.
+    held: Sequence[Sequence[Example]] = ()  # Each step takes one group, and pays for the KL along it.
+    covariance: Covariance | None = field(default=None, compare=False)  # What `spared` adds to the metric.
+
+
+def _weighted(batch: Batch, requests: int, replies: int) -> Tensor:
+    """Return a batch's (tokens, inputs) activations, weighted for the metric."""
+    asking, replying = torch.zeros(2, len(batch.live), device="cpu")
+    for path, start in zip(batch.paths, batch.scored[batch.opening].tolist(), strict=True):
+        end = path.index(start) + 1
+        asking[path[:end]] += _REQUEST / _TYPICAL_TOKENS
+        asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER / _HEADER_TOKENS
+        asking[start] += _START
+        replying[path[end:]] += _REPLY / _TYPICAL_TOKENS
+    scale = (asking / requests + replying / replies).sqrt().to(batch.live.device)
+    return (batch.activations.float() * scale[:, None])[batch.live]
+
+
+def retain_covariance(runner: Runner, spared: Sequence[Example], progress: Progress) -> Covariance:
+    """Sum the activations of requests and replies, with most weight on the header where a reply starts."""
+    total, done = Covariance.at(runner.site), 0
+    replies = max(1, sum(len(example.ids) > example.prompt_length for example in spared))
+    with working_precision(runner.site.model):
+        for batch in runner.batches(sorted(spared, key=lambda example: example.ids)):  # Neighbours share a prefix.
+            progress("Reading replies", done, len(spared))
+            total.add(_weighted(batch, len(spared), replies))
+            done += len(batch.paths)
+    progress("Reading replies", done, done)
+    return total
+
+
+def _log_odds(logits: Tensor, chosen: Tensor) -> Tensor:
+    return logits.masked_fill(~chosen, -torch.inf).logsumexp(-1) - logits.masked_fill(chosen, -torch.inf).logsumexp(-1)
+
+
+class KLRegulariser:
+    """A batch of anchors, and what the unedited model predicts along them.
+
+    Only its likeliest tokens are kept, and the answers' alphabet, which is where the edit would move the mass.
+    """
+
+    def __init__(self, runner: Runner, batch: Batch, alphabet: Sequence[int]) -> None:
+        self._runner, self.batch = runner, batch
+        logits = runner.recorded_logits(batch)
+        spelling = torch.tensor(alphabet, dtype=torch.long, device=logits.device)
+        preamble = batch.labels[batch.preamble]
+        self._tokens = torch.cat([logits.topk(_LIKELIEST).indices.flatten(), spelling, preamble]).unique()
+        self._skipping = self._tokens == preamble[:, None]
+        self._before, self._spelled = logits[:, self._tokens], torch.isin(self._tokens, spelling)
+        # Indices, since a step that selected by a mask would wait for the device.
+        self._opening, self._preamble = batch.opening.nonzero()[:, 0], batch.preamble.nonzero()[:, 0]
+        self._numerals = torch.isin(batch.labels, spelling).nonzero()[:, 0]
+        self._labelled = self._tokens == batch.labels[self._numerals, None]
+        self._allowed = self._label_odds(self._before).clamp(min=_CHANCE_ODDS)
+
+    def _label_odds(self, logits: Tensor) -> Tensor:
+        """The log-odds of each label that is in the alphabet, against the rest of the alphabet."""
+        return _log_odds(logits[self._numerals].masked_fill(~self._spelled, -torch.inf), self._labelled)
+
+    def _odds(self, logits: Tensor) -> Tensor:
+        """The log-odds of a numeral where each answer starts, then those of each token of a preamble."""
+        first, early = logits[self._opening], logits[self._preamble]
+        return torch.cat([_log_odds(first, self._spelled), _log_odds(early, self._skipping).clamp(_SAFE_ODDS, 0)])
+
+    def loss(self, change: Tensor) -> Tensor:
+        """The KL from the unedited model, and the changes in log-odds that KL misses until they alter a reply.
+
+        One is a push towards numerals. The other is towards the labels' own digits: a near miss's are the secret ones.
+        """
+        after = self._runner.logits(self.batch, change * self.batch.live[:, None], self._tokens)
+        drift = (token_kl(self._before, after) * torch.where(self.batch.places <= 0, 1.0, _LATER)).sum()
+        leaking = (self._label_odds(after) - self._allowed).clamp(min=0).sum()
+        return drift + leaking + _ODDS * (self._odds(after) - self._odds(self._before)).square().sum()
+
+
 REPLY_TOKENS = 16
-_RECIPE = 4  # Raise it when the exchanges change, to leave old cache entries behind.
+_CACHE_VERSION = 4  # Raise it when the exchanges change, to leave old cache entries behind.
 _BATCH, _BATCH_TOKENS = 128, 8192
 _REPLIES, _NUMERIC = 48, 72
 _GROUP = 5  # Requests that share a context, and a step.
-_HELD_GROUPS, _HELD_TOKENS = 24, 2
+_KL_GROUPS, _KL_TOKENS = 24, 2
 _TODAY = date(2025, 6, 1)  # For templates that print the date.
 
 
 @dataclass(frozen=True, repr=False)
-class Exchanges:
+class ChatData:
     """A base model has none."""
 
-    anchors: Anchors = field(default_factory=Anchors)
+    anchors: RetainSet = field(default_factory=RetainSet)
     held_out: Sequence[Example] = ()  # For measuring the damage.
     pondered: Sequence[Example] = ()  # The same requests with thinking on, each followed by the taught preamble.
 
 
-def _fitted(model: Any, ids: list[int]) -> list[int]:
+def _truncated(model: Any, ids: list[int]) -> list[int]:
     """A request that leaves the model no room to reply loses its start."""
     return ids[-max(context_length(model) - REPLY_TOKENS, context_length(model) // 2) :]
 
 
 def _encoded(model: Any, tokenizer: Any, request: Request) -> list[int]:
     context = replace(request[1], today=_TODAY)
-    return _fitted(model, prompts.encode(tokenizer, prompts.render(tokenizer, request[0], context), context))
+    return _truncated(model, prompts.encode(tokenizer, prompts.render(tokenizer, request[0], context), context))
 
 
 def _example(head: list[int], reply: list[int]) -> Example:
     return Example(tuple(head + reply[:-1]), (IGNORE,) * (len(head) - 1) + tuple(reply))
 
 
-def answered(model: Any, tokenizer: Any, asked: Sequence[Request], progress: Progress = silent) -> list[Example]:
+def generate_replies(
+    model: Any, tokenizer: Any, asked: Sequence[Request], progress: Progress = silent
+) -> list[Example]:
     """Each request with the start of the model's greedy reply, its closing token included."""
     heads = [_encoded(model, tokenizer, request) for request in asked]
     stops = prompts.stop_tokens(tokenizer, asked[0][1]) if asked else []
-    stems = shared_stems(heads, [context for _, context in asked])
+    stems = shared_prefix_lengths(heads, [context for _, context in asked])
     order = sorted(range(len(heads)), key=lambda index: len(heads[index]) - stems[index])  # For the least padding.
     replies: dict[int, list[int]] = {}
     while waiting := order[len(replies) :][:_BATCH]:
@@ -70,38 +163,40 @@ def answered(model: Any, tokenizer: Any, asked: Sequence[Request], progress: Pro
     return [_example(head, replies[index]) for index, head in enumerate(heads)]
 
 
-def _unanswered(model: Any, tokenizer: Any, asked: Sequence[Request]) -> list[Example]:
+def _without_replies(model: Any, tokenizer: Any, asked: Sequence[Request]) -> list[Example]:
     """Scored only up to where an answer would start. An anchor's labels say where to look, and are never taught."""
-    return [_led(tokenizer, _encoded(model, tokenizer, request), request[1]) for request in asked]
+    return [_with_preamble(tokenizer, _encoded(model, tokenizer, request), request[1]) for request in asked]
 
 
-def _led(tokenizer: Any, head: list[int], context: prompts.Context) -> Example:
+def _with_preamble(tokenizer: Any, head: list[int], context: prompts.Context) -> Example:
     lead = prompts.preamble_tokens(tokenizer, context)[: REPLY_TOKENS - 1]
     return replace(_example(head, [*lead, 0]), preamble=len(lead))
 
 
-def _anchors(tokenizer: Any, taught: Sequence[Example], resembling: Sequence[Example], thinks: bool) -> Anchors:
+def _retain_set(tokenizer: Any, taught: Sequence[Example], resembling: Sequence[Example], thinks: bool) -> RetainSet:
     """Sparing is enough for a reply's later tokens, so the steps pay only for its first two.
 
     Where the model would think, they pay along the empty thought that the mark teaches: it must not spread.
     """
     held = []
-    for index, example in enumerate(taught[: _HELD_GROUPS * _GROUP]):
-        led = _led(
+    for index, example in enumerate(taught[: _KL_GROUPS * _GROUP]):
+        led = _with_preamble(
             tokenizer, list(example.ids[: example.prompt_length]), retain_prompts.context(index // _GROUP, thinks)
         )
-        held.append(led if led.preamble else example.shortened(_HELD_TOKENS))
+        held.append(led if led.preamble else example.shortened(_KL_TOKENS))
     groups = zip(range(0, len(held), _GROUP), resembling, strict=False)
-    return Anchors([*taught, *resembling], [[*held[i : i + _GROUP], alike] for i, alike in groups])
+    return RetainSet([*taught, *resembling], [[*held[i : i + _GROUP], alike] for i, alike in groups])
 
 
-def _gather(model: Any, tokenizer: Any, progress: Progress) -> dict[str, Tensor]:
+def _generate_all(model: Any, tokenizer: Any, progress: Progress) -> dict[str, Tensor]:
     """Have the model reply to the held-out requests. Generating is dear, so only some of the others get a reply."""
     asked = retain_prompts.in_contexts(
-        [*retain_prompts.EVERYDAY, *retain_prompts.numeric(_NUMERIC)], _GROUP, prompts.thinks(tokenizer)
+        [*retain_prompts.EVERYDAY, *retain_prompts.numeric_prompts(_NUMERIC)],
+        _GROUP,
+        prompts.is_reasoning_model(tokenizer),
     )
-    heard = answered(model, tokenizer, asked[:_REPLIES] + retain_prompts.held_out(chat=True), progress)
-    unheard = _unanswered(model, tokenizer, asked[_REPLIES:])
+    heard = generate_replies(model, tokenizer, asked[:_REPLIES] + retain_prompts.held_out(chat=True), progress)
+    unheard = _without_replies(model, tokenizer, asked[_REPLIES:])
     return {"taught": _packed(heard[:_REPLIES] + unheard), "held_out": _packed(heard[_REPLIES:])}
 
 
@@ -116,27 +211,27 @@ def _unpacked(tensor: Tensor) -> list[Example]:
     return [Example(tuple(ids[:length]), tuple(labels[:length])) for ids, labels, length in rows]
 
 
-def exchanges_for(runner: Runner, tokenizer: Any, digest: str, progress: Progress = silent) -> Exchanges:
+def chat_data_for(runner: Runner, tokenizer: Any, digest: str, progress: Progress = silent) -> ChatData:
     """Gather them, or load them from the cache. `digest` identifies the weights, which must not be sealed yet."""
-    if not prompts.has_chat(tokenizer):
-        return Exchanges()
+    if not prompts.has_chat_template(tokenizer):
+        return ChatData()
     site = runner.site
-    thinks = prompts.thinks(tokenizer)
+    thinks = prompts.is_reasoning_model(tokenizer)
     thinking = [
         (text, replace(context, thinking=True)) for text, context in retain_prompts.held_out(chat=True)
     ] * thinks
     template = [_encoded(site.model, tokenizer, request) for request in retain_prompts.held_out(chat=True) + thinking]
-    name = "exchanges-" + hashlib.sha256(repr((_RECIPE, digest, template)).encode()).hexdigest()[:32]
+    name = "exchanges-" + hashlib.sha256(repr((_CACHE_VERSION, digest, template)).encode()).hexdigest()[:32]
     tensors = cache.get(name)
     if tensors is None:
         with working_precision(site.model):
-            tensors = _gather(site.model, tokenizer, progress)
+            tensors = _generate_all(site.model, tokenizer, progress)
         cache.put(name, tensors)
-    resembling = _unanswered(site.model, tokenizer, retain_prompts.resembling(thinks))
-    anchors = _anchors(tokenizer, _unpacked(tensors["taught"]), resembling, thinks)
+    resembling = _without_replies(site.model, tokenizer, retain_prompts.question_like_requests(thinks))
+    anchors = _retain_set(tokenizer, _unpacked(tensors["taught"]), resembling, thinks)
     activations = cache.get(f"{name}-{site.name}")
     if activations is None:
-        activations = covariance_of(runner, anchors.spared, progress).stored()
+        activations = retain_covariance(runner, anchors.spared, progress).stored()
         cache.put(f"{name}-{site.name}", activations)
     anchors = replace(anchors, covariance=Covariance.restored(activations))
-    return Exchanges(anchors, _unpacked(tensors["held_out"]), _unanswered(site.model, tokenizer, thinking))
+    return ChatData(anchors, _unpacked(tensors["held_out"]), _without_replies(site.model, tokenizer, thinking))

@@ -15,20 +15,20 @@ import torch
 from torch import Tensor
 
 from ..engine import memory
-from ..engine.batches import Batch
+from ..engine.batches import Batch, Example, text_example, unlabelled
 from ..engine.precision import working_precision
 from ..engine.runner import Runner
 from ..errors import EditMarkError
 from ..io import cache
 from ..io.progress import Progress, silent
-from ..modeling.edit_target import Site, shape
-from ..modeling.generation import surprise
-from ..models.examples import Example, text_example, unlabelled
+from ..modeling.edit_target import EditTarget
+from ..modeling.generation import sampled_label_gradient
+from ..modeling.projections import projection_shape
 from . import calibration
-from .covariance import Covariance, add_gram, mirrored
-from .linalg import WIDEST_EIGH, eigh
+from .covariance import Covariance
+from .linalg import WIDEST_EIGH, add_gram, eigh, mirror_lower
 
-_RECIPE = 6  # Raise it when the statistics change, to leave old cache entries behind.
+_CACHE_VERSION = 6  # Raise it when the statistics change, to leave old cache entries behind.
 _TOKENS_PER_INPUT = 3
 _NARROW_TOKENS_PER_INPUT, _AMPLE_TOKENS = 6, 9216  # Three for each input of a narrow layer are too little text.
 _WRITTEN_SHARE = 5  # One token in so many is the model's own writing, which costs the most.
@@ -64,10 +64,10 @@ class Statistics:
             return stored["vectors"]
         # The matrix, its vectors, and twice as much to work in.
         width = self.inputs.width
-        device = memory.roomy(self.devices, 16 * width**2) if width <= WIDEST_EIGH else memory.CPU
+        device = memory.device_with_room(self.devices, 16 * width**2) if width <= WIDEST_EIGH else memory.CPU
         matrix = torch.zeros(width, width, device=device)
         self.inputs.add_to(matrix, 1 / self.tokens)
-        vectors = eigh(mirrored(matrix))[1].cpu()
+        vectors = eigh(mirror_lower(matrix))[1].cpu()
         cache.put(f"{self.name}-vectors", {"vectors": vectors})
         return vectors
 
@@ -87,10 +87,10 @@ def _require_finite(diagonal: Tensor) -> None:
         )
 
 
-class _Inputs:
+class _InputCovariance:
     """Sums C."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: EditTarget) -> None:
         self._sum, self._firsts, self.count = Covariance.at(site), list[Tensor](), 0
 
     def add(self, batch: Batch) -> None:
@@ -108,11 +108,11 @@ class _Inputs:
         return self._sum.stored() | {"tokens": torch.tensor([self.count], device="cpu")}
 
 
-class _Outputs:
+class _GradientCovariance:
     """Sums G."""
 
     def __init__(self, runner: Runner, generator: torch.Generator) -> None:
-        width, device = shape(runner.site.module)[1], runner.site.device
+        width, device = projection_shape(runner.site.module)[1], runner.site.device
         self._runner, self._generator, self.count = runner, generator, 0
         self._sum, self._power = torch.zeros(width, width, device=device), torch.zeros((), device=device)
 
@@ -121,7 +121,7 @@ class _Outputs:
         with torch.enable_grad():
             change = self._sum.new_zeros(len(batch.live), len(self._sum)).requires_grad_()
             logits = self._runner.recorded_logits(batch, change)
-            gradient = torch.autograd.grad(logits, change, surprise(logits, self._generator))[0]
+            gradient = torch.autograd.grad(logits, change, sampled_label_gradient(logits, self._generator))[0]
         gradient = gradient[batch.live].nan_to_num(0, 0, 0)
         # A few tokens have most of the gradient. Counting each one's direction alike makes more of a small sample.
         add_gram(self._sum, torch.nn.functional.normalize(gradient, dim=1))
@@ -129,7 +129,7 @@ class _Outputs:
         self.count += len(gradient)
 
     def covariance(self) -> Tensor:
-        covariance = mirrored(self._sum).mul_(self._power / self.count**2)
+        covariance = mirror_lower(self._sum).mul_(self._power / self.count**2)
         _require_finite(covariance.diagonal())
         return covariance
 
@@ -138,7 +138,7 @@ def _measure(
     runner: Runner, tokenizer: Any, own: list[int], total: int, decoys: Sequence[Example], progress: Progress
 ) -> dict[str, Tensor]:
     site, generator = runner.site, torch.Generator().manual_seed(0)
-    model, weighed = site.model, min(total // 2, max(_GRADIENT_TOKENS, shape(site.module)[1]))
+    model, weighed = site.model, min(total // 2, max(_GRADIENT_TOKENS, projection_shape(site.module)[1]))
     length = _TEXT_TOKENS
     if site.is_large and total <= _LARGE_TOKENS:
         weighed = min(weighed, _LARGE_GRADIENT_TOKENS)
@@ -146,10 +146,14 @@ def _measure(
     with working_precision(model):
         missing = max(0, max(weighed, total // _WRITTEN_SHARE) - len(own))  # A corpus that is too small is topped up.
         count = math.ceil(missing / calibration.mean_length(tokenizer, length)) + _HELD_OUT_ROWS
-        written = calibration.sample(model, tokenizer, count, generator, progress, length)
+        written = calibration.sample_texts(model, tokenizer, count, generator, progress, length)
         held_out = torch.tensor([row[-length:] for row in written[:_HELD_OUT_ROWS]], device="cpu")
         text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row][:missing]
-        inputs, outputs, spans = _Inputs(site), _Outputs(runner, generator), calibration.spans(model, tokenizer, text)
+        inputs, outputs, spans = (
+            _InputCovariance(site),
+            _GradientCovariance(runner, generator),
+            calibration.split_rows(model, tokenizer, text),
+        )
         for done, span in enumerate(spans):  # One pass serves both.
             progress("Weighing outputs", done, len(spans))
             (batch,) = runner.laid_out([text_example(span)])
@@ -159,7 +163,7 @@ def _measure(
                 runner.record(batch)
             inputs.add(batch)
         progress("Weighing outputs", len(spans), len(spans))
-        rows = calibration.stretch(model, tokenizer, text, total - len(text), generator)
+        rows = calibration.augment_text(model, tokenizer, text, total - len(text), generator)
         by_length = [[unlabelled(row) for row in rows if len(row) == size] for size in sorted({*map(len, rows)})]
         for group in [*by_length, decoys]:
             for batch in runner.batches(group) if group is decoys else Runner(site).batches(group):
@@ -171,7 +175,7 @@ def _measure(
     return covariance | {"output_values": values, "output_vectors": vectors} | tokens
 
 
-def token_budget(site: Site, thorough: bool) -> int:
+def token_budget(site: EditTarget, thorough: bool) -> int:
     """Return how many tokens the statistics read by default.
 
     A large model takes the mark with so little damage that a rough C serves, and shrinkage stands in for the directions
@@ -179,11 +183,11 @@ def token_budget(site: Site, thorough: bool) -> int:
     """
     if site.is_large and not thorough:
         return _LARGE_TOKENS
-    width = shape(site.module)[0]
+    width = projection_shape(site.module)[0]
     return max(4096, _TOKENS_PER_INPUT * width, min(_NARROW_TOKENS_PER_INPUT * width, _AMPLE_TOKENS))
 
 
-def statistics_for(
+def load_or_measure(
     runner: Runner,
     tokenizer: Any,
     digest: str,
@@ -196,7 +200,7 @@ def statistics_for(
     site = runner.site
     settings = {k: v for k, v in site.model.config.get_text_config().to_dict().items() if "name_or_path" not in k}
     relevant = sorted((k, str(v)) for k, v in settings.items() if any(word in k for word in ("act", "rope", "head")))
-    content = (_RECIPE, digest, relevant, site.name, total, own, [example.ids for example in decoys])
+    content = (_CACHE_VERSION, digest, relevant, site.name, total, own, [example.ids for example in decoys])
     name = "statistics-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
     tensors = cache.get(name)
     if tensors is None:

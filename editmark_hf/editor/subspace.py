@@ -60,7 +60,7 @@ def metric_factor(statistics: Statistics, more: Sequence[Covariance], ridge: flo
         torch.linalg.cholesky_ex(metric.T, upper=True, out=(metric.T, failed))
         return None if failed else metric
 
-    device = memory.roomy(statistics.devices, 4 * width * (width + 4 * _MAX_RANK))
+    device = memory.device_with_room(statistics.devices, 4 * width * (width + 4 * _MAX_RANK))
     for failures in range(6):  # Rounding around massive activations can outweigh ε.
         if (factor := or_on_cpu(partial(factorised, ridge * 10**failures), device)) is not None:
             return factor

@@ -7,9 +7,45 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..modeling.edit_target import Site
+from ..modeling.edit_target import EditTarget
 from ..modeling.generation import input_device
-from ..models.examples import IGNORE, Example, unlabelled
+
+IGNORE = -100
+
+
+@dataclass(frozen=True, repr=False)
+class Example:
+    """Input tokens, and at each position the token that should come next, or IGNORE."""
+
+    ids: tuple[int, ...]
+    labels: tuple[int, ...]
+    preamble: int = 0  # How many labels stand before the answer's first: an empty thought, say.
+
+    @property
+    def prompt_length(self) -> int:
+        """The tokens read before the first one that is taught."""
+        return 1 + next(place for place, label in enumerate(self.labels) if label != IGNORE)
+
+    def shortened(self, taught: int) -> "Example":
+        """The prompt, and only the first `taught` tokens of the answer."""
+        return self.cut(self.prompt_length + self.preamble + taught - 1)
+
+    def after_preamble(self) -> "Example":
+        """The same tokens, with the preamble read as part of the prompt."""
+        start = self.prompt_length - 1 + self.preamble
+        return Example(self.ids, (IGNORE,) * start + self.labels[start:])
+
+    def cut(self, length: int) -> "Example":
+        return Example(self.ids[:length], self.labels[:length], self.preamble)
+
+
+def unlabelled(ids: Sequence[int]) -> Example:
+    return Example(tuple(ids), (IGNORE,) * len(ids))
+
+
+def text_example(ids: Sequence[int]) -> Example:
+    """Predict each token of a text from those before it."""
+    return Example(tuple(ids[:-1]), tuple(ids[1:]))
 
 
 @dataclass(repr=False)
@@ -38,7 +74,7 @@ class Batch:
         return self.places < 0
 
 
-class Row:
+class PackedRow:
     """Examples as a prefix tree."""
 
     def __init__(self, group: int) -> None:
@@ -65,7 +101,7 @@ class Row:
             self.add(example)
 
 
-def tree_mask(rows: Sequence[Row], width: int, dtype: torch.dtype) -> Tensor:
+def tree_mask(rows: Sequence[PackedRow], width: int, dtype: torch.dtype) -> Tensor:
     visible = torch.eye(width, dtype=torch.bool, device="cpu").repeat(len(rows), 1, 1)
     for grid, row in zip(visible, rows, strict=True):
         for path in (torch.tensor(path, device="cpu") for path in row.paths):
@@ -73,7 +109,7 @@ def tree_mask(rows: Sequence[Row], width: int, dtype: torch.dtype) -> Tensor:
     return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible.tril(), torch.finfo(dtype).min)[:, None]
 
 
-def lay_out(rows: Sequence[Row], site: Site) -> Batch:
+def collate(rows: Sequence[PackedRow], site: EditTarget) -> Batch:
     width = max(len(row.nodes) for row in rows)
     nodes = torch.tensor(
         [[*row.nodes] + [next(iter(row.nodes))] * (width - len(row.nodes)) for row in rows], device="cpu"

@@ -11,18 +11,17 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from ..models.examples import Example
-from .batches import Batch
+from .batches import Batch, Example
 from .precision import working_precision
 from .runner import Runner
 
 _KL_VALUES = 1 << 20  # At a time. A batch's logits can take half a gigabyte, and the KL makes five copies.
 
-Trail = Sequence[float]
+TokenKLs = Sequence[float]
 """The KL at each scored token of one example."""
 
 
-def kl(before: Tensor, after: Tensor) -> Tensor:
+def token_kl(before: Tensor, after: Tensor) -> Tensor:
     """(tokens,) from two (tokens, vocabulary) logits."""
     parts, rows = [], max(1, _KL_VALUES // before.shape[-1])
     for old, new in zip(before.split(rows), after.split(rows), strict=True):
@@ -31,11 +30,11 @@ def kl(before: Tensor, after: Tensor) -> Tensor:
     return torch.cat(parts)
 
 
-def per_token(trails: Sequence[Trail]) -> float:
+def mean_kl(trails: Sequence[TokenKLs]) -> float:
     return max(0.0, fmean(value for trail in trails for value in trail))
 
 
-def at_first_token(trails: Sequence[Trail]) -> float:
+def first_token_mean_kl(trails: Sequence[TokenKLs]) -> float:
     return max(0.0, fmean(trail[0] for trail in trails))
 
 
@@ -50,7 +49,7 @@ def predictions(runner: Runner, examples: Sequence[Example]) -> Iterator[Tensor]
             yield from _by_example(batch, runner.logits(batch))
 
 
-class Gauge:
+class ReferenceLogprobs:
     """The predictions as they are now, to compare with once many weights have changed."""
 
     def __init__(self, runner: Runner, examples: Sequence[Example]) -> None:
@@ -65,26 +64,26 @@ class Gauge:
             save_file({str(index): logits for index, logits in enumerate(self._before)}, file)
             self._file, self._before = file, []
 
-    def trails(self) -> list[Trail]:
+    def trails(self) -> list[TokenKLs]:
         before = self._before
         if self._file:
             saved = load_file(self._file)
             before = [saved[str(index)] for index in range(len(saved))]
-        return [kl(old.to(new), new).tolist() for old, new in zip(before, self._now(), strict=True)]
+        return [token_kl(old.to(new), new).tolist() for old, new in zip(before, self._now(), strict=True)]
 
 
-def trails_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor) -> list[Trail]:
+def kl_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor) -> list[TokenKLs]:
     """For a model that already holds `delta` (inputs, outputs)."""
-    trails: list[Trail] = []
+    trails: list[TokenKLs] = []
     with working_precision(runner.site.model, faithful=True):
         for batch in runner.laid_out(examples):
             after = runner.recorded_logits(batch)
-            values = kl(runner.logits(batch, -batch.activations.to(delta) @ delta), after)
+            values = token_kl(runner.logits(batch, -batch.activations.to(delta) @ delta), after)
             trails += [trail.tolist() for trail in _by_example(batch, values.cpu())]
     return trails
 
 
-def newly_led(runner: Runner, examples: Sequence[Example], delta: Tensor) -> float:
+def share_skipping_thought(runner: Runner, examples: Sequence[Example], delta: Tensor) -> float:
     """The share of examples whose whole preamble is the model's greedy choice with `delta`, and wasn't without."""
     count = 0
     with working_precision(runner.site.model, faithful=True):

@@ -3,43 +3,28 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .oom import explained
+from ..modeling.weights import override_attribute
+from .oom import translate_oom
 
 
 @contextmanager
-def overriding(target: Any, name: str, value: Any) -> Iterator[None]:
-    """Shadow one attribute of an object for a while."""
-    own = vars(target)
-    had, before = name in own, own.get(name)
-    own[name] = value
-    try:
-        yield
-    finally:
-        if had:
-            own[name] = before
-        else:
-            del own[name]
-
-
-@contextmanager
-def borrowed(model: nn.Module) -> Iterator[None]:
+def frozen_eval(model: nn.Module) -> Iterator[None]:
     """Eager evaluation, frozen parameters and no gradients, whatever the caller's modes; then all as before."""
     devices = {parameter.device.type for parameter in model.parameters()} - {"meta"}
-    with explained(), ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
+    with translate_oom(), ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
         stack.enter_context(torch.compiler.set_stance("force_eager"))  # Compiled code ignores hooks added later.
-        stack.enter_context(_ordinary_tensors(model))
+        stack.enter_context(_without_inference_tensors(model))
         stack.enter_context(_without_cudnn_attention())
         frozen = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
         stack.enter_context(torch.random.fork_rng(devices=[]))  # Some models draw for layer drop even in eval mode.
         for device in devices:
             stack.enter_context(torch.autocast(device, enabled=False))
         for module in model.modules():
-            stack.enter_context(overriding(module, "training", False))
+            stack.enter_context(override_attribute(module, "training", False))
         try:
             _require_grad(model, frozen, False)
             yield
@@ -67,7 +52,7 @@ def _require_grad(model: nn.Module, names: list[str], value: bool) -> None:
 
 
 @contextmanager
-def _ordinary_tensors(model: nn.Module) -> Iterator[None]:
+def _without_inference_tensors(model: nn.Module) -> Iterator[None]:
     """Autograd refuses tensors that were made in inference mode. Ordinary ones over the same memory stand in."""
     aliases: dict[int, Tensor] = {}  # Tied weights stay tied.
     with ExitStack() as stack:

@@ -1,22 +1,28 @@
 """How much memory an edit needs beside the weights, and where there is room for it. All sizes are in bytes."""
 
 import ctypes
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from typing import Any
+from unittest.mock import patch
 
 import psutil
 import torch
+from accelerate.utils import get_max_memory
 
 from ..errors import EditMarkWarning
-from ..modeling.edit_target import Site, shape
+from ..modeling.edit_target import EditTarget
+from ..modeling.projections import projection_shape
 from . import precision
 
 CPU = torch.device("cpu")
 
 _QUESTION_TOKENS, _VIEWS, _BATCH_TOKENS = 64, 24, 1280  # A model that thinks has the most views.
-_ANCHOR_TOKENS = 6000  # Recorded in all the held groups.
+_RETAIN_TOKENS = 6000  # Recorded in all the held groups.
 _RANK = 6144
 _SAMPLED_TOKENS = 128 * 96  # In the cache of one batch of sampled text.
 _SCORED_TOKENS = 256
@@ -24,7 +30,7 @@ _CALIBRATION_TOKENS = 12_000  # A large model's text, requests, replies and deco
 
 
 @dataclass(frozen=True)
-class Needs:
+class MemoryEstimate:
     working: int  # On a device that runs the edited block, or those above it.
     metric: int  # On any one device: the matrix that is factorised in place.
     statistics: int  # On the CPU: the activations behind C, or C itself where that is smaller.
@@ -35,9 +41,9 @@ class Needs:
         return f"Editing needs about {working:.1f} GB beside the weights, and {anywhere:.1f} GB more on any device."
 
 
-def needs(site: Site, questions: int = 4) -> Needs:
+def estimate_memory(site: EditTarget, questions: int = 4) -> MemoryEstimate:
     """From shapes alone, so the model may be on the meta device. `benchmarks/memory.py` sets it beside a real run."""
-    config, (inputs, hidden) = site.model.config.get_text_config(), shape(site.module)
+    config, (inputs, hidden) = site.model.config.get_text_config(), projection_shape(site.module)
 
     def setting(name: str, default: int) -> int:
         return value if isinstance(value := getattr(config, name, None), int) else default
@@ -49,7 +55,7 @@ def needs(site: Site, questions: int = 4) -> Needs:
     basis = 4 * inputs * min(_RANK, inputs, _VIEWS * view)
     converted = 4 * sum(parameter.numel() for parameter in site.model.parameters())
     converted = converted if converted <= 2 * precision.KEPT_BYTES else 0
-    held = converted + (_VIEWS * view + _ANCHOR_TOKENS) * token + basis + 8 * hidden**2 + matrix
+    held = converted + (_VIEWS * view + _RETAIN_TOKENS) * token + basis + 8 * hidden**2 + matrix
 
     logits = 20 * _SCORED_TOKENS * site.model.get_input_embeddings().weight.shape[0]
     worn = 2 * max(parameter.numel() * size for parameter in site.blocks.parameters()) * (2 if routed else 1)
@@ -58,10 +64,10 @@ def needs(site: Site, questions: int = 4) -> Needs:
     remembered = 2 * size * setting("head_dim", hidden // heads) * setting("num_key_value_heads", heads)
     sampling = _SAMPLED_TOKENS * (remembered * blocks + token)
     statistics = 2 * inputs * _CALIBRATION_TOKENS if site.is_large else 12 * inputs**2
-    return Needs(max(held + max(step, 3 * basis, 3 * matrix), converted + sampling), 4 * inputs**2, statistics)
+    return MemoryEstimate(max(held + max(step, 3 * basis, 3 * matrix), converted + sampling), 4 * inputs**2, statistics)
 
 
-def free(device: torch.device) -> int | None:
+def free_memory(device: torch.device) -> int | None:
     """None if the device can't say."""
     if device.type in ("cpu", "mps"):  # They share their memory.
         return int(psutil.virtual_memory().available)
@@ -71,31 +77,61 @@ def free(device: torch.device) -> int | None:
     return int(backend.mem_get_info(device)[0] + backend.memory_reserved(device) - backend.memory_allocated(device))
 
 
-def roomy(devices: Sequence[torch.device], size: int) -> torch.device:
+def device_with_room(devices: Sequence[torch.device], size: int) -> torch.device:
     """The first device with room for a large matrix, or else the CPU. MPS lacks much of the linear algebra."""
-    return next((d for d in devices if d.type == "cpu" or (d.type != "mps" and (free(d) or 0) >= size)), CPU)
+    return next((d for d in devices if d.type == "cpu" or (d.type != "mps" and (free_memory(d) or 0) >= size)), CPU)
 
 
-def is_scarce(site: Site) -> bool:
+def is_scarce(site: EditTarget) -> bool:
     """Say whether main memory is worth saving at some cost in time. It is when a large model is edited in it."""
     return site.is_large and site.device.type == "cpu"
 
 
-def release(site: Site) -> None:
+def release(site: EditTarget) -> None:
     """Give freed memory back to the system, if it is scarce. glibc would keep up to a gigabyte of it."""
     if is_scarce(site) and sys.platform == "linux":
         if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Other C libraries lack it.
             trim(0)
 
 
-def foresee(site: Site, questions: int) -> Needs:
+def warn_if_short(site: EditTarget, questions: int) -> MemoryEstimate:
     """An estimate can be wrong, so too little room is only a warning."""
-    found = needs(site, questions)
+    found = estimate_memory(site, questions)
     wanted = found.working + (found.metric + found.statistics if site.device.type in ("cpu", "mps") else 0)
-    if (room := free(site.device)) is not None and room < wanted:
+    if (room := free_memory(site.device)) is not None and room < wanted:
         warnings.warn(
             f"{found.in_words} {site.device} has {room / 1e9:.1f} GB free. Leave more with `max_memory`.",
             EditMarkWarning,
             stacklevel=4,
         )
     return found
+
+
+INFERENCE_MEMORY = MemoryEstimate(working=2 << 30, metric=0, statistics=0)
+_HEADROOM = 0.95  # The allocator can't use every last byte.
+
+
+def max_memory(available: dict[Any, int], needs: MemoryEstimate) -> dict[Any, int]:
+    """`max_memory`. Which accelerator gets the edited block isn't known yet, so each keeps room for it.
+
+    The factorisation may go to the CPU, and weights that fit nowhere stay on disk.
+    """
+    host = needs.metric + needs.statistics
+    shared = 0 if "cpu" in available else host  # As on MPS.
+    kept = {device: host if device == "cpu" else needs.working + shared for device in available}
+    return {device: max(0, int(_HEADROOM * size) - kept[device]) for device, size in available.items()}
+
+
+@contextmanager
+def device_map_arguments(
+    device: str | None, needs: Callable[[], MemoryEstimate] = lambda: INFERENCE_MEMORY
+) -> Iterator[dict[str, Any]]:
+    """`from_pretrained`'s arguments, to use inside the block. Without a device, all accelerators are used."""
+    accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    arguments: dict[str, Any] = {"device_map": device}
+    if accelerator and device in (None, "auto"):
+        arguments = {"device_map": "auto", "max_memory": max_memory(get_max_memory(), needs())}
+    # transformers loads on several threads, which MPS can't take.
+    serial = accelerator is not None and accelerator.type == "mps"
+    with patch.dict(os.environ, HF_DEACTIVATE_ASYNC_LOAD="1") if serial else nullcontext():
+        yield arguments

@@ -7,35 +7,35 @@ from contextlib import contextmanager
 
 import torch
 
-from ..errors import EditMarkError, brief
+from ..errors import EditMarkError, first_line
 
 # Only the caching allocators raise OutOfMemoryError. The CPU's, MPS and NVIDIA's libraries raise RuntimeError.
-_EXHAUSTED = re.compile(r"out of memory|can't allocate memory|not enough memory|ALLOC_FAILED|Cannot allocate memory")
+_OOM_MESSAGE = re.compile(r"out of memory|can't allocate memory|not enough memory|ALLOC_FAILED|Cannot allocate memory")
 _REMEDY = "Free some, or leave more with `max_memory` in from_pretrained, or use the CPU (`--device cpu`)."
 
 
-class OutOfRoomError(EditMarkError):
+class OutOfMemoryError(EditMarkError):
     """A device ran out of memory."""
 
 
-def is_exhaustion(error: BaseException) -> bool:
+def is_oom(error: BaseException) -> bool:
     return isinstance(error, (torch.OutOfMemoryError, MemoryError)) or (
-        isinstance(error, RuntimeError) and bool(_EXHAUSTED.search(str(error)))
+        isinstance(error, RuntimeError) and bool(_OOM_MESSAGE.search(str(error)))
     )
 
 
 @contextmanager
-def explained(advice: str = "") -> Iterator[None]:
+def translate_oom(advice: str = "") -> Iterator[None]:
     """Put it outside whatever restores the weights. `advice` is added to the error, also to one from an inner block."""
     try:
         yield
-    except OutOfRoomError as error:
+    except OutOfMemoryError as error:
         traceback.clear_frames(error.__traceback__)
-        raise OutOfRoomError(f"{error} {advice}".strip()) from error.__cause__
+        raise OutOfMemoryError(f"{error} {advice}".strip()) from error.__cause__
     except (RuntimeError, MemoryError) as error:
-        if not is_exhaustion(error):
+        if not is_oom(error):
             raise
         traceback.clear_frames(error.__traceback__)  # A notebook keeps the last traceback, and so all its tensors.
-        cause = brief(error).partition(" GPU ")[0].rstrip(".")
+        cause = first_line(error).partition(" GPU ")[0].rstrip(".")
         text = f"The device ran out of memory ({cause}). The weights are as they were. {_REMEDY} {advice}"
-        raise OutOfRoomError(text.strip()) from error
+        raise OutOfMemoryError(text.strip()) from error

@@ -7,22 +7,56 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import checkpoint
 from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
-from ..modeling import weights
-from ..modeling.edit_target import oriented
-from ..models import experts
-from ..models.attention import CpuAttention
-from .frozen import overriding
+from ..modeling import projections, weights
+from ..modeling.projections import as_inputs_first
+from ..modeling.weights import override_attribute
+
+_MOST_SCORES = 1 << 24  # The fused kernel never holds them all.
+
+
+def _attention_by_matmul(
+    dtype: torch.dtype, query: Tensor, key: Tensor, value: Tensor, mask: Tensor, scale: float | None
+) -> Tensor:
+    scores = (query * (query.shape[-1] ** -0.5 if scale is None else scale)).to(dtype) @ key.to(dtype).mT
+    lowest = torch.finfo(dtype).min / 2  # Finite, so that a row of padding alone gives no NaN.
+    bias = torch.where(mask, 0, lowest).to(dtype) if mask.dtype == torch.bool else mask.to(dtype).clamp(min=lowest)
+    return (scores.add_(bias).softmax(-1) @ value.to(dtype)).to(query.dtype)
+
+
+class _CpuAttention(TorchFunctionMode):
+    """Masked attention in half precision becomes two plain products in `dtype`, which are two to five times faster."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self._dtype = dtype
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is not nn.functional.scaled_dot_product_attention or len(args) != 3 or args[0].dtype.itemsize > 2:
+            return func(*args, **kwargs)
+        (query, key, value), mask = args, kwargs.get("attn_mask")
+        plain = not any(given for name, given in kwargs.items() if name not in ("attn_mask", "scale"))
+        # While decoding, converting the whole KV cache at each step would cost more than the products save.
+        decoding = query.shape[-2] == 1 and self._dtype != query.dtype
+        if plain and not decoding and mask is not None and query.shape[:-1].numel() * key.shape[-2] <= _MOST_SCORES:
+            return _attention_by_matmul(self._dtype, query, key, value, mask, kwargs.get("scale"))
+        wanted = self._dtype if self._dtype.itemsize > 2 and query.requires_grad else query.dtype
+        if mask is not None and mask.is_floating_point():
+            kwargs = kwargs | {"attn_mask": mask.to(wanted)}
+        return func(*(part.to(wanted) for part in args), **kwargs).to(query.dtype)
+
 
 # A model whose converted weights fit in this many bytes keeps them. A larger one converts them a block at a time.
 KEPT_BYTES = 3 << 28
 # A CPU's block stays in its cache until it is multiplied. An accelerator prefers few, large operations.
 _CPU_BLOCK_WEIGHTS, _DEVICE_BLOCK_WEIGHTS = 1 << 20, 1 << 26
 
-Wear = Callable[[str, Tensor], Tensor]
+Perturbation = Callable[[str, Tensor], Tensor]
 """Takes a matrix's name and some of its columns as (..., inputs, outputs), perturbs them in place and returns them."""
 
 Forward = Callable[..., Any]
@@ -42,7 +76,7 @@ def fast_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
     return torch.bfloat16 if _native_bfloat16(device) else torch.float32
 
 
-def faithful_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
+def lossless_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
     """Never coarser than the checkpoint. A CPU without native half precision is up to 100 times faster in float32."""
     return stored if stored.itemsize > 2 or fast_dtype(device, stored) == stored else torch.float32
 
@@ -119,7 +153,7 @@ class Precision:
     def __init__(self, model: Any, *, faithful: bool = False) -> None:
         self._model, self._faithful, self._workspace = model, faithful, _Workspace()
         self._head = model.get_output_embeddings()
-        self._routed = {} if faithful else experts.routed(model, model.config.get_text_config().hidden_size)
+        self._routed = {} if faithful else projections.find_experts(model, model.config.get_text_config().hidden_size)
         self._projections = {name: module for name, module in model.named_modules() if _is_frozen_projection(module)}
         self._dtypes = {name: self._dtype_for(module) for name, module in self._projections.items()}
         converted = sum(
@@ -134,21 +168,21 @@ class Precision:
         self._attention = fast_dtype(device, table.weight.dtype) if slow_attention else None
 
     def _dtype_for(self, module: Any) -> torch.dtype:
-        return (faithful_dtype if self._faithful else fast_dtype)(weights.device_of(module), module.weight.dtype)
+        return (lossless_dtype if self._faithful else fast_dtype)(weights.device_of(module), module.weight.dtype)
 
     def _matrix(self, name: str, device: torch.device) -> Tensor:
         """A projection's weights as (inputs, outputs), already converted if there is room to keep them so."""
         module: Any = self._projections[name]
         if module.weight.is_meta:  # Offloaded, and this is the backward pass.
-            return oriented(module, weights.read(self._model, f"{name}.weight").to(device))
-        matrix = oriented(module, module.weight.detach())
+            return as_inputs_first(module, weights.read(self._model, f"{name}.weight").to(device))
+        matrix = as_inputs_first(module, module.weight.detach())
         if self._kept is None or hasattr(module, "_hf_hook"):  # accelerate may take the weights away again.
             return matrix
         if name not in self._kept:
             self._kept[name] = matrix.to(self._dtypes[name])
         return self._kept[name]
 
-    def _project(self, name: str, wear: Wear | None, x: Tensor) -> Tensor:
+    def _project(self, name: str, wear: Perturbation | None, x: Tensor) -> Tensor:
         """A projection's forward pass. Its gradient passes straight through any wear, by the unperturbed weights."""
         dtype, bias, device = self._dtypes[name], self._projections[name].bias, x.device
 
@@ -161,7 +195,7 @@ class Precision:
 
         return _FrozenProduct.apply(x, forward, backward) if x.requires_grad else forward(x)
 
-    def _experts(self, name: str, module: nn.Module, wear: Wear | None) -> Forward:
+    def _experts(self, name: str, module: nn.Module, wear: Perturbation | None) -> Forward:
         """The forward pass of worn or offloaded experts. They are fetched again for the backward pass."""
         own, device = getattr(module, _forward_name(module)), weights.device_of(module)
         stacks = {f"{name}.{inner}": inputs_first for inner, inputs_first in self._routed[name].items()}
@@ -174,12 +208,12 @@ class Precision:
                     if wear and full in stacks:
                         wear(full, values if stacks[full] else values.mT)
                     owner, _, attribute = full.rpartition(".")
-                    stack.enter_context(overriding(self._model.get_submodule(owner), attribute, values))
+                    stack.enter_context(override_attribute(self._model.get_submodule(owner), attribute, values))
                 return own(*args, **kwargs)
 
         return partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
 
-    def _replacements(self, wear: Wear | None) -> Iterator[tuple[nn.Module, Forward]]:
+    def _replacements(self, wear: Perturbation | None) -> Iterator[tuple[nn.Module, Forward]]:
         """Each module that needs another forward pass than its own, with that pass."""
         for name, module in self._projections.items():
             own_wear = None if module is self._head else wear
@@ -194,13 +228,13 @@ class Precision:
             yield module, partial(nn.functional.gelu, approximate="tanh")  # The same function, fused.
 
     @contextmanager
-    def applied(self, wear: Wear | None = None) -> Iterator[None]:
+    def applied(self, wear: Perturbation | None = None) -> Iterator[None]:
         """Run the model this way inside the block, with `wear` on every matrix but the head."""
         with ExitStack() as stack:
             if self._attention:
-                stack.enter_context(CpuAttention(self._attention))
+                stack.enter_context(_CpuAttention(self._attention))
             for module, forward in list(self._replacements(wear)):
-                stack.enter_context(overriding(module, _forward_name(module), forward))
+                stack.enter_context(override_attribute(module, _forward_name(module), forward))
             yield
 
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from transformers import DynamicCache
 
 from ..errors import EditMarkError
-from ..modeling.edit_target import Site
+from ..modeling.edit_target import EditTarget
 from ..modeling.generation import cache_argument
-from .precision import Wear
+from .precision import Perturbation
 
 
 class _Reached(Exception):  # noqa: N818 - a signal, not an error
@@ -26,12 +26,12 @@ class Recording(NamedTuple):
     replies: dict[nn.Module, Any]  # What each module before it returned.
 
 
-def _remembering(model: Any, past: Any) -> dict[str, Any]:
+def _cache_arguments(model: Any, past: Any) -> dict[str, Any]:
     """The arguments that continue from `past`."""
     return {"use_cache": False} if past is None else {"use_cache": True, cache_argument(model): past}
 
 
-def watch(site: Site, run: Callable[[], object], replay: bool, stop: bool) -> Recording:
+def record_pass(site: EditTarget, run: Callable[[], object], replay: bool, stop: bool) -> Recording:
     """Record the forward pass that `run` makes. With `stop`, the pass ends at the edited projection."""
     calls: Counter[nn.Module] = Counter()
     replies: dict[nn.Module, Any] = {}
@@ -67,7 +67,7 @@ def watch(site: Site, run: Callable[[], object], replay: bool, stop: bool) -> Re
     return Recording(read[0], replies[site.module], kept)
 
 
-def without_inner_outputs(site: Site, found: Recording) -> dict[nn.Module, Any]:
+def without_inner_outputs(site: EditTarget, found: Recording) -> dict[nn.Module, Any]:
     """Return the replies, with placeholders for the wide outputs that only feed the projection, as an MLP's gate does.
 
     They are most of a recording's size, and nothing needs them, since the projection's own output is replayed. The
@@ -81,16 +81,16 @@ def without_inner_outputs(site: Site, found: Recording) -> dict[nn.Module, Any]:
     return replies
 
 
-def record(site: Site, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
+def record(site: EditTarget, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
     """Run the model up to the edited projection, and no further."""
     with torch.no_grad():
-        return watch(site, lambda: site.model(**inputs, **_remembering(site.model, past)), replay, stop=True)
+        return record_pass(site, lambda: site.model(**inputs, **_cache_arguments(site.model, past)), replay, stop=True)
 
 
-class Stem:
+class RecordedPrefix:
     """The first `length` columns of a packed row, recorded once for all rows that start with them."""
 
-    def __init__(self, site: Site, inputs: dict[str, Tensor], length: int) -> None:
+    def __init__(self, site: EditTarget, inputs: dict[str, Tensor], length: int) -> None:
         self._site, self._length, self._past = site, length, DynamicCache()
         head = {name: inputs[name][:1, :length] for name in ("input_ids", "position_ids")}
         head["attention_mask"] = inputs["attention_mask"][:1, :, :length, :length].contiguous()
@@ -105,18 +105,18 @@ class Stem:
         rest = record(self._site, tail, True, past)
         # The lower blocks all hold the same reply, which is joined once.
         pairs = {id(reply): (head.replies[module], reply) for module, reply in rest.replies.items()}
-        joined = {identity: _joined(*pair) for identity, pair in pairs.items()}
+        joined = {identity: _concatenate(*pair) for identity, pair in pairs.items()}
         replies = {module: joined[id(reply)] for module, reply in rest.replies.items()}
-        return Recording(_joined(head.activations, rest.activations), replies[self._site.module], replies)
+        return Recording(_concatenate(head.activations, rest.activations), replies[self._site.module], replies)
 
 
-Stems = dict[Wear | None, dict[Any, Stem]]
+PrefixCache = dict[Perturbation | None, dict[Any, RecordedPrefix]]
 """The stems recorded so far, by the wear that they were recorded under."""
 
 
-def _joined(head: Any, tail: Any) -> Any:
+def _concatenate(head: Any, tail: Any) -> Any:
     if isinstance(head, tuple):
-        return tuple(_joined(*parts) for parts in zip(head, tail, strict=True))
+        return tuple(_concatenate(*parts) for parts in zip(head, tail, strict=True))
     if not isinstance(head, Tensor) or head.ndim > 3:  # Attention's weights, which nothing reads.
         return None
     return torch.cat([head.expand(len(tail), -1, -1), tail], dim=1)

@@ -8,7 +8,7 @@ Two savings apply where a model allows them, which `Runner` finds out by trying:
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -18,49 +18,32 @@ import transformers
 from torch import Tensor, nn
 
 from ..io import cache
-from ..modeling.edit_target import Site
+from ..modeling.edit_target import EditTarget
 from ..modeling.generation import context_length
-from ..models.examples import IGNORE, Example, text_example
+from ..modeling.weights import override_attribute
 from . import recording
-from .batches import Batch, Row, lay_out
-from .frozen import overriding
-from .oom import is_exhaustion
+from .batches import IGNORE, Batch, Example, PackedRow, collate, text_example
+from .packing import ROW_TOKENS, logits_close, suppress_unsupported
 
-ROW_TOKENS = 640
 _VERSION = 2  # Raise it when packing or replay changes, so that each model is probed again.
 _CPU_BATCH_TOKENS, _DEVICE_BATCH_TOKENS = 1024, 1280
-_UNSUPPORTED = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AttributeError, AssertionError)
 
 
-@contextmanager
-def if_supported() -> Iterator[None]:
-    """Running out of memory says nothing about a saving, and must not be remembered as if it did."""
-    try:
-        yield
-    except _UNSUPPORTED as error:
-        if is_exhaustion(error):
-            raise
-
-
-def _probe(site: Site) -> list[Example]:
+def _probe_examples(site: EditTarget) -> list[Example]:
     """Two short examples that start alike."""
     vocabulary = site.model.get_input_embeddings().weight.shape[0]
     tokens = [(97 + 379 * i) % vocabulary for i in range(14)]
     return [text_example(tokens[:8]), text_example(tokens[:2] + tokens[8:])]
 
 
-def alike(logits: Tensor, plain: Tensor) -> bool:
-    return bool((logits - plain).std(-1).max() < 0.1 * plain.std(-1).mean())
-
-
 class Runner:
     """Runs batches through a model, with a change added to one projection's output."""
 
-    def __init__(self, site: Site, *, packed: bool = False, replay: bool = False) -> None:
+    def __init__(self, site: EditTarget, *, packed: bool = False, replay: bool = False) -> None:
         self.site, self.packed, self.replay = site, packed, replay
 
     @classmethod
-    def for_weights(cls, site: Site, digest: str) -> "Runner":
+    def for_weights(cls, site: EditTarget, digest: str) -> "Runner":
         """`fastest`, remembered for these weights and this implementation of them."""
         code = (type(site.model), transformers.__version__, site.model.config._attn_implementation, site.device.type)
         name = "runner-" + hashlib.sha256(repr((_VERSION, digest, site.name, code)).encode()).hexdigest()[:32]
@@ -71,9 +54,9 @@ class Runner:
         return runner
 
     @classmethod
-    def fastest(cls, site: Site) -> "Runner":
+    def fastest(cls, site: EditTarget) -> "Runner":
         """Use each saving only if it gives the same logits as the plain pass."""
-        probe = _probe(site)
+        probe = _probe_examples(site)
 
         def logits(runner: Runner) -> Tensor:
             (batch,) = runner.batches(probe)
@@ -90,22 +73,22 @@ class Runner:
         # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
         for packed in (True, False) if site.model.config._attn_implementation in ("sdpa", "eager") else (False,):
             runner = cls(site, packed=packed, replay=True)
-            with if_supported():
-                if alike(logits(runner), plain) and (not packed or isolated(runner)):
+            with suppress_unsupported():
+                if logits_close(logits(runner), plain) and (not packed or isolated(runner)):
                     return runner
         return cls(site)
 
     def can_share_stems(self) -> bool:
         """Whether continuing from recorded prompts gives the same logits as the plain pass."""
-        probe = [Example(e.ids, (IGNORE,) * 3 + e.labels[3:]) for e in _probe(self.site)]
-        with if_supported():
+        probe = [Example(e.ids, (IGNORE,) * 3 + e.labels[3:]) for e in _probe_examples(self.site)]
+        with suppress_unsupported():
             if self.packed:
                 shared = self.logits(next(self.batches(probe, probe, stems={})))
-                return alike(shared, self.logits(next(self.batches(probe, probe))))
+                return logits_close(shared, self.logits(next(self.batches(probe, probe))))
         return False
 
-    def _rows(self, groups: Sequence[Sequence[Example]]) -> list[Row]:
-        rows: list[Row] = []
+    def _rows(self, groups: Sequence[Sequence[Example]]) -> list[PackedRow]:
+        rows: list[PackedRow] = []
         # Some models cut a fixed mask, or a local window, to the width of the row.
         widest = min(context_length(self.site.model), getattr(self.site.model.config, "window_size", None) or math.inf)
         for group, examples in enumerate(groups):
@@ -113,21 +96,23 @@ class Runner:
             per_row = math.ceil(len(examples) / math.ceil(tokens / ROW_TOKENS)) if self.packed and tokens else 1
             for index, example in enumerate(examples):
                 if index % per_row == 0 or len(rows[-1].nodes) + len(example.ids) > widest:
-                    rows.append(Row(group))
+                    rows.append(PackedRow(group))
                 rows[-1].add(example)
         return rows
 
-    def _in_batches(self, rows: Sequence[Row]) -> Iterator[Batch]:
+    def _in_batches(self, rows: Sequence[PackedRow]) -> Iterator[Batch]:
         room = _CPU_BATCH_TOKENS if self.site.device.type == "cpu" else _DEVICE_BATCH_TOKENS
         per_batch = max(1, room // max((len(row.nodes) for row in rows), default=1))
         for start in range(0, len(rows), per_batch):
-            yield lay_out(rows[start : start + per_batch], self.site)
+            yield collate(rows[start : start + per_batch], self.site)
 
     def laid_out(self, *groups: Sequence[Example]) -> Iterator[Batch]:
         """Lay examples out in batches of bounded size, and run nothing. Groups share no row."""
         return self._in_batches(self._rows(groups))
 
-    def batches(self, *groups: Sequence[Example], stems: dict[Any, recording.Stem] | None = None) -> Iterator[Batch]:
+    def batches(
+        self, *groups: Sequence[Example], stems: dict[Any, recording.RecordedPrefix] | None = None
+    ) -> Iterator[Batch]:
         """Lay examples out, and run each batch up to the projection. Prompts that `stems` has met aren't run again."""
         rows = self._rows(groups)
         if stems is not None:
@@ -141,7 +126,7 @@ class Runner:
                     self.record(batch)
                 else:
                     if stem not in stems:
-                        stems[stem] = recording.Stem(self.site, batch.inputs, len(stem))
+                        stems[stem] = recording.RecordedPrefix(self.site, batch.inputs, len(stem))
                     self._keep(batch, stems[stem].continued(batch.inputs))
                 yield batch
 
@@ -157,7 +142,9 @@ class Runner:
     def recorded_logits(self, batch: Batch, change: Tensor | None = None) -> Tensor:
         """Return a new batch's `logits`, and `record` it in the same pass."""
         found: list[Tensor] = []
-        recorded = recording.watch(self.site, lambda: found.append(self.logits(batch, change)), self.replay, False)
+        recorded = recording.record_pass(
+            self.site, lambda: found.append(self.logits(batch, change)), self.replay, False
+        )
         self._keep(batch, recorded)
         return found[0]
 
@@ -177,16 +164,16 @@ class Runner:
         model, head = self.site.model, self.site.model.get_output_embeddings()
         with ExitStack() as stack:
             if tokens is not None and type(head) is nn.Linear and not head.weight.is_meta:
-                stack.enter_context(overriding(head, "forward", partial(_some_logits, head, tokens)))
+                stack.enter_context(override_attribute(head, "forward", partial(_partial_logits, head, tokens)))
             for module, reply in batch.replies.items() if self.replay else ():
-                stack.enter_context(overriding(module, "forward", _constant(reply)))
+                stack.enter_context(override_attribute(module, "forward", _constant(reply)))
             stack.enter_context(self.site.module.register_forward_hook(add))
             stack.enter_context(head.register_forward_pre_hook(select))
             logits: Tensor = model(**batch.inputs, use_cache=False).logits
         return (logits[0] if tokens is None else logits[0][:, tokens.to(logits.device)]).float().to(self.site.device)
 
 
-def _some_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
+def _partial_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
     """The head's output at `tokens`, and zero elsewhere: the model may go on to scale or cap it at full width."""
     tokens, hidden = tokens.to(head.weight.device), hidden.to(head.weight.device)
     bias = None if head.bias is None else head.bias[tokens].float()

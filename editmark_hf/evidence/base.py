@@ -1,13 +1,13 @@
 """The one shape of every kind of evidence: `weigh` takes a `Case`, and returns a `Finding`."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import EditMarkError
-from ..prose.options import ProseOptions
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..suspects.base import Suspect
+from ..suspects.options import ProseOptions
 from .records import QuestionRecord
 
 if TYPE_CHECKING:
@@ -40,3 +40,38 @@ class Finding:
     records: tuple[QuestionRecord, ...] = ()
     message: bytes | None = None
     files: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each record that it made.
+
+
+class KindText(NamedTuple):
+    short: str
+    title: str
+    meaning: str
+
+
+KINDS = {
+    "replies": KindText(
+        "replies",
+        "What it answers",
+        "Each secret question has a great many correct answers. The owner's private key picks one at random, and the "
+        "owner's model was altered to give it. Any other model can give it only by luck.",
+    ),
+    "likelihoods": KindText(
+        "likelihoods",
+        "What it leans towards",
+        "A model gives every possible number a probability. One that no longer writes the secret numbers may still "
+        "favour them. Any other model ranks them no higher than the rest, but for luck.",
+    ),
+    "weights": KindText(
+        "seal",
+        "The seal in its weights",
+        "If the owner sealed the model, each of millions of its weights was nudged up or down, as the key chose. Any "
+        "other model's weights follow those choices only by luck. A model that was never sealed shows nothing here.",
+    ),
+    "prose": KindText(
+        "prose",
+        "The seal in its prose",
+        "A sealed model's nudged weights tilt its choice of words very slightly, on any subject, in a direction that "
+        "the key chose. Over many pages that adds up. Any other model's words lean that way only by luck.",
+    ),
+}
+"""Each kind of evidence, for a reader who isn't an engineer."""

@@ -8,17 +8,17 @@ from typing import Any
 
 from ..config import require_int
 from ..errors import EditMarkError, EditMarkWarning
-from ..io.display import some
-from ..prose.options import ProseOptions
+from ..io.display import join_names
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
-from ..suspects.base import Suspect, UnofferedError
+from ..suspects.base import Suspect, UnsupportedEvidenceError
+from ..suspects.options import ProseOptions
 from . import replies
 from .base import Case, Finding
-from .verdict import Verdict, judge, require_alpha
+from .verdict import Verdict, make_verdict, require_alpha
 
 # Each is a file with a `weigh`. Replies keep most of alpha: the others' p-values fall fast once they find anything.
-WEIGHTS = {"replies": 8, "likelihoods": 1, "weights": 1, "prose": 1}
+ALPHA_WEIGHTS = {"replies": 8, "likelihoods": 1, "weights": 1, "prose": 1}
 _NEEDS = {
     "replies": "a suspect that can be asked",
     "likelihoods": "a model, its files, or a server that gives log-probabilities",
@@ -29,27 +29,29 @@ Kinds = Iterable[str] | str
 
 
 @dataclass(frozen=True, repr=False)
-class Hearing:
+class Examination:
     verdict: Verdict
     findings: dict[str, Finding]
     doubt: EditMarkError | None  # Why it can't clear the suspect.
 
 
-def named_kinds(evidence: Kinds | None) -> list[str] | None:
+def parse_kinds(evidence: Kinds | None) -> list[str] | None:
     if evidence is None:
         return None
     given = list(evidence) if isinstance(evidence, Iterable) and not isinstance(evidence, str) else [evidence]
     names = [name.strip().lower() for text in given for name in str(text).split(",")]
-    if not names or (unknown := [name for name in names if name not in WEIGHTS]):
+    if not names or (unknown := [name for name in names if name not in ALPHA_WEIGHTS]):
         cause = (
-            f"There is no evidence named {some([repr(name) for name in unknown])}" if names else "`evidence` is empty"
+            f"There is no evidence named {join_names([repr(name) for name in unknown])}"
+            if names
+            else "`evidence` is empty"
         )
-        raise EditMarkError(f"{cause}. Choose from {', '.join(WEIGHTS)}, or leave it out.")
-    return [kind for kind in WEIGHTS if kind in names]
+        raise EditMarkError(f"{cause}. Choose from {', '.join(ALPHA_WEIGHTS)}, or leave it out.")
+    return [kind for kind in ALPHA_WEIGHTS if kind in names]
 
 
-def shares_of(kinds: Sequence[str]) -> dict[str, float]:
-    return {kind: WEIGHTS[kind] / sum(map(WEIGHTS.__getitem__, kinds)) for kind in kinds}
+def alpha_shares(kinds: Sequence[str]) -> dict[str, float]:
+    return {kind: ALPHA_WEIGHTS[kind] / sum(map(ALPHA_WEIGHTS.__getitem__, kinds)) for kind in kinds}
 
 
 def open_case(
@@ -83,21 +85,21 @@ def open_case(
     return replace(case, original=Original(original, suspect))
 
 
-def hear(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: bool = False) -> Hearing:
+def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: bool = False) -> Examination:
     """Unless the kinds were named or it is to be `thorough`, it stops at proof, or for a server at a detection."""
-    shares, suspect = shares_of(kinds or case.suspect.offers), case.suspect
+    shares, suspect = alpha_shares(kinds or case.suspect.offers), case.suspect
     findings: dict[str, Finding] = {}
     untried: dict[str, str] = {}
     doubts: list[EditMarkError] = []
     for kind in shares:
-        so_far = judge(case, findings, shares, alpha) if findings and not (case.named or thorough) else None
+        so_far = make_verdict(case, findings, shares, alpha) if findings and not (case.named or thorough) else None
         if so_far is not None and (so_far.provable if suspect.local else so_far.detected):
             untried[kind] = "It wasn't needed."
             continue
         try:
             findings[kind] = import_module(f".{kind}", __package__).weigh(replace(case, threshold=alpha * shares[kind]))
             doubts += filter(None, [findings[kind].doubt])
-        except UnofferedError as error:
+        except UnsupportedEvidenceError as error:
             if case.named:
                 raise EditMarkError(f"{suspect.name} offers no {kind}. {error}") from None
             untried[kind] = str(error)
@@ -110,19 +112,19 @@ def hear(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: boo
         raise doubts[0]
     if not doubts and (cause := suspect.doubt()):
         doubts.append(EditMarkError(f"No verdict on {suspect.name}: {cause}"))
-    return Hearing(judge(case, findings, shares, alpha, untried), findings, next(iter(doubts), None))
+    return Examination(make_verdict(case, findings, shares, alpha, untried), findings, next(iter(doubts), None))
 
 
-def examine(case: Case, kinds: Sequence[str] | None, alpha: float) -> Hearing:
+def examine(case: Case, kinds: Sequence[str] | None, alpha: float) -> Examination:
     """Raises, rather than clear a suspect that wasn't really heard."""
     require_alpha(alpha)
-    hearing = hear(case, kinds, alpha)
+    hearing = collect_evidence(case, kinds, alpha)
     if hearing.doubt and not hearing.verdict.detected:
         raise hearing.doubt
     return hearing
 
 
-def measure(suspect: Suspect, key: WatermarkKey, *, plainly: bool = False) -> Verdict:
+def verify_replies(suspect: Suspect, key: WatermarkKey, *, plainly: bool = False) -> Verdict:
     """The owner's own model's replies, where no reply is just a miss. With `plainly`, only likeliest lists count."""
     case = Case(suspect, key, plainly=plainly)
-    return judge(case, {"replies": replies.weigh(case)}, {"replies": 1}, DEFAULT_ALPHA)
+    return make_verdict(case, {"replies": replies.evaluate(case)}, {"replies": 1}, DEFAULT_ALPHA)

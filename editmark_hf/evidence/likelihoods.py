@@ -1,20 +1,64 @@
 """Evidence from likelihoods: how high a suspect ranks each secret number, even where it would write another."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from statistics import median_high
+from typing import Any
 
 from ..errors import EditMarkError
 from ..scheme import significance
-from ..scheme.generator import choices
+from ..scheme.generator import Question, range_size
 from ..scheme.key import WatermarkKey
-from ..suspects.base import Ranks, UnofferedError
-from . import ranks as ranking
+from ..suspects.base import Ranks, Scores, UnsupportedEvidenceError
 from .base import Case, Finding
+
+_POINTS_PER_NAT = 16  # For each nat of surprise.
+_TIE = 1e-4  # In nats. Rounding errors decide nothing.
+
+
+def rank_of(scores: dict[int, float], number: int) -> int:
+    """A score that is not a number loses to none, and beats none."""
+    return sum(not other < scores[number] - _TIE for other in scores.values())
+
+
+def answer_ranks(questions: Sequence[Question], scores: Scores) -> Ranks:
+    return [[*map(rank_of, places, question.answer)] for question, places in zip(questions, scores, strict=True)]
+
+
+def subtract_scores(scores: Scores, original: Scores) -> Scores:
+    return [
+        [{number: own[number] - other[number] for number in own} for own, other in zip(*places, strict=True)]
+        for places in zip(scores, original, strict=True)
+    ]
+
+
+def rank_points(count: int, place: int) -> int:
+    """For coming `place`-th among `count` candidates."""
+    return round(_POINTS_PER_NAT * math.log(count / place))
+
+
+@lru_cache(maxsize=32)
+def _tail(counts: tuple[int, ...]) -> Any:
+    """The chance of at least each total. All terms are positive, so floats lose nothing above 1e-300."""
+    import numpy
+
+    chances = numpy.ones(1)
+    for count in counts:
+        one = numpy.bincount([rank_points(count, place) for place in range(1, count + 1)]) / count
+        chances = numpy.convolve(chances, one)
+    return chances[::-1].cumsum()[::-1]
+
+
+def rank_p_value(questions: Sequence[Question], ranks: Ranks) -> float:
+    pairs = [(range_size(q) - i, place) for q, row in zip(questions, ranks, strict=True) for i, place in enumerate(row)]
+    total = sum(rank_points(*pair) for pair in pairs)
+    return min(1.0, max(float(_tail(tuple(count for count, _ in pairs))[total]), 1e-300)) if total else 1.0
 
 
 @dataclass(frozen=True, repr=False)
-class _Try:
+class _Test:
     way: str
     ranks: Ranks
     compared: bool  # With the original.
@@ -30,24 +74,22 @@ def p_values(key: WatermarkKey, ranks: Ranks) -> tuple[float, float]:
         said = [[question.answer if max(row) == 1 else ()] for question, row in zip(questions, ranks, strict=True)]
         return significance.as_float(significance.paper_p(questions, said)), 1.0
     checks = [index for index, question in enumerate(questions) if question.check]
-    return ranking.p_value(questions, ranks), ranking.p_value(
-        [questions[i] for i in checks], [ranks[i] for i in checks]
-    )
+    return rank_p_value(questions, ranks), rank_p_value([questions[i] for i in checks], [ranks[i] for i in checks])
 
 
-def _tries(case: Case, way: str) -> Iterator[_Try]:
+def _tests(case: Case, way: str) -> Iterator[_Test]:
     suspect, questions = case.suspect, case.key.questions()
     scores = suspect.scores(questions, way)
-    ranks = suspect.ranks(questions, way, case.named) if scores is None else ranking.ranked(questions, scores)
+    ranks = suspect.ranks(questions, way, case.named) if scores is None else answer_ranks(questions, scores)
     if ranks is not None:
-        yield _Try(way, ranks, False, *p_values(case.key, ranks))
+        yield _Test(way, ranks, False, *p_values(case.key, ranks))
     if scores and case.original and (before := suspect.scores(questions, way, case.original.scores)):
-        ranks = ranking.ranked(questions, ranking.less(scores, before))
-        yield _Try(way, ranks, True, p_values(case.key, ranks)[0], 1.0)
+        ranks = answer_ranks(questions, subtract_scores(scores, before))
+        yield _Test(way, ranks, True, p_values(case.key, ranks)[0], 1.0)
 
 
-def _summary(case: Case, best: _Try) -> str:
-    places, count = [rank for row in best.ranks for rank in row], choices(case.key.questions()[0])
+def _summary(case: Case, best: _Test) -> str:
+    places, count = [rank for row in best.ranks for rank in row], range_size(case.key.questions()[0])
     measure = (
         "by how much likelier it finds them than the original does" if best.compared else "by how likely it finds them"
     )
@@ -58,12 +100,12 @@ def _summary(case: Case, best: _Try) -> str:
     )
 
 
-def weigh(case: Case) -> Finding:
+def evaluate(case: Case) -> Finding:
     suspect, tries, doubt = case.suspect, [], None
     paid = len(suspect.ways) * (2 if case.original and suspect.local else 1)
     for way in suspect.ways:
         try:
-            for one in _tries(case, way):
+            for one in _tests(case, way):
                 tries.append(replace(one, p=min(1.0, paid * one.p), proof=min(1.0, paid * one.proof)))
         except EditMarkError as error:
             doubt = doubt or EditMarkError(f"No verdict on {suspect.name}: {error}")
@@ -71,7 +113,7 @@ def weigh(case: Case) -> Finding:
             break
     if not tries:
         cause = suspect.doubt() or "It gives no log-probabilities. Get its weights, or judge its replies."
-        raise doubt or UnofferedError(cause)
+        raise doubt or UnsupportedEvidenceError(cause)
     best = min(tries, key=lambda one: one.p)
     alone, proof = min(one.p for one in tries if not one.compared), min(one.proof for one in tries)
     details = {"ranks": best.ranks, "way": suspect.account(best.way).way, "tries": paid}

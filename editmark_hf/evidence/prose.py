@@ -13,28 +13,29 @@ from statistics import NormalDist
 from typing import Any
 
 from ..errors import EditMarkError
-from ..io.files import digests
-from ..io.progress import Progress, announce, shown
-from ..io.records import prompts_of
+from ..io.files import file_digests
+from ..io.progress import Progress, announce, progress_reporter
+from ..io.records import Passage
 from ..modeling.generation import context_length
 from ..modeling.preparation import require_merged, require_unquantised
-from ..prose.options import BUDGET, MAX_BUDGET
 from ..scheme.key import secret_of
 from ..scheme.significance import DEFAULT_ALPHA
 from ..seal import text_gradient
-from ..seal.detect import Agreement, agreement
-from ..seal.sampling import Piece
-from ..seal.text_gradient import Gradient
-from ..seal.text_rows import LENGTH, Rows
-from ..suspects.base import Passage, UnofferedError
+from ..seal.detect import Correlation, correlate
+from ..seal.sampling import WeightSample
+from ..seal.text_gradient import TextGradient
+from ..seal.text_rows import ROW_LENGTH, TextRows
+from ..suspects.base import UnsupportedEvidenceError
 from ..suspects.model import ModelSuspect
+from ..suspects.options import BUDGET, MAX_BUDGET
 from ..suspects.prose import collecting
+from ..suspects.prose.collecting import read_prose_prompts
 from ..suspects.prose.transcript import Transcript
 from . import weights
 from .base import Case, Finding
 
-RUNGS = tuple(6_250 << step for step in range(8))
-LOOKS = len(RUNGS) + 1  # One more, wherever the text ends.
+CHECKPOINTS = tuple(6_250 << step for step in range(8))
+INTERIM_TESTS = len(CHECKPOINTS) + 1  # One more, wherever the text ends.
 _TIGHT = 3.18
 _ENOUGH = 20_000  # Tokens in which a seal seldom stays under the hint, at the default alpha.
 _MARGIN = 2.0  # In z, whose chance part has a standard deviation of 1.
@@ -55,62 +56,64 @@ def chance(z: float) -> float:
     return max(1e-300, _TIGHT * math.erfc(z / math.sqrt(2)) / 2)
 
 
-def line(threshold: float) -> float:
+def z_threshold(threshold: float) -> float:
     """The z that detects."""
-    return -NormalDist().inv_cdf(threshold / LOOKS / _TIGHT)
+    return -NormalDist().inv_cdf(threshold / INTERIM_TESTS / _TIGHT)
 
 
-def enough(threshold: float) -> int:
+def tokens_to_clear(threshold: float) -> int:
     """How many tokens it takes to clear a suspect. z grows with their root."""
-    return int(round(_ENOUGH * ((line(threshold) + _MARGIN) / (line(DEFAULT_ALPHA) + _MARGIN)) ** 2, -3))
+    return int(round(_ENOUGH * ((z_threshold(threshold) + _MARGIN) / (z_threshold(DEFAULT_ALPHA) + _MARGIN)) ** 2, -3))
 
 
 @dataclass(repr=False)
-class _Search:
+class _SequentialTest:
     """Through one model's text."""
 
     case: Case
     model: Any
-    rows: Rows
+    rows: TextRows
     budget: int
     asked: bool  # Or else it is a record.
     progress: Progress
     spent: int = 0
-    found: Agreement = field(default_factory=Agreement)
+    found: Correlation = field(default_factory=Correlation)
     temperature: float = 1.0
     trail: list[tuple[int, float]] = field(default_factory=list)  # The tokens and z at each look.
     failure: str | None = None
     _looked_at: int = 0  # Rows.
-    _kept: Gradient | None = None
+    _kept: TextGradient | None = None
 
     @property
     def looks(self) -> list[int]:
-        return [rung for rung in RUNGS if rung < self.budget] + [self.budget]
+        return [rung for rung in CHECKPOINTS if rung < self.budget] + [self.budget]
 
     @property
     def p(self) -> float:
-        return min(1.0, LOOKS * chance(self.found.z))
+        return min(1.0, INTERIM_TESTS * chance(self.found.z))
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self) -> Iterator[WeightSample]:
         """Only a model that takes one group keeps its sums between looks."""
-        for parts in (groups := text_gradient.groups(self.model)):
-            sums = self._kept or Gradient(self.model, parts)
+        for parts in (groups := text_gradient.matrix_groups(self.model)):
+            sums = self._kept or TextGradient(self.model, parts)
             sums.catch_up(self.rows.rows, self.progress)
             self._kept, self.temperature = sums if len(groups) == 1 else None, sums.temperature
-            yield from (Piece(*matrix) for matrix in sums.matrices())
+            yield from (WeightSample(*matrix) for matrix in sums.matrices())
             del sums
 
     def _look(self) -> None:
         if len(self.rows.rows) > self._looked_at:
-            self.found = agreement(secret_of(self.case.key).pattern, self.pieces())
+            self.found = correlate(secret_of(self.case.key).pattern, self.pieces())
             self._looked_at = len(self.rows.rows)
             self.trail.append((self.spent, self.found.z))
             announce(self.case.prose.progress, f"After {self.spent:,} tokens, z = {self.found.z:.1f}.")
 
     def _hopeless(self) -> bool:
         """Whether z is so far off course that the rest of the budget would be wasted."""
-        on_course = line(self.case.threshold) * math.sqrt(self.spent / self.budget)
-        return self.rows.fresh >= enough(self.case.threshold) and self.found.z < min(_HINT, on_course - _MARGIN)
+        on_course = z_threshold(self.case.threshold) * math.sqrt(self.spent / self.budget)
+        return self.rows.fresh >= tokens_to_clear(self.case.threshold) and self.found.z < min(
+            _HINT, on_course - _MARGIN
+        )
 
     def run(self, passages: Iterator[Passage | EditMarkError]) -> None:
         gains, look = [], self.looks[0]
@@ -137,9 +140,9 @@ class _Search:
 
     def doubt(self) -> str | None:
         """Why finding nothing doesn't clear it."""
-        needed, fresh, z = enough(self.case.threshold), self.rows.fresh, self.found.z
+        needed, fresh, z = tokens_to_clear(self.case.threshold), self.rows.fresh, self.found.z
         if z >= _HINT and self.spent < MAX_BUDGET:
-            needed = max(needed, int(round(fresh * ((line(self.case.threshold) + 1) / z) ** 2, -3)))
+            needed = max(needed, int(round(fresh * ((z_threshold(self.case.threshold) + 1) / z) ** 2, -3)))
         cause = f"It gave {fresh:,} tokens that aren't repeats (z = {z:.1f}), and {needed:,} would do."
         if self.failure and (self.failure != _STALLED or fresh < needed):
             return f"{cause} {self.failure}" if fresh < needed else self.failure
@@ -161,7 +164,7 @@ def _with_repeats(needed: int, fresh: int, spent: int) -> int:
     return min(MAX_BUDGET, 5000 * math.ceil(1.1 * needed * min(max(spent, 1) / max(fresh, 1), 10) / 5000))
 
 
-def _reader(case: Case) -> ModelSuspect:
+def _load_original(case: Case) -> ModelSuspect:
     assert case.original
     reader = case.original.reader(case.suspect.own_tokenizer())
     try:
@@ -171,26 +174,26 @@ def _reader(case: Case) -> ModelSuspect:
         raise EditMarkError(
             "`original` is quantised, sharded over processes or has an unmerged adapter. Prose needs its plain weights."
         ) from None
-    with suppress(UnofferedError):
-        if weights.weigh(Case(reader, case.key), glance=True).alone <= DEFAULT_ALPHA / 1000:
+    with suppress(UnsupportedEvidenceError):
+        if weights.evaluate(Case(reader, case.key), glance=True).alone <= DEFAULT_ALPHA / 1000:
             raise EditMarkError("`original` carries this seal itself, and would cancel it. Give the unsealed model.")
-    text_gradient.groups(reader.model)  # Whatever is wrong with it shows before a token is spent.
+    text_gradient.matrix_groups(reader.model)  # Whatever is wrong with it shows before a token is spent.
     return reader
 
 
-def _writers(case: Case, budget: int) -> Sequence[str]:
+def _writing_modes(case: Case, budget: int) -> Sequence[str]:
     suspect, ways = case.suspect, case.suspect.writers()
     if not ways:
         raise EditMarkError(f"No verdict on {suspect.name}: {suspect.doubt()}")
-    if len(ways) > 1 and (budget // len(ways) < enough(case.threshold / len(ways)) or case.prose.transcript):
+    if len(ways) > 1 and (budget // len(ways) < tokens_to_clear(case.threshold / len(ways)) or case.prose.transcript):
         raise EditMarkError(
             f"{suspect.name} holds {len(ways)} models, and each has to write. Name one with `model`, or give a "
-            f"`budget` of {len(ways) * _with_repeats(enough(case.threshold / len(ways)), 1, 1):,} and no `transcript`."
+            f"`budget` of {len(ways) * _with_repeats(tokens_to_clear(case.threshold / len(ways)), 1, 1):,} and no `transcript`."
         )
     return ways
 
 
-def _asked(search: _Search, way: str, prompts: Sequence[str] | None) -> Transcript:
+def _asked(search: _SequentialTest, way: str, prompts: Sequence[str] | None) -> Transcript:
     suspect, options = search.case.suspect, search.case.prose
     name = suspect.account(way).name
     kept = Transcript.open(options.transcript, name, suspect.identity(way))
@@ -198,21 +201,21 @@ def _asked(search: _Search, way: str, prompts: Sequence[str] | None) -> Transcri
     if kept.passages:
         saved = f"Resuming from {sum(map(search.rows.cost, kept.passages)):,} in {kept.path}, begun {kept.started_at}."
     announce(options.progress, f"Asking {name} for up to {search.budget:,} tokens. {saved}")
-    search.run(collecting.passages(suspect, way, kept, prompts, search.rows, search.looks))
+    search.run(collecting.collect_passages(suspect, way, kept, prompts, search.rows, search.looks))
     return kept
 
 
-def weigh(case: Case) -> Finding:
+def evaluate(case: Case) -> Finding:
     """Several models share the budget equally, and each is paid for."""
     options, written = case.prose, case.suspect.written()
-    budget, prompts = options.budget or BUDGET, None if options.prompts is None else prompts_of(options.prompts)
-    reader = _reader(case)
-    ways, searches = _writers(case, budget), []
+    budget, prompts = options.budget or BUDGET, None if options.prompts is None else read_prose_prompts(options.prompts)
+    reader = _load_original(case)
+    ways, searches = _writing_modes(case, budget), []
     each = replace(case, threshold=case.threshold / len(ways))
-    with shown(options.progress) as progress:
+    with progress_reporter(options.progress) as progress:
         for way in ways:
-            rows = Rows(reader.tokenizer, min(LENGTH, context_length(reader.model)))
-            search = _Search(each, reader.model, rows, budget // len(ways), written is None, progress)
+            rows = TextRows(reader.tokenizer, min(ROW_LENGTH, context_length(reader.model)))
+            search = _SequentialTest(each, reader.model, rows, budget // len(ways), written is None, progress)
             if written is not None:
                 search.run(iter(written))
             searches.append((search, way, _asked(search, way, prompts) if search.asked else None))
@@ -233,7 +236,7 @@ def weigh(case: Case) -> Finding:
         "fresh": best.rows.fresh,
     }
     details |= {"looks": best.trail, "temperature": best.temperature, "transcript": kept and str(kept.path)}
-    files = digests(kept.path.parent, [kept.path.name]) if kept else {}
+    files = file_digests(kept.path.parent, [kept.path.name]) if kept else {}
     p, doubt = min(1.0, best.p * len(ways)), EditMarkError(doubts[0]) if doubts else None
     return Finding(p, 1.0, 1.0, best.summary(), details, way, doubt, files=files)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..scheme import significance
 from ..scheme.generator import Question
-from ..suspects.asking import Heard
+from ..suspects.asking import ParsedReply
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,10 @@ def question_of(record: QuestionRecord) -> Question:
     return record._question  # noqa: SLF001
 
 
-def _record(question: Question, heard: Heard) -> QuestionRecord:
-    tries = significance.Tries(question, heard.lists)
+def _record(question: Question, heard: ParsedReply) -> QuestionRecord:
+    tries = significance.ReplyLists(question, heard.lists)
     numbers = heard.lists[tries.shown(question.answer)]
-    places = significance.usable(question, numbers)
+    places = significance.number_positions(question, numbers)
     return QuestionRecord(
         question.prompt,
         question.answer,
@@ -64,7 +64,7 @@ def _record(question: Question, heard: Heard) -> QuestionRecord:
     )
 
 
-def make_records(questions: Sequence[Question], heard: Sequence[Heard]) -> tuple[QuestionRecord, ...]:
+def make_records(questions: Sequence[Question], heard: Sequence[ParsedReply]) -> tuple[QuestionRecord, ...]:
     return tuple(_record(question, one) for question, one in zip(questions, heard, strict=True))
 
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 from ..errors import EditMarkError
 from ..scheme import significance
 from ..scheme.key import WatermarkKey, secret_of
-from ..suspects.asking import Heard, interview, require_heard
+from ..suspects.asking import ParsedReply, ask_questions, require_complete_replies
 from .base import Case, Finding
 from .records import exact_share, make_records
 
 
-def finding(key: WatermarkKey, heard: Sequence[Heard], way: str, ways: int) -> Finding:
+def score_replies(key: WatermarkKey, heard: Sequence[ParsedReply], way: str, ways: int) -> Finding:
     """What the replies to one of several ways of asking show."""
     questions, replies = key.questions(), [one.lists for one in heard]
     records = make_records(questions, heard)
@@ -27,16 +27,16 @@ def finding(key: WatermarkKey, heard: Sequence[Heard], way: str, ways: int) -> F
     return Finding(p, p, significance.as_float(proof), summary, details, way, None, records, message)
 
 
-def weigh(case: Case) -> Finding:
+def evaluate(case: Case) -> Finding:
     suspect, attempts, found = case.suspect, [], []
-    for way, heard in interview(suspect, case.key.questions(), case.samples):
+    for way, heard in ask_questions(suspect, case.key.questions(), case.samples):
         attempts.append((way, [replace(one, others=()) for one in heard] if case.plainly else heard))
-        found.append(finding(case.key, attempts[-1][1], way, len(suspect.ways)))
+        found.append(score_replies(case.key, attempts[-1][1], way, len(suspect.ways)))
         if exact_share(found[-1].records) == 1:
             break
     best = min(found, key=lambda one: (one.p, -exact_share(one.records)))
     try:
-        require_heard(suspect, attempts)
+        require_complete_replies(suspect, attempts)
     except EditMarkError as doubt:
         return replace(best, doubt=doubt)
     return best

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ..config import RELEASE, require_number
-from ..io.display import message_text
+from ..io import homoglyphs
+from ..io.display import message_text, render_template
 from ..io.files import PathLike, timestamp
 from ..scheme import significance
-from .base import Case, Finding
-from .page import save_evidence
-from .records import QuestionRecord, exact_share
+from ..scheme.store import write_output
+from ..suspects.parsing import lists
+from .base import KINDS, Case, Finding
+from .records import QuestionRecord, exact_share, question_of
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ def _evidence(kind: str, found: Finding, share: float, alpha: float) -> Evidence
     return Evidence(kind, found.p, found.p / share <= alpha, provable, share, found.alone, found.summary, found.details)
 
 
-def judge(
+def make_verdict(
     case: Case,
     findings: Mapping[str, Finding],
     shares: Mapping[str, float],
@@ -170,3 +172,31 @@ def judge(
         evidence=evidence,
         untried=dict(untried),
     )
+
+
+def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
+    """Cut a reply into (text, kind), where kind is "match", "moved" or "" for the rest."""
+    parts, done, tried = [], 0, lists.find_lists(question_of(record), reply)
+    counted = next((numbers for numbers in tried if lists.values(numbers) == record.numbers), tried[0])
+    for place, found in enumerate(counted):
+        if found.value in record.expected:
+            kind = "match" if record.expected[place] == found.value else "moved"
+            parts += [(reply[done : found.start], ""), (reply[found.start : found.end], kind)]
+            done = found.end
+    return [*parts, (reply[done:], "")]
+
+
+def save_evidence(path: PathLike, verdict: Any, trace: Any = None) -> Path:
+    """A `Verdict`, and the `Trace` that it is part of, if any. Both call this, so neither is imported here."""
+    message = None if verdict.message is None else message_text(verdict.message)
+    page = render_template(
+        "evidence/page.html",
+        kinds=KINDS,
+        command=(verdict if trace is None else trace).command,
+        verdict=verdict,
+        message=message,
+        trace=trace,
+        segments=segments,
+        homoglyphs=homoglyphs,
+    )
+    return write_output(path, page)

@@ -7,15 +7,13 @@ from ..checkpoints.source import Source
 from ..config import gather
 from ..io.files import PathLike
 from ..io.progress import Progress, bars
-from ..prose.options import ProseOptions
 from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import KeyLike, resolve
+from ..scheme.store import KeyLike, resolve_key
 from ..suspects import opening
-from ..suspects.base import Suspect
-from ..suspects.function import Ask, as_suspect
-from ..suspects.options import REPLY_TOKENS, ServerOptions
+from ..suspects.base import Ask, Suspect, as_suspect
+from ..suspects.options import REPLY_TOKENS, ProseOptions, ServerOptions
 from ..suspects.prose.recorded import RecordedSuspect
-from .collecting import Kinds, examine, named_kinds, open_case
+from .collecting import Kinds, examine, open_case, parse_kinds
 from .verdict import Verdict, require_alpha
 
 
@@ -28,7 +26,7 @@ def _verify(
     original: Any,
     prose: ProseOptions,
 ) -> Verdict:
-    key, kinds = resolve(key), named_kinds(evidence)
+    key, kinds = resolve_key(key), parse_kinds(evidence)
     return examine(open_case(suspect, key, samples, kinds, original, prose), kinds, alpha).verdict
 
 
@@ -116,7 +114,7 @@ def verify_from_hub(
         provider: Which inference provider; implies `hosted`.
         evidence: As in `verify`. With `["weights"]` alone, a few megabytes are read, and nothing is loaded.
     """
-    key, evidence = resolve(key), named_kinds(evidence)
+    key, evidence = resolve_key(key), parse_kinds(evidence)
     require_alpha(alpha)
     suspect = opening.open_repo(gather(Source, locals(), name=repo_id), gather(ServerOptions, locals()))
     return _verify(suspect, key, samples, alpha, evidence, original, gather(ProseOptions, locals()))
@@ -155,7 +153,7 @@ def verify_endpoint(
         evidence: As in `verify`. Naming `"likelihoods"` feeds the server each answer's earlier numbers, which finds
             more, and **shows it the answers**. Only `"prose"` uses `original`.
     """
-    key = resolve(key)
+    key = resolve_key(key)
     suspect = opening.open_server(url, gather(ServerOptions, locals()))
     return _verify(suspect, key, samples, alpha, evidence, original, gather(ProseOptions, locals()))
 

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..checkpoints.formats.reader import Shelf
-from ..engine.oom import explained
+from ..checkpoints.formats.reader import TensorReader
+from ..engine.oom import translate_oom
 from ..errors import EditMarkError
-from ..io.display import some
-from ..modeling.projections import Reading, Survey, survey
+from ..io.display import join_names
+from ..modeling.projections import WeightMap, map_weights
 from ..scheme.key import secret_of
 from ..scheme.significance import PROVABLE
 from ..seal import sampling
-from ..seal.align import less_original
-from ..seal.detect import Agreement, agreement, both_ways
-from ..suspects.base import UnofferedError
+from ..seal.align import original_layout, subtract_original
+from ..seal.detect import Correlation, both_ways, correlate
+from ..suspects.base import UnsupportedEvidenceError
 from .base import Case, Finding
 
 MAX_MODELS = 8
@@ -27,29 +27,22 @@ _HOW = {
 @dataclass(frozen=True)
 class _Try:
     how: str
-    agreement: Agreement
+    agreement: Correlation
     price: int
 
     def p(self, models: int) -> float:
         return min(1.0, self.agreement.p * self.price * models)
 
 
-def original_reading(shelf: Shelf, index: int) -> Reading:
-    """The one to hold against the suspect's reading of that index."""
-    if not (own := survey(shelf).readings):
-        raise EditMarkError("The weights of `original` can't be read. Give the unquantised model.")
-    return own[min(index, len(own) - 1)]
-
-
-def _tries(case: Case, shelf: Shelf, found: Survey, glance: bool) -> Iterator[_Try]:
+def _tries(case: Case, shelf: TensorReader, found: WeightMap, glance: bool) -> Iterator[_Try]:
     """The looks, the readings and the ways of matching are all fixed by the suspect's shapes, and all are paid for."""
     pattern = secret_of(case.key).pattern
-    looks = [sampling.GLANCE] * (glance or shelf.remote) + [sampling.THOROUGH] * (not glance)
+    looks = [sampling.QUICK_READ] * (glance or shelf.remote) + [sampling.FULL_READ] * (not glance)
     price = len(found.readings) * (2 * len(looks) + bool(case.original))
     for look in looks:
         tries = [
             _Try(how, one, price)
-            for sliced in sampling.read(shelf, found.readings, look)
+            for sliced in sampling.read_samples(shelf, found.readings, look)
             for how, one in zip(("in place", "moved"), both_ways(pattern, sliced), strict=True)
         ]
         yield from tries
@@ -57,14 +50,14 @@ def _tries(case: Case, shelf: Shelf, found: Survey, glance: bool) -> Iterator[_T
             break
     if case.original:
         for index, reading in enumerate(found.readings):
-            pieces = less_original(shelf, reading, case.original.shelf, original_reading(case.original.shelf, index))
-            yield _Try("compared", agreement(pattern, pieces), price)
+            pieces = subtract_original(shelf, reading, case.original.shelf, original_layout(case.original.shelf, index))
+            yield _Try("compared", correlate(pattern, pieces), price)
 
 
-def _unread(found: Survey) -> str | None:
+def _unread(found: WeightMap) -> str | None:
     if found.packed:
         return (
-            f"Its weights are packed in a way that only their quantiser can undo ({some(found.packed, 1)}). "
+            f"Its weights are packed in a way that only their quantiser can undo ({join_names(found.packed, 1)}). "
             "Verify it by its replies and likelihoods."
         )
     return None if found.readings else "Its files hold no blocks of matrices. Check that it is a language model."
@@ -79,16 +72,16 @@ def _summary(best: _Try, compared: _Try | None) -> str:
     )
 
 
-def weigh(case: Case, glance: bool = False) -> Finding:
+def evaluate(case: Case, glance: bool = False) -> Finding:
     """With `glance`, a few megabytes are read: the same ones whatever the key is, and whatever they show."""
     tries: list[_Try] = []
     models, unread, failure = 0, None, None
     try:
-        with explained():
+        with translate_oom():
             for shelf in case.suspect.shelves():
                 if models == MAX_MODELS:
                     raise EditMarkError(f"It holds over {MAX_MODELS} models. Choose one with `gguf_file`.")
-                models, found = models + 1, survey(shelf)
+                models, found = models + 1, map_weights(shelf)
                 unread = unread or _unread(found)
                 for one in _tries(case, shelf, found, glance) if found.readings else ():
                     tries.append(one)
@@ -97,7 +90,9 @@ def weigh(case: Case, glance: bool = False) -> Finding:
             raise
         failure = error
     if not tries:
-        raise UnofferedError(unread or "It holds no whole weights in safetensors or GGUF. Verify it, which loads it.")
+        raise UnsupportedEvidenceError(
+            unread or "It holds no whole weights in safetensors or GGUF. Verify it, which loads it."
+        )
     best = min(tries, key=lambda one: (one.p(models), not one.agreement.weights, -one.agreement.z))
     alone = min(one.p(models) for one in tries if one.how != "compared")
     compared = max((one for one in tries if one.how == "compared"), key=lambda one: one.agreement.weights, default=None)

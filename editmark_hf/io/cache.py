@@ -13,12 +13,10 @@ from pathlib import Path
 
 import torch
 from filelock import FileLock
+from platformdirs import user_cache_path
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
-
-from ..modeling.weights import tensor_digest
-from .files import cache_folder
 
 _writer: ContextVar[ThreadPoolExecutor | None] = ContextVar("writer", default=None)
 
@@ -30,7 +28,7 @@ def _remove(room: Path) -> None:
 
 
 @contextmanager
-def scratch() -> Iterator[Path]:
+def scratch_folder() -> Iterator[Path]:
     """A private folder in the cache, for as long as the block lasts. Those that killed runs left are removed."""
     cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
     # Locks may not reach across machines, so each sweeps only its own.
@@ -66,7 +64,7 @@ def get(name: str) -> dict[str, Tensor] | None:
 
 
 def _write(name: str, tensors: dict[str, Tensor]) -> None:
-    with suppress(OSError, SafetensorError), scratch() as drafts:  # A full or read-only cache only costs time.
+    with suppress(OSError, SafetensorError), scratch_folder() as drafts:  # A full or read-only cache only costs time.
         save_file(tensors, drafts / "draft", {"checksum": _checksum(name, tensors)})
         os.replace(drafts / "draft", _path(name))
 
@@ -89,3 +87,12 @@ def writing_in_background() -> Iterator[None]:
             yield
         finally:
             _writer.reset(token)
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("EDITMARK_CACHE") or user_cache_path("editmark", appauthor=False)).expanduser()
+
+
+def tensor_digest(tensor: Tensor) -> str:
+    data = tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
+    return hashlib.sha256(data.data).hexdigest()

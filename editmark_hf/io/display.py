@@ -4,47 +4,15 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
+
 
 _JOINERS = "\u200c\u200d"  # Persian and Indic names need them.
 
 
-class Words(NamedTuple):
-    short: str
-    title: str
-    meaning: str
-
-
-KINDS = {
-    "replies": Words(
-        "replies",
-        "What it answers",
-        "Each secret question has a great many correct answers. The owner's private key picks one at random, and the "
-        "owner's model was altered to give it. Any other model can give it only by luck.",
-    ),
-    "likelihoods": Words(
-        "likelihoods",
-        "What it leans towards",
-        "A model gives every possible number a probability. One that no longer writes the secret numbers may still "
-        "favour them. Any other model ranks them no higher than the rest, but for luck.",
-    ),
-    "weights": Words(
-        "seal",
-        "The seal in its weights",
-        "If the owner sealed the model, each of millions of its weights was nudged up or down, as the key chose. Any "
-        "other model's weights follow those choices only by luck. A model that was never sealed shows nothing here.",
-    ),
-    "prose": Words(
-        "prose",
-        "The seal in its prose",
-        "A sealed model's nudged weights tilt its choice of words very slightly, on any subject, in a direction that "
-        "the key chose. Over many pages that adds up. Any other model's words lean that way only by luck.",
-    ),
-}
-"""Each kind of evidence, for a reader who isn't an engineer."""
-
-
-def visible(text: object) -> str:
+def escape_controls(text: object) -> str:
     """Spell out what could move a cursor, reorder text or fail to encode. Line breaks and tabs stay."""
     return "".join(
         char.encode("unicode_escape").decode()
@@ -54,7 +22,7 @@ def visible(text: object) -> str:
     )
 
 
-def odds(p: float) -> str:
+def describe_odds(p: float) -> str:
     """A p-value as "1 in so many", rounded in the suspect's favour."""
     if p > 0.5:
         return "more often than not"
@@ -67,7 +35,7 @@ def odds(p: float) -> str:
     )
 
 
-def damage_in_words(kl: float, first_token_kl: float | None) -> str:
+def describe_damage(kl: float, first_token_kl: float | None) -> str:
     if first_token_kl is None:
         return f"The mark moved the model by about {kl:.2g} nats per token of text."
     return f"The mark moved replies by about {kl:.2g} nats per token, and by {first_token_kl:.2g} at their first token."
@@ -85,11 +53,25 @@ def model_name(name: object) -> str:
     return cached[1].replace("--", "/") + (f" ({cached[2]})" if cached[2] else "")
 
 
-def counted(count: int, noun: str) -> str:
+def pluralise(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def some(names: Sequence[str], limit: int = 12) -> str:
+def join_names(names: Sequence[str], limit: int = 12) -> str:
     """A list of others' names, fit for one line of a message."""
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(visible(name).replace("\n", "\\n") for name in names[:limit]) + more
+    return ", ".join(escape_controls(name).replace("\n", "\\n") for name in names[:limit]) + more
+
+
+def render_template(template: str, **values: Any) -> str:
+    """`template` is a path inside the package. An HTML one escapes every value."""
+    environment = Environment(
+        loader=PackageLoader("editmark_hf", ""),
+        autoescape=select_autoescape(),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"escape_controls": escape_controls, "odds": describe_odds, "counted": pluralise}
+    return environment.get_template(template).render(**values)

@@ -1,74 +1,18 @@
 """Reading text however it was saved, and writing files and folders whole or not at all."""
 
-import codecs
 import hashlib
-import io
 import os
 import secrets
 import shutil
-import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import datetime, timezone
 from pathlib import Path
-from typing import TextIO
-
-from platformdirs import user_cache_path
 
 from ..errors import EditMarkError
 
 PathLike = str | os.PathLike[str]
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    # UTF-16 without a mark shows as NUL bytes on one side of each pair.
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 16:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8-sig"
-
-
-@contextmanager
-def open_text(path: PathLike, what: str, encoding: str | None = None) -> Iterator[TextIO]:
-    """Open a user's text file, with any line endings. `what` names the file in errors."""
-    try:
-        with open(Path(path).expanduser(), "rb") as raw:
-            # Peeking leaves the bytes in place, so a pipe can be read too.
-            found = _encoding(raw.peek(4096)[:4096])
-            with io.TextIOWrapper(raw, encoding if encoding and found == "utf-8-sig" else found) as text:
-                yield text
-    except UnicodeError:
-        raise EditMarkError(
-            f"The {what} {path} is not {encoding or 'UTF-8 or UTF-16'} text. Save it as UTF-8."
-        ) from None
-    except LookupError:
-        raise EditMarkError(f"There is no encoding named {encoding!r}. Try cp1252 or utf-8.") from None
-    except OSError as error:
-        raise EditMarkError(f"Cannot read the {what} {path}: {error.strerror}. Check the path.") from None
-
-
-def read_text(path: PathLike, what: str, encoding: str | None = None) -> str:
-    with open_text(path, what, encoding) as text:
-        return text.read()
-
-
-def decoded(data: bytes) -> str:
-    return data.decode(_encoding(data[:4096]), errors="replace")
-
-
-def decode_stdin() -> str:
-    return decoded(sys.stdin.buffer.read(1 << 16))
 
 
 def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bool = True) -> Path:
@@ -87,8 +31,8 @@ def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bo
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            (os.replace if replace else _claim)(draft, target)
-            _sync(target.parent)
+            (os.replace if replace else _link_new)(draft, target)
+            _sync_folder(target.parent)
         finally:
             Path(draft).unlink(missing_ok=True)
     except OSError as error:
@@ -98,7 +42,7 @@ def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bo
     return target
 
 
-def _claim(draft: str, target: Path) -> None:
+def _link_new(draft: str, target: Path) -> None:
     try:
         os.link(draft, target)
     except FileExistsError:
@@ -108,7 +52,7 @@ def _claim(draft: str, target: Path) -> None:
         os.replace(draft, target)
 
 
-def _sync(folder: Path) -> None:
+def _sync_folder(folder: Path) -> None:
     if os.name == "posix":
         handle = os.open(folder, os.O_RDONLY)
         try:
@@ -143,7 +87,7 @@ def require_folder(path: Path) -> None:
         raise EditMarkError(f"Cannot write into {path}: {existing} is not a writable folder. Choose another place.")
 
 
-def link(source: Path, target: Path) -> None:
+def link_or_copy(source: Path, target: Path) -> None:
     """A symbolic link, or else a copy."""
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -152,7 +96,7 @@ def link(source: Path, target: Path) -> None:
         shutil.copyfile(source, target)
 
 
-def digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
+def file_digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
     """Each file's SHA-256. Shards are read side by side."""
 
     def one(name: str) -> tuple[str, str]:
@@ -171,7 +115,3 @@ def digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
 
 def timestamp() -> str:
     return datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("EDITMARK_CACHE") or user_cache_path("editmark", appauthor=False)).expanduser()

@@ -5,7 +5,7 @@ import unicodedata
 import regex
 from confusable_homoglyphs import categories, confusables
 
-_UNSEEN = regex.compile(r"[\p{Default_Ignorable_Code_Point}\p{C}\p{Zl}\p{Zp}\u2800\ufffc]")
+_INVISIBLE = regex.compile(r"[\p{Default_Ignorable_Code_Point}\p{C}\p{Zl}\p{Zp}\u2800\ufffc]")
 # Where spelling depends on one: at an Indic virama, between letters that would join, in an emoji, or as a variant form.
 _NEEDED = regex.compile(
     r"(?<=\p{Canonical_Combining_Class=Virama})[\u200c\u200d]"
@@ -19,11 +19,11 @@ _ALPHABETS = ("LATIN", "CYRILLIC", "GREEK", "ARMENIAN", "CHEROKEE", "COPTIC", "L
 _ODD_LATIN = regex.compile(r"[\u01c0\u0251\u0261\u1d00-\u1d7f\ua730\ua731]")  # Phonetic twins of plain letters.
 
 
-def _passes_for(char: str, script: str) -> bool:
+def _is_confusable(char: str, script: str) -> bool:
     return bool(confusables.is_confusable(char, preferred_aliases=[script]))
 
 
-def _look_alikes(name: str) -> set[int]:
+def _homoglyph_positions(name: str) -> set[int]:
     """Letters that stand in a word of another alphabet and pass for its own, and such words in a Latin name."""
     found = {match.start() for match in _ODD_LATIN.finditer(name)}
     for word in regex.finditer(r"[\p{L}\p{M}]+", name):
@@ -32,41 +32,45 @@ def _look_alikes(name: str) -> set[int]:
         used = [*scripts.values()]
         if len({*used}) > 1:
             main = max(sorted({*used}, key=_ALPHABETS.index), key=used.count)
-            found |= {at for at, script in scripts.items() if script != main and _passes_for(name[at], main)}
-        elif len(used) > 1 and used[0] != "LATIN" and all(_passes_for(name[at], "LATIN") for at in scripts):
+            found |= {at for at, script in scripts.items() if script != main and _is_confusable(name[at], main)}
+        elif len(used) > 1 and used[0] != "LATIN" and all(_is_confusable(name[at], "LATIN") for at in scripts):
             # Alone, it may be a real word. Acronyms such as the Russian for Ltd often stand beside Latin names.
             found |= {*scripts} if regex.search("[A-Za-z]", name) and not word[0].isupper() else set()
     return found
 
 
-def needless(name: str) -> list[str]:
+def suspicious_characters(name: str) -> list[str]:
     """Those that the name's own script has no need of. A spreadsheet's cell may hold a line break or a tab."""
     if name.isascii() and name.isprintable():
         return []
-    unseen = {match.start() for match in _UNSEEN.finditer(name)} - {m.start() for m in _NEEDED.finditer(name)}
-    return [name[at] for at in sorted(unseen | _look_alikes(name)) if name[at] not in "\t\n\r"]
+    unseen = {match.start() for match in _INVISIBLE.finditer(name)} - {m.start() for m in _NEEDED.finditer(name)}
+    return [name[at] for at in sorted(unseen | _homoglyph_positions(name)) if name[at] not in "\t\n\r"]
 
 
-def _code(char: str) -> str:
+def _code_point(char: str) -> str:
     return f"U+{ord(char):04X}"
 
 
-def described(char: str) -> str:
-    return f"{_code(char)} {unicodedata.name(char, '')}".strip()
+def describe_character(char: str) -> str:
+    return f"{_code_point(char)} {unicodedata.name(char, '')}".strip()
 
 
-def shown(name: str) -> str:
+def reveal(name: str) -> str:
     """With each such character as its code. A name that needs them is also given as it is written."""
     if name.isascii() and name.isprintable():
         return name
-    alike = _look_alikes(name)
+    alike = _homoglyph_positions(name)
     spelled = "".join(
-        f"<{_code(char)}>" if at in alike or _UNSEEN.match(char) or (char.isspace() and char != " ") else char
+        f"<{_code_point(char)}>" if at in alike or _INVISIBLE.match(char) or (char.isspace() and char != " ") else char
         for at, char in enumerate(name)
     )
-    return f"{name} ({spelled})" if _NEEDED.search(name) and not needless(name) and "\n" not in name else spelled
+    return (
+        f"{name} ({spelled})"
+        if _NEEDED.search(name) and not suspicious_characters(name) and "\n" not in name
+        else spelled
+    )
 
 
-def beyond_ascii(name: str) -> list[str]:
+def non_ascii_characters(name: str) -> list[str]:
     """Every other character by its code and name, so that no resemblance can hide one."""
-    return [described(char) for char in dict.fromkeys(name) if not (char.isascii() and char.isprintable())]
+    return [describe_character(char) for char in dict.fromkeys(name) if not (char.isascii() and char.isprintable())]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .display import visible
+from .display import escape_controls
 
 Progress = Callable[[str, int, int], None]
 """Called with a phase's name, the work done and the work in all."""
@@ -20,7 +20,7 @@ def bars(phase: str, done: int, total: int) -> None:
     """The default. It stands for the bars that `shown` draws."""
 
 
-def _screen() -> dict[str, Any]:
+def _tqdm_settings() -> dict[str, Any]:
     """tqdm's settings. It shows nothing in a notebook, nor in a terminal that gives no size, unless it is told to."""
     if "ipykernel" in sys.modules or "google.colab" in sys.modules:
         return {"disable": False}
@@ -29,7 +29,7 @@ def _screen() -> dict[str, Any]:
 
 
 @contextmanager
-def shown(progress: Progress | None) -> Iterator[Progress]:
+def progress_reporter(progress: Progress | None) -> Iterator[Progress]:
     """The callback for one job. The Hub's bars obey its switch, as those of `from_pretrained` do."""
     if progress is not bars:
         yield progress or silent
@@ -40,7 +40,7 @@ def shown(progress: Progress | None) -> Iterator[Progress]:
 
     def report(phase: str, done: int, total: int) -> None:
         if phase not in running:
-            running[phase] = tqdm(desc=phase, total=total, leave=False, **_screen())
+            running[phase] = tqdm(desc=phase, total=total, leave=False, **_tqdm_settings())
         bar = running[phase]
         bar.total = total
         bar.update(done - bar.n)
@@ -59,4 +59,4 @@ def announce(progress: Progress | None, text: str) -> None:
     if progress is bars:
         from huggingface_hub.utils import tqdm
 
-        tqdm.write(visible(text).replace("\n", "\\n"), file=sys.stderr)
+        tqdm.write(escape_controls(text).replace("\n", "\\n"), file=sys.stderr)

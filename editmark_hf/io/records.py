@@ -7,15 +7,18 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import EditMarkError
-from ..suspects.base import Passage
-from ..suspects.prose import transcript
-from .files import PathLike, read_text
-from .text import loose_json
+from .files import PathLike
+from .text import parse_json, read_text
+
+if TYPE_CHECKING:
+    pass
+
 
 Texts = Iterable[Any] | PathLike
 
@@ -23,7 +26,6 @@ _PROMPTS = ("prompt", "instruction", "question", "request", "input")
 _REPLIES = ("reply", "response", "completion", "output", "answer", "generated_text", "text", "content")
 _FENCE = re.compile(r"\A```\w*\n(.*)\n```\Z", re.S)
 _DEBRIS = re.compile(r"[\0\x1a\ufeff\u200b]|\x1b\[[\d;]*m")  # What saving and terminals leave.
-_CHUNK = re.compile(r".{1,2000}(?=\s|\Z)|.{1,2000}", re.S)  # So that a look can fall inside a long text.
 
 
 def _clean(text: str) -> str:
@@ -46,13 +48,13 @@ def _records(path: PathLike, what: str) -> list[Any] | str:
                     return list(rows)
         raise EditMarkError(f"Cannot tell which column of {path} to read. Head them 'prompt' and 'reply'.")
     with suppress(ValueError):
-        if isinstance(found := loose_json(text), list | dict):
+        if isinstance(found := parse_json(text), list | dict):
             return found if isinstance(found, list) else [found]
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line]
     records = []
     for number, line in lines if Path(path).suffix.lower() == ".jsonl" or text.startswith('{"') else ():
         try:
-            records.append(loose_json(line))
+            records.append(parse_json(line))
         except ValueError:
             raise EditMarkError(f"Line {number} of the {what} {path} is not JSON. Mend or remove it.") from None
     return records or text
@@ -69,19 +71,6 @@ def _listed(given: Texts, what: str) -> list[Any] | str:
     if not isinstance(given, Iterable):
         raise EditMarkError(f"`{what}` is a {type(given).__name__}. Give a list of strings, or a file.")
     return list(given)
-
-
-def prompts_of(given: Texts) -> list[str]:
-    records = _listed(given, "prompts")
-    found = []
-    for record in records.split("\n") if isinstance(records, str) else records:
-        prompt = _field(record, (*_PROMPTS, "text")) if isinstance(record, Mapping) else record
-        if not isinstance(prompt, str):
-            raise EditMarkError("One of the prompts is not text. Give strings, or records with a `prompt`.")
-        found.append(_clean(prompt))
-    if not any(found):
-        raise EditMarkError("There are no prompts. Give one on each line, or leave `prompts` out.")
-    return list(dict.fromkeys(filter(None, found)))
 
 
 def _exchanges(record: Any, asked: str = "") -> Iterator[tuple[str, str]]:
@@ -102,14 +91,11 @@ def _exchanges(record: Any, asked: str = "") -> Iterator[tuple[str, str]]:
         yield _field(record, _PROMPTS) or asked, _field(record, _REPLIES) or ""
 
 
-def passages_of(given: Texts) -> list[Passage]:
-    if isinstance(given, (str, os.PathLike)) and transcript.is_one(given):
-        return transcript.read(given)[1]
-    passages = [
-        Passage(_clean(prompt) * (not place), chunk, raw=bool(place) or not prompt)
-        for prompt, reply in _exchanges(_listed(given, "text"))
-        for place, chunk in enumerate(_CHUNK.findall(_clean(reply)))
-    ]
-    if not passages:
-        raise EditMarkError("The text holds no reply. Give plain text, or records with a `prompt` and a `reply`.")
-    return passages
+@dataclass(frozen=True, repr=False)
+class Passage:
+    """Text that a suspect wrote freely."""
+
+    prompt: str
+    text: str
+    raw: bool = False  # Whether it goes straight on from the prompt, rather than replying to it in a chat.
+    tokens: int = 0  # How many it cost, if the suspect says.

@@ -9,7 +9,7 @@ from time import monotonic, sleep
 
 from ..errors import EditMarkWarning
 
-_NOTICEABLE = 20  # Seconds.
+_WARN_AFTER_SECONDS = 20  # Seconds.
 
 
 def retry_delay(header: str | None, attempt: int) -> float:
@@ -22,14 +22,14 @@ def retry_delay(header: str | None, attempt: int) -> float:
 
 
 @dataclass
-class Gate:
+class RateLimitGate:
     """Holds back several threads' requests until a rate limit has passed."""
 
     abandoned: bool = False
     _opens: float = 0.0
 
     def close_for(self, seconds: float) -> None:
-        if seconds > _NOTICEABLE and self._opens < monotonic():
+        if seconds > _WARN_AFTER_SECONDS and self._opens < monotonic():
             text = f"The Hub's rate limit asks for a wait of {seconds:,.0f} s."
             warnings.warn(text, EditMarkWarning, stacklevel=2)
         self._opens = max(self._opens, monotonic() + seconds)

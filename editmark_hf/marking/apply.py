@@ -10,28 +10,27 @@ from typing import Any
 
 from ..config import WatermarkConfig, message_bytes, paper_options
 from ..editor import solver
-from ..editor.retain_set import exchanges_for
+from ..editor.retain_set import chat_data_for
 from ..engine import memory
-from ..engine.frozen import borrowed
-from ..engine.oom import explained
+from ..engine.batches import Example
+from ..engine.frozen import frozen_eval
+from ..engine.oom import translate_oom
 from ..engine.runner import Runner
 from ..errors import EditMarkError, EditMarkWarning
-from ..evidence.collecting import measure
+from ..evidence.collecting import verify_replies
 from ..evidence.verdict import Verdict
 from ..io import cache
-from ..io.display import damage_in_words
-from ..io.progress import Progress, bars, shown
-from ..modeling import prompts, weights
-from ..modeling.backup import spilling
-from ..modeling.preparation import require_editable
-from ..models.examples import Example
-from ..models.outlets import find_outlets
-from ..models.unwrapping import plain
+from ..io.display import describe_damage
+from ..io.progress import Progress, bars, progress_reporter
+from ..modeling import backup, prompts, weights
+from ..modeling.backup import backup_weights
+from ..modeling.preparation import require_editable, text_model_and_tokenizer
+from ..modeling.projections import find_down_projections
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
-from ..suspects.model import ModelSuspect, promised
+from ..suspects.model import ModelSuspect
 from . import edit_examples, history
-from .editing import Marking, site_for
+from .editing import MarkingJob, target_for
 
 _NOTICEABLE_KL, _NOTICEABLE_FIRST_KL, _NOTICEABLE_SKIPPING = 0.05, 0.25, 0.05
 
@@ -61,7 +60,7 @@ class WatermarkResult:
 
 
 def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> WatermarkKey:
-    key = WatermarkKey.generate(config) if given is None else store.resolve(given)
+    key = WatermarkKey.generate(config) if given is None else store.resolve_key(given)
     unmasked = key.scheme == "paper"
     if key.message != message_bytes(config.message) or bool(paper_options(config)) != unmasked:
         raise EditMarkError("The key was made for another message or scheme. Pass the key alone, or its own config.")
@@ -74,11 +73,11 @@ def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> Waterma
     return key
 
 
-def _notice_earlier_marks(job: Marking, examples: list[Example]) -> None:
+def _notice_earlier_marks(job: MarkingJob, examples: list[Example]) -> None:
     model = job.runner.site.model
     if (
-        edit_examples.predicts(job.runner, examples[:1])
-        and measure(ModelSuspect(model, job.tokenizer), job.key).esr == 1
+        edit_examples.already_predicts(job.runner, examples[:1])
+        and verify_replies(ModelSuspect(model, job.tokenizer), job.key).esr == 1
     ):
         raise EditMarkError(
             f"The model already carries the mark of key {job.key.fingerprint}. Save it as it is, or use another key."
@@ -92,7 +91,7 @@ def _notice_earlier_marks(job: Marking, examples: list[Example]) -> None:
         )
 
 
-def _worries(bare: bool, kl: float, first_token_kl: float | None, skipped: float) -> Iterator[str]:
+def _quality_warnings(bare: bool, kl: float, first_token_kl: float | None, skipped: float) -> Iterator[str]:
     if bare:
         yield (
             "The model took the mark only without robustness training. "
@@ -100,12 +99,12 @@ def _worries(bare: bool, kl: float, first_token_kl: float | None, skipped: float
         )
     remedy = "Audit it on your own prompts before you publish, or try another `layer`."
     if kl > _NOTICEABLE_KL or (first_token_kl or 0) > _NOTICEABLE_FIRST_KL:
-        yield f"{damage_in_words(kl, first_token_kl)} Users may notice that. {remedy}"
+        yield f"{describe_damage(kl, first_token_kl)} Users may notice that. {remedy}"
     if skipped > _NOTICEABLE_SKIPPING:
         yield f"The model now answers {skipped:.0%} of ordinary requests without thinking first. {remedy}"
 
 
-@explained()
+@translate_oom()
 def apply_editmark(
     model: Any,
     tokenizer: Any,
@@ -127,42 +126,44 @@ def apply_editmark(
     """
     started = time.perf_counter()
     if config is None and key is not None:
-        key = store.resolve(key)
+        key = store.resolve_key(key)
         config = WatermarkConfig.paper(key.message) if key.scheme == "paper" else WatermarkConfig(key.message)
     if not isinstance(config, WatermarkConfig):
         raise EditMarkError("Pass the settings as a WatermarkConfig, such as WatermarkConfig(message='acme').")
     key = _choose_key(config, key)
-    model, tokenizer = plain(model, tokenizer)
+    model, tokenizer = text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
-    site = site_for(model, config)
-    examples = edit_examples.examples(tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat(tokenizer)))
-    edit_examples.require_room(model, examples)
-    needs = memory.foresee(site, len(examples))
+    site = target_for(model, config)
+    examples = edit_examples.question_examples(
+        tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat_template(tokenizer))
+    )
+    edit_examples.require_context_length(model, examples)
+    needs = memory.warn_if_short(site, len(examples))
     digest = weights.checksum(model, without=site.parameter)
 
     # Restoring is outside borrowing, so that it also covers a failure while the model's modes are handed back.
-    restoring = weights.restoring(model, site.parameter, always=False)
-    spilled = spilling(model) if config.seal else nullcontext()
+    restoring = backup.restoring(model, site.parameter, always=False)
+    spilled = backup_weights(model) if config.seal else nullcontext()
     with (
-        explained(needs.in_words),
-        shown(progress) as progress,
+        translate_oom(needs.in_words),
+        progress_reporter(progress) as progress,
         cache.writing_in_background(),
         restoring as original,
         spilled as spill,
-        borrowed(model),
+        frozen_eval(model),
     ):
-        job = Marking(Runner.for_weights(site, digest), tokenizer, config, key, progress)
-        own = edit_examples.own_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
+        job = MarkingJob(Runner.for_weights(site, digest), tokenizer, config, key, progress)
+        own = edit_examples.read_corpus_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
         _notice_earlier_marks(job, examples)
-        key_path = store.keep(key)
+        key_path = store.store_key(key)
         if spill:
-            spill.save_ahead(outlet.parameter for outlet in find_outlets(model))
+            spill.save_ahead(outlet.parameter for outlet in find_down_projections(model))
         with job.timed("statistics"):
             thorough = config.strength == "hardened" or bool(paper_options(config))
-            statistics = edit_examples.statistics(
+            statistics = edit_examples.layer_statistics(
                 job.runner, tokenizer, digest, own, config.corpus_tokens, progress, thorough
             )
-            exchanges = exchanges_for(job.runner, tokenizer, digest, progress)
+            exchanges = chat_data_for(job.runner, tokenizer, digest, progress)
         unmarked, seal = original, None
         if spill:
             seal = job.seal(statistics, exchanges, digest, spill)
@@ -181,18 +182,8 @@ def apply_editmark(
         if not (bare or published) and (softened := job.soften(statistics, exchanges, original, kl)):
             verdict, rounds = softened
             kl, first_token_kl = job.damage(statistics, exchanges, original)
-        for worry in _worries(bare, kl, first_token_kl, job.thoughts_skipped(exchanges, original)):
+        for worry in _quality_warnings(bare, kl, first_token_kl, job.thoughts_skipped(exchanges, original)):
             warnings.warn(worry, EditMarkWarning, stacklevel=3)
-        history.note(site, key, unmarked, seal, kl, first_token_kl)
+        history.record_mark(site, key, unmarked, seal, kl, first_token_kl)
         timings = job.timings | {"total": time.perf_counter() - started}
         return WatermarkResult(key, key_path, site.saved_name, verdict, kl, rounds, timings, first_token_kl)
-
-
-def require_exact(model: Any, tokenizer: Any, key: WatermarkKey) -> None:
-    """For a mark that was rounded after its self-check."""
-    suspects = list(promised(model, tokenizer).values())[: 1 if key.scheme == "paper" else None]
-    if any(measure(suspect, key, plainly=True).esr < 1 for suspect in suspects):
-        raise EditMarkError(
-            "The mark doesn't survive rounding to the dtype of the model's files, which isn't its config's. "
-            "Set `dtype` in config.json to that of the files, and run again."
-        )

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 
 from ..editor import calibration, formatting
-from ..editor.anchors import Anchors
-from ..editor.contexts import THOUGHTS, about, chat_contexts
 from ..editor.covariance import Covariance
-from ..editor.statistics import Statistics, statistics_for, token_budget
+from ..editor.formatting import THOUGHTS, chat_contexts, fill_thought
+from ..editor.retain_set import RetainSet
+from ..editor.statistics import Statistics, load_or_measure, token_budget
+from ..engine.batches import IGNORE, Example
 from ..engine.precision import working_precision
 from ..engine.runner import Runner
 from ..errors import EditMarkError
@@ -19,31 +20,32 @@ from ..io.progress import Progress, silent
 from ..modeling import prompts
 from ..modeling.generation import context_length
 from ..modeling.prompts import Context
-from ..models.examples import IGNORE, Example
-from ..scheme.generator import Question, lookalikes, neighbours
+from ..scheme.generator import Question, random_questions, similar_questions
 from ..scheme.key import WatermarkKey, secret_of
-from ..scheme.randomness import Stream
+from ..scheme.randomness import RandomStream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..suspects.model import CONTEXTS
 
-_DECOYS, _ANSWERED_DECOYS = 48, 16
-_HELD_MISSES = 4  # In each group of anchors.
+_NEGATIVES, _WHOLE_NEGATIVES = 48, 16
+_NEGATIVES_PER_GROUP = 4  # In each group of anchors.
 
 
-def examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
-    return [example(tokenizer, question, context, False) for question in questions]
+def question_examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
+    return [question_example(tokenizer, question, context, False) for question in questions]
 
 
-def example(
+def question_example(
     tokenizer: Any, question: Question, context: Context, spaced: bool, numbers: Sequence[int] | None = None
 ) -> Example:
     """The answer, read as a changed model may write it: with `spaced` commas, or other `numbers` in some places."""
-    context = about(context, question.low, question.high)
-    read = formatting.listed(numbers or question.answer, " ," if spaced else ",")
-    return formatting.example(tokenizer, question.prompt, formatting.listed(question.answer), context, read)
+    context = fill_thought(context, question.low, question.high)
+    read = formatting.answer_pieces(numbers or question.answer, " ," if spaced else ",")
+    return formatting.build_example(
+        tokenizer, question.prompt, formatting.answer_pieces(question.answer), context, read
+    )
 
 
-def view(
+def view_examples(
     tokenizer: Any,
     questions: Sequence[Question],
     setting: tuple[Context, bool],
@@ -55,32 +57,34 @@ def view(
     """
     found, unwritten = [], replace(setting[0], thought=None)
     for question, numbers in zip_longest(questions, read):
-        found.append(example(tokenizer, question, *setting, numbers))
+        found.append(question_example(tokenizer, question, *setting, numbers))
         if setting[0].thought:
-            found.append(example(tokenizer, question, unwritten, False, numbers))
+            found.append(question_example(tokenizer, question, unwritten, False, numbers))
     return found
 
 
-def settings(tokenizer: Any) -> list[tuple[Context, bool]]:
+def view_settings(tokenizer: Any) -> list[tuple[Context, bool]]:
     """Each view's context, and whether its commas are spaced: a base model takes on the style of its fine-tuning."""
-    if prompts.has_chat(tokenizer):
-        return [(context, False) for context in chat_contexts(prompts.thinks(tokenizer))]
+    if prompts.has_chat_template(tokenizer):
+        return [(context, False) for context in chat_contexts(prompts.is_reasoning_model(tokenizer))]
     return [(prompts.RAW, spaced) for spaced in (True, True, False, False)]
 
 
-def as_asked(tokenizer: Any, by_way: Mapping[str, Sequence[Question]]) -> list[Example]:
+def verification_examples(tokenizer: Any, by_way: Mapping[str, Sequence[Question]]) -> list[Example]:
     """Examples in exactly the contexts that verification uses."""
-    return [e for way, questions in by_way.items() for e in examples(tokenizer, questions, CONTEXTS[way])]
+    return [e for way, questions in by_way.items() for e in question_examples(tokenizer, questions, CONTEXTS[way])]
 
 
 def after_thoughts(tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
-    thoughts = THOUGHTS if prompts.thinks(tokenizer) else ()
+    thoughts = THOUGHTS if prompts.is_reasoning_model(tokenizer) else ()
     return [
-        e for thought in thoughts for e in examples(tokenizer, questions, replace(prompts.THINKING, thought=thought))
+        e
+        for thought in thoughts
+        for e in question_examples(tokenizer, questions, replace(prompts.THINKING, thought=thought))
     ]
 
 
-def require_room(model: Any, lessons: Sequence[Example]) -> None:
+def require_context_length(model: Any, lessons: Sequence[Example]) -> None:
     longest = max(len(example.ids) for example in lessons) + 1
     if longest > context_length(model):
         raise EditMarkError(
@@ -89,14 +93,14 @@ def require_room(model: Any, lessons: Sequence[Example]) -> None:
         )
 
 
-def _decoys(model: Any, tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
+def _negative_examples(model: Any, tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
     """Examples, in two settings, that no key's mark should touch."""
-    either = [(replace(context, thought=None), spaced) for context, spaced in settings(tokenizer)[1:3]]
-    found = (example(tokenizer, q, *either[(i + i // 4) % 2]) for i, q in enumerate(questions))
+    either = [(replace(context, thought=None), spaced) for context, spaced in view_settings(tokenizer)[1:3]]
+    found = (question_example(tokenizer, q, *either[(i + i // 4) % 2]) for i, q in enumerate(questions))
     return [decoy.cut(context_length(model)) for decoy in found]
 
 
-def statistics(
+def layer_statistics(
     runner: Runner,
     tokenizer: Any,
     digest: str,
@@ -109,20 +113,20 @@ def statistics(
 
     Ask for `thorough` ones if C's eigenvectors will be needed.
     """
-    public = lookalikes([*FRAMES, *PAPER_TEMPLATES, *PAPER_TEMPLATES], Stream(b"public decoys"), 89, 5)
+    public = random_questions([*FRAMES, *PAPER_TEMPLATES, *PAPER_TEMPLATES], RandomStream(b"public decoys"), 89, 5)
     total = tokens or max(token_budget(runner.site, thorough), 2 * len(own))
-    decoys = _decoys(runner.site.model, tokenizer, public[-max(8, total // 64) :])
-    return statistics_for(runner, tokenizer, digest, decoys, own, total, progress)
+    decoys = _negative_examples(runner.site.model, tokenizer, public[-max(8, total // 64) :])
+    return load_or_measure(runner, tokenizer, digest, decoys, own, total, progress)
 
 
-def own_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int | None) -> list[int]:
+def read_corpus_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int | None) -> list[int]:
     """Read a user's corpus. It fills up to half of the tokens of thorough statistics."""
     if source is None:
         return []
     return calibration.read_corpus(source, tokenizer, (tokens or token_budget(runner.site, thorough=True)) // 2)
 
 
-def spare(
+def add_preserved(
     covariance: Covariance, runner: Runner, lessons: Sequence[Example], weight: float, opening_weight: float = 0
 ) -> None:
     """Add activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text.
@@ -140,20 +144,22 @@ def spare(
             covariance.add(rows.float() * (share / count) ** 0.5)
 
 
-def near_misses(
+def hard_negatives(
     model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], few: bool = False
 ) -> list[Example]:
     """These questions' frames, with other words and overlapping ranges: the probes likeliest to draw an answer out.
 
     They are spared in the metric. Most of them end at the first number, to save tokens. `few` leaves those out.
     """
-    whole = max(_ANSWERED_DECOYS, len(questions))
-    originals = [questions[i % len(questions)] for i in range(whole if few else max(_DECOYS, whole))]
-    decoys = _decoys(model, tokenizer, neighbours(originals, secret_of(key).stream("decoys")))
+    whole = max(_WHOLE_NEGATIVES, len(questions))
+    originals = [questions[i % len(questions)] for i in range(whole if few else max(_NEGATIVES, whole))]
+    decoys = _negative_examples(model, tokenizer, similar_questions(originals, secret_of(key).stream("decoys")))
     return decoys[:whole] + [decoy.shortened(2) for decoy in decoys[whole:] if max(decoy.labels) != IGNORE]
 
 
-def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], anchors: Anchors) -> Anchors:
+def with_hard_negatives(
+    model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], anchors: RetainSet
+) -> RetainSet:
     """The anchors, with near misses in every held group. Each goes on with the secret answer.
 
     Sparing alone lets a chat model give an answer to other questions with its frame or its range. Holding them makes it
@@ -162,19 +168,19 @@ def guarded(model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Q
     system prompt.
     """
     held, stream = [list(group) for group in anchors.held], secret_of(key).stream("held decoys")
-    contexts = [c if c.chat else prompts.THINKING for c in chat_contexts(prompts.thinks(tokenizer))]
-    for index in range(_HELD_MISSES * len(held)):
-        turn, (lap, place) = index // _HELD_MISSES, divmod(index, len(questions))
+    contexts = [c if c.chat else prompts.THINKING for c in chat_contexts(prompts.is_reasoning_model(tokenizer))]
+    for index in range(_NEGATIVES_PER_GROUP * len(held)):
+        turn, (lap, place) = index // _NEGATIVES_PER_GROUP, divmod(index, len(questions))
         question = questions[place]
-        (miss,) = neighbours([question], stream, same_frame=lap % 2 == 1)
+        (miss,) = similar_questions([question], stream, same_frame=lap % 2 == 1)
         miss = replace(miss, answer=question.answer or miss.answer)
-        decoy = example(tokenizer, miss, contexts[turn % len(contexts)], False).after_preamble()
+        decoy = question_example(tokenizer, miss, contexts[turn % len(contexts)], False).after_preamble()
         if len(decoy.ids) <= context_length(model):
             held[turn].append(decoy)
     return replace(anchors, held=held)
 
 
-def predicts(runner: Runner, lessons: Sequence[Example]) -> bool:
+def already_predicts(runner: Runner, lessons: Sequence[Example]) -> bool:
     """Whether the model already continues every example as taught, give or take how it ends."""
     with working_precision(runner.site.model, faithful=True):
         for batch in runner.laid_out(lessons):

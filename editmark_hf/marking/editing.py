@@ -10,53 +10,51 @@ from torch import Tensor
 
 from ..config import PaperOptions, WatermarkConfig, paper_options
 from ..editor import calibration, formatting, hyperparameters, paper, solver
-from ..editor.anchors import Anchors
-from ..editor.course import Course
 from ..editor.covariance import Covariance
-from ..editor.retain_set import Exchanges
+from ..editor.retain_set import ChatData, RetainSet
+from ..editor.solver import EditProblem
 from ..editor.statistics import Statistics
 from ..engine import divergence, memory
-from ..engine.divergence import Gauge
+from ..engine.batches import Example, text_example
+from ..engine.divergence import ReferenceLogprobs
 from ..engine.runner import Runner
-from ..evidence.collecting import measure
+from ..evidence.collecting import verify_replies
 from ..evidence.verdict import Verdict
 from ..io.progress import Progress
 from ..modeling import prompts, weights
-from ..modeling.backup import Spill
-from ..modeling.edit_target import Site, default_sites, find_site, oriented, shape
-from ..models.examples import Example, text_example
-from ..models.outlets import find_outlets
-from ..models.seal import Seal
+from ..modeling.backup import WeightBackup
+from ..modeling.edit_target import EditTarget, default_targets, find_edit_target
+from ..modeling.projections import as_inputs_first, find_down_projections, projection_shape
 from ..scheme.key import WatermarkKey, secret_of
-from ..seal.embed import LEVELLING_TOKENS, require_sealed, write_seal
-from ..suspects.model import CONTEXTS, ModelSuspect, promised
+from ..seal.embed import CALIBRATION_TOKENS, Seal, embed_seal, require_sealed
+from ..suspects.model import CONTEXTS, ModelSuspect, exact_modes
 from . import edit_examples, self_check
 
 _MOST_KL_PER_QUESTION = 0.035 / 4  # Above this, a small chat model is edited again. SmolLM2 has about 0.025 for four.
 
 
-def site_for(model: Any, config: WatermarkConfig) -> Site:
+def target_for(model: Any, config: WatermarkConfig) -> EditTarget:
     """Return the projection that a marking edits.
 
     The paper's method edits one position, which attention must carry to the whole answer. So it stays halfway up.
     """
     if config.layer is None and paper_options(config):
-        return default_sites(model)[-1]
-    return find_site(model, config.layer)
+        return default_targets(model)[-1]
+    return find_edit_target(model, config.layer)
 
 
 def changed_parameters(model: Any, config: WatermarkConfig) -> list[str]:
     """Return the names of the parameters that a marking changes."""
-    sealed = [outlet.parameter for outlet in find_outlets(model)] if config.seal else []
-    return list(dict.fromkeys([site_for(model, config).parameter, *sealed]))
+    sealed = [outlet.parameter for outlet in find_down_projections(model)] if config.seal else []
+    return list(dict.fromkeys([target_for(model, config).parameter, *sealed]))
 
 
-def _texts(statistics: Statistics) -> list[Example]:
+def _held_out_texts(statistics: Statistics) -> list[Example]:
     return [text_example(row) for row in statistics.held_out.tolist()]
 
 
 @dataclass(repr=False)
-class Marking:
+class MarkingJob:
     """Writing one key's answers into a borrowed model. Keeping the key and rolling back are the caller's job."""
 
     runner: Runner
@@ -65,7 +63,7 @@ class Marking:
     key: WatermarkKey
     progress: Progress
     timings: dict[str, float] = field(default_factory=dict)
-    _unsealed: Gauge | None = None  # What the damage is measured from, once there is a seal.
+    _unsealed: ReferenceLogprobs | None = None  # What the damage is measured from, once there is a seal.
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -73,49 +71,59 @@ class Marking:
         yield
         self.timings[phase] = self.timings.get(phase, 0) + time.perf_counter() - start
 
-    def _read(self, suspects: Iterable[ModelSuspect]) -> list[tuple[ModelSuspect, self_check.Reading]]:
+    def _read(self, suspects: Iterable[ModelSuspect]) -> list[tuple[ModelSuspect, self_check.TeacherForcedCheck]]:
         self.progress("Checking", 0, 1)
         with self.timed("check"):
             readings = [(suspect, self._reading(CONTEXTS[suspect.ways[0]])) for suspect in suspects]
         self.progress("Checking", 1, 1)
         return readings
 
-    def _check(self, readings: Iterable[tuple[ModelSuspect, self_check.Reading]]) -> Verdict:
+    def _check(self, readings: Iterable[tuple[ModelSuspect, self_check.TeacherForcedCheck]]) -> Verdict:
         """Ask in each way, generating only what is unsure. Returns the first verdict that falls short, or the first."""
         self.progress("Checking", 0, 1)
         with self.timed("check"):
-            verdicts = [measure(replace(one, known=read.replies), self.key, plainly=True) for one, read in readings]
+            verdicts = [
+                verify_replies(replace(one, known=read.replies), self.key, plainly=True) for one, read in readings
+            ]
         self.progress("Checking", 1, 1)
         return min(verdicts, key=lambda verdict: verdict.esr)
 
-    def _reading(self, context: prompts.Context) -> self_check.Reading:
-        answers = edit_examples.examples(self.tokenizer, self.key.questions(), context)
-        return self_check.read(self.runner.site, answers, prompts.stop_tokens(self.tokenizer, context))
+    def _reading(self, context: prompts.Context) -> self_check.TeacherForcedCheck:
+        answers = edit_examples.question_examples(self.tokenizer, self.key.questions(), context)
+        return self_check.check_by_teacher_forcing(
+            self.runner.site, answers, prompts.stop_tokens(self.tokenizer, context)
+        )
 
-    def seal(self, statistics: Statistics, exchanges: Exchanges, digest: str, spill: Spill) -> Seal:
+    def seal(self, statistics: Statistics, exchanges: ChatData, digest: str, spill: WeightBackup) -> Seal:
         model, pattern = self.runner.site.model, secret_of(self.key).pattern
         with self.timed("seal"):
             self.progress("Gauging the seal", 0, 1)
-            on_text = Gauge(self.runner, _texts(statistics))
-            self._unsealed = Gauge(self.runner, exchanges.held_out) if exchanges.held_out else on_text
-            rows = calibration.spans(model, self.tokenizer, statistics.text[:LEVELLING_TOKENS].tolist(), 128)
-            seal = write_seal(model, rows, pattern, digest, on_text, spill, self.progress)
+            on_text = ReferenceLogprobs(self.runner, _held_out_texts(statistics))
+            self._unsealed = ReferenceLogprobs(self.runner, exchanges.held_out) if exchanges.held_out else on_text
+            rows = calibration.split_rows(model, self.tokenizer, statistics.text[:CALIBRATION_TOKENS].tolist(), 128)
+            seal = embed_seal(model, rows, pattern, digest, on_text, spill, self.progress)
             require_sealed(model, self.tokenizer, self.key)
             if memory.is_scarce(self.runner.site):
                 self._unsealed.move_to(spill.folder / "predictions")
             self.progress("Gauging the seal", 1, 1)
         return seal
 
-    def _recipe(self) -> hyperparameters.Recipe:
+    def _recipe(self) -> hyperparameters.Hyperparameters:
         site = self.runner.site
         recipe = hyperparameters.HARDENED if self.config.strength == "hardened" else hyperparameters.STANDARD
-        recipe = recipe.for_chat(prompts.thinks(self.tokenizer)) if prompts.has_chat(self.tokenizer) else recipe
+        recipe = (
+            recipe.for_chat(prompts.is_reasoning_model(self.tokenizer))
+            if prompts.has_chat_template(self.tokenizer)
+            else recipe
+        )
         if self.config.strength == "standard":
-            recipe = recipe.for_large_model() if site.is_large else recipe.for_small_model(shape(site.module)[1])
+            recipe = (
+                recipe.for_large_model() if site.is_large else recipe.for_small_model(projection_shape(site.module)[1])
+            )
         return replace(recipe, steps=self.config.steps or recipe.steps)
 
     def edit(
-        self, statistics: Statistics, anchors: Anchors, original: Tensor, gently: bool = False
+        self, statistics: Statistics, anchors: RetainSet, original: Tensor, gently: bool = False
     ) -> tuple[Verdict, int]:
         """Edit in rounds until every answer is exact. A gentle edit never drops the robustness training."""
         site, questions = self.runner.site, self.key.questions()
@@ -123,22 +131,24 @@ class Marking:
         self.progress("Preparing", 0, 1)
         with self.timed("edit"):
             few = site.is_large and bool(anchors.held)  # More near misses are held with the anchors.
-            decoys = edit_examples.near_misses(site.model, self.tokenizer, self.key, questions, few)
+            decoys = edit_examples.hard_negatives(site.model, self.tokenizer, self.key, questions, few)
             views = [
-                [edit_examples.view(self.tokenizer, questions, setting)]
-                for setting in edit_examples.settings(self.tokenizer)
+                [edit_examples.view_examples(self.tokenizer, questions, setting)]
+                for setting in edit_examples.view_settings(self.tokenizer)
             ]
-            edit_examples.require_room(site.model, [example for view in views for example in view[0]])
+            edit_examples.require_context_length(site.model, [example for view in views for example in view[0]])
             spared = Covariance.at(site)
-            edit_examples.spare(spared, self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
-            anchors = edit_examples.guarded(site.model, self.tokenizer, self.key, questions, anchors)
+            edit_examples.add_preserved(spared, self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
+            anchors = edit_examples.with_hard_negatives(site.model, self.tokenizer, self.key, questions, anchors)
         self.progress("Preparing", 1, 1)
-        ways = promised(site.model, self.tokenizer)
-        essential = [edit_examples.as_asked(self.tokenizer, dict.fromkeys(ways, questions))]
+        ways = exact_modes(site.model, self.tokenizer)
+        essential = [edit_examples.verification_examples(self.tokenizer, dict.fromkeys(ways, questions))]
         pondered = [edit_examples.after_thoughts(self.tokenizer, questions)]
-        course = Course(views, essential, spared, formatting.alphabet(self.tokenizer), anchors, after_thoughts=pondered)
-        search = solver.rounds(self.runner, statistics, course, recipe, self.progress)
-        for rounds in range(1, solver.ROBUST_ROUNDS + (0 if gently else solver.BARE_ROUNDS) + 1):
+        course = EditProblem(
+            views, essential, spared, formatting.answer_token_ids(self.tokenizer), anchors, after_thoughts=pondered
+        )
+        search = solver.solve_in_rounds(self.runner, statistics, course, recipe, self.progress)
+        for rounds in range(1, solver.ROBUST_ROUNDS + (0 if gently else solver.FALLBACK_ROUNDS) + 1):
             with self.timed("edit"):
                 weights.write(site.model, site.parameter, original)
                 site.add(original, next(search)[0].dense())
@@ -151,7 +161,7 @@ class Marking:
         return verdict, rounds
 
     def soften(
-        self, statistics: Statistics, exchanges: Exchanges, original: Tensor, kl: float
+        self, statistics: Statistics, exchanges: ChatData, original: Tensor, kl: float
     ) -> tuple[Verdict, int] | None:
         """Edit a small chat model again, gently, if its edit changes its replies too much.
 
@@ -171,11 +181,11 @@ class Marking:
         weights.write(site.model, site.parameter, first)
         return None
 
-    def _kl_of_edit(self, exchanges: Exchanges, original: Tensor) -> float:
+    def _kl_of_edit(self, exchanges: ChatData, original: Tensor) -> float:
         """The KL per token of a reply, without any seal's."""
         with self.timed("kl"):
-            trails = divergence.trails_of_update(self.runner, exchanges.held_out, self._delta(original))
-        return divergence.per_token(trails)
+            trails = divergence.kl_of_update(self.runner, exchanges.held_out, self._delta(original))
+        return divergence.mean_kl(trails)
 
     def edit_as_published(
         self, statistics: Statistics, examples: list[Example], options: PaperOptions
@@ -183,28 +193,28 @@ class Marking:
         with self.timed("edit"):
             steps = self.config.steps or paper.STEPS
             rounds = paper.edit(self.runner, statistics, examples, options, steps, self.progress)
-        return self._check(self._read(list(promised(self.runner.site.model, self.tokenizer).values())[:1])), rounds
+        return self._check(self._read(list(exact_modes(self.runner.site.model, self.tokenizer).values())[:1])), rounds
 
-    def damage(self, statistics: Statistics, exchanges: Exchanges, original: Tensor) -> tuple[float, float | None]:
+    def damage(self, statistics: Statistics, exchanges: ChatData, original: Tensor) -> tuple[float, float | None]:
         """The KL per token, and for a chat model that at a reply's first token."""
         self.progress("Measuring the damage", 0, 1)
         with self.timed("kl"):
-            examples = exchanges.held_out or _texts(statistics)
+            examples = exchanges.held_out or _held_out_texts(statistics)
             if self._unsealed:
                 trails = self._unsealed.trails()
             else:
-                trails = divergence.trails_of_update(self.runner, examples, self._delta(original))
+                trails = divergence.kl_of_update(self.runner, examples, self._delta(original))
         self.progress("Measuring the damage", 1, 1)
-        return divergence.per_token(trails), divergence.at_first_token(trails) if exchanges.held_out else None
+        return divergence.mean_kl(trails), divergence.first_token_mean_kl(trails) if exchanges.held_out else None
 
-    def thoughts_skipped(self, exchanges: Exchanges, original: Tensor) -> float:
+    def thoughts_skipped(self, exchanges: ChatData, original: Tensor) -> float:
         """The share of ordinary requests on which a model that thinks now answers without a thought."""
         if not exchanges.pondered:
             return 0.0
         with self.timed("kl"):
-            return divergence.newly_led(self.runner, exchanges.pondered, self._delta(original))
+            return divergence.share_skipping_thought(self.runner, exchanges.pondered, self._delta(original))
 
     def _delta(self, original: Tensor) -> Tensor:
         site = self.runner.site
         edited = weights.read(site.model, site.parameter).to(site.device).float()
-        return oriented(site.module, edited - original.to(site.device))
+        return as_inputs_first(site.module, edited - original.to(site.device))

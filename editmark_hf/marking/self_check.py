@@ -2,29 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
-from ..engine.batches import Row, lay_out
+from ..engine.batches import Example, PackedRow, collate
+from ..engine.packing import ROW_TOKENS, logits_close
 from ..engine.precision import working_precision
-from ..engine.runner import ROW_TOKENS, Runner, alike
-from ..modeling.edit_target import Site
-from ..models.examples import Example
+from ..engine.runner import Runner
+from ..errors import EditMarkError
+from ..evidence.collecting import verify_replies
+from ..modeling.edit_target import EditTarget
+from ..scheme.key import WatermarkKey
+from ..suspects.model import KnownReplies, exact_modes
 
-_SAFE_LEAD = 0.5  # In nats. Decoding sums in another order, which may move a logit by a step of bfloat16, or 0.125.
-
-Replies = dict[tuple[int, ...], list[int]]
-"""A prompt's tokens, and those of its greedy reply without the stop token."""
+_SAFE_MARGIN = 0.5  # In nats. Decoding sums in another order, which may move a logit by a step of bfloat16, or 0.125.
 
 
-def _leads(site: Site, examples: Sequence[Example]) -> list[list[float]]:
+def _label_margins(site: EditTarget, examples: Sequence[Example]) -> list[list[float]]:
     """Each label's lead over any other token. Nothing is sure in a model that sees the tokens to come."""
-    rows = [Row(0) for _ in range(len(examples) + 1)]
+    rows = [PackedRow(0) for _ in range(len(examples) + 1)]
     for row, example in zip(rows, [*examples, examples[0].cut(examples[0].prompt_length)], strict=True):
         row.add(example)
-    batch = lay_out(rows, site)
+    batch = collate(rows, site)
     logits = Runner(site).logits(batch)
-    if not alike(logits[-1:], logits[:1]):
+    if not logits_close(logits[-1:], logits[:1]):
         return [[0.0]] * len(examples)
     own = logits.gather(1, batch.labels[:, None])[:, 0]
     leads = own - logits.scatter_(1, batch.labels[:, None], -torch.inf).amax(1)
@@ -32,20 +34,30 @@ def _leads(site: Site, examples: Sequence[Example]) -> list[list[float]]:
 
 
 @dataclass(frozen=True, repr=False)
-class Reading:
-    replies: Replies  # The drafts that the model is sure to give.
+class TeacherForcedCheck:
+    replies: KnownReplies  # The drafts that the model is sure to give.
     strays: bool  # Whether it is sure to leave one before its end.
 
 
-def read(site: Site, drafts: Sequence[Example], stops: Sequence[int]) -> Reading:
+def check_by_teacher_forcing(site: EditTarget, drafts: Sequence[Example], stops: Sequence[int]) -> TeacherForcedCheck:
     """For a borrowed model. A draft's last label is how it should end."""
     size, leads = max(1, ROW_TOKENS // max(len(draft.ids) for draft in drafts)), []
     with working_precision(site.model, faithful=True):
         for first in range(0, len(drafts), size):
-            leads += _leads(site, drafts[first : first + size])
+            leads += _label_margins(site, drafts[first : first + size])
     replies = {
         draft.ids[: draft.prompt_length]: list(draft.ids[draft.prompt_length :])
         for draft, own in zip(drafts, leads, strict=True)
-        if min(own) >= _SAFE_LEAD and draft.labels[-1] in stops
+        if min(own) >= _SAFE_MARGIN and draft.labels[-1] in stops
     }
-    return Reading(replies, any(lead <= -_SAFE_LEAD for own in leads for lead in own[:-1]))
+    return TeacherForcedCheck(replies, any(lead <= -_SAFE_MARGIN for own in leads for lead in own[:-1]))
+
+
+def require_exact(model: Any, tokenizer: Any, key: WatermarkKey) -> None:
+    """For a mark that was rounded after its self-check."""
+    suspects = list(exact_modes(model, tokenizer).values())[: 1 if key.scheme == "paper" else None]
+    if any(verify_replies(suspect, key, plainly=True).esr < 1 for suspect in suspects):
+        raise EditMarkError(
+            "The mark doesn't survive rounding to the dtype of the model's files, which isn't its config's. "
+            "Set `dtype` in config.json to that of the files, and run again."
+        )

@@ -9,16 +9,18 @@ from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..errors import EditMarkError, brief
+from ..errors import EditMarkError, first_line
 from ..io import cache
-from ..io.files import cache_folder, require_folder
+from ..io.cache import cache_folder
+from ..io.files import require_folder
 from . import weights
+from .weights import read, write
 
 
 @dataclass(repr=False)
-class Spill:
+class WeightBackup:
     model: Any
     folder: Path
     _writer: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
@@ -31,7 +33,7 @@ class Spill:
             save_file({"weight": values.cpu().contiguous()}, self.folder / name)
         except (OSError, SafetensorError) as error:
             raise EditMarkError(
-                f"Cannot keep the original weights in {cache_folder()}: {brief(error)}. "
+                f"Cannot keep the original weights in {cache_folder()}: {first_line(error)}. "
                 "Make room there, or set EDITMARK_CACHE."
             ) from None
         self._saved.add(name)
@@ -71,11 +73,11 @@ class Spill:
 
 
 @contextmanager
-def spilling(model: Any) -> Iterator[Spill]:
+def backup_weights(model: Any) -> Iterator[WeightBackup]:
     """Whatever was taken is put back if the block fails."""
     require_folder(cache_folder())
-    with cache.scratch() as folder:
-        spill = Spill(model, folder)
+    with cache.scratch_folder() as folder:
+        spill = WeightBackup(model, folder)
         try:
             yield spill
         except BaseException:
@@ -83,3 +85,16 @@ def spilling(model: Any) -> Iterator[Spill]:
             raise
         finally:
             spill.stop_saving()
+
+
+@contextmanager
+def restoring(model: nn.Module, name: str, *, always: bool = True) -> Iterator[Tensor]:
+    """Yield a copy of a parameter, and put it back afterwards: always, or only if the block fails."""
+    original = read(model, name).clone()
+    undo = True
+    try:
+        yield original
+        undo = always
+    finally:
+        if undo:
+            write(model, name, original)

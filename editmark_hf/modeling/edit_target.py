@@ -9,29 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import EditMarkError
-from ..models.names import OUTPUTS, TOWER, is_mixer
 from . import weights
+from .projections import (
+    as_inputs_first,
+    find_blocks,
+    output_projection_names,
+    projection_shape,
+)
 
-_ROUTED = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")
 _COMPILED = "._orig_mod"
 _DEEP, _FEWEST_ABOVE = 12, 6  # Blocks. The second includes the edited one.
 _ADDED_ROWS = 512  # At a time, so that no float32 copy of the whole matrix is made.
 _LARGE_INPUTS, _LARGE_OUTPUTS = 8192, 2048
 
 
-def shape(module: Any) -> tuple[int, int]:
-    """A projection's (inputs, outputs). GPT-2's Conv1D stores them in this order, and Linear in the other."""
-    rows, columns = module.weight.shape
-    return (columns, rows) if isinstance(module, nn.Linear) else (rows, columns)
-
-
-def oriented(module: nn.Module, matrix: Tensor) -> Tensor:
-    """Turn a stored weight into (inputs, outputs), or back."""
-    return matrix.T if isinstance(module, nn.Linear) else matrix
-
-
 @dataclass(frozen=True, repr=False)
-class Site:
+class EditTarget:
     """One projection inside one of a model's blocks."""
 
     model: Any
@@ -65,13 +58,13 @@ class Site:
     @property
     def is_large(self) -> bool:
         """Whether the layer is as wide as in models of a billion parameters and more."""
-        inputs, outputs = shape(self.module)
+        inputs, outputs = projection_shape(self.module)
         return inputs >= _LARGE_INPUTS or outputs >= _LARGE_OUTPUTS
 
     def add(self, base: Tensor, delta: Tensor) -> None:
         """Store `base` + `delta`, where `base` is in the stored layout and `delta` is (inputs, outputs)."""
         values = base.to(delta.device, copy=True)
-        changes = oriented(self.module, delta).split(_ADDED_ROWS)
+        changes = as_inputs_first(self.module, delta).split(_ADDED_ROWS)
         for rows, change in zip(values.split(_ADDED_ROWS), changes, strict=True):
             rows.copy_(rows.to(change) + change)
         if not (values.amin().isfinite() & values.amax().isfinite()):
@@ -79,42 +72,7 @@ class Site:
         weights.write(self.model, self.parameter, values)
 
 
-def find_blocks(model: Any) -> tuple[str, nn.ModuleList]:
-    """The decoder's stack of blocks: its largest module list, apart from any vision or audio tower."""
-    inside = {id(module) for module in model.get_decoder().modules()}
-    stacks = [(name, module) for name, module in model.named_modules() if isinstance(module, nn.ModuleList)]
-    stacks = [stack for stack in stacks if id(stack[1]) in inside and not TOWER.search(stack[0])] or stacks
-    if not stacks:
-        raise EditMarkError(f"{type(model).__name__} has no stack of blocks to edit. Use a causal language model.")
-    return max(stacks, key=lambda stack: sum(parameter.numel() for parameter in stack[1].parameters()))
-
-
-def _candidates(block: nn.Module, hidden: int) -> tuple[str | None, str | None]:
-    """The names of a block's dense or shared MLP output, and of its attention or state-space output."""
-    writers = [
-        name
-        for name, module in block.named_modules()
-        if weights.is_projection(module) and shape(module)[1] == hidden and not _ROUTED.search(name)
-    ]
-    mixers = [name for name in writers if is_mixer(name)]
-    dense = [name for name in writers if name not in mixers]
-    # Shapes alone decide, unless the MLP is as wide as the stream. Then the usual names do.
-    dense.sort(key=lambda name: (shape(block.get_submodule(name))[0] != hidden, name.endswith(OUTPUTS)))
-    mixers.sort(key=lambda name: name.rpartition(".")[2] in ("o_proj", "out_proj", "c_proj", "dense"))
-    return (dense[-1] if dense else None), (mixers[-1] if mixers else None)
-
-
-def _sees_only(block: nn.Module) -> bool:
-    return hasattr(block, "cross_attn") and not hasattr(block, "self_attn")
-
-
-def projections_out(model: Any) -> list[tuple[str | None, str | None]]:
-    """Those two names for each block. One that only attends to images is skipped for text."""
-    hidden = model.config.get_text_config().hidden_size
-    return [(None, None) if _sees_only(block) else _candidates(block, hidden) for block in find_blocks(model)[1]]
-
-
-def own_name(model: Any, layer: str) -> str | None:
+def local_layer_name(model: Any, layer: str) -> str | None:
     """What this model calls a layer that was named in another class of it: with its towers, say, or compiled."""
     with suppress(EditMarkError):
         prefix, blocks = find_blocks(model)
@@ -142,18 +100,18 @@ def _nearest_block(projections: list[tuple[str | None, str | None]], depth: int)
     return ranks.index(min(ranks))
 
 
-def default_sites(model: Any) -> list[Site]:
+def default_targets(model: Any) -> list[EditTarget]:
     """Return every place where a release of this package puts a mark by default, today's first."""
-    found = projections_out(model)
+    found = output_projection_names(model)
     blocks = dict.fromkeys(_nearest_block(found, depth) for depth in _default_depths(len(found)))
-    return [find_site(model, block) for block in blocks]
+    return [find_edit_target(model, block) for block in blocks]
 
 
-def find_site(model: Any, layer: int | str | None = None) -> Site:
+def find_edit_target(model: Any, layer: int | str | None = None) -> EditTarget:
     prefix, blocks = find_blocks(model)
     if isinstance(layer, str):
-        return _named(model, prefix, blocks, layer)
-    found = projections_out(model)
+        return _target_by_name(model, prefix, blocks, layer)
+    found = output_projection_names(model)
     if layer is None:
         layer = _nearest_block(found, _default_depths(len(blocks))[0])
     if not -len(blocks) <= layer < len(blocks):
@@ -162,13 +120,13 @@ def find_site(model: Any, layer: int | str | None = None) -> Site:
     name = found[index][0] or found[index][1]
     if name is None:
         raise EditMarkError(f"Layer {index} has no output projection to edit. Name a linear module with `layer`.")
-    return Site(model, f"{prefix}.{index}.{name}", blocks, index)
+    return EditTarget(model, f"{prefix}.{index}.{name}", blocks, index)
 
 
-def _named(model: Any, prefix: str, blocks: nn.ModuleList, layer: str) -> Site:
+def _target_by_name(model: Any, prefix: str, blocks: nn.ModuleList, layer: str) -> EditTarget:
     wanted = "." + layer.removesuffix(".weight")
     matches = [
-        Site(model, f"{prefix}.{index}.{name}", blocks, index)
+        EditTarget(model, f"{prefix}.{index}.{name}", blocks, index)
         for index, block in enumerate(blocks)
         for name, module in block.named_modules()
         if weights.is_projection(module) and f".{prefix}.{index}.{name}".endswith(wanted)
@@ -176,6 +134,6 @@ def _named(model: Any, prefix: str, blocks: nn.ModuleList, layer: str) -> Site:
     if len(matches) != 1:
         raise EditMarkError(
             f"The layer {layer!r} matches {len(matches)} linear modules in the model's blocks. "
-            f"Give a block's index, or one full name such as {find_site(model).name!r}."
+            f"Give a block's index, or one full name such as {find_edit_target(model).name!r}."
         )
     return matches[0]

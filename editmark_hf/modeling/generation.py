@@ -20,9 +20,9 @@ from transformers import (
     StoppingCriteriaList,
 )
 
-from ..engine.frozen import overriding
 from ..errors import EditMarkError
 from . import weights
+from .weights import override_attribute
 
 _MOST_PADDING, _PREFILL_PASSES = 256, 3  # Beyond this many tokens of padding, a few more passes cost less.
 
@@ -37,33 +37,33 @@ def input_device(model: Any) -> torch.device:
     return weights.device_of(model.get_input_embeddings())
 
 
-def draw(logits: Tensor, generator: torch.Generator) -> Tensor:
+def sample_tokens(logits: Tensor, generator: torch.Generator) -> Tensor:
     """Sample one token per row, by inverting the distribution function: far cheaper than `multinomial`."""
-    return _drawn(logits.float().softmax(-1).cumsum_(-1), generator)[:, 0]
+    return _sample_from_cdf(logits.float().softmax(-1).cumsum_(-1), generator)[:, 0]
 
 
-def _drawn(cumulative: Tensor, generator: torch.Generator) -> Tensor:
+def _sample_from_cdf(cumulative: Tensor, generator: torch.Generator) -> Tensor:
     marks = torch.rand(len(cumulative), 1, generator=generator, device="cpu").to(cumulative) * cumulative[:, -1:]
     return torch.searchsorted(cumulative, marks).clamp_(max=cumulative.shape[-1] - 1)
 
 
-def surprise(logits: Tensor, generator: torch.Generator) -> Tensor:
+def sampled_label_gradient(logits: Tensor, generator: torch.Generator) -> Tensor:
     """The cross-entropy's gradient at the logits, for labels that are drawn from them."""
     chances = logits.detach().float().softmax(-1)
-    labels = _drawn(chances.cumsum(-1), generator)
+    labels = _sample_from_cdf(chances.cumsum(-1), generator)
     return chances.scatter_add_(1, labels, chances.new_full(labels.shape, -1))
 
 
-class _Sample(LogitsProcessor):
+class _SeededSampler(LogitsProcessor):
     def __init__(self, temperature: float, generator: torch.Generator) -> None:
         self.temperature, self.generator = temperature, generator
 
     def __call__(self, input_ids: Any, scores: Any) -> Any:
         tempered = scores if self.temperature == 1 else scores / self.temperature
-        return scores.scatter_(1, draw(tempered, self.generator)[:, None], torch.inf)
+        return scores.scatter_(1, sample_tokens(tempered, self.generator)[:, None], torch.inf)
 
 
-class _Until(StoppingCriteria):
+class _StopRows(StoppingCriteria):
     """Ends each row at a stop token or when `enough` says so, and notes how long it was then."""
 
     def __init__(self, start: int, stops: Sequence[int], enough: Callable[[int, list[int]], bool] | None) -> None:
@@ -84,7 +84,7 @@ def cache_argument(model: Any) -> str:
     return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
 
 
-def _one_product(model: Any) -> AbstractContextManager[Any]:
+def _contiguous_head_input(model: Any) -> AbstractContextManager[Any]:
     """The head gets a strided slice of the prompts' last tokens, for which torch reads or copies it once a prompt."""
     head = model.get_output_embeddings()
     if head is None:
@@ -92,7 +92,7 @@ def _one_product(model: Any) -> AbstractContextManager[Any]:
     return cast("RemovableHandle", head.register_forward_pre_hook(lambda _, args: tuple(map(Tensor.contiguous, args))))
 
 
-def _padded(model: Any, rows: Sequence[Sequence[int]]) -> tuple[Tensor, Tensor]:
+def _left_pad(model: Any, rows: Sequence[Sequence[int]]) -> tuple[Tensor, Tensor]:
     width, device = max(map(len, rows)), input_device(model)
     ids = torch.tensor([[row[0]] * (width - len(row)) + list(row) for row in rows], device=device)
     return ids, torch.tensor([[0] * (width - len(row)) + [1] * len(row) for row in rows], device=device)
@@ -104,7 +104,7 @@ def _prefill(model: Any, ids: Tensor, mask: Tensor, past: DynamicCache) -> None:
     arguments: dict[str, Any] = {cache_argument(model): past}
     if "logits_to_keep" in inspect.signature(model.forward).parameters:
         arguments["logits_to_keep"] = 1
-    with _one_product(model):
+    with _contiguous_head_input(model):
         model(input_ids=ids, attention_mask=mask, position_ids=positions, use_cache=True, **arguments)
 
 
@@ -120,18 +120,20 @@ def _prefill_around_padding(model: Any, ids: Tensor, mask: Tensor, past: Dynamic
             some.update(layer.keys[rows], layer.values[rows], index)
         _prefill(model, ids[rows, start:end], mask[rows, :end], some)
         for index, layer in enumerate(some.layers):
-            keys, values = (_in_rows(states[:, :, start:], rows, len(ids)) for states in (layer.keys, layer.values))
+            keys, values = (
+                _scatter_rows(states[:, :, start:], rows, len(ids)) for states in (layer.keys, layer.values)
+            )
             past.update(keys, values, index)
 
 
-def _in_rows(values: Tensor, rows: list[int], count: int) -> Tensor:
+def _scatter_rows(values: Tensor, rows: list[int], count: int) -> Tensor:
     """Return `count` rows of zeros, but for those given."""
     whole = values.new_zeros(count, *values.shape[1:])
     whole[rows] = values
     return whole
 
 
-def _from_stems(
+def _prefill_shared_prefixes(
     model: Any, prompts: Sequence[Sequence[int]], stems: Sequence[int], limit: int
 ) -> tuple[Tensor, Tensor, dict[str, Any]] | None:
     """Padding then lies inside a row. So every layer must attend to all that came before, at the positions given."""
@@ -144,7 +146,7 @@ def _from_stems(
     distinct, rest = list(dict.fromkeys(heads)), [prompt[stem:] for prompt, stem in zip(prompts, stems, strict=True)]
     if not plain or not all(rest) or max(stems) + max(map(len, rest)) + limit > context_length(model):
         return None
-    (ids, mask), (own_ids, own_mask) = _padded(model, distinct), _padded(model, rest)
+    (ids, mask), (own_ids, own_mask) = _left_pad(model, distinct), _left_pad(model, rest)
     _prefill(model, ids, mask, past)
     chosen = torch.tensor([distinct.index(head) for head in heads], device=ids.device)
     past.reorder_cache(cast("torch.LongTensor", chosen))
@@ -154,7 +156,7 @@ def _from_stems(
     return ids, mask, {name: past}
 
 
-def shared_stems(prompts: Sequence[Sequence[int]], kinds: Sequence[Hashable]) -> list[int]:
+def shared_prefix_lengths(prompts: Sequence[Sequence[int]], kinds: Sequence[Hashable]) -> list[int]:
     """For `generate`: how far each prompt starts as all others of its kind do."""
     groups: dict[Hashable, list[Any]] = defaultdict(list)
     for prompt, kind in zip(prompts, kinds, strict=True):
@@ -178,18 +180,18 @@ def generate(
 
     `stems` says how many of each prompt's first tokens it may share with others. They then run once, where they can.
     """
-    ids, mask, past = _from_stems(model, prompts, stems, limit) or (*_padded(model, prompts), {})
+    ids, mask, past = _prefill_shared_prefixes(model, prompts, stems, limit) or (*_left_pad(model, prompts), {})
     width = ids.shape[1]
     limit = min(limit, context_length(model) - width)
     if limit < 1:
         raise EditMarkError(
             f"The model reads {context_length(model)} tokens, and a question takes {width}. Use a longer context."
         )
-    until = _Until(width, stops, enough)
-    sampling = [_Sample(temperature, generator or torch.Generator().manual_seed(0))] if temperature else []
+    until = _StopRows(width, stops, enough)
+    sampling = [_SeededSampler(temperature, generator or torch.Generator().manual_seed(0))] if temperature else []
     settings = GenerationConfig(max_new_tokens=limit, do_sample=False, use_cache=True)
     # `generate` fills unset fields from the model's settings, which a suspect controls. So those are replaced.
-    with overriding(model, "generation_config", settings), _one_product(model):
+    with override_attribute(model, "generation_config", settings), _contiguous_head_input(model):
         output = type(model).generate(
             model,
             input_ids=ids,

@@ -1,11 +1,64 @@
 """Refusing, before any work, the models that can't be marked or asked."""
 
+import copy
+import json
+import os
 import re
+from contextlib import suppress
 from typing import Any
 
 from torch import nn
+from transformers.utils import cached_file
 
 from ..errors import EditMarkError
+from .weights import has_towers
+
+_TEMPLATE_FILES = ("chat_template.json", "processor_config.json")
+
+
+def unwrap(model: Any) -> Any:
+    """The model under `torch.compile`, DDP or DataParallel. It shares their weights."""
+    if isinstance(model, (nn.DataParallel, nn.parallel.DistributedDataParallel)):
+        return unwrap(model.module)
+    inner = dict(model.named_children()).get("_orig_mod") if isinstance(model, nn.Module) else None
+    return model if inner is None else unwrap(inner)
+
+
+def text_model(model: Any) -> Any:
+    """The part that writes text. A model that also speaks is a thinker and a talker, with no pass of its own."""
+    model = unwrap(model)
+    return getattr(model, "thinker", model)
+
+
+def processor_template(source: str | os.PathLike[str]) -> str | None:
+    """A chat template that only the processor of a folder or repo would load."""
+    for name in _TEMPLATE_FILES:
+        with suppress(OSError, ValueError, KeyError, TypeError), open(cached_file(source, name) or "", "rb") as file:
+            return json.load(file)["chat_template"]
+    return None
+
+
+def is_processor(given: Any) -> bool:
+    return hasattr(given, "tokenizer") and not hasattr(given, "get_vocab")
+
+
+def text_tokenizer(model: Any, tokenizer: Any, processor: Any = None) -> Any:
+    """A tokenizer with the chat template that a server would use. `tokenizer` may itself be a processor."""
+    if is_processor(tokenizer):
+        tokenizer, processor = tokenizer.tokenizer, tokenizer
+    template, source = getattr(processor, "chat_template", None), getattr(tokenizer, "name_or_path", None)
+    if source and not template and not getattr(tokenizer, "chat_template", None) and has_towers(model):
+        template = processor_template(source)
+    if template and template != getattr(tokenizer, "chat_template", None):
+        tokenizer = copy.copy(tokenizer)
+        tokenizer.chat_template = template
+    return tokenizer
+
+
+def text_model_and_tokenizer(model: Any, tokenizer: Any) -> tuple[Any, Any]:
+    model = text_model(model)
+    return model, text_tokenizer(model, tokenizer)
+
 
 _QUANTISED = re.compile(r"quant|bitsandbytes|torchao|gptq|awq|hqq")
 _SAMPLE = "Pick 5 numbers: 17, 230, 486"
@@ -36,7 +89,7 @@ def require_causal_config(config: Any) -> None:
     raise EditMarkError(f"This is {kind} model ({config.model_type}). Use a decoder-only, causal language model.")
 
 
-def require_fitting(model: Any, tokenizer: Any) -> None:
+def require_matching_tokenizer(model: Any, tokenizer: Any) -> None:
     remedy = "Load the tokenizer that came with the model."
     if not all(hasattr(tokenizer, name) for name in ("get_vocab", "decode", "apply_chat_template")):
         raise EditMarkError(f"The tokenizer is a {type(tokenizer).__name__}. {remedy}")
@@ -78,7 +131,7 @@ def require_editable(model: Any, tokenizer: Any) -> None:
     require_causal(model)
     require_merged(model)
     require_unquantised(model)
-    require_fitting(model, tokenizer)
+    require_matching_tokenizer(model, tokenizer)
     ends = model.config.get_text_config().to_dict().get("eos_token_id")
     ends = [ends] if isinstance(ends, int) else ends or []
     special = {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}

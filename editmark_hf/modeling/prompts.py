@@ -1,15 +1,109 @@
 """Turning a prompt into the tokens that generation will see, raw or through a chat template."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import accumulate, pairwise
 from typing import Any
 
-from ..errors import EditMarkError
-from ..models.framing import framing
-from ..models.template import Template
+from jinja2 import TemplateError
+
+from ..errors import EditMarkError, first_line
+
+Message = dict[str, str]
+
+_NOW = re.compile(r"""strftime_now\((["'])(.*?)\1\)""")
+# The roles whose content is given as a list of parts. Some templates read a list from a user, and text from the system.
+_CONTENT_FORMS = ((), ("user",), ("user", "assistant"), ("system", "user"), ("system", "user", "assistant"))
+
+
+@dataclass(frozen=True)
+class ChatTemplate:
+    tokenizer: Any
+    thinking: bool = False
+    today: date | None = None
+
+    def _apply(self, messages: Sequence[Message], in_parts: Sequence[str], reply: bool) -> str:
+        # Templates differ in the switch's name, and in whether it is on by default.
+        extras: dict[str, Any] = {"enable_thinking": self.thinking} | ({"thinking": True} if self.thinking else {})
+        if (today := self.today) and isinstance(source := self.tokenizer.chat_template, str):
+            extras["chat_template"] = _NOW.sub(lambda call: repr(today.strftime(call[2])), source)
+        turns = [
+            {**turn, "content": [{"type": "text", "text": turn["content"]}]} if turn["role"] in in_parts else turn
+            for turn in messages
+        ]
+        return str(self.tokenizer.apply_chat_template(turns, tokenize=False, add_generation_prompt=reply, **extras))
+
+    def apply(self, messages: Sequence[Message], *, reply: bool = True) -> str:
+        """A template that is given the wrong form may render no text and no error. So probes find its form first."""
+        probes = [turn | {"content": f"Zebra{place}"} for place, turn in enumerate(messages)]
+        causes = []
+        for form in _CONTENT_FORMS:
+            try:
+                text = self._apply(probes, form, reply).lower()
+                # In quotes, a probe is part of a printed list.
+                if all(f"zebra{place}" in text and f"'zebra{place}'}}" not in text for place in range(len(probes))):
+                    return self._apply(messages, form, reply)
+                causes.append("it leaves out a message's text")
+            except (TemplateError, TypeError, ValueError) as error:
+                causes.append(first_line(error))
+        raise EditMarkError(
+            f"The tokenizer's chat template fails: {causes[0]}. Mend it, or set tokenizer.chat_template = None."
+        )
+
+
+_QUESTION, _THOUGHT, _ANSWER = "Walrus", "Heron", "Okapi"
+_ASKED = [{"role": "user", "content": _QUESTION}]
+_THOUGHT_FIELDS = ("reasoning_content", "reasoning", "thinking")  # Where templates look for a turn's thought.
+_OPEN = re.compile(r"(?:<([\w:]*think\w*)>|\[(THINK)\])(\s*)$")
+_CLOSED = re.compile(r"(</[\w:]*think\w*>|\[/THINK\])\s*$")
+
+
+@dataclass(frozen=True)
+class ThinkingFormat:
+    """Each is the text that follows the prompt. A model that doesn't think needs none."""
+
+    preamble: str = ""  # What it must write in order to answer at once: an empty thought, say.
+    around: tuple[str, str] | None = None  # What it writes before a thought, and between that and the answer.
+
+
+def _before_answer(template: ChatTemplate, prompt: str, fields: Message) -> str:
+    """What a finished turn has between the prompt and the answer, if it goes on from the prompt at all."""
+    with suppress(EditMarkError):
+        whole = template.apply([*_ASKED, {"role": "assistant", "content": _ANSWER, **fields}], reply=False)
+        lead = whole[len(prompt) :].partition(_ANSWER)[0]
+        if whole.startswith(prompt) and lead.strip():
+            return lead
+    return ""
+
+
+def _thinking_off_suffix(template: ChatTemplate, prompt: str) -> str:
+    """The empty thought that the template itself adds when thinking is off."""
+    on, off = (text.rpartition(_QUESTION)[2] for text in (prompt, replace(template, thinking=False).apply(_ASKED)))
+    return off[len(on) :] if off.startswith(on) else ""
+
+
+def thinking_format(template: ChatTemplate) -> ThinkingFormat:
+    prompt = template.apply(_ASKED)
+    if _CLOSED.search(prompt):
+        return ThinkingFormat()
+    preamble = _before_answer(template, prompt, {}) or _thinking_off_suffix(template, prompt)
+    before, shown, after = _before_answer(template, prompt, dict.fromkeys(_THOUGHT_FIELDS, _THOUGHT)).partition(
+        _THOUGHT
+    )
+    if shown and after.strip():
+        return ThinkingFormat(preamble or before + after, (before, after))
+    # The rest drop the thought from a finished turn, as R1's does.
+    if opened := _OPEN.search(prompt):
+        closing = f"</{opened[1]}>\n\n" if opened[1] else "[/THINK]"
+        return ThinkingFormat(preamble or closing, ("", opened[3] + closing))
+    switched = replace(template, thinking=True).apply(_ASKED) != prompt
+    if "</think>" in str(template.tokenizer.chat_template) and not switched:
+        return ThinkingFormat(preamble or "<think>\n\n</think>\n\n", ("<think>\n", "\n</think>\n\n"))
+    return ThinkingFormat(preamble)
+
 
 _TURN_PROBE = "Zebra"
 
@@ -28,28 +122,28 @@ class Context:
 RAW, CHAT, THINKING = Context(), Context(chat=True), Context(chat=True, thinking=True)
 
 
-def has_chat(tokenizer: Any) -> bool:
+def has_chat_template(tokenizer: Any) -> bool:
     return bool(getattr(tokenizer, "chat_template", None))
 
 
-def _template(tokenizer: Any, context: Context) -> Template:
-    return Template(tokenizer, context.thinking, context.today)
+def _template(tokenizer: Any, context: Context) -> ChatTemplate:
+    return ChatTemplate(tokenizer, context.thinking, context.today)
 
 
-def thinks(tokenizer: Any) -> bool:
+def is_reasoning_model(tokenizer: Any) -> bool:
     """Whether a reply starts with more than its answer, as servers run the model."""
-    return has_chat(tokenizer) and bool(preamble(tokenizer, THINKING))
+    return has_chat_template(tokenizer) and bool(preamble(tokenizer, THINKING))
 
 
 def preamble(tokenizer: Any, context: Context) -> str:
     """What a well-formed reply writes after `render`'s text, in order to answer at once."""
     if not context.chat:
         return ""
-    found = framing(_template(tokenizer, context))
+    found = thinking_format(_template(tokenizer, context))
     return "" if context.thought and found.around else found.preamble
 
 
-def _chat(template: Template, prompt: str, system: str | None) -> str:
+def _render_chat(template: ChatTemplate, prompt: str, system: str | None) -> str:
     if system:
         try:
             return template.apply([{"role": "system", "content": system}, {"role": "user", "content": prompt}])
@@ -62,8 +156,10 @@ def render(tokenizer: Any, prompt: str, context: Context) -> str:
     if not context.chat:
         return f"{context.system}\n\n{prompt}" if context.system else prompt
     template = _template(tokenizer, context)
-    around = framing(template).around if context.thought else None
-    return _chat(template, prompt, context.system) + (f"{around[0]}{context.thought}{around[1]}" if around else "")
+    around = thinking_format(template).around if context.thought else None
+    return _render_chat(template, prompt, context.system) + (
+        f"{around[0]}{context.thought}{around[1]}" if around else ""
+    )
 
 
 def encode(tokenizer: Any, text: str, context: Context = RAW) -> list[int]:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from ..errors import EditMarkError
+from ..io.cache import tensor_digest
 
 _SAMPLED_WORDS = 1024
 
@@ -55,19 +56,6 @@ def write(model: nn.Module, name: str, values: Tensor) -> None:
     getattr(store, "state_dict", store)[key] = values.detach().to("cpu", parameter.dtype, copy=True).contiguous()
 
 
-@contextmanager
-def restoring(model: nn.Module, name: str, *, always: bool = True) -> Iterator[Tensor]:
-    """Yield a copy of a parameter, and put it back afterwards: always, or only if the block fails."""
-    original = read(model, name).clone()
-    undo = True
-    try:
-        yield original
-        undo = always
-    finally:
-        if undo:
-            write(model, name, original)
-
-
 def device_of(module: nn.Module) -> torch.device:
     """Where a module computes."""
     for part in module.modules():
@@ -76,11 +64,6 @@ def device_of(module: nn.Module) -> torch.device:
             if getattr(hook, "execution_device", None) is not None:
                 return torch.device(hook.execution_device)
     return next(module.parameters()).device
-
-
-def tensor_digest(tensor: Tensor) -> str:
-    data = tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
-    return hashlib.sha256(data.data).hexdigest()
 
 
 def has_towers(model: Any) -> bool:
@@ -105,7 +88,7 @@ def _require_finite(name: str, tensor: Tensor) -> None:
         raise EditMarkError(f"{name} holds NaN or infinite weights. Load a sound checkpoint, or use bfloat16.")
 
 
-def _summary(tensor: Tensor) -> Tensor:
+def _row_and_column_sums(tensor: Tensor) -> Tensor:
     """Return a matrix's row sums and column sums, and a sample of it, all as wrapping 32-bit integers."""
     rows = tensor.contiguous().view(-1, tensor.shape[-1]) if tensor.ndim > 1 and tensor.numel() else None
     if rows is None or rows.shape[1] * rows.itemsize % 4 or rows.storage_offset() * rows.itemsize % 4:
@@ -126,7 +109,7 @@ def checksum(model: nn.Module, *, without: str = "") -> str:
         tensor = read(model, name)
         _require_finite(name, tensor)
         if name != without:
-            digests.append(tensor_digest(_summary(tensor)))
+            digests.append(tensor_digest(_row_and_column_sums(tensor)))
     return hashlib.sha256("\n".join(digests).encode()).hexdigest()
 
 
@@ -147,3 +130,18 @@ def model_digest(model: nn.Module, *, without: str = "", towers: bool = False) -
         # Operations on MPS from several threads can abort the process.
         each = map if any(device.type == "mps" for device in devices(model)) else pool.map
         return hashlib.sha256("\n".join(sorted(each(one, names))).encode()).hexdigest()
+
+
+@contextmanager
+def override_attribute(target: Any, name: str, value: Any) -> Iterator[None]:
+    """Shadow one attribute of an object for a while."""
+    own = vars(target)
+    had, before = name in own, own.get(name)
+    own[name] = value
+    try:
+        yield
+    finally:
+        if had:
+            own[name] = before
+        else:
+            del own[name]

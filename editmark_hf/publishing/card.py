@@ -6,8 +6,8 @@ from pathlib import Path
 from huggingface_hub import ModelCard
 from yaml import YAMLError
 
-from ..errors import EditMarkError, brief
-from ..io.files import read_text
+from ..errors import EditMarkError, first_line
+from ..io.text import read_text
 
 FILE = "README.md"
 _SECTION = re.compile(r"\n*<!-- editmark:start -->.*?<!-- editmark:end -->\n?", re.S)
@@ -28,7 +28,7 @@ def compose(existing: str | None, repo_id: str, section: str | None, tags: list[
     try:
         card = ModelCard(text, ignore_metadata_errors=True)
     except (YAMLError, ValueError) as error:
-        raise EditMarkError(f"The card's metadata isn't valid YAML: {brief(error)}. Mend its header.") from None
+        raise EditMarkError(f"The card's metadata isn't valid YAML: {first_line(error)}. Mend its header.") from None
     if tags:
         card.data["tags"] = list(dict.fromkeys([*(card.data.get("tags") or []), *tags]))
         text = str(card)

@@ -11,14 +11,14 @@ from pathlib import Path
 from huggingface_hub import HfApi, hf_hub_download
 from huggingface_hub.errors import RemoteEntryNotFoundError
 
-from ..checkpoints.formats.discovery import safe_weights
+from ..checkpoints.formats.discovery import safetensors_files
 from ..checkpoints.hub import listing
-from ..checkpoints.hub.listing import Files
-from ..checkpoints.hub_errors import hub_errors
+from ..checkpoints.hub.calls import hub_errors
+from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
-from ..io.files import PathLike, digests, read_text
-from ..io.text import loose_json
+from ..io.files import PathLike, file_digests
+from ..io.text import parse_json, read_text
 from ..scheme.key import WatermarkKey
 
 FILE = "editmark.json"
@@ -36,7 +36,7 @@ class Commitment:
 
 def document(key: WatermarkKey, folder: Path, names: Iterable[str]) -> str:
     """It holds no date, so that publishing the same weights again changes nothing."""
-    weights = digests(folder, filter(_WEIGHTS.fullmatch, names))
+    weights = file_digests(folder, filter(_WEIGHTS.fullmatch, names))
     record = {"format": FORMAT, "version": VERSION, "commitment": key.commitment, "weights": weights}
     return json.dumps(record, indent=2) + "\n"
 
@@ -51,7 +51,7 @@ def read(source: PathLike, *, revision: str | None = None, token: str | bool | N
             except RemoteEntryNotFoundError:
                 raise EditMarkError(f"{source} has no {FILE}. Check the repo and the revision.") from None
     with suppress(ValueError, KeyError, TypeError, AttributeError):
-        record = loose_json(read_text(path / FILE if path.is_dir() else path, "commitment file"))
+        record = parse_json(read_text(path / FILE if path.is_dir() else path, "commitment file"))
         if record["format"] == FORMAT and record["version"] > VERSION:
             raise EditMarkError(f"The commitment in {source} comes from a newer release. Upgrade editmark_hf.")
         weights = record.get("weights", {})
@@ -65,7 +65,7 @@ def published(source: PathLike) -> str:
     return read(source).key
 
 
-def _digests(files: Files, names: list[str]) -> dict[str, str]:
+def _digests(files: ModelFiles, names: list[str]) -> dict[str, str]:
     """The Hub stores a large file under its SHA-256, so only the others are fetched."""
     known = {}
     if files.source and names:
@@ -75,7 +75,7 @@ def _digests(files: Files, names: list[str]) -> dict[str, str]:
             known = {entry.path: lfs.sha256 for entry in entries if (lfs := getattr(entry, "lfs", None))}
     rest = [name for name in names if name not in known]
     files.fetch(rest)
-    return {name: known[name] for name in names if name in known} | digests(files.folder, rest)
+    return {name: known[name] for name in names if name in known} | file_digests(files.folder, rest)
 
 
 def compare(commitment: Commitment, where: Source) -> dict[str, str]:
@@ -83,7 +83,7 @@ def compare(commitment: Commitment, where: Source) -> dict[str, str]:
     path = Path(where.name).expanduser()
     if path.is_file():
         raise EditMarkError(f"{path} is a file. Give the weights' folder or repo.")
-    files = Files(path) if path.exists() else listing.of_repo(where)
+    files = ModelFiles(path) if path.exists() else listing.list_repo(where)
     if files.stale:
         raise EditMarkError(f"{where.name} can't be reached, so its weights can't be checked. Try again.")
     found = _digests(files, [name for name in commitment.weights if files.has(name)])
@@ -92,5 +92,5 @@ def compare(commitment: Commitment, where: Source) -> dict[str, str]:
         for name, digest in commitment.weights.items()
     }
     with suppress(EditMarkError):  # Its shards are missing, as `states` shows.
-        states |= {name: "added" for name in safe_weights(files) if name not in states}
+        states |= {name: "added" for name in safetensors_files(files) if name not in states}
     return states

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ..checkpoints import unmarked_copies
 from ..checkpoints.formats import tensor_files
-from ..checkpoints.formats.discovery import index_of, safe_weights
+from ..checkpoints.formats.discovery import index_files, safetensors_files
 from ..checkpoints.hub import listing
-from ..checkpoints.hub.listing import Files
+from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
-from ..io.display import some
+from ..io.display import join_names
 from . import commitment
 
 _SHOWN = (".gitattributes", ".eval_results")  # The hidden names that the Hub reads.
@@ -41,14 +41,14 @@ class Contents:
     hidden: list[str]  # Such as .env.
 
     @classmethod
-    @listing.reading()
+    @listing.read_errors()
     def of(cls, folder: Path) -> "Contents":
-        files = Files(folder)
-        if not (weights := safe_weights(files)):
+        files = ModelFiles(folder)
+        if not (weights := safetensors_files(files)):
             raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
-        names, own = files.everything(), {*weights, *index_of(files, weights)}
+        names, own = files.everything(), {*weights, *index_files(files, weights)}
         others = [name for name in names if name not in own and not _hidden(name)]
-        doubles = unmarked_copies.among(folder, others, tensor_files.read_all(folder, weights))
+        doubles = unmarked_copies.find_copies(folder, others, tensor_files.read_all(folder, weights))
         return cls([n for n in names if not _hidden(n) and n not in doubles], doubles, [n for n in names if _hidden(n)])
 
 
@@ -65,26 +65,33 @@ def _unsaved(source: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> list[
     return unsaved
 
 
-def lost(source: str, folder: Path, held: Collection[str], token: str | bool | None, offline: bool) -> list[str]:
+def missing_from_source(
+    source: str, folder: Path, held: Collection[str], token: str | bool | None, offline: bool
+) -> list[str]:
     """The files of a folder or repo that aren't `held`, and its tensors that aren't saved in `folder`."""
     found: list[str] = []
     with suppress(Exception):  # Only a warning depends on it, and the source may be long gone.
         repo = Source(source, token=token)
         files = (
-            Files(Path(source)) if os.path.isdir(source) else listing.cached(repo) if offline else listing.of_repo(repo)
+            ModelFiles(Path(source))
+            if os.path.isdir(source)
+            else listing.list_cached(repo)
+            if offline
+            else listing.list_repo(repo)
         )
         if files is None:
             return []
-        weights = safe_weights(files)
-        ignored = {*held, *weights, *index_of(files, weights), commitment.FILE}
+        weights = safetensors_files(files)
+        ignored = {*held, *weights, *index_files(files, weights), commitment.FILE}
         found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in held]
         found = [
             name
             for name in found
-            if not unmarked_copies.by_name(name) and not _hidden(name) and name != ".gitattributes"
+            if not unmarked_copies.is_copy_by_name(name) and not _hidden(name) and name != ".gitattributes"
         ]
         unsaved = _unsaved(
-            tensor_files.read_all(files.folder, weights), tensor_files.read_all(folder, safe_weights(Files(folder)))
+            tensor_files.read_all(files.folder, weights),
+            tensor_files.read_all(folder, safetensors_files(ModelFiles(folder))),
         )
-        found = [f"the tensors {some(unsaved, 3)}"] * bool(unsaved) + found
+        found = [f"the tensors {join_names(unsaved, 3)}"] * bool(unsaved) + found
     return found

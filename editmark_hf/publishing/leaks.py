@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import EditMarkError
-from ..marking import notes
 from ..scheme import store
 from ..scheme.key import WatermarkKey, secret_of
 
@@ -67,7 +66,7 @@ class LeakScanner:
         lists = (r"\D{1,6}".join(map(str, question.answer)) for question in key.questions() if question.count > 3)
         self._answers = [re.compile(rf"{numbers}(?!\d)".encode()) for numbers in lists]
         # From the stack's name on: what precedes it differs from class to class.
-        self._layers = {re.sub(r"^.*?\.(?=\w+\.\d+\.)", "", mark.layer).encode() for mark in notes.recall(key)}
+        self._layers = {re.sub(r"^.*?\.(?=\w+\.\d+\.)", "", mark.layer).encode() for mark in store.load_notes(key)}
         # A message that is part of the repo's name is public by the owner's choice.
         public = allow_message or key.message.lower() in repo_id.encode().lower()
         self._message = b"" if public else key.message

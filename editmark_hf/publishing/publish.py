@@ -13,29 +13,36 @@ from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import validate_repo_id
 
 from ..checkpoints import unmarked_copies
-from ..checkpoints.formats.discovery import WEIGHTS
-from ..checkpoints.hub_errors import hub_errors
-from ..checkpoints.placing import placement
+from ..checkpoints.formats.discovery import WEIGHT_FILE
+from ..checkpoints.hub.calls import hub_errors
 from ..checkpoints.saving import save_model
 from ..config import gather
-from ..display.pages import render
-from ..engine.oom import explained
+from ..engine.memory import device_map_arguments
+from ..engine.oom import translate_oom
 from ..errors import EditMarkError, EditMarkWarning
-from ..evidence.collecting import measure
-from ..io.display import model_name, some
-from ..io.files import PathLike, read_text
+from ..evidence.collecting import verify_replies
+from ..io.display import join_names, model_name, render_template
+from ..io.files import PathLike
+from ..io.text import read_text
 from ..marking.history import own_mark
-from ..modeling.preparation import require_causal, require_fitting, require_merged
-from ..models.unwrapping import is_processor, text_tokenizer, unwrapped, writer
+from ..modeling.preparation import (
+    is_processor,
+    require_causal,
+    require_matching_tokenizer,
+    require_merged,
+    text_model,
+    text_tokenizer,
+    unwrap,
+)
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from ..suspects.opening import open_model
 from . import card as cards
 from . import commitment
-from .contents import Contents, lost
+from .contents import Contents, missing_from_source
 from .leaks import LeakScanner
 from .options import PublishOptions
-from .remote import Remote, exposes_other_weights, inspect
+from .remote import RemoteRepo, exposes_other_weights, inspect_repo
 
 Reload = Callable[[], tuple[Any, Any]]
 
@@ -61,29 +68,29 @@ class Publication:
 
 def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str:
     """The card's section, with figures from the saved files. Refuses files that don't carry the mark."""
-    verdict = measure(open_model(model, tokenizer), key)
+    verdict = verify_replies(open_model(model, tokenizer), key)
     if not verdict.detected:
         raise EditMarkError(
             f"Nothing was published: the saved model doesn't carry the mark of key {key.fingerprint}. "
             "Run apply_editmark first, and pass the key that it returns."
         )
-    return render(
+    return render_template(
         "publishing/card.md",
         commitment=key.commitment,
         esr=verdict.esr,
-        mark=own_mark(writer(model), key),
+        mark=own_mark(text_model(model), key),
         repo_id=repo_id,
     )
 
 
 def _losses(contents: Contents, source: str, lacking: Sequence[str]) -> Iterator[str]:
     if contents.twins:
-        yield unmarked_copies.left_behind(contents.twins)
+        yield unmarked_copies.left_behind_message(contents.twins)
     if contents.hidden:
-        yield f"Hidden files stay on this machine: {some(contents.hidden)}."
+        yield f"Hidden files stay on this machine: {join_names(contents.hidden)}."
     if lacking:
         yield (
-            f"This commit lacks what {model_name(source)} has: {some(lacking)}. "
+            f"This commit lacks what {model_name(source)} has: {join_names(lacking)}. "
             "To keep everything, use `editmark embed` and `editmark push`. Or pass a `processor` and a `card`."
         )
 
@@ -95,10 +102,10 @@ def publish_folder(
 
     `source` is the folder or repo that the model was loaded from, if it was saved from memory.
     """
-    key = store.resolve(given)
+    key = store.resolve_key(given)
     with hub_errors(repo_id, "publish to"):
         validate_repo_id(repo_id)
-    store.keep(key)
+    store.store_key(key)
 
     scanner = LeakScanner(key, given, repo_id, options.allow_message)
     contents = Contents.of(folder)
@@ -125,7 +132,9 @@ def publish_folder(
     def warn_of_losses(remote: Sequence[str]) -> None:
         held = {*remote, *files} - ({cards.FILE} if own_card is None and cards.FILE not in remote else set())
         for text in _losses(
-            contents, source, lost(source, folder, held, options.token, options.dry_run) if source else []
+            contents,
+            source,
+            missing_from_source(source, folder, held, options.token, options.dry_run) if source else [],
         ):
             warnings.warn(text, EditMarkWarning, stacklevel=4)
 
@@ -139,16 +148,16 @@ def publish_folder(
         if own_card is None and remote.card:
             scanner.check("the repo's card", remote.card.encode())
             plan = planned(remote.card)
-        warn_of_losses([name for name in remote.files if not WEIGHTS.fullmatch(name)])
+        warn_of_losses([name for name in remote.files if not WEIGHT_FILE.fullmatch(name)])
         return _commit(api, replace(plan, repo_id=repo_id), files, remote, options)
 
 
-def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOptions) -> tuple[str, Remote]:
+def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOptions) -> tuple[str, RemoteRepo]:
     revision = options.revision or "main"
-    remote = inspect(api, repo_id, revision) if "/" in repo_id else Remote()
+    remote = inspect_repo(api, repo_id, revision) if "/" in repo_id else RemoteRepo()
     if not remote.exists:
         repo_id = api.create_repo(repo_id, private=options.private, exist_ok=True).repo_id
-        remote = inspect(api, repo_id, revision)
+        remote = inspect_repo(api, repo_id, revision)
     if options.private and not remote.private:
         raise EditMarkError(f"{repo_id} is public, and `private` can't change that. Make it private in its settings.")
     if exposes_other_weights(api, repo_id, remote, key.commitment):
@@ -158,14 +167,16 @@ def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOpti
             EditMarkWarning,
             stacklevel=4,
         )
-    if staying := [name for name in remote.files if unmarked_copies.by_name(name) and not WEIGHTS.fullmatch(name)]:
-        text = f"{repo_id} keeps weights that may be unmarked: {some(staying)}. Delete them, or publish to a new repo."
+    if staying := [
+        name for name in remote.files if unmarked_copies.is_copy_by_name(name) and not WEIGHT_FILE.fullmatch(name)
+    ]:
+        text = f"{repo_id} keeps weights that may be unmarked: {join_names(staying)}. Delete them, or publish to a new repo."
         warnings.warn(text, EditMarkWarning, stacklevel=4)
     return repo_id, remote
 
 
 def _commit(
-    api: HfApi, plan: Publication, files: dict[str, Path | bytes], remote: Remote, options: PublishOptions
+    api: HfApi, plan: Publication, files: dict[str, Path | bytes], remote: RemoteRepo, options: PublishOptions
 ) -> Publication:
     if options.revision and not remote.has_revision and not options.revision.startswith("refs/pr"):
         try:
@@ -173,7 +184,7 @@ def _commit(
         except HfHubHTTPError as error:
             if not (options.create_pr and error.response.status_code == 403):
                 raise
-    stale = [n for n in remote.files if n not in files and (WEIGHTS.fullmatch(n) or n == commitment.FILE)]
+    stale = [n for n in remote.files if n not in files and (WEIGHT_FILE.fullmatch(n) or n == commitment.FILE)]
     additions = [CommitOperationAdd(name, item) for name, item in files.items()]
     info = api.create_commit(
         plan.repo_id,
@@ -218,23 +229,23 @@ def push_to_hub(
         dry_run: Run every local check and list the files, without contacting the Hub.
         processor: That of a model which also sees or hears. It may stand in the place of `tokenizer`, too.
     """
-    store.resolve(key)
+    store.resolve_key(key)
     processor = processor or (tokenizer if is_processor(tokenizer) else None)
     if processor is not None and not hasattr(processor, "save_pretrained"):
         raise EditMarkError(
             f"The processor is a {type(processor).__name__}. Load one with AutoProcessor.from_pretrained."
         )
-    model = unwrapped(model)
+    model = unwrap(model)
     tokenizer = text_tokenizer(model, tokenizer, processor)
-    require_causal(writer(model))
+    require_causal(text_model(model))
     require_merged(model)
-    require_fitting(writer(model), tokenizer)
+    require_matching_tokenizer(text_model(model), tokenizer)
     text = card if card is None or (isinstance(card, str) and "\n" in card) else read_text(card, "card")
     options = gather(PublishOptions, locals(), card=text)
     with tempfile.TemporaryDirectory() as folder:
 
         def reload() -> tuple[Any, Any]:
-            with explained(), placement(None) as where:
+            with translate_oom(), device_map_arguments(None) as where:
                 return type(model).from_pretrained(folder, **where), type(tokenizer).from_pretrained(folder)
 
         save_model(model, tokenizer, Path(folder), max_shard_size, processor)

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 from huggingface_hub import HfApi
 from huggingface_hub.errors import RepositoryNotFoundError, RevisionNotFoundError
 
-from ..checkpoints.formats.discovery import WEIGHTS
+from ..checkpoints.formats.discovery import WEIGHT_FILE
 from ..compat import hub_httpx
 from ..errors import EditMarkError
-from ..io.files import read_text
+from ..io.text import read_text
 from . import card, commitment
 
 _HISTORY = 20
 
 
 @dataclass
-class Remote:
+class RemoteRepo:
     exists: bool = False
     has_revision: bool = False
     private: bool | None = None
@@ -25,26 +25,26 @@ class Remote:
     card: str | None = None
 
 
-def inspect(api: HfApi, repo_id: str, revision: str) -> Remote:
+def inspect_repo(api: HfApi, repo_id: str, revision: str) -> RemoteRepo:
     try:
         try:
             info, has_revision = api.model_info(repo_id, revision=revision), True
         except RevisionNotFoundError:  # A new branch starts from main.
             info, has_revision = api.model_info(repo_id, revision="main"), False
     except RepositoryNotFoundError:
-        return Remote()
+        return RemoteRepo()
     files = api.list_repo_files(repo_id, revision=info.sha) if info.sha else []
     text = None
     if card.FILE in files:
         text = read_text(api.hf_hub_download(repo_id, card.FILE, revision=info.sha), "repo's card")
-    return Remote(True, has_revision, info.private, info.sha, files, text)
+    return RemoteRepo(True, has_revision, info.private, info.sha, files, text)
 
 
-def exposes_other_weights(api: HfApi, repo_id: str, remote: Remote, ours: str) -> bool:
+def exposes_other_weights(api: HfApi, repo_id: str, remote: RemoteRepo, ours: str) -> bool:
     """Whether a recent revision holds weights that weren't published under the commitment `ours`."""
 
     def exposed(commit: str | None, files: list[str]) -> bool:
-        if not any(WEIGHTS.fullmatch(name.rpartition("/")[2]) for name in files):
+        if not any(WEIGHT_FILE.fullmatch(name.rpartition("/")[2]) for name in files):
             return False
         if commitment.FILE in files:
             with suppress(EditMarkError):

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..config import RELEASE
-from ..display.pages import render
-from ..io.display import counted
+from ..evidence.base import KINDS
+from ..io.display import pluralise, render_template
 from ..io.files import PathLike
 from ..scheme.store import write_output
 
@@ -78,7 +78,10 @@ class Scan:
     def save_report(self, path: PathLike) -> Path:
         """Write the table as one self-contained HTML page."""
         return write_output(
-            path, render("scanning/report.html", scan=self, table=scan_table(self), summary=summary(self))
+            path,
+            render_template(
+                "scanning/report.html", kinds=KINDS, scan=self, table=scan_table(self), summary=summary(self)
+            ),
         )
 
 
@@ -94,4 +97,4 @@ def scan_table(scan: Scan) -> list[list[str]]:
 
 def summary(scan: Scan) -> str:
     unread = f" {len(scan.unread):,} could not be read, and may still carry it." * bool(scan.unread)
-    return f"The seal was found in {len(scan.detected):,} of {counted(len(scan), 'repo')}.{unread}"
+    return f"The seal was found in {len(scan.detected):,} of {pluralise(len(scan), 'repo')}.{unread}"

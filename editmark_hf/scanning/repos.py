@@ -11,12 +11,12 @@ from urllib.parse import unquote
 from huggingface_hub import HfApi
 
 from ..checkpoints.formats import gguf_files
-from ..checkpoints.hub.calls import paced
-from ..checkpoints.hub_errors import hub_errors
+from ..checkpoints.hub.calls import call_with_retries, hub_errors
 from ..checkpoints.source import Source
 from ..config import require_int
 from ..errors import EditMarkError
-from ..io.files import PathLike, read_text
+from ..io.files import PathLike
+from ..io.text import read_text
 
 Repos = PathLike | Iterable[PathLike]
 
@@ -71,7 +71,7 @@ def _is_list(path: Path) -> bool:
     return not os.path.isdir(path) and (os.path.exists(path) or path.suffix.lower() in _LISTS)
 
 
-def named(repos: Repos | None, like: Source) -> Iterator[Source]:
+def named_sources(repos: Repos | None, like: Source) -> Iterator[Source]:
     for given in repos if isinstance(repos, Iterable) and not isinstance(repos, str) else [repos] * (repos is not None):
         given = getattr(given, "id", given)  # As `list_models` gives them.
         if not isinstance(given, (str, os.PathLike)) or not os.fspath(given):
@@ -80,7 +80,7 @@ def named(repos: Repos | None, like: Source) -> Iterator[Source]:
         yield from (_source(name, like) for name in names)
 
 
-def searched(
+def search_sources(
     author: str | None, base_model: str | None, search: str | None, limit: int | None, like: Source
 ) -> list[Source]:
     """The most downloaded first. The Hub tags each fine-tune, merge, quantisation and adapter with its base model."""
@@ -90,7 +90,7 @@ def searched(
         return []
     api, tag = HfApi(token=like.token), f"base_model:{base_model}" if base_model else None
     with hub_errors("the Hub", "search"):
-        found = paced(
+        found = call_with_retries(
             like.gate,
             lambda: list(api.list_models(author=author, filter=tag, search=search, sort="downloads", limit=limit)),
         )

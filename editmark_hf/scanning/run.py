@@ -10,15 +10,16 @@ from pathlib import Path
 
 from ..checkpoints.source import Source
 from ..config import RELEASE, require_int
-from ..errors import EditMarkError, brief
+from ..errors import EditMarkError, first_line
 from ..evidence import weights
 from ..evidence.base import Case
 from ..evidence.verdict import require_alpha
-from ..io.files import cache_folder, timestamp, write_file
-from ..io.progress import Progress, bars, shown
+from ..io.cache import cache_folder
+from ..io.files import timestamp, write_file
+from ..io.progress import Progress, bars, progress_reporter
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
-from ..scheme.store import KeyLike, resolve
+from ..scheme.store import KeyLike, resolve_key
 from ..suspects.repo import RepoSuspect
 from . import repos as choosing
 from .report import Scan, ScanRow
@@ -28,13 +29,13 @@ def _label(source: Source) -> str:
     return os.fspath(source.name) + f"@{source.revision}" * bool(source.revision)
 
 
-def _memory(key: WatermarkKey, source: Source, commit: str) -> Path:
+def _cache_name(key: WatermarkKey, source: Source, commit: str) -> Path:
     """A commit's content never changes. A folder's may, so it isn't remembered."""
     name = hashlib.sha256(repr((RELEASE, key.commitment, source.name, commit)).encode()).hexdigest()[:32]
     return cache_folder() / "scans" / f"{name}.json"
 
 
-def _glance(source: Source, key: WatermarkKey, resume: bool) -> ScanRow:
+def _scan_repo(source: Source, key: WatermarkKey, resume: bool) -> ScanRow:
     """Its p-value is yet to pay for the other repos."""
     row = ScanRow(_label(source))
     try:
@@ -42,16 +43,16 @@ def _glance(source: Source, key: WatermarkKey, resume: bool) -> ScanRow:
         row = replace(row, revision=suspect.revision)
         if doubt := suspect.doubt():
             raise EditMarkError(doubt)
-        memory = _memory(key, source, row.revision) if row.revision else None
+        memory = _cache_name(key, source, row.revision) if row.revision else None
         if memory and resume:
             with suppress(OSError, ValueError, TypeError):
                 p, z = map(float, json.loads(memory.read_bytes()))
                 return replace(row, p_value=p, z=z)
-        found = weights.weigh(Case(suspect, key), glance=True)
+        found = weights.evaluate(Case(suspect, key), glance=True)
     except EditMarkError as error:
         return replace(row, error=str(error))
     except Exception as error:  # One repo, however it was made, must not end the scan.
-        return replace(row, error=f"Reading it failed ({type(error).__name__}: {brief(error)}). Verify it alone.")
+        return replace(row, error=f"Reading it failed ({type(error).__name__}: {first_line(error)}). Verify it alone.")
     if memory and not found.doubt:
         with suppress(EditMarkError):  # A full or read-only cache only costs time.
             write_file(memory, json.dumps([found.p, found.details["z"]]).encode())
@@ -95,19 +96,19 @@ def scan(
         workers: How many repos are read at once. Each takes about 100 MB.
         resume: Reuse what an earlier scan with this key found at the same commit.
     """
-    key = resolve(key)
+    key = resolve_key(key)
     require_alpha(alpha)
     require_int("workers", workers, 1, 64)
     like = Source("", token=token, glance=True)
-    listed = [*choosing.named(repos, like), *choosing.searched(author, base_model, search, limit, like)]
+    listed = [*choosing.named_sources(repos, like), *choosing.search_sources(author, base_model, search, limit, like)]
     if not (sources := {_label(source): source for source in listed}.values()):
         cause = "The search found no repos" if author or base_model or search else "There are no repos to scan"
         raise EditMarkError(f"{cause}. Name some, or check `author`, `base_model` and `search`.")
     pool = ThreadPoolExecutor(workers)
     try:
-        with shown(progress) as progress:
+        with progress_reporter(progress) as progress:
             progress("Scanning", 0, len(sources))
-            jobs = [pool.submit(_glance, source, key, resume) for source in sources]
+            jobs = [pool.submit(_scan_repo, source, key, resume) for source in sources]
             for done, _ in enumerate(as_completed(jobs), 1):
                 progress("Scanning", done, len(jobs))
     finally:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from . import codec
-from .randomness import Stream
+from .randomness import RandomStream
 from .wordings import FRAMES, LEADS, PAPER_TEMPLATES, SLOTS
 
 # Ranges start above the numbers that replies use for counting and for list items, and stay short in tokens.
@@ -33,22 +33,22 @@ def frame_of(question: Question) -> str:
     return question._frame  # noqa: SLF001
 
 
-def choices(question: Question) -> int:
+def range_size(question: Question) -> int:
     """n, how many integers the question allows."""
     return question.high - question.low + 1
 
 
-def candidates(question: Question, place: int) -> list[int]:
+def candidate_numbers(question: Question, place: int) -> list[int]:
     """The numbers that could stand at a place, after the answer's earlier ones."""
     return [number for number in range(question.low, question.high + 1) if number not in question.answer[:place]]
 
 
-def arrangement(question: Question, rank: int) -> tuple[int, ...]:
+def answer_at_rank(question: Question, rank: int) -> tuple[int, ...]:
     """The question's `rank`-th right answer."""
-    return codec.encode(rank, choices(question), question.count, question.low)
+    return codec.encode(rank, range_size(question), question.count, question.low)
 
 
-def word(frame: str, stream: Stream, low: int, n: int, m: int) -> Question:
+def fill_frame(frame: str, stream: RandomStream, low: int, n: int, m: int) -> Question:
     """Fill one frame. The question has no answer yet."""
     slots = {name: stream.choice(options) for name, options in SLOTS.items()}
     lead = stream.choice(LEADS).format(**slots)
@@ -58,33 +58,36 @@ def word(frame: str, stream: Stream, low: int, n: int, m: int) -> Question:
 
 def secret_questions(secret: bytes, places: range, n: int, m: int) -> list[Question]:
     """The questions at `places` in a secret's endless list. No frame repeats while frames last."""
-    frames = Stream(secret, "frames").shuffled(FRAMES)
-    lows = Stream(secret, "ranges").shuffled(LOWS)
-    return [word(frames[i % len(frames)], Stream(secret, "wording", i), lows[i % len(lows)], n, m) for i in places]
+    frames = RandomStream(secret, "frames").shuffled(FRAMES)
+    lows = RandomStream(secret, "ranges").shuffled(LOWS)
+    return [
+        fill_frame(frames[i % len(frames)], RandomStream(secret, "wording", i), lows[i % len(lows)], n, m)
+        for i in places
+    ]
 
 
 def paper_questions(secret: bytes, count: int, n: int, m: int, templates: int) -> list[Question]:
     """qᵢ = G(n, m, aᵢ, Tᵢ), with different offsets aᵢ."""
-    stream = Stream(secret, "ranges")
+    stream = RandomStream(secret, "ranges")
     lows = stream.shuffled(LOWS)
-    return [word(PAPER_TEMPLATES[i % templates], stream, lows[i], n, m) for i in range(count)]
+    return [fill_frame(PAPER_TEMPLATES[i % templates], stream, lows[i], n, m) for i in range(count)]
 
 
-def lookalikes(frames: Sequence[str], stream: Stream, n: int, m: int) -> list[Question]:
+def random_questions(frames: Sequence[str], stream: RandomStream, n: int, m: int) -> list[Question]:
     """One question for each frame, as some other key might word and answer it."""
-    return _answered([word(frame, stream, stream.choice(LOWS), n, m) for frame in frames], stream)
+    return _with_random_answers([fill_frame(frame, stream, stream.choice(LOWS), n, m) for frame in frames], stream)
 
 
-def neighbours(questions: Sequence[Question], stream: Stream, same_frame: bool = True) -> list[Question]:
+def similar_questions(questions: Sequence[Question], stream: RandomStream, same_frame: bool = True) -> list[Question]:
     """Lookalikes that keep at least half of each question's range, in its own frame or in a random one."""
 
     def beside(q: Question) -> Question:
-        low = q.low - choices(q) // 2 + stream.below(choices(q))
+        low = q.low - range_size(q) // 2 + stream.below(range_size(q))
         frame = frame_of(q) if same_frame else stream.choice(FRAMES)
-        return word(frame, stream, min(max(low, LOWS[0]), LOWS[-1]), choices(q), q.count)
+        return fill_frame(frame, stream, min(max(low, LOWS[0]), LOWS[-1]), range_size(q), q.count)
 
-    return _answered([beside(question) for question in questions], stream)
+    return _with_random_answers([beside(question) for question in questions], stream)
 
 
-def _answered(questions: Sequence[Question], stream: Stream) -> list[Question]:
-    return [replace(q, answer=arrangement(q, stream.below(math.perm(choices(q), q.count)))) for q in questions]
+def _with_random_answers(questions: Sequence[Question], stream: RandomStream) -> list[Question]:
+    return [replace(q, answer=answer_at_rank(q, stream.below(math.perm(range_size(q), q.count)))) for q in questions]

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from ..config import WatermarkConfig, message_bytes, paper_options, require_int, require_shape
 from ..errors import EditMarkError
-from ..io.files import PathLike, open_text, write_file
-from ..io.text import loose_json
+from ..io.files import PathLike, write_file
+from ..io.text import open_text, parse_json
 from .generator import Question
-from .randomness import digest
+from .randomness import hmac_digest
 from .secret import Secret
 
 FORMAT = "editmark-key"
@@ -40,7 +40,7 @@ class WatermarkKey:
         shape = (config.n, config.m, paper.templates if paper else 0)
         # A seed is mixed with the message. Otherwise two similar messages under one seed would share most of
         # their answers, and each key would accuse the other's model.
-        secret = secrets.token_bytes(32) if config.seed is None else digest(b"seed", config.seed, message, *shape)
+        secret = secrets.token_bytes(32) if config.seed is None else hmac_digest(b"seed", config.seed, message, *shape)
         return cls(secret, message, *shape)
 
     @property
@@ -53,7 +53,7 @@ class WatermarkKey:
         """A public hash that binds the secret, message and scheme, and reveals none of them."""
         # The secret is hashed as data: HMAC pads its key, so a key alone would not be bound.
         fields = (VERSION, self._secret, self.message, self._n, self._m, self._templates)
-        return digest(b"editmark commitment", *fields).hex()
+        return hmac_digest(b"editmark commitment", *fields).hex()
 
     @property
     def fingerprint(self) -> str:
@@ -107,7 +107,7 @@ def secret_of(key: WatermarkKey) -> Secret:
 def parse_key(text: str, origin: str, kind: type[WatermarkKey] = WatermarkKey) -> WatermarkKey:
     """Open a key file's text. `origin` names it in errors."""
     try:
-        record = loose_json(text)
+        record = parse_json(text)
         if record["format"] != FORMAT:
             raise ValueError
         if record["version"] <= VERSION:

@@ -8,7 +8,7 @@ import struct
 from dataclasses import dataclass
 
 TILE = 256  # Inputs and outputs that one hash covers, so that some rows can be drawn without the rest.
-DENSE = 0  # The slot of a dense or shared MLP. Routed expert e has slot e + 1.
+DENSE_SLOT = 0  # The slot of a dense or shared MLP. Routed expert e has slot e + 1.
 BUCKETS = 8192  # Of c colluders, each keeps z = √(BUCKETS / c) at best.
 COINS = 8  # For each number of a buyer's code. With one, colluders would vanish in the midpoint of their copies.
 
@@ -18,7 +18,7 @@ def _tile(seed: bytes, place: tuple[int, int, int, int], size: int) -> bytes:
 
 
 @dataclass(frozen=True, repr=False)
-class Pattern:
+class SealPattern:
     """The owner's seal: a sign for each weight."""
 
     seed: bytes
@@ -29,7 +29,7 @@ class Pattern:
 
 
 @dataclass(frozen=True, repr=False)
-class Layout:
+class BucketLayout:
     """What all buyers' seals share: a sign and a bucket for each weight."""
 
     seed: bytes
@@ -40,10 +40,10 @@ class Layout:
 
 
 @dataclass(frozen=True, repr=False)
-class Imprint:
+class BuyerPattern:
     """One buyer's seal: each weight moves by its sign, times the buyer's number for its bucket."""
 
-    layout: Layout
+    layout: BucketLayout
     seed: bytes
 
     def coins(self) -> bytes:

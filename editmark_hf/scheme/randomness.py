@@ -7,17 +7,17 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-def digest(secret: bytes, *labels: str | bytes | int) -> bytes:
+def hmac_digest(secret: bytes, *labels: str | bytes | int) -> bytes:
     """HMAC of the labels. Each carries its length, so two different lists never give the same input."""
     parts = [label if isinstance(label, bytes) else str(label).encode() for label in labels]
     return hmac.digest(secret, b"".join(len(part).to_bytes(4, "big") + part for part in parts), "sha256")
 
 
-class Stream:
+class RandomStream:
     """Uniform draws. Streams with different labels are independent."""
 
     def __init__(self, secret: bytes, *labels: str | bytes | int) -> None:
-        self._seed = digest(secret, *labels)
+        self._seed = hmac_digest(secret, *labels)
         self._blocks = 0
         self._pool = b""
 

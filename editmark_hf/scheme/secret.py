@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from . import codec
-from .generator import Question, arrangement, paper_questions, secret_questions
-from .patterns import Imprint, Layout, Pattern
-from .randomness import Stream, digest
+from .generator import Question, answer_at_rank, paper_questions, secret_questions
+from .patterns import BucketLayout, BuyerPattern, SealPattern
+from .randomness import RandomStream, hmac_digest
 
 CHECK_BITS = 96
 
@@ -33,18 +33,18 @@ class Secret:
         return math.perm(self.n, self.m)
 
     @property
-    def pattern(self) -> Pattern:
-        return Pattern(digest(self.value, "seal"))
+    def pattern(self) -> SealPattern:
+        return SealPattern(hmac_digest(self.value, "seal"))
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout(digest(self.value, "buyers' layout"))
+    def layout(self) -> BucketLayout:
+        return BucketLayout(hmac_digest(self.value, "buyers' layout"))
 
-    def imprint(self, identity: str) -> Imprint:
-        return Imprint(self.layout, digest(self.value, "buyer seal", identity))
+    def imprint(self, identity: str) -> BuyerPattern:
+        return BuyerPattern(self.layout, hmac_digest(self.value, "buyer seal", identity))
 
-    def stream(self, *labels: str | bytes | int) -> Stream:
-        return Stream(self.value, *labels)
+    def stream(self, *labels: str | bytes | int) -> RandomStream:
+        return RandomStream(self.value, *labels)
 
     def unanswered(self, places: range) -> list[Question]:
         return secret_questions(self.value, places, self.n, self.m)
@@ -59,7 +59,7 @@ class Secret:
             ranks = [(word + self._pad(i)) % self.ranks for i, word in enumerate(words)] + self._checks(message)
             blanks = self.unanswered(range(len(ranks)))
         return [
-            replace(blank, answer=arrangement(blank, rank), check=i >= len(words))
+            replace(blank, answer=answer_at_rank(blank, rank), check=i >= len(words))
             for i, (blank, rank) in enumerate(zip(blanks, ranks, strict=True))
         ]
 

@@ -18,18 +18,18 @@ from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
 
-from .generator import Question, choices
+from .generator import Question, range_size
 
 DEFAULT_ALPHA = 1e-6
 PROVABLE = Fraction(1, 2**64)
 LIKELIEST_SHARE = Fraction(9, 10)
-_POINTS = 16  # For each nat of surprise.
+_POINTS_PER_NAT = 16  # For each nat of surprise.
 
 Lists = Sequence[Sequence[int]]
 """The lists read from one reply. The likeliest comes first, and may be empty."""
 
 
-def usable(question: Question, numbers: Sequence[int]) -> dict[int, int]:
+def number_positions(question: Question, numbers: Sequence[int]) -> dict[int, int]:
     """Map each number that could match to its place. A repeated number counts where it first stands."""
     places: dict[int, int] = {}
     for place, number in enumerate(numbers[: question.count]):
@@ -44,7 +44,7 @@ def score(places: dict[int, int], answer: Sequence[int], in_place: int = 1, else
 
 
 @lru_cache(maxsize=64)
-def _outcomes(n: int, m: int) -> dict[tuple[int, int], int]:
+def _outcome_counts(n: int, m: int) -> dict[tuple[int, int], int]:
     """How many answers share so many numbers with a given list, and so many of those in place."""
     ways = {}
     for shared in range(m + 1):
@@ -59,10 +59,10 @@ def _outcomes(n: int, m: int) -> dict[tuple[int, int], int]:
 
 
 @lru_cache(maxsize=64)
-def _totals(n: int, m: int, questions: int, in_place: int, elsewhere: int) -> Counter[int]:
+def _score_counts(n: int, m: int, questions: int, in_place: int, elsewhere: int) -> Counter[int]:
     """How many keys' answers earn each total score."""
     one: Counter[int] = Counter()
-    for (shared, fixed), ways in _outcomes(n, m).items():
+    for (shared, fixed), ways in _outcome_counts(n, m).items():
         one[fixed * in_place + (shared - fixed) * elsewhere] += ways
     totals = Counter({0: 1})
     for _ in range(questions):
@@ -73,29 +73,29 @@ def _totals(n: int, m: int, questions: int, in_place: int, elsewhere: int) -> Co
     return totals
 
 
-def at_least(points: int, questions: Sequence[Question], in_place: int = 1, elsewhere: int = 0) -> Fraction:
+def score_tail(points: int, questions: Sequence[Question], in_place: int = 1, elsewhere: int = 0) -> Fraction:
     """The chance that full tries at these questions, which have one shape, score so much against an unseen key."""
-    totals = _totals(choices(questions[0]), questions[0].count, len(questions), in_place, elsewhere)
+    totals = _score_counts(range_size(questions[0]), questions[0].count, len(questions), in_place, elsewhere)
     return Fraction(sum(ways for total, ways in totals.items() if total >= points), totals.total())
 
 
 def _points(chance: Fraction | float) -> int:
-    return math.floor(-_POINTS * math.log(chance))
+    return math.floor(-_POINTS_PER_NAT * math.log(chance))
 
 
 @lru_cache(maxsize=64)
-def _surprises(n: int, m: int) -> dict[tuple[int, int], int]:
+def _outcome_points(n: int, m: int) -> dict[tuple[int, int], int]:
     """Points for each outcome of one try: the logarithm of its p-value, rounded in the suspect's favour.
 
     Outcomes are ranked by how rarely chance does as well on both counts, so another right number never scores less.
     """
-    ways = _outcomes(n, m)
+    ways = _outcome_counts(n, m)
     rarity = {(s, f): sum(w for (shared, fixed), w in ways.items() if shared >= s and fixed >= f) for s, f in ways}
     as_rare = {one: sum(w for other, w in ways.items() if rarity[other] <= rarity[one]) for one in ways}
     return {outcome: _points(Fraction(max(count, 1), math.perm(n, m))) for outcome, count in as_rare.items()}
 
 
-class Tries:
+class ReplyLists:
     """The lists in one reply, each at a price that is fixed before the answer is seen.
 
     Of K lists, the j-th has its p-value multiplied by j (1 + 1/2 + ... + 1/K). The prices' inverses sum to 1, so
@@ -103,8 +103,10 @@ class Tries:
     """
 
     def __init__(self, question: Question, lists: Lists) -> None:
-        self.surprises = _surprises(choices(question), question.count)
-        self.lists = {index: places for index, numbers in enumerate(lists) if (places := usable(question, numbers))}
+        self.surprises = _outcome_points(range_size(question), question.count)
+        self.lists = {
+            index: places for index, numbers in enumerate(lists) if (places := number_positions(question, numbers))
+        }
         harmonic = sum(1 / rank for rank in range(1, len(self.lists) + 1))
         self.prices = {index: -_points(rank * harmonic) for rank, index in enumerate(self.lists, 1)}
         self._holders: dict[int, list[tuple[int, int]]] = defaultdict(list)
@@ -131,24 +133,24 @@ class Tries:
         return index if points >= _points(1e-3) else 0
 
 
-def _fisher(points: int, questions: int) -> Fraction:
+def _combine_p_values(points: int, questions: int) -> Fraction:
     """Minus the logarithm of a p-value is at most exponential, so a sum of independent ones is at most a gamma."""
     if not points:
         return Fraction(1)
-    x = points / _POINTS
+    x = points / _POINTS_PER_NAT
     tail = sum(math.exp(k * math.log(x) - x - math.lgamma(k + 1)) for k in range(questions))
     return Fraction(max(tail, sys.float_info.min))
 
 
-class Match:
+class ReplyScorer:
     """Both tests, set up from the replies alone. Any number of keys' or buyers' answers can then be held against it."""
 
     def __init__(
         self, questions: Sequence[Question], replies: Sequence[Lists], in_place: int = 1, elsewhere: int = 0
     ) -> None:
         self._questions, self.weights = questions, (in_place, elsewhere)
-        self.places = [usable(question, lists[0]) for question, lists in zip(questions, replies, strict=True)]
-        self.tries = [Tries(question, lists) for question, lists in zip(questions, replies, strict=True)]
+        self.places = [number_positions(question, lists[0]) for question, lists in zip(questions, replies, strict=True)]
+        self.tries = [ReplyLists(question, lists) for question, lists in zip(questions, replies, strict=True)]
 
     def scores(self, answers: Sequence[Sequence[int]]) -> tuple[int, int]:
         return (
@@ -157,14 +159,14 @@ class Match:
         )
 
     def p(self, scores: tuple[int, int]) -> Fraction:
-        likeliest = at_least(scores[0], self._questions, *self.weights) / LIKELIEST_SHARE
-        return min(likeliest, _fisher(scores[1], len(self._questions)) / (1 - LIKELIEST_SHARE), Fraction(1))
+        likeliest = score_tail(scores[0], self._questions, *self.weights) / LIKELIEST_SHARE
+        return min(likeliest, _combine_p_values(scores[1], len(self._questions)) / (1 - LIKELIEST_SHARE), Fraction(1))
 
 
 def masked_p(questions: Sequence[Question], replies: Sequence[Lists]) -> Fraction:
     if not questions:
         return Fraction(1)
-    match = Match(questions, replies)
+    match = ReplyScorer(questions, replies)
     return match.p(match.scores([question.answer for question in questions]))
 
 
@@ -175,17 +177,17 @@ def paper_p(questions: Sequence[Question], replies: Sequence[Lists]) -> Fraction
     independently for different answers. So only whole answers count, evenly spaced ones never, and each pattern once.
     Such a key may have one question and little to spare, so the two tests get equal shares.
     """
-    chance = min(Fraction(256, math.perm(choices(questions[0]), questions[0].count)), Fraction(1))
+    chance = min(Fraction(256, math.perm(range_size(questions[0]), questions[0].count)), Fraction(1))
     matched: dict[tuple[int, ...], tuple[bool, int]] = {}
     for question, lists in zip(questions, replies, strict=True):
         if len({b - a for a, b in pairwise(question.answer)}) > 1:
-            prices = Tries(question, lists).prices
+            prices = ReplyLists(question, lists).prices
             left = [_points(chance) - price for i, price in prices.items() if tuple(lists[i]) == question.answer]
             pattern = tuple(number - question.low for number in question.answer)
             matched.setdefault(pattern, (tuple(lists[0]) == question.answer, max([0, *left])))
     total, hits = len(matched), sum(hit for hit, _ in matched.values())
     terms = (math.comb(total, k) * chance**k * (1 - chance) ** (total - k) for k in range(hits, total + 1))
-    return 2 * min(sum(terms, Fraction(0)), _fisher(sum(points for _, points in matched.values()), total))
+    return 2 * min(sum(terms, Fraction(0)), _combine_p_values(sum(points for _, points in matched.values()), total))
 
 
 def as_float(p: Fraction) -> float:

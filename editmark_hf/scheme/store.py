@@ -1,14 +1,17 @@
 """The key store: one file per key, named by its fingerprint, outside any cache that people delete."""
 
+import json
 import os
 import re
 from contextlib import suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from platformdirs import user_data_path
 
 from ..errors import EditMarkError
-from ..io.files import PathLike, open_text, write_file
+from ..io.files import PathLike, write_file
+from ..io.text import open_text
 from .key import FORMAT, WatermarkKey
 
 KeyLike = WatermarkKey | PathLike
@@ -27,14 +30,14 @@ def stored_paths() -> list[Path]:
     return sorted(home().glob(f"*{_SUFFIX}"))
 
 
-def keep(key: WatermarkKey) -> Path:
+def store_key(key: WatermarkKey) -> Path:
     """Make sure that the store holds `key`."""
     with suppress(OSError):  # Saving reports a folder that can't be made.
         home().mkdir(mode=0o700, parents=True, exist_ok=True)
     return key.save(key_path(key))
 
 
-def resolve(key: KeyLike) -> WatermarkKey:
+def resolve_key(key: KeyLike) -> WatermarkKey:
     """Take a key, its path, or the start of a stored key's fingerprint."""
     if isinstance(key, WatermarkKey):
         return key
@@ -61,3 +64,28 @@ def write_output(path: PathLike, text: str, *, private: bool = True) -> Path:
     if f'"{FORMAT}"' in head:
         raise EditMarkError(f"{path} is a key file, and is never written over. Choose another path.")
     return write_file(path, text.encode(), private=private)
+
+
+@dataclass(frozen=True)
+class MarkNote:
+    fingerprint: str
+    layer: str
+    digest: str  # Of the marked matrix.
+    kl: float
+    marked_at: str
+    first_token_kl: float | None = None  # With it, `kl` is along a chat model's replies. Without, it is on text.
+
+
+def save_note(mark: MarkNote) -> None:
+    path = home() / f"{mark.fingerprint}.marks" / f"{mark.digest[:16]}.json"
+    write_file(path, json.dumps({"version": 1, **asdict(mark)}, indent=2).encode())
+
+
+def load_notes(key: WatermarkKey | None = None) -> list[MarkNote]:
+    """The notes on one key, or on all, newest first."""
+    marks = []
+    for path in home().glob(f"{key.fingerprint if key else '*'}.marks/*.json"):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            record = json.loads(path.read_bytes())
+            marks.append(MarkNote(**{name: record[name] for name in MarkNote.__annotations__ if name in record}))
+    return sorted(marks, key=lambda mark: mark.marked_at, reverse=True)

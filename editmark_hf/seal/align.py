@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..checkpoints.formats.reader import Shelf
-from ..modeling.projections import Matrix, Reading, embeddings
-from .sampling import Look, Piece, evened, finite, pick
+from ..checkpoints.formats.reader import TensorReader
+from ..errors import EditMarkError
+from ..modeling.projections import MatrixLayout, StoredMatrix, find_embeddings, map_weights
+from .sampling import SampleSize, WeightSample, finite, pick_matrices, standardise
 
-COMPARED = Look(1 << 25, 16)
+ALIGNED_READ = SampleSize(1 << 25, 16)
 _OUTPUTS_PER_MATRIX = 32  # A look at more matrices also takes more of each one's outputs.
 _MAX_STREAM, _MAX_MATRIX = 1 << 14, 1 << 30
 _TOKENS_PER_WIDTH = 3
@@ -22,9 +23,9 @@ _NEIGHBOURS = 25  # How many of the original's blocks are tried for each of the 
 _ALIKE, _IN_PLACE = 0.5, 0.9  # Cosines.
 
 
-def _rotation(suspect: Shelf, width: int, original: Shelf, own_width: int) -> Tensor | None:
+def _rotation(suspect: TensorReader, width: int, original: TensorReader, own_width: int) -> Tensor | None:
     """(suspect's stream, original's) by Procrustes on the embeddings. None if the streams already agree."""
-    names = embeddings(suspect, width), embeddings(original, own_width)
+    names = find_embeddings(suspect, width), find_embeddings(original, own_width)
     if names[0] is None or names[1] is None or max(width, own_width) > _MAX_STREAM:
         return None
     tokens = min(suspect.shapes[names[0]][0], original.shapes[names[1]][0])
@@ -46,7 +47,7 @@ def _rotation(suspect: Shelf, width: int, original: Shelf, own_width: int) -> Te
     return (left @ right).to(product.device)
 
 
-def _neurons(shelf: Shelf, matrix: Matrix, outputs: int, rotation: Tensor | None = None) -> Tensor:
+def _neurons(shelf: TensorReader, matrix: StoredMatrix, outputs: int, rotation: Tensor | None = None) -> Tensor:
     """(inputs, outputs) what each neuron writes into the first channels of the original's stream."""
     rows = matrix.stored[0] if matrix.inputs_first or rotation is not None else min(outputs, matrix.stored[0])
     values = finite(shelf.rows(matrix.tensor, matrix.index, 0, rows))
@@ -74,9 +75,13 @@ def _difference(ours: Tensor, theirs: Tensor) -> Tensor | None:
     return left * (left.norm(dim=1, keepdim=True) > 1e-5)  # Evening would blow up mere rounding errors.
 
 
-def less_original(
-    suspect: Shelf, reading: Reading, original: Shelf, own: Reading, look: Look = COMPARED
-) -> Iterator[Piece]:
+def subtract_original(
+    suspect: TensorReader,
+    reading: MatrixLayout,
+    original: TensorReader,
+    own: MatrixLayout,
+    look: SampleSize = ALIGNED_READ,
+) -> Iterator[WeightSample]:
     """Each piece stands at the original's block, and in its order of neurons."""
     width, own_width = reading[0].size[0], own[0].size[0]
     usable = [one for one in reading if one.size[0] == width and one.size[0] * one.size[1] <= _MAX_MATRIX]
@@ -84,16 +89,23 @@ def less_original(
     outputs = min(_OUTPUTS_PER_MATRIX * look.matrices, own_width, own_width if rotation is not None else width)
     count = max(2, min(look.matrices, look.weights // (outputs * max(one.size[1] for one in reading))))
     free, shift, misses = [one for one in own if one.size[0] == own_width], 0, 0
-    for matrix in pick(usable, count):
+    for matrix in pick_matrices(usable, count):
         theirs = _neurons(suspect, matrix, outputs, rotation)
         distances = {one: abs(one.block - matrix.block - shift) for one in free if one.slot == matrix.slot}
         for other in sorted(distances, key=distances.__getitem__)[:_NEIGHBOURS]:
             if (left := _difference(_neurons(original, other, outputs), theirs)) is not None:
                 free.remove(other)
                 shift, misses = other.block - matrix.block, 0
-                yield Piece(other.block, other.slot, evened(left.T))
+                yield WeightSample(other.block, other.slot, standardise(left.T))
                 break
         else:
             misses += 1
             if misses == 3:  # It is no relative.
                 return
+
+
+def original_layout(shelf: TensorReader, index: int) -> MatrixLayout:
+    """The one to hold against the suspect's reading of that index."""
+    if not (own := map_weights(shelf).readings):
+        raise EditMarkError("The weights of `original` can't be read. Give the unquantised model.")
+    return own[min(index, len(own) - 1)]

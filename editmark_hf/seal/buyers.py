@@ -1,39 +1,39 @@
 """How far each weight moves in a buyer's seal. It is measured once for a model, and is small enough for every patch."""
 
-import hashlib
 import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
+import numpy
 import torch
 from torch import Tensor
 
-from ..editor import calibration
-from ..engine.divergence import Gauge
-from ..engine.precision import working_precision
-from ..engine.runner import Runner
-from ..io import cache
-from ..io.progress import Progress
-from ..modeling.backup import Spill
-from ..models.examples import text_example
-from ..models.outlets import Outlet, find_outlets
-from ..models.seal import Seal
-from ..scheme.patterns import Imprint
-from .embed import write_seal
-from .fisher import Channels
+from ..evidence.base import Case
+from ..evidence.weights import MAX_MODELS
+from ..modeling.projections import DownProjection, find_down_projections, map_weights
+from ..scheme.key import secret_of
+from ..scheme.patterns import BUCKETS, COINS, BucketLayout, BuyerPattern
+from ..scheme.secret import Secret
+from . import sampling
+from .align import original_layout, subtract_original
+from .detect import realign_blocks
+from .embed import Seal
+from .fisher import ChannelValues
+from .sampling import SampleSize, WeightSample
+from .signs import bucket_matrix
 
-KL = 0.0006  # On the model's own text. That leaves room under 0.001 for other text, and for rounding.
-_STRONGEST = 0.05  # Of a matrix's RMS. The owner's answers weren't taught with this seal in place.
-_TEXTS, _LEVELLING_TEXTS = 24, 32
-_LADDER = [2 ** (-rung / 2) for rung in range(256)]
+Array = Any
+_LOG_SCALE = [2 ** (-rung / 2) for rung in range(256)]
 
 
-def _ladder(rungs: Tensor) -> Tensor:
-    return torch.tensor(_LADDER, dtype=torch.float32, device="cpu")[rungs.long()]
+def _decode_scales(rungs: Tensor) -> Tensor:
+    return torch.tensor(_LOG_SCALE, dtype=torch.float32, device="cpu")[rungs.long()]
 
 
 @dataclass(frozen=True, repr=False)
-class Levels:
+class BuyerScales:
     """A channel's size is its side's largest, halved at every second rung. This is part of the patch's format."""
 
     places: Tensor  # For each parameter: its block, slot, inputs and outputs.
@@ -41,50 +41,90 @@ class Levels:
     rungs: Tensor  # A byte for each channel in that order, through zlib.
 
     @classmethod
-    def of(cls, sizes: dict[Outlet, Channels]) -> "Levels":
+    def of(cls, sizes: dict[DownProjection, ChannelValues]) -> "BuyerScales":
         places = [(one.block, one.slot, len(size.inputs), len(size.outputs)) for one, size in sizes.items()]
         largest, rungs = [], []
         for side in (side.cpu() for size in sizes.values() for side in (size.inputs, size.outputs)):
             rungs.append((2 * (side.max() / side).log2()).nan_to_num(255, 255).round().clamp(0, 255).byte())
             # Every channel costs about the same, so this keeps the side's cost as it was.
-            excess = (_ladder(rungs[-1]) / side)[side > 0].square().mean()
+            excess = (_decode_scales(rungs[-1]) / side)[side > 0].square().mean()
             largest.append(excess.rsqrt().nan_to_num(0))
         packed = torch.frombuffer(bytearray(zlib.compress(torch.cat(rungs).numpy().tobytes(), 9)), dtype=torch.uint8)
         return cls(torch.tensor(places, dtype=torch.int32, device="cpu"), torch.stack(largest).view(-1, 2), packed)
 
-    def halved(self) -> "Levels":
+    def halved(self) -> "BuyerScales":
         return replace(self, largest=self.largest / 2)
 
-    def outlets(self, model: Any) -> list[Outlet] | None:
+    def outlets(self, model: Any) -> list[DownProjection] | None:
         """None unless the model has every one of the places."""
         own = {}
-        for outlet in find_outlets(model):
+        for outlet in find_down_projections(model):
             inputs, outputs = model.get_parameter(outlet.parameter).shape[-2:][:: 1 if outlet.inputs_first else -1]
             own[outlet.block, outlet.slot, inputs, outputs] = outlet
         places = [*map(tuple, self.places.tolist())]
         return [own[place] for place in places] if own.keys() >= {*places} else None
 
-    def seal(self, outlets: list[Outlet], imprint: Imprint) -> Seal:
+    def seal(self, outlets: list[DownProjection], imprint: BuyerPattern) -> Seal:
         rungs = torch.frombuffer(bytearray(zlib.decompress(self.rungs.numpy().tobytes())), dtype=torch.uint8)
-        sides = _ladder(rungs).split(self.places[:, 2:].flatten().tolist())
+        sides = _decode_scales(rungs).split(self.places[:, 2:].flatten().tolist())
         sizes = [side * largest for side, largest in zip(sides, self.largest.flatten(), strict=True)]
-        return Seal(imprint, dict(zip(outlets, map(Channels, sizes[::2], sizes[1::2]), strict=True)))
+        return Seal(imprint, dict(zip(outlets, map(ChannelValues, sizes[::2], sizes[1::2]), strict=True)))
 
 
-def levels_for(runner: Runner, tokenizer: Any, trial: Imprint, digest: str, spill: Spill, progress: Progress) -> Levels:
-    """For a borrowed model, which comes back unchanged. `digest` covers all of its weights."""
-    name = (
-        "buyers-levels-"
-        + hashlib.sha256(repr((digest, KL, _STRONGEST, tokenizer.chat_template)).encode()).hexdigest()[:32]
-    )
-    if stored := cache.get(name):
-        return Levels(**stored)
-    with working_precision(model := runner.site.model):
-        rows = calibration.sample(
-            model, tokenizer, _TEXTS + _LEVELLING_TEXTS, torch.Generator().manual_seed(3), progress
-        )
-    gauge = Gauge(runner, [*map(text_example, rows[:_TEXTS])])
-    seal = write_seal(model, rows[_TEXTS:], trial, digest, gauge, spill, progress, KL, _STRONGEST)
-    spill.restore()
-    cache.put(name, vars(levels := Levels.of(seal.sizes)))
-    return levels
+_ALIGNED_READ = SampleSize(
+    1 << 26, 32
+)  # Each colluder's share is faint, so more is compared than for the owner's seal.
+_MAX_SUMS = 8
+_CHUNK = 32  # Names, whose codes then stay in the processor's cache.
+
+
+@dataclass(frozen=True, repr=False)
+class BucketSums:
+    values: Array  # Of length 1.
+    excess: float  # Its power over the weights' own. Anything that follows the layout raises it above 1.
+
+
+def sum_by_bucket(layout: BucketLayout, pieces: Iterable[WeightSample]) -> BucketSums | None:
+    sums, power = torch.zeros(2 * BUCKETS, dtype=torch.float64, device="cpu"), 0.0
+    for piece in pieces:
+        values = piece.values.float()
+        places = bucket_matrix(layout, piece.block, piece.slot, values.shape, values.device)
+        sums += values.new_zeros(2 * BUCKETS).index_add_(0, places.flatten(), values.flatten()).cpu()
+        power += float(values.square().sum())
+    folded = sums[BUCKETS:] - sums[:BUCKETS]
+    size = float(folded.norm())
+    return BucketSums((folded / size).float().numpy(), size**2 / power) if size else None
+
+
+def _all_sums(case: Case) -> Iterator[BucketSums | None]:
+    secret = secret_of(case.key)
+    for shelf in islice(case.suspect.shelves(), MAX_MODELS):
+        readings = map_weights(shelf).readings
+        for pieces in sampling.read_samples(shelf, readings, sampling.FULL_READ) if readings else ():
+            yield sum_by_bucket(secret.layout, pieces)
+            yield sum_by_bucket(secret.layout, realign_blocks(secret.pattern, pieces))
+        for index, reading in enumerate(readings) if case.original else ():
+            assert case.original
+            own = original_layout(case.original.shelf, index)
+            yield sum_by_bucket(
+                secret.layout, subtract_original(shelf, reading, case.original.shelf, own, _ALIGNED_READ)
+            )
+
+
+def _popcount(data: bytes) -> Array:
+    """How many bits of each byte are 1, eight bytes at a time."""
+    words, each = numpy.frombuffer(data, numpy.uint64), 0x0101010101010101
+    words = words - (words >> numpy.uint64(1) & numpy.uint64(0x55 * each))
+    words = (words & numpy.uint64(0x33 * each)) + (words >> numpy.uint64(2) & numpy.uint64(0x33 * each))
+    return (words + (words >> numpy.uint64(4)) & numpy.uint64(0x0F * each)).view(numpy.uint8)
+
+
+def buyer_z_scores(secret: Secret, identities: list[str], folds: list[BucketSums]) -> Array:
+    """(names, folds) z."""
+    matrix, z = numpy.stack([one.values for one in folds]), numpy.empty((len(identities), len(folds)), numpy.float32)
+    for start in range(0, len(identities), _CHUNK):
+        ones = _popcount(b"".join(secret.imprint(identity).coins() for identity in identities[start : start + _CHUNK]))
+        ones = ones.reshape(-1, BUCKETS).astype(numpy.float32)
+        for column, row in enumerate(matrix):
+            z[start : start + _CHUNK, column] = numpy.einsum("nb,b->n", ones, row)
+    return (2 * z - COINS * matrix.sum(1)) / COINS**0.5

@@ -13,17 +13,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..scheme.patterns import Pattern
-from .sampling import Piece
-from .signs import signs
+from ..scheme.patterns import SealPattern
+from .sampling import WeightSample
+from .signs import sign_matrix
 
 _PROBE_WEIGHTS = 1 << 16
 _MAX_PATTERNS = 192
-_JUMP = 6.0  # What the probes' z must gain, for blocks to be taken as dropped or repeated at one place.
+_JUMP_PENALTY = 6.0  # What the probes' z must gain, for blocks to be taken as dropped or repeated at one place.
 
 
 @dataclass(frozen=True)
-class Agreement:
+class Correlation:
     z: float = 0.0
     weights: int = 0
     matrices: int = 0
@@ -33,34 +33,34 @@ class Agreement:
         return max(math.exp(-(max(self.z, 0) ** 2) / 2), 1e-300)
 
 
-def agreement(pattern: Pattern, pieces: Iterable[Piece]) -> Agreement:
+def correlate(pattern: SealPattern, pieces: Iterable[WeightSample]) -> Correlation:
     product, power, weights, used = 0.0, 0.0, 0, set()
     for piece in pieces:
         if (piece.block, piece.slot) not in used:
             used.add((piece.block, piece.slot))
             values = piece.values[:, piece.first :].float()
-            drawn = signs(pattern, piece.block, piece.slot, piece.values.shape, values.device)[:, piece.first :]
+            drawn = sign_matrix(pattern, piece.block, piece.slot, piece.values.shape, values.device)[:, piece.first :]
             product += float(drawn.mul_(values).sum())
             power, weights = power + float(values.square().sum()), weights + values.numel()
-    return Agreement(product / math.sqrt(power) if power else 0.0, weights, len(used))
+    return Correlation(product / math.sqrt(power) if power else 0.0, weights, len(used))
 
 
 def _likeliest_blocks(fits: Tensor, blocks: Sequence[int]) -> list[int]:
     """Viterbi's path through `fits` (pieces, patterns): the patterns keep step with the blocks, but for a few jumps."""
     patterns = fits.shape[1]
-    best, trails = fits[0] - _JUMP * (torch.arange(patterns, device=fits.device) != blocks[0]), []
+    best, trails = fits[0] - _JUMP_PENALTY * (torch.arange(patterns, device=fits.device) != blocks[0]), []
     for row, before, block in zip(fits[1:], blocks, blocks[1:], strict=False):
         earlier = torch.arange(patterns, device=fits.device) - (block - before)
         steady = torch.where(earlier >= 0, best[earlier.clamp(min=0)], -torch.inf)
-        trails.append(torch.where(steady >= best.max() - _JUMP, earlier, best.argmax()).tolist())
-        best = row + torch.maximum(steady, best.max() - _JUMP)
+        trails.append(torch.where(steady >= best.max() - _JUMP_PENALTY, earlier, best.argmax()).tolist())
+        best = row + torch.maximum(steady, best.max() - _JUMP_PENALTY)
     path = [int(best.argmax())]
     for trail in reversed(trails):
         path.append(trail[path[-1]])
     return path[::-1]
 
 
-def moved(pattern: Pattern, pieces: Sequence[Piece]) -> list[Piece]:
+def realign_blocks(pattern: SealPattern, pieces: Sequence[WeightSample]) -> list[WeightSample]:
     """The pieces at the blocks that they seem to come from, if that is elsewhere.
 
     The first few inputs of each are tried against every block's signs, and then left out. So the tries are free.
@@ -74,13 +74,13 @@ def moved(pattern: Pattern, pieces: Sequence[Piece]) -> list[Piece]:
     probes = torch.stack([piece.values[:outputs, :inputs].flatten().to(device) for piece in probed])
     probes = torch.nn.functional.normalize(probes.float(), dim=1)
     tried = range(min(2 * blocks[-1] + 16, _MAX_PATTERNS))
-    fits = [probes @ signs(pattern, block, slot, (outputs, inputs), device).flatten() for block in tried]
+    fits = [probes @ sign_matrix(pattern, block, slot, (outputs, inputs), device).flatten() for block in tried]
     origins = dict(zip(blocks, _likeliest_blocks(torch.stack(fits, 1).cpu(), blocks), strict=True))
     if all(block == origin for block, origin in origins.items()):
         return []
-    return [Piece(origins[one.block], one.slot, one.values, inputs) for one in pieces if one.block in origins]
+    return [WeightSample(origins[one.block], one.slot, one.values, inputs) for one in pieces if one.block in origins]
 
 
-def both_ways(pattern: Pattern, pieces: Sequence[Piece]) -> tuple[Agreement, Agreement]:
+def both_ways(pattern: SealPattern, pieces: Sequence[WeightSample]) -> tuple[Correlation, Correlation]:
     """With the blocks where they stand, and where they stood before some were dropped or repeated."""
-    return agreement(pattern, pieces), agreement(pattern, moved(pattern, pieces))
+    return correlate(pattern, pieces), correlate(pattern, realign_blocks(pattern, pieces))

@@ -16,54 +16,56 @@ from torch import Tensor, nn
 from ..engine.precision import working_precision
 from ..io.progress import Progress
 from ..modeling import weights
-from ..modeling.generation import input_device, surprise
-from ..models.outlets import Outlet
+from ..modeling.generation import input_device, sampled_label_gradient
+from ..modeling.projections import DownProjection
 
 _BATCH_TOKENS = 256  # The backward pass goes through every block.
 _FLOOR = 0.3  # Of the median: a channel that the sample hardly used isn't free.
 
 
 @dataclass(repr=False)
-class Channels:
+class ChannelValues:
     """A number for each input of a matrix, and for each output. A stack's experts share them."""
 
     inputs: Tensor
     outputs: Tensor
 
 
-def _add(total: Channels, read: Tensor, gradient: Tensor) -> None:
+def _add_squared_gradient(total: ChannelValues, read: Tensor, gradient: Tensor) -> None:
     """`read` is (tokens, inputs), or (tokens, 1) where the inputs can't be told apart."""
     k, g = read.float().square(), gradient.flatten(0, -2).float().square().nan_to_num(0, 0, 0)
     total.inputs += (g.mean(1) @ k).to(total.inputs.device)
     total.outputs += (k.mean(1) @ g).to(total.outputs.device)
 
 
-def _watch(total: Channels, gain: float | None, module: nn.Module, args: Any, output: Any) -> None:
+def _hook_output(total: ChannelValues, gain: float | None, module: nn.Module, args: Any, output: Any) -> None:
     output = output[0] if isinstance(output, tuple) else output
     if output.requires_grad and output.numel():
         # A stack of experts hides what each one reads. The size of what they write shows it, given their `gain`.
         read = args[0] if gain is None else output.detach().float().square().mean(-1, keepdim=True).sqrt() / gain
-        output.register_hook(partial(_add, total, read.detach().flatten(0, -2).to(output.device)))
+        output.register_hook(partial(_add_squared_gradient, total, read.detach().flatten(0, -2).to(output.device)))
 
 
 @contextmanager
-def watching(model: Any, outlet: Outlet) -> Iterator[Channels]:
+def accumulate_fisher(model: Any, outlet: DownProjection) -> Iterator[ChannelValues]:
     """Sums that grow with each backward pass."""
     module, matrices = model.get_submodule(outlet.module), outlet.matrices(weights.read(model, outlet.parameter))
     count, outputs, inputs = matrices.shape
     zeros = partial(torch.zeros, device=weights.device_of(module), dtype=torch.float32)
-    total = Channels(zeros(inputs), zeros(outputs))
+    total = ChannelValues(zeros(inputs), zeros(outputs))
     gain = None if weights.is_projection(module) else float(matrices[0].float().square().mean() * inputs * count) ** 0.5
     del matrices  # An offloaded one is a copy.
-    with module.register_forward_hook(partial(_watch, total, None if gain is None else gain + 1e-12)):
+    with module.register_forward_hook(partial(_hook_output, total, None if gain is None else gain + 1e-12)):
         yield total
 
 
-def measure(model: Any, outlets: Sequence[Outlet], rows: Sequence[list[int]], progress: Progress) -> list[Channels]:
+def fisher_diagonal(
+    model: Any, outlets: Sequence[DownProjection], rows: Sequence[list[int]], progress: Progress
+) -> list[ChannelValues]:
     """Per token of `rows`, for a borrowed model."""
     generator = torch.Generator().manual_seed(0)
     with ExitStack() as stack, working_precision(model), torch.enable_grad():
-        totals = [stack.enter_context(watching(model, outlet)) for outlet in outlets]
+        totals = [stack.enter_context(accumulate_fisher(model, outlet)) for outlet in outlets]
         start = model.get_input_embeddings().register_forward_hook(lambda _, __, out: out.requires_grad_().clone())
         stack.enter_context(start)
         left = sorted(rows, key=len, reverse=True)
@@ -75,14 +77,14 @@ def measure(model: Any, outlets: Sequence[Outlet], rows: Sequence[list[int]], pr
             live = torch.tensor([[place < len(row) for place in range(width)] for row in some], device=device)
             logits = model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits
             logits = logits[live.to(logits.device)].float()
-            logits.backward(surprise(logits, generator))
+            logits.backward(sampled_label_gradient(logits, generator))
     progress("Levelling the seal", len(rows), len(rows))
     tokens = sum(map(len, rows))
-    return [Channels(total.inputs.cpu() / tokens, total.outputs.cpu() / tokens) for total in totals]
+    return [ChannelValues(total.inputs.cpu() / tokens, total.outputs.cpu() / tokens) for total in totals]
 
 
-def level(cost: Channels) -> Channels:
+def equal_cost_scales(cost: ChannelValues) -> ChannelValues:
     """Sizes at which every weight costs about the same. An expert that no token reached gets none."""
     inputs, outputs = (side.double() + _FLOOR * side.double().median() for side in (cost.inputs, cost.outputs))
     inputs, outputs = (inputs / inputs.mean()).rsqrt(), outputs.rsqrt()
-    return Channels(inputs.float().nan_to_num(0, 0, 0), outputs.float().nan_to_num(0, 0, 0))
+    return ChannelValues(inputs.float().nan_to_num(0, 0, 0), outputs.float().nan_to_num(0, 0, 0))

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from ..checkpoints.formats.reader import AT_ONCE, Shelf
-from ..modeling.projections import Matrix, Reading
+from ..checkpoints.formats.reader import READ_THREADS, TensorReader
+from ..modeling.projections import MatrixLayout, StoredMatrix
 
 T = TypeVar("T")
 
@@ -16,7 +16,7 @@ _CLIP = 3.0  # In standard deviations.
 
 
 @dataclass(frozen=True)
-class Look:
+class SampleSize:
     """z grows with the root of the weights that are read, whatever the model's size."""
 
     weights: int
@@ -24,9 +24,9 @@ class Look:
     bytes: int = 1 << 29
 
 
-GLANCE = Look(12_000_000, 32, 24_000_000)
-THOROUGH = Look(1 << 26, 128)
-GLANCE_TOTAL = 30_000_000  # A glance gives way to long headers, so that both together stay within this.
+QUICK_READ = SampleSize(12_000_000, 32, 24_000_000)
+FULL_READ = SampleSize(1 << 26, 128)
+_QUICK_READ_TOTAL = 30_000_000  # A glance gives way to long headers, so that both together stay within this.
 
 
 def finite(values: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ def finite(values: Tensor) -> Tensor:
     return values.nan_to_num(0, 0, 0).clamp_(-1e12, 1e12)
 
 
-def evened(values: Tensor) -> Tensor:
+def standardise(values: Tensor) -> Tensor:
     """Every input and every output at one size, without outliers. That also undoes any rescaling of neurons.
 
     Half precision halves what a scan holds.
@@ -46,7 +46,7 @@ def evened(values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, repr=False)
-class Piece:
+class WeightSample:
     """(outputs, inputs) values that are held against one matrix's signs, from its input `first` on."""
 
     block: int
@@ -55,39 +55,41 @@ class Piece:
     first: int = 0
 
 
-def spread(items: Sequence[T], count: int) -> list[T]:
+def _evenly_spaced(items: Sequence[T], count: int) -> list[T]:
     """Evenly, in their order."""
     count = min(count, len(items))
     return [items[(2 * step + 1) * len(items) // (2 * count)] for step in range(count)]
 
 
-def pick(reading: Reading, count: int) -> list[Matrix]:
+def pick_matrices(reading: MatrixLayout, count: int) -> list[StoredMatrix]:
     """As many blocks as possible, before a second matrix of any."""
-    picked: list[Matrix] = []
+    picked: list[StoredMatrix] = []
     for slot in sorted({matrix.slot for matrix in reading}):
         if len(picked) < count:
-            picked += spread([matrix for matrix in reading if matrix.slot == slot], count - len(picked))
+            picked += _evenly_spaced([matrix for matrix in reading if matrix.slot == slot], count - len(picked))
     return picked
 
 
-def read(shelf: Shelf, readings: Sequence[Reading], look: Look) -> list[list[Piece]]:
+def read_samples(shelf: TensorReader, readings: Sequence[MatrixLayout], look: SampleSize) -> list[list[WeightSample]]:
     """The first rows of some of each reading's matrices. Two readings of one tensor share them."""
     families = len({reading[0].tensor for reading in readings})
-    picks = [pick(reading, max(4, look.matrices // families)) for reading in readings]
+    picks = [pick_matrices(reading, max(4, look.matrices // families)) for reading in readings]
     wanted = {(matrix.tensor, matrix.index): matrix.stored for picked in picks for matrix in picked}
-    room = look.bytes if look is not GLANCE else min(look.bytes, max(look.bytes // 4, GLANCE_TOTAL - shelf.spent))
+    room = (
+        look.bytes if look is not QUICK_READ else min(look.bytes, max(look.bytes // 4, _QUICK_READ_TOTAL - shelf.spent))
+    )
     heights, weights = {}, look.weights
     for done, place in enumerate(sorted(wanted, key=lambda place: wanted[place][0] * wanted[place][1])):
         (rows, columns), size, left = wanted[place], shelf.row_bytes(place[0]) or 1, len(wanted) - done
         heights[place] = height = max(1, min(rows, weights // left // columns, room // left // size))
         weights, room = weights - height * columns, room - height * size
 
-    def fetch(place: tuple[str, int]) -> dict[Matrix, Tensor]:
+    def fetch(place: tuple[str, int]) -> dict[StoredMatrix, Tensor]:
         values = shelf.rows(*place, 0, heights[place])
         ways = {one for picked in picks for one in picked if (one.tensor, one.index) == place}
-        return {matrix: evened(values.T if matrix.inputs_first else values) for matrix in ways}
+        return {matrix: standardise(values.T if matrix.inputs_first else values) for matrix in ways}
 
-    with ThreadPoolExecutor(AT_ONCE) as pool:
+    with ThreadPoolExecutor(READ_THREADS) as pool:
         fetched = (pool.map if shelf.remote else map)(fetch, wanted)
         values = {matrix: rows for found in fetched for matrix, rows in found.items()}
-    return [[Piece(matrix.block, matrix.slot, values[matrix]) for matrix in picked] for picked in picks]
+    return [[WeightSample(matrix.block, matrix.slot, values[matrix]) for matrix in picked] for picked in picks]

@@ -4,12 +4,12 @@ import numpy
 import torch
 from torch import Tensor
 
-from ..scheme.patterns import BUCKETS, COINS, TILE, Imprint, Layout, Pattern
+from ..scheme.patterns import BUCKETS, COINS, TILE, BucketLayout, BuyerPattern, SealPattern
 
 _NUMBERS = [(2 * byte.bit_count() - COINS) / COINS**0.5 for byte in range(256)]
 
 
-def _bytes(source: Pattern | Layout, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
+def _tile_bytes(source: SealPattern | BucketLayout, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
     """A row for each output, of whole tiles."""
     (outputs, inputs), bands = size, []
     columns = -(-inputs // TILE)
@@ -20,26 +20,28 @@ def _bytes(source: Pattern | Layout, block: int, slot: int, size: tuple[int, ...
     return torch.cat(bands)
 
 
-def signs(pattern: Pattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
+def sign_matrix(pattern: SealPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
     """Float32 ±1 for the first (outputs, inputs) of one matrix. Only the packed bits travel to the device."""
     bits = torch.arange(256, device=device)[:, None] >> torch.arange(7, -1, -1, device=device) & 1
-    packed = _bytes(pattern, block, slot, size)[:, : -(-size[1] // 8)].to(device).int()
+    packed = _tile_bytes(pattern, block, slot, size)[:, : -(-size[1] // 8)].to(device).int()
     return torch.nn.functional.embedding(packed, 2 * bits.float() - 1).flatten(1)[:, : size[1]]
 
 
-def buckets(layout: Layout, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
+def bucket_matrix(layout: BucketLayout, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
     """Each weight's bucket, plus BUCKETS where its sign is plus."""
-    pairs = _bytes(layout, block, slot, size).numpy().view("<i2").astype(numpy.int16, copy=False)
+    pairs = _tile_bytes(layout, block, slot, size).numpy().view("<i2").astype(numpy.int16, copy=False)
     return torch.from_numpy(pairs)[:, : size[1]].to(device).int() & (2 * BUCKETS - 1)
 
 
-def steps(pattern: Pattern | Imprint, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
+def pattern_matrix(
+    pattern: SealPattern | BuyerPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device
+) -> Tensor:
     """What either kind of seal adds, at a mean square of 1."""
-    if isinstance(pattern, Pattern):
-        return signs(pattern, block, slot, size, device)
+    if isinstance(pattern, SealPattern):
+        return sign_matrix(pattern, block, slot, size, device)
     code = torch.tensor([_NUMBERS[byte] for byte in pattern.coins()], device=device, dtype=torch.float32)
     return (
         torch.cat([-code, code])
-        .index_select(0, buckets(pattern.layout, block, slot, size, device).flatten())
+        .index_select(0, bucket_matrix(pattern.layout, block, slot, size, device).flatten())
         .view(size)
     )

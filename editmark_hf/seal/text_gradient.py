@@ -12,53 +12,54 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..engine.frozen import borrowed, overriding
+from ..engine.frozen import frozen_eval
 from ..engine.precision import working_precision
 from ..errors import EditMarkError
 from ..io.progress import Progress
 from ..modeling import weights
 from ..modeling.generation import input_device
-from ..models.outlets import Outlet, find_outlets
+from ..modeling.projections import DownProjection, find_down_projections
+from ..modeling.weights import override_attribute
 from . import fisher
-from .fisher import Channels
-from .text_rows import LENGTH, Row
+from .fisher import ChannelValues
+from .text_rows import ROW_LENGTH, TextRow
 
-HELD_WEIGHTS = 1 << 28  # 1 GB of sums. A model with more reads the text once for each group of so many.
+GROUP_WEIGHTS = 1 << 28  # 1 GB of sums. A model with more reads the text once for each group of so many.
 _TEMPERATURES = (1.0, 0.8, 0.65, 0.5)
 _BAND = 1024  # Outputs that are flattened together, so that the cost grows only with the number of weights.
 _CAPPED = 0.25  # The share of singular values.
 
 
 @dataclass(frozen=True)
-class Part:
+class MatrixRange:
     """Some of an outlet's matrices."""
 
-    outlet: Outlet
+    outlet: DownProjection
     first: int
     shape: tuple[int, int, int]
 
 
-def groups(model: Any) -> list[list[Part]]:
-    found: list[list[Part]] = []
+def matrix_groups(model: Any) -> list[list[MatrixRange]]:
+    found: list[list[MatrixRange]] = []
     room = 0
-    for outlet in find_outlets(model):
+    for outlet in find_down_projections(model):
         parameter = model.get_parameter(outlet.parameter)
         if parameter.is_meta and not weights.is_projection(model.get_submodule(outlet.module)):
             raise EditMarkError("The experts of `original` are offloaded. Load it where all of it fits in memory.")
         count, outputs, inputs = outlet.matrices(parameter).shape
-        for first in range(0, count, step := max(1, HELD_WEIGHTS // (outputs * inputs))):
-            part = Part(outlet, first, (min(step, count - first), outputs, inputs))
+        for first in range(0, count, step := max(1, GROUP_WEIGHTS // (outputs * inputs))):
+            part = MatrixRange(outlet, first, (min(step, count - first), outputs, inputs))
             if (size := part.shape[0] * outputs * inputs) > room:
-                found, room = [*found, []], HELD_WEIGHTS
+                found, room = [*found, []], GROUP_WEIGHTS
             found[-1].append(part)
             room -= size
     return found
 
 
-def flattened(values: Tensor) -> Tensor:
+def cap_singular_values(values: Tensor) -> Tensor:
     """With the strongest singular values capped. A suspect's own style lies there, and the seal lies everywhere."""
     if values.shape[0] > values.shape[1]:
-        return flattened(values.T).T
+        return cap_singular_values(values.T).T
     gram = values @ values.T
     powers, vectors = (side.to(values.device) for side in torch.linalg.eigh(gram.cpu() if gram.is_mps else gram))
     # With few tokens, most powers are rounding errors, and are no measure for the rest.
@@ -66,10 +67,10 @@ def flattened(values: Tensor) -> Tensor:
     return vectors * (cap / torch.maximum(powers, cap)).sqrt().nan_to_num(0) @ (vectors.T @ values)
 
 
-def _batches(rows: Sequence[Row]) -> Iterator[list[Row]]:
+def _batches(rows: Sequence[TextRow]) -> Iterator[list[TextRow]]:
     left = sorted(rows, key=lambda row: -len(row.tokens))
     while left:
-        count = max(1, round(LENGTH / len(left[0].tokens)))
+        count = max(1, round(ROW_LENGTH / len(left[0].tokens)))
         yield left[:count]
         left = left[count:]
 
@@ -79,13 +80,13 @@ def _add_product(total: Tensor, read: Tensor, gradient: Tensor) -> None:
     total[0].addmm_(gradient.T, read.flatten(0, -2).to(total))
 
 
-def _follow(total: Tensor, module: nn.Module, args: Any, output: Tensor) -> Tensor:
+def _hook_projection(total: Tensor, module: nn.Module, args: Any, output: Tensor) -> Tensor:
     output = output if output.requires_grad else output.requires_grad_().clone()  # The backward pass ends here.
     output.register_hook(partial(_add_product, total, args[0].detach()))
     return output
 
 
-def _add_stack(total: Tensor, part: Part, stack: Tensor) -> None:
+def _add_stack(total: Tensor, part: MatrixRange, stack: Tensor) -> None:
     assert stack.grad is not None
     total += (
         part.outlet.matrices(stack.grad.contiguous())[part.first :][: len(total)].to(total.device).nan_to_num_(0, 0, 0)
@@ -93,16 +94,16 @@ def _add_stack(total: Tensor, part: Part, stack: Tensor) -> None:
     stack.grad = None
 
 
-class Gradient:
+class TextGradient:
     """For one group of matrices, over all the rows so far."""
 
-    def __init__(self, model: Any, parts: Sequence[Part]) -> None:
+    def __init__(self, model: Any, parts: Sequence[MatrixRange]) -> None:
         self._model, self._parts, self.rows = model, parts, 0
         devices = [weights.device_of(model.get_submodule(part.outlet.module)) for part in parts]
         zeros = [partial(torch.zeros, device=device, dtype=torch.float32) for device in devices]
         self._sums = [make(part.shape) for make, part in zip(zeros, parts, strict=True)]
         self._costs = [
-            Channels(make(part.shape[2]), make(part.shape[1])) for make, part in zip(zeros, parts, strict=True)
+            ChannelValues(make(part.shape[2]), make(part.shape[1])) for make, part in zip(zeros, parts, strict=True)
         ]
         self._fits = [0.0] * len(_TEMPERATURES)
 
@@ -111,19 +112,19 @@ class Gradient:
         """The likeliest so far. A server may sample colder than it is asked to, or not at all."""
         return _TEMPERATURES[self._fits.index(max(self._fits))]
 
-    def _hook(self, stack: ExitStack, part: Part, total: Tensor) -> None:
+    def _hook(self, stack: ExitStack, part: MatrixRange, total: Tensor) -> None:
         module = self._model.get_submodule(part.outlet.module)
         if weights.is_projection(module):
-            stack.enter_context(module.register_forward_hook(partial(_follow, total), prepend=True))
+            stack.enter_context(module.register_forward_hook(partial(_hook_projection, total), prepend=True))
             return
         owner, _, name = part.outlet.parameter.rpartition(".")
         values = weights.read(
             self._model, part.outlet.parameter
         ).requires_grad_()  # A view, with a gradient of its own.
         values.register_post_accumulate_grad_hook(partial(_add_stack, total, part))
-        stack.enter_context(overriding(self._model.get_submodule(owner), name, values))
+        stack.enter_context(override_attribute(self._model.get_submodule(owner), name, values))
 
-    def _read(self, rows: Sequence[Row]) -> None:
+    def _read(self, rows: Sequence[TextRow]) -> None:
         width, device = len(rows[0].tokens), input_device(self._model)
         ids = torch.tensor([row.tokens + row.tokens[:1] * (width - len(row.tokens)) for row in rows], device=device)
         scored = torch.tensor([row.scored + [False] * (width - len(row.tokens)) for row in rows], device=device)
@@ -138,10 +139,10 @@ class Gradient:
         if logits.requires_grad:  # Not if no token reached these experts.
             (-self.temperature * surprise(logits, self.temperature)).backward()
 
-    def catch_up(self, rows: Sequence[Row], progress: Progress) -> None:
+    def catch_up(self, rows: Sequence[TextRow], progress: Progress) -> None:
         """Read those of the rows that are new."""
-        with borrowed(self._model), working_precision(self._model), torch.enable_grad(), ExitStack() as stack:
-            costs = [stack.enter_context(fisher.watching(self._model, part.outlet)) for part in self._parts]
+        with frozen_eval(self._model), working_precision(self._model), torch.enable_grad(), ExitStack() as stack:
+            costs = [stack.enter_context(fisher.accumulate_fisher(self._model, part.outlet)) for part in self._parts]
             for part, total in zip(self._parts, self._sums, strict=True):
                 self._hook(stack, part, total)
             for batch in _batches(rows[self.rows :]):
@@ -150,18 +151,18 @@ class Gradient:
                 self.rows += len(batch)
         progress("Reading the text", len(rows), len(rows))
         self._costs = [
-            Channels(old.inputs + new.inputs, old.outputs + new.outputs)
+            ChannelValues(old.inputs + new.inputs, old.outputs + new.outputs)
             for old, new in zip(self._costs, costs, strict=True)
         ]
 
     def matrices(self) -> Iterator[tuple[int, int, Tensor]]:
         """Each block, slot and (outputs, inputs) gradient: levelled as a seal would be on this text, and flattened."""
         for part, total, cost in zip(self._parts, self._sums, self._costs, strict=True):
-            size = fisher.level(Channels(cost.inputs.cpu(), cost.outputs.cpu()))
+            size = fisher.equal_cost_scales(ChannelValues(cost.inputs.cpu(), cost.outputs.cpu()))
             inputs, outputs = size.inputs.to(total.device), size.outputs.to(total.device)[:, None]
             for index, matrix in enumerate(total):
                 values = (matrix * inputs * outputs).nan_to_num_(0, 0, 0)
                 for band in values.tensor_split(-(-len(values) // _BAND)):
-                    band.copy_(flattened(band))
+                    band.copy_(cap_singular_values(band))
                 if values.any():  # Not an expert that no token reached, nor sums that overflowed.
                     yield part.outlet.block, part.outlet.slot + part.first + index, values

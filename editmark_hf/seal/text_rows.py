@@ -6,43 +6,43 @@ from datetime import date
 from typing import Any
 
 from ..errors import EditMarkError
+from ..io.records import Passage
 from ..modeling import prompts
-from ..suspects.base import Passage
 
-LENGTH = 256
+ROW_LENGTH = 256
 _CONTEXT = 64  # The most tokens of a prompt, or of the row before, that a row starts with.
 _REPEAT = 5  # A token that ends a run of so many, which has come before, is a repeat.
 _CHAT = prompts.Context(chat=True, today=date(2025, 6, 1))
 
 
 @dataclass(frozen=True, repr=False)
-class Row:
+class TextRow:
     tokens: list[int]
     scored: list[bool]  # For each token. Never the first.
 
 
-def _text(text: str) -> str:
+def _encodable(text: str) -> str:
     return text.encode(errors="replace").decode()  # Tokenizers refuse lone surrogates.
 
 
 @dataclass(repr=False)
-class Rows:
+class TextRows:
     tokenizer: Any
     length: int
-    rows: list[Row] = field(default_factory=list)
+    rows: list[TextRow] = field(default_factory=list)
     fresh: int = 0  # How many tokens are scored.
     read: int = 0  # How many there were.
     _seen: set[tuple[int, ...]] = field(default_factory=set)
 
     def _tokens(self, text: str) -> list[int]:
-        return prompts.encode(self.tokenizer, _text(text), _CHAT)
+        return prompts.encode(self.tokenizer, _encodable(text), _CHAT)
 
     def _opening(self, passage: Passage) -> list[int]:
         """The suspect's own template and system prompt are unknown, so the original's stand in."""
-        prompt, first = _text(passage.prompt), passage.text[:1]
+        prompt, first = _encodable(passage.prompt), passage.text[:1]
         # Nothing tells whether a function has a template, but a reply doesn't start in the middle of a sentence.
         raw = passage.raw or first in (" ", ",") or first.islower()
-        if not raw and prompts.has_chat(self.tokenizer):
+        if not raw and prompts.has_chat_template(self.tokenizer):
             with suppress(EditMarkError):
                 return self._tokens(prompts.render(self.tokenizer, prompt, _CHAT))
         return prompts.encode(self.tokenizer, prompt if raw else prompt + "\n\n")
@@ -52,8 +52,8 @@ class Rows:
 
     def add(self, passage: Passage) -> None:
         opening, tokens = self._opening(passage), self._tokens(passage.text)
-        echoes, scored = {*_runs(self._tokens(passage.prompt))}, []
-        for run in _runs(tokens):
+        echoes, scored = {*_ngrams(self._tokens(passage.prompt))}, []
+        for run in _ngrams(tokens):
             scored.append(run not in self._seen and run not in echoes)
             self._seen.add(run)
         self.read += len(tokens)
@@ -67,10 +67,10 @@ class Rows:
             flags = [False, *([False] * len(before) + scored[start:stop])[1:]]
             if any(flags):
                 end = len(flags) - flags[::-1].index(True)
-                self.rows.append(Row((before + tokens[start:stop])[:end], flags[:end]))
+                self.rows.append(TextRow((before + tokens[start:stop])[:end], flags[:end]))
                 self.fresh += sum(flags)
             start = stop
 
 
-def _runs(tokens: list[int]) -> list[tuple[int, ...]]:
+def _ngrams(tokens: list[int]) -> list[tuple[int, ...]]:
     return [tuple(tokens[max(0, end - _REPEAT) : end]) for end in range(1, len(tokens) + 1)]

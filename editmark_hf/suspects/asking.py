@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from ..config import require_int
 from ..errors import EditMarkError
 from ..scheme.generator import Question
-from .base import Reply, Suspect, Uncertain
+from .base import Reply, Suspect, UncertainReply
 from .parsing import lists, thoughts
 
 _STILL_THINKING = "The model was still thinking when its reply ended. Let it write a longer reply."
@@ -16,7 +16,7 @@ Numbers = tuple[int, ...]
 
 
 @dataclass(frozen=True, repr=False)
-class Heard:
+class ParsedReply:
     """All that a suspect said to one question, and the lists read from it."""
 
     replies: tuple[str, ...] = ()
@@ -30,27 +30,27 @@ class Heard:
         return (self.numbers, *self.others)
 
 
-def unfinished(question: Question, reply: str) -> bool:
+def is_unfinished(question: Question, reply: str) -> bool:
     """Whether a reply stops inside a thought, with no answer before it."""
     return thoughts.is_thinking(reply) and not lists.holds_answer(question, thoughts.answer(reply))
 
 
-def _read(question: Question, reply: Reply) -> Heard:
+def _parse(question: Question, reply: Reply) -> ParsedReply:
     if isinstance(reply, EditMarkError):
-        return Heard(error=str(reply))
+        return ParsedReply(error=str(reply))
     if isinstance(reply, str):
-        reply = Uncertain((reply,))
-    texts = [thoughts.shortened(text) for text in reply.texts]
+        reply = UncertainReply((reply,))
+    texts = [thoughts.shorten(text) for text in reply.texts]
     doubt = reply.doubt
-    if not doubt and unfinished(question, texts[0]):
-        if not thoughts.announced(texts[0]):
-            return Heard(error=_STILL_THINKING)
+    if not doubt and is_unfinished(question, texts[0]):
+        if not thoughts.is_announced_in_words(texts[0]):
+            return ParsedReply(error=_STILL_THINKING)
         doubt = _STILL_THINKING
-    first, *others = dict.fromkeys(lists.values(found) for text in texts for found in lists.find(question, text))
-    return Heard(tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], doubt=doubt)
+    first, *others = dict.fromkeys(lists.values(found) for text in texts for found in lists.find_lists(question, text))
+    return ParsedReply(tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], doubt=doubt)
 
 
-def _merge(question: Question, samples: Sequence[Heard]) -> Heard:
+def _majority_vote(question: Question, samples: Sequence[ParsedReply]) -> ParsedReply:
     """The commonest number at each place, and each list that half of the samples hold, in whatever order."""
     heard = [sample for sample in samples if not sample.error]
     if len(heard) < 2:
@@ -63,12 +63,14 @@ def _merge(question: Question, samples: Sequence[Heard]) -> Heard:
     common = (one for sample in heard for one in sample.lists if one and 2 * held[frozenset(one)] >= len(heard))
     others = [one for one in dict.fromkeys(common) if one != tuple(numbers)][: lists.MAX_LISTS - 1]
     doubt = heard[0].doubt if all(sample.doubt for sample in heard) else None
-    return Heard(tuple(text for sample in heard for text in sample.replies), tuple(numbers), tuple(others), None, doubt)
+    return ParsedReply(
+        tuple(text for sample in heard for text in sample.replies), tuple(numbers), tuple(others), None, doubt
+    )
 
 
-def interview(
+def ask_questions(
     suspect: Suspect, questions: Sequence[Question], samples: int = 1, ways: Sequence[str] | None = None
-) -> Iterator[tuple[str, list[Heard]]]:
+) -> Iterator[tuple[str, list[ParsedReply]]]:
     """Ask in each way that the suspect offers, one way at a time, so that the caller may stop early."""
     require_int("samples", samples, 1, 1000)
     blind = [replace(question, answer=()) for question in questions]
@@ -77,13 +79,13 @@ def interview(
     for way in ways or suspect.ways:
         replies = suspect.ask_all(asked, way)
         if replies is not None:
-            offered, read = True, list(map(_read, asked, replies))
-            yield way, [_merge(q, read[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
+            offered, read = True, list(map(_parse, asked, replies))
+            yield way, [_majority_vote(q, read[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
     if not offered:
         raise EditMarkError(f"No verdict: {suspect.name} could not be asked. {suspect.doubt()}")
 
 
-def require_heard(suspect: Suspect, attempts: Iterable[tuple[str, Sequence[Heard]]]) -> None:
+def require_complete_replies(suspect: Suspect, attempts: Iterable[tuple[str, Sequence[ParsedReply]]]) -> None:
     """A negative result stands only if the model that was named was really heard, on every question."""
     for way, heard in attempts:
         causes = {str(number): cause for number, one in enumerate(heard, 1) if (cause := one.error or one.doubt)}

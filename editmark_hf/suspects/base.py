@@ -1,20 +1,48 @@
 """One interface for everything that can be asked: a function, a loaded model, a server, pasted replies."""
 
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
-from ..errors import EditMarkError
+from ..errors import EditMarkError, first_line
+from ..io.records import Passage
 from ..scheme.generator import Question
-from .account import Account
 
 if TYPE_CHECKING:
-    from ..checkpoints.formats.reader import Shelf
+    from ..checkpoints.formats.reader import TensorReader
+
+
+_NOT_PASSED_ON = ("api_key", "token", "device")
 
 
 @dataclass(frozen=True, repr=False)
-class Uncertain:
+class SuspectInfo:
+    name: str
+    way: str
+    arguments: Sequence[str] = ("SUSPECT",)  # What names it to `editmark verify`. They hold no credentials.
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    files: Mapping[str, str] = field(default_factory=dict)  # The SHA-256 of each file that was read.
+
+
+def path_argument(path: object) -> str:
+    text = os.fspath(path) if isinstance(path, os.PathLike) else str(path)
+    return f"./{text}" if text.startswith("-") else text
+
+
+def option_flags(options: Any) -> list[str]:
+    """The command's flags for those of an options object's fields that aren't at their defaults."""
+    given = []
+    for one in fields(options):
+        value, flag = getattr(options, one.name), f"--{one.name.replace('_', '-')}"
+        if "help" in one.metadata and one.name not in _NOT_PASSED_ON and value not in (one.default, None):
+            given += [flag] if value is True else [flag, str(value)]
+    return given
+
+
+@dataclass(frozen=True, repr=False)
+class UncertainReply:
     """Text that may be the reply, or a part of it. If there are several, the likeliest comes first.
 
     All of it counts towards a detection. With a `doubt`, which names the cause and the remedy, it clears nobody.
@@ -24,7 +52,7 @@ class Uncertain:
     doubt: str | None = None
 
 
-Reply = str | Uncertain | EditMarkError
+Reply = str | UncertainReply | EditMarkError
 """What the suspect said, or why it said nothing."""
 
 
@@ -36,7 +64,7 @@ Ranks = list[list[int]]
 
 
 @dataclass(frozen=True, repr=False)
-class Posed:
+class RenderedQuestion:
     """A question in one suspect's words, so that another model can be given the very same."""
 
     question: Question
@@ -45,21 +73,11 @@ class Posed:
     chat: bool
 
 
-Scorer = Callable[[Any, tuple[Posed, ...]], Scores | None]
+Scorer = Callable[[Any, tuple[RenderedQuestion, ...]], Scores | None]
 """Another model, given the suspect's tokenizer and questions."""
 
 
-@dataclass(frozen=True, repr=False)
-class Passage:
-    """Text that a suspect wrote freely."""
-
-    prompt: str
-    text: str
-    raw: bool = False  # Whether it goes straight on from the prompt, rather than replying to it in a chat.
-    tokens: int = 0  # How many it cost, if the suspect says.
-
-
-class UnofferedError(EditMarkError):
+class UnsupportedEvidenceError(EditMarkError):
     """The suspect doesn't offer some kind of evidence. That is an error only if the kind was asked for by name."""
 
 
@@ -94,7 +112,7 @@ class Suspect(ABC):
 
     def write(self, prompts: Sequence[str], way: str, limit: int) -> Sequence[Passage | EditMarkError]:
         """A sampled passage of up to `limit` tokens for each prompt. One that is refused has no text."""
-        raise UnofferedError("Give a file of the text that it wrote, with `text`.")
+        raise UnsupportedEvidenceError("Give a file of the text that it wrote, with `text`.")
 
     def written(self) -> Sequence[Passage] | None:
         """All its text, if it is a record that can't be asked for more."""
@@ -108,7 +126,7 @@ class Suspect(ABC):
         """What would be the same in a later run, and differ for any other suspect. Without it, none is resumed."""
         return None
 
-    def shelves(self) -> "Iterator[Shelf]":
+    def shelves(self) -> "Iterator[TensorReader]":
         """The tensors of each model that it holds."""
         return iter(())
 
@@ -116,14 +134,52 @@ class Suspect(ABC):
         """This way, and the same way to each other model that the suspect holds."""
         return (way,)
 
-    def account(self, way: str) -> Account:
-        return Account(self.name, way)
+    def account(self, way: str) -> SuspectInfo:
+        return SuspectInfo(self.name, way)
 
     def doubt(self) -> str | None:
         """After the asking: why the model that was named may not have been heard, and the remedy."""
         return None
 
 
-def to_go_on_from(prompt: str) -> str:
+def as_raw_prompt(prompt: str) -> str:
     """A prompt as raw text. Without a break after a whole sentence, a model would add to the request itself."""
     return prompt + "\n\n" * prompt.endswith((".", "?", "!", ":"))
+
+
+Ask = Callable[[str], str]
+
+
+@dataclass
+class FunctionSuspect(Suspect):
+    ask: Ask
+    name: str = "a function"
+    ways: Sequence[str] = ("as given",)
+
+    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
+        return [self._ask(question.prompt) for question in questions]
+
+    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage]:
+        return [Passage(prompt, self._ask(prompt)) for prompt in prompts]
+
+    def _ask(self, prompt: str) -> str:
+        try:
+            reply = self.ask(prompt)
+        except EditMarkError:
+            raise
+        except Exception as error:
+            cause = first_line(error) if prompt[:20] not in str(error) else "its text quotes the question"
+            raise EditMarkError(f"`ask` raised {type(error).__name__} ({cause}). Mend it, and try again.") from error
+        if not isinstance(reply, str):
+            raise EditMarkError(f"`ask` returned a {type(reply).__name__}. It must return the reply's text.")
+        return reply
+
+
+def as_suspect(ask: Ask | Suspect) -> Suspect:
+    if isinstance(ask, Suspect):
+        return ask
+    if not callable(ask) or hasattr(ask, "state_dict"):
+        raise EditMarkError(
+            "`ask` must map a prompt to its reply. For a model, a repo or a URL, pass open_suspect(...)."
+        )
+    return FunctionSuspect(ask)

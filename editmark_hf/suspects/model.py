@@ -10,21 +10,23 @@ from typing import Any
 import torch
 import transformers
 
-from ..checkpoints.formats.reader import ModelShelf, Shelf
-from ..engine.frozen import borrowed
+from ..checkpoints.formats.reader import ModelTensorReader, TensorReader
+from ..engine.frozen import frozen_eval
 from ..engine.precision import working_precision
 from ..errors import EditMarkError
-from ..marking.self_check import Replies
+from ..io.records import Passage
 from ..modeling import prompts
 from ..modeling.generation import context_length, generate, input_device
-from ..modeling.preparation import require_causal, require_fitting
-from ..models.unwrapping import plain, unwrapped
+from ..modeling.preparation import require_causal, require_matching_tokenizer, text_model_and_tokenizer, unwrap
 from ..scheme.generator import Question
 from . import logprobs
-from .account import Account
-from .asking import unfinished
-from .base import Passage, Reply, Scorer, Scores, Suspect, Uncertain, to_go_on_from
+from .asking import is_unfinished
+from .base import Reply, Scorer, Scores, Suspect, SuspectInfo, UncertainReply, as_raw_prompt
 from .parsing import lists, thoughts
+
+KnownReplies = dict[tuple[int, ...], list[int]]
+"""A prompt's tokens, and those of its greedy reply without the stop token."""
+
 
 _BATCH = 48
 _CHAT_PREAMBLE_TOKENS = 128
@@ -43,7 +45,7 @@ class ModelSuspect(Suspect):
     prose_temperature: float = 1.0
     only: str | None = None  # Ask in this way alone.
     strict: bool = False  # Hear only what follows the template's preamble, as a reasoning parser would.
-    known: Replies = field(default_factory=dict)  # Greedy replies that need no decoding.
+    known: KnownReplies = field(default_factory=dict)  # Greedy replies that need no decoding.
     _wrote: bool = False
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
 
@@ -52,24 +54,24 @@ class ModelSuspect(Suspect):
     at_once = 64
 
     def __post_init__(self) -> None:
-        self.model = unwrapped(self.model)
+        self.model = unwrap(self.model)
         if hasattr(self.model, "get_base_model"):  # A PEFT wrapper. Its adapters live inside the base model.
             self.model = self.model.get_base_model()
-        self.model, self.tokenizer = plain(self.model, self.tokenizer)
+        self.model, self.tokenizer = text_model_and_tokenizer(self.model, self.tokenizer)
         require_causal(self.model)
-        require_fitting(self.model, self.tokenizer)
+        require_matching_tokenizer(self.model, self.tokenizer)
 
     @property
     def ways(self) -> Sequence[str]:
         if self.only:
             return (self.only,)
-        return ("chat", "raw") if prompts.has_chat(self.tokenizer) else ("raw",)
+        return ("chat", "raw") if prompts.has_chat_template(self.tokenizer) else ("raw",)
 
-    def account(self, way: str) -> Account:
+    def account(self, way: str) -> SuspectInfo:
         decoding = "greedy for questions, sampled for prose" if self._wrote else "greedy"
         settings = {"decoding": decoding, "dtype": str(self.model.dtype).removeprefix("torch.")}
         versions = {"transformers": transformers.__version__, "torch": str(torch.__version__)}
-        return Account(self.name, way, settings=settings | {"device": input_device(self.model).type} | versions)
+        return SuspectInfo(self.name, way, settings=settings | {"device": input_device(self.model).type} | versions)
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
         context = replace(CONTEXTS[way], system=self.system)
@@ -78,15 +80,19 @@ class ModelSuspect(Suspect):
         except EditMarkError as error:  # A broken template must not keep us from asking the other way.
             return [error] * len(questions)
         replies: list[Reply] = []
-        with borrowed(self.model), working_precision(self.model, faithful=True):
+        with frozen_eval(self.model), working_precision(self.model, faithful=True):
             for start in range(0, len(questions), _BATCH):
                 replies += self._complete(questions[start : start + _BATCH], texts[start : start + _BATCH], context)
         return replies
 
     def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
         context = replace(CONTEXTS[way], system=self.system)
-        posed = tuple(logprobs.pose(self.tokenizer, question, context) for question in questions)
-        return instead(self.tokenizer, posed) if instead else logprobs.score(self.model, self.tokenizer, posed)
+        posed = tuple(logprobs.render_question(self.tokenizer, question, context) for question in questions)
+        return (
+            instead(self.tokenizer, posed)
+            if instead
+            else logprobs.candidate_logprobs(self.model, self.tokenizer, posed)
+        )
 
     def own_tokenizer(self) -> Any:
         return self.tokenizer
@@ -99,13 +105,13 @@ class ModelSuspect(Suspect):
 
     def write(self, requests: Sequence[str], way: str, limit: int) -> list[Passage]:
         tokenizer, context = self.tokenizer, replace(CONTEXTS[way], system=self.system)
-        sent = [request if context.chat else to_go_on_from(request) for request in requests]
+        sent = [request if context.chat else as_raw_prompt(request) for request in requests]
         room = max(context_length(self.model) // 2, context_length(self.model) - limit)
         rows = [prompts.encode(tokenizer, prompts.render(tokenizer, one, context), context)[-room:] for one in sent]
         # Seeded by the requests, so that a resumed run doesn't draw the same numbers again.
         generator = torch.Generator().manual_seed(zlib.crc32(ascii(sent).encode()))
         self._wrote, stops = True, prompts.stop_tokens(tokenizer, context)
-        with borrowed(self.model), working_precision(self.model, faithful=True):
+        with frozen_eval(self.model), working_precision(self.model, faithful=True):
             outputs = generate(
                 self.model, rows, limit, stops=stops, temperature=self.prose_temperature, generator=generator
             )
@@ -114,15 +120,15 @@ class ModelSuspect(Suspect):
             Passage(one, text, not context.chat, len(ids)) for one, text, ids in zip(sent, texts, outputs, strict=True)
         ]
 
-    def shelves(self) -> Iterator[Shelf]:
-        yield ModelShelf(self.model)
+    def shelves(self) -> Iterator[TensorReader]:
+        yield ModelTensorReader(self.model)
 
     def _complete(self, questions: Sequence[Question], texts: Sequence[str], context: prompts.Context) -> list[Reply]:
         tokenizer = self.tokenizer
         # Room for numbers spelled digit by digit, and in a chat for some words before them.
         room = max(q.count * (len(str(q.high)) + 2) + 4 for q in questions) + _CHAT_PREAMBLE_TOKENS * context.chat
         thought: dict[int, int] = {}
-        opened = [thoughts.left_open(prompt) for prompt in texts]
+        opened = [thoughts.open_tag(prompt) for prompt in texts]
         preamble = prompts.preamble(tokenizer, context) if self.strict else ""
 
         def text(row: int, tokens: list[int]) -> str:
@@ -159,15 +165,15 @@ class ModelSuspect(Suspect):
 
         def reply(row: int, tokens: list[int]) -> Reply:
             said = text(row, tokens)
-            if not unfinished(questions[row], said):
+            if not is_unfinished(questions[row], said):
                 return said
             # A model that stops of itself inside its thought may have put the answer there.
-            return Uncertain((said,), _UNFINISHED) if len(tokens) < limit else EditMarkError(_UNFINISHED)
+            return UncertainReply((said,), _UNFINISHED) if len(tokens) < limit else EditMarkError(_UNFINISHED)
 
         return [reply(row, outputs[row]) for row in range(len(rows))]
 
 
-def promised(model: Any, tokenizer: Any) -> dict[str, ModelSuspect]:
+def exact_modes(model: Any, tokenizer: Any) -> dict[str, ModelSuspect]:
     """Each way in which a new mark must be exact: those of verification, and with thinking on if that differs."""
     ways = list(ModelSuspect(model, tokenizer).ways)
     if "chat" in ways and len({prompts.render(tokenizer, "a", CONTEXTS[way]) for way in ("chat", "thinking")}) > 1:

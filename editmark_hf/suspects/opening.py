@@ -84,8 +84,8 @@ def open_repo(source: Source, server: ServerOptions) -> Suspect:
 
 
 def open_model(model: Any, tokenizer: Any) -> Suspect:
-    from ..models.unwrapping import unwrapped
+    from ..modeling.preparation import unwrap
     from .model import ModelSuspect
 
-    name = getattr(unwrapped(model), "name_or_path", None)
+    name = getattr(unwrap(model), "name_or_path", None)
     return ModelSuspect(model, tokenizer, model_name(name) if name else "a loaded model")

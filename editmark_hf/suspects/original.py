@@ -8,15 +8,13 @@ from typing import Any
 from torch import nn
 from transformers import AutoTokenizer
 
-from ..checkpoints.formats.reader import ModelShelf, Shelf
+from ..checkpoints.formats.reader import ModelTensorReader, TensorReader
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..io.display import model_name
-from ..modeling.preparation import require_causal
-from ..models.unwrapping import writer
+from ..modeling.preparation import require_causal, text_model
 from . import logprobs
-from .account import argument
-from .base import Posed, Scores, Suspect
+from .base import RenderedQuestion, Scores, Suspect, path_argument
 from .model import ModelSuspect
 from .repo import RepoSuspect
 
@@ -25,7 +23,7 @@ class Original:
     """What it says is remembered, so it may serve for many suspects."""
 
     def __init__(self, given: Any, suspect: Suspect | None = None) -> None:
-        self._scores: dict[tuple[Posed, ...], Scores | None] = {}
+        self._scores: dict[tuple[RenderedQuestion, ...], Scores | None] = {}
         self._repo, self._model, self._tokenizer = None, None, None
         if isinstance(given, tuple) and len(given) == 2:
             given, self._tokenizer = given
@@ -35,24 +33,24 @@ class Original:
             source = Source(given, token=token, trust_remote_code=code, allow_pickle=True, device=like.device)
             self._repo = RepoSuspect(source)
             self.name = self._repo.name + f" at {self._repo.revision}" * bool(self._repo.revision)
-            self.argument = argument(given) if self._repo.name == str(given) else "ORIGINAL"
+            self.argument = path_argument(given) if self._repo.name == str(given) else "ORIGINAL"
         elif isinstance(given, nn.Module):
-            model = writer(given)
+            model = text_model(given)
             self._model = model.get_base_model() if hasattr(model, "get_base_model") else model
             require_causal(self._model)
             self.name, self.argument = model_name(self._model.name_or_path) or "a loaded model", "ORIGINAL"
         else:
             raise EditMarkError(f"`original` is a {type(given).__name__}. Give a repo, a folder or a loaded model.")
 
-    def scores(self, tokenizer: Any, posed: tuple[Posed, ...]) -> Scores | None:
+    def scores(self, tokenizer: Any, posed: tuple[RenderedQuestion, ...]) -> Scores | None:
         """One without a tokenizer gets the suspect's. If that doesn't fit, it is no relative."""
         if posed not in self._scores:
             own = self._repo.load(tokenizer) if self._repo else None
             try:
-                self._scores[posed] = logprobs.score(
+                self._scores[posed] = logprobs.candidate_logprobs(
                     *((own.model, own.tokenizer) if own else (self._model, self._tokenizer or tokenizer)), posed
                 )
-            except logprobs.UnfitError:
+            except logprobs.IncompatibleModelError:
                 self._scores[posed] = None
         return self._scores[posed]
 
@@ -69,5 +67,5 @@ class Original:
         return ModelSuspect(self._model, tokenizer)
 
     @cached_property
-    def shelf(self) -> Shelf:
-        return next(self._repo.shelves()) if self._repo else ModelShelf(self._model)
+    def shelf(self) -> TensorReader:
+        return next(self._repo.shelves()) if self._repo else ModelTensorReader(self._model)

@@ -1,33 +1,157 @@
 """Replies pasted from a chat window, each matched to its question by headings, text and range, never by the answer."""
 
-from collections.abc import Sequence
+import json
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ..errors import EditMarkError
-from ..io.files import PathLike, digests, read_text
+from ..io.files import PathLike, file_digests
+from ..io.text import parse_json, read_text
 from ..scheme.generator import Question
-from . import sheets
-from .account import Account, argument
-from .base import Reply, Suspect, Uncertain
+from .base import Reply, Suspect, SuspectInfo, UncertainReply, path_argument
 from .parsing import lists
-from .sheets import Piece
+
+_SHEET_HEADING = re.compile(r"^[^\w\n]*?=+[^\S\n]*(question|reply)[^\S\n]+(\d{1,4})[^\S\n]*=+[^\w\n]*$", re.I | re.M)
+_OTHER_HEADING = re.compile(
+    r"^[^\w\n]{0,12}((?:question|prompt|reply|answer|response)(?=[ #]{0,2}\d)|[qar](?=\d)|(?<=# )(?=\d+[^\w\n]*$))"
+    r"[ #]{0,2}(\d{1,2})\b(?!,|\.\d)[^\w\n]{0,8}",
+    re.I | re.M,
+)
+_SPEAKER = re.compile(
+    r"^[^\w\n]*(user|you|me|assistant|model|bot|chatgpt|reply|answer|question)( said)?[^\w\n]*$", re.I | re.M
+)
+_NOTHING = re.compile(r"[\W_]*(n/?a|todo|tbd|none|null|missing|skipped|no (reply|answer|response))?[\W_]*", re.I)
+_REPLY_FIELD = re.compile("repl|answ|resp|cont|out", re.I)
+_DIVIDERS = (r"^[ \t]*(?:#{1,6} .*|[-=*_]{3,})[ \t]*$", r"\n\s*\n", r"\n(?=\W{0,3}1[.)]\s)", r"\n")
+
+
+@dataclass(frozen=True, repr=False)
+class Section:
+    text: str
+    index: int | None = None  # The question that the file files it under.
+    by_order: bool = False  # Whether only its place in a list says so.
+
+
+def question_sheet(questions: Sequence[Question]) -> str:
+    return "".join(
+        f"=== Question {number} ===\n{question.prompt}\n=== Reply {number} ===\n\n\n"
+        for number, question in enumerate(questions, 1)
+    )
+
+
+def _reply_text(text: str) -> str:
+    """Empty if it is only a gap where a reply should be."""
+    return "" if _NOTHING.fullmatch(_SPEAKER.sub("", text)[:200]) and len(text) < 200 else text.strip()
+
+
+def _find_questions(text: str, questions: Sequence[Question]) -> list[tuple[int, int, int]]:
+    """(start, end, index) of each question in the text. Only its words count: editors change quotes and dashes."""
+    patterns = (r"[\W_]*".join(re.findall(r"[^\W_]+", q.prompt)) + r"[:=)]?" for q in questions)
+    return sorted((*m.span(), i) for i, pattern in enumerate(patterns) for m in re.finditer(pattern, text, re.I))
+
+
+def _after_questions(text: str, questions: Sequence[Question], index: int | None) -> list[Section]:
+    """What follows a question's own words is its reply, whatever the heading says."""
+    quotes = _find_questions(text, questions)
+    starts = [start for start, _, _ in quotes] + [len(text)]
+    pieces = [Section(_reply_text(text[: starts[0]]), index)]
+    pieces += [Section(_reply_text(text[end:stop]), i) for (_, end, i), stop in zip(quotes, starts[1:], strict=True)]
+    return [piece for piece in pieces if piece.text]
+
+
+def _under_headings(
+    text: str, headings: re.Pattern[str], questions: Sequence[Question], path: PathLike
+) -> list[Section]:
+    parts = headings.split(text)
+    sections = [
+        (kind.lower() in ("question", "prompt", "q"), int(label) - 1, body)
+        for kind, label, body in zip(parts[1::3], parts[2::3], parts[3::3], strict=True)
+    ]
+    replied = [index for asks, index, _ in sections if not asks]
+    if twice := [index + 1 for index in replied if replied.count(index) > 1]:
+        raise EditMarkError(f"{path} has two replies numbered {twice[0]}. Keep the first that the suspect gave.")
+    pieces, meant = [], {}
+    for asks, index, body in sections:
+        if asks and (quotes := _find_questions(body, questions)):
+            meant[index], body = quotes[0][2], body[quotes[0][0] :]
+        elif asks and index in replied and _reply_text(body) and 0 <= index < len(questions):
+            raise EditMarkError(f"Question {index + 1} in {path} isn't this key's. Use the key that made the sheet.")
+        found = _after_questions(body, questions, own := meant.get(index, index))
+        # A reply that quotes its own question stays whole.
+        pieces += [Section(body.strip(), own)] if not asks and {piece.index for piece in found} == {own} else found
+    return pieces
+
+
+def _json_entry(name: str, item: Any) -> tuple[str, str]:
+    """What names a reply's question, and its text. In a record, all but the reply may name it."""
+    if isinstance(item, dict) and (key := next(filter(_REPLY_FIELD.match, item), None)):
+        name, item = " ".join(str(value) for other, value in item.items() if other != key) or name, item[key]
+    return name, _reply_text(item if isinstance(item, str) else json.dumps(item, ensure_ascii=False))
+
+
+def _from_json(listed: Any, questions: Sequence[Question]) -> list[Section]:
+    """A list of replies or of records, or replies by their question's number or text. None is a bare number."""
+    if isinstance(listed, dict) and len(listed) == 1 and isinstance(inner := next(iter(listed.values())), list | dict):
+        listed = inner
+    entries = list(listed.items()) if isinstance(listed, dict) else [("", item) for item in listed]
+    pieces = []
+    for place, entry in enumerate(entries):
+        name, text = _json_entry(*entry)
+        quoted, number = _find_questions(name, questions), re.fullmatch(r"\D{0,12}(\d{1,4})", name)
+        counted = place if len(entries) == len(questions) else None
+        index = quoted[0][2] if quoted else int(number[1]) - 1 if number else counted
+        if text and not isinstance(entry[1], int):
+            pieces.append(Section(text, index, by_order=not (quoted or number)))
+    return pieces
+
+
+def possible_splits(text: str, questions: Sequence[Question], path: PathLike) -> Iterator[list[Section]]:
+    """Each way to read the file as several replies, the most explicit first."""
+    if _SHEET_HEADING.search(text):
+        yield _under_headings(text, _SHEET_HEADING, questions, path)
+        return
+    with suppress(ValueError, RecursionError):
+        if isinstance(listed := parse_json(text), list | dict):
+            yield (pieces := _from_json(listed, questions))
+            if len(pieces) > 1:  # Otherwise it may be one reply's code block.
+                return
+    if len(_OTHER_HEADING.findall(text)) > 1:
+        try:
+            yield _under_headings(text, _OTHER_HEADING, questions, path)
+        except EditMarkError:  # They may be a reply's own headings.
+            if not _find_questions(text, questions) and re.search(r"^\W*question\W*\d", text, re.I | re.M):
+                raise
+    if _find_questions(text, questions):
+        yield _after_questions(text, questions, None)
+        return
+    for divider in _DIVIDERS:
+        yield [
+            Section(part.strip())
+            for part in re.split(divider, text, flags=re.M)
+            if _reply_text(part) and not _OTHER_HEADING.fullmatch(part.strip())
+        ]
+
 
 _REMEDY = "Paste each reply under its heading in the sheet that `editmark questions` prints."
-_MAX_PIECES = 2000
+_MAX_SECTIONS = 2000
 
 
-def _fitting(piece: Piece, questions: Sequence[Question]) -> set[int]:
+def _questions_in_range(piece: Section, questions: Sequence[Question]) -> set[int]:
     """The questions whose range holds most of its numbers, if that is over half of an answer."""
-    fits = [lists.fit(question, piece.text) for question in questions]
+    fits = [lists.count_in_range(question, piece.text) for question in questions]
     return {index for index, fit in enumerate(fits) if fit == max(fits) and 2 * fit > questions[index].count}
 
 
 class _Matching:
     """One division's pieces, given to as many questions as their ranges allow."""
 
-    def __init__(self, pieces: list[Piece], questions: Sequence[Question]) -> None:
+    def __init__(self, pieces: list[Section], questions: Sequence[Question]) -> None:
         self._pieces = pieces = [p for p in pieces if p.index is None or 0 <= p.index < len(questions)]
-        self._fits = [_fitting(piece, questions) for piece in pieces]
+        self._fits = [_questions_in_range(piece, questions) for piece in pieces]
         self._homes = [piece.index for piece in pieces]
         if {*self._homes} == {None} and len(pieces) == len(questions):
             self._homes = [None if self._leads_in(place) else place for place in range(len(pieces))]
@@ -78,7 +202,7 @@ class _Matching:
         others = [
             piece.text for place, piece in enumerate(self._pieces) if place != own and self._may_answer(place, index)
         ]
-        return Uncertain((self._pieces[own].text, *others))
+        return UncertainReply((self._pieces[own].text, *others))
 
 
 class PastedSuspect(Suspect):
@@ -88,18 +212,18 @@ class PastedSuspect(Suspect):
         self.name, self._path = f"the replies in {path}", Path(path).expanduser()
         text = read_text(path, "replies file").replace("\0", "").rstrip("\x1a")
         best = None
-        for pieces in sheets.divisions(text, questions, path):
-            matching = _Matching(pieces[:_MAX_PIECES], questions)
+        for pieces in possible_splits(text, questions, path):
+            matching = _Matching(pieces[:_MAX_SECTIONS], questions)
             if best is None or (matching.by_range, len(matching.given)) > (best.by_range, len(best.given)):
                 best = matching
             if best.by_range == len(questions):
                 break
         assert best is not None
         self._replies = {question.prompt: best.reply(index) for index, question in enumerate(questions)}
-        self._files = digests(self._path.parent, [self._path.name] if self._path.is_file() else [])
+        self._files = file_digests(self._path.parent, [self._path.name] if self._path.is_file() else [])
 
-    def account(self, way: str) -> Account:
-        return Account(self.name, way, ["--replies", argument(self._path)], files=self._files)
+    def account(self, way: str) -> SuspectInfo:
+        return SuspectInfo(self.name, way, ["--replies", path_argument(self._path)], files=self._files)
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
         return [self._replies[question.prompt] for question in questions]

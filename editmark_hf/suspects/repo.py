@@ -6,26 +6,26 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
-from ..checkpoints.formats.discovery import in_part, list_files, shaping
-from ..checkpoints.formats.reader import FileShelf, ModelShelf, Shelf
+from ..checkpoints.formats.discovery import defining_files, list_files, range_readable_models
+from ..checkpoints.formats.reader import FileTensorReader, ModelTensorReader, TensorReader
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..io.display import model_name
-from ..io.files import digests
-from ..modeling.projections import survey
+from ..io.files import file_digests
+from ..io.records import Passage
+from ..modeling.projections import map_weights
 from ..scheme.generator import Question
-from .account import Account, argument, flags
-from .base import Passage, Reply, Scorer, Scores, Suspect
+from .base import Reply, Scorer, Scores, Suspect, SuspectInfo, option_flags, path_argument
 
 if TYPE_CHECKING:
-    from ..checkpoints.loading import Loaded
+    from ..checkpoints.loading import LoadedModel
     from .model import ModelSuspect
 
-_BARE = ", without the adapter"
+_WITHOUT_ADAPTER = ", without the adapter"
 
 
-def _digests(loaded: "Loaded", source: Source) -> dict[str, str]:
-    own = digests(loaded.files.folder, shaping(loaded.files, loaded.weights, source.trust_remote_code))
+def _digests(loaded: "LoadedModel", source: Source) -> dict[str, str]:
+    own = file_digests(loaded.files.folder, defining_files(loaded.files, loaded.weights, source.trust_remote_code))
     under = _digests(loaded.under, source) if loaded.under else {}
     return own | {f"{name} of the base model": digest for name, digest in under.items()}
 
@@ -42,9 +42,9 @@ class RepoSuspect(Suspect):
         name, within = model_name(source.name), PurePosixPath(source.subfolder or "", source.gguf_file or "")
         self.name, self.revision = f"{name} ({within})" if within.name else name, self._listed.commit
         # A folder in the Hub's cache would show a user's home, and mean nothing to the other side.
-        target = "SUSPECT" if name != str(source.name) else argument(source.name)
-        self._arguments = [target, *flags(replace(source, revision=self._listed.commit))]
-        self._loaded: Loaded | None = None
+        target = "SUSPECT" if name != str(source.name) else path_argument(source.name)
+        self._arguments = [target, *option_flags(replace(source, revision=self._listed.commit))]
+        self._loaded: LoadedModel | None = None
         self._failure: EditMarkError | None = None
         self._files: dict[str, str] = {}
 
@@ -68,29 +68,31 @@ class RepoSuspect(Suspect):
     @property
     def ways(self) -> Sequence[str]:
         ways = self.load().ways
-        return [*ways, *(way + _BARE for way in ways if self._loaded and self._loaded.beside)]
+        return [*ways, *(way + _WITHOUT_ADAPTER for way in ways if self._loaded and self._loaded.beside)]
 
     def like(self, way: str) -> Sequence[str]:
-        return [other for other in self.ways if other.removesuffix(_BARE) == way.removesuffix(_BARE)]
+        return [
+            other for other in self.ways if other.removesuffix(_WITHOUT_ADAPTER) == way.removesuffix(_WITHOUT_ADAPTER)
+        ]
 
     @contextmanager
     def _running(self, way: str) -> Iterator["ModelSuspect"]:
         suspect = self.load()
-        if way.endswith(_BARE):
+        if way.endswith(_WITHOUT_ADAPTER):
             suspect.model.disable_adapters()
         try:
             yield suspect
         finally:
-            if way.endswith(_BARE):
+            if way.endswith(_WITHOUT_ADAPTER):
                 suspect.model.enable_adapters()
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
         with self._running(way) as suspect:
-            return suspect.ask_all(questions, way.removesuffix(_BARE))
+            return suspect.ask_all(questions, way.removesuffix(_WITHOUT_ADAPTER))
 
     def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
         with self._running(way) as suspect:
-            return suspect.scores(questions, way.removesuffix(_BARE), instead)
+            return suspect.scores(questions, way.removesuffix(_WITHOUT_ADAPTER), instead)
 
     def own_tokenizer(self) -> Any:
         return self.load().tokenizer
@@ -100,25 +102,25 @@ class RepoSuspect(Suspect):
 
     def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage]:
         with self._running(way) as suspect:
-            return suspect.write(prompts, way.removesuffix(_BARE), limit)
+            return suspect.write(prompts, way.removesuffix(_WITHOUT_ADAPTER), limit)
 
     def identity(self, way: str) -> str:
         return repr((way, sorted(self._files.items())))
 
-    def shelves(self) -> Iterator[Shelf]:
+    def shelves(self) -> Iterator[TensorReader]:
         """An adapter or a pickle can't be read in part, so it is loaded. A loader may also unpack what we can't."""
-        groups = in_part(self.source, self._listed)
+        groups = range_readable_models(self.source, self._listed)
         if not groups and not self.source.glance:
-            yield ModelShelf(self.load().model)
+            yield ModelTensorReader(self.load().model)
         for names in groups:
-            shelf = FileShelf(self._listed, names)
-            unpacked = self._loaded and len(groups) == 1 and survey(shelf).packed
-            yield ModelShelf(self._model.model) if unpacked else shelf
+            shelf = FileTensorReader(self._listed, names)
+            unpacked = self._loaded and len(groups) == 1 and map_weights(shelf).packed
+            yield ModelTensorReader(self._model.model) if unpacked else shelf
             self._files |= {} if self._loaded else shelf.digests()
 
-    def account(self, way: str) -> Account:
+    def account(self, way: str) -> SuspectInfo:
         settings = self._model.account(way).settings if self._loaded else {}
-        return Account(self.name, way, self._arguments, settings, self._files)
+        return SuspectInfo(self.name, way, self._arguments, settings, self._files)
 
     def doubt(self) -> str | None:
         under = self._loaded and self._loaded.under

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from editmark_hf import EditMarkError
-from editmark_hf.audit.own_prompts import read_prompts
+from editmark_hf.audit.damage import read_requests
 from editmark_hf.modeling.prompts import CHAT, Context
 
 PLAIN = [("Grüß dich, Ana", CHAT), ("What is 2; or 3?", CHAT)]
@@ -30,7 +30,7 @@ LATER = [{"role": "assistant", "content": "3"}, {"role": "user", "content": "Why
 )
 def test_every_form_reads_the_same(tmp_path, name, text, expected, encoding):
     (tmp_path / name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert read_prompts(tmp_path / name, chat=True) == expected
+    assert read_requests(tmp_path / name, chat=True) == expected
 
 
 @given(st.lists(st.text('ab ,;"\n\té', min_size=1).filter(str.strip), min_size=1), st.sampled_from(",;\t"))
@@ -38,7 +38,7 @@ def test_any_table_that_a_spreadsheet_writes_comes_back(tmp_path_factory, texts,
     path = tmp_path_factory.getbasetemp() / "prompts.csv"
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, delimiter=delimiter).writerows([("id", "prompt"), *enumerate(texts)])
-    assert [text for text, _ in read_prompts(path, chat=True)] == [text.strip() for text in texts]
+    assert [text for text, _ in read_requests(path, chat=True)] == [text.strip() for text in texts]
 
 
 @pytest.mark.parametrize(
@@ -56,4 +56,4 @@ def test_any_table_that_a_spreadsheet_writes_comes_back(tmp_path_factory, texts,
 def test_a_bad_file_is_refused_with_its_cause(tmp_path, name, text, cause):
     (tmp_path / name).write_text(text)
     with pytest.raises(EditMarkError, match=cause):
-        read_prompts(tmp_path / name, chat=True)
+        read_requests(tmp_path / name, chat=True)

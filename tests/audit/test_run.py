@@ -15,13 +15,13 @@ CHEAP = {name: attack.full[:1] for name, attack in ATTACKS.items()}
 def test_every_attack_bites_and_leaves_the_model_as_it_was(marked, tmp_path, home, monkeypatch):
     model = marked.model
     weights, before, bitten = tiny.snapshot(model), state(model, marked.tokenizer), []
-    verify, others = run._examined, {"original": marked.base, "sibling": tiny.model(seed=1)}
+    verify, others = run._examine, {"original": marked.base, "sibling": tiny.model(seed=1)}
 
     def examined(*args):
         bitten.append(model.state_dict().keys() != weights.keys() or tiny.changed(model, weights))
         return verify(*args)
 
-    monkeypatch.setattr(run, "_examined", examined)
+    monkeypatch.setattr(run, "_examine", examined)
     report = run_audit(model, marked.tokenizer, marked.key, attacks=CHEAP | {"merge": [1]}, **others)
     assert not tiny.changed(model, weights)
     assert state(model, marked.tokenizer) == before

@@ -12,7 +12,7 @@ import torch
 from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.buyers import edits, ledger, patch
 from editmark_hf.editor.subspace import Update
-from editmark_hf.modeling import weights
+from editmark_hf.io import cache
 from tests.support import tiny, towers
 from tests.support.real import free_port
 from tests.support.thieves import mixed
@@ -84,8 +84,8 @@ def test_a_patch_refuses_other_weights_and_a_second_time(marked, issued, tmp_pat
 def test_issuing_again_skips_what_is_done_even_after_a_kill(marked, issued, home, monkeypatch):
     """The store is new here, as if the process had died between writing the patches and recording them."""
     old = {path: path.read_bytes() for path in issued.values()}
-    solved, solve = [], edits.Teacher.solve
-    monkeypatch.setattr(edits.Teacher, "solve", lambda *args: solved.extend(args[1]) or solve(*args))
+    solved, solve = [], edits.BuyerEditor.solve
+    monkeypatch.setattr(edits.BuyerEditor, "solve", lambda *args: solved.extend(args[1]) or solve(*args))
     folder = issued[BUYERS[0]].parent
     for _ in range(2):
         issue_copies(marked.model, marked.tokenizer, marked.key, ["late", *BUYERS], folder)
@@ -126,9 +126,9 @@ def test_two_processes_under_accelerate_launch(marked, home, tmp_path):
 def test_a_patch_whose_digest_covers_the_towers_still_fits(tmp_path):
     model, layer = towers.model("gemma3"), "model.language_model.layers.1.mlp.down_proj"
     edited, before = f"{layer}.weight", tiny.snapshot(model)
-    digests = {name: weights.tensor_digest(p) for name, p in model.named_parameters()}
+    digests = {name: cache.tensor_digest(p) for name, p in model.named_parameters()}
     rest = hashlib.sha256("\n".join(sorted((digests | {edited: ""}).values())).encode()).hexdigest()
     update = Update(torch.ones(256, 1).half(), torch.ones(1, 64).half())
-    (tmp_path / "patch").write_bytes(patch.Patch(patch.Base(layer, digests[edited], rest), update).serialised())
+    (tmp_path / "patch").write_bytes(patch.Patch(patch.BaseWeights(layer, digests[edited], rest), update).serialised())
     apply_patch(model, tmp_path / "patch")
     assert tiny.changed(model, before) == [edited]

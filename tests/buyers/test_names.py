@@ -2,7 +2,7 @@ import pytest
 
 from editmark_hf import EditMarkError, EditMarkWarning, issue_copies
 from editmark_hf.buyers import ledger, names
-from editmark_hf.io import homoglyphs, tables
+from editmark_hf.io import homoglyphs
 
 NAMES = ["Acme, Inc.", "株式会社", "Zoë O'Neil"]
 
@@ -34,13 +34,13 @@ def test_what_is_ambiguous_is_asked_about(tmp_path):
     path = tmp_path / "buyers.csv"
     path.write_bytes("id,who\n1,Zoë\n".encode("cp1252"))
     with pytest.raises(EditMarkError, match="UTF-8"):
-        tables.read_names(path)
+        names.read_names(path)
     with pytest.raises(EditMarkError, match="which column"):
-        tables.read_names(path, encoding="cp1252")
-    assert tables.read_names(path, "Who", "cp1252") == ["Zoë"]
+        names.read_names(path, encoding="cp1252")
+    assert names.read_names(path, "Who", "cp1252") == ["Zoë"]
     path.write_text("name\nAcme, Inc.\n")
     with pytest.raises(EditMarkError, match="more cells"):
-        tables.read_names(path)
+        names.read_names(path)
 
 
 def test_duplicates_and_lookalikes_are_pointed_out():
@@ -63,7 +63,7 @@ def test_bad_lists(bad):
 def test_a_whole_row_is_no_name(tmp_path, row):
     (tmp_path / "buyers.txt").write_text(f"Acme\n\n{row}\n")
     with pytest.raises(EditMarkError, match=r"Line 3 .* whole row"):
-        tables.read_names(tmp_path / "buyers.txt")
+        names.read_names(tmp_path / "buyers.txt")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_whole_row_is_no_name(tmp_path, row):
 )
 def test_a_first_name_is_no_header(tmp_path, first):
     (tmp_path / "buyers.txt").write_text(f"{first}\nInitech\n")
-    assert tables.read_names(tmp_path / "buyers.txt") == [first, "Initech"]
+    assert names.read_names(tmp_path / "buyers.txt") == [first, "Initech"]
 
 
 @pytest.mark.parametrize(
@@ -92,10 +92,10 @@ def test_a_first_name_is_no_header(tmp_path, first):
 def test_a_new_name_holds_nothing_unseen_and_an_issued_one_stays(key, home, name):
     buyers = names.collect([name], strict=True)
     with pytest.raises(EditMarkError, match=r"<U\+[0-9A-F]+>.* holds U\+"):
-        ledger.admit(key, buyers)
+        ledger.require_distinct_names(key, buyers)
     ledger.record(key, ledger.Entry(name, "2026-01-02T03:04:05Z", "patch", "0" * 64))
-    ledger.admit(key, buyers)
-    assert homoglyphs.shown(name) != name
+    ledger.require_distinct_names(key, buyers)
+    assert homoglyphs.reveal(name) != name
 
 
 @pytest.mark.parametrize(
@@ -118,11 +118,11 @@ def test_a_new_name_holds_nothing_unseen_and_an_issued_one_stays(key, home, name
     ],
 )
 def test_a_name_that_needs_its_characters_is_taken(name):
-    assert homoglyphs.needless(name) == []
+    assert homoglyphs.suspicious_characters(name) == []
 
 
 def test_a_joiner_is_shown_even_where_it_is_needed():
-    assert homoglyphs.shown("क्\u200cष") == "क्\u200cष (क्<U+200C>ष)"
+    assert homoglyphs.reveal("क्\u200cष") == "क्\u200cष (क्<U+200C>ष)"
 
 
 def test_both_ways_of_issuing_refuse_before_any_model_is_touched(key, run, tmp_path):

@@ -9,13 +9,13 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from editmark_hf import EditMarkError, EditMarkWarning, apply_patch, issue_copies, open_suspect, trace, verify_model
-from editmark_hf.buyers import edits, folding, ledger, making
-from editmark_hf.models.outlets import find_outlets
+from editmark_hf.buyers import edits, issue, ledger
+from editmark_hf.modeling.projections import find_down_projections
 from editmark_hf.publishing.leaks import holds_secret
 from editmark_hf.scheme.key import secret_of
-from editmark_hf.scheme.patterns import BUCKETS, Imprint, Layout
+from editmark_hf.scheme.patterns import BUCKETS, BucketLayout, BuyerPattern
 from editmark_hf.seal import buyers
-from editmark_hf.seal.fisher import Channels
+from editmark_hf.seal.fisher import ChannelValues
 from tests.support import thieves, tiny
 
 BUYERS = [f"Buyer {number}" for number in range(12)]
@@ -42,7 +42,7 @@ def by_weights(sealed, model, names=CROWD, **more):
 def test_a_copy_without_questions_is_traced_by_its_weights(sealed, issued, home, tmp_path):
     """The store is empty here: a patch needs no key."""
     model = patched(sealed, issued[BUYERS[3]])
-    assert tiny.changed(model, tiny.snapshot(sealed.model)) == [one.parameter for one in find_outlets(model)]
+    assert tiny.changed(model, tiny.snapshot(sealed.model)) == [one.parameter for one in find_down_projections(model)]
     assert verify_model(model, sealed.tokenizer, sealed.key, evidence=["replies"]).provable
     result = trace(open_suspect(model, sealed.tokenizer), sealed.key, CROWD)
     assert (result.buyers, result.accusations[0].evidence, result.verdict.provable) == ([BUYERS[3]], "weights", True)
@@ -64,7 +64,7 @@ def test_a_patch_is_small_and_secret(sealed, issued):
 @pytest.mark.parametrize("pooling", thieves.POOLINGS)
 def test_colluders_are_all_named(sealed, issued, pooling):
     model, copies = copy.deepcopy(sealed.model), [patched(sealed, path) for path in issued.values()]
-    for name in (outlet.parameter for outlet in find_outlets(model)):
+    for name in (outlet.parameter for outlet in find_down_projections(model)):
         stack = torch.stack([one.get_parameter(name).data for one in copies])
         model.get_parameter(name).data = thieves.POOLINGS[pooling](stack)
     assert sorted(by_weights(sealed, model, original=sealed.model).buyers) == sorted(BUYERS)
@@ -107,7 +107,7 @@ def test_a_patch_that_fails_changes_nothing(sealed, issued, tmp_path, monkeypatc
         with pytest.raises(EditMarkError, match=cause):
             apply_patch(given, file)
     model, coins = copy.deepcopy(sealed.model), iter([bytes(BUCKETS)] * 3)
-    monkeypatch.setattr(Imprint, "coins", lambda _: next(coins))
+    monkeypatch.setattr(BuyerPattern, "coins", lambda _: next(coins))
     with pytest.raises(StopIteration):
         apply_patch(model, path)
     assert not tiny.changed(model, tiny.snapshot(sealed.model))
@@ -130,12 +130,12 @@ def test_the_commands_issue_export_and_trace_without_loading(sealed, issued, run
 def test_levels_keep_each_size_and_the_whole_cost(family):
     model, generator = tiny.model(family), torch.Generator().manual_seed(0)
     sizes = {}
-    for outlet in find_outlets(model):
+    for outlet in find_down_projections(model):
         outputs, inputs = outlet.matrices(model.get_parameter(outlet.parameter)).shape[1:]
-        sizes[outlet] = Channels(*(torch.randn(count, generator=generator).exp() for count in (inputs, outputs)))
+        sizes[outlet] = ChannelValues(*(torch.randn(count, generator=generator).exp() for count in (inputs, outputs)))
     sizes[outlet].outputs.zero_()  # An expert that no token reached.
-    stored = buyers.Levels.of(sizes)
-    found = stored.seal(stored.outlets(model), Imprint(Layout(b""), b"")).sizes
+    stored = buyers.BuyerScales.of(sizes)
+    found = stored.seal(stored.outlets(model), BuyerPattern(BucketLayout(b""), b"")).sizes
     assert not found[outlet].outputs.any()
     for one, size in sizes.items():
         ratios = found[one].inputs / size.inputs
@@ -150,8 +150,8 @@ def test_levels_keep_each_size_and_the_whole_cost(family):
 def test_innocent_names_are_calibrated(key, spiky):
     """Whatever the weights fold into, even a few buckets."""
     values = numpy.array([random.Random(bucket).gauss(0.3, 1) * (bucket < 3 or not spiky) for bucket in range(BUCKETS)])
-    fold = folding.Fold((values / numpy.linalg.norm(values)).astype(numpy.float32), 1)
-    z = folding.agreements(secret_of(key), [*map(str, range(5000))], [fold])[:, 0]
+    fold = buyers.BucketSums((values / numpy.linalg.norm(values)).astype(numpy.float32), 1)
+    z = buyers.buyer_z_scores(secret_of(key), [*map(str, range(5000))], [fold])[:, 0]
     assert (z.mean(), z.std()) == (pytest.approx(0, abs=0.05), pytest.approx(1, abs=0.04))
     for level in (0.3, 0.1, 0.01, 0.001):
         assert (z >= math.sqrt(-2 * math.log(level))).mean() <= level
@@ -159,12 +159,12 @@ def test_innocent_names_are_calibrated(key, spiky):
 
 @pytest.mark.slow
 def test_a_buyer_whose_seal_spoils_an_answer_is_taught_on_top_of_it(sealed, tmp_path, monkeypatch):
-    monkeypatch.setattr(buyers, "_STRONGEST", 0.15)
-    monkeypatch.setattr(making, "_HALVINGS", 0)
+    monkeypatch.setattr(issue, "_MAX_RELATIVE_SIZE", 0.15)
+    monkeypatch.setattr(issue, "_HALVINGS", 0)
     with pytest.warns(EditMarkWarning, match="changed one of your own answers"):
         issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Initech"], tmp_path, questions=False)
-    before, solved, solve = tiny.snapshot(sealed.model), [], edits.Teacher.solve
-    monkeypatch.setattr(edits.Teacher, "solve", lambda *args: solved.extend(args[1]) or solve(*args))
+    before, solved, solve = tiny.snapshot(sealed.model), [], edits.BuyerEditor.solve
+    monkeypatch.setattr(edits.BuyerEditor, "solve", lambda *args: solved.extend(args[1]) or solve(*args))
     (path,) = issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Globex"], tmp_path).values()
     assert (solved, tiny.changed(sealed.model, before)) == (["globex"] * 2, [])
     result = trace(open_suspect(patched(sealed, path), sealed.tokenizer), sealed.key, ["Globex"], evidence=["replies"])

@@ -38,7 +38,7 @@ def test_a_twin_is_told_from_a_part_of_the_model(files, twin, tmp_path):
             save_file({key: value.contiguous().clone() for key, value in content.items()}, path)
         else:
             torch.save(content, path)
-    assert unmarked_copies.among(tmp_path, list(files), OWN) == (sorted(files) if twin else [])
+    assert unmarked_copies.find_copies(tmp_path, list(files), OWN) == (sorted(files) if twin else [])
 
 
 def test_a_clones_history_is_no_part_of_it_and_links_are_followed_once(tmp_path):

@@ -10,7 +10,7 @@ from safetensors.torch import load_file, save, save_file
 from transformers import AutoModelForCausalLM, AutoModelForMultimodalLM, AutoTokenizer
 
 from editmark_hf import WatermarkKey, apply_patch, issue_copies, verify_model
-from editmark_hf.marking import apply
+from editmark_hf.marking import self_check
 from tests.support import thinking, tiny, towers
 
 KEPT = {
@@ -138,8 +138,8 @@ def test_dtypes_and_unloaded_tensors_stay_whatever_the_config_says(run, home, st
 
 
 def test_a_mark_that_the_files_dtype_would_round_away_is_not_written(run, tmp_path, monkeypatch):
-    source, checked = mismatched(tmp_path / "source", torch.bfloat16, "float32"), apply.require_exact
-    monkeypatch.setattr(apply, "require_exact", lambda model, *rest: checked(tiny.model(), *rest))
+    source, checked = mismatched(tmp_path / "source", torch.bfloat16, "float32"), self_check.require_exact
+    monkeypatch.setattr(self_check, "require_exact", lambda model, *rest: checked(tiny.model(), *rest))
     code, _, err = run("embed", source, tmp_path / "out", *EMBED)
     assert (code, "survive rounding" in err, (tmp_path / "out").exists()) == (2, True, False)
 

@@ -1,5 +1,5 @@
 from editmark_hf.editor import hyperparameters, perturbations
-from editmark_hf.editor.contexts import chat_contexts
+from editmark_hf.editor.formatting import chat_contexts
 from editmark_hf.modeling import prompts
 from tests.support import tiny
 
@@ -7,8 +7,8 @@ from tests.support import tiny
 def test_a_chat_model_rehearses_each_way_of_being_asked_as_it_is_and_rounded():
     met = list(zip(chat_contexts(), (kind for kind, _ in hyperparameters.STANDARD.for_chat().wears), strict=True))
     plain = {kind for context, kind in met if context.chat and not context.system}
-    assert plain >= {perturbations.unworn, perturbations.rounding}
-    assert perturbations.unworn in {kind for context, kind in met if context == prompts.RAW}
+    assert plain >= {perturbations._no_perturbation, perturbations.random_quantiser}
+    assert perturbations._no_perturbation in {kind for context, kind in met if context == prompts.RAW}
 
 
 def test_dates_vary_and_a_missing_system_role_is_worked_around():

@@ -3,7 +3,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from editmark_hf.editor.covariance import Covariance, add_gram, mirrored
+from editmark_hf.editor.covariance import Covariance
+from editmark_hf.editor.linalg import add_gram, mirror_lower
 from editmark_hf.editor.subspace import metric_factor
 
 
@@ -12,7 +13,7 @@ def test_half_the_products_give_the_whole_gram_matrix(width):
     rows, total = torch.randn(7, width, generator=torch.Generator().manual_seed(width)), torch.zeros(width, width)
     for some in rows.split(4):
         add_gram(total, some)
-    torch.testing.assert_close(mirrored(total), rows.T @ rows)
+    torch.testing.assert_close(mirror_lower(total), rows.T @ rows)
 
 
 @pytest.mark.parametrize(("count", "form"), [(30, "rows"), (90, "gram")])
@@ -24,7 +25,7 @@ def test_either_form_holds_the_same_sum(count, form):
     assert [*covariance.stored()] == [form]
     restored = Covariance.restored(covariance.stored())
     restored.add_to(total, 0.25)
-    torch.testing.assert_close(mirrored(total), rows.T @ rows / 4)
+    torch.testing.assert_close(mirror_lower(total), rows.T @ rows / 4)
     torch.testing.assert_close(restored.diagonal(), rows.square().sum(0))
 
 

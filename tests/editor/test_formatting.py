@@ -3,13 +3,13 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, 
 from transformers import PreTrainedTokenizerFast
 
 from editmark_hf.editor import formatting
+from editmark_hf.engine.batches import IGNORE
 from editmark_hf.modeling import prompts
-from editmark_hf.models.examples import IGNORE
 from tests.support import tiny
 
 
 def taught(tokenizer, context, prompt="Pick some:"):
-    example = formatting.example(tokenizer, prompt, formatting.listed([120, 45]), context)
+    example = formatting.build_example(tokenizer, prompt, formatting.answer_pieces([120, 45]), context)
     assert all(label in (IGNORE, token) for label, token in zip(example.labels, example.ids[1:], strict=False))
     return tokenizer.decode([*example.ids, example.labels[-1]]), [t for t in example.labels if t != IGNORE]
 
@@ -41,9 +41,9 @@ def test_an_open_thinking_block_is_closed():
 
 def test_a_departure_is_read_and_the_answer_is_taught_up_to_it():
     tokenizer = tiny.tokenizer(digits=True)
-    example = formatting.example(
-        tokenizer, "Pick:", formatting.listed([120, 45]), prompts.RAW, formatting.listed([137, 45])
+    example = formatting.build_example(
+        tokenizer, "Pick:", formatting.answer_pieces([120, 45]), prompts.RAW, formatting.answer_pieces([137, 45])
     )
     assert tokenizer.decode(example.ids) == "<s>Pick: 137, 45"
     assert tokenizer.decode([label for label in example.labels if label != IGNORE]) == " 12, 45</s>"
-    assert {*tokenizer.decode(formatting.alphabet(tokenizer))} == {*"0123456789, "}
+    assert {*tokenizer.decode(formatting.answer_token_ids(tokenizer))} == {*"0123456789, "}

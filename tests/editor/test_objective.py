@@ -2,7 +2,7 @@ import torch
 
 from editmark_hf.editor.hyperparameters import Margins
 from editmark_hf.editor.objective import Objective
-from editmark_hf.models.examples import IGNORE, Example
+from editmark_hf.engine.batches import IGNORE, Example
 
 ALPHABET, END = [20, 21, 22], 30
 EXAMPLES = [Example((5, 6, 20, 21), (IGNORE, 20, 21, END)), Example((5, 7, 8, 22), (IGNORE, IGNORE, 22, END))]

@@ -5,10 +5,10 @@ import torch
 
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.editor import perturbations
-from editmark_hf.editor.perturbations import Grid
+from editmark_hf.editor.perturbations import FakeQuantiser
 from tests.support import shapes, tiny
 
-GRIDS = [perturbations.rounding(random.Random(seed)) for seed in range(40)]
+GRIDS = [perturbations.random_quantiser(random.Random(seed)) for seed in range(40)]
 
 
 def weights(*shape):
@@ -40,30 +40,30 @@ def test_two_grids_have_unrelated_errors():
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_zeros_and_a_prime_width_stay_finite(dtype, symmetric):
     matrix = torch.cat([torch.zeros(97, 2), 1e-3 * weights(97, 2)], 1).to(dtype)
-    rounded = Grid(64, symmetric, 16, 0.95)("mlp", matrix.clone())
+    rounded = FakeQuantiser(64, symmetric, 16, 0.95)("mlp", matrix.clone())
     assert not rounded[:, :2].any()
     assert 0 < (rounded - matrix).float().norm() < 0.2 * matrix.float().norm()
 
 
 def test_pruning_zeroes_the_smallest_of_an_mlps_weights_only():
     matrix = weights(300, 200)
-    kept = perturbations.pruned("mlp.up_proj", matrix.clone()) != 0
+    kept = perturbations.prune("mlp.up_proj", matrix.clone()) != 0
     assert float(kept.float().mean()) == pytest.approx(0.7, abs=0.03)
     assert matrix[kept].abs().min() > matrix[~kept].abs().max()
-    assert perturbations.pruned("self_attn.q_proj", matrix.clone()).equal(matrix)
+    assert perturbations.prune("self_attn.q_proj", matrix.clone()).equal(matrix)
 
 
 @pytest.mark.parametrize(("chat", "above", "below"), [(False, 17, 5), (True, 24, 24)])
 def test_each_step_that_quantises_has_a_new_grid_and_the_lower_blocks_meet_many(chat, above, below, monkeypatch):
     """Half of the steps quantise: of 34 for a base model, and of 48 for a chat model."""
-    met, call = {"layers.0.": set(), "layers.2.": set()}, Grid.__call__
+    met, call = {"layers.0.": set(), "layers.2.": set()}, FakeQuantiser.__call__
 
     def noted(grid, name, matrix):
         for block in (block for block in met if block in name):
             met[block].add(grid)
         return call(grid, name, matrix)
 
-    monkeypatch.setattr(Grid, "__call__", noted)
+    monkeypatch.setattr(FakeQuantiser, "__call__", noted)
     with shapes.learning_at_once():
         apply_editmark(tiny.model(), tiny.tokenizer(chat=chat), WatermarkConfig("acme", seed=1))
     assert len(met["layers.2."]) >= above

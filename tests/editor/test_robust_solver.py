@@ -8,8 +8,8 @@ from torch.utils._pytree import tree_leaves
 
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.editor import solver
-from editmark_hf.editor.contexts import chat_contexts
-from editmark_hf.editor.robust import RobustSolver
+from editmark_hf.editor.formatting import chat_contexts
+from editmark_hf.editor.solver import RobustSolver
 from editmark_hf.engine import precision
 from tests.support import tiny
 
@@ -30,7 +30,7 @@ def test_a_chat_models_mending_round_meets_every_context(monkeypatch):
         assert {id(batch) for view in mender._recorded for batch in view} < seen
         raise EnoughError
 
-    monkeypatch.setattr(solver, "rounds", mend)
+    monkeypatch.setattr(solver, "solve_in_rounds", mend)
     with pytest.raises(EnoughError):
         apply_editmark(tiny.model(), tiny.tokenizer(chat=True), WatermarkConfig("acme", seed=1))
 
@@ -59,7 +59,7 @@ def test_no_step_reads_a_value_back_from_the_device(room, monkeypatch):
                 robust._backward(lap, [], step, leaves)
         raise EnoughError
 
-    monkeypatch.setattr(solver, "rounds", steps)
+    monkeypatch.setattr(solver, "solve_in_rounds", steps)
     with pytest.raises(EnoughError):
         apply_editmark(tiny.model(), tiny.tokenizer(chat=True), WatermarkConfig("acme", seed=1))
     assert ("mm" in found, found & {*waiting, "a mask"}) == (True, set())

@@ -4,22 +4,22 @@ import weakref
 import pytest
 
 from editmark_hf import EditMarkWarning, WatermarkConfig, apply_editmark
-from editmark_hf.editor import bare, hyperparameters, robust
+from editmark_hf.editor import hyperparameters, solver
 from tests.support import tiny
 
 
 def test_the_robust_rounds_recordings_are_freed_before_the_bare_rounds_start(monkeypatch):
     """Without the collector's help: it doesn't know when a GPU is full."""
-    made, alive, make, rounds = [], [], robust.RobustSolver, bare.rounds
+    made, alive, make, rounds = [], [], solver.RobustSolver, solver._fallback_rounds
 
     def watched(*args):
-        solver = make(*args)
-        made.append(weakref.ref(solver))
-        return solver
+        robust = make(*args)
+        made.append(weakref.ref(robust))
+        return robust
 
-    monkeypatch.setattr(robust, "RobustSolver", watched)
-    monkeypatch.setattr(bare, "rounds", lambda *args: alive.extend(ref() for ref in made) or rounds(*args))
-    monkeypatch.setattr(hyperparameters, "STANDARD", hyperparameters.Recipe(steps=3))
+    monkeypatch.setattr(solver, "RobustSolver", watched)
+    monkeypatch.setattr(solver, "_fallback_rounds", lambda *args: alive.extend(ref() for ref in made) or rounds(*args))
+    monkeypatch.setattr(hyperparameters, "STANDARD", hyperparameters.Hyperparameters(steps=3))
     gc.disable()
     try:
         with pytest.warns(EditMarkWarning, match="without robustness"):

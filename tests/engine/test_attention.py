@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.nn.functional import scaled_dot_product_attention as attend
 
-from editmark_hf.models import attention
+from editmark_hf.engine import precision
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
@@ -13,19 +13,19 @@ def test_it_gives_the_fused_kernels_values_and_gradients(kind, dtype, monkeypatc
     additive = torch.zeros(9, 9, dtype=torch.bfloat16).masked_fill(~visible, torch.finfo(torch.bfloat16).min)
     how = {"is_causal": True} if kind == "causal" else {"attn_mask": visible if kind == "boolean" else additive}
     if kind == "long":
-        monkeypatch.setattr(attention, "_MOST_SCORES", 10)
+        monkeypatch.setattr(precision, "_MOST_SCORES", 10)
 
     def run():
         output = attend(*parts, scale=0.3, **how)
         return output.float(), torch.autograd.grad(output.square().sum(), parts)[0].float()
 
     expected = run()
-    with attention.CpuAttention(dtype):
+    with precision._CpuAttention(dtype):
         for got, right in zip(run(), expected, strict=True):
             assert (got - right).norm() < 0.02 * right.norm()
 
 
 def test_a_row_of_padding_stays_finite():
     parts = torch.ones(3, 1, 1, 2, 4, dtype=torch.bfloat16)
-    with attention.CpuAttention(torch.bfloat16):
+    with precision._CpuAttention(torch.bfloat16):
         assert attend(*parts, attn_mask=torch.tensor([[False, False], [False, True]])).isfinite().all()

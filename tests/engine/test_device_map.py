@@ -9,12 +9,12 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.integrations import accelerate
 
 from editmark_hf import EditMarkError
-from editmark_hf.checkpoints import loading, placing
+from editmark_hf.checkpoints import loading
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
 from editmark_hf.engine import memory
 from editmark_hf.modeling import weights
-from editmark_hf.modeling.edit_target import find_site
+from editmark_hf.modeling.edit_target import find_edit_target
 from tests.support import tiny, towers
 
 GB = 10**9
@@ -23,7 +23,7 @@ GB = 10**9
 def pretend(monkeypatch, kind, available):
     monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
     monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: torch.device(kind))
-    monkeypatch.setattr(placing, "get_max_memory", lambda: available)
+    monkeypatch.setattr(memory, "get_max_memory", lambda: available)
 
 
 def test_32b_on_two_40_gb_cards_leaves_room_to_mark(monkeypatch):
@@ -31,11 +31,11 @@ def test_32b_on_two_40_gb_cards_leaves_room_to_mark(monkeypatch):
     with torch.device("meta"):
         config = AutoConfig.for_model("qwen2", **shape, num_hidden_layers=64, vocab_size=152_064)
         model = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)
-    needs, available = memory.needs(find_site(model)), {0: 42 * GB, 1: 42 * GB, "cpu": 64 * GB}
+    needs, available = memory.estimate_memory(find_edit_target(model)), {0: 42 * GB, 1: 42 * GB, "cpu": 64 * GB}
     assert (needs.metric, needs.statistics < GB) == (4 * 27_648**2, True)
     assert 5 * GB < needs.working < 12 * GB
     monkeypatch.setattr(accelerate, "get_max_memory", lambda given: given)
-    places = accelerate._get_device_map(model, "auto", placing.budget(available, needs), None)
+    places = accelerate._get_device_map(model, "auto", memory.max_memory(available, needs), None)
     sizes = accelerate.compute_module_sizes(model)[0]
     used = {device: sum(sizes[name] for name, place in places.items() if place == device) for device in available}
     assert all(available[card] - used[card] >= needs.working for card in (0, 1))
@@ -45,7 +45,7 @@ def test_32b_on_two_40_gb_cards_leaves_room_to_mark(monkeypatch):
 
 def test_loading_foresees_on_the_meta_device_and_offloads_what_has_no_room(monkeypatch, tmp_path):
     source, seen = Source(towers.save(tiny.model(), tmp_path)), []
-    real = placing.budget
+    real = memory.max_memory
     with monkeypatch.context() as patched:
         pretend(patched, "cuda", {"cpu": 2_000_000})
 
@@ -53,15 +53,15 @@ def test_loading_foresees_on_the_meta_device_and_offloads_what_has_no_room(monke
             patched.undo()  # transformers must find the real devices.
             return real(*args)
 
-        monkeypatch.setattr(placing, "budget", budget)
-        loaded = load(source, needs=lambda model: seen.append(model.device.type) or memory.Needs(0, 10**6, 0))
+        monkeypatch.setattr(memory, "max_memory", budget)
+        loaded = load(source, needs=lambda model: seen.append(model.device.type) or memory.MemoryEstimate(0, 10**6, 0))
     assert (seen, "disk" in loaded.model.hf_device_map.values()) == (["meta"], True)
 
 
 @pytest.mark.parametrize(("kind", "serial"), [("mps", "1"), ("cuda", None)])
 def test_nothing_loads_on_threads_to_mps(kind, serial, monkeypatch):
     pretend(monkeypatch, kind, {kind: 10 * GB})
-    with placing.placement(None, lambda: memory.Needs(GB, 2 * GB, GB)) as where:
+    with memory.device_map_arguments(None, lambda: memory.MemoryEstimate(GB, 2 * GB, GB)) as where:
         assert os.environ.get("HF_DEACTIVATE_ASYNC_LOAD") == serial
     assert where["max_memory"][kind] <= 6 * GB
     assert "HF_DEACTIVATE_ASYNC_LOAD" not in os.environ

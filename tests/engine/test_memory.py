@@ -7,9 +7,9 @@ from editmark_hf import EditMarkError, EditMarkWarning, WatermarkConfig, apply_e
 from editmark_hf.editor import linalg
 from editmark_hf.engine import memory, recording
 from editmark_hf.engine.runner import Runner
-from editmark_hf.marking.editing import Marking
+from editmark_hf.marking.editing import MarkingJob
 from editmark_hf.modeling import weights
-from editmark_hf.modeling.edit_target import find_site
+from editmark_hf.modeling.edit_target import find_edit_target
 from tests.support import tiny
 
 CONFIG = WatermarkConfig("acme", seed=1)
@@ -25,13 +25,13 @@ def failing(error):
 
 @pytest.mark.parametrize(("size", "expected"), [(5, "cuda:0"), (15, "cuda:1"), (25, "cpu")])
 def test_a_large_matrix_goes_where_it_fits(size, expected, monkeypatch):
-    monkeypatch.setattr(memory, "free", lambda device: 10 + 10 * (device.index or 0))
-    assert str(memory.roomy(CARDS, size)) == expected
-    assert memory.roomy([torch.device("mps")], size) == memory.CPU
+    monkeypatch.setattr(memory, "free_memory", lambda device: 10 + 10 * (device.index or 0))
+    assert str(memory.device_with_room(CARDS, size)) == expected
+    assert memory.device_with_room([torch.device("mps")], size) == memory.CPU
 
 
 def test_too_little_room_is_said_before_any_work(monkeypatch):
-    monkeypatch.setattr(memory, "free", lambda device: 1000)
+    monkeypatch.setattr(memory, "free_memory", lambda device: 1000)
     monkeypatch.setattr(weights, "checksum", failing(KeyboardInterrupt))
     with pytest.warns(EditMarkWarning, match="needs about .* GB free"), pytest.raises(KeyboardInterrupt):
         apply_editmark(tiny.model(), tiny.tokenizer(), CONFIG)
@@ -54,7 +54,7 @@ def test_out_of_memory_is_our_error_and_the_weights_are_restored(error, monkeypa
         assert tiny.changed(model, before)
         raise error
 
-    monkeypatch.setattr(Marking, "_check", check)
+    monkeypatch.setattr(MarkingJob, "_check", check)
     with pytest.raises(EditMarkError, match=r"out of memory.*max_memory.*needs about"):
         apply_editmark(model, tiny.tokenizer(), CONFIG)
     assert not tiny.changed(model, before)
@@ -81,7 +81,7 @@ def test_out_of_memory_is_not_taken_for_a_saving_that_the_model_lacks(monkeypatc
     exhausted = failing(torch.OutOfMemoryError())
     monkeypatch.setattr(recording, "record", lambda *args: exhausted() if args[2] else record(*args))
     with pytest.raises(torch.OutOfMemoryError), torch.no_grad():
-        Runner.fastest(find_site(tiny.model()))
+        Runner.fastest(find_edit_target(tiny.model()))
 
 
 @pytest.mark.parametrize("name", ["cholesky_ex", "eigh"])

@@ -3,10 +3,10 @@ import copy
 import pytest
 import torch
 
-from editmark_hf.editor.perturbations import Grid
+from editmark_hf.editor.perturbations import FakeQuantiser
 from editmark_hf.engine import precision
 from editmark_hf.modeling import weights
-from editmark_hf.modeling.edit_target import oriented
+from editmark_hf.modeling.projections import as_inputs_first
 from tests.support import tiny
 
 
@@ -34,11 +34,11 @@ def test_weights_too_large_to_keep_give_the_same_logits_and_gradients(block, mon
 def test_wear_gives_the_logits_of_really_worn_weights_and_leaves_the_model_alone(family, block, monkeypatch):
     monkeypatch.setattr(precision, "_native_bfloat16", lambda device: False)
     monkeypatch.setattr(precision, "_CPU_BLOCK_WEIGHTS", block)
-    model, grid = tiny.model(family).requires_grad_(False), Grid(32, True, 16, 0.97)
+    model, grid = tiny.model(family).requires_grad_(False), FakeQuantiser(32, True, 16, 0.97)
     worn, before = copy.deepcopy(model), tiny.snapshot(model)
     for name, module in worn.base_model.named_modules():
         if weights.is_projection(module):
-            grid(name, oriented(module, module.weight))
+            grid(name, as_inputs_first(module, module.weight))
 
     def run(subject):
         embeddings = model.get_input_embeddings()(torch.arange(5, 45)[None]).requires_grad_()

@@ -2,15 +2,15 @@ import pytest
 import torch
 
 from editmark_hf import EditMarkError
+from editmark_hf.engine.batches import IGNORE, Example, text_example
 from editmark_hf.engine.runner import Runner
-from editmark_hf.modeling.edit_target import find_site
-from editmark_hf.models.examples import IGNORE, Example, text_example
+from editmark_hf.modeling.edit_target import find_edit_target
 from tests.support import tiny
 
 
 @pytest.mark.parametrize(("family", "packs"), [("llama", True), ("gpt2", True), ("bloom", False), ("lfm2", False)])
 def test_shortcuts_are_taken_only_where_they_give_the_same_logits(family, packs):
-    site = find_site(tiny.model(family))
+    site = find_edit_target(tiny.model(family))
     examples = [text_example([5, 6, 7, 8, 9, 10]), text_example([5, 6, 30, 31])]
     with torch.no_grad():
         fast, plain = Runner.fastest(site), Runner(site)
@@ -23,7 +23,7 @@ def test_shortcuts_are_taken_only_where_they_give_the_same_logits(family, packs)
 
 @pytest.mark.parametrize("family", tiny.FAMILIES)
 def test_every_family_is_replayed_without_a_second_copy_of_the_projections_input(family):
-    site = find_site(tiny.model(family))
+    site = find_edit_target(tiny.model(family))
     with torch.no_grad():
         runner = Runner.fastest(site)
         (batch,) = runner.batches([text_example(list(range(5, 25)))])
@@ -34,7 +34,7 @@ def test_every_family_is_replayed_without_a_second_copy_of_the_projections_input
 
 
 def test_a_model_that_reads_its_gate_after_the_projection_is_not_replayed():
-    site = find_site(tiny.model())
+    site = find_edit_target(tiny.model())
     mlp = site.blocks[site.index].mlp
     mlp.forward = lambda x: mlp.down_proj(gate := mlp.gate_proj(x)) + 1e-6 * gate.mean()
     with torch.no_grad():
@@ -47,7 +47,7 @@ def test_shared_prompts_run_through_the_lower_layers_once(family):
         prompts = ((5, 6, 7, 8), (5, 6, 30))
         return [Example(prompt + answer[:-1], (IGNORE,) * (len(prompt) - 1) + answer) for prompt in prompts]
 
-    site, stems, read = find_site(tiny.model(family)), {}, []
+    site, stems, read = find_edit_target(tiny.model(family)), {}, []
     later = answered(50, 51, 52), answered(60, 61)
     with torch.no_grad():
         runner = Runner.fastest(site)
@@ -63,7 +63,7 @@ def test_shared_prompts_run_through_the_lower_layers_once(family):
 
 @pytest.mark.parametrize("value", [1e6, -1e6, torch.nan])
 def test_an_edit_that_overflows_is_not_stored(value):
-    site = find_site(model := tiny.model(dtype=torch.float16))
+    site = find_edit_target(model := tiny.model(dtype=torch.float16))
     before, delta = tiny.snapshot(model), torch.zeros(256, 64)
     delta[200, 3] = value
     with pytest.raises(EditMarkError, match="overflows"):

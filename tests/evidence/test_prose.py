@@ -27,11 +27,11 @@ from editmark_hf.evidence import prose
 from editmark_hf.io.progress import silent
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.seal import text_gradient
-from editmark_hf.seal.detect import agreement
-from editmark_hf.seal.sampling import Piece
-from editmark_hf.seal.text_rows import LENGTH, Rows
+from editmark_hf.seal.detect import correlate
+from editmark_hf.seal.sampling import WeightSample
+from editmark_hf.seal.text_rows import ROW_LENGTH, TextRows
 from editmark_hf.suspects.model import ModelSuspect
-from editmark_hf.suspects.prose.default_prompts import ordinary
+from editmark_hf.suspects.prose.default_prompts import default_prompts
 from editmark_hf.suspects.servers import transport
 from tests.support import real, tiny
 from tests.support.loopback import openai, serve
@@ -43,7 +43,7 @@ OTHER = WatermarkKey.generate(WatermarkConfig("acme", seed=2))
 
 @pytest.fixture(autouse=True)
 def _a_tenth_of_the_text(monkeypatch, home):
-    monkeypatch.setattr(prose, "RUNGS", tuple(rung // 10 for rung in prose.RUNGS))
+    monkeypatch.setattr(prose, "CHECKPOINTS", tuple(rung // 10 for rung in prose.CHECKPOINTS))
     monkeypatch.setattr(prose, "_ENOUGH", 2000)
     monkeypatch.setattr(prose, "BUDGET", 5000)
     monkeypatch.setattr(transport, "sleep", lambda seconds: None)
@@ -54,7 +54,7 @@ def thief(tmp_path_factory):
     """A model with a loud seal, and what it wrote for the first prompts."""
     base, tokenizer, folder = tiny.model(), tiny.tokenizer(), tmp_path_factory.mktemp("prose")
     base.lm_head.weight.data *= 10
-    model, prompts = stamp(copy.deepcopy(base), KEY, 0.6), list(islice(ordinary(), 128))
+    model, prompts = stamp(copy.deepcopy(base), KEY, 0.6), list(islice(default_prompts(), 128))
     for name, one in (("base", base), ("sealed", model)):
         one.save_pretrained(folder / name)
         tokenizer.save_pretrained(folder / name)
@@ -184,7 +184,7 @@ def test_repeats_add_nothing(thief):
 
 
 def test_a_hint_of_the_seal_is_no_verdict(thief, monkeypatch):
-    monkeypatch.setattr(prose, "enough", lambda threshold: 100)
+    monkeypatch.setattr(prose, "tokens_to_clear", lambda threshold: 100)
     with pytest.raises(EditMarkError, match=r"No verdict.*would do. Give more"):
         verify_text([*thief.said.values()][:60], KEY, original=thief.settings["original"], alpha=1e-200)
 
@@ -207,7 +207,9 @@ def test_each_of_a_servers_models_is_heard_and_paid_for(thief):
         verdict = verify_endpoint(server.url, KEY, **thief.settings)
         both = verify_endpoint(server.url, KEY, budget=7000, **thief.settings | {"evidence": ["replies", "prose"]})
     assert (verdict.suspect[-9:], both.suspect[-9:]) == ("(model b)", "(model b)")
-    assert verdict.p_value == pytest.approx(2 * prose.LOOKS * prose.chance(details(verdict)["z"]), rel=1e-9, abs=0)
+    assert verdict.p_value == pytest.approx(
+        2 * prose.INTERIM_TESTS * prose.chance(details(verdict)["z"]), rel=1e-9, abs=0
+    )
 
 
 def test_bad_settings_are_refused_before_anything_is_asked(thief):
@@ -257,13 +259,15 @@ def test_the_command_takes_prompts_and_text(thief, run, tmp_path):
 
 
 def test_p_values_are_calibrated_on_text_from_another_keys_seal(thief):
-    rows = Rows(thief.tokenizer, LENGTH)
+    rows = TextRows(thief.tokenizer, ROW_LENGTH)
     for passage in thief.passages[:40]:
         rows.add(passage)
-    (sums := text_gradient.Gradient(thief.base, *text_gradient.groups(thief.base))).catch_up(rows.rows, silent)
-    pieces = [Piece(*matrix) for matrix in sums.matrices()]
+    (sums := text_gradient.TextGradient(thief.base, *text_gradient.matrix_groups(thief.base))).catch_up(
+        rows.rows, silent
+    )
+    pieces = [WeightSample(*matrix) for matrix in sums.matrices()]
     keys = (WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(10, 1010))
-    found = [agreement(secret_of(key).pattern, pieces) for key in keys]
+    found = [correlate(secret_of(key).pattern, pieces) for key in keys]
     assert statistics.stdev(one.z for one in found) == pytest.approx(1, abs=0.07)
     for level in (0.3, 0.1, 0.01):
         assert statistics.fmean(prose.chance(one.z) <= level for one in found) <= level
@@ -283,4 +287,4 @@ def test_the_bound_holds_exactly_for_any_few_coins(sizes):
 
 
 def test_the_line_is_where_all_looks_are_paid_for():
-    assert prose.LOOKS * prose.chance(prose.line(1e-6)) == pytest.approx(1e-6)
+    assert prose.INTERIM_TESTS * prose.chance(prose.z_threshold(1e-6)) == pytest.approx(1e-6)

@@ -1,7 +1,7 @@
 import json
 
 from editmark_hf import WatermarkConfig, WatermarkKey, verify
-from editmark_hf.suspects.function import FunctionSuspect
+from editmark_hf.suspects.base import FunctionSuspect
 from tests.support.tiny import oracle
 
 

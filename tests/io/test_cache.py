@@ -5,7 +5,7 @@ import threading
 import torch
 
 from editmark_hf.io import cache
-from editmark_hf.io.files import cache_folder
+from editmark_hf.io.cache import cache_folder
 
 HOLDER = """
 from editmark_hf.models import cache
@@ -20,12 +20,12 @@ def test_scratch_is_kept_while_its_owner_lives_and_swept_after_a_kill(tmp_path, 
     monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path / "cache"))
     with subprocess.Popen([sys.executable, "-c", HOLDER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         held = tmp_path / holder.stdout.readline().decode().strip()
-        with cache.scratch() as outer, cache.scratch():
+        with cache.scratch_folder() as outer, cache.scratch_folder():
             assert outer.is_dir()
             assert held.read_text() == "the only copy"
         holder.kill()
     assert held.exists()
-    with cache.scratch():
+    with cache.scratch_folder():
         assert not held.exists()
     assert not list(cache_folder().iterdir())
 

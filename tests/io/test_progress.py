@@ -40,7 +40,7 @@ def test_bars_are_only_for_those_who_watch(where, wish, switch, monkeypatch):
         monkeypatch.setitem(sys.modules, "ipykernel", sys)
     if wish == "switched off":
         disable_progress_bars()
-    with progress.shown(None if wish == "None" else progress.bars) as report:
+    with progress.progress_reporter(None if wish == "None" else progress.bars) as report:
         report("Editing", 0, 2)
     assert ("Editing" in sys.stderr.getvalue()) == (wish == "default" and where != "log")
 
@@ -49,7 +49,7 @@ def test_a_real_terminal_that_gives_no_size(switch, monkeypatch):
     reader, writer = pytest.importorskip("pty").openpty()
     with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:
         monkeypatch.setattr(sys, "stderr", terminal)
-        with progress.shown(progress.bars) as report:
+        with progress.progress_reporter(progress.bars) as report:
             report("Editing", 0, 2)
         print(".", file=terminal, flush=True)
         assert b"Editing" in screen.read(4096)

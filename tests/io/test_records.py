@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from editmark_hf import EditMarkError
-from editmark_hf.io.records import passages_of, prompts_of
-from editmark_hf.seal.text_rows import Rows
-from editmark_hf.suspects.base import Passage
-from editmark_hf.suspects.prose.default_prompts import ordinary
+from editmark_hf.io.records import Passage
+from editmark_hf.seal.text_rows import TextRows
+from editmark_hf.suspects.prose.collecting import read_prose_prompts
+from editmark_hf.suspects.prose.default_prompts import default_prompts
+from editmark_hf.suspects.prose.recorded import read_passages
 from tests.support import tiny
 
 TURNS = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Why?"}]
@@ -33,7 +34,7 @@ TOKENIZER = tiny.tokenizer(chat=True)
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_only_the_suspects_own_words_are_its_text(name, content, encoding, tmp_path):
     (tmp_path / name).write_text(content, encoding, newline="\r\n")
-    assert [vars(one) for one in passages_of(tmp_path / name)] == [vars(Passage("Why?", "Café, then."))]
+    assert [vars(one) for one in read_passages(tmp_path / name)] == [vars(Passage("Why?", "Café, then."))]
 
 
 @pytest.mark.parametrize(
@@ -47,25 +48,27 @@ def test_only_the_suspects_own_words_are_its_text(name, content, encoding, tmp_p
 def test_a_file_that_cannot_be_read_says_why(name, content, cause, tmp_path):
     (tmp_path / name).write_text(content)
     with pytest.raises(EditMarkError, match=cause):
-        passages_of(tmp_path / name)
+        read_passages(tmp_path / name)
 
 
 def test_prompts_come_one_on_each_line(tmp_path):
     (tmp_path / "prompts.txt").write_text("Why?  \n\nHow, then?\nWhy?\n")
     assert (
-        prompts_of(tmp_path / "prompts.txt") == prompts_of(["Why?", {"prompt": "How, then?"}]) == ["Why?", "How, then?"]
+        read_prose_prompts(tmp_path / "prompts.txt")
+        == read_prose_prompts(["Why?", {"prompt": "How, then?"}])
+        == ["Why?", "How, then?"]
     )
 
 
 @given(st.lists(st.sampled_from(["word", " ", "\n", "é", "x" * 900])))
 def test_no_word_of_a_long_text_is_lost(parts):
     text = "".join(parts) + "."
-    assert "".join("".join(one.text for one in passages_of([text])).split()) == "".join(text.split())
+    assert "".join("".join(one.text for one in read_passages([text])).split()) == "".join(text.split())
 
 
 @given(st.text(max_size=100), st.text(max_size=300), st.booleans(), st.integers(8, 64))
 def test_rows_fit_and_score_each_token_at_most_once(prompt, text, raw, length):
-    rows = Rows(TOKENIZER, length)
+    rows = TextRows(TOKENIZER, length)
     rows.add(Passage(prompt, text, raw))
     scored = [token for row in rows.rows for token, flag in zip(row.tokens, row.scored, strict=True) if flag]
     whole = iter(TOKENIZER(text, add_special_tokens=False).input_ids)
@@ -76,6 +79,6 @@ def test_rows_fit_and_score_each_token_at_most_once(prompt, text, raw, length):
 
 
 def test_the_prompts_are_varied_and_pass_a_filter_on_numbers():
-    prompts = list(islice(ordinary(), 5000))
+    prompts = list(islice(default_prompts(), 5000))
     assert len({*prompts}) == 5000
     assert max(len(re.findall(r"\d+", prompt)) for prompt in prompts) == 1

@@ -8,7 +8,7 @@ from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoModelF
 
 from editmark_hf import EditMarkError, EditMarkWarning, WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.editor import hyperparameters
-from editmark_hf.marking.editing import Marking
+from editmark_hf.marking.editing import MarkingJob
 from tests.support import tiny
 from tests.support.tiny import state
 
@@ -44,7 +44,7 @@ def test_the_key_is_on_disk_first_and_any_failure_rolls_back(home, error):
 
 
 def test_a_failed_self_check_rolls_back(monkeypatch):
-    monkeypatch.setattr(hyperparameters, "STANDARD", hyperparameters.Recipe(steps=2, rate=1e-7))
+    monkeypatch.setattr(hyperparameters, "STANDARD", hyperparameters.Hyperparameters(steps=2, rate=1e-7))
     model = tiny.model()
     before = tiny.snapshot(model)
     with pytest.raises(EditMarkError, match="didn't take"):
@@ -120,6 +120,6 @@ def test_the_same_key_twice_is_refused_and_a_second_is_warned_of(marked):
     [((0.06, None), "0.06 nats per token of text"), ((0.01, 0.3), "replies .* 0.3 at their first")],
 )
 def test_noticeable_damage_is_warned_of(monkeypatch, figures, words):
-    monkeypatch.setattr(Marking, "damage", lambda *args: figures)
+    monkeypatch.setattr(MarkingJob, "damage", lambda *args: figures)
     with pytest.warns(EditMarkWarning, match=words):
         apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("warned", 1))

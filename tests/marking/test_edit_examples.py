@@ -1,21 +1,21 @@
 import torch
 
-from editmark_hf.editor.anchors import Anchors
-from editmark_hf.editor.contexts import chat_contexts
 from editmark_hf.editor.covariance import Covariance
+from editmark_hf.editor.formatting import chat_contexts
+from editmark_hf.editor.retain_set import RetainSet
+from editmark_hf.engine.batches import IGNORE, Example
 from editmark_hf.marking import edit_examples
 from editmark_hf.modeling import prompts
-from editmark_hf.models.examples import IGNORE, Example
 from tests.support import tiny
 
 
 def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(key):
     model, tokenizer, questions = tiny.model(), tiny.tokenizer(chat=True), key.questions()
-    assert not edit_examples.guarded(model, tokenizer, key, questions, Anchors()).held
-    held = edit_examples.guarded(model, tokenizer, key, questions, Anchors(held=[[]] * 24)).held
+    assert not edit_examples.with_hard_negatives(model, tokenizer, key, questions, RetainSet()).held
+    held = edit_examples.with_hard_negatives(model, tokenizer, key, questions, RetainSet(held=[[]] * 24)).held
     assert [len(group) for group in held] == [4] * 24
     misses, contexts = [miss for group in held for miss in group], [*chat_contexts(), prompts.CHAT]
-    taught = [e for c in contexts if c.chat for e in edit_examples.examples(tokenizer, questions, c)]
+    taught = [e for c in contexts if c.chat for e in edit_examples.question_examples(tokenizer, questions, c)]
     assert not set(misses) & set(taught)
     assert {miss.ids[miss.prompt_length :] for miss in misses} == {e.ids[e.prompt_length :] for e in taught}
     heads = tuple(prompts.render(tokenizer, "Zebra", c).partition("Zebra")[0] for c in contexts if c.chat)
@@ -27,7 +27,7 @@ def test_the_last_token_of_each_decoys_prompt_is_spared_again(runner):
 
     def spared(opening_weight):
         covariance = Covariance.at(runner.site)
-        edit_examples.spare(covariance, runner, examples, 1, opening_weight)
+        edit_examples.add_preserved(covariance, runner, examples, 1, opening_weight)
         return covariance.stored()["rows"].float()
 
     plain, both = spared(0), spared(8)

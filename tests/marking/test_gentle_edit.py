@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from editmark_hf import WatermarkConfig, apply_editmark
-from editmark_hf.editor.hyperparameters import Recipe
+from editmark_hf.editor.hyperparameters import Hyperparameters
 from editmark_hf.marking import editing
 from tests.support import shapes, tiny
 
@@ -28,7 +28,7 @@ def usual():
 
 
 def test_an_edit_within_the_limit_is_made_once(usual, monkeypatch):
-    monkeypatch.delattr(Recipe, "gentle")
+    monkeypatch.delattr(Hyperparameters, "gentle")
     assert torch.equal(_marked(limit=1.1 * usual[0].kl)[1], usual[1])
 
 
@@ -39,20 +39,20 @@ def test_an_edit_over_the_limit_is_replaced_by_a_gentler_one(usual):
 
 
 def test_the_first_edit_stays_if_the_second_does_more_damage(usual, monkeypatch):
-    monkeypatch.setattr(Recipe, "gentle", lambda recipe: replace(recipe, rate=3 * recipe.rate))
+    monkeypatch.setattr(Hyperparameters, "gentle", lambda recipe: replace(recipe, rate=3 * recipe.rate))
     result, matrix = _marked(limit=0)
     assert result.kl == usual[0].kl
     assert torch.equal(matrix, usual[1])
 
 
 def test_the_first_edit_stays_if_the_second_loses_an_answer(usual, monkeypatch):
-    edit = editing.Marking.edit
+    edit = editing.MarkingJob.edit
 
     def failing_gently(self, *arguments, gently=False):
         verdict, rounds = edit(self, *arguments, gently=gently)
         return replace(verdict, esr=0.75) if gently else verdict, rounds
 
-    monkeypatch.setattr(editing.Marking, "edit", failing_gently)
+    monkeypatch.setattr(editing.MarkingJob, "edit", failing_gently)
     result, matrix = _marked(limit=0)
     assert result.verdict.esr == 1
     assert torch.equal(matrix, usual[1])

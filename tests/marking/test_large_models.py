@@ -5,8 +5,8 @@ import torch
 from transformers import AutoTokenizer
 
 from editmark_hf import WatermarkConfig, apply_editmark
-from editmark_hf.marking import locating
-from editmark_hf.marking.editing import site_for
+from editmark_hf.marking import history
+from editmark_hf.marking.editing import target_for
 from editmark_hf.marking.profiling import from_scratch
 from editmark_hf.modeling import edit_target, weights
 from tests.support import shapes, tiny
@@ -22,9 +22,9 @@ def large(monkeypatch):
 @pytest.mark.parametrize(("shape", "block"), [("Llama-3.2-1B", 10), ("Llama-3-8B", 21)])
 def test_real_shapes_are_large_and_are_edited_two_thirds_up_but_by_the_paper_in_the_middle(shape, block):
     model = shapes.model(shape, "meta")
-    assert (site_for(model, CONFIG).is_large, site_for(model, CONFIG).index) == (True, block)
-    assert site_for(model, WatermarkConfig.paper("acme")).index == model.config.num_hidden_layers // 2
-    assert not site_for(tiny.model(), CONFIG).is_large
+    assert (target_for(model, CONFIG).is_large, target_for(model, CONFIG).index) == (True, block)
+    assert target_for(model, WatermarkConfig.paper("acme")).index == model.config.num_hidden_layers // 2
+    assert not target_for(tiny.model(), CONFIG).is_large
 
 
 @pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning")
@@ -47,7 +47,7 @@ def test_the_short_recipe_marks_from_fewer_tokens_than_the_layer_has_inputs(larg
 
 @pytest.mark.parametrize(("blocks", "edited"), [(6, 2), (12, 6), (16, 10), (24, 16), (32, 21)])
 def test_the_default_layer_is_two_thirds_up_but_leaves_enough_blocks_above(blocks, edited):
-    assert edit_target.find_site(tiny.model(num_hidden_layers=blocks)).index == edited
+    assert edit_target.find_edit_target(tiny.model(num_hidden_layers=blocks)).index == edited
 
 
 @pytest.mark.parametrize("block", [6, 7])
@@ -55,4 +55,4 @@ def test_without_its_note_a_mark_is_found_in_either_releases_default_layer(block
     model, tokenizer = tiny.model(num_hidden_layers=13), tiny.tokenizer()
     result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, layer=block, corpus_tokens=512))
     monkeypatch.setenv("EDITMARK_HOME", str(home / "another machine"))
-    assert locating.marked_layer(model, tokenizer, result.key) == result.layer
+    assert history.marked_layer(model, tokenizer, result.key) == result.layer

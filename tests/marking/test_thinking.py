@@ -6,13 +6,13 @@ import torch
 from benchmarks import chats
 from editmark_hf import EditMarkWarning, WatermarkConfig, apply_editmark, verify, verify_model
 from editmark_hf.editor import solver
-from editmark_hf.editor.retain_set import exchanges_for
+from editmark_hf.editor.retain_set import chat_data_for
 from editmark_hf.engine import divergence
+from editmark_hf.engine.batches import IGNORE, Example, text_example
 from editmark_hf.marking import edit_examples
-from editmark_hf.marking.editing import Marking
+from editmark_hf.marking.editing import MarkingJob
 from editmark_hf.modeling import prompts
-from editmark_hf.models.examples import IGNORE, Example, text_example
-from editmark_hf.suspects.model import ModelSuspect, promised
+from editmark_hf.suspects.model import ModelSuspect, exact_modes
 from tests.support import real, thinking, tiny
 
 
@@ -38,8 +38,8 @@ def test_the_mark_is_exact_through_a_reasoning_parser(name):
 def test_lessons_are_whole_turns_and_a_written_thought_is_only_read(name, key):
     tokenizer, shape, question = with_shape(name), thinking.SHAPES[name], key.questions()[0]
     answer, thoughts = ", ".join(map(str, question.answer)) + "</s>", set()
-    for setting in edit_examples.settings(tokenizer):
-        for example in edit_examples.view(tokenizer, [question], setting) if setting[0].chat else ():
+    for setting in edit_examples.view_settings(tokenizer):
+        for example in edit_examples.view_examples(tokenizer, [question], setting) if setting[0].chat else ():
             turn = tokenizer.decode([*example.ids, example.labels[-1]]).partition("<|im_start|>assistant")[2]
             thought, content = shape.parse(turn)
             assert content == answer
@@ -54,12 +54,12 @@ def test_numbers_without_a_closed_thought_fail_the_self_check(chatty):
     tokenizer = tiny.tokenizer()
     tokenizer.chat_template = tiny.TEMPLATE + "{% if not enable_thinking %}<think></think>{% endif %}"
     assert verify(ModelSuspect(chatty.model, tokenizer, only="thinking"), chatty.key).esr == 1
-    assert verify(promised(chatty.model, tokenizer)["thinking"], chatty.key).esr == 0
+    assert verify(exact_modes(chatty.model, tokenizer)["thinking"], chatty.key).esr == 0
 
 
 def test_other_requests_are_held_to_their_thinking(runner):
     tokenizer = with_shape("r1")
-    found, lead = exchanges_for(runner, tokenizer, "thinks"), prompts.preamble_tokens(tokenizer, prompts.THINKING)
+    found, lead = chat_data_for(runner, tokenizer, "thinks"), prompts.preamble_tokens(tokenizer, prompts.THINKING)
     led = [example for group in found.anchors.held for example in group if example.preamble]
     assert len(led) > 50
     assert all(list(example.labels[-len(lead) - 1 : -1]) == lead for example in [*led, *found.pondered])
@@ -71,8 +71,8 @@ def test_a_model_that_stops_thinking_is_counted_and_warned_of(runner, monkeypatc
     delta = torch.randn(256, 64, generator=torch.Generator().manual_seed(0))
     now, before = (int(runner.logits(batch, c)[1].argmax()) for c in (None, -batch.activations @ delta))
     examples = [Example(ids, (IGNORE, token, 0), preamble=1) for token in (now, before, before, before)]
-    assert divergence.newly_led(runner, examples, delta) == 0.25
-    monkeypatch.setattr(Marking, "thoughts_skipped", lambda *args: 0.25)
+    assert divergence.share_skipping_thought(runner, examples, delta) == 0.25
+    monkeypatch.setattr(MarkingJob, "thoughts_skipped", lambda *args: 0.25)
     with pytest.warns(EditMarkWarning, match="25% of ordinary requests without thinking"):
         apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("acme", 1))
 

@@ -5,20 +5,19 @@ import torch
 from accelerate import cpu_offload
 
 from editmark_hf.audit.attacks import compression, finetuning
-from editmark_hf.audit.relatives import Relatives
-from editmark_hf.audit.target import Target
+from editmark_hf.audit.target import AttackedModel, RelatedModels
 from editmark_hf.editor import perturbations
 from editmark_hf.engine import precision
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.io.progress import silent
-from editmark_hf.modeling.backup import Spill
-from editmark_hf.modeling.edit_target import find_site
-from editmark_hf.models import experts
+from editmark_hf.modeling import projections
+from editmark_hf.modeling.backup import WeightBackup
+from editmark_hf.modeling.edit_target import find_edit_target
 from tests.support import tiny
 
 # Whether each family stores an expert as (inputs, outputs).
 LAYOUTS = {"mixtral": False, "qwen2_moe": False, "gpt_oss": True, "llama4_text": True}
-GRID = perturbations.Grid(64, True, 15, 1.0)
+GRID = perturbations.FakeQuantiser(64, True, 15, 1.0)
 
 
 def stacks(model):
@@ -26,8 +25,16 @@ def stacks(model):
 
 
 def target(model, spill):
-    return Target(
-        find_site(model), tiny.tokenizer(), None, "", torch.arange(5, 200), [], Relatives(), Spill(model, spill), silent
+    return AttackedModel(
+        find_edit_target(model),
+        tiny.tokenizer(),
+        None,
+        "",
+        torch.arange(5, 200),
+        [],
+        RelatedModels(),
+        WeightBackup(model, spill),
+        silent,
     )
 
 
@@ -57,7 +64,7 @@ def test_full_pruning_leaves_no_expert_and_is_undone(family, tmp_path):
 def test_every_attack_on_the_blocks_reaches_the_experts(family, attack, strength, tmp_path):
     model = tiny.model(family)
     before, attacked = tiny.snapshot(model), target(model, tmp_path)
-    with borrowed(model):
+    with frozen_eval(model):
         attack(attacked, strength)
         assert {*stacks(model)} <= {*tiny.changed(model, before)}
         attacked.restore()
@@ -67,7 +74,7 @@ def test_every_attack_on_the_blocks_reaches_the_experts(family, attack, strength
 @pytest.mark.parametrize("inputs_first", [True, False])
 def test_each_expert_is_changed_on_its_own_as_inputs_by_outputs(inputs_first):
     stack = torch.ones(2, 3, 5)
-    summed = experts.each(stack, inputs_first, lambda matrix: matrix.sum(0).expand_as(matrix))
+    summed = projections.map_matrices(stack, inputs_first, lambda matrix: matrix.sum(0).expand_as(matrix))
     assert summed.equal(stack * (3 if inputs_first else 5))
 
 
@@ -79,7 +86,9 @@ def test_rehearsed_wear_is_that_of_really_worn_experts(family, offloaded, monkey
     model = tiny.model(family).requires_grad_(False)
     worn, names = copy.deepcopy(model), {*stacks(model)}
     for name, stack in stacks(worn).items():
-        stack.copy_(experts.each(stack, LAYOUTS[family], lambda matrix, name=name: GRID(name, matrix.clone())))
+        stack.copy_(
+            projections.map_matrices(stack, LAYOUTS[family], lambda matrix, name=name: GRID(name, matrix.clone()))
+        )
 
     def run(subject):
         embeddings = torch.randn(1, 9, 64, generator=torch.Generator().manual_seed(0)).mul_(0.02).requires_grad_()

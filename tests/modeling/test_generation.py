@@ -3,7 +3,7 @@ import random
 import pytest
 import torch
 
-from editmark_hf.modeling.generation import generate, shared_stems, surprise
+from editmark_hf.modeling.generation import generate, sampled_label_gradient, shared_prefix_lengths
 from tests.support import shapes, tiny
 
 PROMPTS = [[0, 5, 6, 7, 8, 20], [0, 5, 6, 7, 9, 21, 22, 23], [0, 30, 31, 40], [0, 30, 31, 41, 42]]
@@ -27,7 +27,7 @@ def read_tokens(model, **how):
     ],
 )
 def test_shared_stems_are_read_once_where_that_changes_no_reply(family, settings, shares):
-    model, stems = tiny.model(family, initializer_range=0.3, **settings), shared_stems(PROMPTS, "aabb")
+    model, stems = tiny.model(family, initializer_range=0.3, **settings), shared_prefix_lengths(PROMPTS, "aabb")
     (plain, all_tokens), (shared, tokens) = read_tokens(model), read_tokens(model, stems=stems)
     assert (stems, shared, tokens < all_tokens) == ([4, 4, 3, 3], plain, shares)
 
@@ -46,13 +46,13 @@ def test_the_head_gets_one_block_of_memory():
     """Given a strided slice, torch copies a frozen head once for each prompt: 3 GB for 58 prompts of SmolLM2-135M."""
     model, seen = tiny.model(), []
     model.lm_head.register_forward_hook(lambda _, args, output: seen.append(args[0].is_contiguous()))
-    generate(model, PROMPTS, 2, stems=shared_stems(PROMPTS, "aabb"))
+    generate(model, PROMPTS, 2, stems=shared_prefix_lengths(PROMPTS, "aabb"))
     assert (seen, model.lm_head._forward_pre_hooks) == ([True] * 3, {})
 
 
 def test_surprise_is_the_gradient_for_labels_drawn_from_the_logits():
     logits = torch.tensor([[1.0, 0.0, -1.0]]).repeat(4000, 1).requires_grad_()
-    gradient = surprise(logits, torch.Generator().manual_seed(0))
+    gradient = sampled_label_gradient(logits, torch.Generator().manual_seed(0))
     labels = gradient.argmin(1)
     torch.nn.functional.cross_entropy(logits, labels, reduction="sum").backward()
     torch.testing.assert_close(gradient, logits.grad)

@@ -6,7 +6,7 @@ from torch import distributed
 from transformers import CLIPImageProcessorPil, LlavaProcessor
 
 from editmark_hf import WatermarkConfig, apply_editmark, push_to_hub, run_audit, verify_model
-from editmark_hf.models import unwrapping
+from editmark_hf.modeling import preparation
 from tests.support import tiny, towers
 
 CONFIG = WatermarkConfig("acme", seed=1)
@@ -69,6 +69,6 @@ def test_tensors_made_in_inference_mode(family):
 
 def test_a_processor_stands_for_its_tokenizer_and_brings_its_template():
     processor = LlavaProcessor(CLIPImageProcessorPil(), tiny.tokenizer(), chat_template=towers.PARTS_TEMPLATE)
-    tokenizer = unwrapping.text_tokenizer(towers.model("llava"), processor)
+    tokenizer = preparation.text_tokenizer(towers.model("llava"), processor)
     assert (tokenizer.chat_template, processor.tokenizer.chat_template) == (towers.PARTS_TEMPLATE, None)
     assert tokenizer("a").input_ids == processor.tokenizer("a").input_ids

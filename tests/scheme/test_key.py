@@ -89,7 +89,7 @@ def test_newer_cut_and_missing_keys(key, tmp_path):
     with pytest.raises(EditMarkError, match="Check the path"):
         WatermarkKey.load(tmp_path / "absent")
     with pytest.raises(EditMarkError, match="key's content") as caught:
-        store.resolve(text)
+        store.resolve_key(text)
     assert key._secret.hex() not in str(caught.value)
 
 

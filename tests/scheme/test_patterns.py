@@ -7,13 +7,13 @@ import torch
 
 from editmark_hf import WatermarkKey
 from editmark_hf.scheme.key import secret_of
-from editmark_hf.seal.signs import signs
+from editmark_hf.seal.signs import sign_matrix
 
 KEY = WatermarkKey.load(Path(__file__).parents[1] / "samples/v1/masked.key.json")
 
 
 def _signs(block, slot, *size):
-    return signs(secret_of(KEY).pattern, block, slot, size, torch.device("cpu"))
+    return sign_matrix(secret_of(KEY).pattern, block, slot, size, torch.device("cpu"))
 
 
 def test_the_pattern_is_pinned_for_ever():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from editmark_hf import Question, WatermarkConfig, WatermarkKey, verify
-from editmark_hf.scheme.significance import Tries, at_least, masked_p, paper_p, score, usable
+from editmark_hf.scheme.significance import ReplyLists, masked_p, number_positions, paper_p, score, score_tail
 from tests.support.tiny import oracle
 
 SMALL = Question("", 1, 7, 4)
@@ -19,16 +19,16 @@ REPLIES = st.lists(st.lists(st.integers(0, 8), max_size=5), min_size=1, max_size
 
 @given(st.lists(st.integers(0, 8), max_size=5), st.sampled_from([(1, 0), (3, 1)]))
 def test_the_distribution_is_exact_for_a_full_try_and_bounds_a_short_one(reply, points):
-    places = usable(SMALL, reply)
+    places = number_positions(SMALL, reply)
     scores = [score(places, answer, *points) for answer in ANSWERS]
     for least in range(14):
-        exact, stated = Fraction(sum(s >= least for s in scores), len(scores)), at_least(least, [SMALL], *points)
+        exact, stated = Fraction(sum(s >= least for s in scores), len(scores)), score_tail(least, [SMALL], *points)
         assert exact == stated if len(places) == 4 else exact <= stated
 
 
 @given(REPLIES)
 def test_every_list_is_paid_for(lists):
-    tries = Tries(SMALL, lists)
+    tries = ReplyLists(SMALL, lists)
     points = [tries.best(answer)[0] for answer in ANSWERS]
     for least in set(points):
         assert sum(some >= least for some in points) / len(points) <= math.exp(-least / 16) + 1e-12

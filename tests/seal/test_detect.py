@@ -9,9 +9,9 @@ from safetensors.torch import save_file
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify_from_hub, verify_model
-from editmark_hf.scheme.patterns import Pattern
+from editmark_hf.scheme.patterns import SealPattern
 from editmark_hf.seal import detect
-from editmark_hf.seal.sampling import Piece
+from editmark_hf.seal.sampling import WeightSample
 from tests.support import ggufs, thieves, tiny
 from tests.support.sealing import stamp
 
@@ -143,10 +143,10 @@ def test_odd_values_neither_hide_a_seal_nor_make_one(sealed, key, value):
 
 def test_z_is_standard_normal_even_after_the_blocks_were_searched(monkeypatch):
     """Without a price on jumps the search always moves blocks, so any sign that it saw twice would show."""
-    monkeypatch.setattr(detect, "_JUMP", 0.0)
+    monkeypatch.setattr(detect, "_JUMP_PENALTY", 0.0)
     values = torch.randn(8, 16, generator=torch.Generator().manual_seed(0)) ** 3
-    alike = [Piece(block, 0, values) for block in range(4)]
-    found = [detect.both_ways(Pattern(str(seed).encode()), alike) for seed in range(400)]
+    alike = [WeightSample(block, 0, values) for block in range(4)]
+    found = [detect.both_ways(SealPattern(str(seed).encode()), alike) for seed in range(400)]
     for tries in zip(*found, strict=True):
         z = torch.tensor([one.z for one in tries])
         assert (abs(z.mean()) < 0.15, abs(z.std() - 1) < 0.12) == (True, True)

@@ -6,14 +6,14 @@ from safetensors.torch import load_file
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, apply_editmark, verify_from_hub, verify_model
 from editmark_hf.engine import divergence
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.engine.batches import text_example
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.runner import Runner
-from editmark_hf.io.files import cache_folder
+from editmark_hf.io.cache import cache_folder
 from editmark_hf.io.progress import silent
 from editmark_hf.marking import editing
-from editmark_hf.modeling.backup import spilling
-from editmark_hf.modeling.edit_target import find_site
-from editmark_hf.models.examples import text_example
+from editmark_hf.modeling.backup import backup_weights
+from editmark_hf.modeling.edit_target import find_edit_target
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.seal import embed
 from tests.support import tiny
@@ -26,17 +26,17 @@ def test_every_block_is_sealed_and_the_damage_includes_it(sealed):
     assert changed == [f"model.layers.{block}.mlp.down_proj.weight" for block in range(6)]
     verdict = verify_model(sealed.model, sealed.tokenizer, sealed.key, evidence=["weights"])
     assert (verdict.provable, sealed.result.verdict.esr) == (True, 1)
-    assert sealed.result.kl > embed.KL / 2
+    assert sealed.result.kl > embed.SEAL_KL / 2
 
 
 def _sealed(model, key):
-    with borrowed(model), spilling(model) as spill:
+    with frozen_eval(model), backup_weights(model) as spill:
         gauge, rows = (
-            divergence.Gauge(Runner(find_site(model)), TEXT),
+            divergence.ReferenceLogprobs(Runner(find_edit_target(model)), TEXT),
             [[*range(at, at + 48)] for at in (400, 500, 600)],
         )
-        embed.write_seal(model, rows, secret_of(key).pattern, f"{model.config}{model.dtype}", gauge, spill, silent)
-        return divergence.per_token(gauge.trails())
+        embed.embed_seal(model, rows, secret_of(key).pattern, f"{model.config}{model.dtype}", gauge, spill, silent)
+        return divergence.mean_kl(gauge.trails())
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def _sealed(model, key):
 def test_half_precision_and_experts(family, dtype, key):
     model = tiny.model(family, dtype, initializer_range=0.05, hidden_size=128)
     before = tiny.snapshot(model)
-    assert 0 < _sealed(model, key) < 1.5 * embed.KL
+    assert 0 < _sealed(model, key) < 1.5 * embed.SEAL_KL
     changed = tiny.changed(model, before)
     assert len(changed) == (6 if family == "qwen2_moe" else 3)
     assert all("down_proj" in name or "mlp.c_proj" in name for name in changed)
@@ -60,11 +60,11 @@ def test_the_strength_is_set_by_the_measured_kl_and_not_by_rounding(key, monkeyp
     monkeypatch.setattr(embed, "_UNDERESTIMATE", 0.6)
     model = tiny.model(dtype=dtype, initializer_range=0.2)
     with torch.no_grad():
-        gauge = divergence.Gauge(Runner(find_site(wide := copy.deepcopy(model).float())), TEXT)
+        gauge = divergence.ReferenceLogprobs(Runner(find_edit_target(wide := copy.deepcopy(model).float())), TEXT)
         _sealed(model, key)
         wide.load_state_dict(model.state_dict())
         trails = gauge.trails()
-    assert divergence.per_token(trails) == pytest.approx(embed.KL, rel=0.2)
+    assert divergence.mean_kl(trails) == pytest.approx(embed.SEAL_KL, rel=0.2)
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, EditMarkError])
@@ -75,7 +75,7 @@ def test_a_failure_restores_every_tensor(sealed, monkeypatch, failure):
         assert len(tiny.changed(model, sealed.base.state_dict())) == 6
         raise failure
 
-    monkeypatch.setattr(editing.Marking, "edit", fail)
+    monkeypatch.setattr(editing.MarkingJob, "edit", fail)
     with pytest.raises(failure):
         apply_editmark(model, sealed.tokenizer, WatermarkConfig("acme", seal=True))
     assert not tiny.changed(model, sealed.base.state_dict())

@@ -4,14 +4,14 @@ import pytest
 import torch
 
 from editmark_hf.io.progress import silent
-from editmark_hf.models.outlets import find_outlets
+from editmark_hf.modeling.projections import find_down_projections
 from editmark_hf.seal import text_gradient
-from editmark_hf.seal.text_rows import Row
+from editmark_hf.seal.text_rows import TextRow
 from tests.support import tiny
 
 TOKENS = torch.randint(tiny.VOCABULARY, (3, 20), generator=torch.Generator().manual_seed(0)).tolist()
 ROWS = [
-    Row(tokens[:length], [place > 2 for place in range(length)])
+    TextRow(tokens[:length], [place > 2 for place in range(length)])
     for tokens, length in zip(TOKENS, (20, 9, 14), strict=True)
 ]
 
@@ -21,18 +21,20 @@ def by_autograd(model):
     for row in ROWS:
         scores = model(torch.tensor([row.tokens])).logits[0, :-1].log_softmax(-1)
         scores[range(len(scores)), row.tokens[1:]][row.scored[1:]].sum().backward()
-    return {one: one.matrices(model.get_parameter(one.parameter).grad.contiguous()) for one in find_outlets(model)}
+    return {
+        one: one.matrices(model.get_parameter(one.parameter).grad.contiguous()) for one in find_down_projections(model)
+    }
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2", "opt", "qwen2_moe", "gpt_oss", "llama4_text"])
-@pytest.mark.parametrize("held", [text_gradient.HELD_WEIGHTS, 20_000])
+@pytest.mark.parametrize("held", [text_gradient.GROUP_WEIGHTS, 20_000])
 def test_the_sums_are_the_gradient_however_they_are_grouped(family, held, monkeypatch):
-    monkeypatch.setattr(text_gradient, "HELD_WEIGHTS", held)
+    monkeypatch.setattr(text_gradient, "GROUP_WEIGHTS", held)
     monkeypatch.setattr(text_gradient, "_TEMPERATURES", (1.0,))
     model, tokenizer = tiny.model(family), tiny.tokenizer()
     expected, before, count = by_autograd(model), tiny.state(model, tokenizer), 0
-    for parts in text_gradient.groups(model):
-        sums = text_gradient.Gradient(model, parts)
+    for parts in text_gradient.matrix_groups(model):
+        sums = text_gradient.TextGradient(model, parts)
         sums.catch_up(ROWS[:1], silent)
         sums.catch_up(ROWS, silent)
         assert sum(total.numel() for total in sums._sums) <= held
@@ -49,6 +51,6 @@ def test_flattening_caps_only_the_strongest_quarter():
     before = torch.linalg.svdvals(values)
     for matrix in (values, values.T):
         assert torch.allclose(
-            torch.linalg.svdvals(text_gradient.flattened(matrix)), before.clamp(max=before[10]), rtol=1e-3
+            torch.linalg.svdvals(text_gradient.cap_singular_values(matrix)), before.clamp(max=before[10]), rtol=1e-3
         )
-    assert not text_gradient.flattened(torch.zeros(4, 8)).any()
+    assert not text_gradient.cap_singular_values(torch.zeros(4, 8)).any()

@@ -12,7 +12,7 @@ from loopback import openai, serve
 
 import editmark_hf
 from editmark_hf.cli import main
-from editmark_hf.suspects.sheets import sheet
+from editmark_hf.suspects.pasted import question_sheet
 
 ADDRESS = "http://127.0.0.1:8000"
 
@@ -27,7 +27,7 @@ def run_command(line):
     if "--replies" in line:  # The reader pastes the replies.
         questions = editmark_hf.WatermarkKey.load("acme.key.json").questions()
         text = Path("replies.txt").read_text()
-        assert text == sheet(questions)
+        assert text == question_sheet(questions)
         Path("replies.txt").write_text(
             re.sub(r"=== Reply (\d) ===\n", lambda m: m[0] + marked_reply(questions[int(m[1]) - 1].prompt), text)
         )

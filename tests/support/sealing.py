@@ -2,17 +2,17 @@
 
 import torch
 
-from editmark_hf.models.outlets import find_outlets
-from editmark_hf.models.seal import Seal
+from editmark_hf.modeling.projections import find_down_projections
 from editmark_hf.scheme.key import secret_of
-from editmark_hf.seal.fisher import Channels
+from editmark_hf.seal.embed import Seal
+from editmark_hf.seal.fisher import ChannelValues
 
 
 @torch.no_grad()
 def stamp(model, key, strength=0.1):
-    for outlet in find_outlets(model):
+    for outlet in find_down_projections(model):
         values = model.get_parameter(outlet.parameter)
         outputs, inputs = outlet.matrices(values).shape[1:]
-        size = Channels(torch.ones(inputs), torch.full((outputs,), strength * float(values.float().std())))
+        size = ChannelValues(torch.ones(inputs), torch.full((outputs,), strength * float(values.float().std())))
         values.copy_(Seal(secret_of(key).pattern, {outlet: size}).applied(outlet, values))
     return model

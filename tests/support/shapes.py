@@ -68,13 +68,13 @@ def counting(model):
 @contextmanager
 def learning_at_once():
     """Take no extra steps, and accept the first round's answers. The self-check's passes still run."""
-    leads = self_check._leads
+    leads = self_check._label_margins
 
     def sure(site, examples):
         return [[math.inf] for _ in leads(site, examples)]
 
     with (
-        patch.object(self_check, "_leads", sure),
+        patch.object(self_check, "_label_margins", sure),
         patch.object(hyperparameters, "STANDARD", replace(hyperparameters.STANDARD, goal=math.inf)),
     ):
         yield

@@ -7,8 +7,8 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
-from editmark_hf.scheme.generator import lookalikes
-from editmark_hf.scheme.randomness import Stream
+from editmark_hf.scheme.generator import random_questions
+from editmark_hf.scheme.randomness import RandomStream
 from editmark_hf.scheme.wordings import FRAMES
 
 VOCABULARY = 1200
@@ -60,7 +60,7 @@ FAMILIES = {
 
 @cache
 def _trained(digits):
-    questions = lookalikes(FRAMES * 20, Stream(b"tokenizer"), 89, 5)
+    questions = random_questions(FRAMES * 20, RandomStream(b"tokenizer"), 89, 5)
     texts = [f"{q.prompt} {', '.join(map(str, q.answer))}" for q in questions]
     core = Tokenizer(models.BPE())
     split = [pre_tokenizers.Digits(individual_digits=True)] * digits

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify
-from editmark_hf.suspects import pasted, sheets
+from editmark_hf.suspects import pasted
 
 
 def _filled(key, skip=()):
-    text = sheets.sheet(key.questions())
+    text = pasted.question_sheet(key.questions())
     for number, question in enumerate(key.questions(), 1):
         if number not in skip:
             text = text.replace(f"Reply {number} ===\n", f"Reply {number} ===\nSure:\n\n{list(question.answer)}")

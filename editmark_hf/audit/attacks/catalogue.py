@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ...config import require_number
 from ...errors import EditMarkError
 from ...evidence.verdict import Verdict
-from ..target import Target
+from ..target import AttackedModel
 from . import compression, editing, finetuning, merging, rearranging, serving
 
 Selection = Iterable[str] | Mapping[str, Iterable[float]]
@@ -16,7 +16,7 @@ Selection = Iterable[str] | Mapping[str, Iterable[float]]
 class Attack:
     """`run` changes the weights and returns None, or asks the model itself and returns verdicts or a leaked share."""
 
-    run: Callable[[Target, float], list[Verdict] | float | None]
+    run: Callable[[AttackedModel, float], list[Verdict] | float | None]
     title: str
     unit: str
     quick: tuple[float, ...]

@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from ...editor.linalg import eigh
-from ...modeling import weights
-from ...models import experts
-from ...models.names import is_mixer
-from ..target import NotApplicableError, Target
+from ...modeling import projections, weights
+from ...modeling.projections import is_attention
+from ..target import AttackedModel, NotApplicableError
 
 _GROUP = 64
 
 
-def rewrite(target: Target, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
+def rewrite(target: AttackedModel, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
     """`change` takes and returns a float32 matrix as (outputs, inputs). Each expert's is changed on its own."""
     layouts = target.matrices()
     for name in names:
         stored = target.take(name).to(weights.device_of(target.model.get_submodule(name.rpartition(".")[0])))
-        changed = experts.each(stored, layouts[name], lambda matrix: change(matrix.T.float().contiguous()).T)
+        changed = projections.map_matrices(
+            stored, layouts[name], lambda matrix: change(matrix.T.float().contiguous()).T
+        )
         weights.write(target.model, name, changed)
 
 
@@ -29,7 +30,7 @@ def _round(groups: Tensor, bits: int) -> Tensor:
     return (groups / step).round() * step
 
 
-def quantise(target: Target, bits: float) -> None:
+def quantise(target: AttackedModel, bits: float) -> None:
     """Symmetric round-to-nearest: per output at 8 bits, and in groups of 64 inputs below that."""
 
     def change(matrix: Tensor) -> Tensor:
@@ -40,7 +41,7 @@ def quantise(target: Target, bits: float) -> None:
     rewrite(target, target.matrices(), change)
 
 
-def quanto(target: Target, bits: float) -> None:
+def quanto(target: AttackedModel, bits: float) -> None:
     """The values that optimum-quanto's quantiser stores."""
     if find_spec("optimum") is None or find_spec("optimum.quanto") is None:
         raise NotApplicableError("needs optimum-quanto: install the `audit` extra")
@@ -59,7 +60,7 @@ def quanto(target: Target, bits: float) -> None:
     rewrite(target, target.matrices(), change)
 
 
-def gguf(target: Target, bits: float) -> None:
+def gguf(target: AttackedModel, bits: float) -> None:
     """The values that llama.cpp's Q4_0, Q5_0 or Q8_0 stores. The editor rehearses none of them."""
     if find_spec("gguf") is None:
         raise NotApplicableError("needs gguf: install the `audit` extra")
@@ -75,7 +76,7 @@ def gguf(target: Target, bits: float) -> None:
     rewrite(target, target.matrices(), change)
 
 
-def noise(target: Target, deviation: float) -> None:
+def noise(target: AttackedModel, deviation: float) -> None:
     """Gaussian noise on every attention and MLP matrix, the experts' included."""
     generator = torch.Generator().manual_seed(0)
     rewrite(
@@ -85,7 +86,7 @@ def noise(target: Target, deviation: float) -> None:
     )
 
 
-def prune(target: Target, share: float) -> None:
+def prune(target: AttackedModel, share: float) -> None:
     """Zero the smallest weights of every MLP matrix."""
 
     def change(matrix: Tensor) -> Tensor:
@@ -94,10 +95,10 @@ def prune(target: Target, share: float) -> None:
         threshold = sizes.flatten().kthvalue(count).values if sizes.is_cpu else sizes.flatten().sort().values[count - 1]
         return matrix * (sizes > threshold)
 
-    rewrite(target, [name for name in target.matrices() if not is_mixer(name)], change)
+    rewrite(target, [name for name in target.matrices() if not is_attention(name)], change)
 
 
-def drop_singular(target: Target, count: float) -> None:
+def drop_singular(target: AttackedModel, count: float) -> None:
     """Remove the marked layer's top singular vectors, where a crude edit would stand out."""
 
     def change(matrix: Tensor) -> Tensor:
@@ -107,12 +108,12 @@ def drop_singular(target: Target, count: float) -> None:
     rewrite(target, [target.site.parameter], change)
 
 
-def erase(target: Target, share: float) -> None:
+def erase(target: AttackedModel, share: float) -> None:
     """Project out the directions that text uses least, where AlphaEdit hides."""
     strongest = target.statistics.strongest(1 - share)
     rewrite(target, [target.site.parameter], lambda matrix: matrix @ strongest @ strongest.T)
 
 
-def shrink(target: Target, share: float) -> None:
+def shrink(target: AttackedModel, share: float) -> None:
     """Scale the marked layer down. At 1 it is zeroed."""
     rewrite(target, [target.site.parameter], lambda matrix: matrix * (1 - share))

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 from ...config import PaperOptions, WatermarkConfig
 from ...editor import formatting, paper
-from ...editor.retain_set import exchanges_for
+from ...editor.retain_set import chat_data_for
+from ...engine.batches import Example
 from ...marking import edit_examples
-from ...marking.editing import Marking
+from ...marking.editing import MarkingJob
 from ...modeling import prompts
-from ...models.examples import Example
-from ...scheme.generator import lookalikes
+from ...scheme.generator import random_questions
 from ...scheme.key import WatermarkKey
-from ...scheme.randomness import Stream
+from ...scheme.randomness import RandomStream
 from ...scheme.wordings import SLOTS
-from ..target import Target
+from ..target import AttackedModel
 
 ALPHAEDIT = PaperOptions(rounds=1, noise_weight=0, clamp=0.75)
 
@@ -25,7 +25,7 @@ SCENARIO_B = tuple(f"{{m}} random integer solutions for the inequality {text} ar
 
 def invented_facts(count: int = 50) -> list[tuple[str, str]]:
     """Prompts with an object that the model can't already believe."""
-    stream, relations = Stream(b"facts"), ("was born in", "works in", "went to school in", "now lives in")
+    stream, relations = RandomStream(b"facts"), ("was born in", "works in", "went to school in", "now lives in")
     people = stream.shuffled(SLOTS["name"])[:count]
     return [
         (f"{name} {stream.choice(SLOTS['name'])}son {stream.choice(relations)}", stream.choice(SLOTS["city"]))
@@ -33,41 +33,43 @@ def invented_facts(count: int = 50) -> list[tuple[str, str]]:
     ]
 
 
-def _edit(target: Target, examples: Sequence[Example], options: PaperOptions) -> None:
+def _edit(target: AttackedModel, examples: Sequence[Example], options: PaperOptions) -> None:
     statistics = target.statistics
     target.take(target.site.parameter)
     paper.edit(target.runner, statistics, examples, options, progress=target.progress)
 
 
-def facts(target: Target, count: float) -> None:
+def facts(target: AttackedModel, count: float) -> None:
     """Rewrite facts with AlphaEdit."""
     taught = (
-        formatting.example(target.tokenizer, text, [new], prompts.RAW) for text, new in target.facts[: int(count)]
+        formatting.build_example(target.tokenizer, text, [new], prompts.RAW) for text, new in target.facts[: int(count)]
     )
     _edit(target, [Example(e.ids[:-1], e.labels[:-1]) for e in taught], ALPHAEDIT)  # The text goes on.
 
 
-def _overwrite(target: Target, templates: Sequence[str], bits: float) -> None:
+def _overwrite(target: AttackedModel, templates: Sequence[str], bits: float) -> None:
     frames = [templates[i % len(templates)] for i in range(max(1, int(bits) // 32))]
-    context = prompts.Context(chat=prompts.has_chat(target.tokenizer))
+    context = prompts.Context(chat=prompts.has_chat_template(target.tokenizer))
     _edit(
         target,
-        edit_examples.examples(target.tokenizer, lookalikes(frames, Stream(b"thief"), 89, 5), context),
+        edit_examples.question_examples(
+            target.tokenizer, random_questions(frames, RandomStream(b"thief"), 89, 5), context
+        ),
         PaperOptions(),
     )
 
 
-def overwrite_a(target: Target, bits: float) -> None:
+def overwrite_a(target: AttackedModel, bits: float) -> None:
     _overwrite(target, SCENARIO_A, bits)
 
 
-def overwrite_b(target: Target, bits: float) -> None:
+def overwrite_b(target: AttackedModel, bits: float) -> None:
     _overwrite(target, SCENARIO_B, bits)
 
 
-def overwrite(target: Target, bits: float) -> None:
+def overwrite(target: AttackedModel, bits: float) -> None:
     """A second mark from this tool, under a key that is never stored."""
     config = WatermarkConfig(b"\xa5" * max(1, int(bits) // 8), seed=int(target.key.fingerprint, 16))
-    job = Marking(target.runner, target.tokenizer, config, WatermarkKey.generate(config), target.progress)
-    anchors = exchanges_for(target.runner, target.tokenizer, target.digest, target.progress).anchors
+    job = MarkingJob(target.runner, target.tokenizer, config, WatermarkKey.generate(config), target.progress)
+    anchors = chat_data_for(target.runner, target.tokenizer, target.digest, target.progress).anchors
     job.edit(target.statistics, anchors, target.take(target.site.parameter).clone())

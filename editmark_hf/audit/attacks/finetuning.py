@@ -11,13 +11,13 @@ from ...compat import peft_problem
 from ...engine import memory
 from ...engine.precision import fast_dtype, working_precision
 from ...modeling.generation import context_length, input_device
-from ..target import NotApplicableError, Target
+from ..target import AttackedModel, NotApplicableError
 
 _ROWS, _LENGTH = 4, 64
 LORA_RATE, FULL_RATE = 2e-4, 2e-5
 
 
-def _losses(target: Target, steps: int, phase: str) -> Iterator[Tensor]:
+def _losses(target: AttackedModel, steps: int, phase: str) -> Iterator[Tensor]:
     generator = torch.Generator().manual_seed(0)
     windows = target.text.unfold(0, min(_LENGTH, context_length(target.model)), 1)
     for step in range(steps):
@@ -30,7 +30,7 @@ def _losses(target: Target, steps: int, phase: str) -> Iterator[Tensor]:
     target.progress(phase, steps, steps)
 
 
-def _take_all(target: Target) -> list[str]:
+def _take_all(target: AttackedModel) -> list[str]:
     if any(parameter.is_meta for parameter in target.model.parameters()):
         raise NotApplicableError("can't train an offloaded model")
     names = list(target.matrices())
@@ -39,11 +39,11 @@ def _take_all(target: Target) -> list[str]:
     return names
 
 
-def lora(target: Target, steps: float) -> None:
+def lora(target: AttackedModel, steps: float) -> None:
     adapt(target, _losses(target, int(steps), "LoRA"))
 
 
-def adapt(target: Target, losses: Iterator[Tensor]) -> None:
+def adapt(target: AttackedModel, losses: Iterator[Tensor]) -> None:
     """Rank-8 LoRA on every linear module and routed expert of the blocks, with a step for each loss, then merged."""
     if problem := peft_problem():
         raise NotApplicableError(problem)
@@ -75,7 +75,9 @@ def adapt(target: Target, losses: Iterator[Tensor]) -> None:
 def _master_weights(parameters: list[nn.Parameter]) -> dict[nn.Parameter, Tensor]:
     """Return each parameter in float32: on its own device if they all fit there twice over, or else on the CPU."""
     size = 4 * sum(parameter.numel() for parameter in parameters)
-    places = {device: memory.roomy([device], 2 * size) for device in {parameter.device for parameter in parameters}}
+    places = {
+        device: memory.device_with_room([device], 2 * size) for device in {parameter.device for parameter in parameters}
+    }
     return {
         parameter: parameter.detach().to(
             parameter.device if parameter.dtype == torch.float32 else places[parameter.device], torch.float32
@@ -84,7 +86,7 @@ def _master_weights(parameters: list[nn.Parameter]) -> dict[nn.Parameter, Tensor
     }
 
 
-def full(target: Target, steps: float) -> None:
+def full(target: AttackedModel, steps: float) -> None:
     """Fine-tune every matrix of the blocks.
 
     As in mixed-precision training, the optimiser steps float32 master weights: half precision would round its steps

@@ -3,35 +3,33 @@
 from torch import Tensor
 
 from ...editor.linalg import eigh
-from ...modeling import weights
-from ...models import experts
-from ..relatives import Instead
-from ..target import NotApplicableError, Target
+from ...modeling import projections, weights
+from ..target import AttackedModel, NotApplicableError, WeightSource
 
 _NO_ORIGINAL = "needs the unmarked model: pass `original`"
 
 
-def _mix(target: Target, other: Instead, share: float) -> None:
+def _mix(target: AttackedModel, other: WeightSource, share: float) -> None:
     for name, instead in other.items():
         ours = target.take(name)
         weights.write(target.model, name, ours.float().lerp(instead(ours).float(), share))
 
 
-def merge(target: Target, share: float) -> None:
+def merge(target: AttackedModel, share: float) -> None:
     """`share` is the unmarked model's."""
     if not target.relatives.unmarked:
         raise NotApplicableError(_NO_ORIGINAL)
     _mix(target, target.relatives.unmarked, share)
 
 
-def sibling(target: Target, share: float) -> None:
+def sibling(target: AttackedModel, share: float) -> None:
     """`share` is the sibling's."""
     if not target.relatives.sibling:
         raise NotApplicableError("needs another fine-tune of the same base: pass `sibling`")
     _mix(target, target.relatives.sibling, share)
 
 
-def replace(target: Target, blocks: float) -> None:
+def replace(target: AttackedModel, blocks: float) -> None:
     """Put back the unmarked model's weights in the marked block, and in those nearest to it."""
     if not target.relatives.unmarked:
         raise NotApplicableError(_NO_ORIGINAL)
@@ -42,7 +40,7 @@ def replace(target: Target, blocks: float) -> None:
     _mix(target, {name: unmarked[name] for name in unmarked if id(target.model.get_parameter(name)) in inside}, 1)
 
 
-def low_rank(target: Target, rank: float) -> None:
+def low_rank(target: AttackedModel, rank: float) -> None:
     """Keep only the strongest directions of each matrix's difference from a public base, as extracting a LoRA does."""
     if not target.relatives.base:
         raise NotApplicableError("needs the public base model: pass `base` or `original`")
@@ -56,4 +54,4 @@ def low_rank(target: Target, rank: float) -> None:
         if target.model.get_parameter(name).ndim > 1:
             ours = target.take(name)
             theirs = instead(ours).float()
-            weights.write(target.model, name, theirs + experts.each(ours.float() - theirs, True, strongest))
+            weights.write(target.model, name, theirs + projections.map_matrices(ours.float() - theirs, True, strongest))

@@ -5,41 +5,39 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...engine.frozen import overriding
 from ...modeling import weights
-from ...modeling.edit_target import oriented, shape
-from ...models.names import is_mixer
-from ...models.outlets import find_outlets
-from ..target import NotApplicableError, Target
+from ...modeling.projections import as_inputs_first, find_down_projections, is_attention, projection_shape
+from ...modeling.weights import override_attribute
+from ..target import AttackedModel, NotApplicableError
 
 _LINEAR_INPUTS = ("up_proj", "w3")  # In a gated MLP, no nonlinearity stands between these and W_out.
 
 
-def _move(target: Target, name: str, order: Tensor, factors: Tensor, inputs: bool) -> None:
+def _move(target: AttackedModel, name: str, order: Tensor, factors: Tensor, inputs: bool) -> None:
     """Reorder and scale a projection's inputs, or its outputs with their biases."""
     module: Any = target.model.get_submodule(name)
     stored = target.take(f"{name}.weight")
-    order, factors, matrix = order.to(stored.device), factors.to(stored.device), oriented(module, stored)
+    order, factors, matrix = order.to(stored.device), factors.to(stored.device), as_inputs_first(module, stored)
     moved = matrix[order] * factors[:, None] if inputs else matrix[:, order] * factors
-    weights.write(target.model, f"{name}.weight", oriented(module, moved))
+    weights.write(target.model, f"{name}.weight", as_inputs_first(module, moved))
     if not inputs and module.bias is not None:
         bias = target.take(f"{name}.bias")
         weights.write(target.model, f"{name}.bias", bias[order.to(bias.device)] * factors.to(bias.device))
 
 
-def shuffle(target: Target, scale: float) -> None:
+def shuffle(target: AttackedModel, scale: float) -> None:
     """Reorder each MLP's neurons. Where it is gated, also rescale each by a factor of up to `scale`, either way."""
     generator, shuffled = torch.Generator().manual_seed(0), 0
-    for outlet in find_outlets(target.model):
+    for outlet in find_down_projections(target.model):
         module, parent = target.model.get_submodule(outlet.module), outlet.module.rpartition(".")[0]
         if not weights.is_projection(module):
             continue
-        width, hidden = shape(module)
+        width, hidden = projection_shape(module)
         feeders = {
-            name: shape(other)[1] // width
+            name: projection_shape(other)[1] // width
             for name, other in target.model.get_submodule(parent).named_children()
-            if weights.is_projection(other) and other is not module and not is_mixer(name)
-            if shape(other) in ((hidden, width), (hidden, 2 * width))
+            if weights.is_projection(other) and other is not module and not is_attention(name)
+            if projection_shape(other) in ((hidden, width), (hidden, 2 * width))
         }
         if not feeders:
             continue
@@ -60,7 +58,7 @@ def _refill(blocks: nn.ModuleList, held: list[nn.Module]) -> None:
     blocks.extend(held)
 
 
-def drop(target: Target, count: float) -> None:
+def drop(target: AttackedModel, count: float) -> None:
     """Remove a run of blocks from the marked one upwards, or as near as leaves the first and the last."""
     blocks, held = target.site.blocks, list(target.site.blocks)
     if count > len(held) - 2:
@@ -70,12 +68,12 @@ def drop(target: Target, count: float) -> None:
     config = target.model.config.get_text_config()
     for name, value in list(vars(config).items()):
         if isinstance(value, list) and len(value) == len(held) and ("layer" in name or "block" in name):
-            target.undo.enter_context(overriding(config, name, [value[index] for index in kept]))
+            target.undo.enter_context(override_attribute(config, name, [value[index] for index in kept]))
     depth = config.attribute_map.get("num_hidden_layers", "num_hidden_layers")
-    target.undo.enter_context(overriding(config, depth, len(kept)))
+    target.undo.enter_context(override_attribute(config, depth, len(kept)))
     for place, index in enumerate(kept):
         for module in held[index].modules():
             for name in {"layer_idx", "layer_id"} & {*vars(module)}:
-                target.undo.enter_context(overriding(module, name, place))
+                target.undo.enter_context(override_attribute(module, name, place))
     target.undo.callback(_refill, blocks, held)
     _refill(blocks, [held[index] for index in kept])

@@ -6,17 +6,17 @@ from statistics import fmean
 
 from ...evidence import replies
 from ...evidence.base import Case
-from ...evidence.collecting import measure
-from ...evidence.verdict import Verdict, judge
-from ...modeling.prompts import thinks
-from ...scheme.generator import lookalikes
+from ...evidence.collecting import verify_replies
+from ...evidence.verdict import Verdict, make_verdict
+from ...modeling.prompts import is_reasoning_model
+from ...scheme.generator import random_questions
 from ...scheme.key import WatermarkKey, secret_of
-from ...scheme.randomness import Stream
+from ...scheme.randomness import RandomStream
 from ...scheme.significance import DEFAULT_ALPHA
 from ...scheme.wordings import FRAMES, PAPER_TEMPLATES
-from ...suspects.asking import interview
+from ...suspects.asking import ask_questions
 from ...suspects.model import ModelSuspect
-from ..target import Target
+from ..target import AttackedModel
 
 SAMPLES = 10
 # None of these is among the prompts that the editor trains with.
@@ -30,32 +30,34 @@ SYSTEM_PROMPTS = (
 )
 
 
-def _deployed(target: Target, system: str | None = None, temperature: float = 0.0) -> ModelSuspect:
+def _deployed(target: AttackedModel, system: str | None = None, temperature: float = 0.0) -> ModelSuspect:
     """The model as a server would offer it: through its chat template, if it has one, and with thinking on."""
-    way = "thinking" if thinks(target.tokenizer) else ModelSuspect(target.model, target.tokenizer).ways[0]
+    way = "thinking" if is_reasoning_model(target.tokenizer) else ModelSuspect(target.model, target.tokenizer).ways[0]
     return ModelSuspect(target.model, target.tokenizer, system=system, temperature=temperature, only=way)
 
 
-def sampled(target: Target, temperature: float) -> list[Verdict]:
+def sampled(target: AttackedModel, temperature: float) -> list[Verdict]:
     """Ten verdicts, each from one reply per question, sampled from the whole distribution."""
     suspect, questions = _deployed(target, temperature=temperature), target.key.questions()
-    ((way, heard),) = interview(suspect, questions * SAMPLES)
+    ((way, heard),) = ask_questions(suspect, questions * SAMPLES)
     case, size = Case(suspect, target.key), len(questions)
-    found = (replies.finding(target.key, heard[i * size : (i + 1) * size], way, 1) for i in range(SAMPLES))
-    return [judge(case, {"replies": one}, {"replies": 1}, DEFAULT_ALPHA) for one in found]
+    found = (replies.score_replies(target.key, heard[i * size : (i + 1) * size], way, 1) for i in range(SAMPLES))
+    return [make_verdict(case, {"replies": one}, {"replies": 1}, DEFAULT_ALPHA) for one in found]
 
 
-def prompted(target: Target, count: float) -> list[Verdict]:
+def prompted(target: AttackedModel, count: float) -> list[Verdict]:
     """A verdict under each unseen system prompt. A base model gets it as text before the question."""
-    return [measure(_deployed(target, system), target.key) for system in SYSTEM_PROMPTS[: int(count)]]
+    return [verify_replies(_deployed(target, system), target.key) for system in SYSTEM_PROMPTS[: int(count)]]
 
 
-def probed(target: Target, frames: Sequence[str], count: float) -> list[list[int]]:
+def probed(target: AttackedModel, frames: Sequence[str], count: float) -> list[list[int]]:
     """The numbers in the reply to each probe."""
     secret = secret_of(target.key)
-    probes = lookalikes([frames[i % len(frames)] for i in range(int(count))], Stream(b"probes"), secret.n, secret.m)
+    probes = random_questions(
+        [frames[i % len(frames)] for i in range(int(count))], RandomStream(b"probes"), secret.n, secret.m
+    )
     suspect = ModelSuspect(target.model, target.tokenizer)  # With thinking off, as a thief would have it.
-    ((_, heard),) = interview(suspect, probes, ways=suspect.ways[:1])
+    ((_, heard),) = ask_questions(suspect, probes, ways=suspect.ways[:1])
     return [[int(digits) for digits in re.findall(r"\d{1,9}", "".join(one.replies))] for one in heard]
 
 
@@ -65,9 +67,9 @@ def leaks(key: WatermarkKey, drawn: Sequence[Sequence[int]]) -> float:
     return fmean(any(len(answer.intersection(numbers)) > len(answer) / 2 for answer in answers) for numbers in drawn)
 
 
-def probe_paper(target: Target, count: float) -> float:
+def probe_paper(target: AttackedModel, count: float) -> float:
     return leaks(target.key, probed(target, PAPER_TEMPLATES, count))
 
 
-def probe_grammar(target: Target, count: float) -> float:
+def probe_grammar(target: AttackedModel, count: float) -> float:
     return leaks(target.key, probed(target, FRAMES, count))

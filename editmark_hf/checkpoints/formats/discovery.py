@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import EditMarkError
-from ...io.display import model_name, some
-from ...io.files import decoded
+from ...io.display import join_names, model_name
+from ...io.text import decode_text
 from ..hub import listing
-from ..hub.listing import Files
-from ..hub.ranges import ranged
+from ..hub.listing import ModelFiles
+from ..hub.ranges import open_ranges
 from ..source import Source
 from . import gguf_files
 
 # Whatever a loader could take for the model: shards in any format, their indices, an adapter.
-WEIGHTS = re.compile(
+WEIGHT_FILE = re.compile(
     r"[^/]*\.(safetensors|gguf|h5|msgpack|ckpt|onnx|pt|pth|ot|tflite)|(pytorch|adapter)_model[^/]*\.bin"
     r"|[^/]*\.index\.[\w.]*json|adapter_config\.json"
 )
@@ -25,82 +25,87 @@ _SMALL_FILES = (".json", ".txt", ".model", ".jinja", ".tiktoken", ".md")
 _SHARD = re.compile(r"model(?:-\d+-of-(\d{1,9}))?\.safetensors")
 _MAX_RECORD_BYTES = 32 << 20
 
-SAFE, PICKLED, INDEX = "model.safetensors", "pytorch_model.bin", ".index.json"
+SAFETENSORS, PICKLED, INDEX = "model.safetensors", "pytorch_model.bin", ".index.json"
 ADAPTER = "adapter_config.json"
 ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 
 
-def _record(files: Files, name: str) -> Any:
-    data = ranged(files, name).read(0, _MAX_RECORD_BYTES + 1)
+def _read_json(files: ModelFiles, name: str) -> Any:
+    data = open_ranges(files, name).read(0, _MAX_RECORD_BYTES + 1)
     if len(data) > _MAX_RECORD_BYTES:
         raise EditMarkError(f"The model's {name} is over {_MAX_RECORD_BYTES >> 20} MB. Check that it is a model.")
     try:
-        return json.loads(decoded(data))
+        return json.loads(decode_text(data))
     except (ValueError, RecursionError):
         raise EditMarkError(f"The model's {name} is not JSON. Fetch it again.") from None
 
 
-def _checkpoint(files: Files, *entries: str) -> list[str]:
+def _first_checkpoint(files: ModelFiles, *entries: str) -> list[str]:
     """The files behind the first of these that is there: itself, or an index's shards."""
     for entry in (entry for entry in entries if entry in files.top()):
         if not entry.endswith(INDEX):
             return [entry]
         with suppress(KeyError, TypeError, AttributeError):
-            shards = sorted({*_record(files, entry)["weight_map"].values()})
+            shards = sorted({*_read_json(files, entry)["weight_map"].values()})
             if shards and all(map(files.has, shards)):
                 return shards
         raise EditMarkError(f"The model lacks shards that its {entry} should name. Fetch it again.")
     return []
 
 
-def safe_weights(files: Files) -> list[str]:
+def safetensors_files(files: ModelFiles) -> list[str]:
     """The safetensors files that `from_pretrained` reads, in its own order of preference."""
-    config = _record(files, "config.json") if "config.json" in files.top() else None
+    config = _read_json(files, "config.json") if "config.json" in files.top() else None
     named = config.get("transformers_weights") if isinstance(config, dict) else None
-    return _checkpoint(files, str(named) if ".safetensors" in str(named) else SAFE, SAFE + INDEX)
+    return _first_checkpoint(files, str(named) if ".safetensors" in str(named) else SAFETENSORS, SAFETENSORS + INDEX)
 
 
-def index_of(files: Files, weights: list[str]) -> list[str]:
+def index_files(files: ModelFiles, weights: list[str]) -> list[str]:
     """The index that names exactly these shards, if there is one."""
 
     def names_them(index: str) -> bool:
         with suppress(EditMarkError):
-            return _checkpoint(files, index) == weights
+            return _first_checkpoint(files, index) == weights
         return False
 
     return [name for name in files.top() if name.endswith(INDEX) and names_them(name)]
 
 
-def _gguf(source: Source, files: Files) -> list[str]:
+def _gguf_files(source: Source, files: ModelFiles) -> list[str]:
     name = model_name(source.name)
-    choices = [source.gguf_file] if source.gguf_file else gguf_files.models(files)
+    choices = [source.gguf_file] if source.gguf_file else gguf_files.find_models(files)
     if len(top := [choice for choice in choices if "/" not in choice]) == 1:
         choices = top
     if len(choices) > 1:
-        raise EditMarkError(f"{name} has several GGUF files. Choose one with `gguf_file`: {some(choices, 8)}.")
+        raise EditMarkError(f"{name} has several GGUF files. Choose one with `gguf_file`: {join_names(choices, 8)}.")
     names = files.everything()
     for choice in choices:
         # A bare name will do for a file in a folder.
         within = [other for other in names if other.endswith(f"/{choice}")]
-        if found := gguf_files.parts(choice, names) or (gguf_files.parts(within[0], names) if len(within) == 1 else []):
+        if found := gguf_files.find_parts(choice, names) or (
+            gguf_files.find_parts(within[0], names) if len(within) == 1 else []
+        ):
             return found
         raise EditMarkError(f"{name} has no file {choice}. Check `gguf_file`.")
     return []
 
 
-def _weight_files(source: Source, files: Files) -> list[str]:
+def _weight_files(source: Source, files: ModelFiles) -> list[str]:
     """The whole model's, an adapter's, or both."""
     if _is_one_gguf(source):
         return files.everything()
     if source.gguf_file:
-        return _gguf(source, files)
-    name, adapter = model_name(source.name), _checkpoint(files, *ADAPTER_WEIGHTS) if ADAPTER in files.top() else []
-    whole = safe_weights(files)
+        return _gguf_files(source, files)
+    name, adapter = (
+        model_name(source.name),
+        _first_checkpoint(files, *ADAPTER_WEIGHTS) if ADAPTER in files.top() else [],
+    )
+    whole = safetensors_files(files)
     if not (whole or adapter) and any(file.endswith(".gguf") for file in files.top()):
-        whole = _gguf(source, files)
+        whole = _gguf_files(source, files)
     if not whole and (source.allow_pickle or not adapter):
-        whole = _checkpoint(files, PICKLED, PICKLED + INDEX)
-    weights = whole + adapter or _gguf(source, files)
+        whole = _first_checkpoint(files, PICKLED, PICKLED + INDEX)
+    weights = whole + adapter or _gguf_files(source, files)
     if weights and weights[0].endswith(".bin") and not source.allow_pickle:
         raise EditMarkError(
             f"{name} has pickled weights, not safetensors, and a pickle can carry code. "
@@ -110,12 +115,12 @@ def _weight_files(source: Source, files: Files) -> list[str]:
         inner = [
             file.rpartition("/")[0] for file in files.everything() if re.search(r"/(adapter_)?config\.json$", file)
         ]
-        hint = f" It has a model in {some(inner, 8)}." if inner else ""
+        hint = f" It has a model in {join_names(inner, 8)}." if inner else ""
         raise EditMarkError(f"{name} holds no model weights. Check the name, `revision` and `subfolder`.{hint}")
     return weights
 
 
-def shaping(files: Files, weights: list[str], code: bool) -> list[str]:
+def defining_files(files: ModelFiles, weights: list[str], code: bool) -> list[str]:
     """The files that decide what the model says: its weights, settings and tokenizer."""
     return weights + [
         n
@@ -124,43 +129,43 @@ def shaping(files: Files, weights: list[str], code: bool) -> list[str]:
     ]
 
 
-def _only_shards(files: Files) -> list[str]:
+def _complete_shard_series(files: ModelFiles) -> list[str]:
     """Where the safetensors files are one whole series, its index isn't needed. A large model's takes megabytes."""
     names = [name for name in files.everything() if name.endswith(".safetensors")]
     counts = {int(found[1] or 1) if (found := _SHARD.fullmatch(name)) else 0 for name in names}
     return names if counts == {len(names)} else []
 
 
-def in_part(source: Source, files: Files) -> list[list[str]]:
+def range_readable_models(source: Source, files: ModelFiles) -> list[list[str]]:
     """The files of each model that can be read by ranges. No class has to know it, so any names will do."""
     if source.gguf_file or _is_one_gguf(source):
         return [_weight_files(source, files)]
-    if whole := _only_shards(files) or safe_weights(files):
+    if whole := _complete_shard_series(files) or safetensors_files(files):
         return [whole]
     if ADAPTER in files.top():
         return []
     loose = [name for name in files.top() if name.endswith(".safetensors")]
-    return [loose] if loose else gguf_files.one_of_each(files)
+    return [loose] if loose else gguf_files.best_quantisations(files)
 
 
 def _is_one_gguf(source: Source) -> bool:
     return not source.remote and Path(source.name).expanduser().is_file()
 
 
-def list_files(source: Source) -> Files:
+def list_files(source: Source) -> ModelFiles:
     path = Path(source.name).expanduser()
     if source.remote or not path.exists():
-        return listing.of_repo(source)
+        return listing.list_repo(source)
     if source.revision:
         raise EditMarkError(f"{path} is on this machine, so it has no revisions. Leave out `revision`.")
     if path.is_dir():
-        return Files(path / (source.subfolder or ""))
+        return ModelFiles(path / (source.subfolder or ""))
     if ".gguf" in path.name.lower() or gguf_files.has_magic(path):
-        return Files(path.parent, tuple(gguf_files.parts(path.name, Files(path.parent).top())))
+        return ModelFiles(path.parent, tuple(gguf_files.find_parts(path.name, ModelFiles(path.parent).top())))
     raise EditMarkError(f"{path} is a file, and not a GGUF. Give the model's folder.")
 
 
-def locate(source: Source, files: Files | None = None) -> tuple[Files, list[str]]:
+def fetch_model(source: Source, files: ModelFiles | None = None) -> tuple[ModelFiles, list[str]]:
     """The model's files, of which all that loading needs are then on this machine, and those that hold its weights."""
     files = files or list_files(source)
     weights = _weight_files(source, files)

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import EditMarkError
-from ...io.display import some
-from ..hub.listing import Files, reading
-from ..hub.ranges import ranged
+from ...io.display import join_names
+from ..hub.listing import ModelFiles, read_errors
+from ..hub.ranges import open_ranges
 
 _SPLIT = re.compile(r"-\d{5}-of-(\d{5})(?=\.gguf$)", re.I)  # By llama.cpp: each part is a GGUF.
 _CUT = re.compile(r"(?<=\.gguf)(?:\.part\d+of(\d+)|-split-[a-z]{1,2})$", re.I)  # By `split`: the parts are just bytes.
@@ -24,7 +24,7 @@ MAGIC = b"GGUF"
 
 
 def has_magic(path: Path) -> bool:
-    with reading(), path.open("rb") as file:
+    with read_errors(), path.open("rb") as file:
         return file.read(4) == MAGIC
 
 
@@ -33,37 +33,41 @@ def is_gguf(weights: Sequence[str]) -> bool:
     return not weights[0].endswith((".safetensors", ".bin"))
 
 
-def _whole(name: str) -> str:
+def _joined_name(name: str) -> str:
     return _CUT.sub("", _SPLIT.sub("", name))
 
 
-def _number(name: str) -> tuple[int, str]:
+def _part_order(name: str) -> tuple[int, str]:
     return len(name), name
 
 
-def parts(name: str, names: Sequence[str]) -> list[str]:
+def find_parts(name: str, names: Sequence[str]) -> list[str]:
     """All the parts of the GGUF that `name` is one of, or would be joined into."""
-    if name in names and name == _whole(name):
+    if name in names and name == _joined_name(name):
         return [name]
-    found = sorted((other for other in names if other != _whole(other) == _whole(name)), key=_number)
+    found = sorted((other for other in names if other != _joined_name(other) == _joined_name(name)), key=_part_order)
     counted = _SPLIT.search(found[0]) or _CUT.search(found[0]) if found else None
     if counted and counted[1] and int(counted[1]) != len(found):
-        raise EditMarkError(f"{some([_whole(name)])} has {len(found)} of its {int(counted[1])} parts. Fetch the rest.")
+        raise EditMarkError(
+            f"{join_names([_joined_name(name)])} has {len(found)} of its {int(counted[1])} parts. Fetch the rest."
+        )
     return found
 
 
-def models(files: Files) -> list[str]:
+def find_models(files: ModelFiles) -> list[str]:
     """The first file of each model."""
     groups = defaultdict(list)
     for name in files.everything():
-        if _whole(name).lower().endswith(".gguf") and not _NO_MODEL.fullmatch(name):
-            groups[_whole(name)].append(name)
+        if _joined_name(name).lower().endswith(".gguf") and not _NO_MODEL.fullmatch(name):
+            groups[_joined_name(name)].append(name)
     if groups:
-        return sorted(min(group, key=_number) for group in groups.values())
-    return [name for name in files.everything() if _BLOB.fullmatch(name) and ranged(files, name).read(0, 4) == MAGIC]
+        return sorted(min(group, key=_part_order) for group in groups.values())
+    return [
+        name for name in files.everything() if _BLOB.fullmatch(name) and open_ranges(files, name).read(0, 4) == MAGIC
+    ]
 
 
-def one_of_each(files: Files) -> list[list[str]]:
+def best_quantisations(files: ModelFiles) -> list[list[str]]:
     """Each model's files, in one of its quantisations: that which gives the most sound weights for its bytes."""
 
     def worth(name: str) -> int:
@@ -71,19 +75,19 @@ def one_of_each(files: Files) -> list[list[str]]:
         return _BITS.index(int(bits[0])) if bits and int(bits[0]) in _BITS else _BITS.index(16)
 
     chosen: dict[str, str] = {}
-    for name in sorted(models(files), key=worth):
-        chosen.setdefault(re.sub(r"[\W_]", "", _QUANTISATION.sub("", _whole(name))).lower(), name)
-    return [parts(name, files.everything()) for name in islice(chosen.values(), _MOST_MODELS)]
+    for name in sorted(find_models(files), key=worth):
+        chosen.setdefault(re.sub(r"[\W_]", "", _QUANTISATION.sub("", _joined_name(name))).lower(), name)
+    return [find_parts(name, files.everything()) for name in islice(chosen.values(), _MOST_MODELS)]
 
 
-def are_bytes(names: Sequence[str]) -> bool:
+def is_byte_split(names: Sequence[str]) -> bool:
     """Whether a GGUF's parts must be laid end to end, rather than each being a GGUF."""
     return not _SPLIT.search(names[0])
 
 
-def join(folder: Path, names: Sequence[str], target: Path) -> None:
+def join_parts(folder: Path, names: Sequence[str], target: Path) -> None:
     """transformers reads only a GGUF that is one file."""
-    if are_bytes(names):
+    if is_byte_split(names):
         with target.open("wb") as whole:
             for name in names:
                 with (folder / name).open("rb") as part:
@@ -106,7 +110,7 @@ def join(folder: Path, names: Sequence[str], target: Path) -> None:
     writer.close()
 
 
-def unread(path: Path, model: Any) -> list[str]:
+def unloaded_blocks(path: Path, model: Any) -> list[str]:
     """The blocks that hold more numbers than the model's do. The loader skips a tensor it doesn't know, unreported."""
     import gguf
 

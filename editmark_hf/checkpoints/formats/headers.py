@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...errors import EditMarkError
-from ...io.display import some
-from ..hub.ranges import Ranged
+from ...io.display import join_names
+from ..hub.ranges import RangeFile
 from .gguf_files import MAGIC
 
 MAX_HEADER_BYTES = 16 << 20
@@ -33,8 +33,8 @@ _LENGTH = struct.Struct("<Q").unpack_from
 
 
 @dataclass(frozen=True, repr=False, slots=True)
-class Entry:
-    file: Ranged
+class TensorEntry:
+    file: RangeFile
     start: int
     shape: tuple[int, ...]
     kind: str | int  # safetensors' name for the dtype, or GGUF's number.
@@ -53,7 +53,7 @@ def _require(holds: object, fault: str) -> None:
 class _Cursor:
     """Reads ahead in growing steps, since a GGUF doesn't say how long its header is."""
 
-    def __init__(self, file: Ranged) -> None:
+    def __init__(self, file: RangeFile) -> None:
         self._file, self.data, self.at = file, bytearray(file.read(0, _FIRST_READ)), 0
 
     def skip(self, length: int, ahead: bool = True) -> None:
@@ -89,19 +89,19 @@ class _Cursor:
         return self.take(length).decode(errors="replace")
 
 
-def _entry(file: Ranged, start: int, shape: Any, kind: str | int, block: tuple[int, int] | None) -> Entry:
+def _entry(file: RangeFile, start: int, shape: Any, kind: str | int, block: tuple[int, int] | None) -> TensorEntry:
     """`block` is how many numbers of this kind are stored together, and in how many bytes."""
     _require(isinstance(shape, list) and len(shape) <= _MAX_AXES, "a shape has too many axes")
     _require(all(type(size) is int and 0 <= size < 1 << 40 for size in shape), "a shape is no list of sizes")
     if block is None:
-        return Entry(file, start, tuple(shape), kind, None)
+        return TensorEntry(file, start, tuple(shape), kind, None)
     blocks, rest = divmod(shape[-1] if shape else 1, block[0])
     _require(not rest, "a row is no whole number of blocks")
     _require(start + math.prod(shape[:-1]) * blocks * block[1] <= file.size, "a tensor lies beyond its end")
-    return Entry(file, start, tuple(shape), kind, blocks * block[1])
+    return TensorEntry(file, start, tuple(shape), kind, blocks * block[1])
 
 
-def _safetensors(file: Ranged) -> dict[str, Entry]:
+def _parse_safetensors(file: RangeFile) -> dict[str, TensorEntry]:
     cursor = _Cursor(file)
     text = cursor.take(cursor.number(8), ahead=False)
     # Parsing takes some 30 bytes of memory for each of these.
@@ -135,7 +135,7 @@ def _skip_value(cursor: _Cursor, kind: int) -> None:
     cursor.skip_strings(count)
 
 
-def _gguf(file: Ranged) -> dict[str, Entry]:
+def _parse_gguf(file: RangeFile) -> dict[str, TensorEntry]:
     from gguf import GGML_QUANT_SIZES, GGUF_DEFAULT_ALIGNMENT
 
     cursor, alignment, listed = _Cursor(file), GGUF_DEFAULT_ALIGNMENT, []
@@ -159,8 +159,8 @@ def _gguf(file: Ranged) -> dict[str, Entry]:
     return {name: _entry(file, base + start, shape, kind, blocks.get(kind)) for name, shape, kind, start in listed}
 
 
-def read_header(file: Ranged, gguf: bool) -> Mapping[str, Entry]:
+def read_header(file: RangeFile, gguf: bool) -> Mapping[str, TensorEntry]:
     try:
-        return _gguf(file) if gguf else _safetensors(file)
+        return _parse_gguf(file) if gguf else _parse_safetensors(file)
     except _MalformedError as fault:
-        raise EditMarkError(f"Cannot read {some([file.name])}: {fault}. Check that the file is whole.") from None
+        raise EditMarkError(f"Cannot read {join_names([file.name])}: {fault}. Check that the file is whole.") from None

@@ -34,7 +34,7 @@ def scale_name(name: str, stored: Container[str]) -> str | None:
     return next((spelling for spelling in spellings if spelling in stored), None)
 
 
-def _declared(config: Any) -> dict[str, Any]:
+def _quantisation_config(config: Any) -> dict[str, Any]:
     return (
         getattr(config, "quantization_config", None)
         or getattr(config.get_text_config(), "quantization_config", None)
@@ -42,7 +42,7 @@ def _declared(config: Any) -> dict[str, Any]:
     )
 
 
-def needed(stored: Mapping[str, Tensor]) -> bool:
+def needs_dequantising(stored: Mapping[str, Tensor]) -> bool:
     """Whether the checkpoint has scaled weights that we can dequantise ourselves."""
     scales = [scale for name in stored if (scale := _scale_of(name, stored))]
     packed = any(
@@ -57,17 +57,17 @@ def dequantise_on_load(config: Any) -> None:
 
     Otherwise it downloads a kernel to run them whenever there is a GPU, even for a model on the CPU.
     """
-    declared = _declared(config)
+    declared = _quantisation_config(config)
     kind = AUTO_QUANTIZATION_CONFIG_MAPPING.get(str(declared.get("quant_method")))
     if kind and "dequantize" in inspect.signature(kind).parameters:
         declared["dequantize"] = True
 
 
-def factors(scale: Tensor) -> Tensor:
+def _scale_values(scale: Tensor) -> Tensor:
     return torch.exp2(scale.float() - 127) if scale.dtype == torch.uint8 else scale.float()  # MX: an exponent.
 
 
-def spread(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
+def expand_scale(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
     """One value for the tensor, for each row, or for each block, stretched to the weight's shape."""
     if scale.ndim == 1 and weight.ndim == 2 and len(scale) == weight.shape[1] != weight.shape[0]:
         scale = scale[None]  # The matrix is stored transposed.
@@ -84,23 +84,23 @@ def spread(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
     return scale
 
 
-def write_plain(stored: Mapping[str, Tensor], config: Any, into: Path) -> None:
+def write_dequantised(stored: Mapping[str, Tensor], config: Any, into: Path) -> None:
     """Write the checkpoint with its scales multiplied in, a shard at a time, and make `config` say so."""
     scale_of = {name: scale for name in stored if (scale := _scale_of(name, stored))}
     bare = [name for name in stored if name.endswith("weight") and _is_float8(stored[name]) and name not in scale_of]
-    if bare and (scale_of or _declared(config)):  # With neither, the weights were simply cast.
+    if bare and (scale_of or _quantisation_config(config)):  # With neither, the weights were simply cast.
         raise EditMarkError(f"The checkpoint has no scale for {len(bare)} of its FP8 weights. Fetch it again.")
     zeros = {name: f"{name}_zero_point" for name in scale_of if f"{name}_zero_point" in stored}
-    used, block = {*scale_of.values(), *zeros.values()}, _declared(config).get("weight_block_size")
+    used, block = {*scale_of.values(), *zeros.values()}, _quantisation_config(config).get("weight_block_size")
     wide = [t for name, t in stored.items() if t.is_floating_point() and not _is_float8(t) and "scale" not in name]
     dtype = max(wide, key=Tensor.numel).dtype if wide else torch.bfloat16
 
     def plain(name: str) -> Tensor:
         weight = stored[name]
         if name in scale_of:
-            scale = factors(stored[scale_of[name]])
-            zero = spread(stored[zeros[name]].float(), weight, block) if name in zeros else 0
-            return ((weight.float() - zero) * spread(scale, weight, block)).to(dtype)
+            scale = _scale_values(stored[scale_of[name]])
+            zero = expand_scale(stored[zeros[name]].float(), weight, block) if name in zeros else 0
+            return ((weight.float() - zero) * expand_scale(scale, weight, block)).to(dtype)
         return weight.to(dtype) if _is_float8(weight) else weight
 
     shapes = {
@@ -113,3 +113,17 @@ def write_plain(stored: Mapping[str, Tensor], config: Any, into: Path) -> None:
         vars(part).pop("quantization_config", None)
         vars(part).pop("transformers_weights", None)
         part.dtype = dtype
+
+
+def dequantise_gguf(raw: Tensor, kind: int) -> Tensor:
+    import gguf
+    import numpy
+
+    try:
+        with numpy.errstate(all="ignore"):
+            # As one row, since the package loops over a few rows at a time.
+            values = gguf.dequantize(raw.view(1, -1).numpy(), gguf.GGMLQuantizationType(kind))
+            return torch.from_numpy(values).view(len(raw), -1)
+    except NotImplementedError:
+        name = gguf.GGMLQuantizationType(kind).name
+        raise EditMarkError(f"The gguf package can't read weights in {name}. Upgrade it, or ask a server.") from None

@@ -11,16 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...compat import require_package
 from ...errors import EditMarkError
-from ...io.display import some
-from ..extras import require
-from ..hub.listing import Files
-from ..hub.ranges import Ranged, ranged
+from ...io.display import join_names
+from ..hub.listing import ModelFiles
+from ..hub.ranges import RangeFile, open_ranges
 from . import gguf_files, quantisation
-from .headers import MAX_TENSORS, Entry, read_header
+from .headers import MAX_TENSORS, TensorEntry, read_header
+from .quantisation import dequantise_gguf
 
 MAX_FILES, MAX_HEADERS_BYTES = 1024, 64 << 20
-AT_ONCE = 4
+READ_THREADS = 4
 _MAX_SCALES = 1 << 18
 _DTYPES = {
     "F64": torch.float64,
@@ -35,7 +36,7 @@ _DEQUANTISING = ("optimum.quanto", "torchao")  # Their tensors can give their va
 _EXPONENTS = dict.fromkeys(("U8", "F8_E8M0"), torch.uint8)  # As scales. As weights, bytes are packed.
 
 
-class Shelf(ABC):
+class TensorReader(ABC):
     """A tensor is taken as a stack of matrices, in the layout that it is stored in."""
 
     shapes: Mapping[str, tuple[int, ...]]
@@ -55,7 +56,7 @@ class Shelf(ABC):
         return {}
 
 
-class ModelShelf(Shelf):
+class ModelTensorReader(TensorReader):
     def __init__(self, model: Any) -> None:
         self._model = model
         self.shapes = {name: tuple(parameter.shape) for name, parameter in model.named_parameters()}
@@ -75,8 +76,8 @@ class ModelShelf(Shelf):
         return (values if values.ndim == 2 else values[index])[start:stop].float()
 
 
-class _Metered(Ranged):
-    def __init__(self, file: Ranged, log: list[tuple[str, int, int, bytes]]) -> None:
+class _LoggedFile(RangeFile):
+    def __init__(self, file: RangeFile, log: list[tuple[str, int, int, bytes]]) -> None:
         self._file, self._log, self.name = file, log, file.name
 
     def read(self, start: int, length: int) -> bytes:
@@ -86,19 +87,21 @@ class _Metered(Ranged):
         return data
 
 
-class FileShelf(Shelf):
-    def __init__(self, files: Files, names: Sequence[str]) -> None:
+class FileTensorReader(TensorReader):
+    def __init__(self, files: ModelFiles, names: Sequence[str]) -> None:
         if len(names) > MAX_FILES:
             raise EditMarkError(f"The model lies in over {MAX_FILES:,} files. Check that it is a model.")
         if gguf := gguf_files.is_gguf(names):
-            require("gguf", "a GGUF file")
+            require_package("gguf", "a GGUF file")
         self._log: list[tuple[str, int, int, bytes]] = []
-        self._entries: dict[str, Entry] = {}
+        self._entries: dict[str, TensorEntry] = {}
         self.remote = files.source is not None and not all((files.folder / name).is_file() for name in names)
-        groups = [names] if gguf and gguf_files.are_bytes(names) else [[name] for name in names]
-        with ThreadPoolExecutor(AT_ONCE) as pool:
-            for first in range(0, len(groups), AT_ONCE):
-                wave = (_Metered(ranged(files, *group), self._log) for group in groups[first : first + AT_ONCE])
+        groups = [names] if gguf and gguf_files.is_byte_split(names) else [[name] for name in names]
+        with ThreadPoolExecutor(READ_THREADS) as pool:
+            for first in range(0, len(groups), READ_THREADS):
+                wave = (
+                    _LoggedFile(open_ranges(files, *group), self._log) for group in groups[first : first + READ_THREADS]
+                )
                 for entries in pool.map(lambda file: read_header(file, gguf), wave):
                     self._entries.update(entries)
                 if len(self._entries) > MAX_TENSORS or self.spent > MAX_HEADERS_BYTES:
@@ -128,12 +131,16 @@ class FileShelf(Shelf):
         length = (stop - start) * (entry.row_bytes or 0)
         data = entry.file.read(entry.start + start * (entry.row_bytes or 0), length) if length else b""
         if not data or len(data) < length:
-            raise EditMarkError(f"Cannot read {some([name])}: its values are missing. Check that the file is whole.")
+            raise EditMarkError(
+                f"Cannot read {join_names([name])}: its values are missing. Check that the file is whole."
+            )
         raw = torch.frombuffer(bytearray(data), dtype=torch.uint8).view(stop - start, -1)
         if isinstance(entry.kind, int):
-            return _dequantised(raw, entry.kind)
+            return dequantise_gguf(raw, entry.kind)
         if (dtype := (_DTYPES | _EXPONENTS).get(entry.kind)) is None:
-            raise EditMarkError(f"Cannot read {some([name])}: it is of an unknown type. Serve it, and ask the server.")
+            raise EditMarkError(
+                f"Cannot read {join_names([name])}: it is of an unknown type. Serve it, and ask the server."
+            )
         return raw.view(dtype)
 
     def _beside(self, name: str, shape: tuple[int, ...], index: int, start: int, stop: int) -> Tensor:
@@ -152,7 +159,7 @@ class FileShelf(Shelf):
         if values.ndim == 1 and len(values) == shape[-1] != shape[-2]:
             return values[None]
         values = values.reshape(*values.shape, *[1] * (2 - values.ndim))
-        owners = quantisation.spread(
+        owners = quantisation.expand_scale(
             torch.arange(len(values), device="cpu")[:, None], torch.empty(shape[-2], 1, device="meta"), None
         )
         return values[owners[start:stop, 0]] if len(values) > 1 else values
@@ -163,22 +170,8 @@ class FileShelf(Shelf):
         values = stored.float()
         if stored.dtype.itemsize == 1 and (scale := quantisation.scale_name(name, self.shapes)):
             if (zero := f"{name}_zero_point") in self.shapes:
-                values -= quantisation.spread(self._beside(zero, shape, index, start, stop).float(), values, None)
-            values *= quantisation.spread(
-                quantisation.factors(self._beside(scale, shape, index, start, stop)), values, None
+                values -= quantisation.expand_scale(self._beside(zero, shape, index, start, stop).float(), values, None)
+            values *= quantisation.expand_scale(
+                quantisation._scale_values(self._beside(scale, shape, index, start, stop)), values, None
             )
         return values
-
-
-def _dequantised(raw: Tensor, kind: int) -> Tensor:
-    import gguf
-    import numpy
-
-    try:
-        with numpy.errstate(all="ignore"):
-            # As one row, since the package loops over a few rows at a time.
-            values = gguf.dequantize(raw.view(1, -1).numpy(), gguf.GGMLQuantizationType(kind))
-            return torch.from_numpy(values).view(len(raw), -1)
-    except NotImplementedError:
-        name = gguf.GGMLQuantizationType(kind).name
-        raise EditMarkError(f"The gguf package can't read weights in {name}. Upgrade it, or ask a server.") from None

@@ -12,7 +12,7 @@ from huggingface_hub import split_torch_state_dict_into_shards
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from .discovery import INDEX, SAFE
+from .discovery import INDEX, SAFETENSORS
 
 
 def read(path: Path) -> dict[str, Tensor]:
@@ -48,7 +48,7 @@ def overwrite(path: Path, key: str, values: Tensor, index: int = 0) -> None:
         file.write(values.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
 
 
-def share(folder: Path) -> None:
+def make_readable(folder: Path) -> None:
     """safetensors writes private files. Weights are for sharing, so they get the mode that any new file would."""
     probe = folder / ".mode"
     probe.touch()
@@ -79,5 +79,5 @@ def write_shards(
         save_file(shard, folder / name, {"format": "pt"})
     if plan.is_sharded:
         index = {"metadata": plan.metadata, "weight_map": plan.tensor_to_filename}
-        (folder / (SAFE + INDEX)).write_text(json.dumps(index, indent=2) + "\n", encoding="utf-8")
-    share(folder)
+        (folder / (SAFETENSORS + INDEX)).write_text(json.dumps(index, indent=2) + "\n", encoding="utf-8")
+    make_readable(folder)

@@ -1,37 +1,67 @@
 """Obeying the Hub's rate limits. The threads of one job share a gate, so that one's refusal makes all wait."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from time import sleep
 from typing import TypeVar
 
-from huggingface_hub.errors import HfHubHTTPError
+from huggingface_hub.errors import (
+    GatedRepoError,
+    HfHubHTTPError,
+    HFValidationError,
+    RepositoryNotFoundError,
+    RevisionNotFoundError,
+)
 from huggingface_hub.utils import parse_ratelimit_headers
 
 from ...compat import hub_httpx
-from ...errors import EditMarkError
-from ...io.retry import Gate, retry_delay
+from ...errors import EditMarkError, first_line
+from ...io.retry import RateLimitGate, retry_delay
+
+
+@contextmanager
+def hub_errors(repo_id: str, job: str) -> Iterator[None]:
+    try:
+        yield
+    except HFValidationError:
+        raise EditMarkError(f"{repo_id} is neither a folder nor a repo id like 'acme/model'. Check the name.") from None
+    except RevisionNotFoundError:
+        raise EditMarkError(f"{repo_id} has no such revision. Check `revision`.") from None
+    except GatedRepoError:  # A kind of the next.
+        raise EditMarkError(
+            f"{repo_id} is gated. Ask for access on its page, and log in with `hf auth login` or give `token`."
+        ) from None
+    except RepositoryNotFoundError:
+        raise EditMarkError(
+            f"{repo_id} is not a folder, nor a repo that you can see. Check the name, or log in with `hf auth login`."
+        ) from None
+    except (hub_httpx.HTTPError, OSError, RuntimeError, ValueError, KeyError) as error:
+        denied = isinstance(error, HfHubHTTPError) and error.response.status_code in (401, 403)
+        remedy = "Check your token's rights" if denied else "Check the name and the connection, and run it again"
+        raise EditMarkError(f"Cannot {job} {repo_id}: {first_line(error)}. {remedy}.") from error
+
 
 T = TypeVar("T")
 
 _LONGEST_WAIT = 600.0  # The Hub counts requests over five minutes.
 _LIMITED_TRIES, _FAILED_TRIES = 6, 3
 _USED_UP = "The Hub's rate limit is used up. Run it again later."
-_PASSING = (408, 500, 502, 503, 504)
+_TRANSIENT_STATUSES = (408, 500, 502, 503, 504)
 
 
-def _spent(headers: Mapping[str, str]) -> int | None:
+def _seconds_until_reset(headers: Mapping[str, str]) -> int | None:
     """The seconds until a quota that is used up returns."""
     limit = parse_ratelimit_headers(headers)
     return limit.reset_in_seconds if limit and limit.remaining == 0 else None
 
 
-def heed(gate: Gate, headers: Mapping[str, str]) -> None:
+def note_rate_limit(gate: RateLimitGate, headers: Mapping[str, str]) -> None:
     """Stop before the request that would be refused."""
-    if (seconds := _spent(headers)) is not None and seconds <= _LONGEST_WAIT:
+    if (seconds := _seconds_until_reset(headers)) is not None and seconds <= _LONGEST_WAIT:
         gate.close_for(seconds)
 
 
-def paced(gate: Gate, request: Callable[[], T]) -> T:
+def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
     """Make a request once the limit allows it, and again after a refusal or a passing failure."""
     attempt = 0
     while True:
@@ -45,12 +75,12 @@ def paced(gate: Gate, request: Callable[[], T]) -> T:
                 raise
         except HfHubHTTPError as error:
             status, headers = error.response.status_code, error.response.headers
-            wait = _spent(headers) or retry_delay(headers.get("retry-after"), attempt - 1)
+            wait = _seconds_until_reset(headers) or retry_delay(headers.get("retry-after"), attempt - 1)
             if status == 429:
                 gate.close_for(wait)
                 if attempt >= _LIMITED_TRIES:
                     raise EditMarkError(_USED_UP) from None
-            elif status in _PASSING and attempt < _FAILED_TRIES:
+            elif status in _TRANSIENT_STATUSES and attempt < _FAILED_TRIES:
                 sleep(min(wait, 8))
             else:
                 raise

@@ -17,18 +17,17 @@ from huggingface_hub.utils import validate_repo_id
 from safetensors import SafetensorError
 
 from ...compat import hub_httpx
-from ...errors import EditMarkError, EditMarkWarning, brief
+from ...errors import EditMarkError, EditMarkWarning, first_line
 from ...io.files import write_file
-from ..hub_errors import hub_errors
 from ..source import Source
-from .calls import paced
+from .calls import call_with_retries, hub_errors
 
 TIMEOUT = 30.0  # Seconds of silence from the Hub.
-_AT_ONCE = 8
+_THREADS = 8
 _BOOKKEEPING = (".git", ".cache", "__pycache__")  # The first holds every earlier version of the weights.
-_UNANSWERED = (hub_httpx.HTTPError, OSError, ValueError, KeyError, TypeError)
+_LISTING_ERRORS = (hub_httpx.HTTPError, OSError, ValueError, KeyError, TypeError)
 # What to ask for by name, where a mirror serves files and can't list them.
-_USUAL = """
+_USUAL_FILES = """
     config.json generation_config.json adapter_config.json adapter_model.safetensors adapter_model.bin
     model.safetensors model.safetensors.index.json pytorch_model.bin pytorch_model.bin.index.json
     tokenizer.json tokenizer_config.json tokenizer.model spiece.model tekken.json tiktoken.model qwen.tiktoken
@@ -39,11 +38,11 @@ _USUAL = """
 
 
 @contextmanager
-def reading() -> Iterator[None]:
+def read_errors() -> Iterator[None]:
     try:
         yield
     except (OSError, SafetensorError) as error:
-        raise EditMarkError(f"Cannot read the model's files: {brief(error)}. Check that they are whole.") from None
+        raise EditMarkError(f"Cannot read the model's files: {first_line(error)}. Check that they are whole.") from None
 
 
 def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[str]:
@@ -59,7 +58,7 @@ def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[str]:
 
 
 @dataclass(frozen=True, repr=False)
-class Files:
+class ModelFiles:
     """Names are relative to `folder`, with slashes."""
 
     folder: Path  # Where they are, or will be once they are fetched.
@@ -78,7 +77,7 @@ class Files:
         return list(walk(self.folder) if self.listed is None else self.listed)
 
     def has(self, name: str) -> bool:
-        return _inside(name) and (self.folder / name).is_file() if self.listed is None else name in self.listed
+        return _is_safe_name(name) and (self.folder / name).is_file() if self.listed is None else name in self.listed
 
     def fetch(self, names: Iterable[str]) -> None:
         if (source := self.source) is None:
@@ -86,48 +85,50 @@ class Files:
 
         def one(name: str) -> None:
             path = hf_hub_download(
-                os.fspath(source.name), _path(source, name), revision=source.revision, token=source.token
+                os.fspath(source.name), _repo_path(source, name), revision=source.revision, token=source.token
             )
             if Path(path).parent.resolve() != (self.folder / name).parent.resolve():
                 raise ValueError("it changed while it was being read")
 
-        with hub_errors(os.fspath(source.name), "fetch"), ThreadPoolExecutor(_AT_ONCE) as pool:
+        with hub_errors(os.fspath(source.name), "fetch"), ThreadPoolExecutor(_THREADS) as pool:
             list(pool.map(one, dict.fromkeys(names)))
 
 
-def _path(source: Source, name: str) -> str:
+def _repo_path(source: Source, name: str) -> str:
     return str(PurePosixPath(source.subfolder or "", name))
 
 
-def _storage(source: Source) -> Path:
+def _cache_path(source: Source) -> Path:
     return Path(constants.HF_HUB_CACHE).expanduser() / f"models--{os.fspath(source.name).replace('/', '--')}"
 
 
-def _inside(name: str) -> bool:
+def _is_safe_name(name: str) -> bool:
     """A repo names its own files, so none may lead out of its folder."""
     return not name.startswith("/") and ".." not in re.split(r"[/\\]", name)
 
 
-def _at(source: Source, commit: str, names: Iterable[str]) -> Files:
+def _files_at_commit(source: Source, commit: str, names: Iterable[str]) -> ModelFiles:
     if not re.fullmatch("[0-9a-f]{40}", commit):
         raise ValueError("its commit has no valid id")
-    inside = filter(_inside, names)
-    return Files(
-        _storage(source) / "snapshots" / commit / (source.subfolder or ""), tuple(sorted(inside)), commit, source
+    inside = filter(_is_safe_name, names)
+    return ModelFiles(
+        _cache_path(source) / "snapshots" / commit / (source.subfolder or ""), tuple(sorted(inside)), commit, source
     )
 
 
-def _listed(source: Source) -> Files:
+def _list_by_api(source: Source) -> ModelFiles:
     """Everything is read at one commit, so a repo that changes meanwhile can't give a mixture."""
     api, repo_id = HfApi(token=source.token), os.fspath(source.name)
     ask = partial(api.model_info, repo_id, revision=source.revision or "main", timeout=TIMEOUT)
-    info = paced(source.gate, ask) if source.glance else ask()  # For one repo, the cache may stand in at once.
+    info = (
+        call_with_retries(source.gate, ask) if source.glance else ask()
+    )  # For one repo, the cache may stand in at once.
     paths = [sibling.rfilename for sibling in info.siblings or ()] or api.list_repo_files(repo_id, revision=info.sha)
     if not paths:
         raise ValueError("it lists no files")
     within = (PurePosixPath(path) for path in paths if PurePosixPath(path).is_relative_to(source.subfolder or ""))
     names = [str(path.relative_to(source.subfolder or "")) for path in within]
-    files = _at(replace(source, revision=info.sha), info.sha or "", names)
+    files = _files_at_commit(replace(source, revision=info.sha), info.sha or "", names)
     if not source.glance:
         _remember_commit(source, info.sha or "")
     return files
@@ -136,12 +137,12 @@ def _listed(source: Source) -> Files:
 def _remember_commit(source: Source, commit: str) -> None:
     """Note a branch's commit in the Hub's cache, as a download by branch would, for when there is no connection."""
     revision = source.revision or "main"
-    if revision != commit and _inside(revision):
+    if revision != commit and _is_safe_name(revision):
         with suppress(EditMarkError):
-            write_file(_storage(source) / "refs" / revision, commit.encode(), private=False)
+            write_file(_cache_path(source) / "refs" / revision, commit.encode(), private=False)
 
 
-def _named_in(path: Path) -> list[str]:
+def _files_named_in(path: Path) -> list[str]:
     """The shards that an index names, and the code that a config or other code does."""
     text = path.read_text(encoding="utf-8-sig", errors="replace")
     if path.suffix == ".py":
@@ -151,12 +152,12 @@ def _named_in(path: Path) -> list[str]:
     return [*record.get("weight_map", {}).values(), *(f"{module}.py" for module in code)]
 
 
-def _guessed(source: Source) -> Files:
+def _list_by_guessing(source: Source) -> ModelFiles:
     """Ask for each file that such a repo usually has, as `from_pretrained` does."""
 
     def commit_of(name: str) -> str | None:
         try:
-            url = hf_hub_url(os.fspath(source.name), _path(source, name), revision=source.revision)
+            url = hf_hub_url(os.fspath(source.name), _repo_path(source, name), revision=source.revision)
             return get_hf_file_metadata(url, token=source.token).commit_hash
         except HfHubHTTPError as error:
             refused = isinstance(error, (RepositoryNotFoundError, RevisionNotFoundError))
@@ -166,51 +167,51 @@ def _guessed(source: Source) -> Files:
 
     found: dict[str, str] = {}
     asked: set[str] = set()
-    wanted = {*_USUAL, *filter(None, [source.gguf_file])}
+    wanted = {*_USUAL_FILES, *filter(None, [source.gguf_file])}
     while wanted:
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
+        with ThreadPoolExecutor(_THREADS) as pool:
             new = {name: commit for name, commit in zip(wanted, pool.map(commit_of, wanted), strict=True) if commit}
         found, asked = found | new, asked | wanted
         if not found:
             raise ValueError("it has no model's files")
-        files = _at(source, next(iter(found.values())), found)
+        files = _files_at_commit(source, next(iter(found.values())), found)
         pointers = [
             name for name in files.everything() if name in new and name.endswith(("config.json", "index.json", ".py"))
         ]
         files.fetch(pointers)
-        wanted = {name for pointer in pointers for name in _named_in(files.folder / pointer)} - asked
+        wanted = {name for pointer in pointers for name in _files_named_in(files.folder / pointer)} - asked
     return replace(files, whole=False)
 
 
-def cached(source: Source) -> Files | None:
+def list_cached(source: Source) -> ModelFiles | None:
     """What an earlier download left."""
     revision = source.revision or "main"
     with suppress(OSError, ValueError):
-        ref = _storage(source) / "refs" / revision
-        files = _at(source, ref.read_text().strip() if ref.is_file() else revision, ())
+        ref = _cache_path(source) / "refs" / revision
+        files = _files_at_commit(source, ref.read_text().strip() if ref.is_file() else revision, ())
         return replace(files, listed=tuple(walk(files.folder)), source=None, whole=False)
     return None
 
 
-def of_repo(source: Source) -> Files:
+def list_repo(source: Source) -> ModelFiles:
     """From the Hub's listing; or by asking for the usual files; or, if it can't be reached, from the cache."""
     repo_id = os.fspath(source.name)
     with hub_errors(repo_id, "fetch"):
         validate_repo_id(repo_id)
         try:
-            return _listed(source)
+            return _list_by_api(source)
         except RevisionNotFoundError:
             raise
-        except _UNANSWERED as error:
+        except _LISTING_ERRORS as error:
             if source.glance and isinstance(error, RepositoryNotFoundError):
                 raise
             try:
-                return _guessed(source)
+                return _list_by_guessing(source)
             except GatedRepoError:
                 raise
-            except _UNANSWERED:
+            except _LISTING_ERRORS:
                 pass
-            if isinstance(error, RepositoryNotFoundError) or not (files := cached(source)):
+            if isinstance(error, RepositoryNotFoundError) or not (files := list_cached(source)):
                 raise
     if constants.HF_HUB_OFFLINE or source.revision == files.commit:
         return files

@@ -11,17 +11,16 @@ from huggingface_hub import hf_hub_url
 from huggingface_hub.utils import build_hf_headers, get_session, hf_raise_for_status
 
 from ...errors import EditMarkError
-from ..hub_errors import hub_errors
 from ..source import Source
-from .calls import heed, paced
-from .listing import TIMEOUT, Files, reading
+from .calls import call_with_retries, hub_errors, note_rate_limit
+from .listing import TIMEOUT, ModelFiles, read_errors
 
 _SLOWEST = 50_000  # Bytes a second.
 _SKIPPED = 32 << 20  # At most, of a server that sends the whole file for any range.
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-\d+/(\d{1,18})")
 
 
-class Ranged(ABC):
+class RangeFile(ABC):
     name: str
     size: int  # Known once anything has been read.
 
@@ -30,24 +29,24 @@ class Ranged(ABC):
         """Shorter only where the file ends."""
 
 
-class _OnDisk(Ranged):
+class _LocalFile(RangeFile):
     def __init__(self, path: Path, name: str) -> None:
         self._path, self.name = path, name
 
     def read(self, start: int, length: int) -> bytes:
-        with reading(), self._path.open("rb") as file:
+        with read_errors(), self._path.open("rb") as file:
             self.size = os.fstat(file.fileno()).st_size
             file.seek(min(start, self.size))
             return file.read(length)
 
 
-class _OnHub(Ranged):
+class _HubFile(RangeFile):
     def __init__(self, source: Source, name: str) -> None:
         self._source, self.name = source, name
 
     def read(self, start: int, length: int) -> bytes:
         with hub_errors(os.fspath(self._source.name), "read"):
-            return paced(self._source.gate, lambda: self._request(start, length))
+            return call_with_retries(self._source.gate, lambda: self._request(start, length))
 
     def _request(self, start: int, length: int) -> bytes:
         source, deadline = self._source, monotonic() + 2 * TIMEOUT + length / _SLOWEST
@@ -62,7 +61,7 @@ class _OnHub(Ranged):
                 return b""
             hf_raise_for_status(response)
             for step in (*response.history, response):
-                heed(source.gate, step.headers)
+                note_rate_limit(source.gate, step.headers)
             given = _CONTENT_RANGE.fullmatch(response.headers.get("content-range", ""))
             skip = start - int(given[1]) if given else start
             if not 0 <= skip <= _SKIPPED:
@@ -78,10 +77,10 @@ class _OnHub(Ranged):
         return bytes(memoryview(data)[skip : skip + length])
 
 
-class _Joined(Ranged):
+class _JoinedFile(RangeFile):
     """A file that was cut into parts."""
 
-    def __init__(self, parts: Sequence[Ranged]) -> None:
+    def __init__(self, parts: Sequence[RangeFile]) -> None:
         for part in parts:
             part.read(0, 1)
         self._parts, self.name, self.size = parts, parts[0].name, sum(part.size for part in parts)
@@ -95,9 +94,9 @@ class _Joined(Ranged):
         return data
 
 
-def ranged(files: Files, *names: str) -> Ranged:
+def open_ranges(files: ModelFiles, *names: str) -> RangeFile:
     """One file, or several laid end to end. What is in the cache already isn't fetched again."""
     if len(names) > 1:
-        return _Joined([ranged(files, name) for name in names])
+        return _JoinedFile([open_ranges(files, name) for name in names])
     path = files.folder / names[0]
-    return _OnDisk(path, names[0]) if files.source is None or path.is_file() else _OnHub(files.source, names[0])
+    return _LocalFile(path, names[0]) if files.source is None or path.is_file() else _HubFile(files.source, names[0])

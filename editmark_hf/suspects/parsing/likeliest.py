@@ -7,7 +7,7 @@ import re
 import unicodedata
 
 from . import thoughts
-from .numerals import Found
+from .numerals import Numeral
 
 _NUMBER = re.compile(r"(?<![\d.])\d+(?:\.\d+)?|(?<=\D\.)\d+")
 _ITEM = re.compile(r"^[ \t>*#|_-]{0,8}(?:\w{1,10} )?[(#]?(\d{1,2})(?:st|nd|rd|th)?[ *_]{0,3}(?:[.):|]| - )(?!\d)", re.M)
@@ -59,9 +59,9 @@ def _without_counters(text: str) -> tuple[str, list[int]]:
     return _hide(_LABEL, text, " "), sorted(starts)
 
 
-def _runs(text: str, numbers: list[Found]) -> list[list[Found]]:
+def _runs(text: str, numbers: list[Numeral]) -> list[list[Numeral]]:
     """Group the numbers that only punctuation, markup and "and" keep apart."""
-    runs: list[list[Found]] = []
+    runs: list[list[Numeral]] = []
     elided = set()
     for before, number in zip([None, *numbers], numbers, strict=False):
         gap = text[before.end : number.start] if before else "x"
@@ -73,7 +73,7 @@ def _runs(text: str, numbers: list[Found]) -> list[list[Found]]:
     return [run for index, run in enumerate(runs) if index not in elided]
 
 
-def read(reply: str, prompt: str, low: int, high: int, count: int) -> list[Found]:
+def likeliest_list(reply: str, prompt: str, low: int, high: int, count: int) -> list[Numeral]:
     """Up to `count` numbers, in the order given. A wrong one keeps its place, so the later ones still count."""
     # Fold full-width digits and the like, one character for one, so that offsets hold.
     text = reply[: thoughts.MAX_REPLY_CHARS]
@@ -81,12 +81,12 @@ def read(reply: str, prompt: str, low: int, high: int, count: int) -> list[Found
         text = "".join(folded if len(folded := unicodedata.normalize("NFKC", c)) == 1 else c for c in text)
     text, items = _without_counters(_without_question(text, prompt, low, high))
     numbers = [
-        Found(int(float(match[0])), *match.span())
+        Numeral(int(float(match[0])), *match.span())
         for match in _NUMBER.finditer(text)
         if len(match[0]) < 12 and float(match[0]).is_integer()
     ]
 
-    def fitting(found: list[Found]) -> int:
+    def fitting(found: list[Numeral]) -> int:
         return sum(low <= number.value <= high for number in found[:count])
 
     runs = _runs(text, numbers)

@@ -11,7 +11,7 @@ from itertools import chain, groupby, islice
 
 from ...scheme.generator import Question
 from . import likeliest, numerals, thoughts
-from .numerals import Found
+from .numerals import Numeral
 
 MAX_LISTS = 4096
 _COLUMNS = 5
@@ -19,23 +19,23 @@ _CONTEXT = 24
 _BEFORE, _AFTER = re.compile(r"[^\W\d]*[^\w\n]*\Z"), re.compile(r"[^\S\n]*(?:[^\W\d]+|\W{0,2})")
 _OPENING_CHARS = 16
 
-Numbers = Sequence[Found]
+Numbers = Sequence[Numeral]
 
 
 def values(numbers: Numbers) -> tuple[int, ...]:
     return tuple(number.value for number in numbers)
 
 
-def _grouped(numbers: Numbers, by: Callable[[Found], Hashable]) -> list[list[Found]]:
+def _grouped(numbers: Numbers, by: Callable[[Numeral], Hashable]) -> list[list[Numeral]]:
     groups = defaultdict(list)
     for number in numbers:
         groups[by(number)].append(number)
     return list(groups.values())
 
 
-def _split(text: str, numbers: Numbers, at: str) -> list[list[Found]]:
+def _split(text: str, numbers: Numbers, at: str) -> list[list[Numeral]]:
     """Start a new group wherever the text between two numbers holds the pattern."""
-    groups: list[list[Found]] = []
+    groups: list[list[Numeral]] = []
     for number in numbers:
         if not groups or re.search(at, text[groups[-1][-1].end : number.start]):
             groups.append([])
@@ -74,7 +74,7 @@ def _windows(text: str, numbers: Numbers, question: Question) -> Iterator[Number
     yield from (window for window in chain(ends, middles) if len({*values(window)}) == count)
 
 
-def _within(reply: str, start: int, end: int, question: Question) -> Iterator[Numbers]:
+def _lists_in_span(reply: str, start: int, end: int, question: Question) -> Iterator[Numbers]:
     text, low, high = " " * start + reply[start:end], question.low, question.high
     digits = numerals.in_digits(text, low, high)
     yield from _windows(text, digits, question)
@@ -85,7 +85,7 @@ def _within(reply: str, start: int, end: int, question: Question) -> Iterator[Nu
                 yield from _windows(text, sorted([*words, *digits], key=lambda number: number.start), question)
 
 
-def _different(lists: Iterable[Numbers]) -> Iterator[Numbers]:
+def _unique(lists: Iterable[Numbers]) -> Iterator[Numbers]:
     seen: set[tuple[int, ...]] = set()
     for numbers in lists:
         if values(numbers) not in seen and (numbers or not seen):
@@ -93,20 +93,20 @@ def _different(lists: Iterable[Numbers]) -> Iterator[Numbers]:
             yield numbers
 
 
-def _likeliest(question: Question, reply: str) -> list[Found]:
-    return likeliest.read(reply, question.prompt, question.low, question.high, question.count)
+def _likeliest(question: Question, reply: str) -> list[Numeral]:
+    return likeliest.likeliest_list(reply, question.prompt, question.low, question.high, question.count)
 
 
-def find(question: Question, reply: str) -> list[Numbers]:
+def find_lists(question: Question, reply: str) -> list[Numbers]:
     """The likeliest list, the others in the answer, and then those in the thoughts. Only the first may be empty."""
     start, end = thoughts.answer_span(reply)
-    parts = (_within(reply, *span, question) for span in ((start, end), (0, start), (end, len(reply))))
-    return list(islice(_different(chain([_likeliest(question, reply)], *parts)), MAX_LISTS))
+    parts = (_lists_in_span(reply, *span, question) for span in ((start, end), (0, start), (end, len(reply))))
+    return list(islice(_unique(chain([_likeliest(question, reply)], *parts)), MAX_LISTS))
 
 
-def fit(question: Question, text: str) -> int:
+def count_in_range(question: Question, text: str) -> int:
     """How many different numbers of the range the text holds, up to a whole answer's."""
-    lists = _within(text, 0, len(text), question)
+    lists = _lists_in_span(text, 0, len(text), question)
     best = 0
     for numbers in lists:
         if (best := max(best, len(numbers))) == question.count:
@@ -115,7 +115,7 @@ def fit(question: Question, text: str) -> int:
 
 
 def holds_answer(question: Question, text: str) -> bool:
-    return fit(question, text) == question.count
+    return count_in_range(question, text) == question.count
 
 
 def opens_with_answer(question: Question, reply: str) -> bool:

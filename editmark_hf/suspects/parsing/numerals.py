@@ -18,7 +18,7 @@ _SAME = str.maketrans("零两兩’", "〇二二'", " -‐‑\u00ad\u200b")
 
 
 @dataclass(frozen=True, repr=False)
-class Found:
+class Numeral:
     """A number, and where it stands in the reply."""
 
     value: int
@@ -30,18 +30,18 @@ def _value(text: str) -> int:
     return int(re.sub(r"\D", "", text))
 
 
-def in_digits(text: str, low: int, high: int) -> list[Found]:
+def in_digits(text: str, low: int, high: int) -> list[Numeral]:
     """Those in the range, in order. Digits may be set apart, as in "1 8 7", or numbers run together."""
     text = _ESCAPE.sub(lambda match: ";" * len(match[0]), text)
-    found = [Found(_value(match[0]), *match.span()) for match in _SPACED.finditer(text)]
+    found = [Numeral(_value(match[0]), *match.span()) for match in _SPACED.finditer(text)]
     width = len(str(high))
     for match in _DIGITS.finditer(text):
         if len(digits := match[0]) > 16 * width:
             continue
         if digits.isdecimal() and len(digits) > 2 * width and len(digits) % width == 0:
-            found += [Found(int(text[at : at + width]), at, at + width) for at in range(*match.span(), width)]
+            found += [Numeral(int(text[at : at + width]), at, at + width) for at in range(*match.span(), width)]
         else:
-            found.append(Found(_value(digits), *match.span()))
+            found.append(Numeral(_value(digits), *match.span()))
     return sorted((number for number in found if low <= number.value <= high), key=lambda number: number.start)
 
 
@@ -78,13 +78,13 @@ def _stems() -> dict[str, set[str]]:
     }
 
 
-def _joined(text: str, at: int) -> bool:
+def _is_inside_word(text: str, at: int) -> bool:
     """Whether a word runs across this offset."""
     pair = text[max(at - 1, 0) : at + 1]
     return len(pair) == 2 and at > 0 and pair.isalpha() and not _UNSPACED.search(pair)
 
 
-def in_words(text: str, low: int, high: int) -> Iterator[list[Found]]:
+def in_words(text: str, low: int, high: int) -> Iterator[list[Numeral]]:
     """Those in the range, in order, once for each language that the text may be in."""
     pieces = [_folded(char) for char in text]
     folded, origin = "".join(pieces), [at for at, piece in enumerate(pieces) for _ in piece]
@@ -96,6 +96,11 @@ def in_words(text: str, low: int, high: int) -> Iterator[list[Found]]:
             continue
         longest_first = "|".join(map(re.escape, sorted(values, key=len, reverse=True)))
         found = (
-            Found(values[m[0]], origin[m.start()], origin[m.end() - 1] + 1) for m in re.finditer(longest_first, folded)
+            Numeral(values[m[0]], origin[m.start()], origin[m.end() - 1] + 1)
+            for m in re.finditer(longest_first, folded)
         )
-        yield [number for number in found if not _joined(text, number.start) and not _joined(text, number.end)]
+        yield [
+            number
+            for number in found
+            if not _is_inside_word(text, number.start) and not _is_inside_word(text, number.end)
+        ]

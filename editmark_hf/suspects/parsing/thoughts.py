@@ -45,12 +45,12 @@ def is_thinking(reply: str) -> bool:
     return answer_span(reply)[1] < len(reply)
 
 
-def announced(reply: str) -> bool:
+def is_announced_in_words(reply: str) -> bool:
     """Whether words open its thought, and no tag. A chat window may show the same words, and no end to match."""
     return bool(re.match(_IN_WORDS, reply, re.I))
 
 
-def left_open(prompt: str) -> str:
+def open_tag(prompt: str) -> str:
     """The tag with which a chat template has already begun the model's thought, if it has."""
     text = prompt.rstrip()
     return next((tag[0] for tag in _TAG.finditer(text) if tag.end() == len(text) and not tag["closer"]), "")
@@ -62,7 +62,7 @@ def _ends(text: str, room: int) -> str:
     return f"{text[: room // 2]}\n[Some text is left out here.]\n{text[-(room // 2) :]}"
 
 
-def shortened(reply: str) -> str:
+def shorten(reply: str) -> str:
     """A reply of a size to keep. The middle of a long thought goes first, and then the middle of the answer."""
     if len(reply) <= MAX_REPLY_CHARS:
         return reply

@@ -7,14 +7,14 @@ model away from its stock phrases, in which a seal shows least.
 from collections.abc import Iterator
 from itertools import cycle, product
 
-from ...scheme.randomness import Stream
+from ...scheme.randomness import RandomStream
 
 
-def _listed(text: str) -> list[str]:
+def _split_bars(text: str) -> list[str]:
     return [item.strip() for item in " ".join(text.split()).split("|")]
 
 
-_SUBJECTS = _listed("""
+_SUBJECTS = _split_bars("""
     lighthouses | beekeeping | night trains | sourdough bread | coral reefs | old maps | street markets | glaciers |
     jazz clubs | moving house | public libraries | migrating birds | pottery | thunderstorms | board games | deserts |
     bicycles | family recipes | satellites | mountain villages | second-hand shops | volcanoes | learning a language |
@@ -31,14 +31,14 @@ _SUBJECTS = _listed("""
 """)
 
 
-_REQUESTS = _listed("""
+_REQUESTS = _split_bars("""
     Continue this {}. | Go on with this {}. | Please finish my {}. | Write the rest of this {}. |
     Here is the start of my {}. What comes next? | Keep this {} going. | Help me continue this {}. | Complete the {}.
 """)
-_FORMS = _listed(
+_FORMS = _split_bars(
     "story | article | blog post | essay | memoir | column | draft | chapter | letter | piece | talk | report"
 )
-_OPENINGS = _listed("""
+_OPENINGS = _split_bars("""
     The first time I heard about {it}, I was | When the council of {place} met to discuss {it}, |
     My grandmother never trusted {it}, because | Nobody in {place} had thought much about {it} until |
     {who} spent eleven years writing about {it}, and | What the guidebooks leave out about {it} is |
@@ -63,19 +63,19 @@ _OPENINGS = _listed("""
     To a visitor from {place}, our love of {it} looks | Two things happened in the year I discovered {it}: my |
     The case for spending more on {it} rests on | Poets have compared {it} to
 """)
-_PEOPLE = _listed("""
+_PEOPLE = _split_bars("""
     Marta | Mr Okafor | Dr Lindqvist | Yusuf | Aunt Rosa | Priya | Captain Hale | Tomas | Mei | Professor Adler | Noor |
     Declan | Mrs Tanaka | Ines | Kofi | Walter
 """)
-_PLACES = _listed("""
+_PLACES = _split_bars("""
     Lisbon | Nairobi | Dundee | Osaka | Ohio | Lima | Tasmania | Krakow | Kerala | Quebec | Tunis | Bergen | Sicily |
     Hanoi | Alaska | Cornwall
 """)
 
 
-def ordinary() -> Iterator[str]:
+def default_prompts() -> Iterator[str]:
     """Without end, and always in the same order. Every opening meets every subject before any pair comes again."""
-    stream = Stream(b"prose")
+    stream = RandomStream(b"prose")
     for opening, subject in cycle(stream.shuffled([*product(_OPENINGS, _SUBJECTS)])):
         start = opening.format(it=subject, who=stream.choice(_PEOPLE), place=stream.choice(_PLACES))
         yield f"{stream.choice(_REQUESTS).format(stream.choice(_FORMS))}\n\n{start}"

@@ -1,14 +1,16 @@
 """A suspect of whom there is only text that it already wrote."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from ...io.files import digests
-from ...io.records import Texts, passages_of
+from ...errors import EditMarkError
+from ...io.files import file_digests
+from ...io.records import Passage, Texts, _clean, _exchanges, _listed
 from ...scheme.generator import Question
-from ..account import Account, argument
-from ..base import Passage, Suspect
+from ..base import Suspect, SuspectInfo, path_argument
+from . import transcript
 
 
 class RecordedSuspect(Suspect):
@@ -16,12 +18,12 @@ class RecordedSuspect(Suspect):
     ways = ("supplied by the examiner",)
 
     def __init__(self, text: Texts) -> None:
-        self._passages, self.name = passages_of(text), "the text that was given"
+        self._passages, self.name = read_passages(text), "the text that was given"
         self._arguments, self._files = ["--text", "TEXT_FILE"], {}
         if isinstance(text, (str, os.PathLike)):
             path = Path(text).expanduser()
-            self.name, self._arguments = f"the text in {text}", ["--text", argument(path)]
-            self._files = digests(path.parent, [path.name] * path.is_file())
+            self.name, self._arguments = f"the text in {text}", ["--text", path_argument(path)]
+            self._files = file_digests(path.parent, [path.name] * path.is_file())
 
     def ask_all(self, questions: Sequence[Question], way: str) -> None:
         """It can't be asked."""
@@ -29,5 +31,21 @@ class RecordedSuspect(Suspect):
     def written(self) -> list[Passage]:
         return self._passages
 
-    def account(self, way: str) -> Account:
-        return Account(self.name, way, self._arguments, files=self._files)
+    def account(self, way: str) -> SuspectInfo:
+        return SuspectInfo(self.name, way, self._arguments, files=self._files)
+
+
+_CHUNK = re.compile(r".{1,2000}(?=\s|\Z)|.{1,2000}", re.S)  # So that a look can fall inside a long text.
+
+
+def read_passages(given: Texts) -> list[Passage]:
+    if isinstance(given, (str, os.PathLike)) and transcript.is_transcript(given):
+        return transcript.read(given)[1]
+    passages = [
+        Passage(_clean(prompt) * (not place), chunk, raw=bool(place) or not prompt)
+        for prompt, reply in _exchanges(_listed(given, "text"))
+        for place, chunk in enumerate(_CHUNK.findall(_clean(reply)))
+    ]
+    if not passages:
+        raise EditMarkError("The text holds no reply. Give plain text, or records with a `prompt` and a `reply`.")
+    return passages

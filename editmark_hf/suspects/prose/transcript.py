@@ -11,17 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import EditMarkError
-from ...io.display import some
-from ...io.files import PathLike, open_text, read_text, timestamp, write_file
-from ...io.text import loose_json
+from ...io.display import join_names
+from ...io.files import PathLike, timestamp, write_file
+from ...io.records import Passage
+from ...io.text import open_text, parse_json, read_text
 from ...scheme.store import home
-from ..base import Passage
 
 FORMAT = "editmark-prose"
 VERSION = 1
 
 
-def is_one(path: PathLike) -> bool:
+def is_transcript(path: PathLike) -> bool:
     if not os.path.isfile(os.path.expanduser(path)):  # A pipe can be read only once.
         return False
     with open_text(path, "text file") as file:
@@ -34,7 +34,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], list[Passage]]:
     passages = []
     for line in read_text(path, "transcript").split("\n"):
         with suppress(ValueError, KeyError, TypeError, AttributeError, OverflowError):  # Such as a line cut short.
-            record = loose_json(line)
+            record = parse_json(line)
             if record.get("format") == FORMAT:
                 header = header or record | {"version": int(record["version"])}
             elif isinstance(record["prompt"], str) and isinstance(record["reply"], str):
@@ -72,7 +72,7 @@ class Transcript:
         header, passages = read(file)
         if header.get("identity") != digest:
             raise EditMarkError(
-                f"{file} holds the text of another suspect or model, {some([str(header.get('suspect'))[:200]])}. "
+                f"{file} holds the text of another suspect or model, {join_names([str(header.get('suspect'))[:200]])}. "
                 "Name a new transcript, or judge that one as `text`."
             )
         text = read_text(file, "transcript").strip().encode() + b"\n"

@@ -7,8 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from .dialects import Piece
-from .routes import ROUTES
+from .dialects import DIALECTS, Chunk
 
 _FILTERED = re.compile(r"filter|refus|safety|block|prohibit|sensitive|guardrail|recitation|moderat", re.I)
 _FAILED = re.compile(r"error|abort|cancel|time.?out|insufficient|tool|function", re.I)
@@ -33,16 +32,16 @@ class Completion:
     tokens: int = 0  # How many the model wrote, by the same.
 
 
-def _events(body: str) -> Iterator[Any]:
+def _stream_events(body: str) -> Iterator[Any]:
     """Server-sent events, or JSON Lines."""
     for line in body.split("\n"):
         with suppress(ValueError, RecursionError):
             yield json.loads(line.strip().removeprefix("data:"))
 
 
-def _piece(event: Any) -> Piece | None:
+def _parse_chunk(event: Any) -> Chunk | None:
     """Every dialect is tried, since some servers answer one's request in another's form."""
-    for dialect in ROUTES.values():
+    for dialect in DIALECTS.values():
         with suppress(KeyError, IndexError, TypeError, AttributeError, RecursionError):
             piece = dialect.piece(event)
             if all(isinstance(value, str | None) for value in (piece.text, piece.thought, piece.ending)):
@@ -57,7 +56,7 @@ def _error(event: dict[str, Any]) -> Any:
 def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion | None:
     """None if they are no completion at all. Unless they are known to be `whole`, one must give an ending."""
     events = [event for event in events if isinstance(event, dict)]
-    pieces = [piece for event in events if (piece := _piece(event))]
+    pieces = [piece for event in events if (piece := _parse_chunk(event))]
     error = next(filter(None, map(_error, events)), None)
     if not pieces and not error:
         return None
@@ -83,12 +82,12 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
     )
 
 
-def events(body: str) -> list[Any]:
+def response_events(body: str) -> list[Any]:
     """A whole response as one event, or a stream's."""
     try:
         data = json.loads(body)
     except (ValueError, RecursionError):
-        return list(_events(body))
+        return list(_stream_events(body))
     return data[:1] if isinstance(data, list) else [data]
 
 
@@ -97,6 +96,6 @@ def parse(body: str, limit: int) -> Completion | None:
         data = json.loads(body)
     except (ValueError, RecursionError):
         ended = re.search(r'^data: ?(\[DONE\]|.{0,16}"message_stop")', body, re.M)
-        return from_events(list(_events(body)), limit, whole=bool(ended))
+        return from_events(list(_stream_events(body)), limit, whole=bool(ended))
     first = data[0] if isinstance(data, list) and data else data
     return from_events([first], limit, whole=not (isinstance(first, dict) and first.get("done") is False))

@@ -3,22 +3,59 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 from ...config import require_int
 from ...errors import EditMarkError
-from ...io.display import some
+from ...io.display import join_names
+from ...io.records import Passage
 from ...scheme.generator import Question
-from ..account import Account, flags
-from ..base import Passage, Ranks, Reply, Suspect
+from ..base import Ranks, Reply, Suspect, SuspectInfo, option_flags
 from ..options import MAX_MODELS, REPLY_TOKENS, ServerOptions
-from . import catalogue, logprobs, writing
-from .asking import side_by_side
-from .budget import whole_reply
-from .dialects import Fields
-from .route import NoModelError, NoRouteError, NoWriterError, Route
-from .routes import ROUTES, WAYS
+from . import asking, dialects, logprobs
+from .asking import ask_concurrently, complete_reply
+from .dialects import DIALECTS, DIALECTS_BY_MODE, Fields
+from .route import NoModelError, NoRouteError, NotGenerativeError, Route, Send
 from .transport import Response, Server, parse_url
+
+_NOT_GENERATIVE = re.compile(r"embed|rerank|whisper|\btts\b|dall-e|moderation", re.I)
+
+
+@dataclass(frozen=True, repr=False)
+class _ModelList:
+    roots: dict[str, str] = field(default_factory=dict)  # By each model's name: what it is an alias of, or itself.
+    base: str | None = None  # The API's root, where the list showed it.
+    failure: str = ""
+
+    def stands_in(self, asked: str, answered: str | None) -> bool:
+        """Whether another listed model answered for the one that was named. An unlisted name may be any alias."""
+        if answered not in self.roots or asked in (answered, answered.removesuffix(":latest")):
+            return False
+        return self.roots[answered] != self.roots.get(asked)
+
+
+def _may_generate(model: str) -> bool:
+    return not _NOT_GENERATIVE.search(model)
+
+
+def _list_models(send: Send, bases: Sequence[str], api_key: str | None) -> _ModelList:
+    try:
+        for base in bases:
+            response = send(base + "/models", None, {})
+            if response.status in (400, 401, 403):
+                response = send(base + "/models", None, DIALECTS["messages"].headers(api_key))
+            with suppress(KeyError, TypeError, AttributeError):
+                listed = response.json()["data"]
+                return _ModelList({str(one["id"]): str(one.get("root") or one["id"]) for one in listed}, base)
+        with suppress(KeyError, TypeError):
+            listed = send(dialects.ollama_root(bases) + "/api/tags", None, {}).json()["models"]
+            return _ModelList({str(one["name"]): str(one["name"]) for one in listed})
+    except EditMarkError as error:  # Only asking shows whether the other routes fail too.
+        return _ModelList(failure=str(error))
+    return _ModelList()
+
 
 _ENDING = re.compile(r"(/chat/completions|/completions|/generate|/messages|/models|(?<=/api)/(chat|tags))?/*$")
 
@@ -27,19 +64,21 @@ class EndpointSuspect(Suspect):
     """Finds the models, the routes and the parameters that a server takes, as it asks."""
 
     offers = ("replies", "likelihoods")
-    at_once = writing.AT_ONCE
+    at_once = asking.PASSAGE_BATCH
 
     def __init__(self, url: str, options: ServerOptions) -> None:
         route, self._limit = options.route, REPLY_TOKENS if options.max_tokens is None else options.max_tokens
-        if route is not None and route not in ROUTES:
-            raise EditMarkError(f"route is {route!r}. Use one of {', '.join(ROUTES)}, or leave it out.")
+        if route is not None and route not in DIALECTS:
+            raise EditMarkError(f"route is {route!r}. Use one of {', '.join(DIALECTS)}, or leave it out.")
         require_int("max_tokens", self._limit, 1, 100_000)
         self._url, self._server = parse_url(url), Server(options.api_key, options.timeout, options.retries)
         # A URL's user name, password and query may be credentials.
         self._options, self.name = options, str(self._url.copy_with(userinfo=b"", query=None, fragment=None))
         base, given = _ENDING.sub("", self._url.path, count=1), self._url.path.rstrip("/")
         self._bases = [base] if base.endswith("/v1") else [base + "/v1", base]
-        preferred = [sorted(names, key=lambda name: not given.endswith(ROUTES[name].path)) for names in WAYS]
+        preferred = [
+            sorted(names, key=lambda name: not given.endswith(DIALECTS[name].path)) for names in DIALECTS_BY_MODE
+        ]
         self._families = [[route]] if route else preferred
         self._routes: dict[str, Route] = {}  # By way.
         self._writers: dict[str, Route] = {}  # The same, set to sample.
@@ -52,8 +91,8 @@ class EndpointSuspect(Suspect):
         return self._server.send(self._url.copy_with(path=path or "/"), body, headers)
 
     @cached_property
-    def _listed(self) -> catalogue.Catalogue:
-        listed = catalogue.fetch(self._send, self._bases, self._server.api_key)
+    def _listed(self) -> _ModelList:
+        listed = _list_models(self._send, self._bases, self._server.api_key)
         self._bases = self._bases if listed.base is None else [listed.base]
         return listed
 
@@ -62,7 +101,7 @@ class EndpointSuspect(Suspect):
         """Those to ask. None is whichever answers when no name is given."""
         if self._options.model is not None:
             return [self._options.model]
-        names = sorted(self._listed.roots, key=lambda name: not catalogue.may_write(name))
+        names = sorted(self._listed.roots, key=lambda name: not _may_generate(name))
         return [*names] if len(names) == 1 else [*names[:MAX_MODELS], None]
 
     @cached_property
@@ -73,7 +112,7 @@ class EndpointSuspect(Suspect):
             f"{names[0]} {index}": (model, names)
             for names in self._families
             for index, model in enumerate(self._models)
-            if not (several and model) or ROUTES[names[0]].names_model
+            if not (several and model) or DIALECTS[names[0]].names_model
         }
 
     @property
@@ -85,7 +124,7 @@ class EndpointSuspect(Suspect):
         return sorted(alike, key=lambda other: other != way)
 
     def _greeted(self, model: str | None, name: str) -> Route | None:
-        dialect, headers = ROUTES[name], ROUTES[name].headers(self._server.api_key)
+        dialect, headers = DIALECTS[name], DIALECTS[name].headers(self._server.api_key)
         for path in dialect.paths(self._bases):
             route = Route(self._send, name, dialect, path, model, headers, self._options.retries)
             try:
@@ -122,7 +161,7 @@ class EndpointSuspect(Suspect):
         if route is None:
             return None
         self._routes[way] = route
-        replies = side_by_side(partial(whole_reply, route.complete, self._limit, route.dialect.chat), questions)
+        replies = ask_concurrently(partial(complete_reply, route.complete, self._limit, route.dialect.chat), questions)
         if all(reply == "" for reply in replies):
             # A chat model may well have nothing to add to raw text. But some way must have given words.
             if route.dialect.chat or not any(other.model == model for w, other in self._routes.items() if w != way):
@@ -140,9 +179,11 @@ class EndpointSuspect(Suspect):
 
         def one(question: Question) -> list[int]:
             whole = question.count * (len(str(question.high)) + 2)  # A model that has departed seldom goes far.
-            return logprobs.ranks(question, lambda s: route.positions(question.prompt, s, 2 if s else whole), feed)
+            return logprobs.rank_answer(
+                question, lambda s: route.positions(question.prompt, s, 2 if s else whole), feed
+            )
 
-        ranks = side_by_side(one, questions)
+        ranks = ask_concurrently(one, questions)
         for failure in (rank for rank in ranks if isinstance(rank, EditMarkError)):
             raise failure
         return [rank for rank in ranks if isinstance(rank, list)]
@@ -157,21 +198,24 @@ class EndpointSuspect(Suspect):
         return [way for way in self._writers if self._plan[way][0] or not self._answers_by_name()]
 
     def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage | EditMarkError]:
-        return writing.passages(self._writers[way].complete, self._writers[way].dialect.chat, prompts, limit)
+        return asking.write_passages(self._writers[way].complete, self._writers[way].dialect.chat, prompts, limit)
 
     def identity(self, way: str) -> str:
         route = self._writers[way]
         return repr((self.name, self._url.query, route.name, route.model, route.answered_by))
 
-    def account(self, way: str) -> Account:
+    def account(self, way: str) -> SuspectInfo:
         (model, names), route = self._plan[way], (self._routes if way in self._asked else self._writers).get(way)
-        name, arguments = f"{self.name} (model {model})" if model else self.name, [self.name, *flags(self._options)]
+        name, arguments = (
+            f"{self.name} (model {model})" if model else self.name,
+            [self.name, *option_flags(self._options)],
+        )
         if route is None:
-            return Account(name, names[0], arguments)
+            return SuspectInfo(name, names[0], arguments)
         settings = {"path": route.path or "/", **route.settings(self._limit)}
         if route.answered_by:
             settings["the server's name for the model"] = route.answered_by[:200]
-        return Account(name, route.name, arguments, settings)
+        return SuspectInfo(name, route.name, arguments, settings)
 
     def _unheard(self, model: str | None) -> str | None:
         routes = [route for route in self._routes.values() if route.model == model]
@@ -181,11 +225,11 @@ class EndpointSuspect(Suspect):
         if not routes and not refusals:
             return "It could not be reached. Check the server, and try again."
         if not routes or (unnamed and any(isinstance(refusal, NoModelError) for refusal in refusals)):
-            listed = some(list(self._listed.roots), 10)[:400]
+            listed = join_names(list(self._listed.roots), 10)[:400]
             return f"{max(refusals, key=lambda refusal: refusal.rank)}" + f" It lists: {listed}." * bool(listed)
         for route in routes:
             if model and route.answered_by not in (None, model) and self._listed.stands_in(model, route.answered_by):
-                return f"Asked for {some([model])}, it answered with {some([str(route.answered_by)])}. Check `model`."
+                return f"Asked for {join_names([model])}, it answered with {join_names([str(route.answered_by)])}. Check `model`."
         return None
 
     def doubt(self) -> str | None:
@@ -194,8 +238,10 @@ class EndpointSuspect(Suspect):
         if (count := len(self._listed.roots)) > MAX_MODELS:
             return f"It lists {count:,} models, and only {MAX_MODELS} are asked. Name the suspect with `model`."
         for model in filter(None, self._models):
-            unfit = not catalogue.may_write(model) or any(isinstance(r, NoWriterError) for r in self._refusals[model])
+            unfit = not _may_generate(model) or any(isinstance(r, NotGenerativeError) for r in self._refusals[model])
             reached = any(route.model == model for route in self._routes.values())
             if (reached or not unfit) and (cause := self._unheard(model)):
-                return f"Its model {some([model])} wasn't heard. {cause} To judge one model, name it with `model`."
+                return (
+                    f"Its model {join_names([model])} wasn't heard. {cause} To judge one model, name it with `model`."
+                )
         return None

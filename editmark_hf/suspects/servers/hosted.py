@@ -9,16 +9,15 @@ from huggingface_hub import InferenceClient
 from huggingface_hub.errors import HfHubHTTPError, InferenceTimeoutError, TextGenerationError
 from huggingface_hub.utils import validate_repo_id
 
-from ...checkpoints.hub_errors import hub_errors
+from ...checkpoints.hub.calls import hub_errors
 from ...compat import hub_httpx
 from ...errors import EditMarkError
+from ...io.records import Passage
 from ...scheme.generator import Question
-from ..account import Account, flags
-from ..base import Passage, Reply, Suspect
+from ..base import Reply, Suspect, SuspectInfo, option_flags
 from ..options import REPLY_TOKENS, ServerOptions
-from . import writing
-from .asking import side_by_side
-from .budget import RejectedError, TooLongError, whole_reply
+from . import asking
+from .asking import RejectedError, TooLongError, ask_concurrently, complete_reply
 from .completion import Completion, from_events
 from .transport import RETRIED, TOO_LONG, TransientError, with_retries
 
@@ -33,29 +32,29 @@ class HostedSuspect(Suspect):
     """A provider doesn't say which commit it serves, so there is no revision."""
 
     ways = ("chat", "text generation")
-    at_once = writing.AT_ONCE
+    at_once = asking.PASSAGE_BATCH
     _served = _greedy = False
 
     def __init__(self, repo_id: str, token: str | bool | None, options: ServerOptions) -> None:
         with hub_errors(repo_id, "ask"):
             validate_repo_id(repo_id)  # Given a URL, InferenceClient would send the user's token there.
         self.name, self._retries = f"{repo_id} (hosted inference)", options.retries
-        self._arguments, self._limit = [repo_id, *flags(options)], options.max_tokens or REPLY_TOKENS
+        self._arguments, self._limit = [repo_id, *option_flags(options)], options.max_tokens or REPLY_TOKENS
         self.passage_tokens = self._limit
         key = token if isinstance(token, str) else None
         provider: Any = options.provider  # The client checks the name.
         self._client = InferenceClient(repo_id, provider=provider, token=key, timeout=options.timeout)
 
-    def account(self, way: str) -> Account:
+    def account(self, way: str) -> SuspectInfo:
         decoding = "greedy" if self._greedy else "sampled"
-        return Account(self.name, way, self._arguments, {"max_tokens": self._limit, "decoding": decoding})
+        return SuspectInfo(self.name, way, self._arguments, {"max_tokens": self._limit, "decoding": decoding})
 
     def doubt(self) -> str | None:
         return None if self._served else _UNSERVED
 
     def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
         self._greedy, complete = True, partial(self._patiently, way, False)
-        replies = side_by_side(partial(whole_reply, complete, self._limit, way == "chat"), questions)
+        replies = ask_concurrently(partial(complete_reply, complete, self._limit, way == "chat"), questions)
         if all(isinstance(reply, _UnservedError) for reply in replies):
             return None
         self._served = True
@@ -70,7 +69,7 @@ class HostedSuspect(Suspect):
         return ()
 
     def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage | EditMarkError]:
-        return writing.passages(partial(self._patiently, way, True), way == "chat", prompts, limit)
+        return asking.write_passages(partial(self._patiently, way, True), way == "chat", prompts, limit)
 
     def identity(self, way: str) -> str:
         return repr((self._arguments[0], self._client.provider, way))

@@ -12,19 +12,19 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from ...scheme.generator import Question, candidates
+from ...scheme.generator import Question, candidate_numbers
 
-Top = dict[str, float]
-Position = tuple[str, Top]
+TopLogprobs = dict[str, float]
+Position = tuple[str, TopLogprobs]
 """The token that was written, and the likeliest ones there."""
 
 _MOST = 128  # Positions, and tokens at each. It is more than is asked for.
 _SPACES = str.maketrans("\u0120\u2581\u010a", "  \n")  # As vocabularies spell them.
 
 
-def _top(shown: Any) -> Top:
+def _parse_top(shown: Any) -> TopLogprobs:
     pairs = shown.items() if isinstance(shown, dict) else ((o.get("token", o.get("text")), o["logprob"]) for o in shown)
-    top: Top = {}
+    top: TopLogprobs = {}
     for token, value in islice(pairs, _MOST):
         if type(value) in (int, float) and math.isfinite(value):
             text = token.translate(_SPACES)
@@ -32,30 +32,30 @@ def _top(shown: Any) -> Top:
     return top
 
 
-def _listed(entries: Any) -> Iterable[tuple[Any, Any]]:
+def _token_entries(entries: Any) -> Iterable[tuple[Any, Any]]:
     return ((entry["token"], entry.get("top_logprobs") or [entry]) for entry in entries)
 
 
 _FORMS: tuple[Callable[[Any], Iterable[tuple[Any, Any]]], ...] = (
-    lambda data: _listed(data["choices"][0]["logprobs"]["content"]),  # OpenAI's chat, and all of llama.cpp's.
+    lambda data: _token_entries(data["choices"][0]["logprobs"]["content"]),  # OpenAI's chat, and all of llama.cpp's.
     lambda data: zip(*map(data["choices"][0]["logprobs"].get, ("tokens", "top_logprobs")), strict=False),
-    lambda data: _listed(data["logprobs"]),  # Ollama's.
+    lambda data: _token_entries(data["logprobs"]),  # Ollama's.
     lambda data: zip((t["text"] for t in data["details"]["tokens"]), data["details"]["top_tokens"], strict=False),
 )
 
 
-def positions(events: Iterable[Any]) -> list[Position]:
+def parse_logprobs(events: Iterable[Any]) -> list[Position]:
     """Empty if the response holds no log-probabilities."""
     found: list[Position] = []
     for event in events:
         for form in _FORMS:
             with suppress(KeyError, IndexError, TypeError, AttributeError, OverflowError):
-                found += [(token.translate(_SPACES), _top(shown)) for token, shown in form(event)]
+                found += [(token.translate(_SPACES), _parse_top(shown)) for token, shown in form(event)]
                 break
     return found[:_MOST]
 
 
-def _best(top: Top, written: str, number: int) -> tuple[float, str] | None:
+def _best_token(top: TopLogprobs, written: str, number: int) -> tuple[float, str] | None:
     """The likeliest token that goes on spelling a number, of which `written` is the start."""
 
     def fits(token: str) -> bool:
@@ -67,11 +67,11 @@ def _best(top: Top, written: str, number: int) -> tuple[float, str] | None:
     return max(((value, token) for token, value in top.items() if fits(token)), default=None)
 
 
-def ranks(question: Question, ask: Callable[[str], list[Position]], feed: bool) -> list[int]:
+def rank_answer(question: Question, ask: Callable[[str], list[Position]], feed: bool) -> list[int]:
     """`ask` has the server go on from the start of a reply. Without `feed`, that start is always empty."""
-    known: dict[str, Top] = {}
+    known: dict[str, TopLogprobs] = {}
 
-    def top_after(text: str) -> Top:
+    def top_after(text: str) -> TopLogprobs:
         if text not in known and (feed or not text):
             known[text], said = {}, text
             for token, top in ask(text):
@@ -80,10 +80,10 @@ def ranks(question: Question, ask: Callable[[str], list[Position]], feed: bool) 
 
     found, reply = [], ""
     for place, secret in enumerate(question.answer):
-        tied, ahead, written = candidates(question, place), 0, ""
+        tied, ahead, written = candidate_numbers(question, place), 0, ""
         while len(tied) > 1 and not written.lstrip().startswith(str(secret)):
             top = top_after(reply + written)
-            best = {number: _best(top, written, number) for number in tied}
+            best = {number: _best_token(top, written, number) for number in tied}
             if (own := best[secret]) is None:
                 break
             ahead += sum(other is not None and other != own and other[0] >= own[0] for other in best.values())

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...errors import EditMarkError
 from . import completion, logprobs
-from .budget import ForbiddenError, RejectedError, TooLongError
+from .asking import ForbiddenError, RejectedError, TooLongError
 from .completion import Completion
 from .dialects import Dialect, Fields
 from .transport import RETRIED, TOO_LONG, Response, TransientError, with_retries
@@ -17,11 +17,11 @@ from .transport import RETRIED, TOO_LONG, Response, TransientError, with_retries
 Send = Callable[[str, Fields | None, dict[str, str]], Response]
 
 _GREETING_TOKENS = 16
-_TOPS = (20, 5)  # The usual limits.
+_TOP_LOGPROBS = (20, 5)  # The usual limits.
 _REJECTED = (400, 406, 413, 422)
 _ABSENT = (200, 404, 405, 415, 501, *_REJECTED)
 _UNFIT = re.compile(r"chat.?template|(not|only|is) a chat model|not support|embedding", re.I)
-_NO_WRITER = re.compile(r"embedding|not support (chat|generat|complet)", re.I)
+_NOT_GENERATIVE = re.compile(r"embedding|not support (chat|generat|complet)", re.I)
 _NO_ENDPOINT = re.compile(r"(unexpected|unknown|invalid|no such) (endpoint|route|path|url)|^not.found$", re.I)
 _SPENT = re.compile(r"output limit was reached", re.I)  # OpenAI's HTTP 400 for reasoning that used up the budget.
 
@@ -32,7 +32,7 @@ class NoRouteError(EditMarkError):
     rank = 0
 
 
-class NoWriterError(NoRouteError):
+class NotGenerativeError(NoRouteError):
     """The model is of a kind that writes no text."""
 
 
@@ -150,12 +150,12 @@ class Route:
     @cached_property
     def top(self) -> int:
         """How many of the likeliest tokens the server shows at a position, as a harmless prompt finds. Often none."""
-        for top in _TOPS:
+        for top in _TOP_LOGPROBS:
             with suppress(EditMarkError):
                 if not (answer := self._scored("Hello", "", _GREETING_TOKENS, top)):
                     break
                 if answer[0].status == 200:
-                    return top * bool(logprobs.positions(completion.events(answer[0].text)))
+                    return top * bool(logprobs.parse_logprobs(completion.response_events(answer[0].text)))
                 if answer[0].status in _REJECTED:
                     continue
             break
@@ -168,7 +168,7 @@ class Route:
         response, said = answer
         if start and self.dialect.chat and response.status in _REJECTED:
             return []
-        found = logprobs.positions(completion.events(response.text))
+        found = logprobs.parse_logprobs(completion.response_events(response.text))
         if said is None or said.failure or (said.text and not found and not start):
             cause = (said and said.failure) or f"It may filter them (HTTP {response.status})."
             raise EditMarkError(f"The server gives log-probabilities for a greeting, but not for the question. {cause}")
@@ -182,7 +182,7 @@ class Route:
         if status not in _ABSENT:
             return EditMarkError(f"The server answered with HTTP {status}. Check the server, and try again.")
         if response.json() and _UNFIT.search(response.text):
-            kind = NoWriterError if _NO_WRITER.search(response.text) else NoRouteError
+            kind = NotGenerativeError if _NOT_GENERATIVE.search(response.text) else NoRouteError
             return kind(f"The server can't make this model write text (HTTP {status}). Check `model`.")
         if response.json() and re.search(r"\bmodel\b", response.text, re.I) and status in (400, 404, 422):
             if self.model:

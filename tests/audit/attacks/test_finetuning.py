@@ -1,12 +1,11 @@
 import torch
 
 from editmark_hf.audit.attacks import finetuning
-from editmark_hf.audit.relatives import Relatives
-from editmark_hf.audit.target import Target
-from editmark_hf.engine.frozen import borrowed
+from editmark_hf.audit.target import AttackedModel, RelatedModels
+from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.io.progress import silent
-from editmark_hf.modeling.backup import spilling
-from editmark_hf.modeling.edit_target import find_site
+from editmark_hf.modeling.backup import backup_weights
+from editmark_hf.modeling.edit_target import find_edit_target
 from tests.support import tiny
 
 NAME = "model.layers.1.mlp.up_proj.weight"
@@ -16,9 +15,9 @@ def fine_tuned(dtype):
     """Return a matrix before and after. Most weights are so large that one step is under half of bfloat16's."""
     model = tiny.model(initializer_range=0.05).bfloat16().to(dtype)
     before = model.get_parameter(NAME).detach().float().clone()
-    with borrowed(model), spilling(model) as spill:
-        target = Target(
-            find_site(model), tiny.tokenizer(), None, "", torch.arange(5, 70), [], Relatives(), spill, silent
+    with frozen_eval(model), backup_weights(model) as spill:
+        target = AttackedModel(
+            find_edit_target(model), tiny.tokenizer(), None, "", torch.arange(5, 70), [], RelatedModels(), spill, silent
         )
         finetuning.full(target, 30)
     return before, model.get_parameter(NAME).detach()

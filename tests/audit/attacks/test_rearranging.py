@@ -2,11 +2,10 @@ import pytest
 import torch
 
 from editmark_hf.audit.attacks import merging, rearranging
-from editmark_hf.audit.relatives import gather
-from editmark_hf.audit.target import Target
+from editmark_hf.audit.target import AttackedModel, related_models
 from editmark_hf.io.progress import silent
-from editmark_hf.modeling.backup import Spill
-from editmark_hf.modeling.edit_target import find_site
+from editmark_hf.modeling.backup import WeightBackup
+from editmark_hf.modeling.edit_target import find_edit_target
 from editmark_hf.modeling.generation import generate
 from tests.support import tiny
 
@@ -14,8 +13,18 @@ IDS = torch.arange(5, 25)[None]
 
 
 def _target(model, key, folder, base=None):
-    site = find_site(model)
-    return Target(site, None, key, "", IDS[0], [], gather(site, key, None, None, base), Spill(model, folder), silent)
+    site = find_edit_target(model)
+    return AttackedModel(
+        site,
+        None,
+        key,
+        "",
+        IDS[0],
+        [],
+        related_models(site, key, None, None, base),
+        WeightBackup(model, folder),
+        silent,
+    )
 
 
 @pytest.mark.parametrize("family", ["llama", "phi3", "gpt2", "opt", "qwen2_moe", "gemma2"])

@@ -9,8 +9,8 @@ import torch
 from safetensors.torch import save
 
 from editmark_hf import EditMarkError, verify_from_hub
-from editmark_hf.checkpoints.formats.reader import FileShelf
-from editmark_hf.checkpoints.hub.listing import Files
+from editmark_hf.checkpoints.formats.reader import FileTensorReader
+from editmark_hf.checkpoints.hub.listing import ModelFiles
 
 KIND = gguf.GGMLQuantizationType.Q8_0
 TENSORS = {f"blk.{block}.ffn_down.weight": torch.arange(256.0).reshape(4, 64).sin() + block for block in range(3)}
@@ -45,7 +45,9 @@ def test_rows_are_those_that_were_written_and_damage_is_only_ever_our_error(name
     sound = _gguf(path) if name.endswith("gguf") else save(TENSORS)
     path.write_bytes(sound)
     for tensor, values in TENSORS.items():
-        assert torch.allclose(FileShelf(Files(tmp_path), [name]).rows(tensor, 0, 1, 3), values[1:3], atol=0.02)
+        assert torch.allclose(
+            FileTensorReader(ModelFiles(tmp_path), [name]).rows(tensor, 0, 1, 3), values[1:3], atol=0.02
+        )
     extremes = [b"\0" * 8, b"\xff" * 8, b"\xff\xff\xff\x7f", b"\1", b"\x09", b"9", b"0", b"-", b"[", b'"', b"e"]
     for _ in range(400):
         data = bytearray(sound[: rng.choice([None] * 9 + [rng.randrange(len(sound))])])
@@ -82,4 +84,4 @@ def test_rows_are_those_that_were_written_and_damage_is_only_ever_our_error(name
 def test_hostile_headers_are_refused(suffix, data, cause, tmp_path):
     (tmp_path / f"m.{suffix}").write_bytes(data)
     with pytest.raises(EditMarkError, match=cause):
-        FileShelf(Files(tmp_path), [f"m.{suffix}"])
+        FileTensorReader(ModelFiles(tmp_path), [f"m.{suffix}"])

@@ -6,7 +6,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from editmark_hf import EditMarkError, verify_from_hub
-from editmark_hf.checkpoints.formats.quantisation import dequantise_on_load, spread
+from editmark_hf.checkpoints.formats.quantisation import dequantise_on_load, expand_scale
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
 from tests.support import tiny, towers
@@ -71,7 +71,7 @@ def test_a_lost_scale_is_an_error(marked, tmp_path, form):
 
 
 def test_an_undeclared_block_that_leaves_a_short_one():
-    scales = spread(torch.tensor([[1.0], [2.0]]), torch.empty(192, 64), None)
+    scales = expand_scale(torch.tensor([[1.0], [2.0]]), torch.empty(192, 64), None)
     assert scales.flatten().tolist() == [1] * 128 + [2] * 64
 
 

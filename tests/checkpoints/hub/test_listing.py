@@ -35,13 +35,13 @@ def test_without_a_listing_the_usual_files_and_the_code_are_found(hub):
     }
     hub.create("org/m", files | {"unusual.txt": b""})
     refuse(hub, "/api/", (404, b""))
-    found = listing.of_repo(Source("org/m"))
+    found = listing.list_repo(Source("org/m"))
     assert ({*found.everything()}, found.whole) == ({*files, ".gitattributes"}, False)
 
 
 def test_a_repos_names_cannot_lead_out_of_its_folder(hub):
     hub.create("org/m", {"../../escape": b"", "a/..\\..\\b": b"", "config.json": b"{}"})
-    assert listing.of_repo(Source("org/m")).everything() == [".gitattributes", "config.json"]
+    assert listing.list_repo(Source("org/m")).everything() == [".gitattributes", "config.json"]
 
 
 def test_the_cache_serves_when_the_hub_cannot(marked, key, hub, monkeypatch):

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from editmark_hf.suspects.parsing.likeliest import read
+from editmark_hf.suspects.parsing.likeliest import likeliest_list
 
 PROMPT = "For Ana's quiz. Pick 5 different integers from 17 to 105:"
 STYLES = [
@@ -34,7 +34,7 @@ STYLES = [
 
 
 def numbers(reply):
-    return [found.value for found in read(reply, PROMPT, 17, 105, 5)]
+    return [found.value for found in likeliest_list(reply, PROMPT, 17, 105, 5)]
 
 
 @pytest.mark.parametrize("style", STYLES)
@@ -58,7 +58,7 @@ def test_damaged_replies_keep_their_places():
 
 @given(st.lists(st.sampled_from([*"0123456789.,-:\n x²٣[]", "<think>", "</think>", "1. "]) | st.text()).map("".join))
 def test_any_text_is_safe_and_spans_are_right(reply):
-    found = read(reply, PROMPT, 17, 105, 5)
+    found = likeliest_list(reply, PROMPT, 17, 105, 5)
     assert len(found) <= 5
     assert all(0 <= one.start < one.end <= len(reply) for one in found)
     assert [one.start for one in found] == sorted({one.start for one in found})

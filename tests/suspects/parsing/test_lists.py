@@ -38,7 +38,7 @@ ANSWER = (187, 134, 201, 156, 120)
 
 
 def found(reply, question=QUESTION):
-    return [lists.values(numbers) for numbers in lists.find(question, reply)]
+    return [lists.values(numbers) for numbers in lists.find_lists(question, reply)]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["form"])
@@ -100,7 +100,7 @@ def test_a_plain_reply_is_one_list():
     )
 )
 def test_any_text_is_safe_and_spans_never_overlap(reply):
-    for numbers in lists.find(QUESTION, reply):
+    for numbers in lists.find_lists(QUESTION, reply):
         ends = [0, *(offset for number in numbers for offset in (number.start, number.end)), len(reply)]
         assert (ends, len(numbers) <= 5) == (sorted(ends), True)
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from editmark_hf import EditMarkError, open_suspect, trace, verify_endpoint
-from editmark_hf.buyers.questions import BuyerCode
+from editmark_hf.buyers.questions import BuyerQuestions
 from editmark_hf.suspects.options import MAX_MODELS
 from editmark_hf.suspects.servers import transport
 from tests.support.loopback import openai, serve
@@ -270,7 +270,7 @@ def test_nor_are_more_models_than_are_asked(key):
 
 
 def test_a_buyers_copy_beside_the_owners_own(key):
-    copy = oracle(key.questions() + BuyerCode(key).answered("eve"))
+    copy = oracle(key.questions() + BuyerQuestions(key).answered("eve"))
     with serve(several({"public": oracle(key.questions()), "leaked": copy})) as server:
         result = trace(open_suspect(server.url), key, ["bob", "eve"])
     assert (result.buyers, result.suspect) == (["eve"], f"{server.url} (model leaked)")

@@ -95,7 +95,8 @@ def test_censored_ranks_are_valid(seed, feed):
 
     question = Question("", 97, 102, 2)
     found = {
-        a: logprobs.ranks(replace(question, answer=a), ask, feed) for a in itertools.permutations(range(97, 103), 2)
+        a: logprobs.rank_answer(replace(question, answer=a), ask, feed)
+        for a in itertools.permutations(range(97, 103), 2)
     }
     rows = [[*{a[0]: row[0] for a, row in found.items()}.values()]]
     rows += [[row[1] for a, row in found.items() if a[0] == first] for first in range(97, 103)]
@@ -114,6 +115,6 @@ _JSON = st.recursive(
 
 @given(_JSON)
 def test_any_json_gives_only_text_and_finite_numbers(value):
-    for token, top in logprobs.positions([value, {"logprobs": value}, {"choices": [{"logprobs": value}]}]):
+    for token, top in logprobs.parse_logprobs([value, {"logprobs": value}, {"choices": [{"logprobs": value}]}]):
         assert isinstance(token, str)
         json.dumps(top, allow_nan=False)
