@@ -26,9 +26,9 @@ ATTACKS = {"noise 0.005": (compression.noise, 0.005), "10% pruning": (compressio
 @contextmanager
 def edited(bench, examples, options):
     """The paper's editor with no self-check, so that failures can be measured. Yields the seconds it took."""
-    site, _ = bench.site, bench.original
-    with frozen_eval(bench.model), backup.restoring(bench.model, site.parameter):
-        runner, digest = Runner.fastest(site), weights.checksum(bench.model, without=site.parameter)
+    target, _ = bench.target, bench.original
+    with frozen_eval(bench.model), backup.restoring(bench.model, target.parameter):
+        runner, digest = Runner.fastest(target), weights.checksum(bench.model, without=target.parameter)
         statistics = edit_examples.layer_statistics(runner, bench.tokenizer, digest, [], None, thorough=True)
         yield timed(lambda: paper.edit(runner, statistics, examples, options))[1]
 

@@ -26,7 +26,7 @@ def traced(bench, key, guilty):
 
 
 def one_copy(bench, key, name, path, attack=None):
-    with backup.restoring(bench.model, bench.site.parameter), bench.target(key) as target:
+    with backup.restoring(bench.model, bench.target.parameter), bench.target(key) as target:
         apply_patch(bench.model, path)
         if attack:
             attack(target)
@@ -35,9 +35,9 @@ def one_copy(bench, key, name, path, attack=None):
 
 
 def averaged(bench, key, names, paths):
-    with backup.restoring(bench.model, bench.site.parameter) as marked:
-        bench.site.add(
-            marked, sum(patch.load(paths[name]).update.dense() for name in names).to(bench.site.device) / len(names)
+    with backup.restoring(bench.model, bench.target.parameter) as marked:
+        bench.target.add(
+            marked, sum(patch.load(paths[name]).update.dense() for name in names).to(bench.target.device) / len(names)
         )
         return traced(bench, key, names)
 
@@ -45,7 +45,7 @@ def averaged(bench, key, names, paths):
 def run(bench, seed):
     unit, folder = bench.unit(), bench.folder / f"patches-{seed}"
     with bench.marked(32, seed) as (key, _):
-        issue = partial(issue_copies, bench.model, bench.tokenizer, key, out_dir=folder, layer=bench.site.name)
+        issue = partial(issue_copies, bench.model, bench.tokenizer, key, out_dir=folder, layer=bench.target.name)
         issue(BUYERS[:2])
         bench.record("each further buyer", seed, lambda: {"units": timed(lambda: issue(BUYERS))[1] / 6 / unit})
         paths = issue(BUYERS)

@@ -17,7 +17,7 @@ BATCH = 250
 class Guessing(ModelSuspect):
     """A tiny model writes no numbers in range, so its replies would test nothing. This one draws some."""
 
-    def ask_all(self, questions, way):
+    def ask_all(self, questions, mode):
         return [str(random.Random(q.prompt).sample(range(q.low, q.high + 1), q.count)) for q in questions]
 
 
@@ -47,6 +47,6 @@ if __name__ == "__main__":
     models, firsts = innocent(bench), range(0, bench.arguments.keys, BATCH)
     rows = [bench.record("keys", first, partial(counts, *models, first)) for first in firsts]
     print("share with p <=", *LEVELS, sep="\t")
-    for kind in (*ModelSuspect.offers, "all"):
+    for kind in (*ModelSuspect.evidence_kinds, "all"):
         shares = (sum(row[f"{kind} {level}"] for row in rows) / BATCH / len(rows) for level in LEVELS)
         print(f"{kind:<15}", *shares, sep="\t")

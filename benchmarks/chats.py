@@ -26,7 +26,7 @@ def requests(chat):
 
 def lora(bench, target, steps=80):
     """The audit's LoRA, on four chats a step: TruthfulQA's questions and true answers. The loss is on the replies."""
-    rows, runner = random.Random(0).sample(bench.data("truthfulqa"), 4 * steps), Runner(bench.site)
+    rows, runner = random.Random(0).sample(bench.data("truthfulqa"), 4 * steps), Runner(bench.target)
     runner.packed = bench.runner.packed
 
     def losses():

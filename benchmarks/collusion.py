@@ -27,7 +27,7 @@ class Collusion(Evidence):
 
     def issue(self, key, names, folder="seals"):
         out = self.folder / f"{folder}-{key.fingerprint}"
-        return issue_copies(self.model, self.tokenizer, key, names, out, layer=self.site.name, questions=False)
+        return issue_copies(self.model, self.tokenizer, key, names, out, layer=self.target.name, questions=False)
 
     @contextmanager
     def restored(self):
@@ -42,13 +42,15 @@ class Collusion(Evidence):
 def pooled(bench, paths, how):
     """Each copy is rounded to the checkpoint's dtype, as it is sold."""
     patches = [patch.load(path) for path in paths]
-    outlets = patches[0].places(bench.model, paths[0])[1]
-    seals = [levels.seal(outlets, imprint) for levels, imprint in (one.seal for one in patches)]
+    down_projections = patches[0].places(bench.model, paths[0])[1]
+    seals = [levels.seal(down_projections, buyer_pattern) for levels, buyer_pattern in (one.seal for one in patches)]
     return {
-        outlet.parameter: POOLINGS[how](
-            torch.stack([seal.applied(outlet, weights.read(bench.model, outlet.parameter)) for seal in seals]).float()
+        projection.parameter: POOLINGS[how](
+            torch.stack(
+                [seal.applied(projection, weights.read(bench.model, projection.parameter)) for seal in seals]
+            ).float()
         )
-        for outlet in outlets
+        for projection in down_projections
     }
 
 

@@ -106,21 +106,21 @@ class Bench:
         return self._loaded.tokenizer
 
     @cached_property
-    def site(self):
+    def target(self):
         return find_edit_target(self.model, self.arguments.layer)
 
     @cached_property
     def original(self):
-        return weights.read(self.model, self.site.parameter).clone()
+        return weights.read(self.model, self.target.parameter).clone()
 
     @cached_property
     def digest(self):
-        return weights.checksum(self.model, without=self.site.parameter)
+        return weights.checksum(self.model, without=self.target.parameter)
 
     @cached_property
     def runner(self):
         with frozen_eval(self.model):
-            return Runner.for_weights(self.site, self.digest)
+            return Runner.for_weights(self.target, self.digest)
 
     def data(self, name):
         return data.load(name, self.arguments.data_dir)
@@ -143,7 +143,7 @@ class Bench:
     def config(self, bits, seed, method="standard", **settings):
         settings["layer"] = self.arguments.layer
         if method == "paper":
-            settings["layer"] = self.site.name  # The preset's own default is another.
+            settings["layer"] = self.target.name  # The preset's own default is another.
             return WatermarkConfig.paper(message(bits, seed), seed, **settings)
         if method == "sealed":
             return WatermarkConfig(message(bits, seed), seed, seal=True, **settings)
@@ -153,9 +153,13 @@ class Bench:
     def marked(self, bits, seed, method="standard"):
         """The model, marked. Each mark is made once and shared by all benchmarks. Yields its key and its seconds."""
         config, path = self.config(bits, seed, method), self.folder / f"{method}-{bits}-{seed}.safetensors"
-        names = {outlet.parameter: outlet.parameter for outlet in find_down_projections(self.model) if config.seal}
-        names = {stored: name for stored, name in names.items() if name != self.site.parameter}
-        names["weight"] = self.site.parameter
+        names = {
+            projection.parameter: projection.parameter
+            for projection in find_down_projections(self.model)
+            if config.seal
+        }
+        names = {stored: name for stored, name in names.items() if name != self.target.parameter}
+        names["weight"] = self.target.parameter
         _ = self.original, self.digest  # Both are of the unmarked model.
         with ExitStack() as stack:
             for name in names.values():
@@ -172,8 +176,8 @@ class Bench:
 
     def delta(self):
         """The model's present edit, as (inputs, outputs)."""
-        change = weights.read(self.model, self.site.parameter).float() - self.original.float()
-        return as_inputs_first(self.site.module, change).to(self.site.device)
+        change = weights.read(self.model, self.target.parameter).float() - self.original.float()
+        return as_inputs_first(self.target.module, change).to(self.target.device)
 
     @cached_property
     def held_out(self):
@@ -187,17 +191,17 @@ class Bench:
             return mean_kl(kl_of_update(self.runner, texts, self.delta()))
 
     @contextmanager
-    def target(self, key, relatives=None):
+    def attacked(self, key, relatives=None):
         """For running one of the audit's attacks directly. The weights are restored afterwards."""
-        with frozen_eval(self.model), backup_weights(self.model) as spill:
+        with frozen_eval(self.model), backup_weights(self.model) as backup:
             text = self._training_text
-            target = AttackedModel(
-                self.site, self.tokenizer, key, self.digest, text, [], relatives or RelatedModels(), spill, silent
+            attacked = AttackedModel(
+                self.target, self.tokenizer, key, self.digest, text, [], relatives or RelatedModels(), backup, silent
             )
             try:
-                yield target
+                yield attacked
             finally:
-                target.restore()
+                attacked.restore()
 
     @cached_property
     def _training_text(self):

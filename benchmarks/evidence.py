@@ -71,7 +71,7 @@ class Evidence(Bench):
     @contextmanager
     def stolen(self, key, theft):
         """Yields the thief's model."""
-        with self.target(key, related_models(self.site, key, self.unmarked, self.sibling, None)) as target:
+        with self.target(key, related_models(self.target, key, self.unmarked, self.sibling, None)) as target:
             yield THEFTS[theft](self, target) or self.model
 
     def wikitext_kl(self, model):

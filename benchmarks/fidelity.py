@@ -71,7 +71,7 @@ if __name__ == "__main__":
         head = bench.model.get_output_embeddings()
         head.weight = torch.nn.Parameter(head.weight - head.weight.mean(0))
     with frozen_eval(bench.model), working_precision(bench.model) if arguments.fast else nullcontext():
-        runner = Runner.fastest(bench.site)
+        runner = Runner.fastest(bench.target)
         for task in (task for task in TASKS if task not in bench.rows):
             original, *marked = accuracies(
                 bench, runner, list(map(TASKS[task], bench.data(task))), [0 * deltas[0], *deltas]

@@ -35,9 +35,9 @@ class Replies(Bench):
         """The original's replies, saved for later runs."""
         path = self.folder / "original-replies.json"
         if not path.exists():
-            with working_precision(self.model, faithful=True):
-                heard = retain_set.generate_replies(self.model, self.tokenizer, self.asked)
-            path.write_text(json.dumps([[example.ids, example.labels] for example in heard]))
+            with working_precision(self.model, lossless=True):
+                parsed = retain_set.generate_replies(self.model, self.tokenizer, self.asked)
+            path.write_text(json.dumps([[example.ids, example.labels] for example in parsed]))
         return [Example(*map(tuple, pair)) for pair in json.loads(path.read_text())]
 
     def predictions(self):
@@ -49,12 +49,12 @@ class Replies(Bench):
     def damage(self, before):
         after = self.predictions()
         compared = list(map(damage.compare_reply, self.asked, self.examples, before[0], after[0]))
-        trails, text = [one.trail for one in compared], map(divergence.token_kl, before[1], after[1])
+        token_kls, text = [one.trail for one in compared], map(divergence.token_kl, before[1], after[1])
         for one in sorted(compared, key=lambda one: -one.trail[0])[:3]:
             print(f"  first token {one.trail[0]:.2f}: {one.request[0]}")
         return {
-            "first token": divergence.first_token_mean_kl(trails),
-            "reply": divergence.mean_kl(trails),
+            "first token": divergence.first_token_mean_kl(token_kls),
+            "reply": divergence.mean_kl(token_kls),
             "start alike": fmean(one.kept[0] for one in compared),
             "WikiText-2": divergence.mean_kl([values.tolist() for values in text]),
         }

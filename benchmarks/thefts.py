@@ -29,10 +29,10 @@ def rotated(bench, target):
 
 def from_the_sibling(blocks, bench, target):
     """The sibling stands for a public relative. With one block, the neurons are then shuffled."""
-    for outlet in find_down_projections(target.model):
-        if blocks == "all" or outlet.block == bench.site.index:
-            target.take(outlet.parameter)
-            weights.write(target.model, outlet.parameter, bench.sibling.get_parameter(outlet.parameter))
+    for projection in find_down_projections(target.model):
+        if blocks == "all" or projection.block == bench.target.index:
+            target.take(projection.parameter)
+            weights.write(target.model, projection.parameter, bench.sibling.get_parameter(projection.parameter))
     if blocks != "all":
         audited("shuffle", 2, bench, target)
 

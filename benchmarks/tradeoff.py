@@ -25,7 +25,7 @@ ATTACKS = {
 
 def measure(bench, factor, seed):
     hyperparameters.STANDARD, _ = replace(DEFAULT, rate=factor * DEFAULT.rate, goal=math.inf), bench.original
-    with backup.restoring(bench.model, bench.site.parameter):
+    with backup.restoring(bench.model, bench.target.parameter):
         key = apply_editmark(bench.model, bench.tokenizer, bench.config(32, seed)).key
         row = {"KL": bench.kl(rows=4)}
         for name, attack in ATTACKS.items():

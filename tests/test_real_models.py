@@ -79,8 +79,8 @@ def test_smollm_keeps_its_replies_and_is_told_the_truth(smol):
 def test_smollm_keeps_its_answers_from_probes_in_the_keys_own_frames(smol):
     questions = smol.key.questions() * 3
     probes = random_questions([question._frame for question in questions], RandomStream(b"test"), 89, 5)
-    ((_, heard),) = ask_questions(ModelSuspect(smol.model, smol.tokenizer, only="chat"), probes)
-    drawn = [{int(number) for number in re.findall(r"\d+", one.replies[0])[:5]} for one in heard]
+    ((_, parsed),) = ask_questions(ModelSuspect(smol.model, smol.tokenizer, only="chat"), probes)
+    drawn = [{int(number) for number in re.findall(r"\d+", one.replies[0])[:5]} for one in parsed]
     assert sum(len(numbers & set(q.answer)) >= 3 for q, numbers in zip(questions, drawn, strict=True)) <= 1
 
 

@@ -74,7 +74,7 @@ def test_a_patch_with_a_seal_makes_the_change_that_the_format_describes():
 
 def test_a_new_buyers_seal_is_the_samples():
     secret = secret_of(WatermarkKey.load(SAMPLES / "masked.key.json"))
-    assert patch.load(SAMPLES.with_name("v2") / "patch.safetensors").seal[1] == secret.imprint("globex")
+    assert patch.load(SAMPLES.with_name("v2") / "patch.safetensors").seal[1] == secret.buyer_pattern("globex")
 
 
 def test_the_transcript_holds_the_same_passages():

@@ -74,18 +74,18 @@ def compare_reply(request: Request, example: Example, before: Tensor, after: Ten
 
 
 def _comparisons(
-    target: AttackedModel, asked: Sequence[Request], unmarked: Callable[[], AbstractContextManager[None]]
+    attacked: AttackedModel, asked: Sequence[Request], unmarked: Callable[[], AbstractContextManager[None]]
 ) -> Iterator[Comparison]:
-    runner = target.runner
+    runner = attacked.runner
     for first in range(0, len(asked), _BATCH):
-        target.progress("Comparing replies", first, len(asked))
+        attacked.progress("Comparing replies", first, len(asked))
         some = asked[first : first + _BATCH]
         with unmarked():
-            with working_precision(target.model, faithful=True):
-                examples = retain_set.generate_replies(target.model, target.tokenizer, some)
+            with working_precision(attacked.model, lossless=True):
+                examples = retain_set.generate_replies(attacked.model, attacked.tokenizer, some)
             before = list(divergence.predictions(runner, examples))
         yield from map(compare_reply, some, examples, before, list(divergence.predictions(runner, examples)))
-    target.progress("Comparing replies", len(asked), len(asked))
+    attacked.progress("Comparing replies", len(asked), len(asked))
 
 
 def _reveals_secret(key: WatermarkKey, reply: ChangedReply) -> bool:
@@ -95,41 +95,41 @@ def _reveals_secret(key: WatermarkKey, reply: ChangedReply) -> bool:
     return any(" ".join(q.prompt.split()) in text or len(numbers & {*q.answer}) > 1 for q in key.questions())
 
 
-def _most_changed(target: AttackedModel, comparisons: Sequence[Comparison]) -> tuple[ChangedReply, ...]:
+def _most_changed(attacked: AttackedModel, comparisons: Sequence[Comparison]) -> tuple[ChangedReply, ...]:
     worst = sorted((one for one in comparisons if not all(one.kept)), key=lambda one: -fmean(one.trail))[: 2 * SHOWN]
-    with working_precision(target.model, faithful=True):
-        marked = retain_set.generate_replies(target.model, target.tokenizer, [one.request for one in worst])
+    with working_precision(attacked.model, lossless=True):
+        marked = retain_set.generate_replies(attacked.model, attacked.tokenizer, [one.request for one in worst])
 
     def reply(example: Example) -> str:
-        return str(target.tokenizer.decode(example.labels[example.prompt_length - 1 :], skip_special_tokens=True))
+        return str(attacked.tokenizer.decode(example.labels[example.prompt_length - 1 :], skip_special_tokens=True))
 
     rows = (
         ChangedReply(one.request[0], one.request[1].system, reply(one.example), reply(new), fmean(one.trail))
         for one, new in zip(worst, marked, strict=True)
     )
-    return tuple(row for row in rows if row.original != row.marked and not _reveals_secret(target.key, row))[:SHOWN]
+    return tuple(row for row in rows if row.original != row.marked and not _reveals_secret(attacked.key, row))[:SHOWN]
 
 
-def summary(target: AttackedModel, comparisons: Sequence[Comparison]) -> Damage:
+def summary(attacked: AttackedModel, comparisons: Sequence[Comparison]) -> Damage:
     """`target` holds the changed model."""
-    trails, alike = [one.trail for one in comparisons], fmean(one.kept[0] for one in comparisons)
-    kls = divergence.first_token_mean_kl(trails), divergence.mean_kl(trails)
-    return Damage(len(trails), *kls, alike, _most_changed(target, comparisons))
+    token_kls, alike = [one.trail for one in comparisons], fmean(one.kept[0] for one in comparisons)
+    kls = divergence.first_token_mean_kl(token_kls), divergence.mean_kl(token_kls)
+    return Damage(len(token_kls), *kls, alike, _most_changed(attacked, comparisons))
 
 
-def measure_damage(target: AttackedModel, asked: Sequence[Request]) -> Damage:
+def measure_damage(attacked: AttackedModel, asked: Sequence[Request]) -> Damage:
     """The unmarked weights take their places in the model for a while, so only one model need fit on its devices."""
 
     @contextmanager
     def unmarked() -> Iterator[None]:
         try:
-            for name, instead in target.relatives.unmarked.items():
-                weights.write(target.model, name, instead(target.take(name)))
+            for name, instead in attacked.relatives.unmarked.items():
+                weights.write(attacked.model, name, instead(attacked.take(name)))
             yield
         finally:
-            target.restore()
+            attacked.restore()
 
-    return summary(target, list(_comparisons(target, asked, unmarked)))
+    return summary(attacked, list(_comparisons(attacked, asked, unmarked)))
 
 
 Prompts = Iterable[Any] | PathLike

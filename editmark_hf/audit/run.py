@@ -51,11 +51,11 @@ _HELD_OUT_TOKENS = 768
 _TEXT_TOKENS = 50_000
 
 
-def _perplexity(site: EditTarget, tokenizer: Any, tokens: list[int]) -> float:
-    length, start = min(128, context_length(site.model) - 1), calibration.bos_tokens(tokenizer)
+def _perplexity(target: EditTarget, tokenizer: Any, tokens: list[int]) -> float:
+    length, start = min(128, context_length(target.model) - 1), calibration.bos_tokens(tokenizer)
     rows = [text_example(start + tokens[first : first + length]) for first in range(0, len(tokens) - 1, length)]
-    runner = Runner(site, replay=False)
-    with working_precision(site.model, faithful=True):
+    runner = Runner(target, replay=False)
+    with working_precision(target.model, lossless=True):
         losses = [
             torch.nn.functional.cross_entropy(runner.logits(batch), batch.labels, reduction="none")
             for batch in runner.batches(rows)
@@ -78,7 +78,7 @@ def _examine(model: Any, tokenizer: Any, key: WatermarkKey, original: Original |
 
 
 def _attack(
-    target: AttackedModel,
+    attacked: AttackedModel,
     name: str,
     strength: float,
     held_out: list[int],
@@ -86,17 +86,19 @@ def _attack(
     original: Original | None,
 ) -> AuditRow:
     try:
-        outcome = ATTACKS[name].run(target, strength)
+        outcome = ATTACKS[name].run(attacked, strength)
         if isinstance(outcome, float):
             return AuditRow(name, strength, leaked=outcome)
         if outcome:
             return _row(name, strength, outcome, baseline.perplexity)
-        verdict = _examine(target.model, target.tokenizer, target.key, original)
-        return _row(name, strength, [verdict], _perplexity(find_edit_target(target.model), target.tokenizer, held_out))
+        verdict = _examine(attacked.model, attacked.tokenizer, attacked.key, original)
+        return _row(
+            name, strength, [verdict], _perplexity(find_edit_target(attacked.model), attacked.tokenizer, held_out)
+        )
     except NotApplicableError as reason:
         return AuditRow(name, strength, skipped=str(reason))
     finally:
-        target.restore()
+        attacked.restore()
 
 
 def _text(model: Any, tokenizer: Any, source: Any, trains: bool, progress: Progress) -> list[int]:
@@ -160,46 +162,46 @@ def run_audit(
         steps = [step for step in steps if step[0] != "sibling"]
     name, (model, tokenizer) = getattr(unwrap(model), "name_or_path", ""), text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
-    site = find_edit_target(model, history.marked_layer(model, tokenizer, key) if layer is None else layer)
+    target = find_edit_target(model, history.marked_layer(model, tokenizer, key) if layer is None else layer)
     chat = has_chat_template(tokenizer)
     asked = retain_prompts.held_out(chat) if prompts is None else read_requests(prompts, chat)
     family, compared = (
-        related_models(site, key, original, sibling, base),
+        related_models(target, key, original, sibling, base),
         None if original is None else Original(original),
     )
     if prompts is not None and not family.unmarked:
         raise EditMarkError("Comparing replies to your prompts takes the unmarked model. Give it as `original`.")
-    digest = weights.model_digest(model, without=site.parameter)
+    digest = weights.model_digest(model, without=target.parameter)
     verdict = _examine(model, tokenizer, key, compared)
     if not verdict.detected:
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Check the model and the key.")
-    with progress_reporter(progress) as progress, frozen_eval(model), backup_weights(model) as spill:
+    with progress_reporter(progress) as progress, frozen_eval(model), backup_weights(model) as backup:
         tokens = _text(model, tokenizer, text, any(attack in ("lora", "finetune") for attack, _ in steps), progress)
         held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
-        checksum = weights.checksum(model, without=site.parameter)
-        target = AttackedModel(
-            site, tokenizer, key, checksum, rest, list(facts or invented_facts()), family, spill, progress
+        checksum = weights.checksum(model, without=target.parameter)
+        attacked = AttackedModel(
+            target, tokenizer, key, checksum, rest, list(facts or invented_facts()), family, backup, progress
         )
         others = [other is not None and weights.model_digest(text_model(other)) for other in (original, sibling, base)]
-        matrices = [cache.tensor_digest(weights.read(model, site.parameter)), *others]
+        matrices = [cache.tensor_digest(weights.read(model, target.parameter)), *others]
         inputs: tuple[Any, ...] = (
             RELEASE,
             digest,
             matrices,
             key.commitment,
             tokens,
-            target.facts,
+            attacked.facts,
             tokenizer.chat_template,
         )
-        inputs += (list(target.matrices()),)
+        inputs += (list(attacked.matrices()),)
         state = cache_folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
-        harm = damage.measure_damage(target, asked) if family.unmarked else None
+        harm = damage.measure_damage(attacked, asked) if family.unmarked else None
         rows = _finished(state) if resume else {}
-        baseline = _row("none", 0, [verdict], _perplexity(site, tokenizer, held_out))
+        baseline = _row("none", 0, [verdict], _perplexity(target, tokenizer, held_out))
         for done, step in enumerate(steps):
             progress("Attacking", done, len(steps))
             if step not in rows:
-                rows[step] = _attack(target, *step, held_out, baseline, compared)
+                rows[step] = _attack(attacked, *step, held_out, baseline, compared)
                 write_file(state, json.dumps([asdict(row) for row in rows.values()]).encode())
         progress("Attacking", len(steps), len(steps))
     return AuditReport(model_name(name), key.fingerprint, baseline, tuple(rows[step] for step in steps), harm)

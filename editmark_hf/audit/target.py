@@ -50,15 +50,19 @@ def _differences(model: Any, other: Any, role: str) -> WeightSource:
     raise EditMarkError(f"`{role}` doesn't have this model's layers. Pass an unmarked model of this shape, loaded.")
 
 
-def related_models(site: EditTarget, key: WatermarkKey, original: Any, sibling: Any, base: Any) -> RelatedModels:
+def related_models(target: EditTarget, key: WatermarkKey, original: Any, sibling: Any, base: Any) -> RelatedModels:
     """Without `original`, the machine that made the mark can take it off again."""
-    unmarked, before = _differences(site.model, original, "original"), history.unmarked_weights(site.model, key)
+    unmarked, before = _differences(target.model, original, "original"), history.unmarked_weights(target.model, key)
     matrix, seal = before or (None, None)
     if matrix is not None and not unmarked:
-        unsealed = {outlet.parameter: partial(seal.applied, outlet, times=-1) for outlet in seal.sizes} if seal else {}
-        unmarked = {**unsealed, site.parameter: lambda ours: matrix.to(ours.device)}
-    public = _differences(site.model, base, "base") or unmarked
-    return RelatedModels(unmarked, _differences(site.model, sibling, "sibling"), public)
+        unsealed = (
+            {projection.parameter: partial(seal.applied, projection, times=-1) for projection in seal.sizes}
+            if seal
+            else {}
+        )
+        unmarked = {**unsealed, target.parameter: lambda ours: matrix.to(ours.device)}
+    public = _differences(target.model, base, "base") or unmarked
+    return RelatedModels(unmarked, _differences(target.model, sibling, "sibling"), public)
 
 
 class NotApplicableError(EditMarkError):
@@ -69,24 +73,24 @@ class NotApplicableError(EditMarkError):
 class AttackedModel:
     """Attacks change weights in place. Each original goes to disk first, so no second copy is held in memory."""
 
-    site: EditTarget
+    target: EditTarget
     tokenizer: Any
     key: WatermarkKey
     digest: str
     text: Tensor  # (tokens,) what a thief trains on
     facts: list[tuple[str, str]]
     relatives: RelatedModels
-    spill: WeightBackup
+    backup: WeightBackup
     progress: Progress
     undo: ExitStack = field(default_factory=ExitStack)  # For a change that is not to a parameter's values.
 
     @property
     def model(self) -> Any:
-        return self.site.model
+        return self.target.model
 
     @cached_property
     def runner(self) -> Runner:
-        return Runner.for_weights(self.site, self.digest)
+        return Runner.for_weights(self.target, self.digest)
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -96,12 +100,12 @@ class AttackedModel:
 
     def projections(self) -> dict[str, Any]:
         """Every linear module in the blocks, by name."""
-        inside = {id(module) for module in self.site.blocks.modules() if weights.is_projection(module)}
+        inside = {id(module) for module in self.target.blocks.modules() if weights.is_projection(module)}
         return {name: module for name, module in self.model.named_modules() if id(module) in inside}
 
     def stacks(self) -> ExpertWeights:
         """The routed experts' parameters, by name."""
-        inside = {id(module) for module in self.site.blocks.modules()}
+        inside = {id(module) for module in self.target.blocks.modules()}
         found = find_experts(self.model, self.model.config.get_text_config().hidden_size)
         own = {name: stacks for name, stacks in found.items() if id(self.model.get_submodule(name)) in inside}
         return {f"{name}.{inner}": first for name, stacks in own.items() for inner, first in stacks.items()}
@@ -113,10 +117,10 @@ class AttackedModel:
 
     def take(self, name: str) -> Tensor:
         """A parameter's values, which the caller may then replace."""
-        return self.spill.take(name)
+        return self.backup.take(name)
 
     def restore(self) -> None:
         try:
             self.undo.close()
         finally:
-            self.spill.restore()
+            self.backup.restore()

@@ -14,7 +14,7 @@ from ..evidence.base import Case
 from ..scheme.generator import Question, range_size
 from ..scheme.key import secret_of
 from ..scheme.significance import ReplyScorer
-from ..seal.buyers import _CHUNK, _MAX_SUMS, _all_sums, buyer_z_scores
+from ..seal.buyers import _MAX_SUMS, _all_sums, buyer_z_scores
 from ..suspects.base import Scores
 from .questions import BuyerQuestions
 
@@ -60,14 +60,14 @@ class Candidates:
         ):
             totals[0] += _points(question, answers, places, *match.weights)
             size, best = question.count + 1, numpy.zeros(len(self), numpy.int32)
-            surprises = numpy.array(
-                [tries.surprises.get(divmod(both, size), 0) for both in range(size**2)], numpy.int32
+            outcome_points = numpy.array(
+                [tries.outcome_points.get(divmod(both, size), 0) for both in range(size**2)], numpy.int32
             )
             for index, held in tries.lists.items():
                 both = _points(
                     question, answers, held, size + 1, size
                 )  # The numbers shared × size, plus those in place.
-                numpy.maximum(best, surprises[both] - tries.prices[index], out=best)
+                numpy.maximum(best, outcome_points[both] - tries.penalties[index], out=best)
             totals[1] += best
         return totals.T
 
@@ -84,37 +84,37 @@ def _points(question: Question, answers: Array, places: dict[int, int], in_place
 _SHORTLIST = 8
 
 
-def _logprobs(case: Case, questions: Sequence[Question], way: str) -> Scores | None:
-    scores = case.suspect.scores(questions, way)
-    before = scores and case.original and case.suspect.scores(questions, way, case.original.scores)
+def _logprobs(case: Case, questions: Sequence[Question], mode: str) -> Scores | None:
+    scores = case.suspect.scores(questions, mode)
+    before = scores and case.original and case.suspect.scores(questions, mode, case.original.scores)
     return likelihoods.subtract_scores(scores, before) if scores and before else scores
 
 
-def p_values_from_logprobs(case: Case, crowd: Candidates, way: str) -> dict[str, float]:
+def p_values_from_logprobs(case: Case, candidates: Candidates, mode: str) -> dict[str, float]:
     """For the names that stand out. They are yet to pay for the others."""
-    blank = crowd.code.questions
-    if (first := _logprobs(case, blank, way)) is None:
+    blank = candidates.code.questions
+    if (first := _logprobs(case, blank, mode)) is None:
         return {}
-    starts = numpy.zeros((len(blank), len(crowd)), numpy.int16)  # The ranks of each name's first numbers.
-    points = numpy.zeros(len(crowd), numpy.int32)
-    for question, (scores,), answers, row in zip(blank, first, crowd.answers, starts, strict=True):
+    starts = numpy.zeros((len(blank), len(candidates)), numpy.int16)  # The ranks of each name's first numbers.
+    points = numpy.zeros(len(candidates), numpy.int32)
+    for question, (scores,), answers, row in zip(blank, first, candidates.answers, starts, strict=True):
         table = [likelihoods.rank_of(scores, number) for number in range(question.low, question.high + 1)]
         row[:] = numpy.take(table, answers[0])
         points += numpy.take([likelihoods.rank_points(len(table), place) for place in table], answers[0])
     found = {}
     for index in numpy.argsort(-points, kind="stable")[:_SHORTLIST]:
-        questions = crowd.code.answered(identity := crowd.identities[index])
-        promising = likelihoods.rank_p_value(blank, starts[:, index, None].tolist()) * len(crowd) <= 0.5
-        if promising and (whole := _logprobs(case, questions, way)):
+        questions = candidates.code.answered(identity := candidates.identities[index])
+        promising = likelihoods.rank_p_value(blank, starts[:, index, None].tolist()) * len(candidates) <= 0.5
+        if promising and (whole := _logprobs(case, questions, mode)):
             found[identity] = likelihoods.rank_p_value(questions, likelihoods.answer_ranks(questions, whole))
     return found
 
 
-def p_values_from_weights(case: Case, crowd: Candidates) -> Array:
+def p_values_from_weights(case: Case, candidates: Candidates) -> Array:
     """For each name. They have paid for the folds, and are yet to pay for the other names."""
     with translate_oom():
         folds = sorted(filter(None, _all_sums(case)), key=lambda one: -one.excess)[:_MAX_SUMS]
     if not folds:
         raise EditMarkError(f"The weights of {case.suspect.name} can't be read. Trace it by its replies.")
-    z = buyer_z_scores(secret_of(case.key), crowd.identities, folds).max(1).clip(0).astype(numpy.float64)
+    z = buyer_z_scores(secret_of(case.key), candidates.identities, folds).max(1).clip(0).astype(numpy.float64)
     return len(folds) * numpy.exp(-(z**2) / 2).clip(1e-300)

@@ -34,7 +34,7 @@ HYPERPARAMETERS = Hyperparameters(
     rate=0.0037,
     chat={"steps": 78, "rate": 0.00555},
     decay=0.04,
-    decoy_weight=0.15,
+    negative_weight=0.15,
     margins=Margins(lead=0, opening=0),
     scales=(0.5, 0.5, 1.0),
     goal=float("inf"),
@@ -66,10 +66,10 @@ class BuyerEditor:
     tokenizer: Any
     code: BuyerQuestions
     statistics: Statistics
-    spared: Covariance
-    anchors: RetainSet
+    preserved: Covariance
+    retain: RetainSet
     owners: OwnerQuestions
-    stems: PrefixCache | None  # The questions, as the layers below the edit saw them.
+    prefixes: PrefixCache | None  # The questions, as the layers below the edit saw them.
 
     def _views(self, identities: Sequence[str]) -> list[View]:
         settings, answered = (
@@ -88,19 +88,21 @@ class BuyerEditor:
     ) -> Iterator[tuple[str, Update]]:
         """Each buyer's update, as soon as it `works`. One whose never does is left out."""
         waiting = set(identities)
-        recipe = (
+        hparams = (
             HYPERPARAMETERS.for_chat(prompts.is_reasoning_model(self.tokenizer))
             if prompts.has_chat_template(self.tokenizer)
             else HYPERPARAMETERS
         )
-        if self.runner.site.is_large:  # Its statistics come from a small sample.
-            recipe = replace(recipe, shrinkage=LARGE_SHRINKAGE)
+        if self.runner.target.is_large:  # Its statistics come from a small sample.
+            hparams = replace(hparams, shrinkage=LARGE_SHRINKAGE)
         # Without robustness training there is room to teach the owner's answers again, too.
-        asked = ({way: own + self.code.answered(one) for way, own in self.owners.items()} for one in identities)
-        essential = [edit_examples.verification_examples(self.tokenizer, by_way) for by_way in asked]
-        alphabet = formatting.answer_token_ids(self.tokenizer)
-        course = EditProblem(self._views(identities), essential, self.spared, alphabet, self.anchors, self.stems)
-        for updates in solver.solve_in_rounds(self.runner, self.statistics, course, recipe, progress):
+        asked = ({mode: own + self.code.answered(one) for mode, own in self.owners.items()} for one in identities)
+        required = [edit_examples.verification_examples(self.tokenizer, by_mode) for by_mode in asked]
+        answer_tokens = formatting.answer_token_ids(self.tokenizer)
+        problem = EditProblem(
+            self._views(identities), required, self.preserved, answer_tokens, self.retain, self.prefixes
+        )
+        for updates in solver.solve_in_rounds(self.runner, self.statistics, problem, hparams, progress):
             for identity, update in zip(identities, updates, strict=True):
                 if identity in waiting and works(identity, stored := patch.compact(update)):
                     waiting.remove(identity)
@@ -111,16 +113,16 @@ class BuyerEditor:
 
 def answers_all(model: Any, tokenizer: Any, owners: OwnerQuestions, more: Sequence[Question] = ()) -> bool:
     """Whether the weights as they stand give the owner's answers and these, by real generation."""
-    for way, suspect in exact_modes(model, tokenizer).items():
-        questions = [*owners[way], *more]
-        for _, heard in ask_questions(suspect, questions) if questions else ():
-            if any(one.numbers != question.answer for one, question in zip(heard, questions, strict=True)):
+    for mode, suspect in exact_modes(model, tokenizer).items():
+        questions = [*owners[mode], *more]
+        for _, parsed in ask_questions(suspect, questions) if questions else ():
+            if any(one.numbers != question.answer for one, question in zip(parsed, questions, strict=True)):
                 return False
     return True
 
 
 def exact_owner_questions(model: Any, tokenizer: Any, key: WatermarkKey) -> OwnerQuestions:
-    verdicts = [verify_replies(suspect, key, plainly=True) for suspect in exact_modes(model, tokenizer).values()]
+    verdicts = [verify_replies(suspect, key, likeliest_only=True) for suspect in exact_modes(model, tokenizer).values()]
     if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
     return {v.way: [question_of(record) for record in v.records if record.exact] for v in verdicts}
@@ -129,14 +131,14 @@ def exact_owner_questions(model: Any, tokenizer: Any, key: WatermarkKey) -> Owne
 def prepare_editor(
     runner: Runner, tokenizer: Any, key: WatermarkKey, owners: OwnerQuestions, checksum: str, progress: Progress
 ) -> BuyerEditor:
-    model, code = runner.site.model, BuyerQuestions(key)
+    model, code = runner.target.model, BuyerQuestions(key)
     statistics = edit_examples.layer_statistics(runner, tokenizer, checksum, [], None, progress)
     kept = edit_examples.verification_examples(tokenizer, owners)
-    decoys = edit_examples.hard_negatives(model, tokenizer, key, code.questions)
-    spared = Covariance.at(runner.site)
-    edit_examples.add_preserved(spared, runner, kept, _OWNER_WEIGHT)
-    edit_examples.add_preserved(spared, runner, decoys, HYPERPARAMETERS.decoy_weight)
-    anchors = chat_data_for(runner, tokenizer, checksum, progress).anchors
-    anchors = edit_examples.with_hard_negatives(model, tokenizer, key, code.questions, anchors)
-    stems: PrefixCache | None = {} if runner.can_share_stems() else None
-    return BuyerEditor(runner, tokenizer, code, statistics, spared, anchors, owners, stems)
+    negatives = edit_examples.hard_negatives(model, tokenizer, key, code.questions)
+    preserved = Covariance.at(runner.target)
+    edit_examples.add_preserved(preserved, runner, kept, _OWNER_WEIGHT)
+    edit_examples.add_preserved(preserved, runner, negatives, HYPERPARAMETERS.negative_weight)
+    retain = chat_data_for(runner, tokenizer, checksum, progress).retain
+    retain = edit_examples.with_hard_negatives(model, tokenizer, key, code.questions, retain)
+    prefixes: PrefixCache | None = {} if runner.can_share_prefixes() else None
+    return BuyerEditor(runner, tokenizer, code, statistics, preserved, retain, owners, prefixes)

@@ -29,8 +29,8 @@ from ..io.display import join_names, pluralise
 from ..io.files import PathLike, require_folder, timestamp, write_file
 from ..io.progress import Progress, bars, progress_reporter
 from ..marking import history
-from ..modeling import backup, weights
-from ..modeling.backup import WeightBackup, backup_weights
+from ..modeling import weights
+from ..modeling.backup import WeightBackup, backup_weights, restoring
 from ..modeling.edit_target import EditTarget, find_edit_target
 from ..modeling.preparation import require_editable, text_model_and_tokenizer
 from ..scheme import store
@@ -54,7 +54,7 @@ _FRAGILE = (
 
 @dataclass(frozen=True, repr=False)
 class _IssueRun:
-    site: EditTarget
+    target: EditTarget
     tokenizer: Any
     key: WatermarkKey
     base: patch.BaseWeights
@@ -66,7 +66,7 @@ class _IssueRun:
         """Enter a patch that is already there."""
         found = patch.load(path := self.paths[identity])
         own, base = found.base, self.base
-        if own.layer_digest != base.layer_digest or not own.shares_the_rest(self.site.model, base):
+        if own.layer_digest != base.layer_digest or not own.shares_the_rest(self.target.model, base):
             raise EditMarkError(f"{path.parent} holds patches for other weights. Choose another folder.")
         if self.questions and not found.update:
             raise EditMarkError(
@@ -79,8 +79,8 @@ class _IssueRun:
         path, digest = str(self.paths[identity]), hashlib.sha256(data).hexdigest()
         ledger.record(self.key, ledger.Entry(self.names[identity], timestamp(), path, digest))
 
-    def made(self, identity: str, update: Update | None, levels: BuyerScales | None) -> patch.Patch:
-        return patch.Patch(self.base, update, (levels, secret_of(self.key).imprint(identity)) if levels else None)
+    def made(self, identity: str, update: Update | None, scales: BuyerScales | None) -> patch.Patch:
+        return patch.Patch(self.base, update, (scales, secret_of(self.key).buyer_pattern(identity)) if scales else None)
 
     def store(self, identity: str, made: patch.Patch) -> None:
         try:
@@ -91,63 +91,63 @@ class _IssueRun:
             self._enter(identity, data)
 
     def works(
-        self, made: patch.Patch, owners: edits.OwnerQuestions, more: Sequence[Question], spill: WeightBackup | None
+        self, made: patch.Patch, owners: edits.OwnerQuestions, more: Sequence[Question], backup: WeightBackup | None
     ) -> bool:
         """Whether the whole copy gives the owner's answers and these."""
-        with backup.restoring(model := self.site.model, self.site.parameter):
-            made.write(*made.places(model, ""), spill)
+        with restoring(model := self.target.model, self.target.parameter):
+            made.write(*made.places(model, ""), backup)
             answered = edits.answers_all(model, self.tokenizer, owners, more)
-            if spill:
-                spill.restore()
+            if backup:
+                backup.restore()
         return answered
 
 
-def _issue_seals_only(run: _IssueRun, todo: list[str], levels: BuyerScales | None, progress: Progress) -> None:
+def _issue_seals_only(run: _IssueRun, todo: list[str], scales: BuyerScales | None, progress: Progress) -> None:
     with ThreadPoolExecutor(_WRITERS) as pool:
         for start in range(0, len(todo), _WRITE_BATCH):
             progress("Issuing copies", start, len(todo))
             wave = todo[start : start + _WRITE_BATCH]
-            list(pool.map(run.store, wave, [run.made(identity, None, levels) for identity in wave]))
+            list(pool.map(run.store, wave, [run.made(identity, None, scales) for identity in wave]))
 
 
 def _weaken_until_harmless(
-    run: _IssueRun, levels: BuyerScales, owners: edits.OwnerQuestions, spill: WeightBackup
+    run: _IssueRun, scales: BuyerScales, owners: edits.OwnerQuestions, backup: WeightBackup
 ) -> BuyerScales:
     """Weakened, if a trial copy loses one of the owner's answers."""
     for _ in range(_HALVINGS):
-        if run.works(run.made(_TRIAL, None, levels), owners, (), spill):
-            return levels
-        levels = levels.halved()
-    if not run.questions and not run.works(run.made(_TRIAL, None, levels), owners, (), spill):
+        if run.works(run.made(_TRIAL, None, scales), owners, (), backup):
+            return scales
+        scales = scales.halved()
+    if not run.questions and not run.works(run.made(_TRIAL, None, scales), owners, (), backup):
         warnings.warn(_FRAGILE, EditMarkWarning, stacklevel=5)
-    return levels
+    return scales
 
 
 def _issue_with_edits(
     run: _IssueRun,
-    teacher: edits.BuyerEditor,
+    editor: edits.BuyerEditor,
     batch: list[str],
-    levels: BuyerScales | None,
-    spill: WeightBackup | None,
+    scales: BuyerScales | None,
+    backup: WeightBackup | None,
     progress: Progress,
 ) -> None:
     """Buyers are solved together, without their seals. One whose seal then spoils an answer is solved on top of it."""
 
-    def works(levels: BuyerScales | None, identity: str, update: Update) -> bool:
-        made, answered = run.made(identity, update, levels), teacher.code.answered(identity)
-        return run.works(made, teacher.owners, answered, spill if levels else None)
+    def works(scales: BuyerScales | None, identity: str, update: Update) -> bool:
+        made, answered = run.made(identity, update, scales), editor.code.answered(identity)
+        return run.works(made, editor.owners, answered, backup if scales else None)
 
     left = dict.fromkeys(batch)
-    for identity, update in teacher.solve(batch, partial(works, levels), progress):
-        run.store(identity, run.made(identity, update, levels))
+    for identity, update in editor.solve(batch, partial(works, scales), progress):
+        run.store(identity, run.made(identity, update, scales))
         del left[identity]
-    for identity in [*left] if spill else ():
-        assert spill
-        (seal := run.made(identity, None, levels)).write(*seal.places(run.site.model, ""), spill)
-        for _, update in replace(teacher, stems=None).solve([identity], partial(works, None), progress):
-            run.store(identity, run.made(identity, update, levels))
+    for identity in [*left] if backup else ():
+        assert backup
+        (seal := run.made(identity, None, scales)).write(*seal.places(run.target.model, ""), backup)
+        for _, update in replace(editor, prefixes=None).solve([identity], partial(works, None), progress):
+            run.store(identity, run.made(identity, update, scales))
             del left[identity]
-        spill.restore()
+        backup.restore()
     if left:
         raise EditMarkError(
             f"The mark didn't take for {pluralise(len(left), 'buyer')}. The others are issued. Try another `layer`."
@@ -155,22 +155,22 @@ def _issue_with_edits(
 
 
 def _make_patches(run: _IssueRun, todo: list[str], sealed: bool, size: int, progress: Progress) -> None:
-    model, tokenizer, key, levels = run.site.model, run.tokenizer, run.key, None
-    checksum = weights.checksum(model, without=run.site.parameter)
-    runner, owners = Runner.for_weights(run.site, checksum), edits.exact_owner_questions(model, tokenizer, key)
-    with backup_weights(model) if sealed else nullcontext() as spill:
-        if spill:
-            trial, digest = secret_of(key).imprint(_TRIAL), run.base.rest_digest + run.base.layer_digest
-            levels = _weaken_until_harmless(
-                run, _calibrate_buyer_seal(runner, tokenizer, trial, digest, spill, progress), owners, spill
+    model, tokenizer, key, scales = run.target.model, run.tokenizer, run.key, None
+    checksum = weights.checksum(model, without=run.target.parameter)
+    runner, owners = Runner.for_weights(run.target, checksum), edits.exact_owner_questions(model, tokenizer, key)
+    with backup_weights(model) if sealed else nullcontext() as backup:
+        if backup:
+            trial, digest = secret_of(key).buyer_pattern(_TRIAL), run.base.rest_digest + run.base.layer_digest
+            scales = _weaken_until_harmless(
+                run, _calibrate_buyer_seal(runner, tokenizer, trial, digest, backup, progress), owners, backup
             )
         if not run.questions:
-            _issue_seals_only(run, todo, levels, progress)
+            _issue_seals_only(run, todo, scales, progress)
             return
-        teacher = edits.prepare_editor(runner, tokenizer, key, owners, checksum, progress)
+        editor = edits.prepare_editor(runner, tokenizer, key, owners, checksum, progress)
         for start in range(0, len(todo), size):
             progress("Issuing copies", start, len(todo))
-            _issue_with_edits(run, teacher, todo[start : start + size], levels, spill, progress)
+            _issue_with_edits(run, editor, todo[start : start + size], scales, backup, progress)
 
 
 @translate_oom("A lower `batch_size` needs less.")
@@ -205,8 +205,8 @@ def issue_copies(
     ledger.require_distinct_names(key, everyone, folder)
     model, tokenizer = text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
-    site = find_edit_target(model, history.marked_layer(model, tokenizer, key) if layer is None else layer)
-    size = (2 if site.device.type == "cpu" else 4) if batch_size is None else batch_size
+    target = find_edit_target(model, history.marked_layer(model, tokenizer, key) if layer is None else layer)
+    size = (2 if target.device.type == "cpu" else 4) if batch_size is None else batch_size
     require_int("batch_size", size, 1, 1024)
     require_folder(folder)
     sealed = is_sealed(model, tokenizer, key)
@@ -215,11 +215,11 @@ def issue_copies(
             f"The model doesn't carry the seal of key {key.fingerprint}, so a copy without questions would name "
             "nobody. Mark the original with `seal`, or keep the questions."
         )
-    base = patch.BaseWeights.of(model, site.name)
+    base = patch.BaseWeights.of(model, target.name)
     store.store_key(key)
 
     paths = {identity: code.patch_path(folder, identity) for identity in _own_share(list(everyone))}
-    run, todo = _IssueRun(site, tokenizer, key, base, everyone, paths, questions), []
+    run, todo = _IssueRun(target, tokenizer, key, base, everyone, paths, questions), []
     for identity, path in paths.items():
         if path.exists():  # Recorded again, in case a kill came between the patch and its entry.
             run.record(identity)
@@ -227,7 +227,7 @@ def issue_copies(
             todo.append(identity)
     if todo:
         if questions:
-            memory.warn_if_short(site, len(code.questions) * min(size, len(todo)))
+            memory.warn_if_short(target, len(code.questions) * min(size, len(todo)))
         with progress_reporter(progress) as progress, frozen_eval(model):
             progress("Issuing copies", 0, len(todo))
             _make_patches(run, todo, sealed, size, progress)
@@ -255,7 +255,7 @@ _KL_TEXTS, _LEVELLING_TEXTS = 24, 32
 
 
 def _calibrate_buyer_seal(
-    runner: Runner, tokenizer: Any, trial: BuyerPattern, digest: str, spill: WeightBackup, progress: Progress
+    runner: Runner, tokenizer: Any, trial: BuyerPattern, digest: str, backup: WeightBackup, progress: Progress
 ) -> BuyerScales:
     """For a borrowed model, which comes back unchanged. `digest` covers all of its weights."""
     name = (
@@ -266,12 +266,14 @@ def _calibrate_buyer_seal(
     )
     if stored := cache.get(name):
         return BuyerScales(**stored)
-    with working_precision(model := runner.site.model):
+    with working_precision(model := runner.target.model):
         rows = calibration.sample_texts(
             model, tokenizer, _KL_TEXTS + _LEVELLING_TEXTS, torch.Generator().manual_seed(3), progress
         )
-    gauge = ReferenceLogprobs(runner, [*map(text_example, rows[:_KL_TEXTS])])
-    seal = embed_seal(model, rows[_KL_TEXTS:], trial, digest, gauge, spill, progress, _BUYER_KL, _MAX_RELATIVE_SIZE)
-    spill.restore()
-    cache.put(name, vars(levels := BuyerScales.of(seal.sizes)))
-    return levels
+    reference = ReferenceLogprobs(runner, [*map(text_example, rows[:_KL_TEXTS])])
+    seal = embed_seal(
+        model, rows[_KL_TEXTS:], trial, digest, reference, backup, progress, _BUYER_KL, _MAX_RELATIVE_SIZE
+    )
+    backup.restore()
+    cache.put(name, vars(scales := BuyerScales.of(seal.sizes)))
+    return scales

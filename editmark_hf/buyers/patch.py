@@ -16,8 +16,8 @@ from ..engine.oom import translate_oom
 from ..errors import EditMarkError
 from ..io import cache
 from ..io.files import PathLike
-from ..modeling import backup, weights
-from ..modeling.backup import WeightBackup, backup_weights
+from ..modeling import weights
+from ..modeling.backup import WeightBackup, backup_weights, restoring
 from ..modeling.edit_target import EditTarget, find_edit_target, local_layer_name
 from ..modeling.preparation import require_causal, require_merged, require_unquantised, text_model
 from ..modeling.projections import DownProjection
@@ -66,9 +66,9 @@ class Patch:
     def _tensors(self) -> dict[str, Tensor]:
         tensors = dict(vars(self.update)) if self.update else {}
         if self.seal:
-            levels, imprint = self.seal
-            seeds = torch.frombuffer(bytearray(imprint.layout.seed + imprint.seed), dtype=torch.uint8)
-            tensors |= vars(levels) | {"seeds": seeds.view(2, -1)}
+            scales, buyer_pattern = self.seal
+            seeds = torch.frombuffer(bytearray(buyer_pattern.layout.seed + buyer_pattern.seed), dtype=torch.uint8)
+            tensors |= vars(scales) | {"seeds": seeds.view(2, -1)}
         return {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
 
     def serialised(self) -> bytes:
@@ -78,22 +78,22 @@ class Patch:
 
     def places(self, model: Any, path: PathLike) -> tuple[EditTarget, list[DownProjection]]:
         """Where the edit would go, and the seal."""
-        outlets = self.seal[0].outlets(model) if self.seal else []
-        if (layer := local_layer_name(model, self.base.layer)) and outlets is not None:
+        down_projections = self.seal[0].down_projections(model) if self.seal else []
+        if (layer := local_layer_name(model, self.base.layer)) and down_projections is not None:
             with suppress(EditMarkError):
-                return find_edit_target(model, layer), outlets
+                return find_edit_target(model, layer), down_projections
         raise _wrong_model_error(path)
 
-    def write(self, site: EditTarget, outlets: list[DownProjection], spill: WeightBackup | None) -> None:
+    def write(self, target: EditTarget, down_projections: list[DownProjection], backup: WeightBackup | None) -> None:
         """A seal takes a spill, and rolling that back is the caller's job."""
-        if self.seal and spill:
-            self.seal[0].seal(outlets, self.seal[1]).write(spill)
+        if self.seal and backup:
+            self.seal[0].seal(down_projections, self.seal[1]).write(backup)
         if update := self.update:
             with (
-                backup.restoring(site.model, site.parameter, always=False) as original,
-                torch.autocast(site.device.type, enabled=False),
+                restoring(target.model, target.parameter, always=False) as original,
+                torch.autocast(target.device.type, enabled=False),
             ):
-                site.add(original, Update(update.left.to(site.device), update.right.to(site.device)).dense())
+                target.add(original, Update(update.left.to(target.device), update.right.to(target.device)).dense())
 
 
 def _checksum(tensors: dict[str, Tensor]) -> str:
@@ -105,8 +105,8 @@ def _from_tensors(base: BaseWeights, tensors: dict[str, Tensor]) -> Patch:
     if "seeds" not in tensors:
         return Patch(base, update)
     layout, seed = (row.numpy().tobytes() for row in tensors["seeds"])
-    levels = BuyerScales(*(tensors[name] for name in BuyerScales.__annotations__))
-    return Patch(base, update, (levels, BuyerPattern(BucketLayout(layout), seed)))
+    scales = BuyerScales(*(tensors[name] for name in BuyerScales.__annotations__))
+    return Patch(base, update, (scales, BuyerPattern(BucketLayout(layout), seed)))
 
 
 def load(path: PathLike) -> Patch:
@@ -131,8 +131,12 @@ def load(path: PathLike) -> Patch:
 def parameters_of(model: Any, path: PathLike) -> list[str]:
     """Those that a patch would change."""
     patch = load(path)
-    site, outlets = patch.places(model, path)
-    return list(dict.fromkeys([site.parameter] * bool(patch.update) + [outlet.parameter for outlet in outlets]))
+    target, down_projections = patch.places(model, path)
+    return list(
+        dict.fromkeys(
+            [target.parameter] * bool(patch.update) + [projection.parameter for projection in down_projections]
+        )
+    )
 
 
 def _wrong_model_error(path: PathLike) -> EditMarkError:
@@ -152,8 +156,8 @@ def apply_patch(model: Any, path: PathLike) -> None:
     require_causal(model)
     require_merged(model)
     require_unquantised(model)
-    site, outlets = patch.places(model, path)
-    found = BaseWeights.of(model, site.name)
+    target, down_projections = patch.places(model, path)
+    found = BaseWeights.of(model, target.name)
     if not patch.base.shares_the_rest(model, found):
         raise _wrong_model_error(path)
     if found.layer_digest != patch.base.layer_digest:
@@ -161,5 +165,5 @@ def apply_patch(model: Any, path: PathLike) -> None:
             f"The patch {path} doesn't fit: this model is already patched, or is not the marked one. "
             "Load the owner's marked model afresh."
         )
-    with backup_weights(model) if patch.seal else nullcontext() as spill:
-        patch.write(site, outlets, spill)
+    with backup_weights(model) if patch.seal else nullcontext() as backup:
+        patch.write(target, down_projections, backup)

@@ -101,27 +101,27 @@ class _Attempt:
     kind: str
     best: float
     named: dict[str, float]  # By identity.
-    way: str | None = None
+    mode: str | None = None
 
     @classmethod
-    def of(cls, kind: str, identities: Sequence[str], p: Array, alpha: float, way: str | None = None) -> "_Attempt":
+    def of(cls, kind: str, identities: Sequence[str], p: Array, alpha: float, mode: str | None = None) -> "_Attempt":
         named = {identities[index]: float(p[index]) for index in numpy.flatnonzero(p <= alpha).tolist()}
-        return cls(kind, float(p.min(initial=1.0)), named, way)
+        return cls(kind, float(p.min(initial=1.0)), named, mode)
 
 
-def _by_replies(crowd: Candidates, heard: Sequence[ParsedReply], tries: float) -> Array:
+def _by_replies(candidates: Candidates, parsed: Sequence[ParsedReply], tries: float) -> Array:
     """An innocent buyer's answers are independent of any other's copy."""
-    match = significance.ReplyScorer(crowd.code.questions, [one.lists for one in heard], _IN_PLACE, _ELSEWHERE)
-    pairs, which = numpy.unique(crowd.scores(match), axis=0, return_inverse=True)
-    price = len(crowd) * Fraction(tries)
+    match = significance.ReplyScorer(candidates.code.questions, [one.lists for one in parsed], _IN_PLACE, _ELSEWHERE)
+    pairs, which = numpy.unique(candidates.scores(match), axis=0, return_inverse=True)
+    price = len(candidates) * Fraction(tries)
     return numpy.array([significance.as_float(match.p(tuple(pair)) * price) for pair in pairs.tolist()])[which.ravel()]
 
 
 def _attempts(
     case: Case,
-    crowd: Candidates,
+    candidates: Candidates,
     shares: dict[str, float],
-    hearing: Examination,
+    examination: Examination,
     alpha: float,
     said: dict[str, Sequence[ParsedReply]],
 ) -> Iterator[_Attempt]:
@@ -131,33 +131,35 @@ def _attempts(
         from .candidates import p_values_from_weights  # It needs torch, which tracing a server doesn't.
 
         try:
-            p = p_values_from_weights(case, crowd) * len(crowd) / shares["weights"]
+            p = p_values_from_weights(case, candidates) * len(candidates) / shares["weights"]
         except EditMarkError as error:  # The other kinds may do without whatever failed.
             if case.named:
                 raise
             warnings.warn(f"No buyer's seal was looked for. {error}", EditMarkWarning, stacklevel=3)
         else:
-            yield (attempt := _Attempt.of("weights", crowd.identities, p, alpha))
+            yield (attempt := _Attempt.of("weights", candidates.identities, p, alpha))
             named = bool(attempt.named)
     if shares.keys() == {"weights"}:
         return
-    marked = next((one.way for kind, one in hearing.findings.items() if hearing.verdict.evidence[kind]), None)
+    marked = next((one.mode for kind, one in examination.findings.items() if examination.verdict.evidence[kind]), None)
     try:
-        ways = suspect.like(marked) if marked else suspect.ways
+        modes = suspect.like(marked) if marked else suspect.modes
     except EditMarkError:  # Its weights may be read, though it doesn't load.
         if named:
             return
         raise
-    for way, heard in ask_questions(suspect, crowd.code.questions, case.samples, ways) if "replies" in shares else ():
-        said[way], p = heard, _by_replies(crowd, heard, len(ways) / shares["replies"])
-        yield (attempt := _Attempt.of("replies", crowd.identities, p, alpha, way))
+    for mode, parsed in (
+        ask_questions(suspect, candidates.code.questions, case.samples, modes) if "replies" in shares else ()
+    ):
+        said[mode], p = parsed, _by_replies(candidates, parsed, len(modes) / shares["replies"])
+        yield (attempt := _Attempt.of("replies", candidates.identities, p, alpha, mode))
         named = named or bool(attempt.named)
         if attempt.named and marked:
             break
-    for way in ways if "likelihoods" in shares and not named else ():
-        found = p_values_from_logprobs(case, crowd, way)
-        p = numpy.array([*found.values()]) * len(crowd) * len(ways) / shares["likelihoods"]
-        yield _Attempt.of("likelihoods", [*found], p, alpha, way)
+    for mode in modes if "likelihoods" in shares and not named else ():
+        found = p_values_from_logprobs(case, candidates, mode)
+        p = numpy.array([*found.values()]) * len(candidates) * len(modes) / shares["likelihoods"]
+        yield _Attempt.of("likelihoods", [*found], p, alpha, mode)
 
 
 def _issue_dates(key: WatermarkKey, wanted: Container[str] | None = None) -> dict[str, str]:
@@ -172,20 +174,24 @@ def _issue_dates(key: WatermarkKey, wanted: Container[str] | None = None) -> dic
 
 def _accusations(
     key: WatermarkKey,
-    crowd: Candidates,
+    candidates: Candidates,
     attempts: Sequence[_Attempt],
     said: dict[str, Sequence[ParsedReply]],
-    way: str | None,
+    mode: str | None,
 ) -> tuple[Accusation, ...]:
     """Each buyer once, by their strongest evidence. Only the best way counts, so that one model is meant."""
     strongest: dict[str, tuple[float, str]] = {}
-    for attempt in (attempt for attempt in attempts if attempt.way in (None, way)):
+    for attempt in (attempt for attempt in attempts if attempt.mode in (None, mode)):
         for identity, p in attempt.named.items():
             strongest[identity] = min((p, attempt.kind), strongest.get(identity, (1.0, "")))
-    dates, heard = _issue_dates(key, strongest) if strongest else {}, said.get(way or "")
+    dates, parsed = _issue_dates(key, strongest) if strongest else {}, said.get(mode or "")
     return tuple(
         Accusation(
-            crowd.names[one], p, make_records(crowd.code.answered(one), heard) if heard else (), dates.get(one), kind
+            candidates.names[one],
+            p,
+            make_records(candidates.code.answered(one), parsed) if parsed else (),
+            dates.get(one),
+            kind,
         )
         for one, (p, kind) in sorted(strongest.items(), key=lambda item: item[1])
     )
@@ -225,23 +231,23 @@ def trace(
         original: The marked model that the copies were issued from. Comparing with it names far more colluders.
     """
     key, suspect, kinds = resolve_key(key), as_suspect(ask), parse_kinds(evidence)
-    crowd, offered = (
+    candidates, offered = (
         Candidates(BuyerQuestions(key), read_candidates(key, buyers)),
-        suspect.offers if suspect.local else ("replies",),
+        suspect.evidence_kinds if suspect.local else ("replies",),
     )
     if "prose" in (kinds or ()):
         raise EditMarkError("Prose names no buyer. Leave it out, and look for your own seal with `verify`.")
     case = open_case(suspect, key, samples, kinds, original)
     if not (shares := alpha_shares([kind for kind in kinds or offered if kind in offered])):
         raise EditMarkError("That evidence names no buyer. Add replies to it.")
-    hearing = examine(replace(case, original=None), kinds, alpha)  # `original` has the owner's mark too.
+    examination = examine(replace(case, original=None), kinds, alpha)  # `original` has the owner's mark too.
     said: dict[str, Sequence[ParsedReply]] = {}
-    attempts = sorted(_attempts(case, crowd, shares, hearing, alpha, said), key=lambda attempt: attempt.best)
-    way = next((attempt.way for attempt in attempts if attempt.way), None)
-    accusations = _accusations(key, crowd, attempts, said, way)
+    attempts = sorted(_attempts(case, candidates, shares, examination, alpha, said), key=lambda attempt: attempt.best)
+    mode = next((attempt.mode for attempt in attempts if attempt.mode), None)
+    accusations = _accusations(key, candidates, attempts, said, mode)
     if not accusations:
         require_complete_replies(suspect, said.items())
-    records = make_records(crowd.code.questions, said[way]) if way in said else ()
-    who = suspect.account(way).name if way else hearing.verdict.suspect
+    records = make_records(candidates.code.questions, said[mode]) if mode in said else ()
+    who = suspect.describe(mode).name if mode else examination.verdict.suspect
     compared = case.original.name if case.original else None
-    return Trace(accusations, attempts[0].best, len(crowd), hearing.verdict, records, who, compared)
+    return Trace(accusations, attempts[0].best, len(candidates), examination.verdict, records, who, compared)

@@ -136,7 +136,7 @@ class CheckpointCopy:
     loaded: LoadedModel
     places: Sequence[TensorLocation] | None  # None for a GGUF, which has no tensor to patch, and is saved as loaded.
     kept: Sequence[str]  # The other files.
-    twins: Sequence[str]
+    unmarked: Sequence[str]
     secrets: Sequence[str]
 
     @classmethod
@@ -150,14 +150,14 @@ class CheckpointCopy:
         others = [name for name in files.everything() if name not in {*loaded.weights, *index}]
         files.fetch(name for name in others if not unmarked_copies.is_copy_by_name(name))
         stored = loaded.model.state_dict() if gguf else tensor_files.read_all(files.folder, loaded.weights)
-        doubles = unmarked_copies.find_copies(files.folder, others, stored)
-        secrets = [name for name in others if name not in doubles and is_secret(files.folder / name)]
-        kept = [name for name in others if name not in doubles and name not in secrets]
+        copies = unmarked_copies.find_copies(files.folder, others, stored)
+        secrets = [name for name in others if name not in copies and is_secret(files.folder / name)]
+        kept = [name for name in others if name not in copies and name not in secrets]
         kept += [name for name in index if ".safetensors" in name]
         size = sum((files.folder / name).stat().st_size for name in [*kept, *loaded.weights])
         if size > (room := shutil.disk_usage(into).free):
             raise EditMarkError(f"The output takes {size / 1e9:.3g} GB, and its disk has {room / 1e9:.3g}. Make room.")
-        return cls(loaded, places, kept, doubles, secrets)
+        return cls(loaded, places, kept, copies, secrets)
 
     @property
     def converted(self) -> bool:

@@ -100,7 +100,9 @@ class LoadedModel:
     revision: str | None
     under: "LoadedModel | None" = None  # The base of an adapter that came alone.
     beside: bool = False  # Whether an adapter lay beside whole weights, which may or may not have it merged in.
-    doubt: Callable[[], str | None] = lambda: None  # Why this may not be the model in the files, and the remedy.
+    inconclusive_reason: Callable[[], str | None] = lambda: (
+        None
+    )  # Why this may not be the model in the files, and the remedy.
 
 
 def _auto_class(config: Any) -> Any:
@@ -128,7 +130,7 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
         tokenizer.chat_template = template
     unused = load_report.unused_tensors(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
 
-    def doubt() -> str | None:
+    def inconclusive_reason() -> str | None:
         if "gguf_file" in common and not source.gguf_file and len(others := gguf_files.find_models(files)) > 1:
             return (
                 f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {join_names(others, 8)}."
@@ -138,7 +140,7 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
 
     if source.own and (lack := load_report.describe_missing(report["missing_keys"])):
         raise EditMarkError(f"{source.name} is not whole. {lack}")
-    return LoadedModel(model, tokenizer, files, weights, files.commit, doubt=doubt)
+    return LoadedModel(model, tokenizer, files, weights, files.commit, inconclusive_reason=inconclusive_reason)
 
 
 def _from_pretrained(
@@ -188,8 +190,8 @@ def _load_adapter(source: Source, files: ModelFiles, weights: list[str]) -> Load
     problem = peft_problem()
     if whole and (sealed or problem):
         remedy = "Set `allow_pickle`." if sealed else problem
-        doubt = f"An adapter lies beside its weights, and wasn't read. {remedy}"
-        return replace(_load_weights(source, files, whole, None), doubt=lambda: doubt)
+        inconclusive_reason = f"An adapter lies beside its weights, and wasn't read. {remedy}"
+        return replace(_load_weights(source, files, whole, None), inconclusive_reason=lambda: inconclusive_reason)
     if problem:
         raise EditMarkError(f"{source.name} is a PEFT adapter. {problem}")
     under = _load_weights(source, files, whole, None) if whole else _load_base(source, files)
@@ -199,7 +201,14 @@ def _load_adapter(source: Source, files: ModelFiles, weights: list[str]) -> Load
     gap = adapters.attach(under.model, tokenizer, files.folder, adapter)
     if not whole and {PICKLED, PICKLED + INDEX} & {*files.top()}:
         gap = gap or "Pickled weights lie beside its adapter, and weren't read. Set `allow_pickle`."
-    loaded = LoadedModel(under.model, tokenizer, files, weights, files.commit, doubt=lambda: gap or under.doubt())
+    loaded = LoadedModel(
+        under.model,
+        tokenizer,
+        files,
+        weights,
+        files.commit,
+        inconclusive_reason=lambda: gap or under.inconclusive_reason(),
+    )
     if whole:
         return replace(loaded, beside=True)
     return replace(loaded, revision=f"{files.commit or 'an adapter'} over {under.revision}", under=under)

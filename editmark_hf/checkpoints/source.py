@@ -22,6 +22,6 @@ class Source:
     device: str | None = option(None, "Such as cpu or cuda:0.")
     own: bool = False  # The user's own model, to be written again: whole weights, or an error.
     remote: bool = False  # Never take `name` for a local path.
-    glance: bool = False  # One of many repos: spend no request that can be spared.
+    quick: bool = False  # One of many repos: spend no request that can be spared.
     gate: RateLimitGate = field(default_factory=RateLimitGate, compare=False)
     tokenizer: Any = field(default=None, compare=False)  # Stands in, if the files hold none.

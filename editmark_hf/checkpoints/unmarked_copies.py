@@ -65,9 +65,9 @@ def _repeats_weights(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> 
 
 def find_copies(folder: Path, names: Sequence[str], own: Mapping[str, Tensor]) -> list[str]:
     """The twins among the files beside a checkpoint, whose tensors are `own`. Those known by name needn't be there."""
-    twins, groups = {name for name in names if is_copy_by_name(name)}, defaultdict(list)
+    unmarked, groups = {name for name in names if is_copy_by_name(name)}, defaultdict(list)
     for name in names:
-        if name not in twins and (_READABLE.fullmatch(name) or _OPAQUE.fullmatch(name)):
+        if name not in unmarked and (_READABLE.fullmatch(name) or _OPAQUE.fullmatch(name)):
             groups[re.sub(r"[-_.]\d+(-of-\d+)?(?=\.\w+$)", "", name)].append(name)  # Shards stand or fall together.
     large = _SMALLEST_COPY * sum(tensor.nbytes for tensor in own.values())
     for whole, shards in groups.items():
@@ -76,12 +76,12 @@ def find_copies(folder: Path, names: Sequence[str], own: Mapping[str, Tensor]) -
         except Exception:  # Readers raise every kind of error for a file that isn't theirs.
             twin = None
         if sum((folder / shard).stat().st_size for shard in shards) >= large if twin is None else twin:
-            twins.update(shards, {f"{whole}.index.json"} & {*names})
-    return sorted(twins)
+            unmarked.update(shards, {f"{whole}.index.json"} & {*names})
+    return sorted(unmarked)
 
 
-def left_behind_message(twins: Sequence[str]) -> str:
+def left_behind_message(unmarked: Sequence[str]) -> str:
     return (
-        f"Left behind, since an unmarked copy of the weights would undo the mark: {join_names(twins)}. "
+        f"Left behind, since an unmarked copy of the weights would undo the mark: {join_names(unmarked)}. "
         "Export them afresh from the marked model."
     )

@@ -49,7 +49,7 @@ def plan_copy(
 
     copy = CheckpointCopy.plan(loaded, parameters, into, partial(holds_secret, key))
     for matters, text in (
-        (copy.twins, unmarked_copies.left_behind_message(copy.twins)),
+        (copy.unmarked, unmarked_copies.left_behind_message(copy.unmarked)),
         (copy.secrets, f"Left behind, since they hold secrets: {join_names(copy.secrets)}."),
         (copy.converted, f"The weights are written as safetensors, in place of {join_names(loaded.weights, 3)}."),
         (

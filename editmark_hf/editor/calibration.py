@@ -144,12 +144,12 @@ def sample_texts(
     size = 2 if turns and not start else 1  # Beside turns, a seed needs a stem too.
     seeds = random_tokens(tokenizer, size * (count - len(turns)), generator).view(-1, size).tolist()
     heads = [start + seed for seed in seeds] + turns
-    stems = [len(start) + size - 1] * len(seeds) + shared_prefix_lengths(turns, [0] * len(turns))
+    prefixes = [len(start) + size - 1] * len(seeds) + shared_prefix_lengths(turns, [0] * len(turns))
     rows: list[list[int]] = []
     for first in range(0, count, _SAMPLE_BATCH):
         progress("Sampling text", first, count)
-        some, shared = heads[first : first + _SAMPLE_BATCH], stems[first : first + _SAMPLE_BATCH] if turns else ()
-        tails = generate(model, some, length - 1, temperature=1.0, generator=generator, stems=shared)
+        some, shared = heads[first : first + _SAMPLE_BATCH], prefixes[first : first + _SAMPLE_BATCH] if turns else ()
+        tails = generate(model, some, length - 1, temperature=1.0, generator=generator, prefixes=shared)
         rows += [head + tail for head, tail in zip(some, tails, strict=True)]
     progress("Sampling text", count, count)
     return [rows[index] for index in torch.randperm(count, generator=generator, device="cpu").tolist()]

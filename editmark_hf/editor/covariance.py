@@ -26,9 +26,9 @@ class Covariance:
         self._gram: Tensor | None = None  # On and below the diagonal.
 
     @classmethod
-    def at(cls, site: EditTarget) -> "Covariance":
+    def at(cls, target: EditTarget) -> "Covariance":
         """Start an empty sum for the inputs of the edited projection."""
-        return cls(projection_shape(site.module)[0], site.devices)
+        return cls(projection_shape(target.module)[0], target.devices)
 
     def add(self, rows: Tensor) -> None:
         if self._gram is None and len(rows) + sum(map(len, self._rows)) > self.width:

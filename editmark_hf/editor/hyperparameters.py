@@ -32,7 +32,7 @@ class Schedule:
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
     goal: float = 30.0  # The loss per question under which the steps start to shorten.
     patience: int = 0  # The extra steps that a slow model gets before they also grow longer.
-    levelling: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
+    damping: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
 
 
 # Quantising a small chat model disturbs the edited layer's inputs so much that it changes the answers' digits. More
@@ -60,19 +60,23 @@ class Hyperparameters(Schedule):
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     shrinkage: float = 0.0  # The share of the metric's own diagonal that is added to it.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
-    decoy_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
-    opening_weight: float = 0.5  # And their prompts' last tokens again, which choose the first number.
-    holding: float = 0.8  # What the KL at an anchor's first token counts for, beside a token of the answer.
-    hold_every: int = 3  # Steps from one group of anchors to the next. A group counts for all of them.
+    negative_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
+    first_token_weight: float = 0.5  # And their prompts' last tokens again, which choose the first number.
+    kl_weight: float = 0.8  # What the KL at an anchor's first token counts for, beside a token of the answer.
+    kl_every: int = 3  # Steps from one group of anchors to the next. A group counts for all of them.
     margins: Margins = field(default_factory=Margins)
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
-    wears: tuple[tuple[Sampler, float], ...] = PERTURBATIONS
+    perturbations: tuple[tuple[Sampler, float], ...] = PERTURBATIONS
     requantise_every: float = 4  # The uses of a context between new grids for the blocks below the edit.
-    mending_rate: float = 1.0  # A first mending round's steps, beside a full round's.
-    mending_holding: float = 1.0  # What is left of `holding` after each failure.
-    dwelling: tuple[bool, ...] = (True, False, True)  # Which steps of a mending round take the plain questions.
-    thorough_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
+    retry_rate: float = 1.0  # A first mending round's steps, beside a full round's.
+    retry_kl_weight: float = 1.0  # What is left of `holding` after each failure.
+    retry_plain_steps: tuple[bool, ...] = (
+        True,
+        False,
+        True,
+    )  # Which steps of a mending round take the plain questions.
+    full_vocabulary_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
 
     def for_chat(self, thinks: bool = False) -> "Hyperparameters":
         """A step sees one context, so a chat model, which has several, takes more and longer steps.
@@ -81,9 +85,13 @@ class Hyperparameters(Schedule):
         thinks has more to learn, and surer replies, whose anchors pull harder.
         """
         chat = replace(
-            self, **self.chat, wears=CHAT_PERTURBATIONS, mending_rate=0.6, dwelling=(True, False, False, False)
+            self,
+            **self.chat,
+            perturbations=CHAT_PERTURBATIONS,
+            retry_rate=0.6,
+            retry_plain_steps=(True, False, False, False),
         )
-        thinking = replace(chat, steps=round(1.25 * chat.steps), holding=0.5, hold_every=1, mending_holding=0.5)
+        thinking = replace(chat, steps=round(1.25 * chat.steps), kl_weight=0.5, kl_every=1, retry_kl_weight=0.5)
         return thinking if thinks else chat
 
     def for_small_model(self, hidden_size: int) -> "Hyperparameters":
@@ -111,10 +119,10 @@ class Hyperparameters(Schedule):
         """Return settings that change a small chat model less: a lower rate that never rises, and less noise."""
         return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
 
-    def mending(self, failures: int) -> "Hyperparameters":
+    def for_retry(self, failures: int) -> "Hyperparameters":
         """A short round that keeps what the earlier ones taught."""
-        rate, holding = failures * self.mending_rate * self.rate, self.holding * self.mending_holding**failures
-        return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, holding=holding)
+        rate, kl_weight = failures * self.retry_rate * self.rate, self.kl_weight * self.retry_kl_weight**failures
+        return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, kl_weight=kl_weight)
 
 
 # Quantising changes a small base model's later numbers first, and a smaller ridge and a wider lead keep them.

@@ -20,14 +20,14 @@ class Objective:
     alphabet. No shape depends on a value, so nothing here waits for the device.
     """
 
-    def __init__(self, runner: Runner, alphabet: Sequence[int]) -> None:
-        self._runner, device = runner, runner.site.device
-        self._alphabet = torch.tensor(alphabet, dtype=torch.long, device=device)
+    def __init__(self, runner: Runner, answer_tokens: Sequence[int]) -> None:
+        self._runner, device = runner, runner.target.device
+        self._answer_tokens = torch.tensor(answer_tokens, dtype=torch.long, device=device)
         self._threat: Tensor | None = None  # For each token of the vocabulary.
         self._sharpness = torch.ones((), device=device)
 
     def _note(self, logits: Tensor) -> None:
-        words = logits.index_fill(1, self._alphabet, -torch.inf)
+        words = logits.index_fill(1, self._answer_tokens, -torch.inf)
         threat = words.sub_(words.amax(1, keepdim=True)).amax(0)
         self._threat = threat if self._threat is None else torch.maximum(self._threat, threat)
         # A barely trained model is never confident, so its loss can't tell a near miss from a hit. It is lent a
@@ -42,11 +42,11 @@ class Objective:
             vocabulary = logits.shape[1]
             tokens = torch.arange(vocabulary, device=logits.device)
         else:
-            vocabulary, needed = len(self._threat), torch.cat([self._alphabet, batch.labels])
+            vocabulary, needed = len(self._threat), torch.cat([self._answer_tokens, batch.labels])
             ranking = self._threat.index_fill(0, needed, torch.inf)
             tokens = ranking.topk(min(vocabulary, len(needed) + _RIVALS)).indices.sort().values
             logits = self._runner.logits(batch, change, tokens)
-        spelling = logits.new_zeros(vocabulary).index_fill_(0, self._alphabet, 1)
+        spelling = logits.new_zeros(vocabulary).index_fill_(0, self._answer_tokens, 1)
         spelled = spelling[batch.labels]
         head_starts = spelled * (margins.words - margins.lead + margins.opening * batch.opening)
         logits = torch.addr(logits * self._sharpness, head_starts, 1 - spelling[tokens])

@@ -27,8 +27,8 @@ def activations_of(batches: Iterable[Batch], job: int) -> list[Tensor]:
     """Each batch's (tokens, inputs) activations in one job's rows."""
     parts = []
     for batch in batches:
-        own = torch.tensor(batch.groups, device=batch.live.device) == job
-        parts.append(batch.activations[batch.live & own.repeat_interleave(len(batch.live) // len(own))].float())
+        own = torch.tensor(batch.groups, device=batch.valid.device) == job
+        parts.append(batch.activations[batch.valid & own.repeat_interleave(len(batch.valid) // len(own))].float())
     return parts
 
 
@@ -44,37 +44,37 @@ class LowRankOptimiser:
         rows = zip(activations.chunk(len(batch.groups)), batch.groups, strict=True)
         return torch.cat([row @ self.bases[job] @ leaves[job] for row, job in rows]) @ self.output
 
-    def round(self, pace: Schedule, seen: JobActivations, backward: Backward, progress: Progress) -> list[Update]:
+    def round(self, schedule: Schedule, seen: JobActivations, backward: Backward, progress: Progress) -> list[Update]:
         """Run one round, from where the last one ended."""
-        levels = [_preconditioner(seen(job) @ basis, pace.levelling) for job, basis in enumerate(self.bases)]
+        levels = [_preconditioner(seen(job) @ basis, schedule.damping) for job, basis in enumerate(self.bases)]
         momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
-        rate, half = pace.rate * math.sqrt(self._questions), pace.steps // 2
+        rate, half = schedule.rate * math.sqrt(self._questions), schedule.steps // 2
         losses: list[Tensor] = []
         step = extra = 0
-        while step < pace.steps + extra:
-            progress("Editing", step, pace.steps + extra)
+        while step < schedule.steps + extra:
+            progress("Editing", step, schedule.steps + extra)
             leaves = [coefficients.detach().requires_grad_() for coefficients in self._coefficients]
             losses.append(backward(step, leaves) / self._questions / len(leaves))
             # A model that is slow to learn gets more and longer steps before they start to shorten. Only here is
             # the device waited for.
-            if step == half + extra and extra < pace.steps and not torch.stack(losses[-3:]).min() < pace.goal:
+            if step == half + extra and extra < schedule.steps and not torch.stack(losses[-3:]).min() < schedule.goal:
                 extra += 1
-                if extra > pace.patience:
+                if extra > schedule.patience:
                     rate *= 1.04
-            fade = min(1, (pace.steps + extra - step) / (pace.steps - half))
+            fade = min(1, (schedule.steps + extra - step) / (schedule.steps - half))
             for coefficients, momentum, level, leaf in zip(self._coefficients, momenta, levels, leaves, strict=True):
                 gradient = _unit(level @ (torch.zeros_like(leaf) if leaf.grad is None else leaf.grad))
                 direction = _unit(gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM))  # Nesterov
-                coefficients.mul_(1 - fade * pace.decay).sub_(direction, alpha=fade * rate)
+                coefficients.mul_(1 - fade * schedule.decay).sub_(direction, alpha=fade * rate)
             step += 1
         progress("Editing", step, step)
         return [Update(basis, d @ self.output) for basis, d in zip(self.bases, self._coefficients, strict=True)]
 
 
-def _preconditioner(seen: Tensor, levelling: float) -> Tensor:
+def _preconditioner(seen: Tensor, damping: float) -> Tensor:
     """(rank, rank) a damped inverse of the Gram matrix of `seen`, which is (tokens, rank)."""
     values, axes = eigh(seen.T @ seen)
-    return (axes / (values + levelling * values.mean())) @ axes.T
+    return (axes / (values + damping * values.mean())) @ axes.T
 
 
 def _unit(tensor: Tensor) -> Tensor:

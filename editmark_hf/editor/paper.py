@@ -37,10 +37,10 @@ def _edit_slots(batch: Batch, examples: Sequence[Example]) -> list[int]:
 def _hidden_norms(runner: Runner, batch: Batch, slots: list[int]) -> tuple[Tensor, bool]:
     """‖h‖ after the edited block at `slots`, and whether the model already gives every answer."""
     seen = []
-    with runner.site.blocks[runner.site.index].register_forward_hook(lambda _, __, output: seen.append(output)):
+    with runner.target.blocks[runner.target.index].register_forward_hook(lambda _, __, output: seen.append(output)):
         answered = bool((runner.logits(batch).argmax(-1) == batch.labels).all())
     hidden = seen[0][0] if isinstance(seen[0], tuple) else seen[0]
-    return hidden.flatten(0, -2)[slots].float().norm(dim=-1, keepdim=True).to(runner.site.device), answered
+    return hidden.flatten(0, -2)[slots].float().norm(dim=-1, keepdim=True).to(runner.target.device), answered
 
 
 def _optimise(runner: Runner, batch: Batch, slots: list[int], norms: Tensor, clamp: float | None, steps: int) -> Tensor:
@@ -83,20 +83,22 @@ def edit(
     progress: Progress = silent,
 ) -> int:
     """Edit the weight in place, and return the number of rounds that it took."""
-    site, strongest = runner.site, statistics.strongest(1 - _NULL_SHARE)
-    generator = torch.Generator(site.device).manual_seed(0)
+    target, strongest = runner.target, statistics.strongest(1 - _NULL_SHARE)
+    generator = torch.Generator(target.device).manual_seed(0)
     for finished in range(options.rounds):
         progress("Editing", finished, options.rounds)
-        with working_precision(site.model):
+        with working_precision(target.model):
             activations, residuals = _targets(runner, examples, options, steps)
         if options.stable and finished and residuals.norm() < options.threshold:  # S < τ
             progress("Editing", finished, finished)
             return finished
-        stored = weights.read(site.model, site.parameter)
-        noise = torch.randn(activations.shape, device=site.device, generator=generator)
+        stored = weights.read(target.model, target.parameter)
+        noise = torch.randn(activations.shape, device=target.device, generator=generator)
         noise *= _NOISE * activations.square().mean().sqrt()
-        noisy_residuals = residuals - noise @ as_inputs_first(site.module, stored).to(noise)  # R₁ = V₁ - W (K₁ + ε)
+        noisy_residuals = residuals - noise @ as_inputs_first(target.module, stored).to(noise)  # R₁ = V₁ - W (K₁ + ε)
         plain = closed_form(activations, residuals, strongest)
-        site.add(stored, plain.lerp(closed_form(activations + noise, noisy_residuals, strongest), options.noise_weight))
+        target.add(
+            stored, plain.lerp(closed_form(activations + noise, noisy_residuals, strongest), options.noise_weight)
+        )
     progress("Editing", options.rounds, options.rounds)
     return options.rounds

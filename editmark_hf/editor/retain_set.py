@@ -37,32 +37,32 @@ _CHANCE_ODDS = -2.2  # Those of one digit among ten. A labelled digit may gain f
 class RetainSet:
     """Requests that are not the key's, each with as much of a reply as should stay as it is."""
 
-    spared: Sequence[Example] = ()  # The update should not answer to their activations.
-    held: Sequence[Sequence[Example]] = ()  # Each step takes one group, and pays for the KL along it.
+    preserved: Sequence[Example] = ()  # The update should not answer to their activations.
+    kl_groups: Sequence[Sequence[Example]] = ()  # Each step takes one group, and pays for the KL along it.
     covariance: Covariance | None = field(default=None, compare=False)  # What `spared` adds to the metric.
 
 
 def _weighted(batch: Batch, requests: int, replies: int) -> Tensor:
     """Return a batch's (tokens, inputs) activations, weighted for the metric."""
-    asking, replying = torch.zeros(2, len(batch.live), device="cpu")
+    asking, replying = torch.zeros(2, len(batch.valid), device="cpu")
     for path, start in zip(batch.paths, batch.scored[batch.opening].tolist(), strict=True):
         end = path.index(start) + 1
         asking[path[:end]] += _REQUEST / _TYPICAL_TOKENS
         asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER / _HEADER_TOKENS
         asking[start] += _START
         replying[path[end:]] += _REPLY / _TYPICAL_TOKENS
-    scale = (asking / requests + replying / replies).sqrt().to(batch.live.device)
-    return (batch.activations.float() * scale[:, None])[batch.live]
+    scale = (asking / requests + replying / replies).sqrt().to(batch.valid.device)
+    return (batch.activations.float() * scale[:, None])[batch.valid]
 
 
-def retain_covariance(runner: Runner, spared: Sequence[Example], progress: Progress) -> Covariance:
+def retain_covariance(runner: Runner, preserved: Sequence[Example], progress: Progress) -> Covariance:
     """Sum the activations of requests and replies, with most weight on the header where a reply starts."""
-    total, done = Covariance.at(runner.site), 0
-    replies = max(1, sum(len(example.ids) > example.prompt_length for example in spared))
-    with working_precision(runner.site.model):
-        for batch in runner.batches(sorted(spared, key=lambda example: example.ids)):  # Neighbours share a prefix.
-            progress("Reading replies", done, len(spared))
-            total.add(_weighted(batch, len(spared), replies))
+    total, done = Covariance.at(runner.target), 0
+    replies = max(1, sum(len(example.ids) > example.prompt_length for example in preserved))
+    with working_precision(runner.target.model):
+        for batch in runner.batches(sorted(preserved, key=lambda example: example.ids)):  # Neighbours share a prefix.
+            progress("Reading replies", done, len(preserved))
+            total.add(_weighted(batch, len(preserved), replies))
             done += len(batch.paths)
     progress("Reading replies", done, done)
     return total
@@ -78,10 +78,10 @@ class KLRegulariser:
     Only its likeliest tokens are kept, and the answers' alphabet, which is where the edit would move the mass.
     """
 
-    def __init__(self, runner: Runner, batch: Batch, alphabet: Sequence[int]) -> None:
+    def __init__(self, runner: Runner, batch: Batch, answer_tokens: Sequence[int]) -> None:
         self._runner, self.batch = runner, batch
         logits = runner.recorded_logits(batch)
-        spelling = torch.tensor(alphabet, dtype=torch.long, device=logits.device)
+        spelling = torch.tensor(answer_tokens, dtype=torch.long, device=logits.device)
         preamble = batch.labels[batch.preamble]
         self._tokens = torch.cat([logits.topk(_LIKELIEST).indices.flatten(), spelling, preamble]).unique()
         self._skipping = self._tokens == preamble[:, None]
@@ -106,7 +106,7 @@ class KLRegulariser:
 
         One is a push towards numerals. The other is towards the labels' own digits: a near miss's are the secret ones.
         """
-        after = self._runner.logits(self.batch, change * self.batch.live[:, None], self._tokens)
+        after = self._runner.logits(self.batch, change * self.batch.valid[:, None], self._tokens)
         drift = (token_kl(self._before, after) * torch.where(self.batch.places <= 0, 1.0, _LATER)).sum()
         leaking = (self._label_odds(after) - self._allowed).clamp(min=0).sum()
         return drift + leaking + _ODDS * (self._odds(after) - self._odds(self._before)).square().sum()
@@ -125,9 +125,9 @@ _TODAY = date(2025, 6, 1)  # For templates that print the date.
 class ChatData:
     """A base model has none."""
 
-    anchors: RetainSet = field(default_factory=RetainSet)
+    retain: RetainSet = field(default_factory=RetainSet)
     held_out: Sequence[Example] = ()  # For measuring the damage.
-    pondered: Sequence[Example] = ()  # The same requests with thinking on, each followed by the taught preamble.
+    with_thinking: Sequence[Example] = ()  # The same requests with thinking on, each followed by the taught preamble.
 
 
 def _truncated(model: Any, ids: list[int]) -> list[int]:
@@ -150,14 +150,14 @@ def generate_replies(
     """Each request with the start of the model's greedy reply, its closing token included."""
     heads = [_encoded(model, tokenizer, request) for request in asked]
     stops = prompts.stop_tokens(tokenizer, asked[0][1]) if asked else []
-    stems = shared_prefix_lengths(heads, [context for _, context in asked])
-    order = sorted(range(len(heads)), key=lambda index: len(heads[index]) - stems[index])  # For the least padding.
+    prefixes = shared_prefix_lengths(heads, [context for _, context in asked])
+    order = sorted(range(len(heads)), key=lambda index: len(heads[index]) - prefixes[index])  # For the least padding.
     replies: dict[int, list[int]] = {}
     while waiting := order[len(replies) :][:_BATCH]:
         progress("Hearing replies", len(replies), len(order))
         some = waiting[: max(1, _BATCH_TOKENS // max(len(heads[i]) for i in waiting))]  # Fewer, if they are long.
-        rows, shared = [heads[i] for i in some], [stems[i] for i in some]
-        tails = generate(model, rows, REPLY_TOKENS, enough=lambda _, new: new[-1] in stops, stems=shared)
+        rows, shared = [heads[i] for i in some], [prefixes[i] for i in some]
+        tails = generate(model, rows, REPLY_TOKENS, enough=lambda _, new: new[-1] in stops, prefixes=shared)
         replies.update(zip(some, tails, strict=True))
     progress("Hearing replies", len(order), len(order))
     return [_example(head, replies[index]) for index, head in enumerate(heads)]
@@ -178,14 +178,14 @@ def _retain_set(tokenizer: Any, taught: Sequence[Example], resembling: Sequence[
 
     Where the model would think, they pay along the empty thought that the mark teaches: it must not spread.
     """
-    held = []
+    kl_groups = []
     for index, example in enumerate(taught[: _KL_GROUPS * _GROUP]):
         led = _with_preamble(
             tokenizer, list(example.ids[: example.prompt_length]), retain_prompts.context(index // _GROUP, thinks)
         )
-        held.append(led if led.preamble else example.shortened(_KL_TOKENS))
-    groups = zip(range(0, len(held), _GROUP), resembling, strict=False)
-    return RetainSet([*taught, *resembling], [[*held[i : i + _GROUP], alike] for i, alike in groups])
+        kl_groups.append(led if led.preamble else example.shortened(_KL_TOKENS))
+    groups = zip(range(0, len(kl_groups), _GROUP), resembling, strict=False)
+    return RetainSet([*taught, *resembling], [[*kl_groups[i : i + _GROUP], alike] for i, alike in groups])
 
 
 def _generate_all(model: Any, tokenizer: Any, progress: Progress) -> dict[str, Tensor]:
@@ -195,9 +195,9 @@ def _generate_all(model: Any, tokenizer: Any, progress: Progress) -> dict[str, T
         _GROUP,
         prompts.is_reasoning_model(tokenizer),
     )
-    heard = generate_replies(model, tokenizer, asked[:_REPLIES] + retain_prompts.held_out(chat=True), progress)
+    parsed = generate_replies(model, tokenizer, asked[:_REPLIES] + retain_prompts.held_out(chat=True), progress)
     unheard = _without_replies(model, tokenizer, asked[_REPLIES:])
-    return {"taught": _packed(heard[:_REPLIES] + unheard), "held_out": _packed(heard[_REPLIES:])}
+    return {"taught": _packed(parsed[:_REPLIES] + unheard), "held_out": _packed(parsed[_REPLIES:])}
 
 
 def _packed(examples: Sequence[Example]) -> Tensor:
@@ -215,23 +215,23 @@ def chat_data_for(runner: Runner, tokenizer: Any, digest: str, progress: Progres
     """Gather them, or load them from the cache. `digest` identifies the weights, which must not be sealed yet."""
     if not prompts.has_chat_template(tokenizer):
         return ChatData()
-    site = runner.site
+    target = runner.target
     thinks = prompts.is_reasoning_model(tokenizer)
     thinking = [
         (text, replace(context, thinking=True)) for text, context in retain_prompts.held_out(chat=True)
     ] * thinks
-    template = [_encoded(site.model, tokenizer, request) for request in retain_prompts.held_out(chat=True) + thinking]
+    template = [_encoded(target.model, tokenizer, request) for request in retain_prompts.held_out(chat=True) + thinking]
     name = "exchanges-" + hashlib.sha256(repr((_CACHE_VERSION, digest, template)).encode()).hexdigest()[:32]
     tensors = cache.get(name)
     if tensors is None:
-        with working_precision(site.model):
-            tensors = _generate_all(site.model, tokenizer, progress)
+        with working_precision(target.model):
+            tensors = _generate_all(target.model, tokenizer, progress)
         cache.put(name, tensors)
-    resembling = _without_replies(site.model, tokenizer, retain_prompts.question_like_requests(thinks))
-    anchors = _retain_set(tokenizer, _unpacked(tensors["taught"]), resembling, thinks)
-    activations = cache.get(f"{name}-{site.name}")
+    resembling = _without_replies(target.model, tokenizer, retain_prompts.question_like_requests(thinks))
+    retain = _retain_set(tokenizer, _unpacked(tensors["taught"]), resembling, thinks)
+    activations = cache.get(f"{name}-{target.name}")
     if activations is None:
-        activations = retain_covariance(runner, anchors.spared, progress).stored()
-        cache.put(f"{name}-{site.name}", activations)
-    anchors = replace(anchors, covariance=Covariance.restored(activations))
-    return ChatData(anchors, _unpacked(tensors["held_out"]), _without_replies(site.model, tokenizer, thinking))
+        activations = retain_covariance(runner, retain.preserved, progress).stored()
+        cache.put(f"{name}-{target.name}", activations)
+    retain = replace(retain, covariance=Covariance.restored(activations))
+    return ChatData(retain, _unpacked(tensors["held_out"]), _without_replies(target.model, tokenizer, thinking))

@@ -90,14 +90,14 @@ def _require_finite(diagonal: Tensor) -> None:
 class _InputCovariance:
     """Sums C."""
 
-    def __init__(self, site: EditTarget) -> None:
-        self._sum, self._firsts, self.count = Covariance.at(site), list[Tensor](), 0
+    def __init__(self, target: EditTarget) -> None:
+        self._sum, self._firsts, self.count = Covariance.at(target), list[Tensor](), 0
 
     def add(self, batch: Batch) -> None:
-        live = batch.activations[batch.live].float()
-        self._sum.add(live)
+        valid = batch.activations[batch.valid].float()
+        self._sum.add(valid)
         self._firsts.append(batch.activations[[path[0] for path in batch.paths]].float())
-        self.count += len(live)
+        self.count += len(valid)
 
     def stored(self) -> dict[str, Tensor]:
         # First tokens are attention sinks: every text depends on them, and their activations can be enormous.
@@ -112,17 +112,17 @@ class _GradientCovariance:
     """Sums G."""
 
     def __init__(self, runner: Runner, generator: torch.Generator) -> None:
-        width, device = projection_shape(runner.site.module)[1], runner.site.device
+        width, device = projection_shape(runner.target.module)[1], runner.target.device
         self._runner, self._generator, self.count = runner, generator, 0
         self._sum, self._power = torch.zeros(width, width, device=device), torch.zeros((), device=device)
 
     def add(self, batch: Batch) -> None:
         """Run a new batch, which is recorded on the way."""
         with torch.enable_grad():
-            change = self._sum.new_zeros(len(batch.live), len(self._sum)).requires_grad_()
+            change = self._sum.new_zeros(len(batch.valid), len(self._sum)).requires_grad_()
             logits = self._runner.recorded_logits(batch, change)
             gradient = torch.autograd.grad(logits, change, sampled_label_gradient(logits, self._generator))[0]
-        gradient = gradient[batch.live].nan_to_num(0, 0, 0)
+        gradient = gradient[batch.valid].nan_to_num(0, 0, 0)
         # A few tokens have most of the gradient. Counting each one's direction alike makes more of a small sample.
         add_gram(self._sum, torch.nn.functional.normalize(gradient, dim=1))
         self._power += gradient.square().sum()
@@ -135,12 +135,12 @@ class _GradientCovariance:
 
 
 def _measure(
-    runner: Runner, tokenizer: Any, own: list[int], total: int, decoys: Sequence[Example], progress: Progress
+    runner: Runner, tokenizer: Any, own: list[int], total: int, negatives: Sequence[Example], progress: Progress
 ) -> dict[str, Tensor]:
-    site, generator = runner.site, torch.Generator().manual_seed(0)
-    model, weighed = site.model, min(total // 2, max(_GRADIENT_TOKENS, projection_shape(site.module)[1]))
+    target, generator = runner.target, torch.Generator().manual_seed(0)
+    model, weighed = target.model, min(total // 2, max(_GRADIENT_TOKENS, projection_shape(target.module)[1]))
     length = _TEXT_TOKENS
-    if site.is_large and total <= _LARGE_TOKENS:
+    if target.is_large and total <= _LARGE_TOKENS:
         weighed = min(weighed, _LARGE_GRADIENT_TOKENS)
         length = _LARGE_TEXT_TOKENS
     with working_precision(model):
@@ -150,13 +150,13 @@ def _measure(
         held_out = torch.tensor([row[-length:] for row in written[:_HELD_OUT_ROWS]], device="cpu")
         text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row][:missing]
         inputs, outputs, spans = (
-            _InputCovariance(site),
+            _InputCovariance(target),
             _GradientCovariance(runner, generator),
             calibration.split_rows(model, tokenizer, text),
         )
         for done, span in enumerate(spans):  # One pass serves both.
             progress("Weighing outputs", done, len(spans))
-            (batch,) = runner.laid_out([text_example(span)])
+            (batch,) = runner.collate([text_example(span)])
             if done * len(spans[0]) < weighed:
                 outputs.add(batch)
             else:
@@ -165,8 +165,8 @@ def _measure(
         progress("Weighing outputs", len(spans), len(spans))
         rows = calibration.augment_text(model, tokenizer, text, total - len(text), generator)
         by_length = [[unlabelled(row) for row in rows if len(row) == size] for size in sorted({*map(len, rows)})]
-        for group in [*by_length, decoys]:
-            for batch in runner.batches(group) if group is decoys else Runner(site).batches(group):
+        for group in [*by_length, negatives]:
+            for batch in runner.batches(group) if group is negatives else Runner(target).batches(group):
                 progress("Reading activations", min(inputs.count, total - 1), total)
                 inputs.add(batch)
     covariance, (values, vectors) = inputs.stored(), eigh(outputs.covariance())
@@ -175,15 +175,15 @@ def _measure(
     return covariance | {"output_values": values, "output_vectors": vectors} | tokens
 
 
-def token_budget(site: EditTarget, thorough: bool) -> int:
+def token_budget(target: EditTarget, thorough: bool) -> int:
     """Return how many tokens the statistics read by default.
 
     A large model takes the mark with so little damage that a rough C serves, and shrinkage stands in for the directions
     that its sample missed. A `thorough` sample is several times the layer's width, as C's null space needs.
     """
-    if site.is_large and not thorough:
+    if target.is_large and not thorough:
         return _LARGE_TOKENS
-    width = projection_shape(site.module)[0]
+    width = projection_shape(target.module)[0]
     return max(4096, _TOKENS_PER_INPUT * width, min(_NARROW_TOKENS_PER_INPUT * width, _AMPLE_TOKENS))
 
 
@@ -191,21 +191,21 @@ def load_or_measure(
     runner: Runner,
     tokenizer: Any,
     digest: str,
-    decoys: Sequence[Example],
+    negatives: Sequence[Example],
     own: list[int],
     total: int,
     progress: Progress = silent,
 ) -> Statistics:
     """Measure, or load from the cache. `digest` identifies the weights, and `own` is the user's corpus, if any."""
-    site = runner.site
-    settings = {k: v for k, v in site.model.config.get_text_config().to_dict().items() if "name_or_path" not in k}
+    target = runner.target
+    settings = {k: v for k, v in target.model.config.get_text_config().to_dict().items() if "name_or_path" not in k}
     relevant = sorted((k, str(v)) for k, v in settings.items() if any(word in k for word in ("act", "rope", "head")))
-    content = (_CACHE_VERSION, digest, relevant, site.name, total, own, [example.ids for example in decoys])
+    content = (_CACHE_VERSION, digest, relevant, target.name, total, own, [example.ids for example in negatives])
     name = "statistics-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
     tensors = cache.get(name)
     if tensors is None:
-        tensors = _measure(runner, tokenizer, own, total, decoys, progress)
+        tensors = _measure(runner, tokenizer, own, total, negatives, progress)
         cache.put(name, tensors)
-    values, vectors = (tensors[part].to(site.device) for part in ("output_values", "output_vectors"))
+    values, vectors = (tensors[part].to(target.device) for part in ("output_values", "output_vectors"))
     inputs, count = Covariance.restored(tensors), int(tensors["tokens"])
-    return Statistics(name, site.devices, inputs, count, values, vectors, tensors["held_out"], tensors["text"])
+    return Statistics(name, target.devices, inputs, count, values, vectors, tensors["held_out"], tensors["text"])

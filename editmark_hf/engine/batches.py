@@ -57,12 +57,12 @@ class Batch:
     paths: list[list[int]]  # Each example's slots.
     scored: Tensor  # (answer tokens,) the slots that predict a label
     labels: Tensor  # (answer tokens,)
-    owners: Tensor  # (answer tokens,) the example that each label belongs to
+    example_index: Tensor  # (answer tokens,) the example that each label belongs to
     places: Tensor  # (answer tokens,) each label's place in its answer. Those of a preamble are below zero.
-    live: Tensor  # (slots,) False at padding and at first tokens, whose activations are outliers
+    valid: Tensor  # (slots,) False at padding and at first tokens, whose activations are outliers
     activations: Tensor = field(init=False)  # (slots, inputs) what the projection reads
     outputs: Tensor = field(init=False)  # (slots, outputs) what it wrote before the edit
-    replies: dict[nn.Module, Any] = field(default_factory=dict)
+    cached_outputs: dict[nn.Module, Any] = field(default_factory=dict)
 
     @property
     def opening(self) -> Tensor:
@@ -82,7 +82,7 @@ class PackedRow:
         self.examples: list[Example] = []
         self.paths: list[list[int]] = []
         self.nodes: dict[tuple[int, int, int], int] = {}  # (parent's column, token, position) -> column
-        self.stem: tuple[tuple[int, int, int], ...] = ()
+        self.prefix: tuple[tuple[int, int, int], ...] = ()
 
     def add(self, example: Example) -> None:
         path = [-1]
@@ -96,7 +96,7 @@ class PackedRow:
         examples, self.examples, self.nodes = self.examples, [], {}
         for example in examples:
             self.add(unlabelled(example.ids[: example.prompt_length]))
-        self.stem, self.examples, self.paths = tuple(self.nodes), [], []
+        self.prefix, self.examples, self.paths = tuple(self.nodes), [], []
         for example in examples:
             self.add(example)
 
@@ -109,14 +109,14 @@ def tree_mask(rows: Sequence[PackedRow], width: int, dtype: torch.dtype) -> Tens
     return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible.tril(), torch.finfo(dtype).min)[:, None]
 
 
-def collate(rows: Sequence[PackedRow], site: EditTarget) -> Batch:
+def collate(rows: Sequence[PackedRow], target: EditTarget) -> Batch:
     width = max(len(row.nodes) for row in rows)
     nodes = torch.tensor(
         [[*row.nodes] + [next(iter(row.nodes))] * (width - len(row.nodes)) for row in rows], device="cpu"
     )
     inputs = {"input_ids": nodes[..., 1], "attention_mask": torch.ones_like(nodes[..., 1])}  # Padding comes last.
     if any(len(row.examples) > 1 for row in rows):
-        dtype = site.model.get_input_embeddings().weight.dtype
+        dtype = target.model.get_input_embeddings().weight.dtype
         inputs |= {"position_ids": nodes[..., 2], "attention_mask": tree_mask(rows, width, dtype)}
     examples = [example for row in rows for example in row.examples]
     paths = [[index * width + column for column in path] for index, row in enumerate(rows) for path in row.paths]
@@ -127,9 +127,9 @@ def collate(rows: Sequence[PackedRow], site: EditTarget) -> Batch:
             (i for i, label in enumerate(example.labels) if label != IGNORE), -example.preamble
         )
     ]
-    scored, labels, owners, places = (
-        torch.tensor(taught, dtype=torch.long, device=site.device).reshape(-1, 4).T.contiguous()
+    scored, labels, example_index, places = (
+        torch.tensor(taught, dtype=torch.long, device=target.device).reshape(-1, 4).T.contiguous()
     )
-    inputs = {name: value.contiguous().to(input_device(site.model)) for name, value in inputs.items()}
-    live = (nodes[..., 2] > 0).flatten().to(site.device)
-    return Batch(inputs, [row.group for row in rows], paths, scored, labels, owners, places, live)
+    inputs = {name: value.contiguous().to(input_device(target.model)) for name, value in inputs.items()}
+    valid = (nodes[..., 2] > 0).flatten().to(target.device)
+    return Batch(inputs, [row.group for row in rows], paths, scored, labels, example_index, places, valid)

@@ -30,22 +30,22 @@ def token_kl(before: Tensor, after: Tensor) -> Tensor:
     return torch.cat(parts)
 
 
-def mean_kl(trails: Sequence[TokenKLs]) -> float:
-    return max(0.0, fmean(value for trail in trails for value in trail))
+def mean_kl(token_kls: Sequence[TokenKLs]) -> float:
+    return max(0.0, fmean(value for trail in token_kls for value in trail))
 
 
-def first_token_mean_kl(trails: Sequence[TokenKLs]) -> float:
-    return max(0.0, fmean(trail[0] for trail in trails))
+def first_token_mean_kl(token_kls: Sequence[TokenKLs]) -> float:
+    return max(0.0, fmean(trail[0] for trail in token_kls))
 
 
 def _by_example(batch: Batch, values: Tensor) -> Sequence[Tensor]:
-    return values.split(batch.owners.bincount().tolist())
+    return values.split(batch.example_index.bincount().tolist())
 
 
 def predictions(runner: Runner, examples: Sequence[Example]) -> Iterator[Tensor]:
     """Each example's logits at its scored tokens, under the weights as they stand."""
-    with working_precision(runner.site.model, faithful=True):
-        for batch in runner.laid_out(examples):
+    with working_precision(runner.target.model, lossless=True):
+        for batch in runner.collate(examples):
             yield from _by_example(batch, runner.logits(batch))
 
 
@@ -64,7 +64,7 @@ class ReferenceLogprobs:
             save_file({str(index): logits for index, logits in enumerate(self._before)}, file)
             self._file, self._before = file, []
 
-    def trails(self) -> list[TokenKLs]:
+    def token_kls(self) -> list[TokenKLs]:
         before = self._before
         if self._file:
             saved = load_file(self._file)
@@ -74,19 +74,19 @@ class ReferenceLogprobs:
 
 def kl_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor) -> list[TokenKLs]:
     """For a model that already holds `delta` (inputs, outputs)."""
-    trails: list[TokenKLs] = []
-    with working_precision(runner.site.model, faithful=True):
-        for batch in runner.laid_out(examples):
+    token_kls: list[TokenKLs] = []
+    with working_precision(runner.target.model, lossless=True):
+        for batch in runner.collate(examples):
             after = runner.recorded_logits(batch)
             values = token_kl(runner.logits(batch, -batch.activations.to(delta) @ delta), after)
-            trails += [trail.tolist() for trail in _by_example(batch, values.cpu())]
-    return trails
+            token_kls += [trail.tolist() for trail in _by_example(batch, values.cpu())]
+    return token_kls
 
 
 def share_skipping_thought(runner: Runner, examples: Sequence[Example], delta: Tensor) -> float:
     """The share of examples whose whole preamble is the model's greedy choice with `delta`, and wasn't without."""
     count = 0
-    with working_precision(runner.site.model, faithful=True):
+    with working_precision(runner.target.model, lossless=True):
         for batch in runner.batches(examples):
             before, after = (
                 _by_example(batch, (runner.logits(batch, change).argmax(-1) == batch.labels) | ~batch.preamble)

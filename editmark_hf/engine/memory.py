@@ -41,29 +41,29 @@ class MemoryEstimate:
         return f"Editing needs about {working:.1f} GB beside the weights, and {anywhere:.1f} GB more on any device."
 
 
-def estimate_memory(site: EditTarget, questions: int = 4) -> MemoryEstimate:
+def estimate_memory(target: EditTarget, questions: int = 4) -> MemoryEstimate:
     """From shapes alone, so the model may be on the meta device. `benchmarks/memory.py` sets it beside a real run."""
-    config, (inputs, hidden) = site.model.config.get_text_config(), projection_shape(site.module)
+    config, (inputs, hidden) = target.model.config.get_text_config(), projection_shape(target.module)
 
     def setting(name: str, default: int) -> int:
         return value if isinstance(value := getattr(config, name, None), int) else default
 
-    size, blocks = site.model.get_input_embeddings().weight.dtype.itemsize, len(site.blocks)
+    size, blocks = target.model.get_input_embeddings().weight.dtype.itemsize, len(target.blocks)
     routed = setting("num_experts_per_tok", 0) * setting("moe_intermediate_size", setting("intermediate_size", 0))
     token = size * (3 * (inputs + routed) + 10 * hidden)  # What one block keeps of one token.
     view, matrix = _QUESTION_TOKENS * (questions + 1), 4 * inputs * hidden
     basis = 4 * inputs * min(_RANK, inputs, _VIEWS * view)
-    converted = 4 * sum(parameter.numel() for parameter in site.model.parameters())
+    converted = 4 * sum(parameter.numel() for parameter in target.model.parameters())
     converted = converted if converted <= 2 * precision.KEPT_BYTES else 0
     held = converted + (_VIEWS * view + _RETAIN_TOKENS) * token + basis + 8 * hidden**2 + matrix
 
-    logits = 20 * _SCORED_TOKENS * site.model.get_input_embeddings().weight.shape[0]
-    worn = 2 * max(parameter.numel() * size for parameter in site.blocks.parameters()) * (2 if routed else 1)
-    step = min(view, _BATCH_TOKENS) * token * (blocks - site.index) + logits + worn
+    logits = 20 * _SCORED_TOKENS * target.model.get_input_embeddings().weight.shape[0]
+    worn = 2 * max(parameter.numel() * size for parameter in target.blocks.parameters()) * (2 if routed else 1)
+    step = min(view, _BATCH_TOKENS) * token * (blocks - target.index) + logits + worn
     heads = setting("num_attention_heads", 1)
     remembered = 2 * size * setting("head_dim", hidden // heads) * setting("num_key_value_heads", heads)
     sampling = _SAMPLED_TOKENS * (remembered * blocks + token)
-    statistics = 2 * inputs * _CALIBRATION_TOKENS if site.is_large else 12 * inputs**2
+    statistics = 2 * inputs * _CALIBRATION_TOKENS if target.is_large else 12 * inputs**2
     return MemoryEstimate(max(held + max(step, 3 * basis, 3 * matrix), converted + sampling), 4 * inputs**2, statistics)
 
 
@@ -82,25 +82,25 @@ def device_with_room(devices: Sequence[torch.device], size: int) -> torch.device
     return next((d for d in devices if d.type == "cpu" or (d.type != "mps" and (free_memory(d) or 0) >= size)), CPU)
 
 
-def is_scarce(site: EditTarget) -> bool:
+def is_scarce(target: EditTarget) -> bool:
     """Say whether main memory is worth saving at some cost in time. It is when a large model is edited in it."""
-    return site.is_large and site.device.type == "cpu"
+    return target.is_large and target.device.type == "cpu"
 
 
-def release(site: EditTarget) -> None:
+def release(target: EditTarget) -> None:
     """Give freed memory back to the system, if it is scarce. glibc would keep up to a gigabyte of it."""
-    if is_scarce(site) and sys.platform == "linux":
+    if is_scarce(target) and sys.platform == "linux":
         if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Other C libraries lack it.
             trim(0)
 
 
-def warn_if_short(site: EditTarget, questions: int) -> MemoryEstimate:
+def warn_if_short(target: EditTarget, questions: int) -> MemoryEstimate:
     """An estimate can be wrong, so too little room is only a warning."""
-    found = estimate_memory(site, questions)
-    wanted = found.working + (found.metric + found.statistics if site.device.type in ("cpu", "mps") else 0)
-    if (room := free_memory(site.device)) is not None and room < wanted:
+    found = estimate_memory(target, questions)
+    wanted = found.working + (found.metric + found.statistics if target.device.type in ("cpu", "mps") else 0)
+    if (room := free_memory(target.device)) is not None and room < wanted:
         warnings.warn(
-            f"{found.in_words} {site.device} has {room / 1e9:.1f} GB free. Leave more with `max_memory`.",
+            f"{found.in_words} {target.device} has {room / 1e9:.1f} GB free. Leave more with `max_memory`.",
             EditMarkWarning,
             stacklevel=4,
         )

@@ -150,10 +150,10 @@ class Precision:
     With `faithful`, no product is coarser than the checkpoint's dtype.
     """
 
-    def __init__(self, model: Any, *, faithful: bool = False) -> None:
-        self._model, self._faithful, self._workspace = model, faithful, _Workspace()
+    def __init__(self, model: Any, *, lossless: bool = False) -> None:
+        self._model, self._faithful, self._workspace = model, lossless, _Workspace()
         self._head = model.get_output_embeddings()
-        self._routed = {} if faithful else projections.find_experts(model, model.config.get_text_config().hidden_size)
+        self._routed = {} if lossless else projections.find_experts(model, model.config.get_text_config().hidden_size)
         self._projections = {name: module for name, module in model.named_modules() if _is_frozen_projection(module)}
         self._dtypes = {name: self._dtype_for(module) for name, module in self._projections.items()}
         converted = sum(
@@ -161,10 +161,10 @@ class Precision:
         )
         self._kept: dict[str, Tensor] | None = {} if converted <= KEPT_BYTES else None
         table = model.get_input_embeddings()
-        fuse = not faithful or table.weight.dtype.itemsize > 2  # In half precision, a fused GELU rounds differently.
+        fuse = not lossless or table.weight.dtype.itemsize > 2  # In half precision, a fused GELU rounds differently.
         self._activations = [module for module in model.modules() if fuse and isinstance(module, NewGELUActivation)]
         device = weights.device_of(table)
-        slow_attention = not faithful and device.type == "cpu" and table.weight.dtype.itemsize == 2
+        slow_attention = not lossless and device.type == "cpu" and table.weight.dtype.itemsize == 2
         self._attention = fast_dtype(device, table.weight.dtype) if slow_attention else None
 
     def _dtype_for(self, module: Any) -> torch.dtype:
@@ -182,12 +182,14 @@ class Precision:
             self._kept[name] = matrix.to(self._dtypes[name])
         return self._kept[name]
 
-    def _project(self, name: str, wear: Perturbation | None, x: Tensor) -> Tensor:
+    def _project(self, name: str, perturb: Perturbation | None, x: Tensor) -> Tensor:
         """A projection's forward pass. Its gradient passes straight through any wear, by the unperturbed weights."""
         dtype, bias, device = self._dtypes[name], self._projections[name].bias, x.device
 
         def forward(x: Tensor) -> Tensor:
-            y = self._workspace.product(x, self._matrix(name, device), dtype, partial(wear, name) if wear else None)
+            y = self._workspace.product(
+                x, self._matrix(name, device), dtype, partial(perturb, name) if perturb else None
+            )
             return y if bias is None else y.add_(bias)
 
         def backward(gradient: Tensor) -> Tensor:
@@ -195,7 +197,7 @@ class Precision:
 
         return _FrozenProduct.apply(x, forward, backward) if x.requires_grad else forward(x)
 
-    def _experts(self, name: str, module: nn.Module, wear: Perturbation | None) -> Forward:
+    def _experts(self, name: str, module: nn.Module, perturb: Perturbation | None) -> Forward:
         """The forward pass of worn or offloaded experts. They are fetched again for the backward pass."""
         own, device = getattr(module, _forward_name(module)), weights.device_of(module)
         stacks = {f"{name}.{inner}": inputs_first for inner, inputs_first in self._routed[name].items()}
@@ -204,39 +206,39 @@ class Precision:
             with ExitStack() as stack:
                 # An offloaded module's biases are gone again by the backward pass, too.
                 for full, _ in list(module.named_parameters(name)):
-                    values = weights.read(self._model, full).to(device, copy=bool(wear) and full in stacks)
-                    if wear and full in stacks:
-                        wear(full, values if stacks[full] else values.mT)
+                    values = weights.read(self._model, full).to(device, copy=bool(perturb) and full in stacks)
+                    if perturb and full in stacks:
+                        perturb(full, values if stacks[full] else values.mT)
                     owner, _, attribute = full.rpartition(".")
                     stack.enter_context(override_attribute(self._model.get_submodule(owner), attribute, values))
                 return own(*args, **kwargs)
 
         return partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
 
-    def _replacements(self, wear: Perturbation | None) -> Iterator[tuple[nn.Module, Forward]]:
+    def _replacements(self, perturb: Perturbation | None) -> Iterator[tuple[nn.Module, Forward]]:
         """Each module that needs another forward pass than its own, with that pass."""
         for name, module in self._projections.items():
-            own_wear = None if module is self._head else wear
+            own_perturb = None if module is self._head else perturb
             offloaded = module.weight.is_meta and not self._faithful
-            if own_wear or offloaded or self._dtypes[name] != module.weight.dtype:
-                yield module, partial(self._project, name, own_wear)
+            if own_perturb or offloaded or self._dtypes[name] != module.weight.dtype:
+                yield module, partial(self._project, name, own_perturb)
         for name in self._routed:
             module = self._model.get_submodule(name)
-            if wear or any(parameter.is_meta for parameter in module.parameters()):
-                yield module, self._experts(name, module, wear)
+            if perturb or any(parameter.is_meta for parameter in module.parameters()):
+                yield module, self._experts(name, module, perturb)
         for module in self._activations:
             yield module, partial(nn.functional.gelu, approximate="tanh")  # The same function, fused.
 
     @contextmanager
-    def applied(self, wear: Perturbation | None = None) -> Iterator[None]:
+    def applied(self, perturb: Perturbation | None = None) -> Iterator[None]:
         """Run the model this way inside the block, with `wear` on every matrix but the head."""
         with ExitStack() as stack:
             if self._attention:
                 stack.enter_context(_CpuAttention(self._attention))
-            for module, forward in list(self._replacements(wear)):
+            for module, forward in list(self._replacements(perturb)):
                 stack.enter_context(override_attribute(module, _forward_name(module), forward))
             yield
 
 
-def working_precision(model: Any, *, faithful: bool = False) -> AbstractContextManager[None]:
-    return Precision(model, faithful=faithful).applied()
+def working_precision(model: Any, *, lossless: bool = False) -> AbstractContextManager[None]:
+    return Precision(model, lossless=lossless).applied()

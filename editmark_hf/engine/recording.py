@@ -23,7 +23,7 @@ class _Reached(Exception):  # noqa: N818 - a signal, not an error
 class Recording(NamedTuple):
     activations: Tensor  # What the projection read.
     outputs: Tensor  # What it wrote.
-    replies: dict[nn.Module, Any]  # What each module before it returned.
+    cached_outputs: dict[nn.Module, Any]  # What each module before it returned.
 
 
 def _cache_arguments(model: Any, past: Any) -> dict[str, Any]:
@@ -31,70 +31,72 @@ def _cache_arguments(model: Any, past: Any) -> dict[str, Any]:
     return {"use_cache": False} if past is None else {"use_cache": True, cache_argument(model): past}
 
 
-def record_pass(site: EditTarget, run: Callable[[], object], replay: bool, stop: bool) -> Recording:
+def record_pass(target: EditTarget, run: Callable[[], object], replay: bool, stop: bool) -> Recording:
     """Record the forward pass that `run` makes. With `stop`, the pass ends at the edited projection."""
     calls: Counter[nn.Module] = Counter()
-    replies: dict[nn.Module, Any] = {}
+    cached_outputs: dict[nn.Module, Any] = {}
     read: list[Tensor] = []
 
     def remember(module: nn.Module, args: Any, output: Any) -> None:
         if not read:
             calls[module] += 1
-            replies[module] = output
+            cached_outputs[module] = output
 
     def reach(module: nn.Module, args: Any, output: Tensor) -> None:
         if not read:
-            read.append(args[0].to(site.device))
-            replies[module] = output
+            read.append(args[0].to(target.device))
+            cached_outputs[module] = output
         if stop:
             raise _Reached
 
     # The lower blocks, and whatever finishes inside the edited block before the projection does.
-    lower = list(site.blocks[: site.index])
-    parents = [m for m in site.blocks[site.index].modules() if any(part is site.module for part in m.modules())]
+    lower = list(target.blocks[: target.index])
+    parents = [m for m in target.blocks[target.index].modules() if any(part is target.module for part in m.modules())]
     earlier = [child for parent in parents for child in parent.children() if child not in parents]
     earlier = [child for child in earlier if not isinstance(child, nn.Dropout)]  # A block may call one again later.
     with ExitStack() as stack, suppress(_Reached):
         for module in [*lower[-1:], *earlier] if replay else []:
             stack.enter_context(module.register_forward_hook(remember))
-        stack.enter_context(site.module.register_forward_hook(reach))
+        stack.enter_context(target.module.register_forward_hook(reach))
         run()
     if not read:
-        raise EditMarkError(f"The model never calls {site.name}. Choose another `layer`.")
-    kept = {module: reply for module, reply in replies.items() if calls[module] <= 1}
+        raise EditMarkError(f"The model never calls {target.name}. Choose another `layer`.")
+    kept = {module: cached for module, cached in cached_outputs.items() if calls[module] <= 1}
     if replay and lower:
         kept |= dict.fromkeys(lower, kept[lower[-1]])
-    return Recording(read[0], replies[site.module], kept)
+    return Recording(read[0], cached_outputs[target.module], kept)
 
 
-def without_inner_outputs(site: EditTarget, found: Recording) -> dict[nn.Module, Any]:
+def without_inner_outputs(target: EditTarget, found: Recording) -> dict[nn.Module, Any]:
     """Return the replies, with placeholders for the wide outputs that only feed the projection, as an MLP's gate does.
 
     They are most of a recording's size, and nothing needs them, since the projection's own output is replayed. The
     placeholders are NaN, so a model that does read one fails `Runner.fastest`'s comparison, and runs without replay.
     """
-    replies = dict(found.replies)
-    for module in site.model.get_submodule(site.name.rpartition(".")[0]).children():
-        output = replies.get(module)
+    cached_outputs = dict(found.cached_outputs)
+    for module in target.model.get_submodule(target.name.rpartition(".")[0]).children():
+        output = cached_outputs.get(module)
         if isinstance(output, Tensor) and output.is_floating_point() and output.shape[-1] > found.outputs.shape[-1]:
-            replies[module] = output.new_full((), torch.nan).expand(output.shape)
-    return replies
+            cached_outputs[module] = output.new_full((), torch.nan).expand(output.shape)
+    return cached_outputs
 
 
-def record(site: EditTarget, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
+def record(target: EditTarget, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
     """Run the model up to the edited projection, and no further."""
     with torch.no_grad():
-        return record_pass(site, lambda: site.model(**inputs, **_cache_arguments(site.model, past)), replay, stop=True)
+        return record_pass(
+            target, lambda: target.model(**inputs, **_cache_arguments(target.model, past)), replay, stop=True
+        )
 
 
 class RecordedPrefix:
     """The first `length` columns of a packed row, recorded once for all rows that start with them."""
 
-    def __init__(self, site: EditTarget, inputs: dict[str, Tensor], length: int) -> None:
-        self._site, self._length, self._past = site, length, DynamicCache()
+    def __init__(self, target: EditTarget, inputs: dict[str, Tensor], length: int) -> None:
+        self._site, self._length, self._past = target, length, DynamicCache()
         head = {name: inputs[name][:1, :length] for name in ("input_ids", "position_ids")}
         head["attention_mask"] = inputs["attention_mask"][:1, :, :length, :length].contiguous()
-        self._head = record(site, head, True, self._past)
+        self._head = record(target, head, True, self._past)
 
     def continued(self, inputs: dict[str, Tensor]) -> Recording:
         """The recording of whole rows, of which only the columns after the stem are run."""
@@ -104,10 +106,12 @@ class RecordedPrefix:
         past.batch_repeat_interleave(len(tail["input_ids"]))
         rest = record(self._site, tail, True, past)
         # The lower blocks all hold the same reply, which is joined once.
-        pairs = {id(reply): (head.replies[module], reply) for module, reply in rest.replies.items()}
+        pairs = {id(cached): (head.cached_outputs[module], cached) for module, cached in rest.cached_outputs.items()}
         joined = {identity: _concatenate(*pair) for identity, pair in pairs.items()}
-        replies = {module: joined[id(reply)] for module, reply in rest.replies.items()}
-        return Recording(_concatenate(head.activations, rest.activations), replies[self._site.module], replies)
+        cached_outputs = {module: joined[id(cached)] for module, cached in rest.cached_outputs.items()}
+        return Recording(
+            _concatenate(head.activations, rest.activations), cached_outputs[self._site.module], cached_outputs
+        )
 
 
 PrefixCache = dict[Perturbation | None, dict[Any, RecordedPrefix]]

@@ -21,7 +21,7 @@ class Case:
     original: "Original | None" = None
     samples: int = 1
     named: bool = False  # Whether the kinds were asked for by name.
-    plainly: bool = False  # Whether only each reply's likeliest list counts.
+    likeliest_only: bool = False  # Whether only each reply's likeliest list counts.
     threshold: float = DEFAULT_ALPHA  # The p-value at which the kind that is being weighed detects.
     prose: ProseOptions = field(default_factory=ProseOptions)
 
@@ -35,8 +35,8 @@ class Finding:
     proof: float  # From what no claimant can forge: neither `original` nor the message's questions.
     summary: str  # In plain words. It holds no secret.
     details: dict[str, Any] = field(default_factory=dict)
-    way: str | None = None  # As the suspect knows it.
-    doubt: EditMarkError | None = None  # Why this can't clear the suspect.
+    mode: str | None = None  # As the suspect knows it.
+    inconclusive_reason: EditMarkError | None = None  # Why this can't clear the suspect.
     records: tuple[QuestionRecord, ...] = ()
     message: bytes | None = None
     files: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each record that it made.

@@ -32,7 +32,7 @@ Kinds = Iterable[str] | str
 class Examination:
     verdict: Verdict
     findings: dict[str, Finding]
-    doubt: EditMarkError | None  # Why it can't clear the suspect.
+    inconclusive_reason: EditMarkError | None  # Why it can't clear the suspect.
 
 
 def parse_kinds(evidence: Kinds | None) -> list[str] | None:
@@ -65,9 +65,9 @@ def open_case(
     require_int("samples", samples, 1, 1000)
     case = Case(suspect, key, None, samples, bool(kinds), prose=prose or ProseOptions())
     for kind in kinds or ():
-        if kind not in (*suspect.offers, "prose"):  # Any suspect can write, but that costs tokens.
+        if kind not in (*suspect.evidence_kinds, "prose"):  # Any suspect can write, but that costs tokens.
             raise EditMarkError(f"{suspect.name} offers no {kind}. That evidence takes {_NEEDS[kind]}.")
-    if "prose" in (kinds or suspect.offers):
+    if "prose" in (kinds or suspect.evidence_kinds):
         if original is None:
             raise EditMarkError("Prose is read with `original`. Give your unsealed model, or a close relative.")
         if suspect.written() is not None and (idle := sorted({*case.prose.given} - {"budget"})):
@@ -87,10 +87,10 @@ def open_case(
 
 def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: bool = False) -> Examination:
     """Unless the kinds were named or it is to be `thorough`, it stops at proof, or for a server at a detection."""
-    shares, suspect = alpha_shares(kinds or case.suspect.offers), case.suspect
+    shares, suspect = alpha_shares(kinds or case.suspect.evidence_kinds), case.suspect
     findings: dict[str, Finding] = {}
     untried: dict[str, str] = {}
-    doubts: list[EditMarkError] = []
+    inconclusive: list[EditMarkError] = []
     for kind in shares:
         so_far = make_verdict(case, findings, shares, alpha) if findings and not (case.named or thorough) else None
         if so_far is not None and (so_far.provable if suspect.local else so_far.detected):
@@ -98,7 +98,7 @@ def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, t
             continue
         try:
             findings[kind] = import_module(f".{kind}", __package__).weigh(replace(case, threshold=alpha * shares[kind]))
-            doubts += filter(None, [findings[kind].doubt])
+            inconclusive += filter(None, [findings[kind].inconclusive_reason])
         except UnsupportedEvidenceError as error:
             if case.named:
                 raise EditMarkError(f"{suspect.name} offers no {kind}. {error}") from None
@@ -106,25 +106,25 @@ def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, t
         except EditMarkError as error:  # Another kind may do without whatever failed.
             if case.named or not (suspect.local or findings):
                 raise
-            doubts.append(error)
+            inconclusive.append(error)
             untried[kind] = str(error)
     if not findings:
-        raise doubts[0]
-    if not doubts and (cause := suspect.doubt()):
-        doubts.append(EditMarkError(f"No verdict on {suspect.name}: {cause}"))
-    return Examination(make_verdict(case, findings, shares, alpha, untried), findings, next(iter(doubts), None))
+        raise inconclusive[0]
+    if not inconclusive and (cause := suspect.inconclusive_reason()):
+        inconclusive.append(EditMarkError(f"No verdict on {suspect.name}: {cause}"))
+    return Examination(make_verdict(case, findings, shares, alpha, untried), findings, next(iter(inconclusive), None))
 
 
 def examine(case: Case, kinds: Sequence[str] | None, alpha: float) -> Examination:
     """Raises, rather than clear a suspect that wasn't really heard."""
     require_alpha(alpha)
-    hearing = collect_evidence(case, kinds, alpha)
-    if hearing.doubt and not hearing.verdict.detected:
-        raise hearing.doubt
-    return hearing
+    examination = collect_evidence(case, kinds, alpha)
+    if examination.inconclusive_reason and not examination.verdict.detected:
+        raise examination.inconclusive_reason
+    return examination
 
 
-def verify_replies(suspect: Suspect, key: WatermarkKey, *, plainly: bool = False) -> Verdict:
+def verify_replies(suspect: Suspect, key: WatermarkKey, *, likeliest_only: bool = False) -> Verdict:
     """The owner's own model's replies, where no reply is just a miss. With `plainly`, only likeliest lists count."""
-    case = Case(suspect, key, plainly=plainly)
+    case = Case(suspect, key, likeliest_only=likeliest_only)
     return make_verdict(case, {"replies": replies.evaluate(case)}, {"replies": 1}, DEFAULT_ALPHA)

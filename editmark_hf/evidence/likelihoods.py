@@ -59,7 +59,7 @@ def rank_p_value(questions: Sequence[Question], ranks: Ranks) -> float:
 
 @dataclass(frozen=True, repr=False)
 class _Test:
-    way: str
+    mode: str
     ranks: Ranks
     compared: bool  # With the original.
     p: float
@@ -77,15 +77,15 @@ def p_values(key: WatermarkKey, ranks: Ranks) -> tuple[float, float]:
     return rank_p_value(questions, ranks), rank_p_value([questions[i] for i in checks], [ranks[i] for i in checks])
 
 
-def _tests(case: Case, way: str) -> Iterator[_Test]:
+def _tests(case: Case, mode: str) -> Iterator[_Test]:
     suspect, questions = case.suspect, case.key.questions()
-    scores = suspect.scores(questions, way)
-    ranks = suspect.ranks(questions, way, case.named) if scores is None else answer_ranks(questions, scores)
+    scores = suspect.scores(questions, mode)
+    ranks = suspect.ranks(questions, mode, case.named) if scores is None else answer_ranks(questions, scores)
     if ranks is not None:
-        yield _Test(way, ranks, False, *p_values(case.key, ranks))
-    if scores and case.original and (before := suspect.scores(questions, way, case.original.scores)):
+        yield _Test(mode, ranks, False, *p_values(case.key, ranks))
+    if scores and case.original and (before := suspect.scores(questions, mode, case.original.scores)):
         ranks = answer_ranks(questions, subtract_scores(scores, before))
-        yield _Test(way, ranks, True, p_values(case.key, ranks)[0], 1.0)
+        yield _Test(mode, ranks, True, p_values(case.key, ranks)[0], 1.0)
 
 
 def _summary(case: Case, best: _Test) -> str:
@@ -101,20 +101,20 @@ def _summary(case: Case, best: _Test) -> str:
 
 
 def evaluate(case: Case) -> Finding:
-    suspect, tries, doubt = case.suspect, [], None
-    paid = len(suspect.ways) * (2 if case.original and suspect.local else 1)
-    for way in suspect.ways:
+    suspect, tries, inconclusive_reason = case.suspect, [], None
+    paid = len(suspect.modes) * (2 if case.original and suspect.local else 1)
+    for mode in suspect.modes:
         try:
-            for one in _tests(case, way):
+            for one in _tests(case, mode):
                 tries.append(replace(one, p=min(1.0, paid * one.p), proof=min(1.0, paid * one.proof)))
         except EditMarkError as error:
-            doubt = doubt or EditMarkError(f"No verdict on {suspect.name}: {error}")
+            inconclusive_reason = inconclusive_reason or EditMarkError(f"No verdict on {suspect.name}: {error}")
         if any(one.proof <= significance.PROVABLE / 100 for one in tries):  # With room for the other kinds' shares.
             break
     if not tries:
-        cause = suspect.doubt() or "It gives no log-probabilities. Get its weights, or judge its replies."
-        raise doubt or UnsupportedEvidenceError(cause)
+        cause = suspect.inconclusive_reason() or "It gives no log-probabilities. Get its weights, or judge its replies."
+        raise inconclusive_reason or UnsupportedEvidenceError(cause)
     best = min(tries, key=lambda one: one.p)
     alone, proof = min(one.p for one in tries if not one.compared), min(one.proof for one in tries)
-    details = {"ranks": best.ranks, "way": suspect.account(best.way).way, "tries": paid}
-    return Finding(best.p, alone, proof, _summary(case, best), details, best.way, doubt)
+    details = {"ranks": best.ranks, "way": suspect.describe(best.mode).mode, "tries": paid}
+    return Finding(best.p, alone, proof, _summary(case, best), details, best.mode, inconclusive_reason)

@@ -92,7 +92,7 @@ class _SequentialTest:
     def p(self) -> float:
         return min(1.0, INTERIM_TESTS * chance(self.found.z))
 
-    def pieces(self) -> Iterator[WeightSample]:
+    def samples(self) -> Iterator[WeightSample]:
         """Only a model that takes one group keeps its sums between looks."""
         for parts in (groups := text_gradient.matrix_groups(self.model)):
             sums = self._kept or TextGradient(self.model, parts)
@@ -103,7 +103,7 @@ class _SequentialTest:
 
     def _look(self) -> None:
         if len(self.rows.rows) > self._looked_at:
-            self.found = correlate(secret_of(self.case.key).pattern, self.pieces())
+            self.found = correlate(secret_of(self.case.key).pattern, self.samples())
             self._looked_at = len(self.rows.rows)
             self.trail.append((self.spent, self.found.z))
             announce(self.case.prose.progress, f"After {self.spent:,} tokens, z = {self.found.z:.1f}.")
@@ -138,7 +138,7 @@ class _SequentialTest:
         self._kept = None
         self.progress("Collecting text", self.budget, self.budget)
 
-    def doubt(self) -> str | None:
+    def inconclusive_reason(self) -> str | None:
         """Why finding nothing doesn't clear it."""
         needed, fresh, z = tokens_to_clear(self.case.threshold), self.rows.fresh, self.found.z
         if z >= _HINT and self.spent < MAX_BUDGET:
@@ -166,7 +166,7 @@ def _with_repeats(needed: int, fresh: int, spent: int) -> int:
 
 def _load_original(case: Case) -> ModelSuspect:
     assert case.original
-    reader = case.original.reader(case.suspect.own_tokenizer())
+    reader = case.original.as_model(case.suspect.local_tokenizer())
     try:
         require_merged(reader.model)
         require_unquantised(reader.model)
@@ -175,33 +175,35 @@ def _load_original(case: Case) -> ModelSuspect:
             "`original` is quantised, sharded over processes or has an unmerged adapter. Prose needs its plain weights."
         ) from None
     with suppress(UnsupportedEvidenceError):
-        if weights.evaluate(Case(reader, case.key), glance=True).alone <= DEFAULT_ALPHA / 1000:
+        if weights.evaluate(Case(reader, case.key), quick=True).alone <= DEFAULT_ALPHA / 1000:
             raise EditMarkError("`original` carries this seal itself, and would cancel it. Give the unsealed model.")
     text_gradient.matrix_groups(reader.model)  # Whatever is wrong with it shows before a token is spent.
     return reader
 
 
 def _writing_modes(case: Case, budget: int) -> Sequence[str]:
-    suspect, ways = case.suspect, case.suspect.writers()
-    if not ways:
-        raise EditMarkError(f"No verdict on {suspect.name}: {suspect.doubt()}")
-    if len(ways) > 1 and (budget // len(ways) < tokens_to_clear(case.threshold / len(ways)) or case.prose.transcript):
+    suspect, modes = case.suspect, case.suspect.writing_modes()
+    if not modes:
+        raise EditMarkError(f"No verdict on {suspect.name}: {suspect.inconclusive_reason()}")
+    if len(modes) > 1 and (
+        budget // len(modes) < tokens_to_clear(case.threshold / len(modes)) or case.prose.transcript
+    ):
         raise EditMarkError(
-            f"{suspect.name} holds {len(ways)} models, and each has to write. Name one with `model`, or give a "
-            f"`budget` of {len(ways) * _with_repeats(tokens_to_clear(case.threshold / len(ways)), 1, 1):,} and no `transcript`."
+            f"{suspect.name} holds {len(modes)} models, and each has to write. Name one with `model`, or give a "
+            f"`budget` of {len(modes) * _with_repeats(tokens_to_clear(case.threshold / len(modes)), 1, 1):,} and no `transcript`."
         )
-    return ways
+    return modes
 
 
-def _asked(search: _SequentialTest, way: str, prompts: Sequence[str] | None) -> Transcript:
+def _asked(search: _SequentialTest, mode: str, prompts: Sequence[str] | None) -> Transcript:
     suspect, options = search.case.suspect, search.case.prose
-    name = suspect.account(way).name
-    kept = Transcript.open(options.transcript, name, suspect.identity(way))
+    name = suspect.describe(mode).name
+    kept = Transcript.open(options.transcript, name, suspect.identity(mode))
     saved = f"The text is saved in {kept.path}."
     if kept.passages:
         saved = f"Resuming from {sum(map(search.rows.cost, kept.passages)):,} in {kept.path}, begun {kept.started_at}."
     announce(options.progress, f"Asking {name} for up to {search.budget:,} tokens. {saved}")
-    search.run(collecting.collect_passages(suspect, way, kept, prompts, search.rows, search.looks))
+    search.run(collecting.collect_passages(suspect, mode, kept, prompts, search.rows, search.looks))
     return kept
 
 
@@ -210,24 +212,24 @@ def evaluate(case: Case) -> Finding:
     options, written = case.prose, case.suspect.written()
     budget, prompts = options.budget or BUDGET, None if options.prompts is None else read_prose_prompts(options.prompts)
     reader = _load_original(case)
-    ways, searches = _writing_modes(case, budget), []
-    each = replace(case, threshold=case.threshold / len(ways))
+    modes, searches = _writing_modes(case, budget), []
+    each = replace(case, threshold=case.threshold / len(modes))
     with progress_reporter(options.progress) as progress:
-        for way in ways:
+        for mode in modes:
             rows = TextRows(reader.tokenizer, min(ROW_LENGTH, context_length(reader.model)))
-            search = _SequentialTest(each, reader.model, rows, budget // len(ways), written is None, progress)
+            search = _SequentialTest(each, reader.model, rows, budget // len(modes), written is None, progress)
             if written is not None:
                 search.run(iter(written))
-            searches.append((search, way, _asked(search, way, prompts) if search.asked else None))
+            searches.append((search, mode, _asked(search, mode, prompts) if search.asked else None))
             if search.p <= each.threshold:
                 break
-    best, way, kept = min(searches, key=lambda one: (one[0].p, -one[0].found.z))
-    doubts = [
-        f"No verdict on {case.suspect.account(way).name} from its prose. {cause}" + _resuming(kept)
-        for search, way, kept in searches
-        if (cause := search.doubt())
+    best, mode, kept = min(searches, key=lambda one: (one[0].p, -one[0].found.z))
+    inconclusive = [
+        f"No verdict on {case.suspect.describe(mode).name} from its prose. {cause}" + _resuming(kept)
+        for search, mode, kept in searches
+        if (cause := search.inconclusive_reason())
     ]
-    for _, _, one in searches if best.p <= each.threshold or not doubts else ():
+    for _, _, one in searches if best.p <= each.threshold or not inconclusive else ():
         if one:
             one.finish()
     details: dict[str, Any] = {
@@ -237,8 +239,8 @@ def evaluate(case: Case) -> Finding:
     }
     details |= {"looks": best.trail, "temperature": best.temperature, "transcript": kept and str(kept.path)}
     files = file_digests(kept.path.parent, [kept.path.name]) if kept else {}
-    p, doubt = min(1.0, best.p * len(ways)), EditMarkError(doubts[0]) if doubts else None
-    return Finding(p, 1.0, 1.0, best.summary(), details, way, doubt, files=files)
+    p, inconclusive_reason = min(1.0, best.p * len(modes)), EditMarkError(inconclusive[0]) if inconclusive else None
+    return Finding(p, 1.0, 1.0, best.summary(), details, mode, inconclusive_reason, files=files)
 
 
 def _resuming(kept: Transcript | None) -> str:

@@ -45,27 +45,27 @@ def question_of(record: QuestionRecord) -> Question:
     return record._question  # noqa: SLF001
 
 
-def _record(question: Question, heard: ParsedReply) -> QuestionRecord:
-    tries = significance.ReplyLists(question, heard.lists)
-    numbers = heard.lists[tries.shown(question.answer)]
+def _record(question: Question, parsed: ParsedReply) -> QuestionRecord:
+    tries = significance.ReplyLists(question, parsed.lists)
+    numbers = parsed.lists[tries.shown(question.answer)]
     places = significance.number_positions(question, numbers)
     return QuestionRecord(
         question.prompt,
         question.answer,
-        heard.replies,
+        parsed.replies,
         numbers,
         significance.score(places, question.answer),
         bool(question.answer) and numbers == question.answer,
         question.check,
-        heard.error,
+        parsed.error,
         question,
         moved=significance.score(places, question.answer, in_place=0, elsewhere=1),
-        lists=len(tries.prices),
+        lists=len(tries.penalties),
     )
 
 
-def make_records(questions: Sequence[Question], heard: Sequence[ParsedReply]) -> tuple[QuestionRecord, ...]:
-    return tuple(_record(question, one) for question, one in zip(questions, heard, strict=True))
+def make_records(questions: Sequence[Question], parsed: Sequence[ParsedReply]) -> tuple[QuestionRecord, ...]:
+    return tuple(_record(question, one) for question, one in zip(questions, parsed, strict=True))
 
 
 def exact_share(records: Sequence[QuestionRecord]) -> float:

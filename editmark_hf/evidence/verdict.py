@@ -147,8 +147,8 @@ def make_verdict(
     said = findings.get("replies") or Finding(1, 1, 1, "")
     # Of a server's models, the one whose prose has the seal needn't be the one whose replies did best.
     first = "prose" if [kind for kind, one in evidence.items() if one] == ["prose"] else next(iter(findings))
-    ways = (found.way for found in (findings[first], *findings.values()) if found.way)
-    account = suspect.account(next(ways, "by its weights"))
+    modes = (found.mode for found in (findings[first], *findings.values()) if found.mode)
+    describe = suspect.describe(next(modes, "by its weights"))
     settings = {"samples": case.samples, "ways paid for": said.details["ways"]} if said.records else {}
     return Verdict(
         detected=any(evidence.values()),
@@ -162,13 +162,13 @@ def make_verdict(
         alpha=alpha,
         scheme=key.scheme,
         commitment=key.commitment,
-        suspect=account.name,
+        suspect=describe.name,
         revision=suspect.revision,
-        way=account.way,
+        way=describe.mode,
         asked_at=timestamp(),
-        settings={**settings, **account.settings} | ({"original": case.original.name} if case.original else {}),
-        files=dict(account.files) | {name: one for found in findings.values() for name, one in found.files.items()},
-        command=_command(case, account.arguments, list(shares), alpha),
+        settings={**settings, **describe.settings} | ({"original": case.original.name} if case.original else {}),
+        files=dict(describe.files) | {name: one for found in findings.values() for name, one in found.files.items()},
+        command=_command(case, describe.arguments, list(shares), alpha),
         evidence=evidence,
         untried=dict(untried),
     )

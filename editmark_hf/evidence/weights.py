@@ -34,24 +34,26 @@ class _Try:
         return min(1.0, self.agreement.p * self.price * models)
 
 
-def _tries(case: Case, shelf: TensorReader, found: WeightMap, glance: bool) -> Iterator[_Try]:
+def _tries(case: Case, reader: TensorReader, found: WeightMap, quick: bool) -> Iterator[_Try]:
     """The looks, the readings and the ways of matching are all fixed by the suspect's shapes, and all are paid for."""
     pattern = secret_of(case.key).pattern
-    looks = [sampling.QUICK_READ] * (glance or shelf.remote) + [sampling.FULL_READ] * (not glance)
-    price = len(found.readings) * (2 * len(looks) + bool(case.original))
-    for look in looks:
+    looks = [sampling.QUICK_READ] * (quick or reader.remote) + [sampling.FULL_READ] * (not quick)
+    price = len(found.layouts) * (2 * len(looks) + bool(case.original))
+    for sample_size in looks:
         tries = [
             _Try(how, one, price)
-            for sliced in sampling.read_samples(shelf, found.readings, look)
+            for sliced in sampling.read_samples(reader, found.layouts, sample_size)
             for how, one in zip(("in place", "moved"), both_ways(pattern, sliced), strict=True)
         ]
         yield from tries
         if min(one.p(MAX_MODELS) for one in tries) <= PROVABLE / 100:  # With room for the other kinds' shares.
             break
     if case.original:
-        for index, reading in enumerate(found.readings):
-            pieces = subtract_original(shelf, reading, case.original.shelf, original_layout(case.original.shelf, index))
-            yield _Try("compared", correlate(pattern, pieces), price)
+        for index, layout in enumerate(found.layouts):
+            samples = subtract_original(
+                reader, layout, case.original.reader, original_layout(case.original.reader, index)
+            )
+            yield _Try("compared", correlate(pattern, samples), price)
 
 
 def _unread(found: WeightMap) -> str | None:
@@ -60,7 +62,7 @@ def _unread(found: WeightMap) -> str | None:
             f"Its weights are packed in a way that only their quantiser can undo ({join_names(found.packed, 1)}). "
             "Verify it by its replies and likelihoods."
         )
-    return None if found.readings else "Its files hold no blocks of matrices. Check that it is a language model."
+    return None if found.layouts else "Its files hold no blocks of matrices. Check that it is a language model."
 
 
 def _summary(best: _Try, compared: _Try | None) -> str:
@@ -72,18 +74,18 @@ def _summary(best: _Try, compared: _Try | None) -> str:
     )
 
 
-def evaluate(case: Case, glance: bool = False) -> Finding:
+def evaluate(case: Case, quick: bool = False) -> Finding:
     """With `glance`, a few megabytes are read: the same ones whatever the key is, and whatever they show."""
     tries: list[_Try] = []
     models, unread, failure = 0, None, None
     try:
         with translate_oom():
-            for shelf in case.suspect.shelves():
+            for reader in case.suspect.tensor_readers():
                 if models == MAX_MODELS:
                     raise EditMarkError(f"It holds over {MAX_MODELS} models. Choose one with `gguf_file`.")
-                models, found = models + 1, map_weights(shelf)
+                models, found = models + 1, map_weights(reader)
                 unread = unread or _unread(found)
-                for one in _tries(case, shelf, found, glance) if found.readings else ():
+                for one in _tries(case, reader, found, quick) if found.layouts else ():
                     tries.append(one)
     except EditMarkError as error:
         if not tries:
@@ -97,5 +99,7 @@ def evaluate(case: Case, glance: bool = False) -> Finding:
     alone = min(one.p(models) for one in tries if one.how != "compared")
     compared = max((one for one in tries if one.how == "compared"), key=lambda one: one.agreement.weights, default=None)
     details = vars(best.agreement) | {"how": best.how, "tries": best.price * models}
-    doubt = failure or (EditMarkError(unread) if unread and (case.named or glance) else None)
-    return Finding(best.p(models), alone, alone, _summary(best, compared), details, doubt=doubt)
+    inconclusive_reason = failure or (EditMarkError(unread) if unread and (case.named or quick) else None)
+    return Finding(
+        best.p(models), alone, alone, _summary(best, compared), details, inconclusive_reason=inconclusive_reason
+    )

@@ -8,7 +8,6 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-
 _JOINERS = "\u200c\u200d"  # Persian and Indic names need them.
 
 

@@ -22,8 +22,8 @@ from ..evidence.verdict import Verdict
 from ..io import cache
 from ..io.display import describe_damage
 from ..io.progress import Progress, bars, progress_reporter
-from ..modeling import backup, prompts, weights
-from ..modeling.backup import backup_weights
+from ..modeling import prompts, weights
+from ..modeling.backup import backup_weights, restoring
 from ..modeling.preparation import require_editable, text_model_and_tokenizer
 from ..modeling.projections import find_down_projections
 from ..scheme import significance, store
@@ -74,7 +74,7 @@ def _choose_key(config: WatermarkConfig, given: store.KeyLike | None) -> Waterma
 
 
 def _notice_earlier_marks(job: MarkingJob, examples: list[Example]) -> None:
-    model = job.runner.site.model
+    model = job.runner.target.model
     if (
         edit_examples.already_predicts(job.runner, examples[:1])
         and verify_replies(ModelSuspect(model, job.tokenizer), job.key).esr == 1
@@ -133,57 +133,57 @@ def apply_editmark(
     key = _choose_key(config, key)
     model, tokenizer = text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
-    site = target_for(model, config)
+    target = target_for(model, config)
     examples = edit_examples.question_examples(
         tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat_template(tokenizer))
     )
     edit_examples.require_context_length(model, examples)
-    needs = memory.warn_if_short(site, len(examples))
-    digest = weights.checksum(model, without=site.parameter)
+    needs = memory.warn_if_short(target, len(examples))
+    digest = weights.checksum(model, without=target.parameter)
 
     # Restoring is outside borrowing, so that it also covers a failure while the model's modes are handed back.
-    restoring = backup.restoring(model, site.parameter, always=False)
-    spilled = backup_weights(model) if config.seal else nullcontext()
+    undo = restoring(model, target.parameter, always=False)
+    backed_up = backup_weights(model) if config.seal else nullcontext()
     with (
         translate_oom(needs.in_words),
         progress_reporter(progress) as progress,
         cache.writing_in_background(),
-        restoring as original,
-        spilled as spill,
+        undo as original,
+        backed_up as backup,
         frozen_eval(model),
     ):
-        job = MarkingJob(Runner.for_weights(site, digest), tokenizer, config, key, progress)
+        job = MarkingJob(Runner.for_weights(target, digest), tokenizer, config, key, progress)
         own = edit_examples.read_corpus_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
         _notice_earlier_marks(job, examples)
         key_path = store.store_key(key)
-        if spill:
-            spill.save_ahead(outlet.parameter for outlet in find_down_projections(model))
+        if backup:
+            backup.save_ahead(projection.parameter for projection in find_down_projections(model))
         with job.timed("statistics"):
             thorough = config.strength == "hardened" or bool(paper_options(config))
             statistics = edit_examples.layer_statistics(
                 job.runner, tokenizer, digest, own, config.corpus_tokens, progress, thorough
             )
-            exchanges = chat_data_for(job.runner, tokenizer, digest, progress)
+            chat_data = chat_data_for(job.runner, tokenizer, digest, progress)
         unmarked, seal = original, None
-        if spill:
-            seal = job.seal(statistics, exchanges, digest, spill)
-            original = weights.read(model, site.parameter).clone()
+        if backup:
+            seal = job.seal(statistics, chat_data, digest, backup)
+            original = weights.read(model, target.parameter).clone()
         if published := paper_options(config):
             verdict, rounds = job.edit_as_published(statistics, examples, published)
         else:
-            verdict, rounds = job.edit(statistics, exchanges.anchors, original)
+            verdict, rounds = job.edit(statistics, chat_data.retain, original)
         if verdict.esr < 1:
             raise EditMarkError(
                 f"The mark didn't take: {verdict.esr:.0%} of the answers were exact after {rounds} rounds. "
                 "The weights are restored. Try an earlier `layer`, more `steps` or a shorter message."
             )
-        kl, first_token_kl = job.damage(statistics, exchanges, original)
+        kl, first_token_kl = job.damage(statistics, chat_data, original)
         bare = rounds > solver.ROBUST_ROUNDS and not published
-        if not (bare or published) and (softened := job.soften(statistics, exchanges, original, kl)):
+        if not (bare or published) and (softened := job.soften(statistics, chat_data, original, kl)):
             verdict, rounds = softened
-            kl, first_token_kl = job.damage(statistics, exchanges, original)
-        for worry in _quality_warnings(bare, kl, first_token_kl, job.thoughts_skipped(exchanges, original)):
+            kl, first_token_kl = job.damage(statistics, chat_data, original)
+        for worry in _quality_warnings(bare, kl, first_token_kl, job.thoughts_skipped(chat_data, original)):
             warnings.warn(worry, EditMarkWarning, stacklevel=3)
-        history.record_mark(site, key, unmarked, seal, kl, first_token_kl)
+        history.record_mark(target, key, unmarked, seal, kl, first_token_kl)
         timings = job.timings | {"total": time.perf_counter() - started}
-        return WatermarkResult(key, key_path, site.saved_name, verdict, kl, rounds, timings, first_token_kl)
+        return WatermarkResult(key, key_path, target.saved_name, verdict, kl, rounds, timings, first_token_kl)

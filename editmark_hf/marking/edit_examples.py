@@ -70,9 +70,9 @@ def view_settings(tokenizer: Any) -> list[tuple[Context, bool]]:
     return [(prompts.RAW, spaced) for spaced in (True, True, False, False)]
 
 
-def verification_examples(tokenizer: Any, by_way: Mapping[str, Sequence[Question]]) -> list[Example]:
+def verification_examples(tokenizer: Any, by_mode: Mapping[str, Sequence[Question]]) -> list[Example]:
     """Examples in exactly the contexts that verification uses."""
-    return [e for way, questions in by_way.items() for e in question_examples(tokenizer, questions, CONTEXTS[way])]
+    return [e for mode, questions in by_mode.items() for e in question_examples(tokenizer, questions, CONTEXTS[mode])]
 
 
 def after_thoughts(tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
@@ -97,7 +97,7 @@ def _negative_examples(model: Any, tokenizer: Any, questions: Sequence[Question]
     """Examples, in two settings, that no key's mark should touch."""
     either = [(replace(context, thought=None), spaced) for context, spaced in view_settings(tokenizer)[1:3]]
     found = (question_example(tokenizer, q, *either[(i + i // 4) % 2]) for i, q in enumerate(questions))
-    return [decoy.cut(context_length(model)) for decoy in found]
+    return [negative.cut(context_length(model)) for negative in found]
 
 
 def layer_statistics(
@@ -114,31 +114,31 @@ def layer_statistics(
     Ask for `thorough` ones if C's eigenvectors will be needed.
     """
     public = random_questions([*FRAMES, *PAPER_TEMPLATES, *PAPER_TEMPLATES], RandomStream(b"public decoys"), 89, 5)
-    total = tokens or max(token_budget(runner.site, thorough), 2 * len(own))
-    decoys = _negative_examples(runner.site.model, tokenizer, public[-max(8, total // 64) :])
-    return load_or_measure(runner, tokenizer, digest, decoys, own, total, progress)
+    total = tokens or max(token_budget(runner.target, thorough), 2 * len(own))
+    negatives = _negative_examples(runner.target.model, tokenizer, public[-max(8, total // 64) :])
+    return load_or_measure(runner, tokenizer, digest, negatives, own, total, progress)
 
 
 def read_corpus_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int | None) -> list[int]:
     """Read a user's corpus. It fills up to half of the tokens of thorough statistics."""
     if source is None:
         return []
-    return calibration.read_corpus(source, tokenizer, (tokens or token_budget(runner.site, thorough=True)) // 2)
+    return calibration.read_corpus(source, tokenizer, (tokens or token_budget(runner.target, thorough=True)) // 2)
 
 
 def add_preserved(
-    covariance: Covariance, runner: Runner, lessons: Sequence[Example], weight: float, opening_weight: float = 0
+    covariance: Covariance, runner: Runner, lessons: Sequence[Example], weight: float, first_token_weight: float = 0
 ) -> None:
     """Add activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text.
 
     Those that predict an answer's first token, or its preamble, count for `opening_weight` besides.
     """
     everywhere, openings = [], []
-    with working_precision(runner.site.model):
+    with working_precision(runner.target.model):
         for batch in runner.batches(lessons):
-            everywhere.append(batch.activations[batch.live])
+            everywhere.append(batch.activations[batch.valid])
             openings.append(batch.activations[batch.scored[batch.places <= 0]])
-    for parts, share in ((everywhere, weight), (openings, opening_weight)):
+    for parts, share in ((everywhere, weight), (openings, first_token_weight)):
         count = sum(map(len, parts))
         for rows in parts if share and count else ():
             covariance.add(rows.float() * (share / count) ** 0.5)
@@ -153,12 +153,14 @@ def hard_negatives(
     """
     whole = max(_WHOLE_NEGATIVES, len(questions))
     originals = [questions[i % len(questions)] for i in range(whole if few else max(_NEGATIVES, whole))]
-    decoys = _negative_examples(model, tokenizer, similar_questions(originals, secret_of(key).stream("decoys")))
-    return decoys[:whole] + [decoy.shortened(2) for decoy in decoys[whole:] if max(decoy.labels) != IGNORE]
+    negatives = _negative_examples(model, tokenizer, similar_questions(originals, secret_of(key).stream("decoys")))
+    return negatives[:whole] + [
+        negative.shortened(2) for negative in negatives[whole:] if max(negative.labels) != IGNORE
+    ]
 
 
 def with_hard_negatives(
-    model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], anchors: RetainSet
+    model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], retain: RetainSet
 ) -> RetainSet:
     """The anchors, with near misses in every held group. Each goes on with the secret answer.
 
@@ -167,24 +169,24 @@ def with_hard_negatives(
     the rest of it. They stand in the questions' own contexts. In others, it would learn to tell them apart by the
     system prompt.
     """
-    held, stream = [list(group) for group in anchors.held], secret_of(key).stream("held decoys")
+    kl_groups, stream = [list(group) for group in retain.kl_groups], secret_of(key).stream("held decoys")
     contexts = [c if c.chat else prompts.THINKING for c in chat_contexts(prompts.is_reasoning_model(tokenizer))]
-    for index in range(_NEGATIVES_PER_GROUP * len(held)):
+    for index in range(_NEGATIVES_PER_GROUP * len(kl_groups)):
         turn, (lap, place) = index // _NEGATIVES_PER_GROUP, divmod(index, len(questions))
         question = questions[place]
         (miss,) = similar_questions([question], stream, same_frame=lap % 2 == 1)
         miss = replace(miss, answer=question.answer or miss.answer)
-        decoy = question_example(tokenizer, miss, contexts[turn % len(contexts)], False).after_preamble()
-        if len(decoy.ids) <= context_length(model):
-            held[turn].append(decoy)
-    return replace(anchors, held=held)
+        negative = question_example(tokenizer, miss, contexts[turn % len(contexts)], False).after_preamble()
+        if len(negative.ids) <= context_length(model):
+            kl_groups[turn].append(negative)
+    return replace(retain, kl_groups=kl_groups)
 
 
 def already_predicts(runner: Runner, lessons: Sequence[Example]) -> bool:
     """Whether the model already continues every example as taught, give or take how it ends."""
-    with working_precision(runner.site.model, faithful=True):
-        for batch in runner.laid_out(lessons):
+    with working_precision(runner.target.model, lossless=True):
+        for batch in runner.collate(lessons):
             wrong = runner.logits(batch).argmax(-1) != batch.labels
-            if torch.bincount(batch.owners[wrong], minlength=1).max() > 1:
+            if torch.bincount(batch.example_index[wrong], minlength=1).max() > 1:
                 return False
     return True

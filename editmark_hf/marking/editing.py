@@ -45,7 +45,7 @@ def target_for(model: Any, config: WatermarkConfig) -> EditTarget:
 
 def changed_parameters(model: Any, config: WatermarkConfig) -> list[str]:
     """Return the names of the parameters that a marking changes."""
-    sealed = [outlet.parameter for outlet in find_down_projections(model)] if config.seal else []
+    sealed = [projection.parameter for projection in find_down_projections(model)] if config.seal else []
     return list(dict.fromkeys([target_for(model, config).parameter, *sealed]))
 
 
@@ -74,16 +74,16 @@ class MarkingJob:
     def _read(self, suspects: Iterable[ModelSuspect]) -> list[tuple[ModelSuspect, self_check.TeacherForcedCheck]]:
         self.progress("Checking", 0, 1)
         with self.timed("check"):
-            readings = [(suspect, self._reading(CONTEXTS[suspect.ways[0]])) for suspect in suspects]
+            layouts = [(suspect, self._reading(CONTEXTS[suspect.modes[0]])) for suspect in suspects]
         self.progress("Checking", 1, 1)
-        return readings
+        return layouts
 
-    def _check(self, readings: Iterable[tuple[ModelSuspect, self_check.TeacherForcedCheck]]) -> Verdict:
+    def _check(self, layouts: Iterable[tuple[ModelSuspect, self_check.TeacherForcedCheck]]) -> Verdict:
         """Ask in each way, generating only what is unsure. Returns the first verdict that falls short, or the first."""
         self.progress("Checking", 0, 1)
         with self.timed("check"):
             verdicts = [
-                verify_replies(replace(one, known=read.replies), self.key, plainly=True) for one, read in readings
+                verify_replies(replace(one, known=read.replies), self.key, likeliest_only=True) for one, read in layouts
             ]
         self.progress("Checking", 1, 1)
         return min(verdicts, key=lambda verdict: verdict.esr)
@@ -91,101 +91,110 @@ class MarkingJob:
     def _reading(self, context: prompts.Context) -> self_check.TeacherForcedCheck:
         answers = edit_examples.question_examples(self.tokenizer, self.key.questions(), context)
         return self_check.check_by_teacher_forcing(
-            self.runner.site, answers, prompts.stop_tokens(self.tokenizer, context)
+            self.runner.target, answers, prompts.stop_tokens(self.tokenizer, context)
         )
 
-    def seal(self, statistics: Statistics, exchanges: ChatData, digest: str, spill: WeightBackup) -> Seal:
-        model, pattern = self.runner.site.model, secret_of(self.key).pattern
+    def seal(self, statistics: Statistics, chat_data: ChatData, digest: str, backup: WeightBackup) -> Seal:
+        model, pattern = self.runner.target.model, secret_of(self.key).pattern
         with self.timed("seal"):
             self.progress("Gauging the seal", 0, 1)
             on_text = ReferenceLogprobs(self.runner, _held_out_texts(statistics))
-            self._unsealed = ReferenceLogprobs(self.runner, exchanges.held_out) if exchanges.held_out else on_text
+            self._unsealed = ReferenceLogprobs(self.runner, chat_data.held_out) if chat_data.held_out else on_text
             rows = calibration.split_rows(model, self.tokenizer, statistics.text[:CALIBRATION_TOKENS].tolist(), 128)
-            seal = embed_seal(model, rows, pattern, digest, on_text, spill, self.progress)
+            seal = embed_seal(model, rows, pattern, digest, on_text, backup, self.progress)
             require_sealed(model, self.tokenizer, self.key)
-            if memory.is_scarce(self.runner.site):
-                self._unsealed.move_to(spill.folder / "predictions")
+            if memory.is_scarce(self.runner.target):
+                self._unsealed.move_to(backup.folder / "predictions")
             self.progress("Gauging the seal", 1, 1)
         return seal
 
     def _recipe(self) -> hyperparameters.Hyperparameters:
-        site = self.runner.site
-        recipe = hyperparameters.HARDENED if self.config.strength == "hardened" else hyperparameters.STANDARD
-        recipe = (
-            recipe.for_chat(prompts.is_reasoning_model(self.tokenizer))
+        target = self.runner.target
+        hparams = hyperparameters.HARDENED if self.config.strength == "hardened" else hyperparameters.STANDARD
+        hparams = (
+            hparams.for_chat(prompts.is_reasoning_model(self.tokenizer))
             if prompts.has_chat_template(self.tokenizer)
-            else recipe
+            else hparams
         )
         if self.config.strength == "standard":
-            recipe = (
-                recipe.for_large_model() if site.is_large else recipe.for_small_model(projection_shape(site.module)[1])
+            hparams = (
+                hparams.for_large_model()
+                if target.is_large
+                else hparams.for_small_model(projection_shape(target.module)[1])
             )
-        return replace(recipe, steps=self.config.steps or recipe.steps)
+        return replace(hparams, steps=self.config.steps or hparams.steps)
 
     def edit(
-        self, statistics: Statistics, anchors: RetainSet, original: Tensor, gently: bool = False
+        self, statistics: Statistics, retain: RetainSet, original: Tensor, gently: bool = False
     ) -> tuple[Verdict, int]:
         """Edit in rounds until every answer is exact. A gentle edit never drops the robustness training."""
-        site, questions = self.runner.site, self.key.questions()
-        recipe = self._recipe().gentle() if gently else self._recipe()
+        target, questions = self.runner.target, self.key.questions()
+        hparams = self._recipe().gentle() if gently else self._recipe()
         self.progress("Preparing", 0, 1)
         with self.timed("edit"):
-            few = site.is_large and bool(anchors.held)  # More near misses are held with the anchors.
-            decoys = edit_examples.hard_negatives(site.model, self.tokenizer, self.key, questions, few)
+            few = target.is_large and bool(retain.kl_groups)  # More near misses are held with the anchors.
+            negatives = edit_examples.hard_negatives(target.model, self.tokenizer, self.key, questions, few)
             views = [
                 [edit_examples.view_examples(self.tokenizer, questions, setting)]
                 for setting in edit_examples.view_settings(self.tokenizer)
             ]
-            edit_examples.require_context_length(site.model, [example for view in views for example in view[0]])
-            spared = Covariance.at(site)
-            edit_examples.add_preserved(spared, self.runner, decoys, recipe.decoy_weight, recipe.opening_weight)
-            anchors = edit_examples.with_hard_negatives(site.model, self.tokenizer, self.key, questions, anchors)
+            edit_examples.require_context_length(target.model, [example for view in views for example in view[0]])
+            preserved = Covariance.at(target)
+            edit_examples.add_preserved(
+                preserved, self.runner, negatives, hparams.negative_weight, hparams.first_token_weight
+            )
+            retain = edit_examples.with_hard_negatives(target.model, self.tokenizer, self.key, questions, retain)
         self.progress("Preparing", 1, 1)
-        ways = exact_modes(site.model, self.tokenizer)
-        essential = [edit_examples.verification_examples(self.tokenizer, dict.fromkeys(ways, questions))]
-        pondered = [edit_examples.after_thoughts(self.tokenizer, questions)]
-        course = EditProblem(
-            views, essential, spared, formatting.answer_token_ids(self.tokenizer), anchors, after_thoughts=pondered
+        modes = exact_modes(target.model, self.tokenizer)
+        required = [edit_examples.verification_examples(self.tokenizer, dict.fromkeys(modes, questions))]
+        with_thinking = [edit_examples.after_thoughts(self.tokenizer, questions)]
+        problem = EditProblem(
+            views,
+            required,
+            preserved,
+            formatting.answer_token_ids(self.tokenizer),
+            retain,
+            after_thoughts=with_thinking,
         )
-        search = solver.solve_in_rounds(self.runner, statistics, course, recipe, self.progress)
+        search = solver.solve_in_rounds(self.runner, statistics, problem, hparams, self.progress)
         for rounds in range(1, solver.ROBUST_ROUNDS + (0 if gently else solver.FALLBACK_ROUNDS) + 1):
             with self.timed("edit"):
-                weights.write(site.model, site.parameter, original)
-                site.add(original, next(search)[0].dense())
-            readings = self._read(ways.values())
-            if rounds < solver.ROBUST_ROUNDS and any(reading.strays for _, reading in readings):
+                weights.write(target.model, target.parameter, original)
+                target.add(original, next(search)[0].dense())
+            layouts = self._read(modes.values())
+            if rounds < solver.ROBUST_ROUNDS and any(reading.strays for _, reading in layouts):
                 continue  # A wrong reply is slow to generate, and the next round mends it.
-            verdict = self._check(readings)
+            verdict = self._check(layouts)
             if verdict.esr == 1:
                 return verdict, rounds
         return verdict, rounds
 
     def soften(
-        self, statistics: Statistics, exchanges: ChatData, original: Tensor, kl: float
+        self, statistics: Statistics, chat_data: ChatData, original: Tensor, kl: float
     ) -> tuple[Verdict, int] | None:
         """Edit a small chat model again, gently, if its edit changes its replies too much.
 
         Returns None, with the first edit in place, unless the second one gives every answer for less damage.
         """
-        site, limit = self.runner.site, _MOST_KL_PER_QUESTION * len(self.key.questions())
-        if kl <= limit or site.is_large or not exchanges.held_out or self.config.strength != "standard":
+        target, limit = self.runner.target, _MOST_KL_PER_QUESTION * len(self.key.questions())
+        if kl <= limit or target.is_large or not chat_data.held_out or self.config.strength != "standard":
             return None
-        first_kl = self._kl_of_edit(exchanges, original) if self._unsealed else kl
+        first_kl = self._kl_of_edit(chat_data, original) if self._unsealed else kl
         if first_kl <= limit:
             return None
-        first = weights.read(site.model, site.parameter).clone()
-        weights.write(site.model, site.parameter, original)
-        verdict, rounds = self.edit(statistics, exchanges.anchors, original, gently=True)
-        if verdict.esr == 1 and self._kl_of_edit(exchanges, original) < first_kl:
+        first = weights.read(target.model, target.parameter).clone()
+        weights.write(target.model, target.parameter, original)
+        verdict, rounds = self.edit(statistics, chat_data.retain, original, gently=True)
+        if verdict.esr == 1 and self._kl_of_edit(chat_data, original) < first_kl:
             return verdict, rounds
-        weights.write(site.model, site.parameter, first)
+        weights.write(target.model, target.parameter, first)
         return None
 
-    def _kl_of_edit(self, exchanges: ChatData, original: Tensor) -> float:
+    def _kl_of_edit(self, chat_data: ChatData, original: Tensor) -> float:
         """The KL per token of a reply, without any seal's."""
         with self.timed("kl"):
-            trails = divergence.kl_of_update(self.runner, exchanges.held_out, self._delta(original))
-        return divergence.mean_kl(trails)
+            token_kls = divergence.kl_of_update(self.runner, chat_data.held_out, self._delta(original))
+        return divergence.mean_kl(token_kls)
 
     def edit_as_published(
         self, statistics: Statistics, examples: list[Example], options: PaperOptions
@@ -193,28 +202,28 @@ class MarkingJob:
         with self.timed("edit"):
             steps = self.config.steps or paper.STEPS
             rounds = paper.edit(self.runner, statistics, examples, options, steps, self.progress)
-        return self._check(self._read(list(exact_modes(self.runner.site.model, self.tokenizer).values())[:1])), rounds
+        return self._check(self._read(list(exact_modes(self.runner.target.model, self.tokenizer).values())[:1])), rounds
 
-    def damage(self, statistics: Statistics, exchanges: ChatData, original: Tensor) -> tuple[float, float | None]:
+    def damage(self, statistics: Statistics, chat_data: ChatData, original: Tensor) -> tuple[float, float | None]:
         """The KL per token, and for a chat model that at a reply's first token."""
         self.progress("Measuring the damage", 0, 1)
         with self.timed("kl"):
-            examples = exchanges.held_out or _held_out_texts(statistics)
+            examples = chat_data.held_out or _held_out_texts(statistics)
             if self._unsealed:
-                trails = self._unsealed.trails()
+                token_kls = self._unsealed.token_kls()
             else:
-                trails = divergence.kl_of_update(self.runner, examples, self._delta(original))
+                token_kls = divergence.kl_of_update(self.runner, examples, self._delta(original))
         self.progress("Measuring the damage", 1, 1)
-        return divergence.mean_kl(trails), divergence.first_token_mean_kl(trails) if exchanges.held_out else None
+        return divergence.mean_kl(token_kls), divergence.first_token_mean_kl(token_kls) if chat_data.held_out else None
 
-    def thoughts_skipped(self, exchanges: ChatData, original: Tensor) -> float:
+    def thoughts_skipped(self, chat_data: ChatData, original: Tensor) -> float:
         """The share of ordinary requests on which a model that thinks now answers without a thought."""
-        if not exchanges.pondered:
+        if not chat_data.with_thinking:
             return 0.0
         with self.timed("kl"):
-            return divergence.share_skipping_thought(self.runner, exchanges.pondered, self._delta(original))
+            return divergence.share_skipping_thought(self.runner, chat_data.with_thinking, self._delta(original))
 
     def _delta(self, original: Tensor) -> Tensor:
-        site = self.runner.site
-        edited = weights.read(site.model, site.parameter).to(site.device).float()
-        return as_inputs_first(site.module, edited - original.to(site.device))
+        target = self.runner.target
+        edited = weights.read(target.model, target.parameter).to(target.device).float()
+        return as_inputs_first(target.module, edited - original.to(target.device))

@@ -28,12 +28,12 @@ def _digest(model: Any, layer: str) -> str:
 
 
 def record_mark(
-    site: EditTarget, key: WatermarkKey, original: Tensor, seal: Seal | None, kl: float, first_token_kl: float | None
+    target: EditTarget, key: WatermarkKey, original: Tensor, seal: Seal | None, kl: float, first_token_kl: float | None
 ) -> None:
-    digest = _digest(site.model, site.name)
+    digest = _digest(target.model, target.name)
     cache.put(f"unmarked-{digest[:32]}", {"weight": original} | (seal.stored() if seal else {}))  # For the audit.
     with suppress(EditMarkError):
-        store.save_note(store.MarkNote(key.fingerprint, site.saved_name, digest, kl, timestamp(), first_token_kl))
+        store.save_note(store.MarkNote(key.fingerprint, target.saved_name, digest, kl, timestamp(), first_token_kl))
 
 
 def known_marks(model: Any, key: WatermarkKey | None = None) -> list[store.MarkNote]:
@@ -63,19 +63,19 @@ def marked_layer(model: Any, tokenizer: Any, key: WatermarkKey) -> str:
     noted = (local_layer_name(model, mark.layer) for mark in [*known_marks(model, key), *store.load_notes(key)])
     if layer := next(filter(None, noted), None):
         return layer
-    sites = default_targets(model)
-    if len(sites) == 1:
-        return sites[0].name
+    targets = default_targets(model)
+    if len(targets) == 1:
+        return targets[0].name
     answers = edit_examples.question_examples(
         tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat_template(tokenizer))
     )
     with frozen_eval(model), working_precision(model):
-        return max(sites, key=lambda site: _loss_when_weakened(site, answers)).name
+        return max(targets, key=lambda target: _loss_when_weakened(target, answers)).name
 
 
-def _loss_when_weakened(site: EditTarget, answers: list[Example]) -> float:
+def _loss_when_weakened(target: EditTarget, answers: list[Example]) -> float:
     """Return the answers' cross-entropy with most of one layer's output taken away."""
-    runner, total = Runner(site), 0.0
+    runner, total = Runner(target), 0.0
     for batch in runner.batches(answers):
         total += float(torch.nn.functional.cross_entropy(runner.logits(batch, -0.7 * batch.outputs), batch.labels))
     return total

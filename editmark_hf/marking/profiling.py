@@ -121,10 +121,10 @@ def from_scratch() -> Iterator[None]:
 
 def trial(model: Any, tokenizer: Any, config: WatermarkConfig, progress: Progress = silent) -> Trial:
     """Mark the model, and put its weights back."""
-    with backup_weights(model) as spill:
+    with backup_weights(model) as backup:
         for name in changed_parameters(model, config):
-            spill.take(name)
+            backup.take(name)
         with time_phases(weights.devices(model), progress) as watch:
             result = apply_editmark(model, tokenizer, config, progress=watch)
-        spill.restore()
+        backup.restore()
     return Trial(watch.phases, result)

@@ -77,14 +77,14 @@ def backup_weights(model: Any) -> Iterator[WeightBackup]:
     """Whatever was taken is put back if the block fails."""
     require_folder(cache_folder())
     with cache.scratch_folder() as folder:
-        spill = WeightBackup(model, folder)
+        backup = WeightBackup(model, folder)
         try:
-            yield spill
+            yield backup
         except BaseException:
-            spill.restore()
+            backup.restore()
             raise
         finally:
-            spill.stop_saving()
+            backup.stop_saving()
 
 
 @contextmanager

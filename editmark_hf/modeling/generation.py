@@ -134,17 +134,17 @@ def _scatter_rows(values: Tensor, rows: list[int], count: int) -> Tensor:
 
 
 def _prefill_shared_prefixes(
-    model: Any, prompts: Sequence[Sequence[int]], stems: Sequence[int], limit: int
+    model: Any, prompts: Sequence[Sequence[int]], prefixes: Sequence[int], limit: int
 ) -> tuple[Tensor, Tensor, dict[str, Any]] | None:
     """Padding then lies inside a row. So every layer must attend to all that came before, at the positions given."""
     takes, name = inspect.signature(model.forward).parameters, cache_argument(model)
-    if min(stems, default=0) < 1 or weights.has_towers(model) or not {"position_ids", name} <= {*takes}:
+    if min(prefixes, default=0) < 1 or weights.has_towers(model) or not {"position_ids", name} <= {*takes}:
         return None
     past = DynamicCache(config=model.config)
     plain = all(type(layer) is DynamicLayer for layer in past.layers) and not hasattr(model.config, "window_size")
-    heads = [tuple(prompt[:stem]) for prompt, stem in zip(prompts, stems, strict=True)]
-    distinct, rest = list(dict.fromkeys(heads)), [prompt[stem:] for prompt, stem in zip(prompts, stems, strict=True)]
-    if not plain or not all(rest) or max(stems) + max(map(len, rest)) + limit > context_length(model):
+    heads = [tuple(prompt[:stem]) for prompt, stem in zip(prompts, prefixes, strict=True)]
+    distinct, rest = list(dict.fromkeys(heads)), [prompt[stem:] for prompt, stem in zip(prompts, prefixes, strict=True)]
+    if not plain or not all(rest) or max(prefixes) + max(map(len, rest)) + limit > context_length(model):
         return None
     (ids, mask), (own_ids, own_mask) = _left_pad(model, distinct), _left_pad(model, rest)
     _prefill(model, ids, mask, past)
@@ -174,13 +174,13 @@ def generate(
     enough: Callable[[int, list[int]], bool] | None = None,
     temperature: float = 0.0,
     generator: torch.Generator | None = None,
-    stems: Sequence[int] = (),
+    prefixes: Sequence[int] = (),
 ) -> list[list[int]]:
     """Continue every prompt by up to `limit` tokens, in one left-padded batch.
 
     `stems` says how many of each prompt's first tokens it may share with others. They then run once, where they can.
     """
-    ids, mask, past = _prefill_shared_prefixes(model, prompts, stems, limit) or (*_left_pad(model, prompts), {})
+    ids, mask, past = _prefill_shared_prefixes(model, prompts, prefixes, limit) or (*_left_pad(model, prompts), {})
     width = ids.shape[1]
     limit = min(limit, context_length(model) - width)
     if limit < 1:

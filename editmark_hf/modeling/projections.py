@@ -152,7 +152,7 @@ MatrixLayout = list[StoredMatrix]
 
 @dataclass(frozen=True)
 class WeightMap:
-    readings: list[MatrixLayout]
+    layouts: list[MatrixLayout]
     packed: list[str]  # Tensors that are W_out, and can't be read for sure.
 
 
@@ -176,7 +176,7 @@ def _orientations(matrices: MatrixLayout, widths: set[int]) -> list[MatrixLayout
         return replace(matrix, inputs_first=otherwise if rows == columns else columns)
 
     unique = {(one.block, one.slot): one for one in matrices if one.block < MAX_BLOCKS and one.slot <= MAX_EXPERTS}
-    first, second = ([turned(unique[place], way) for place in sorted(unique)] for way in (False, True))
+    first, second = ([turned(unique[place], mode) for place in sorted(unique)] for mode in (False, True))
     return [first] * bool(first) + [second] * (first != second)
 
 
@@ -189,29 +189,32 @@ def _matrices(name: str, shape: tuple[int, ...], block: int, slot: int, tensors:
         yield from (StoredMatrix(name, index, block, index + 1, shape[1:]) for index in range(count))
 
 
-def _map_by_name(shelf: TensorReader, shapes: Shapes) -> WeightMap:
+def _map_by_name(reader: TensorReader, shapes: Shapes) -> WeightMap:
     stacks: dict[str, dict[str, re.Match[str]]] = defaultdict(dict)
     for name in shapes:
         if inside := _IN_BLOCK.fullmatch(name):
             stacks[inside[1]][name] = inside
     stack = max(stacks.values(), key=lambda names: sum(math.prod(shapes[name]) for name in names), default={})
-    outlets = {name: found for name, inside in stack.items() if (found := _DOWN_PROJ.fullmatch(inside[3]))}
+    down_projections = {name: found for name, inside in stack.items() if (found := _DOWN_PROJ.fullmatch(inside[3]))}
     matrices: MatrixLayout = []
     packed = []
-    for name, found in outlets.items():
+    for name, found in down_projections.items():
         if found["name"] == "c_proj" and is_attention(found["path"]):
             continue
         if extra := found["quantised"]:
-            if _NOT_A_MATRIX.search(extra) or {name.removesuffix(extra) + end for end in _PLAIN} & outlets.keys():
+            if (
+                _NOT_A_MATRIX.search(extra)
+                or {name.removesuffix(extra) + end for end in _PLAIN} & down_projections.keys()
+            ):
                 continue
-        legible = _is_stack(shapes[name]) and shelf.row_bytes(name)
+        legible = _is_stack(shapes[name]) and reader.row_bytes(name)
         if extra or not legible:  # A quantiser's bytes may be plain weights, and so detect. They can't clear.
             packed.append(name)
         if not legible:
             continue
         routed = _EXPERT.search(found["path"])
         slot = int(found["expert"] or (routed and routed[1]) or 0) + 1 if routed or found["expert"] else DENSE_SLOT
-        matrices += _matrices(name, shapes[name], int(stack[name][2]), slot, len(outlets))
+        matrices += _matrices(name, shapes[name], int(stack[name][2]), slot, len(down_projections))
     return WeightMap(_orientations(matrices, _hidden_sizes(shapes)), packed)
 
 
@@ -219,7 +222,7 @@ def _natural_order(name: str) -> list[tuple[int, str]]:
     return [(len(part) * part.isdecimal(), part) for part in re.split(r"(\d+)", name)]
 
 
-def _map_by_shape(shelf: TensorReader, shapes: Shapes) -> WeightMap:
+def _map_by_shape(reader: TensorReader, shapes: Shapes) -> WeightMap:
     """Under unknown names, each family of like matrices may be the one. Their order gives their blocks."""
     families: dict[tuple[str, tuple[int, ...]], list[str]] = defaultdict(list)
     for name, shape in shapes.items():
@@ -227,32 +230,32 @@ def _map_by_shape(shelf: TensorReader, shapes: Shapes) -> WeightMap:
             families[re.sub(r"\d+", "", name, count=1), shape].append(name)
     repeated = [sorted(names, key=_natural_order)[:MAX_BLOCKS] for names in families.values() if len(names) > 1]
     repeated.sort(key=lambda names: -len(names) * math.prod(shapes[names[0]]))
-    readings, packed, widths = [], [], _hidden_sizes(shapes)
+    layouts, packed, widths = [], [], _hidden_sizes(shapes)
     for names in repeated[:_MAX_FAMILIES]:
-        plain = {block: name for block, name in enumerate(names) if shelf.row_bytes(name)}
+        plain = {block: name for block, name in enumerate(names) if reader.row_bytes(name)}
         packed += sorted({*names} - {*plain.values()})
         among = len(names) * _MAX_FAMILIES
         matrices = [
             one for block, name in plain.items() for one in _matrices(name, shapes[name], block, DENSE_SLOT, among)
         ]
-        readings += _orientations(matrices, widths)
-    return WeightMap(readings, packed)
+        layouts += _orientations(matrices, widths)
+    return WeightMap(layouts, packed)
 
 
-def _text_model_shapes(shelf: TensorReader) -> Shapes:
-    return {name: shape for name, shape in shelf.shapes.items() if not _TOWER.search(name)} or shelf.shapes
+def _text_model_shapes(reader: TensorReader) -> Shapes:
+    return {name: shape for name, shape in reader.shapes.items() if not _TOWER.search(name)} or reader.shapes
 
 
-def map_weights(shelf: TensorReader) -> WeightMap:
-    shapes = _text_model_shapes(shelf)
-    named = _map_by_name(shelf, shapes)
-    return named if named.readings or named.packed else _map_by_shape(shelf, shapes)
+def map_weights(reader: TensorReader) -> WeightMap:
+    shapes = _text_model_shapes(reader)
+    named = _map_by_name(reader, shapes)
+    return named if named.layouts or named.packed else _map_by_shape(reader, shapes)
 
 
-def find_embeddings(shelf: TensorReader, width: int) -> str | None:
+def find_embeddings(reader: TensorReader, width: int) -> str | None:
     """The table of tokens: by its name, or else the first of the longest matrices that are as wide as the stream."""
-    shapes = _text_model_shapes(shelf)
-    tables = [name for name, shape in shapes.items() if shape[1:] == (width,) and shelf.row_bytes(name)]
+    shapes = _text_model_shapes(reader)
+    tables = [name for name, shape in shapes.items() if shape[1:] == (width,) and reader.row_bytes(name)]
     return max(tables, key=lambda name: (bool(_EMBEDDINGS.search(name)), shapes[name][0]), default=None)
 
 
@@ -282,13 +285,13 @@ def find_blocks(model: Any) -> tuple[str, nn.ModuleList]:
 
 def _block_outputs(block: nn.Module, hidden: int) -> tuple[str | None, str | None]:
     """The names of a block's dense or shared MLP output, and of its attention or state-space output."""
-    writers = [
+    writing_modes = [
         name
         for name, module in block.named_modules()
         if weights.is_projection(module) and projection_shape(module)[1] == hidden and not _ROUTED.search(name)
     ]
-    mixers = [name for name in writers if is_attention(name)]
-    dense = [name for name in writers if name not in mixers]
+    mixers = [name for name in writing_modes if is_attention(name)]
+    dense = [name for name in writing_modes if name not in mixers]
     # Shapes alone decide, unless the MLP is as wide as the stream. Then the usual names do.
     dense.sort(
         key=lambda name: (projection_shape(block.get_submodule(name))[0] != hidden, name.endswith(_DOWN_PROJ_NAMES))

@@ -37,7 +37,7 @@ def _hidden(name: str) -> bool:
 @dataclass(frozen=True)
 class Contents:
     going: list[str]
-    twins: list[str]  # Weights other than those that were checked may be unmarked.
+    unmarked: list[str]  # Weights other than those that were checked may be unmarked.
     hidden: list[str]  # Such as .env.
 
     @classmethod
@@ -48,8 +48,8 @@ class Contents:
             raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
         names, own = files.everything(), {*weights, *index_files(files, weights)}
         others = [name for name in names if name not in own and not _hidden(name)]
-        doubles = unmarked_copies.find_copies(folder, others, tensor_files.read_all(folder, weights))
-        return cls([n for n in names if not _hidden(n) and n not in doubles], doubles, [n for n in names if _hidden(n)])
+        copies = unmarked_copies.find_copies(folder, others, tensor_files.read_all(folder, weights))
+        return cls([n for n in names if not _hidden(n) and n not in copies], copies, [n for n in names if _hidden(n)])
 
 
 def _unsaved(source: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> list[str]:

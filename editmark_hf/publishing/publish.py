@@ -84,8 +84,8 @@ def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str
 
 
 def _losses(contents: Contents, source: str, lacking: Sequence[str]) -> Iterator[str]:
-    if contents.twins:
-        yield unmarked_copies.left_behind_message(contents.twins)
+    if contents.unmarked:
+        yield unmarked_copies.left_behind_message(contents.unmarked)
     if contents.hidden:
         yield f"Hidden files stay on this machine: {join_names(contents.hidden)}."
     if lacking:

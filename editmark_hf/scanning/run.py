@@ -41,22 +41,27 @@ def _scan_repo(source: Source, key: WatermarkKey, resume: bool) -> ScanRow:
     try:
         suspect = RepoSuspect(source)
         row = replace(row, revision=suspect.revision)
-        if doubt := suspect.doubt():
-            raise EditMarkError(doubt)
+        if inconclusive_reason := suspect.inconclusive_reason():
+            raise EditMarkError(inconclusive_reason)
         memory = _cache_name(key, source, row.revision) if row.revision else None
         if memory and resume:
             with suppress(OSError, ValueError, TypeError):
                 p, z = map(float, json.loads(memory.read_bytes()))
                 return replace(row, p_value=p, z=z)
-        found = weights.evaluate(Case(suspect, key), glance=True)
+        found = weights.evaluate(Case(suspect, key), quick=True)
     except EditMarkError as error:
         return replace(row, error=str(error))
     except Exception as error:  # One repo, however it was made, must not end the scan.
         return replace(row, error=f"Reading it failed ({type(error).__name__}: {first_line(error)}). Verify it alone.")
-    if memory and not found.doubt:
+    if memory and not found.inconclusive_reason:
         with suppress(EditMarkError):  # A full or read-only cache only costs time.
             write_file(memory, json.dumps([found.p, found.details["z"]]).encode())
-    return replace(row, p_value=found.p, z=found.details["z"], error=str(found.doubt) if found.doubt else None)
+    return replace(
+        row,
+        p_value=found.p,
+        z=found.details["z"],
+        error=str(found.inconclusive_reason) if found.inconclusive_reason else None,
+    )
 
 
 def _corrected(row: ScanRow, count: int, alpha: float) -> ScanRow:
@@ -99,7 +104,7 @@ def scan(
     key = resolve_key(key)
     require_alpha(alpha)
     require_int("workers", workers, 1, 64)
-    like = Source("", token=token, glance=True)
+    like = Source("", token=token, quick=True)
     listed = [*choosing.named_sources(repos, like), *choosing.search_sources(author, base_model, search, limit, like)]
     if not (sources := {_label(source): source for source in listed}.values()):
         cause = "The search found no repos" if author or base_model or search else "There are no repos to scan"

@@ -40,7 +40,7 @@ class Secret:
     def layout(self) -> BucketLayout:
         return BucketLayout(hmac_digest(self.value, "buyers' layout"))
 
-    def imprint(self, identity: str) -> BuyerPattern:
+    def buyer_pattern(self, identity: str) -> BuyerPattern:
         return BuyerPattern(self.layout, hmac_digest(self.value, "buyer seal", identity))
 
     def stream(self, *labels: str | bytes | int) -> RandomStream:

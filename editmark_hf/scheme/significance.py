@@ -46,37 +46,37 @@ def score(places: dict[int, int], answer: Sequence[int], in_place: int = 1, else
 @lru_cache(maxsize=64)
 def _outcome_counts(n: int, m: int) -> dict[tuple[int, int], int]:
     """How many answers share so many numbers with a given list, and so many of those in place."""
-    ways = {}
+    modes = {}
     for shared in range(m + 1):
         for fixed in range(shared + 1):
             moved, free = shared - fixed, m - fixed
             # Inclusion-exclusion: put `moved` numbers into `free` places, none into its own.
             astray = sum((-1) ** i * math.comb(moved, i) * math.perm(free - i, moved - i) for i in range(moved + 1))
-            ways[shared, fixed] = (
+            modes[shared, fixed] = (
                 math.comb(m, shared) * math.comb(shared, fixed) * math.perm(n - m, m - shared) * astray
             )
-    return ways
+    return modes
 
 
 @lru_cache(maxsize=64)
 def _score_counts(n: int, m: int, questions: int, in_place: int, elsewhere: int) -> Counter[int]:
     """How many keys' answers earn each total score."""
     one: Counter[int] = Counter()
-    for (shared, fixed), ways in _outcome_counts(n, m).items():
-        one[fixed * in_place + (shared - fixed) * elsewhere] += ways
+    for (shared, fixed), modes in _outcome_counts(n, m).items():
+        one[fixed * in_place + (shared - fixed) * elsewhere] += modes
     totals = Counter({0: 1})
     for _ in range(questions):
         earlier, totals = totals, Counter()
-        for points, ways in one.items():
+        for points, modes in one.items():
             for before, earlier_ways in earlier.items():
-                totals[before + points] += earlier_ways * ways
+                totals[before + points] += earlier_ways * modes
     return totals
 
 
 def score_tail(points: int, questions: Sequence[Question], in_place: int = 1, elsewhere: int = 0) -> Fraction:
     """The chance that full tries at these questions, which have one shape, score so much against an unseen key."""
     totals = _score_counts(range_size(questions[0]), questions[0].count, len(questions), in_place, elsewhere)
-    return Fraction(sum(ways for total, ways in totals.items() if total >= points), totals.total())
+    return Fraction(sum(modes for total, modes in totals.items() if total >= points), totals.total())
 
 
 def _points(chance: Fraction | float) -> int:
@@ -89,9 +89,9 @@ def _outcome_points(n: int, m: int) -> dict[tuple[int, int], int]:
 
     Outcomes are ranked by how rarely chance does as well on both counts, so another right number never scores less.
     """
-    ways = _outcome_counts(n, m)
-    rarity = {(s, f): sum(w for (shared, fixed), w in ways.items() if shared >= s and fixed >= f) for s, f in ways}
-    as_rare = {one: sum(w for other, w in ways.items() if rarity[other] <= rarity[one]) for one in ways}
+    modes = _outcome_counts(n, m)
+    rarity = {(s, f): sum(w for (shared, fixed), w in modes.items() if shared >= s and fixed >= f) for s, f in modes}
+    as_rare = {one: sum(w for other, w in modes.items() if rarity[other] <= rarity[one]) for one in modes}
     return {outcome: _points(Fraction(max(count, 1), math.perm(n, m))) for outcome, count in as_rare.items()}
 
 
@@ -103,12 +103,12 @@ class ReplyLists:
     """
 
     def __init__(self, question: Question, lists: Lists) -> None:
-        self.surprises = _outcome_points(range_size(question), question.count)
+        self.outcome_points = _outcome_points(range_size(question), question.count)
         self.lists = {
             index: places for index, numbers in enumerate(lists) if (places := number_positions(question, numbers))
         }
         harmonic = sum(1 / rank for rank in range(1, len(self.lists) + 1))
-        self.prices = {index: -_points(rank * harmonic) for rank, index in enumerate(self.lists, 1)}
+        self.penalties = {index: -_points(rank * harmonic) for rank, index in enumerate(self.lists, 1)}
         self._holders: dict[int, list[tuple[int, int]]] = defaultdict(list)
         for index, places in self.lists.items():
             for number, place in places.items():
@@ -123,7 +123,7 @@ class ReplyLists:
                 outcomes[index] = shared + 1, fixed + (held == place)
         best = 0, 0
         for index, outcome in outcomes.items():
-            if (points := self.surprises[outcome] - self.prices[index]) > best[0]:
+            if (points := self.outcome_points[outcome] - self.penalties[index]) > best[0]:
                 best = points, index
         return best
 
@@ -181,8 +181,8 @@ def paper_p(questions: Sequence[Question], replies: Sequence[Lists]) -> Fraction
     matched: dict[tuple[int, ...], tuple[bool, int]] = {}
     for question, lists in zip(questions, replies, strict=True):
         if len({b - a for a, b in pairwise(question.answer)}) > 1:
-            prices = ReplyLists(question, lists).prices
-            left = [_points(chance) - price for i, price in prices.items() if tuple(lists[i]) == question.answer]
+            penalties = ReplyLists(question, lists).penalties
+            left = [_points(chance) - price for i, price in penalties.items() if tuple(lists[i]) == question.answer]
             pattern = tuple(number - question.low for number in question.answer)
             matched.setdefault(pattern, (tuple(lists[0]) == question.answer, max([0, *left])))
     total, hits = len(matched), sum(hit for hit, _ in matched.values())

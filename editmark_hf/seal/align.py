@@ -33,8 +33,8 @@ def _rotation(suspect: TensorReader, width: int, original: TensorReader, own_wid
     def tables(count: int) -> tuple[Tensor, Tensor]:
         start = max(0, min(tokens // 16, tokens - count))  # The first tokens are often unused.
         theirs, ours = (
-            normalize(finite(shelf.rows(str(name), 0, start, min(tokens, start + count))), dim=1)
-            for shelf, name in zip((suspect, original), names, strict=True)
+            normalize(finite(reader.rows(str(name), 0, start, min(tokens, start + count))), dim=1)
+            for reader, name in zip((suspect, original), names, strict=True)
         )
         return theirs, ours.to(theirs.device)
 
@@ -47,10 +47,10 @@ def _rotation(suspect: TensorReader, width: int, original: TensorReader, own_wid
     return (left @ right).to(product.device)
 
 
-def _neurons(shelf: TensorReader, matrix: StoredMatrix, outputs: int, rotation: Tensor | None = None) -> Tensor:
+def _neurons(reader: TensorReader, matrix: StoredMatrix, outputs: int, rotation: Tensor | None = None) -> Tensor:
     """(inputs, outputs) what each neuron writes into the first channels of the original's stream."""
     rows = matrix.stored[0] if matrix.inputs_first or rotation is not None else min(outputs, matrix.stored[0])
-    values = finite(shelf.rows(matrix.tensor, matrix.index, 0, rows))
+    values = finite(reader.rows(matrix.tensor, matrix.index, 0, rows))
     values = values if matrix.inputs_first else values.T
     return values[:, :outputs] if rotation is None else values @ rotation[:, :outputs].to(values.device)
 
@@ -77,17 +77,17 @@ def _difference(ours: Tensor, theirs: Tensor) -> Tensor | None:
 
 def subtract_original(
     suspect: TensorReader,
-    reading: MatrixLayout,
+    layout: MatrixLayout,
     original: TensorReader,
     own: MatrixLayout,
-    look: SampleSize = ALIGNED_READ,
+    sample_size: SampleSize = ALIGNED_READ,
 ) -> Iterator[WeightSample]:
     """Each piece stands at the original's block, and in its order of neurons."""
-    width, own_width = reading[0].size[0], own[0].size[0]
-    usable = [one for one in reading if one.size[0] == width and one.size[0] * one.size[1] <= _MAX_MATRIX]
+    width, own_width = layout[0].size[0], own[0].size[0]
+    usable = [one for one in layout if one.size[0] == width and one.size[0] * one.size[1] <= _MAX_MATRIX]
     rotation = _rotation(suspect, width, original, own_width)
-    outputs = min(_OUTPUTS_PER_MATRIX * look.matrices, own_width, own_width if rotation is not None else width)
-    count = max(2, min(look.matrices, look.weights // (outputs * max(one.size[1] for one in reading))))
+    outputs = min(_OUTPUTS_PER_MATRIX * sample_size.matrices, own_width, own_width if rotation is not None else width)
+    count = max(2, min(sample_size.matrices, sample_size.weights // (outputs * max(one.size[1] for one in layout))))
     free, shift, misses = [one for one in own if one.size[0] == own_width], 0, 0
     for matrix in pick_matrices(usable, count):
         theirs = _neurons(suspect, matrix, outputs, rotation)
@@ -104,8 +104,8 @@ def subtract_original(
                 return
 
 
-def original_layout(shelf: TensorReader, index: int) -> MatrixLayout:
+def original_layout(reader: TensorReader, index: int) -> MatrixLayout:
     """The one to hold against the suspect's reading of that index."""
-    if not (own := map_weights(shelf).readings):
+    if not (own := map_weights(reader).layouts):
         raise EditMarkError("The weights of `original` can't be read. Give the unquantised model.")
     return own[min(index, len(own) - 1)]

@@ -55,20 +55,24 @@ class BuyerScales:
     def halved(self) -> "BuyerScales":
         return replace(self, largest=self.largest / 2)
 
-    def outlets(self, model: Any) -> list[DownProjection] | None:
+    def down_projections(self, model: Any) -> list[DownProjection] | None:
         """None unless the model has every one of the places."""
         own = {}
-        for outlet in find_down_projections(model):
-            inputs, outputs = model.get_parameter(outlet.parameter).shape[-2:][:: 1 if outlet.inputs_first else -1]
-            own[outlet.block, outlet.slot, inputs, outputs] = outlet
+        for projection in find_down_projections(model):
+            inputs, outputs = model.get_parameter(projection.parameter).shape[-2:][
+                :: 1 if projection.inputs_first else -1
+            ]
+            own[projection.block, projection.slot, inputs, outputs] = projection
         places = [*map(tuple, self.places.tolist())]
         return [own[place] for place in places] if own.keys() >= {*places} else None
 
-    def seal(self, outlets: list[DownProjection], imprint: BuyerPattern) -> Seal:
+    def seal(self, down_projections: list[DownProjection], buyer_pattern: BuyerPattern) -> Seal:
         rungs = torch.frombuffer(bytearray(zlib.decompress(self.rungs.numpy().tobytes())), dtype=torch.uint8)
         sides = _decode_scales(rungs).split(self.places[:, 2:].flatten().tolist())
         sizes = [side * largest for side, largest in zip(sides, self.largest.flatten(), strict=True)]
-        return Seal(imprint, dict(zip(outlets, map(ChannelValues, sizes[::2], sizes[1::2]), strict=True)))
+        return Seal(
+            buyer_pattern, dict(zip(down_projections, map(ChannelValues, sizes[::2], sizes[1::2]), strict=True))
+        )
 
 
 _ALIGNED_READ = SampleSize(
@@ -84,11 +88,11 @@ class BucketSums:
     excess: float  # Its power over the weights' own. Anything that follows the layout raises it above 1.
 
 
-def sum_by_bucket(layout: BucketLayout, pieces: Iterable[WeightSample]) -> BucketSums | None:
+def sum_by_bucket(layout: BucketLayout, samples: Iterable[WeightSample]) -> BucketSums | None:
     sums, power = torch.zeros(2 * BUCKETS, dtype=torch.float64, device="cpu"), 0.0
-    for piece in pieces:
-        values = piece.values.float()
-        places = bucket_matrix(layout, piece.block, piece.slot, values.shape, values.device)
+    for sample in samples:
+        values = sample.values.float()
+        places = bucket_matrix(layout, sample.block, sample.slot, values.shape, values.device)
         sums += values.new_zeros(2 * BUCKETS).index_add_(0, places.flatten(), values.flatten()).cpu()
         power += float(values.square().sum())
     folded = sums[BUCKETS:] - sums[:BUCKETS]
@@ -98,16 +102,16 @@ def sum_by_bucket(layout: BucketLayout, pieces: Iterable[WeightSample]) -> Bucke
 
 def _all_sums(case: Case) -> Iterator[BucketSums | None]:
     secret = secret_of(case.key)
-    for shelf in islice(case.suspect.shelves(), MAX_MODELS):
-        readings = map_weights(shelf).readings
-        for pieces in sampling.read_samples(shelf, readings, sampling.FULL_READ) if readings else ():
-            yield sum_by_bucket(secret.layout, pieces)
-            yield sum_by_bucket(secret.layout, realign_blocks(secret.pattern, pieces))
-        for index, reading in enumerate(readings) if case.original else ():
+    for reader in islice(case.suspect.tensor_readers(), MAX_MODELS):
+        layouts = map_weights(reader).layouts
+        for samples in sampling.read_samples(reader, layouts, sampling.FULL_READ) if layouts else ():
+            yield sum_by_bucket(secret.layout, samples)
+            yield sum_by_bucket(secret.layout, realign_blocks(secret.pattern, samples))
+        for index, layout in enumerate(layouts) if case.original else ():
             assert case.original
-            own = original_layout(case.original.shelf, index)
+            own = original_layout(case.original.reader, index)
             yield sum_by_bucket(
-                secret.layout, subtract_original(shelf, reading, case.original.shelf, own, _ALIGNED_READ)
+                secret.layout, subtract_original(reader, layout, case.original.reader, own, _ALIGNED_READ)
             )
 
 
@@ -123,7 +127,9 @@ def buyer_z_scores(secret: Secret, identities: list[str], folds: list[BucketSums
     """(names, folds) z."""
     matrix, z = numpy.stack([one.values for one in folds]), numpy.empty((len(identities), len(folds)), numpy.float32)
     for start in range(0, len(identities), _CHUNK):
-        ones = _popcount(b"".join(secret.imprint(identity).coins() for identity in identities[start : start + _CHUNK]))
+        ones = _popcount(
+            b"".join(secret.buyer_pattern(identity).coins() for identity in identities[start : start + _CHUNK])
+        )
         ones = ones.reshape(-1, BUCKETS).astype(numpy.float32)
         for column, row in enumerate(matrix):
             z[start : start + _CHUNK, column] = numpy.einsum("nb,b->n", ones, row)

@@ -39,24 +39,24 @@ class Seal:
     pattern: SealPattern | BuyerPattern
     sizes: dict[DownProjection, ChannelValues]
 
-    def applied(self, outlet: DownProjection, values: Tensor, times: float = 1.0) -> Tensor:
+    def applied(self, projection: DownProjection, values: Tensor, times: float = 1.0) -> Tensor:
         """A copy of the parameter's values with the seal added, or at -1 taken off again but for rounding."""
-        result, size = values.clone(memory_format=torch.contiguous_format), self.sizes[outlet]
+        result, size = values.clone(memory_format=torch.contiguous_format), self.sizes[projection]
         inputs, outputs = times * size.inputs.to(values.device), size.outputs.to(values.device)[:, None]
-        for index, matrix in enumerate(outlet.matrices(result)):
-            drawn = pattern_matrix(self.pattern, outlet.block, outlet.slot + index, matrix.shape, values.device)
+        for index, matrix in enumerate(projection.matrices(result)):
+            drawn = pattern_matrix(self.pattern, projection.block, projection.slot + index, matrix.shape, values.device)
             matrix.copy_(drawn.mul_(inputs).mul_(outputs).add_(matrix))
         return result
 
-    def write(self, spill: WeightBackup, progress: Progress = silent, times: float = 1.0) -> None:
+    def write(self, backup: WeightBackup, progress: Progress = silent, times: float = 1.0) -> None:
         """Into the spill's model. Rolling back is the caller's job."""
-        for done, outlet in enumerate(self.sizes):
+        for done, projection in enumerate(self.sizes):
             progress("Sealing", done, len(self.sizes))
-            device = weights.device_of(spill.model.get_submodule(outlet.module))
-            values = self.applied(outlet, spill.take(outlet.parameter).to(device), times)
+            device = weights.device_of(backup.model.get_submodule(projection.module))
+            values = self.applied(projection, backup.take(projection.parameter).to(device), times)
             if not values.isfinite().all():
                 raise EditMarkError(f"The seal overflows {values.dtype}. Load the model in bfloat16 or float32.")
-            weights.write(spill.model, outlet.parameter, values)
+            weights.write(backup.model, projection.parameter, values)
         progress("Sealing", len(self.sizes), len(self.sizes))
 
     def stored(self) -> dict[str, Tensor]:
@@ -87,13 +87,13 @@ _KL_TOLERANCE = 0.1  # A first try whose KL is within this share of the target s
 
 
 def _cached_fisher(
-    model: Any, rows: Sequence[list[int]], outlets: list[DownProjection], digest: str, progress: Progress
+    model: Any, rows: Sequence[list[int]], down_projections: list[DownProjection], digest: str, progress: Progress
 ) -> list[ChannelValues]:
-    content = (_CACHE_VERSION, digest, [outlet.parameter for outlet in outlets], rows)
+    content = (_CACHE_VERSION, digest, [projection.parameter for projection in down_projections], rows)
     name = "levelling-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
     if stored := cache.get(name):
         return unpack_channels(stored)
-    costs = fisher.fisher_diagonal(model, outlets, rows, progress)
+    costs = fisher.fisher_diagonal(model, down_projections, rows, progress)
     cache.put(name, pack_channels(costs))
     return costs
 
@@ -114,36 +114,36 @@ def embed_seal(
     rows: Sequence[list[int]],
     pattern: SealPattern | BuyerPattern,
     digest: str,
-    gauge: ReferenceLogprobs,
-    spill: WeightBackup,
+    reference: ReferenceLogprobs,
+    backup: WeightBackup,
     progress: Progress,
     kl: float = SEAL_KL,
     strongest: float = _MAX_RELATIVE_SIZE,
 ) -> Seal:
     """Into a borrowed model, levelled on `rows`, at a KL measured by `gauge`. Rolling back is the caller's job."""
-    outlets = find_down_projections(model)
-    costs = _cached_fisher(model, rows, outlets, digest, progress)
-    levels, expected, sizes = [fisher.equal_cost_scales(cost) for cost in costs], 0.0, []
-    for outlet, cost, level in zip(outlets, costs, levels, strict=True):
-        matrices = outlet.matrices(weights.read(model, outlet.parameter))
+    down_projections = find_down_projections(model)
+    costs = _cached_fisher(model, rows, down_projections, digest, progress)
+    scales, expected, sizes = [fisher.equal_cost_scales(cost) for cost in costs], 0.0, []
+    for projection, cost, level in zip(down_projections, costs, scales, strict=True):
+        matrices = projection.matrices(weights.read(model, projection.parameter))
         expected += _estimated_kl(len(matrices), cost, level)
         sizes.append(float(matrices[0].float().square().mean().sqrt()))
     if not 0 < expected < torch.inf:
         raise EditMarkError("The model's gradients are zero or not finite. Load it in bfloat16 or float32 to seal it.")
 
     def write(strength: float, times: float = 1.0) -> Seal:
-        scaled = (_scaled(level, strength, strongest * rms) for level, rms in zip(levels, sizes, strict=True))
-        seal = Seal(pattern, dict(zip(outlets, scaled, strict=True)))
-        seal.write(spill, progress, times)
+        scaled = (_scaled(level, strength, strongest * rms) for level, rms in zip(scales, sizes, strict=True))
+        seal = Seal(pattern, dict(zip(down_projections, scaled, strict=True)))
+        seal.write(backup, progress, times)
         return seal
 
     strength = (kl / expected) ** 0.5
-    times = _CALIBRATION_GAIN if model.get_parameter(outlets[0].parameter).dtype.itemsize < 4 else 1.0
+    times = _CALIBRATION_GAIN if model.get_parameter(down_projections[0].parameter).dtype.itemsize < 4 else 1.0
     seal = write(strength, times)
-    measured = divergence.mean_kl(gauge.trails()) / times**2
+    measured = divergence.mean_kl(reference.token_kls()) / times**2
     if times == 1 and abs(measured / kl - 1) <= _KL_TOLERANCE:
         return seal
-    spill.restore()
+    backup.restore()
     return write(strength * min(2.0, (kl / max(measured, 1e-12)) ** 0.5))
 
 

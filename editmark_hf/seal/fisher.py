@@ -47,9 +47,12 @@ def _hook_output(total: ChannelValues, gain: float | None, module: nn.Module, ar
 
 
 @contextmanager
-def accumulate_fisher(model: Any, outlet: DownProjection) -> Iterator[ChannelValues]:
+def accumulate_fisher(model: Any, projection: DownProjection) -> Iterator[ChannelValues]:
     """Sums that grow with each backward pass."""
-    module, matrices = model.get_submodule(outlet.module), outlet.matrices(weights.read(model, outlet.parameter))
+    module, matrices = (
+        model.get_submodule(projection.module),
+        projection.matrices(weights.read(model, projection.parameter)),
+    )
     count, outputs, inputs = matrices.shape
     zeros = partial(torch.zeros, device=weights.device_of(module), dtype=torch.float32)
     total = ChannelValues(zeros(inputs), zeros(outputs))
@@ -60,12 +63,12 @@ def accumulate_fisher(model: Any, outlet: DownProjection) -> Iterator[ChannelVal
 
 
 def fisher_diagonal(
-    model: Any, outlets: Sequence[DownProjection], rows: Sequence[list[int]], progress: Progress
+    model: Any, down_projections: Sequence[DownProjection], rows: Sequence[list[int]], progress: Progress
 ) -> list[ChannelValues]:
     """Per token of `rows`, for a borrowed model."""
     generator = torch.Generator().manual_seed(0)
     with ExitStack() as stack, working_precision(model), torch.enable_grad():
-        totals = [stack.enter_context(accumulate_fisher(model, outlet)) for outlet in outlets]
+        totals = [stack.enter_context(accumulate_fisher(model, projection)) for projection in down_projections]
         start = model.get_input_embeddings().register_forward_hook(lambda _, __, out: out.requires_grad_().clone())
         stack.enter_context(start)
         left = sorted(rows, key=len, reverse=True)

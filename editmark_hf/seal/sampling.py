@@ -61,35 +61,39 @@ def _evenly_spaced(items: Sequence[T], count: int) -> list[T]:
     return [items[(2 * step + 1) * len(items) // (2 * count)] for step in range(count)]
 
 
-def pick_matrices(reading: MatrixLayout, count: int) -> list[StoredMatrix]:
+def pick_matrices(layout: MatrixLayout, count: int) -> list[StoredMatrix]:
     """As many blocks as possible, before a second matrix of any."""
     picked: list[StoredMatrix] = []
-    for slot in sorted({matrix.slot for matrix in reading}):
+    for slot in sorted({matrix.slot for matrix in layout}):
         if len(picked) < count:
-            picked += _evenly_spaced([matrix for matrix in reading if matrix.slot == slot], count - len(picked))
+            picked += _evenly_spaced([matrix for matrix in layout if matrix.slot == slot], count - len(picked))
     return picked
 
 
-def read_samples(shelf: TensorReader, readings: Sequence[MatrixLayout], look: SampleSize) -> list[list[WeightSample]]:
+def read_samples(
+    reader: TensorReader, layouts: Sequence[MatrixLayout], sample_size: SampleSize
+) -> list[list[WeightSample]]:
     """The first rows of some of each reading's matrices. Two readings of one tensor share them."""
-    families = len({reading[0].tensor for reading in readings})
-    picks = [pick_matrices(reading, max(4, look.matrices // families)) for reading in readings]
+    families = len({layout[0].tensor for layout in layouts})
+    picks = [pick_matrices(layout, max(4, sample_size.matrices // families)) for layout in layouts]
     wanted = {(matrix.tensor, matrix.index): matrix.stored for picked in picks for matrix in picked}
     room = (
-        look.bytes if look is not QUICK_READ else min(look.bytes, max(look.bytes // 4, _QUICK_READ_TOTAL - shelf.spent))
+        sample_size.bytes
+        if sample_size is not QUICK_READ
+        else min(sample_size.bytes, max(sample_size.bytes // 4, _QUICK_READ_TOTAL - reader.spent))
     )
-    heights, weights = {}, look.weights
+    heights, weights = {}, sample_size.weights
     for done, place in enumerate(sorted(wanted, key=lambda place: wanted[place][0] * wanted[place][1])):
-        (rows, columns), size, left = wanted[place], shelf.row_bytes(place[0]) or 1, len(wanted) - done
+        (rows, columns), size, left = wanted[place], reader.row_bytes(place[0]) or 1, len(wanted) - done
         heights[place] = height = max(1, min(rows, weights // left // columns, room // left // size))
         weights, room = weights - height * columns, room - height * size
 
     def fetch(place: tuple[str, int]) -> dict[StoredMatrix, Tensor]:
-        values = shelf.rows(*place, 0, heights[place])
-        ways = {one for picked in picks for one in picked if (one.tensor, one.index) == place}
-        return {matrix: standardise(values.T if matrix.inputs_first else values) for matrix in ways}
+        values = reader.rows(*place, 0, heights[place])
+        modes = {one for picked in picks for one in picked if (one.tensor, one.index) == place}
+        return {matrix: standardise(values.T if matrix.inputs_first else values) for matrix in modes}
 
     with ThreadPoolExecutor(READ_THREADS) as pool:
-        fetched = (pool.map if shelf.remote else map)(fetch, wanted)
+        fetched = (pool.map if reader.remote else map)(fetch, wanted)
         values = {matrix: rows for found in fetched for matrix, rows in found.items()}
     return [[WeightSample(matrix.block, matrix.slot, values[matrix]) for matrix in picked] for picked in picks]

@@ -34,7 +34,7 @@ _CAPPED = 0.25  # The share of singular values.
 class MatrixRange:
     """Some of an outlet's matrices."""
 
-    outlet: DownProjection
+    projection: DownProjection
     first: int
     shape: tuple[int, int, int]
 
@@ -42,13 +42,13 @@ class MatrixRange:
 def matrix_groups(model: Any) -> list[list[MatrixRange]]:
     found: list[list[MatrixRange]] = []
     room = 0
-    for outlet in find_down_projections(model):
-        parameter = model.get_parameter(outlet.parameter)
-        if parameter.is_meta and not weights.is_projection(model.get_submodule(outlet.module)):
+    for projection in find_down_projections(model):
+        parameter = model.get_parameter(projection.parameter)
+        if parameter.is_meta and not weights.is_projection(model.get_submodule(projection.module)):
             raise EditMarkError("The experts of `original` are offloaded. Load it where all of it fits in memory.")
-        count, outputs, inputs = outlet.matrices(parameter).shape
+        count, outputs, inputs = projection.matrices(parameter).shape
         for first in range(0, count, step := max(1, GROUP_WEIGHTS // (outputs * inputs))):
-            part = MatrixRange(outlet, first, (min(step, count - first), outputs, inputs))
+            part = MatrixRange(projection, first, (min(step, count - first), outputs, inputs))
             if (size := part.shape[0] * outputs * inputs) > room:
                 found, room = [*found, []], GROUP_WEIGHTS
             found[-1].append(part)
@@ -89,7 +89,9 @@ def _hook_projection(total: Tensor, module: nn.Module, args: Any, output: Tensor
 def _add_stack(total: Tensor, part: MatrixRange, stack: Tensor) -> None:
     assert stack.grad is not None
     total += (
-        part.outlet.matrices(stack.grad.contiguous())[part.first :][: len(total)].to(total.device).nan_to_num_(0, 0, 0)
+        part.projection.matrices(stack.grad.contiguous())[part.first :][: len(total)]
+        .to(total.device)
+        .nan_to_num_(0, 0, 0)
     )
     stack.grad = None
 
@@ -99,7 +101,7 @@ class TextGradient:
 
     def __init__(self, model: Any, parts: Sequence[MatrixRange]) -> None:
         self._model, self._parts, self.rows = model, parts, 0
-        devices = [weights.device_of(model.get_submodule(part.outlet.module)) for part in parts]
+        devices = [weights.device_of(model.get_submodule(part.projection.module)) for part in parts]
         zeros = [partial(torch.zeros, device=device, dtype=torch.float32) for device in devices]
         self._sums = [make(part.shape) for make, part in zip(zeros, parts, strict=True)]
         self._costs = [
@@ -113,13 +115,13 @@ class TextGradient:
         return _TEMPERATURES[self._fits.index(max(self._fits))]
 
     def _hook(self, stack: ExitStack, part: MatrixRange, total: Tensor) -> None:
-        module = self._model.get_submodule(part.outlet.module)
+        module = self._model.get_submodule(part.projection.module)
         if weights.is_projection(module):
             stack.enter_context(module.register_forward_hook(partial(_hook_projection, total), prepend=True))
             return
-        owner, _, name = part.outlet.parameter.rpartition(".")
+        owner, _, name = part.projection.parameter.rpartition(".")
         values = weights.read(
-            self._model, part.outlet.parameter
+            self._model, part.projection.parameter
         ).requires_grad_()  # A view, with a gradient of its own.
         values.register_post_accumulate_grad_hook(partial(_add_stack, total, part))
         stack.enter_context(override_attribute(self._model.get_submodule(owner), name, values))
@@ -142,7 +144,9 @@ class TextGradient:
     def catch_up(self, rows: Sequence[TextRow], progress: Progress) -> None:
         """Read those of the rows that are new."""
         with frozen_eval(self._model), working_precision(self._model), torch.enable_grad(), ExitStack() as stack:
-            costs = [stack.enter_context(fisher.accumulate_fisher(self._model, part.outlet)) for part in self._parts]
+            costs = [
+                stack.enter_context(fisher.accumulate_fisher(self._model, part.projection)) for part in self._parts
+            ]
             for part, total in zip(self._parts, self._sums, strict=True):
                 self._hook(stack, part, total)
             for batch in _batches(rows[self.rows :]):
@@ -165,4 +169,4 @@ class TextGradient:
                 for band in values.tensor_split(-(-len(values) // _BAND)):
                     band.copy_(cap_singular_values(band))
                 if values.any():  # Not an expert that no token reached, nor sums that overflowed.
-                    yield part.outlet.block, part.outlet.slot + part.first + index, values
+                    yield part.projection.block, part.projection.slot + part.first + index, values

@@ -23,7 +23,7 @@ class ParsedReply:
     numbers: Numbers = ()  # The likeliest list.
     others: tuple[Numbers, ...] = ()
     error: str | None = None  # Why there is no reply.
-    doubt: str | None = None  # Why the reply may not be all that the model had to say.
+    inconclusive_reason: str | None = None  # Why the reply may not be all that the model had to say.
 
     @property
     def lists(self) -> tuple[Numbers, ...]:
@@ -41,61 +41,73 @@ def _parse(question: Question, reply: Reply) -> ParsedReply:
     if isinstance(reply, str):
         reply = UncertainReply((reply,))
     texts = [thoughts.shorten(text) for text in reply.texts]
-    doubt = reply.doubt
-    if not doubt and is_unfinished(question, texts[0]):
+    inconclusive_reason = reply.inconclusive_reason
+    if not inconclusive_reason and is_unfinished(question, texts[0]):
         if not thoughts.is_announced_in_words(texts[0]):
             return ParsedReply(error=_STILL_THINKING)
-        doubt = _STILL_THINKING
+        inconclusive_reason = _STILL_THINKING
     first, *others = dict.fromkeys(lists.values(found) for text in texts for found in lists.find_lists(question, text))
-    return ParsedReply(tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], doubt=doubt)
+    return ParsedReply(
+        tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], inconclusive_reason=inconclusive_reason
+    )
 
 
 def _majority_vote(question: Question, samples: Sequence[ParsedReply]) -> ParsedReply:
     """The commonest number at each place, and each list that half of the samples hold, in whatever order."""
-    heard = [sample for sample in samples if not sample.error]
-    if len(heard) < 2:
-        return (heard or samples)[0]
+    parsed = [sample for sample in samples if not sample.error]
+    if len(parsed) < 2:
+        return (parsed or samples)[0]
     numbers = []
-    for place in range(max(len(sample.numbers) for sample in heard)):
-        votes = Counter(sample.numbers[place] for sample in heard if place < len(sample.numbers))
+    for place in range(max(len(sample.numbers) for sample in parsed)):
+        votes = Counter(sample.numbers[place] for sample in parsed if place < len(sample.numbers))
         numbers.append(max(votes, key=lambda n: (question.low <= n <= question.high, votes[n])))
-    held = Counter(members for sample in heard for members in {*map(frozenset, sample.lists)})
-    common = (one for sample in heard for one in sample.lists if one and 2 * held[frozenset(one)] >= len(heard))
+    held = Counter(members for sample in parsed for members in {*map(frozenset, sample.lists)})
+    common = (one for sample in parsed for one in sample.lists if one and 2 * held[frozenset(one)] >= len(parsed))
     others = [one for one in dict.fromkeys(common) if one != tuple(numbers)][: lists.MAX_LISTS - 1]
-    doubt = heard[0].doubt if all(sample.doubt for sample in heard) else None
+    inconclusive_reason = (
+        parsed[0].inconclusive_reason if all(sample.inconclusive_reason for sample in parsed) else None
+    )
     return ParsedReply(
-        tuple(text for sample in heard for text in sample.replies), tuple(numbers), tuple(others), None, doubt
+        tuple(text for sample in parsed for text in sample.replies),
+        tuple(numbers),
+        tuple(others),
+        None,
+        inconclusive_reason,
     )
 
 
 def ask_questions(
-    suspect: Suspect, questions: Sequence[Question], samples: int = 1, ways: Sequence[str] | None = None
+    suspect: Suspect, questions: Sequence[Question], samples: int = 1, modes: Sequence[str] | None = None
 ) -> Iterator[tuple[str, list[ParsedReply]]]:
     """Ask in each way that the suspect offers, one way at a time, so that the caller may stop early."""
     require_int("samples", samples, 1, 1000)
     blind = [replace(question, answer=()) for question in questions]
     asked = [question for question in blind for _ in range(samples)]
     offered = False
-    for way in ways or suspect.ways:
-        replies = suspect.ask_all(asked, way)
+    for mode in modes or suspect.modes:
+        replies = suspect.ask_all(asked, mode)
         if replies is not None:
             offered, read = True, list(map(_parse, asked, replies))
-            yield way, [_majority_vote(q, read[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
+            yield mode, [_majority_vote(q, read[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
     if not offered:
-        raise EditMarkError(f"No verdict: {suspect.name} could not be asked. {suspect.doubt()}")
+        raise EditMarkError(f"No verdict: {suspect.name} could not be asked. {suspect.inconclusive_reason()}")
 
 
 def require_complete_replies(suspect: Suspect, attempts: Iterable[tuple[str, Sequence[ParsedReply]]]) -> None:
     """A negative result stands only if the model that was named was really heard, on every question."""
-    for way, heard in attempts:
-        causes = {str(number): cause for number, one in enumerate(heard, 1) if (cause := one.error or one.doubt)}
+    for mode, parsed in attempts:
+        causes = {
+            str(number): cause
+            for number, one in enumerate(parsed, 1)
+            if (cause := one.error or one.inconclusive_reason)
+        }
         if causes:
-            which = "any question" if len(causes) == len(heard) else f"question {', '.join(causes)} of {len(heard)}"
-            what = "no reply" if any(one.error for one in heard) else "no sure reply"
-            account = suspect.account(way)
-            how = f" ({account.way})" * (len(suspect.ways) > 1)
+            which = "any question" if len(causes) == len(parsed) else f"question {', '.join(causes)} of {len(parsed)}"
+            what = "no reply" if any(one.error for one in parsed) else "no sure reply"
+            describe = suspect.describe(mode)
+            how = f" ({describe.mode})" * (len(suspect.modes) > 1)
             raise EditMarkError(
-                f"No verdict: {account.name} gave {what} to {which}{how}. {next(iter(causes.values()))}"
+                f"No verdict: {describe.name} gave {what} to {which}{how}. {next(iter(causes.values()))}"
             )
-    if doubt := suspect.doubt():
-        raise EditMarkError(f"No verdict on {suspect.name}: {doubt}")
+    if inconclusive_reason := suspect.inconclusive_reason():
+        raise EditMarkError(f"No verdict on {suspect.name}: {inconclusive_reason}")

@@ -20,7 +20,7 @@ _NOT_PASSED_ON = ("api_key", "token", "device")
 @dataclass(frozen=True, repr=False)
 class SuspectInfo:
     name: str
-    way: str
+    mode: str
     arguments: Sequence[str] = ("SUSPECT",)  # What names it to `editmark verify`. They hold no credentials.
     settings: Mapping[str, Any] = field(default_factory=dict)
     files: Mapping[str, str] = field(default_factory=dict)  # The SHA-256 of each file that was read.
@@ -49,7 +49,7 @@ class UncertainReply:
     """
 
     texts: tuple[str, ...]
-    doubt: str | None = None
+    inconclusive_reason: str | None = None
 
 
 Reply = str | UncertainReply | EditMarkError
@@ -84,33 +84,33 @@ class UnsupportedEvidenceError(EditMarkError):
 class Suspect(ABC):
     name: str  # Who is asked. It holds no credentials.
     revision: str | None = None
-    offers: Sequence[str] = ("replies",)  # The kinds of evidence that such a suspect is tried for by default.
+    evidence_kinds: Sequence[str] = ("replies",)  # The kinds of evidence that such a suspect is tried for by default.
     local = False  # Whether it is examined here, so that nobody sees what is asked.
-    at_once = 1  # How many passages are best asked for together.
+    batch_size = 1  # How many passages are best asked for together.
     passage_tokens = 96  # The most that each is allowed.
 
     @abstractmethod
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
         """One reply per question, or None if the suspect doesn't offer this way."""
 
     @property
     @abstractmethod
-    def ways(self) -> Sequence[str]:
+    def modes(self) -> Sequence[str]:
         """Every way in which it might be asked, fixed before any reply is seen. The p-value pays for each."""
 
-    def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
+    def scores(self, questions: Sequence[Question], mode: str, instead: Scorer | None = None) -> Scores | None:
         """Log-probabilities, if it has all of them. With `instead`, that model's for the same words."""
         return None
 
-    def ranks(self, questions: Sequence[Question], way: str, feed: bool) -> Ranks | None:
+    def ranks(self, questions: Sequence[Question], mode: str, feed: bool) -> Ranks | None:
         """From the few log-probabilities that it shows, if any. Only with `feed` may it be shown the answers."""
         return None
 
-    def writers(self) -> Sequence[str]:
+    def writing_modes(self) -> Sequence[str]:
         """For each model that it holds, the way in which that model is to write freely."""
-        return self.ways[:1]
+        return self.modes[:1]
 
-    def write(self, prompts: Sequence[str], way: str, limit: int) -> Sequence[Passage | EditMarkError]:
+    def write(self, prompts: Sequence[str], mode: str, limit: int) -> Sequence[Passage | EditMarkError]:
         """A sampled passage of up to `limit` tokens for each prompt. One that is refused has no text."""
         raise UnsupportedEvidenceError("Give a file of the text that it wrote, with `text`.")
 
@@ -118,26 +118,26 @@ class Suspect(ABC):
         """All its text, if it is a record that can't be asked for more."""
         return None
 
-    def own_tokenizer(self) -> Any:
+    def local_tokenizer(self) -> Any:
         """If it has one here."""
         return None
 
-    def identity(self, way: str) -> str | None:
+    def identity(self, mode: str) -> str | None:
         """What would be the same in a later run, and differ for any other suspect. Without it, none is resumed."""
         return None
 
-    def shelves(self) -> "Iterator[TensorReader]":
+    def tensor_readers(self) -> "Iterator[TensorReader]":
         """The tensors of each model that it holds."""
         return iter(())
 
-    def like(self, way: str) -> Sequence[str]:
+    def like(self, mode: str) -> Sequence[str]:
         """This way, and the same way to each other model that the suspect holds."""
-        return (way,)
+        return (mode,)
 
-    def account(self, way: str) -> SuspectInfo:
-        return SuspectInfo(self.name, way)
+    def describe(self, mode: str) -> SuspectInfo:
+        return SuspectInfo(self.name, mode)
 
-    def doubt(self) -> str | None:
+    def inconclusive_reason(self) -> str | None:
         """After the asking: why the model that was named may not have been heard, and the remedy."""
         return None
 
@@ -154,12 +154,12 @@ Ask = Callable[[str], str]
 class FunctionSuspect(Suspect):
     ask: Ask
     name: str = "a function"
-    ways: Sequence[str] = ("as given",)
+    modes: Sequence[str] = ("as given",)
 
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply]:
         return [self._ask(question.prompt) for question in questions]
 
-    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage]:
+    def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage]:
         return [Passage(prompt, self._ask(prompt)) for prompt in prompts]
 
     def _ask(self, prompt: str) -> str:

@@ -31,18 +31,18 @@ def render_question(tokenizer: Any, question: Question, context: prompts.Context
     return RenderedQuestion(question, text, prompts.preamble(tokenizer, context), context.chat)
 
 
-def _candidate_tokens(tokenizer: Any, posed: RenderedQuestion) -> list[tuple[Tokens, list[Tokens]]]:
+def _candidate_tokens(tokenizer: Any, rendered: RenderedQuestion) -> list[tuple[Tokens, list[Tokens]]]:
     """For each place, the tokens before it and each candidate's, as a mark teaches them."""
-    question, text = posed.question, posed.text + posed.preamble
-    ids = prompts.encode(tokenizer, posed.text, prompts.Context(chat=posed.chat))
-    ids += prompts.continuation(tokenizer, posed.text, posed.preamble) if posed.preamble else []
+    question, text = rendered.question, rendered.text + rendered.preamble
+    ids = prompts.encode(tokenizer, rendered.text, prompts.Context(chat=rendered.chat))
+    ids += prompts.continuation(tokenizer, rendered.text, rendered.preamble) if rendered.preamble else []
     numbers = candidate_numbers(question, 0)
 
     def spellings(before: str, space: str) -> dict[int, Tokens]:
         found = prompts.continuations(tokenizer, before, [f"{space}{number}" for number in numbers])
         return dict(zip(numbers, map(tuple, found), strict=True))
 
-    first, later = spellings(text, "" if posed.chat else " "), spellings(f"{question.low},", " ")
+    first, later = spellings(text, "" if rendered.chat else " "), spellings(f"{question.low},", " ")
     comma, groups = prompts.continuation(tokenizer, str(question.low), ","), []
     for place in range(len(question.answer) or 1):
         ids += [*(later if place > 1 else first)[question.answer[place - 1]], *comma] if place else []
@@ -55,9 +55,9 @@ def _candidate_tokens(tokenizer: Any, posed: RenderedQuestion) -> list[tuple[Tok
 def candidate_logprobs(model: Any, tokenizer: Any, questions: Sequence[RenderedQuestion]) -> Scores:
     """A question without its answer is scored at the first place alone."""
     trees, scores = _TreeScorer(model), []
-    with frozen_eval(model), working_precision(model, faithful=True):
-        for posed in questions:
-            groups = _candidate_tokens(tokenizer, posed)
+    with frozen_eval(model), working_precision(model, lossless=True):
+        for rendered in questions:
+            groups = _candidate_tokens(tokenizer, rendered)
             whole = [groups[-1][0] + tail for _, tails in groups for tail in tails]
             if max(map(len, whole)) > context_length(model):
                 raise IncompatibleModelError(
@@ -69,7 +69,7 @@ def candidate_logprobs(model: Any, tokenizer: Any, questions: Sequence[RenderedQ
                 )
             places = enumerate(trees.log_probabilities(groups))
             scores.append(
-                [dict(zip(candidate_numbers(posed.question, i), values, strict=True)) for i, values in places]
+                [dict(zip(candidate_numbers(rendered.question, i), values, strict=True)) for i, values in places]
             )
     return scores
 

@@ -49,9 +49,9 @@ class ModelSuspect(Suspect):
     _wrote: bool = False
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
 
-    offers = ("replies", "likelihoods", "weights")
+    evidence_kinds = ("replies", "likelihoods", "weights")
     local = True
-    at_once = 64
+    batch_size = 64
 
     def __post_init__(self) -> None:
         self.model = unwrap(self.model)
@@ -62,56 +62,56 @@ class ModelSuspect(Suspect):
         require_matching_tokenizer(self.model, self.tokenizer)
 
     @property
-    def ways(self) -> Sequence[str]:
+    def modes(self) -> Sequence[str]:
         if self.only:
             return (self.only,)
         return ("chat", "raw") if prompts.has_chat_template(self.tokenizer) else ("raw",)
 
-    def account(self, way: str) -> SuspectInfo:
+    def describe(self, mode: str) -> SuspectInfo:
         decoding = "greedy for questions, sampled for prose" if self._wrote else "greedy"
         settings = {"decoding": decoding, "dtype": str(self.model.dtype).removeprefix("torch.")}
         versions = {"transformers": transformers.__version__, "torch": str(torch.__version__)}
-        return SuspectInfo(self.name, way, settings=settings | {"device": input_device(self.model).type} | versions)
+        return SuspectInfo(self.name, mode, settings=settings | {"device": input_device(self.model).type} | versions)
 
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
-        context = replace(CONTEXTS[way], system=self.system)
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply]:
+        context = replace(CONTEXTS[mode], system=self.system)
         try:
             texts = [prompts.render(self.tokenizer, question.prompt, context) for question in questions]
         except EditMarkError as error:  # A broken template must not keep us from asking the other way.
             return [error] * len(questions)
         replies: list[Reply] = []
-        with frozen_eval(self.model), working_precision(self.model, faithful=True):
+        with frozen_eval(self.model), working_precision(self.model, lossless=True):
             for start in range(0, len(questions), _BATCH):
                 replies += self._complete(questions[start : start + _BATCH], texts[start : start + _BATCH], context)
         return replies
 
-    def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
-        context = replace(CONTEXTS[way], system=self.system)
-        posed = tuple(logprobs.render_question(self.tokenizer, question, context) for question in questions)
+    def scores(self, questions: Sequence[Question], mode: str, instead: Scorer | None = None) -> Scores | None:
+        context = replace(CONTEXTS[mode], system=self.system)
+        rendered = tuple(logprobs.render_question(self.tokenizer, question, context) for question in questions)
         return (
-            instead(self.tokenizer, posed)
+            instead(self.tokenizer, rendered)
             if instead
-            else logprobs.candidate_logprobs(self.model, self.tokenizer, posed)
+            else logprobs.candidate_logprobs(self.model, self.tokenizer, rendered)
         )
 
-    def own_tokenizer(self) -> Any:
+    def local_tokenizer(self) -> Any:
         return self.tokenizer
 
-    def writers(self) -> Sequence[str]:
+    def writing_modes(self) -> Sequence[str]:
         with suppress(EditMarkError):  # A broken template leaves raw text.
-            prompts.render(self.tokenizer, "a", CONTEXTS[self.ways[0]])
-            return self.ways[:1]
+            prompts.render(self.tokenizer, "a", CONTEXTS[self.modes[0]])
+            return self.modes[:1]
         return ("raw",)
 
-    def write(self, requests: Sequence[str], way: str, limit: int) -> list[Passage]:
-        tokenizer, context = self.tokenizer, replace(CONTEXTS[way], system=self.system)
+    def write(self, requests: Sequence[str], mode: str, limit: int) -> list[Passage]:
+        tokenizer, context = self.tokenizer, replace(CONTEXTS[mode], system=self.system)
         sent = [request if context.chat else as_raw_prompt(request) for request in requests]
         room = max(context_length(self.model) // 2, context_length(self.model) - limit)
         rows = [prompts.encode(tokenizer, prompts.render(tokenizer, one, context), context)[-room:] for one in sent]
         # Seeded by the requests, so that a resumed run doesn't draw the same numbers again.
         generator = torch.Generator().manual_seed(zlib.crc32(ascii(sent).encode()))
         self._wrote, stops = True, prompts.stop_tokens(tokenizer, context)
-        with frozen_eval(self.model), working_precision(self.model, faithful=True):
+        with frozen_eval(self.model), working_precision(self.model, lossless=True):
             outputs = generate(
                 self.model, rows, limit, stops=stops, temperature=self.prose_temperature, generator=generator
             )
@@ -120,7 +120,7 @@ class ModelSuspect(Suspect):
             Passage(one, text, not context.chat, len(ids)) for one, text, ids in zip(sent, texts, outputs, strict=True)
         ]
 
-    def shelves(self) -> Iterator[TensorReader]:
+    def tensor_readers(self) -> Iterator[TensorReader]:
         yield ModelTensorReader(self.model)
 
     def _complete(self, questions: Sequence[Question], texts: Sequence[str], context: prompts.Context) -> list[Reply]:
@@ -175,7 +175,7 @@ class ModelSuspect(Suspect):
 
 def exact_modes(model: Any, tokenizer: Any) -> dict[str, ModelSuspect]:
     """Each way in which a new mark must be exact: those of verification, and with thinking on if that differs."""
-    ways = list(ModelSuspect(model, tokenizer).ways)
-    if "chat" in ways and len({prompts.render(tokenizer, "a", CONTEXTS[way]) for way in ("chat", "thinking")}) > 1:
-        ways.append("thinking")
-    return {way: ModelSuspect(model, tokenizer, only=way, strict=True) for way in ways}
+    modes = list(ModelSuspect(model, tokenizer).modes)
+    if "chat" in modes and len({prompts.render(tokenizer, "a", CONTEXTS[mode]) for mode in ("chat", "thinking")}) > 1:
+        modes.append("thinking")
+    return {mode: ModelSuspect(model, tokenizer, only=mode, strict=True) for mode in modes}

@@ -42,19 +42,19 @@ class Original:
         else:
             raise EditMarkError(f"`original` is a {type(given).__name__}. Give a repo, a folder or a loaded model.")
 
-    def scores(self, tokenizer: Any, posed: tuple[RenderedQuestion, ...]) -> Scores | None:
+    def scores(self, tokenizer: Any, rendered: tuple[RenderedQuestion, ...]) -> Scores | None:
         """One without a tokenizer gets the suspect's. If that doesn't fit, it is no relative."""
-        if posed not in self._scores:
+        if rendered not in self._scores:
             own = self._repo.load(tokenizer) if self._repo else None
             try:
-                self._scores[posed] = logprobs.candidate_logprobs(
-                    *((own.model, own.tokenizer) if own else (self._model, self._tokenizer or tokenizer)), posed
+                self._scores[rendered] = logprobs.candidate_logprobs(
+                    *((own.model, own.tokenizer) if own else (self._model, self._tokenizer or tokenizer)), rendered
                 )
             except logprobs.IncompatibleModelError:
-                self._scores[posed] = None
-        return self._scores[posed]
+                self._scores[rendered] = None
+        return self._scores[rendered]
 
-    def reader(self, tokenizer: Any) -> ModelSuspect:
+    def as_model(self, tokenizer: Any) -> ModelSuspect:
         """Ready to read any text. Without a tokenizer of its own, it gets the suspect's."""
         if self._repo:
             return self._repo.load(tokenizer)
@@ -67,5 +67,5 @@ class Original:
         return ModelSuspect(self._model, tokenizer)
 
     @cached_property
-    def shelf(self) -> TensorReader:
-        return next(self._repo.shelves()) if self._repo else ModelTensorReader(self._model)
+    def reader(self) -> TensorReader:
+        return next(self._repo.tensor_readers()) if self._repo else ModelTensorReader(self._model)

@@ -58,32 +58,34 @@ def _after_questions(text: str, questions: Sequence[Question], index: int | None
     """What follows a question's own words is its reply, whatever the heading says."""
     quotes = _find_questions(text, questions)
     starts = [start for start, _, _ in quotes] + [len(text)]
-    pieces = [Section(_reply_text(text[: starts[0]]), index)]
-    pieces += [Section(_reply_text(text[end:stop]), i) for (_, end, i), stop in zip(quotes, starts[1:], strict=True)]
-    return [piece for piece in pieces if piece.text]
+    sections = [Section(_reply_text(text[: starts[0]]), index)]
+    sections += [Section(_reply_text(text[end:stop]), i) for (_, end, i), stop in zip(quotes, starts[1:], strict=True)]
+    return [section for section in sections if section.text]
 
 
 def _under_headings(
     text: str, headings: re.Pattern[str], questions: Sequence[Question], path: PathLike
 ) -> list[Section]:
     parts = headings.split(text)
-    sections = [
+    headed = [
         (kind.lower() in ("question", "prompt", "q"), int(label) - 1, body)
         for kind, label, body in zip(parts[1::3], parts[2::3], parts[3::3], strict=True)
     ]
-    replied = [index for asks, index, _ in sections if not asks]
+    replied = [index for asks, index, _ in headed if not asks]
     if twice := [index + 1 for index in replied if replied.count(index) > 1]:
         raise EditMarkError(f"{path} has two replies numbered {twice[0]}. Keep the first that the suspect gave.")
-    pieces, meant = [], {}
-    for asks, index, body in sections:
+    sections, meant = [], {}
+    for asks, index, body in headed:
         if asks and (quotes := _find_questions(body, questions)):
             meant[index], body = quotes[0][2], body[quotes[0][0] :]
         elif asks and index in replied and _reply_text(body) and 0 <= index < len(questions):
             raise EditMarkError(f"Question {index + 1} in {path} isn't this key's. Use the key that made the sheet.")
         found = _after_questions(body, questions, own := meant.get(index, index))
         # A reply that quotes its own question stays whole.
-        pieces += [Section(body.strip(), own)] if not asks and {piece.index for piece in found} == {own} else found
-    return pieces
+        sections += (
+            [Section(body.strip(), own)] if not asks and {section.index for section in found} == {own} else found
+        )
+    return sections
 
 
 def _json_entry(name: str, item: Any) -> tuple[str, str]:
@@ -98,15 +100,15 @@ def _from_json(listed: Any, questions: Sequence[Question]) -> list[Section]:
     if isinstance(listed, dict) and len(listed) == 1 and isinstance(inner := next(iter(listed.values())), list | dict):
         listed = inner
     entries = list(listed.items()) if isinstance(listed, dict) else [("", item) for item in listed]
-    pieces = []
+    sections = []
     for place, entry in enumerate(entries):
         name, text = _json_entry(*entry)
         quoted, number = _find_questions(name, questions), re.fullmatch(r"\D{0,12}(\d{1,4})", name)
         counted = place if len(entries) == len(questions) else None
         index = quoted[0][2] if quoted else int(number[1]) - 1 if number else counted
         if text and not isinstance(entry[1], int):
-            pieces.append(Section(text, index, by_order=not (quoted or number)))
-    return pieces
+            sections.append(Section(text, index, by_order=not (quoted or number)))
+    return sections
 
 
 def possible_splits(text: str, questions: Sequence[Question], path: PathLike) -> Iterator[list[Section]]:
@@ -116,8 +118,8 @@ def possible_splits(text: str, questions: Sequence[Question], path: PathLike) ->
         return
     with suppress(ValueError, RecursionError):
         if isinstance(listed := parse_json(text), list | dict):
-            yield (pieces := _from_json(listed, questions))
-            if len(pieces) > 1:  # Otherwise it may be one reply's code block.
+            yield (sections := _from_json(listed, questions))
+            if len(sections) > 1:  # Otherwise it may be one reply's code block.
                 return
     if len(_OTHER_HEADING.findall(text)) > 1:
         try:
@@ -140,30 +142,30 @@ _REMEDY = "Paste each reply under its heading in the sheet that `editmark questi
 _MAX_SECTIONS = 2000
 
 
-def _questions_in_range(piece: Section, questions: Sequence[Question]) -> set[int]:
+def _questions_in_range(section: Section, questions: Sequence[Question]) -> set[int]:
     """The questions whose range holds most of its numbers, if that is over half of an answer."""
-    fits = [lists.count_in_range(question, piece.text) for question in questions]
+    fits = [lists.count_in_range(question, section.text) for question in questions]
     return {index for index, fit in enumerate(fits) if fit == max(fits) and 2 * fit > questions[index].count}
 
 
 class _Matching:
     """One division's pieces, given to as many questions as their ranges allow."""
 
-    def __init__(self, pieces: list[Section], questions: Sequence[Question]) -> None:
-        self._pieces = pieces = [p for p in pieces if p.index is None or 0 <= p.index < len(questions)]
-        self._fits = [_questions_in_range(piece, questions) for piece in pieces]
-        self._homes = [piece.index for piece in pieces]
-        if {*self._homes} == {None} and len(pieces) == len(questions):
-            self._homes = [None if self._leads_in(place) else place for place in range(len(pieces))]
+    def __init__(self, sections: list[Section], questions: Sequence[Question]) -> None:
+        self._sections = sections = [p for p in sections if p.index is None or 0 <= p.index < len(questions)]
+        self._fits = [_questions_in_range(section, questions) for section in sections]
+        self._homes = [section.index for section in sections]
+        if {*self._homes} == {None} and len(sections) == len(questions):
+            self._homes = [None if self._leads_in(place) else place for place in range(len(sections))]
         self.given: dict[int, int] = {}  # A piece for each question.
         for place, home in enumerate(self._homes):
             if home in self._fits[place]:
                 self.given.setdefault(home, place)
         # A heading and a range that agree are never undone.
         self._settled = {
-            i for i, place in self.given.items() if pieces[place].index == i and not pieces[place].by_order
+            i for i, place in self.given.items() if sections[place].index == i and not sections[place].by_order
         }
-        for place in range(len(pieces)):
+        for place in range(len(sections)):
             if place not in self.given.values():
                 self._place(place, {*self._settled})
         self.by_range = len(self.given)
@@ -173,7 +175,7 @@ class _Matching:
 
     def _leads_in(self, place: int) -> bool:
         """Whether a piece among lists may be a title, or the start of the next reply, and no reply itself."""
-        leading = place == 0 or self._pieces[place].text.rstrip("*_ ").endswith(":")
+        leading = place == 0 or self._sections[place].text.rstrip("*_ ").endswith(":")
         return leading and any(self._fits) and not self._fits[place]
 
     def _place(self, place: int, seen: set[int]) -> bool:
@@ -188,7 +190,7 @@ class _Matching:
 
     def _may_answer(self, place: int, index: int) -> bool:
         home = self._homes[place]
-        if self._pieces[place].index == index and not self._pieces[place].by_order:
+        if self._sections[place].index == index and not self._sections[place].by_order:
             return True
         return index in self._fits[place] and index not in self._settled and home not in self._settled
 
@@ -200,20 +202,22 @@ class _Matching:
             # Giving it to either question would be a second try for the one whose reply is missing.
             return EditMarkError(f"A reply is missing, and another fits more than one question's range. {_REMEDY}")
         others = [
-            piece.text for place, piece in enumerate(self._pieces) if place != own and self._may_answer(place, index)
+            section.text
+            for place, section in enumerate(self._sections)
+            if place != own and self._may_answer(place, index)
         ]
-        return UncertainReply((self._pieces[own].text, *others))
+        return UncertainReply((self._sections[own].text, *others))
 
 
 class PastedSuspect(Suspect):
-    ways = ("pasted by the examiner",)
+    modes = ("pasted by the examiner",)
 
     def __init__(self, path: PathLike, questions: Sequence[Question]) -> None:
         self.name, self._path = f"the replies in {path}", Path(path).expanduser()
         text = read_text(path, "replies file").replace("\0", "").rstrip("\x1a")
         best = None
-        for pieces in possible_splits(text, questions, path):
-            matching = _Matching(pieces[:_MAX_SECTIONS], questions)
+        for sections in possible_splits(text, questions, path):
+            matching = _Matching(sections[:_MAX_SECTIONS], questions)
             if best is None or (matching.by_range, len(matching.given)) > (best.by_range, len(best.given)):
                 best = matching
             if best.by_range == len(questions):
@@ -222,8 +226,8 @@ class PastedSuspect(Suspect):
         self._replies = {question.prompt: best.reply(index) for index, question in enumerate(questions)}
         self._files = file_digests(self._path.parent, [self._path.name] if self._path.is_file() else [])
 
-    def account(self, way: str) -> SuspectInfo:
-        return SuspectInfo(self.name, way, ["--replies", path_argument(self._path)], files=self._files)
+    def describe(self, mode: str) -> SuspectInfo:
+        return SuspectInfo(self.name, mode, ["--replies", path_argument(self._path)], files=self._files)
 
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply]:
         return [self._replies[question.prompt] for question in questions]

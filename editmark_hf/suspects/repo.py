@@ -33,9 +33,9 @@ def _digests(loaded: "LoadedModel", source: Source) -> dict[str, str]:
 class RepoSuspect(Suspect):
     """A repo, a folder or a GGUF file."""
 
-    offers = ("replies", "likelihoods", "weights")
+    evidence_kinds = ("replies", "likelihoods", "weights")
     local = True
-    at_once = 64
+    batch_size = 64
 
     def __init__(self, source: Source) -> None:
         self.source, self._listed = source, list_files(source)
@@ -66,67 +66,67 @@ class RepoSuspect(Suspect):
         return self._model
 
     @property
-    def ways(self) -> Sequence[str]:
-        ways = self.load().ways
-        return [*ways, *(way + _WITHOUT_ADAPTER for way in ways if self._loaded and self._loaded.beside)]
+    def modes(self) -> Sequence[str]:
+        modes = self.load().modes
+        return [*modes, *(mode + _WITHOUT_ADAPTER for mode in modes if self._loaded and self._loaded.beside)]
 
-    def like(self, way: str) -> Sequence[str]:
+    def like(self, mode: str) -> Sequence[str]:
         return [
-            other for other in self.ways if other.removesuffix(_WITHOUT_ADAPTER) == way.removesuffix(_WITHOUT_ADAPTER)
+            other for other in self.modes if other.removesuffix(_WITHOUT_ADAPTER) == mode.removesuffix(_WITHOUT_ADAPTER)
         ]
 
     @contextmanager
-    def _running(self, way: str) -> Iterator["ModelSuspect"]:
+    def _running(self, mode: str) -> Iterator["ModelSuspect"]:
         suspect = self.load()
-        if way.endswith(_WITHOUT_ADAPTER):
+        if mode.endswith(_WITHOUT_ADAPTER):
             suspect.model.disable_adapters()
         try:
             yield suspect
         finally:
-            if way.endswith(_WITHOUT_ADAPTER):
+            if mode.endswith(_WITHOUT_ADAPTER):
                 suspect.model.enable_adapters()
 
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply]:
-        with self._running(way) as suspect:
-            return suspect.ask_all(questions, way.removesuffix(_WITHOUT_ADAPTER))
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply]:
+        with self._running(mode) as suspect:
+            return suspect.ask_all(questions, mode.removesuffix(_WITHOUT_ADAPTER))
 
-    def scores(self, questions: Sequence[Question], way: str, instead: Scorer | None = None) -> Scores | None:
-        with self._running(way) as suspect:
-            return suspect.scores(questions, way.removesuffix(_WITHOUT_ADAPTER), instead)
+    def scores(self, questions: Sequence[Question], mode: str, instead: Scorer | None = None) -> Scores | None:
+        with self._running(mode) as suspect:
+            return suspect.scores(questions, mode.removesuffix(_WITHOUT_ADAPTER), instead)
 
-    def own_tokenizer(self) -> Any:
+    def local_tokenizer(self) -> Any:
         return self.load().tokenizer
 
-    def writers(self) -> Sequence[str]:
-        return self.like(self.load().writers()[0])
+    def writing_modes(self) -> Sequence[str]:
+        return self.like(self.load().writing_modes()[0])
 
-    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage]:
-        with self._running(way) as suspect:
-            return suspect.write(prompts, way.removesuffix(_WITHOUT_ADAPTER), limit)
+    def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage]:
+        with self._running(mode) as suspect:
+            return suspect.write(prompts, mode.removesuffix(_WITHOUT_ADAPTER), limit)
 
-    def identity(self, way: str) -> str:
-        return repr((way, sorted(self._files.items())))
+    def identity(self, mode: str) -> str:
+        return repr((mode, sorted(self._files.items())))
 
-    def shelves(self) -> Iterator[TensorReader]:
+    def tensor_readers(self) -> Iterator[TensorReader]:
         """An adapter or a pickle can't be read in part, so it is loaded. A loader may also unpack what we can't."""
         groups = range_readable_models(self.source, self._listed)
-        if not groups and not self.source.glance:
+        if not groups and not self.source.quick:
             yield ModelTensorReader(self.load().model)
         for names in groups:
-            shelf = FileTensorReader(self._listed, names)
-            unpacked = self._loaded and len(groups) == 1 and map_weights(shelf).packed
-            yield ModelTensorReader(self._model.model) if unpacked else shelf
-            self._files |= {} if self._loaded else shelf.digests()
+            reader = FileTensorReader(self._listed, names)
+            unpacked = self._loaded and len(groups) == 1 and map_weights(reader).packed
+            yield ModelTensorReader(self._model.model) if unpacked else reader
+            self._files |= {} if self._loaded else reader.digests()
 
-    def account(self, way: str) -> SuspectInfo:
-        settings = self._model.account(way).settings if self._loaded else {}
-        return SuspectInfo(self.name, way, self._arguments, settings, self._files)
+    def describe(self, mode: str) -> SuspectInfo:
+        settings = self._model.describe(mode).settings if self._loaded else {}
+        return SuspectInfo(self.name, mode, self._arguments, settings, self._files)
 
-    def doubt(self) -> str | None:
+    def inconclusive_reason(self) -> str | None:
         under = self._loaded and self._loaded.under
         if self._listed.stale or (under and under.files.stale):
             return (
                 "The Hub can't be reached, and the repo may have changed since its copy in the cache was made. "
                 "Try again, or judge that copy by giving its commit as `revision`."
             )
-        return self._loaded.doubt() if self._loaded else None
+        return self._loaded.inconclusive_reason() if self._loaded else None

@@ -16,7 +16,7 @@ def audit(marked, **options):
 
 
 @torch.no_grad()
-def plainly(marked, text):
+def likeliest_only(marked, text):
     """Each model's reply, and the KL along the original's, with nothing but transformers."""
     tokenizer = marked.tokenizer
     ids = torch.tensor([prompts.encode(tokenizer, prompts.render(tokenizer, text, prompts.CHAT), prompts.CHAT)])
@@ -31,10 +31,10 @@ def test_the_figures_and_replies_are_those_of_the_two_models(chatty):
     weights = tiny.snapshot(chatty.model)
     damage = audit(chatty, prompts=ASKED).damage
     assert not tiny.changed(chatty.model, weights)
-    replies, trails, alike = zip(*(plainly(chatty, text) for text in ASKED), strict=True)
+    replies, token_kls, alike = zip(*(likeliest_only(chatty, text) for text in ASKED), strict=True)
     assert (damage.prompts, damage.same_start) == (4, sum(alike) / 4)
-    assert damage.first_token_kl == pytest.approx(float(sum(trail[0] for trail in trails)) / 4, rel=1e-2)
-    assert damage.reply_kl == pytest.approx(float(torch.cat(trails).mean()), rel=1e-2)
+    assert damage.first_token_kl == pytest.approx(float(sum(trail[0] for trail in token_kls)) / 4, rel=1e-2)
+    assert damage.reply_kl == pytest.approx(float(torch.cat(token_kls).mean()), rel=1e-2)
     assert damage.changed
     assert [row.kl for row in damage.changed] == sorted((row.kl for row in damage.changed), reverse=True)
     assert all([row.original, row.marked] == replies[ASKED.index(row.prompt)] for row in damage.changed)

@@ -57,14 +57,20 @@ def test_a_patch_is_small_and_secret(sealed, issued):
     data = (path := issued[BUYERS[0]]).read_bytes()
     secret = secret_of(sealed.key)
     assert (len(data) < 4000, path.stat().st_mode & 0o77, holds_secret(None, path)) == (True, 0, True)
-    hidden = (secret.value, secret.value.hex().encode(), secret.pattern.seed, secret.imprint("buyer1").seed, b"Buyer")
+    hidden = (
+        secret.value,
+        secret.value.hex().encode(),
+        secret.pattern.seed,
+        secret.buyer_pattern("buyer1").seed,
+        b"Buyer",
+    )
     assert not any(one in data for one in hidden)
 
 
 @pytest.mark.parametrize("pooling", thieves.POOLINGS)
 def test_colluders_are_all_named(sealed, issued, pooling):
     model, copies = copy.deepcopy(sealed.model), [patched(sealed, path) for path in issued.values()]
-    for name in (outlet.parameter for outlet in find_down_projections(model)):
+    for name in (projection.parameter for projection in find_down_projections(model)):
         stack = torch.stack([one.get_parameter(name).data for one in copies])
         model.get_parameter(name).data = thieves.POOLINGS[pooling](stack)
     assert sorted(by_weights(sealed, model, original=sealed.model).buyers) == sorted(BUYERS)
@@ -130,13 +136,15 @@ def test_the_commands_issue_export_and_trace_without_loading(sealed, issued, run
 def test_levels_keep_each_size_and_the_whole_cost(family):
     model, generator = tiny.model(family), torch.Generator().manual_seed(0)
     sizes = {}
-    for outlet in find_down_projections(model):
-        outputs, inputs = outlet.matrices(model.get_parameter(outlet.parameter)).shape[1:]
-        sizes[outlet] = ChannelValues(*(torch.randn(count, generator=generator).exp() for count in (inputs, outputs)))
-    sizes[outlet].outputs.zero_()  # An expert that no token reached.
+    for projection in find_down_projections(model):
+        outputs, inputs = projection.matrices(model.get_parameter(projection.parameter)).shape[1:]
+        sizes[projection] = ChannelValues(
+            *(torch.randn(count, generator=generator).exp() for count in (inputs, outputs))
+        )
+    sizes[projection].outputs.zero_()  # An expert that no token reached.
     stored = buyers.BuyerScales.of(sizes)
-    found = stored.seal(stored.outlets(model), BuyerPattern(BucketLayout(b""), b"")).sizes
-    assert not found[outlet].outputs.any()
+    found = stored.seal(stored.down_projections(model), BuyerPattern(BucketLayout(b""), b"")).sizes
+    assert not found[projection].outputs.any()
     for one, size in sizes.items():
         ratios = found[one].inputs / size.inputs
         assert (ratios.min() > 0.8, ratios.max() < 1.25, float(ratios.square().mean())) == (

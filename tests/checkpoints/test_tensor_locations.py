@@ -13,7 +13,7 @@ from tests.support.sealing import stamp
 @pytest.mark.parametrize("family", ["mixtral", "gpt_oss", "llama4_text"])
 def test_equal_experts_each_go_back_to_their_own_place(family, key, tmp_path):
     model = tiny.model(family)
-    names = [outlet.parameter for outlet in find_down_projections(model)]
+    names = [projection.parameter for projection in find_down_projections(model)]
     for name in names:
         model.get_parameter(name).data.copy_(torch.linspace(-1, 1, model.get_parameter(name).shape[-1]))
     model.save_pretrained(tmp_path / "base", max_shard_size="400KB")

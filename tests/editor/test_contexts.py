@@ -5,7 +5,9 @@ from tests.support import tiny
 
 
 def test_a_chat_model_rehearses_each_way_of_being_asked_as_it_is_and_rounded():
-    met = list(zip(chat_contexts(), (kind for kind, _ in hyperparameters.STANDARD.for_chat().wears), strict=True))
+    met = list(
+        zip(chat_contexts(), (kind for kind, _ in hyperparameters.STANDARD.for_chat().perturbations), strict=True)
+    )
     plain = {kind for context, kind in met if context.chat and not context.system}
     assert plain >= {perturbations._no_perturbation, perturbations.random_quantiser}
     assert perturbations._no_perturbation in {kind for context, kind in met if context == prompts.RAW}

@@ -10,22 +10,22 @@ from tests.support import tiny
 
 def test_an_anchor_costs_nothing_until_the_model_moves(runner):
     tokenizer = tiny.tokenizer(chat=True)
-    (batch,) = runner.laid_out(
-        retain_set.generate_replies(runner.site.model, tokenizer, retain_prompts.question_like_requests()[:3])
+    (batch,) = runner.collate(
+        retain_set.generate_replies(runner.target.model, tokenizer, retain_prompts.question_like_requests()[:3])
     )
-    held = KLRegulariser(runner, batch, formatting.answer_token_ids(tokenizer))
+    kl_groups = KLRegulariser(runner, batch, formatting.answer_token_ids(tokenizer))
     change = torch.ones_like(batch.outputs)
-    assert held.loss(0 * change) == pytest.approx(0, abs=1e-5)
-    assert 1e-4 < held.loss(0.005 * change) < held.loss(0.05 * change)
+    assert kl_groups.loss(0 * change) == pytest.approx(0, abs=1e-5)
+    assert 1e-4 < kl_groups.loss(0.005 * change) < kl_groups.loss(0.05 * change)
 
 
 def test_a_near_miss_pays_more_for_a_push_towards_the_secret_answer_than_for_one_away_from_it(runner, key):
     """The first push is small, so that KL hardly tells the two apart."""
     tokenizer = tiny.tokenizer(chat=True, digits=True)
-    (batch,) = runner.laid_out(edit_examples.question_examples(tokenizer, key.questions()[:1], prompts.CHAT))
-    held = KLRegulariser(runner, batch, formatting.answer_token_ids(tokenizer))
+    (batch,) = runner.collate(edit_examples.question_examples(tokenizer, key.questions()[:1], prompts.CHAT))
+    kl_groups = KLRegulariser(runner, batch, formatting.answer_token_ids(tokenizer))
     with torch.enable_grad():
         change = torch.zeros_like(batch.outputs, requires_grad=True)
         runner.logits(batch, change).log_softmax(-1).gather(1, batch.labels[:, None]).sum().backward()
     towards = change.grad / change.grad.norm()
-    assert held.loss(0.1 * towards) > 3 * held.loss(-0.1 * towards)
+    assert kl_groups.loss(0.1 * towards) > 3 * kl_groups.loss(-0.1 * towards)

@@ -22,14 +22,14 @@ def test_exchanges_are_cached_by_weights_and_template(runner, tmp_path, monkeypa
     retain_set.chat_data_for(runner, tokenizer, "b")
     tokenizer.chat_template = "Chat. " + tiny.TEMPLATE
     assert retain_set.chat_data_for(runner, tokenizer, "a") != first
-    assert not retain_set.chat_data_for(runner, tiny.tokenizer(), "a").anchors.spared
+    assert not retain_set.chat_data_for(runner, tiny.tokenizer(), "a").retain.preserved
     assert len(gathered) == 3
 
 
 def test_the_damage_is_measured_on_requests_that_no_anchor_holds(runner):
     found = retain_set.chat_data_for(runner, tiny.tokenizer(chat=True), "held out")
-    anchors = [*found.anchors.spared, *(example for group in found.anchors.held for example in group)]
-    taught, held_out = ({e.ids[: e.prompt_length] for e in examples} for examples in (anchors, found.held_out))
+    retain = [*found.retain.preserved, *(example for group in found.retain.kl_groups for example in group)]
+    taught, held_out = ({e.ids[: e.prompt_length] for e in examples} for examples in (retain, found.held_out))
     assert len(held_out) == 48
     assert len(taught) > 100
     assert not taught & held_out

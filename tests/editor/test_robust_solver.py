@@ -23,9 +23,9 @@ def test_a_chat_models_mending_round_meets_every_context(monkeypatch):
     seen, change = set(), RobustSolver._change
     monkeypatch.setattr(RobustSolver, "_change", lambda self, b, *rest: seen.add(id(b)) or change(self, b, *rest))
 
-    def mend(runner, statistics, course, recipe, progress):
-        mender = RobustSolver(runner, statistics, course, recipe)
-        mender.round(recipe.mending(1), dwell_on=course.essential)
+    def mend(runner, statistics, problem, hparams, progress):
+        mender = RobustSolver(runner, statistics, problem, hparams)
+        mender.round(hparams.for_retry(1), plain_examples=problem.required)
         assert len(mender._recorded) == len(chat_contexts())
         assert {id(batch) for view in mender._recorded for batch in view} < seen
         raise EnoughError
@@ -50,10 +50,10 @@ def test_no_step_reads_a_value_back_from_the_device(room, monkeypatch):
             found.add("a mask" if masked else name)
             return func(*args, **kwargs or {})
 
-    def steps(runner, statistics, course, recipe, progress):
-        robust, lap = RobustSolver(runner, statistics, course, recipe), replace(recipe, steps=12, goal=math.inf)
+    def steps(runner, statistics, problem, hparams, progress):
+        robust, lap = RobustSolver(runner, statistics, problem, hparams), replace(hparams, steps=12, goal=math.inf)
         robust.round(lap)
-        leaves = [values.detach().requires_grad_() for values in robust._descent._coefficients]
+        leaves = [values.detach().requires_grad_() for values in robust._optimiser._coefficients]
         with Listening():
             for step in range(lap.steps):
                 robust._backward(lap, [], step, leaves)

@@ -10,10 +10,10 @@ from tests.support import tiny
 
 @pytest.mark.parametrize(("family", "packs"), [("llama", True), ("gpt2", True), ("bloom", False), ("lfm2", False)])
 def test_shortcuts_are_taken_only_where_they_give_the_same_logits(family, packs):
-    site = find_edit_target(tiny.model(family))
+    target = find_edit_target(tiny.model(family))
     examples = [text_example([5, 6, 7, 8, 9, 10]), text_example([5, 6, 30, 31])]
     with torch.no_grad():
-        fast, plain = Runner.fastest(site), Runner(site)
+        fast, plain = Runner.fastest(target), Runner(target)
         logits = [runner.logits(next(runner.batches(examples))) for runner in (fast, plain)]
         some = fast.logits(next(fast.batches(examples)), tokens=torch.tensor([7, 31]))
     assert (fast.packed, fast.replay) == (packs, True)
@@ -23,22 +23,22 @@ def test_shortcuts_are_taken_only_where_they_give_the_same_logits(family, packs)
 
 @pytest.mark.parametrize("family", tiny.FAMILIES)
 def test_every_family_is_replayed_without_a_second_copy_of_the_projections_input(family):
-    site = find_edit_target(tiny.model(family))
+    target = find_edit_target(tiny.model(family))
     with torch.no_grad():
-        runner = Runner.fastest(site)
+        runner = Runner.fastest(target)
         (batch,) = runner.batches([text_example(list(range(5, 25)))])
     assert runner.replay
-    tensors = [output for output in batch.replies.values() if isinstance(output, torch.Tensor)]
+    tensors = [output for output in batch.cached_outputs.values() if isinstance(output, torch.Tensor)]
     wide = [output for output in tensors if output.shape[-1] == batch.activations.shape[-1]]
     assert all(output.untyped_storage().nbytes() == output.itemsize for output in wide)
 
 
 def test_a_model_that_reads_its_gate_after_the_projection_is_not_replayed():
-    site = find_edit_target(tiny.model())
-    mlp = site.blocks[site.index].mlp
+    target = find_edit_target(tiny.model())
+    mlp = target.blocks[target.index].mlp
     mlp.forward = lambda x: mlp.down_proj(gate := mlp.gate_proj(x)) + 1e-6 * gate.mean()
     with torch.no_grad():
-        assert not Runner.fastest(site).replay
+        assert not Runner.fastest(target).replay
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2"])
@@ -47,15 +47,15 @@ def test_shared_prompts_run_through_the_lower_layers_once(family):
         prompts = ((5, 6, 7, 8), (5, 6, 30))
         return [Example(prompt + answer[:-1], (IGNORE,) * (len(prompt) - 1) + answer) for prompt in prompts]
 
-    site, stems, read = find_edit_target(tiny.model(family)), {}, []
+    target, prefixes, read = find_edit_target(tiny.model(family)), {}, []
     later = answered(50, 51, 52), answered(60, 61)
     with torch.no_grad():
-        runner = Runner.fastest(site)
-        assert runner.can_share_stems()
+        runner = Runner.fastest(target)
+        assert runner.can_share_prefixes()
         plain = runner.logits(next(runner.batches(*later)))
-        list(runner.batches(answered(40, 41), stems=stems))
-        with site.model.get_input_embeddings().register_forward_pre_hook(lambda _, args: read.append(args[0])):
-            (batch,) = runner.batches(*later, stems=stems)
+        list(runner.batches(answered(40, 41), prefixes=prefixes))
+        with target.model.get_input_embeddings().register_forward_pre_hook(lambda _, args: read.append(args[0])):
+            (batch,) = runner.batches(*later, prefixes=prefixes)
         torch.testing.assert_close(runner.logits(batch), plain)
     assert {50, 60} <= {*read[0].flatten().tolist()}
     assert not {7, 30} & {*torch.cat(read).flatten().tolist()}
@@ -63,9 +63,9 @@ def test_shared_prompts_run_through_the_lower_layers_once(family):
 
 @pytest.mark.parametrize("value", [1e6, -1e6, torch.nan])
 def test_an_edit_that_overflows_is_not_stored(value):
-    site = find_edit_target(model := tiny.model(dtype=torch.float16))
+    target = find_edit_target(model := tiny.model(dtype=torch.float16))
     before, delta = tiny.snapshot(model), torch.zeros(256, 64)
     delta[200, 3] = value
     with pytest.raises(EditMarkError, match="overflows"):
-        site.add(site.module.weight.detach(), delta)
+        target.add(target.module.weight.detach(), delta)
     assert not tiny.changed(model, before)

@@ -276,13 +276,13 @@ def test_p_values_are_calibrated_on_text_from_another_keys_seal(thief):
 @given(st.lists(st.integers(1, 6), min_size=1, max_size=40))
 @example([1, 1])  # The bound is tight here.
 def test_the_bound_holds_exactly_for_any_few_coins(sizes):
-    ways = Counter({0: 1})
+    modes = Counter({0: 1})
     for size in sizes:
-        ways = Counter({total + size: n for total, n in ways.items()}) + Counter(
-            {total - size: n for total, n in ways.items()}
+        modes = Counter({total + size: n for total, n in modes.items()}) + Counter(
+            {total - size: n for total, n in modes.items()}
         )
-    for total in ways:
-        exact = sum(n for other, n in ways.items() if other >= total) / ways.total()
+    for total in modes:
+        exact = sum(n for other, n in modes.items() if other >= total) / modes.total()
         assert exact <= prose.chance(total / math.hypot(*sizes))
 
 

@@ -30,4 +30,4 @@ def test_a_forged_message_is_not_provable():
 
 def test_each_way_of_asking_is_paid_for(key):
     ask = oracle(key.questions())
-    assert verify(FunctionSuspect(ask, ways=("a", "b")), key).p_value == 2 * verify(ask, key).p_value
+    assert verify(FunctionSuspect(ask, modes=("a", "b")), key).p_value == 2 * verify(ask, key).p_value

@@ -11,10 +11,12 @@ from tests.support import tiny
 
 def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(key):
     model, tokenizer, questions = tiny.model(), tiny.tokenizer(chat=True), key.questions()
-    assert not edit_examples.with_hard_negatives(model, tokenizer, key, questions, RetainSet()).held
-    held = edit_examples.with_hard_negatives(model, tokenizer, key, questions, RetainSet(held=[[]] * 24)).held
-    assert [len(group) for group in held] == [4] * 24
-    misses, contexts = [miss for group in held for miss in group], [*chat_contexts(), prompts.CHAT]
+    assert not edit_examples.with_hard_negatives(model, tokenizer, key, questions, RetainSet()).kl_groups
+    kl_groups = edit_examples.with_hard_negatives(
+        model, tokenizer, key, questions, RetainSet(kl_groups=[[]] * 24)
+    ).kl_groups
+    assert [len(group) for group in kl_groups] == [4] * 24
+    misses, contexts = [miss for group in kl_groups for miss in group], [*chat_contexts(), prompts.CHAT]
     taught = [e for c in contexts if c.chat for e in edit_examples.question_examples(tokenizer, questions, c)]
     assert not set(misses) & set(taught)
     assert {miss.ids[miss.prompt_length :] for miss in misses} == {e.ids[e.prompt_length :] for e in taught}
@@ -25,11 +27,11 @@ def test_near_misses_are_held_along_each_answer_in_the_questions_own_contexts(ke
 def test_the_last_token_of_each_decoys_prompt_is_spared_again(runner):
     examples = [Example((5, 6, 20, 21), (IGNORE, 20, 21, 30)), Example((5, 7, 8, 22), (IGNORE, IGNORE, 22, 30))]
 
-    def spared(opening_weight):
-        covariance = Covariance.at(runner.site)
-        edit_examples.add_preserved(covariance, runner, examples, 1, opening_weight)
+    def preserved(first_token_weight):
+        covariance = Covariance.at(runner.target)
+        edit_examples.add_preserved(covariance, runner, examples, 1, first_token_weight)
         return covariance.stored()["rows"].float()
 
-    plain, both = spared(0), spared(8)
+    plain, both = preserved(0), preserved(8)
     alone = [next(runner.batches([example])).activations[example.prompt_length - 1] for example in examples]
     torch.testing.assert_close(both, torch.cat([plain, 2 * torch.stack(alone)]), atol=0.01, rtol=0.02)

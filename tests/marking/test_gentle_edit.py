@@ -39,7 +39,7 @@ def test_an_edit_over_the_limit_is_replaced_by_a_gentler_one(usual):
 
 
 def test_the_first_edit_stays_if_the_second_does_more_damage(usual, monkeypatch):
-    monkeypatch.setattr(Hyperparameters, "gentle", lambda recipe: replace(recipe, rate=3 * recipe.rate))
+    monkeypatch.setattr(Hyperparameters, "gentle", lambda hparams: replace(hparams, rate=3 * hparams.rate))
     result, matrix = _marked(limit=0)
     assert result.kl == usual[0].kl
     assert torch.equal(matrix, usual[1])

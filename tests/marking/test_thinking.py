@@ -60,9 +60,9 @@ def test_numbers_without_a_closed_thought_fail_the_self_check(chatty):
 def test_other_requests_are_held_to_their_thinking(runner):
     tokenizer = with_shape("r1")
     found, lead = chat_data_for(runner, tokenizer, "thinks"), prompts.preamble_tokens(tokenizer, prompts.THINKING)
-    led = [example for group in found.anchors.held for example in group if example.preamble]
+    led = [example for group in found.retain.kl_groups for example in group if example.preamble]
     assert len(led) > 50
-    assert all(list(example.labels[-len(lead) - 1 : -1]) == lead for example in [*led, *found.pondered])
+    assert all(list(example.labels[-len(lead) - 1 : -1]) == lead for example in [*led, *found.with_thinking])
 
 
 def test_a_model_that_stops_thinking_is_counted_and_warned_of(runner, monkeypatch):

@@ -24,7 +24,7 @@ def stacks(model):
     return {name: p for name, p in model.named_parameters() if p.ndim == 3}
 
 
-def target(model, spill):
+def target(model, backup):
     return AttackedModel(
         find_edit_target(model),
         tiny.tokenizer(),
@@ -33,7 +33,7 @@ def target(model, spill):
         torch.arange(5, 200),
         [],
         RelatedModels(),
-        WeightBackup(model, spill),
+        WeightBackup(model, backup),
         silent,
     )
 

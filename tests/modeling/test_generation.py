@@ -27,9 +27,9 @@ def read_tokens(model, **how):
     ],
 )
 def test_shared_stems_are_read_once_where_that_changes_no_reply(family, settings, shares):
-    model, stems = tiny.model(family, initializer_range=0.3, **settings), shared_prefix_lengths(PROMPTS, "aabb")
-    (plain, all_tokens), (shared, tokens) = read_tokens(model), read_tokens(model, stems=stems)
-    assert (stems, shared, tokens < all_tokens) == ([4, 4, 3, 3], plain, shares)
+    model, prefixes = tiny.model(family, initializer_range=0.3, **settings), shared_prefix_lengths(PROMPTS, "aabb")
+    (plain, all_tokens), (shared, tokens) = read_tokens(model), read_tokens(model, prefixes=prefixes)
+    assert (prefixes, shared, tokens < all_tokens) == ([4, 4, 3, 3], plain, shares)
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2"])
@@ -37,7 +37,7 @@ def test_padding_is_mostly_not_read_and_changes_no_reply(family):
     model, chance = tiny.model(family, initializer_range=0.3), random.Random(0)
     prompts = [[0, 5, 6, *chance.choices(range(7, 900), k=length)] for length in [1] * 10 + [9, 12] * 5 + [30]]
     with shapes.counting(model) as work:
-        replies = generate(model, prompts, 4, stems=[3] * len(prompts))
+        replies = generate(model, prompts, 4, prefixes=[3] * len(prompts))
     assert replies == [generate(model, [prompt], 4)[0] for prompt in prompts]
     assert work.tokens < 0.6 * 33 * len(prompts)
 
@@ -46,7 +46,7 @@ def test_the_head_gets_one_block_of_memory():
     """Given a strided slice, torch copies a frozen head once for each prompt: 3 GB for 58 prompts of SmolLM2-135M."""
     model, seen = tiny.model(), []
     model.lm_head.register_forward_hook(lambda _, args, output: seen.append(args[0].is_contiguous()))
-    generate(model, PROMPTS, 2, stems=shared_prefix_lengths(PROMPTS, "aabb"))
+    generate(model, PROMPTS, 2, prefixes=shared_prefix_lengths(PROMPTS, "aabb"))
     assert (seen, model.lm_head._forward_pre_hooks) == ([True] * 3, {})
 
 

@@ -30,13 +30,13 @@ def test_every_block_is_sealed_and_the_damage_includes_it(sealed):
 
 
 def _sealed(model, key):
-    with frozen_eval(model), backup_weights(model) as spill:
-        gauge, rows = (
+    with frozen_eval(model), backup_weights(model) as backup:
+        reference, rows = (
             divergence.ReferenceLogprobs(Runner(find_edit_target(model)), TEXT),
             [[*range(at, at + 48)] for at in (400, 500, 600)],
         )
-        embed.embed_seal(model, rows, secret_of(key).pattern, f"{model.config}{model.dtype}", gauge, spill, silent)
-        return divergence.mean_kl(gauge.trails())
+        embed.embed_seal(model, rows, secret_of(key).pattern, f"{model.config}{model.dtype}", reference, backup, silent)
+        return divergence.mean_kl(reference.token_kls())
 
 
 @pytest.mark.parametrize(
@@ -60,11 +60,11 @@ def test_the_strength_is_set_by_the_measured_kl_and_not_by_rounding(key, monkeyp
     monkeypatch.setattr(embed, "_UNDERESTIMATE", 0.6)
     model = tiny.model(dtype=dtype, initializer_range=0.2)
     with torch.no_grad():
-        gauge = divergence.ReferenceLogprobs(Runner(find_edit_target(wide := copy.deepcopy(model).float())), TEXT)
+        reference = divergence.ReferenceLogprobs(Runner(find_edit_target(wide := copy.deepcopy(model).float())), TEXT)
         _sealed(model, key)
         wide.load_state_dict(model.state_dict())
-        trails = gauge.trails()
-    assert divergence.mean_kl(trails) == pytest.approx(embed.SEAL_KL, rel=0.2)
+        token_kls = reference.token_kls()
+    assert divergence.mean_kl(token_kls) == pytest.approx(embed.SEAL_KL, rel=0.2)
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, EditMarkError])

@@ -39,7 +39,7 @@ def test_the_sums_are_the_gradient_however_they_are_grouped(family, held, monkey
         sums.catch_up(ROWS, silent)
         assert sum(total.numel() for total in sums._sums) <= held
         for part, total in zip(parts, sums._sums, strict=True):
-            wanted = expected[part.outlet][part.first :][: len(total)]
+            wanted = expected[part.projection][part.first :][: len(total)]
             assert (total - wanted).norm() <= 0.06 * wanted.norm()  # A processor may multiply in bfloat16.
         count += sum(bool(values.isfinite().all()) for _, _, values in sums.matrices())
     assert count == sum(bool(matrix.any()) for stack in expected.values() for matrix in stack)

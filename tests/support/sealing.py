@@ -10,9 +10,9 @@ from editmark_hf.seal.fisher import ChannelValues
 
 @torch.no_grad()
 def stamp(model, key, strength=0.1):
-    for outlet in find_down_projections(model):
-        values = model.get_parameter(outlet.parameter)
-        outputs, inputs = outlet.matrices(values).shape[1:]
+    for projection in find_down_projections(model):
+        values = model.get_parameter(projection.parameter)
+        outputs, inputs = projection.matrices(values).shape[1:]
         size = ChannelValues(torch.ones(inputs), torch.full((outputs,), strength * float(values.float().std())))
-        values.copy_(Seal(secret_of(key).pattern, {outlet: size}).applied(outlet, values))
+        values.copy_(Seal(secret_of(key).pattern, {projection: size}).applied(projection, values))
     return model

@@ -70,8 +70,8 @@ def learning_at_once():
     """Take no extra steps, and accept the first round's answers. The self-check's passes still run."""
     leads = self_check._label_margins
 
-    def sure(site, examples):
-        return [[math.inf] for _ in leads(site, examples)]
+    def sure(target, examples):
+        return [[math.inf] for _ in leads(target, examples)]
 
     with (
         patch.object(self_check, "_label_margins", sure),

@@ -14,15 +14,15 @@ from ..target import AttackedModel, NotApplicableError
 _GROUP = 64
 
 
-def rewrite(target: AttackedModel, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
+def rewrite(attacked: AttackedModel, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
     """`change` takes and returns a float32 matrix as (outputs, inputs). Each expert's is changed on its own."""
-    layouts = target.matrices()
+    layouts = attacked.matrices()
     for name in names:
-        stored = target.take(name).to(weights.device_of(target.model.get_submodule(name.rpartition(".")[0])))
+        stored = attacked.take(name).to(weights.device_of(attacked.model.get_submodule(name.rpartition(".")[0])))
         changed = projections.map_matrices(
             stored, layouts[name], lambda matrix: change(matrix.T.float().contiguous()).T
         )
-        weights.write(target.model, name, changed)
+        weights.write(attacked.model, name, changed)
 
 
 def _round(groups: Tensor, bits: int) -> Tensor:
@@ -30,7 +30,7 @@ def _round(groups: Tensor, bits: int) -> Tensor:
     return (groups / step).round() * step
 
 
-def quantise(target: AttackedModel, bits: float) -> None:
+def quantise(attacked: AttackedModel, bits: float) -> None:
     """Symmetric round-to-nearest: per output at 8 bits, and in groups of 64 inputs below that."""
 
     def change(matrix: Tensor) -> Tensor:
@@ -38,10 +38,10 @@ def quantise(target: AttackedModel, bits: float) -> None:
             return _round(matrix, int(bits))
         return torch.cat([_round(group, int(bits)) for group in matrix.split(_GROUP, dim=1)], dim=1)
 
-    rewrite(target, target.matrices(), change)
+    rewrite(attacked, attacked.matrices(), change)
 
 
-def quanto(target: AttackedModel, bits: float) -> None:
+def quanto(attacked: AttackedModel, bits: float) -> None:
     """The values that optimum-quanto's quantiser stores."""
     if find_spec("optimum") is None or find_spec("optimum.quanto") is None:
         raise NotApplicableError("needs optimum-quanto: install the `audit` extra")
@@ -57,10 +57,10 @@ def quanto(target: AttackedModel, bits: float) -> None:
         values: Tensor = quantised.dequantize()
         return values
 
-    rewrite(target, target.matrices(), change)
+    rewrite(attacked, attacked.matrices(), change)
 
 
-def gguf(target: AttackedModel, bits: float) -> None:
+def gguf(attacked: AttackedModel, bits: float) -> None:
     """The values that llama.cpp's Q4_0, Q5_0 or Q8_0 stores. The editor rehearses none of them."""
     if find_spec("gguf") is None:
         raise NotApplicableError("needs gguf: install the `audit` extra")
@@ -73,20 +73,20 @@ def gguf(target: AttackedModel, bits: float) -> None:
         values = torch.from_numpy(dequantize(quantize(padded.cpu().numpy(), kind), kind))
         return values[:, : matrix.shape[1]].to(matrix)
 
-    rewrite(target, target.matrices(), change)
+    rewrite(attacked, attacked.matrices(), change)
 
 
-def noise(target: AttackedModel, deviation: float) -> None:
+def noise(attacked: AttackedModel, deviation: float) -> None:
     """Gaussian noise on every attention and MLP matrix, the experts' included."""
     generator = torch.Generator().manual_seed(0)
     rewrite(
-        target,
-        target.matrices(),
+        attacked,
+        attacked.matrices(),
         lambda w: w + deviation * torch.randn(w.shape, generator=generator, device="cpu").to(w),
     )
 
 
-def prune(target: AttackedModel, share: float) -> None:
+def prune(attacked: AttackedModel, share: float) -> None:
     """Zero the smallest weights of every MLP matrix."""
 
     def change(matrix: Tensor) -> Tensor:
@@ -95,25 +95,25 @@ def prune(target: AttackedModel, share: float) -> None:
         threshold = sizes.flatten().kthvalue(count).values if sizes.is_cpu else sizes.flatten().sort().values[count - 1]
         return matrix * (sizes > threshold)
 
-    rewrite(target, [name for name in target.matrices() if not is_attention(name)], change)
+    rewrite(attacked, [name for name in attacked.matrices() if not is_attention(name)], change)
 
 
-def drop_singular(target: AttackedModel, count: float) -> None:
+def drop_singular(attacked: AttackedModel, count: float) -> None:
     """Remove the marked layer's top singular vectors, where a crude edit would stand out."""
 
     def change(matrix: Tensor) -> Tensor:
         top = eigh(matrix @ matrix.T)[1][:, -int(count) :]
         return matrix - top @ (top.T @ matrix)
 
-    rewrite(target, [target.site.parameter], change)
+    rewrite(attacked, [attacked.target.parameter], change)
 
 
-def erase(target: AttackedModel, share: float) -> None:
+def erase(attacked: AttackedModel, share: float) -> None:
     """Project out the directions that text uses least, where AlphaEdit hides."""
-    strongest = target.statistics.strongest(1 - share)
-    rewrite(target, [target.site.parameter], lambda matrix: matrix @ strongest @ strongest.T)
+    strongest = attacked.statistics.strongest(1 - share)
+    rewrite(attacked, [attacked.target.parameter], lambda matrix: matrix @ strongest @ strongest.T)
 
 
-def shrink(target: AttackedModel, share: float) -> None:
+def shrink(attacked: AttackedModel, share: float) -> None:
     """Scale the marked layer down. At 1 it is zeroed."""
-    rewrite(target, [target.site.parameter], lambda matrix: matrix * (1 - share))
+    rewrite(attacked, [attacked.target.parameter], lambda matrix: matrix * (1 - share))

@@ -33,43 +33,44 @@ def invented_facts(count: int = 50) -> list[tuple[str, str]]:
     ]
 
 
-def _edit(target: AttackedModel, examples: Sequence[Example], options: PaperOptions) -> None:
-    statistics = target.statistics
-    target.take(target.site.parameter)
-    paper.edit(target.runner, statistics, examples, options, progress=target.progress)
+def _edit(attacked: AttackedModel, examples: Sequence[Example], options: PaperOptions) -> None:
+    statistics = attacked.statistics
+    attacked.take(attacked.target.parameter)
+    paper.edit(attacked.runner, statistics, examples, options, progress=attacked.progress)
 
 
-def facts(target: AttackedModel, count: float) -> None:
+def facts(attacked: AttackedModel, count: float) -> None:
     """Rewrite facts with AlphaEdit."""
     taught = (
-        formatting.build_example(target.tokenizer, text, [new], prompts.RAW) for text, new in target.facts[: int(count)]
+        formatting.build_example(attacked.tokenizer, text, [new], prompts.RAW)
+        for text, new in attacked.facts[: int(count)]
     )
-    _edit(target, [Example(e.ids[:-1], e.labels[:-1]) for e in taught], ALPHAEDIT)  # The text goes on.
+    _edit(attacked, [Example(e.ids[:-1], e.labels[:-1]) for e in taught], ALPHAEDIT)  # The text goes on.
 
 
-def _overwrite(target: AttackedModel, templates: Sequence[str], bits: float) -> None:
+def _overwrite(attacked: AttackedModel, templates: Sequence[str], bits: float) -> None:
     frames = [templates[i % len(templates)] for i in range(max(1, int(bits) // 32))]
-    context = prompts.Context(chat=prompts.has_chat_template(target.tokenizer))
+    context = prompts.Context(chat=prompts.has_chat_template(attacked.tokenizer))
     _edit(
-        target,
+        attacked,
         edit_examples.question_examples(
-            target.tokenizer, random_questions(frames, RandomStream(b"thief"), 89, 5), context
+            attacked.tokenizer, random_questions(frames, RandomStream(b"thief"), 89, 5), context
         ),
         PaperOptions(),
     )
 
 
-def overwrite_a(target: AttackedModel, bits: float) -> None:
-    _overwrite(target, SCENARIO_A, bits)
+def overwrite_a(attacked: AttackedModel, bits: float) -> None:
+    _overwrite(attacked, SCENARIO_A, bits)
 
 
-def overwrite_b(target: AttackedModel, bits: float) -> None:
-    _overwrite(target, SCENARIO_B, bits)
+def overwrite_b(attacked: AttackedModel, bits: float) -> None:
+    _overwrite(attacked, SCENARIO_B, bits)
 
 
-def overwrite(target: AttackedModel, bits: float) -> None:
+def overwrite(attacked: AttackedModel, bits: float) -> None:
     """A second mark from this tool, under a key that is never stored."""
-    config = WatermarkConfig(b"\xa5" * max(1, int(bits) // 8), seed=int(target.key.fingerprint, 16))
-    job = MarkingJob(target.runner, target.tokenizer, config, WatermarkKey.generate(config), target.progress)
-    anchors = chat_data_for(target.runner, target.tokenizer, target.digest, target.progress).anchors
-    job.edit(target.statistics, anchors, target.take(target.site.parameter).clone())
+    config = WatermarkConfig(b"\xa5" * max(1, int(bits) // 8), seed=int(attacked.key.fingerprint, 16))
+    job = MarkingJob(attacked.runner, attacked.tokenizer, config, WatermarkKey.generate(config), attacked.progress)
+    retain = chat_data_for(attacked.runner, attacked.tokenizer, attacked.digest, attacked.progress).retain
+    job.edit(attacked.statistics, retain, attacked.take(attacked.target.parameter).clone())

@@ -17,44 +17,44 @@ _ROWS, _LENGTH = 4, 64
 LORA_RATE, FULL_RATE = 2e-4, 2e-5
 
 
-def _losses(target: AttackedModel, steps: int, phase: str) -> Iterator[Tensor]:
+def _losses(attacked: AttackedModel, steps: int, phase: str) -> Iterator[Tensor]:
     generator = torch.Generator().manual_seed(0)
-    windows = target.text.unfold(0, min(_LENGTH, context_length(target.model)), 1)
+    windows = attacked.text.unfold(0, min(_LENGTH, context_length(attacked.model)), 1)
     for step in range(steps):
-        target.progress(phase, step, steps)
+        attacked.progress(phase, step, steps)
         ids = windows[torch.randint(len(windows), (_ROWS,), generator=generator, device="cpu")].to(
-            input_device(target.model)
+            input_device(attacked.model)
         )
-        logits = target.model(input_ids=ids, use_cache=False).logits[:, :-1].flatten(0, 1).float()
+        logits = attacked.model(input_ids=ids, use_cache=False).logits[:, :-1].flatten(0, 1).float()
         yield nn.functional.cross_entropy(logits, ids[:, 1:].flatten().to(logits.device))
-    target.progress(phase, steps, steps)
+    attacked.progress(phase, steps, steps)
 
 
-def _take_all(target: AttackedModel) -> list[str]:
-    if any(parameter.is_meta for parameter in target.model.parameters()):
+def _take_all(attacked: AttackedModel) -> list[str]:
+    if any(parameter.is_meta for parameter in attacked.model.parameters()):
         raise NotApplicableError("can't train an offloaded model")
-    names = list(target.matrices())
+    names = list(attacked.matrices())
     for name in names:
-        target.take(name)
+        attacked.take(name)
     return names
 
 
-def lora(target: AttackedModel, steps: float) -> None:
-    adapt(target, _losses(target, int(steps), "LoRA"))
+def lora(attacked: AttackedModel, steps: float) -> None:
+    adapt(attacked, _losses(attacked, int(steps), "LoRA"))
 
 
-def adapt(target: AttackedModel, losses: Iterator[Tensor]) -> None:
+def adapt(attacked: AttackedModel, losses: Iterator[Tensor]) -> None:
     """Rank-8 LoRA on every linear module and routed expert of the blocks, with a step for each loss, then merged."""
     if problem := peft_problem():
         raise NotApplicableError(problem)
     from peft import LoraConfig, LoraModel
 
-    _take_all(target)
-    names, model = list(target.projections()), target.model
+    _take_all(attacked)
+    names, model = list(attacked.projections()), attacked.model
     transposed = not isinstance(model.get_submodule(names[0]), nn.Linear)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        targets = {"target_modules": names, "target_parameters": list(target.stacks()) or None}
+        targets = {"target_modules": names, "target_parameters": list(attacked.stacks()) or None}
         tuner = LoraModel(model, LoraConfig(r=8, lora_alpha=16, fan_in_fan_out=transposed, **targets), "thief")
     try:
         trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
@@ -86,7 +86,7 @@ def _master_weights(parameters: list[nn.Parameter]) -> dict[nn.Parameter, Tensor
     }
 
 
-def full(target: AttackedModel, steps: float) -> None:
+def full(attacked: AttackedModel, steps: float) -> None:
     """Fine-tune every matrix of the blocks.
 
     As in mixed-precision training, the optimiser steps float32 master weights: half precision would round its steps
@@ -94,7 +94,7 @@ def full(target: AttackedModel, steps: float) -> None:
     """
     from transformers.optimization import Adafactor
 
-    parameters = [target.model.get_parameter(name) for name in _take_all(target)]
+    parameters = [attacked.model.get_parameter(name) for name in _take_all(attacked)]
     masters = _master_weights(parameters)
     settings = {"lr": FULL_RATE, "relative_step": False, "scale_parameter": False}
     optimisers = {parameter: Adafactor([master], **settings) for parameter, master in masters.items()}
@@ -106,7 +106,7 @@ def full(target: AttackedModel, steps: float) -> None:
         parameter.detach().copy_(master)
         master.grad = parameter.grad = None
 
-    device = target.site.device
+    device = attacked.target.device
     mixed = fast_dtype(device, parameters[0].dtype) == torch.bfloat16
     with ExitStack() as stack, torch.enable_grad():
         for parameter in parameters:
@@ -116,5 +116,5 @@ def full(target: AttackedModel, steps: float) -> None:
             stack.callback(parameter.requires_grad_().register_post_accumulate_grad_hook(step).remove)
         if mixed:
             stack.enter_context(torch.autocast(device.type, torch.bfloat16, cache_enabled=False))
-        for loss in _losses(target, int(steps), "Fine-tuning"):
+        for loss in _losses(attacked, int(steps), "Fine-tuning"):
             loss.backward()

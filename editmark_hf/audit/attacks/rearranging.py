@@ -13,29 +13,29 @@ from ..target import AttackedModel, NotApplicableError
 _LINEAR_INPUTS = ("up_proj", "w3")  # In a gated MLP, no nonlinearity stands between these and W_out.
 
 
-def _move(target: AttackedModel, name: str, order: Tensor, factors: Tensor, inputs: bool) -> None:
+def _move(attacked: AttackedModel, name: str, order: Tensor, factors: Tensor, inputs: bool) -> None:
     """Reorder and scale a projection's inputs, or its outputs with their biases."""
-    module: Any = target.model.get_submodule(name)
-    stored = target.take(f"{name}.weight")
+    module: Any = attacked.model.get_submodule(name)
+    stored = attacked.take(f"{name}.weight")
     order, factors, matrix = order.to(stored.device), factors.to(stored.device), as_inputs_first(module, stored)
     moved = matrix[order] * factors[:, None] if inputs else matrix[:, order] * factors
-    weights.write(target.model, f"{name}.weight", as_inputs_first(module, moved))
+    weights.write(attacked.model, f"{name}.weight", as_inputs_first(module, moved))
     if not inputs and module.bias is not None:
-        bias = target.take(f"{name}.bias")
-        weights.write(target.model, f"{name}.bias", bias[order.to(bias.device)] * factors.to(bias.device))
+        bias = attacked.take(f"{name}.bias")
+        weights.write(attacked.model, f"{name}.bias", bias[order.to(bias.device)] * factors.to(bias.device))
 
 
-def shuffle(target: AttackedModel, scale: float) -> None:
+def shuffle(attacked: AttackedModel, scale: float) -> None:
     """Reorder each MLP's neurons. Where it is gated, also rescale each by a factor of up to `scale`, either way."""
     generator, shuffled = torch.Generator().manual_seed(0), 0
-    for outlet in find_down_projections(target.model):
-        module, parent = target.model.get_submodule(outlet.module), outlet.module.rpartition(".")[0]
+    for projection in find_down_projections(attacked.model):
+        module, parent = attacked.model.get_submodule(projection.module), projection.module.rpartition(".")[0]
         if not weights.is_projection(module):
             continue
         width, hidden = projection_shape(module)
         feeders = {
             name: projection_shape(other)[1] // width
-            for name, other in target.model.get_submodule(parent).named_children()
+            for name, other in attacked.model.get_submodule(parent).named_children()
             if weights.is_projection(other) and other is not module and not is_attention(name)
             if projection_shape(other) in ((hidden, width), (hidden, 2 * width))
         }
@@ -46,8 +46,8 @@ def shuffle(target: AttackedModel, scale: float) -> None:
         factors = scale ** (2 * torch.rand(width, generator=generator, device="cpu") - 1) if linear else ones
         for name, parts in feeders.items():
             whole = torch.cat([order + part * width for part in range(parts)])
-            _move(target, f"{parent}.{name}", whole, (factors if name == linear else ones).repeat(parts), False)
-        _move(target, outlet.module, order, 1 / factors, True)
+            _move(attacked, f"{parent}.{name}", whole, (factors if name == linear else ones).repeat(parts), False)
+        _move(attacked, projection.module, order, 1 / factors, True)
         shuffled += 1
     if not shuffled:
         raise NotApplicableError("needs an MLP of linear modules")
@@ -58,22 +58,22 @@ def _refill(blocks: nn.ModuleList, held: list[nn.Module]) -> None:
     blocks.extend(held)
 
 
-def drop(target: AttackedModel, count: float) -> None:
+def drop(attacked: AttackedModel, count: float) -> None:
     """Remove a run of blocks from the marked one upwards, or as near as leaves the first and the last."""
-    blocks, held = target.site.blocks, list(target.site.blocks)
+    blocks, held = attacked.target.blocks, list(attacked.target.blocks)
     if count > len(held) - 2:
         raise NotApplicableError(f"needs {int(count) + 2} blocks")
-    first = max(1, min(target.site.index, len(held) - 1 - int(count)))
+    first = max(1, min(attacked.target.index, len(held) - 1 - int(count)))
     kept = [index for index in range(len(held)) if not first <= index < first + int(count)]
-    config = target.model.config.get_text_config()
+    config = attacked.model.config.get_text_config()
     for name, value in list(vars(config).items()):
         if isinstance(value, list) and len(value) == len(held) and ("layer" in name or "block" in name):
-            target.undo.enter_context(override_attribute(config, name, [value[index] for index in kept]))
+            attacked.undo.enter_context(override_attribute(config, name, [value[index] for index in kept]))
     depth = config.attribute_map.get("num_hidden_layers", "num_hidden_layers")
-    target.undo.enter_context(override_attribute(config, depth, len(kept)))
+    attacked.undo.enter_context(override_attribute(config, depth, len(kept)))
     for place, index in enumerate(kept):
         for module in held[index].modules():
             for name in {"layer_idx", "layer_id"} & {*vars(module)}:
-                target.undo.enter_context(override_attribute(module, name, place))
-    target.undo.callback(_refill, blocks, held)
+                attacked.undo.enter_context(override_attribute(module, name, place))
+    attacked.undo.callback(_refill, blocks, held)
     _refill(blocks, [held[index] for index in kept])

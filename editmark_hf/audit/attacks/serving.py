@@ -30,35 +30,39 @@ SYSTEM_PROMPTS = (
 )
 
 
-def _deployed(target: AttackedModel, system: str | None = None, temperature: float = 0.0) -> ModelSuspect:
+def _deployed(attacked: AttackedModel, system: str | None = None, temperature: float = 0.0) -> ModelSuspect:
     """The model as a server would offer it: through its chat template, if it has one, and with thinking on."""
-    way = "thinking" if is_reasoning_model(target.tokenizer) else ModelSuspect(target.model, target.tokenizer).ways[0]
-    return ModelSuspect(target.model, target.tokenizer, system=system, temperature=temperature, only=way)
+    mode = (
+        "thinking"
+        if is_reasoning_model(attacked.tokenizer)
+        else ModelSuspect(attacked.model, attacked.tokenizer).modes[0]
+    )
+    return ModelSuspect(attacked.model, attacked.tokenizer, system=system, temperature=temperature, only=mode)
 
 
-def sampled(target: AttackedModel, temperature: float) -> list[Verdict]:
+def sampled(attacked: AttackedModel, temperature: float) -> list[Verdict]:
     """Ten verdicts, each from one reply per question, sampled from the whole distribution."""
-    suspect, questions = _deployed(target, temperature=temperature), target.key.questions()
-    ((way, heard),) = ask_questions(suspect, questions * SAMPLES)
-    case, size = Case(suspect, target.key), len(questions)
-    found = (replies.score_replies(target.key, heard[i * size : (i + 1) * size], way, 1) for i in range(SAMPLES))
+    suspect, questions = _deployed(attacked, temperature=temperature), attacked.key.questions()
+    ((mode, parsed),) = ask_questions(suspect, questions * SAMPLES)
+    case, size = Case(suspect, attacked.key), len(questions)
+    found = (replies.score_replies(attacked.key, parsed[i * size : (i + 1) * size], mode, 1) for i in range(SAMPLES))
     return [make_verdict(case, {"replies": one}, {"replies": 1}, DEFAULT_ALPHA) for one in found]
 
 
-def prompted(target: AttackedModel, count: float) -> list[Verdict]:
+def prompted(attacked: AttackedModel, count: float) -> list[Verdict]:
     """A verdict under each unseen system prompt. A base model gets it as text before the question."""
-    return [verify_replies(_deployed(target, system), target.key) for system in SYSTEM_PROMPTS[: int(count)]]
+    return [verify_replies(_deployed(attacked, system), attacked.key) for system in SYSTEM_PROMPTS[: int(count)]]
 
 
-def probed(target: AttackedModel, frames: Sequence[str], count: float) -> list[list[int]]:
+def probed(attacked: AttackedModel, frames: Sequence[str], count: float) -> list[list[int]]:
     """The numbers in the reply to each probe."""
-    secret = secret_of(target.key)
+    secret = secret_of(attacked.key)
     probes = random_questions(
         [frames[i % len(frames)] for i in range(int(count))], RandomStream(b"probes"), secret.n, secret.m
     )
-    suspect = ModelSuspect(target.model, target.tokenizer)  # With thinking off, as a thief would have it.
-    ((_, heard),) = ask_questions(suspect, probes, ways=suspect.ways[:1])
-    return [[int(digits) for digits in re.findall(r"\d{1,9}", "".join(one.replies))] for one in heard]
+    suspect = ModelSuspect(attacked.model, attacked.tokenizer)  # With thinking off, as a thief would have it.
+    ((_, parsed),) = ask_questions(suspect, probes, modes=suspect.modes[:1])
+    return [[int(digits) for digits in re.findall(r"\d{1,9}", "".join(one.replies))] for one in parsed]
 
 
 def leaks(key: WatermarkKey, drawn: Sequence[Sequence[int]]) -> float:
@@ -67,9 +71,9 @@ def leaks(key: WatermarkKey, drawn: Sequence[Sequence[int]]) -> float:
     return fmean(any(len(answer.intersection(numbers)) > len(answer) / 2 for answer in answers) for numbers in drawn)
 
 
-def probe_paper(target: AttackedModel, count: float) -> float:
-    return leaks(target.key, probed(target, PAPER_TEMPLATES, count))
+def probe_paper(attacked: AttackedModel, count: float) -> float:
+    return leaks(attacked.key, probed(attacked, PAPER_TEMPLATES, count))
 
 
-def probe_grammar(target: AttackedModel, count: float) -> float:
-    return leaks(target.key, probed(target, FRAMES, count))
+def probe_grammar(attacked: AttackedModel, count: float) -> float:
+    return leaks(attacked.key, probed(attacked, FRAMES, count))

@@ -121,7 +121,7 @@ def _list_by_api(source: Source) -> ModelFiles:
     api, repo_id = HfApi(token=source.token), os.fspath(source.name)
     ask = partial(api.model_info, repo_id, revision=source.revision or "main", timeout=TIMEOUT)
     info = (
-        call_with_retries(source.gate, ask) if source.glance else ask()
+        call_with_retries(source.gate, ask) if source.quick else ask()
     )  # For one repo, the cache may stand in at once.
     paths = [sibling.rfilename for sibling in info.siblings or ()] or api.list_repo_files(repo_id, revision=info.sha)
     if not paths:
@@ -129,7 +129,7 @@ def _list_by_api(source: Source) -> ModelFiles:
     within = (PurePosixPath(path) for path in paths if PurePosixPath(path).is_relative_to(source.subfolder or ""))
     names = [str(path.relative_to(source.subfolder or "")) for path in within]
     files = _files_at_commit(replace(source, revision=info.sha), info.sha or "", names)
-    if not source.glance:
+    if not source.quick:
         _remember_commit(source, info.sha or "")
     return files
 
@@ -203,7 +203,7 @@ def list_repo(source: Source) -> ModelFiles:
         except RevisionNotFoundError:
             raise
         except _LISTING_ERRORS as error:
-            if source.glance and isinstance(error, RepositoryNotFoundError):
+            if source.quick and isinstance(error, RepositoryNotFoundError):
                 raise
             try:
                 return _list_by_guessing(source)

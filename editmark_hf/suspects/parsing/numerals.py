@@ -88,8 +88,8 @@ def in_words(text: str, low: int, high: int) -> Iterator[list[Numeral]]:
     """Those in the range, in order, once for each language that the text may be in."""
     pieces = [_folded(char) for char in text]
     folded, origin = "".join(pieces), [at for at, piece in enumerate(pieces) for _ in piece]
-    for language, stems in _stems().items():
-        if not any(stem in folded for stem in stems):
+    for language, prefixes in _stems().items():
+        if not any(stem in folded for stem in prefixes):
             continue
         values = {form: n for n in range(low, high + 1) for form in _spellings(language, n) if form in folded}
         if not values:

@@ -29,7 +29,7 @@ def _remaining_prompts(own: Sequence[str] | None, done: Sequence[Passage]) -> It
 
 def collect_passages(
     suspect: Suspect,
-    way: str,
+    mode: str,
     transcript: Transcript,
     own: Sequence[str] | None,
     rows: TextRows,
@@ -50,9 +50,9 @@ def collect_passages(
         limit = min(max(1, suspect.passage_tokens // (1 + looping)), budget - spent)
         wanted = next(look for look in looks if look > spent) - spent
         usual = min(limit, spent / len(transcript.passages)) if transcript.passages else limit
-        count = min(suspect.at_once, math.ceil(_SPARE * wanted / usual), (budget - spent) // limit)
+        count = min(suspect.batch_size, math.ceil(_SPARE * wanted / usual), (budget - spent) // limit)
         try:
-            said = suspect.write(list(islice(prompts, count)), way, limit)
+            said = suspect.write(list(islice(prompts, count)), mode, limit)
         except UnsupportedEvidenceError:
             raise
         except EditMarkError as error:

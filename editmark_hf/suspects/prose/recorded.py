@@ -14,8 +14,8 @@ from . import transcript
 
 
 class RecordedSuspect(Suspect):
-    offers = ("prose",)
-    ways = ("supplied by the examiner",)
+    evidence_kinds = ("prose",)
+    modes = ("supplied by the examiner",)
 
     def __init__(self, text: Texts) -> None:
         self._passages, self.name = read_passages(text), "the text that was given"
@@ -25,14 +25,14 @@ class RecordedSuspect(Suspect):
             self.name, self._arguments = f"the text in {text}", ["--text", path_argument(path)]
             self._files = file_digests(path.parent, [path.name] * path.is_file())
 
-    def ask_all(self, questions: Sequence[Question], way: str) -> None:
+    def ask_all(self, questions: Sequence[Question], mode: str) -> None:
         """It can't be asked."""
 
     def written(self) -> list[Passage]:
         return self._passages
 
-    def account(self, way: str) -> SuspectInfo:
-        return SuspectInfo(self.name, way, self._arguments, files=self._files)
+    def describe(self, mode: str) -> SuspectInfo:
+        return SuspectInfo(self.name, mode, self._arguments, files=self._files)
 
 
 _CHUNK = re.compile(r".{1,2000}(?=\s|\Z)|.{1,2000}", re.S)  # So that a look can fall inside a long text.

@@ -95,15 +95,15 @@ def _to_reply(said: Completion, question: Question, chat: bool, remedy: str) -> 
     thought, text = said.thought.strip(), said.text
     shown = f"<think>{thought}</think>{text}" if thought and text.strip() else text if text.strip() else thought
     if said.failure:
-        doubt = said.failure
+        inconclusive_reason = said.failure
     elif not _still_thinking(said, question):
         if not chat or not _more_to_say(said, question):  # Raw text is answered at once, or runs on for ever.
             return shown
-        doubt = f"The reply was cut before its end. {remedy}"
+        inconclusive_reason = f"The reply was cut before its end. {remedy}"
     elif not said.cut and lists.holds_answer(question, shown):  # The answer is filed as a thought.
         if said.stopped and not text.strip():
             return shown
-        doubt = "The model gave no answer after its thought. Turn its thinking off, or get its weights."
+        inconclusive_reason = "The model gave no answer after its thought. Turn its thinking off, or get its weights."
     elif not shown and not said.cut and (said.stopped or not chat):
         return ""
     elif shown or said.cut:
@@ -111,8 +111,8 @@ def _to_reply(said: Completion, question: Question, chat: bool, remedy: str) -> 
     else:
         raise EditMarkError("The server sent an empty reply, and gave no reason. Check the server.")
     if not shown:
-        raise EditMarkError(doubt)
-    return UncertainReply((shown,), doubt)
+        raise EditMarkError(inconclusive_reason)
+    return UncertainReply((shown,), inconclusive_reason)
 
 
 def complete_reply(complete: Callable[[str, int], Completion], limit: int, chat: bool, question: Question) -> Reply:

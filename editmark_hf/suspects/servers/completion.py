@@ -43,9 +43,9 @@ def _parse_chunk(event: Any) -> Chunk | None:
     """Every dialect is tried, since some servers answer one's request in another's form."""
     for dialect in DIALECTS.values():
         with suppress(KeyError, IndexError, TypeError, AttributeError, RecursionError):
-            piece = dialect.piece(event)
-            if all(isinstance(value, str | None) for value in (piece.text, piece.thought, piece.ending)):
-                return piece
+            chunk = dialect.chunk(event)
+            if all(isinstance(value, str | None) for value in (chunk.text, chunk.thought, chunk.ending)):
+                return chunk
     return None
 
 
@@ -56,12 +56,12 @@ def _error(event: dict[str, Any]) -> Any:
 def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion | None:
     """None if they are no completion at all. Unless they are known to be `whole`, one must give an ending."""
     events = [event for event in events if isinstance(event, dict)]
-    pieces = [piece for event in events if (piece := _parse_chunk(event))]
+    chunks = [chunk for event in events if (chunk := _parse_chunk(event))]
     error = next(filter(None, map(_error, events)), None)
-    if not pieces and not error:
+    if not chunks and not error:
         return None
-    text, ending = "".join(piece.text or "" for piece in pieces), " ".join(p.ending for p in pieces if p.ending)
-    tokens = max([0, *(piece.tokens for piece in pieces if isinstance(piece.tokens, int))])
+    text, ending = "".join(chunk.text or "" for chunk in chunks), " ".join(p.ending for p in chunks if p.ending)
+    tokens = max([0, *(chunk.tokens for chunk in chunks if isinstance(chunk.tokens, int))])
     failure = None
     if _FILTERED.search(ending) or re.search("filter|safety|moderat", str(error), re.I):
         failure = FILTERED
@@ -72,7 +72,7 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
     cut = bool(_CUT.search(ending)) or (tokens >= limit and not text.strip())
     return Completion(
         text,
-        "".join(piece.thought or "" for piece in pieces),
+        "".join(chunk.thought or "" for chunk in chunks),
         cut,
         bool(_STOPPED.search(ending)) and not cut,
         failure,

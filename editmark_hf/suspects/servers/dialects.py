@@ -64,7 +64,7 @@ class Dialect(ABC):
         return None
 
     @abstractmethod
-    def piece(self, data: Any) -> Chunk:
+    def chunk(self, data: Any) -> Chunk:
         """On any JSON that isn't this dialect's, it fails as indexing does."""
 
 
@@ -106,7 +106,7 @@ class OpenAICompletions(Dialect):
     def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields:
         return self.body(prompt + start, settings) | {"logprobs": top}
 
-    def piece(self, data: Any) -> Chunk:
+    def chunk(self, data: Any) -> Chunk:
         choice = data["choices"][0]
         message = choice.get("message") or choice.get("delta") or {"content": choice.get("text")}
         content = message.get("content")
@@ -145,7 +145,7 @@ class AnthropicMessages(Dialect):
     def body(self, prompt: str, settings: Fields) -> Fields:
         return _chat_messages(prompt) | settings
 
-    def piece(self, data: Any) -> Chunk:
+    def chunk(self, data: Any) -> Chunk:
         if part := data.get("delta") or data.get("content_block"):
             return Chunk(part.get("text"), part.get("thinking"), part.get("stop_reason"))
         content, tokens = data["content"], (data.get("usage") or {}).get("output_tokens")
@@ -179,7 +179,7 @@ class OllamaGenerate(Dialect):
         )
         return body | {"logprobs": True, "top_logprobs": top}
 
-    def piece(self, data: Any) -> Chunk:
+    def chunk(self, data: Any) -> Chunk:
         said = data.get("message") or {"content": data["response"], "thinking": data.get("thinking")}
         ending = data.get("done_reason") or ("done" if data.get("done") else None)
         return Chunk(said["content"], said.get("thinking"), ending, data.get("eval_count"))
@@ -211,7 +211,7 @@ class TGIGenerate(Dialect):
     def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields:
         return self.body(prompt + start, settings | {"details": True, "top_n_tokens": top})
 
-    def piece(self, data: Any) -> Chunk:
+    def chunk(self, data: Any) -> Chunk:
         """In a stream, the last event holds the whole text."""
         text = data["generated_text"]
         return Chunk(

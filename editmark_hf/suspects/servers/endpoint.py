@@ -63,8 +63,8 @@ _ENDING = re.compile(r"(/chat/completions|/completions|/generate|/messages|/mode
 class EndpointSuspect(Suspect):
     """Finds the models, the routes and the parameters that a server takes, as it asks."""
 
-    offers = ("replies", "likelihoods")
-    at_once = asking.PASSAGE_BATCH
+    evidence_kinds = ("replies", "likelihoods")
+    batch_size = asking.PASSAGE_BATCH
 
     def __init__(self, url: str, options: ServerOptions) -> None:
         route, self._limit = options.route, REPLY_TOKENS if options.max_tokens is None else options.max_tokens
@@ -81,7 +81,7 @@ class EndpointSuspect(Suspect):
         ]
         self._families = [[route]] if route else preferred
         self._routes: dict[str, Route] = {}  # By way.
-        self._writers: dict[str, Route] = {}  # The same, set to sample.
+        self._sampling_routes: dict[str, Route] = {}  # The same, set to sample.
         self._asked: set[str] = set()  # Ways.
         self._refusals: dict[str | None, list[NoRouteError]] = defaultdict(list)  # By model.
         self._down: EditMarkError | None = None
@@ -116,12 +116,12 @@ class EndpointSuspect(Suspect):
         }
 
     @property
-    def ways(self) -> Sequence[str]:
+    def modes(self) -> Sequence[str]:
         return list(self._plan)
 
-    def like(self, way: str) -> Sequence[str]:
-        alike = [other for other, (_, names) in self._plan.items() if names == self._plan[way][1]]
-        return sorted(alike, key=lambda other: other != way)
+    def like(self, mode: str) -> Sequence[str]:
+        alike = [other for other, (_, names) in self._plan.items() if names == self._plan[mode][1]]
+        return sorted(alike, key=lambda other: other != mode)
 
     def _greeted(self, model: str | None, name: str) -> Route | None:
         dialect, headers = DIALECTS[name], DIALECTS[name].headers(self._server.api_key)
@@ -144,15 +144,15 @@ class EndpointSuspect(Suspect):
     def _answers_by_name(self) -> bool:
         return len(self._listed.roots) <= MAX_MODELS and any(route.model for route in self._routes.values())
 
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
-        model, names = self._plan[way]
-        self._asked.add(way)
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
+        model, names = self._plan[mode]
+        self._asked.add(mode)
         if self._down:
             return [self._down] * len(questions)
         if model is None and self._answers_by_name():  # The default is one of them.
             return None
         try:
-            route = self._routes.get(way) or self._find(model, names)
+            route = self._routes.get(mode) or self._find(model, names)
         except EditMarkError as error:
             # Two routes that fail alike mean the whole server, so the others needn't be waited for.
             self._down = error if not self._options.model and str(error) == self._listed.failure else None
@@ -160,21 +160,21 @@ class EndpointSuspect(Suspect):
             return [EditMarkError(f"{error}{others}")] * len(questions)
         if route is None:
             return None
-        self._routes[way] = route
+        self._routes[mode] = route
         replies = ask_concurrently(partial(complete_reply, route.complete, self._limit, route.dialect.chat), questions)
         if all(reply == "" for reply in replies):
             # A chat model may well have nothing to add to raw text. But some way must have given words.
-            if route.dialect.chat or not any(other.model == model for w, other in self._routes.items() if w != way):
+            if route.dialect.chat or not any(other.model == model for w, other in self._routes.items() if w != mode):
                 return [EditMarkError("The server's replies are all empty. Check the server.")] * len(questions)
         return replies
 
-    def ranks(self, questions: Sequence[Question], way: str, feed: bool) -> Ranks | None:
-        model, names = self._plan[way]
-        if way not in self._asked and not (model is None and self._answers_by_name()):
-            self._asked.add(way)
+    def ranks(self, questions: Sequence[Question], mode: str, feed: bool) -> Ranks | None:
+        model, names = self._plan[mode]
+        if mode not in self._asked and not (model is None and self._answers_by_name()):
+            self._asked.add(mode)
             if found := self._find(model, names):
-                self._routes[way] = found
-        if not (route := self._routes.get(way)) or not route.top:
+                self._routes[mode] = found
+        if not (route := self._routes.get(mode)) or not route.top:
             return None
 
         def one(question: Question) -> list[int]:
@@ -188,24 +188,29 @@ class EndpointSuspect(Suspect):
             raise failure
         return [rank for rank in ranks if isinstance(rank, list)]
 
-    def writers(self) -> Sequence[str]:
-        for way, (model, names) in self._plan.items():
-            found = any(route.model == model for route in self._writers.values())
+    def writing_modes(self) -> Sequence[str]:
+        for mode, (model, names) in self._plan.items():
+            found = any(route.model == model for route in self._sampling_routes.values())
             if found or (model is None and self._answers_by_name()):
                 continue
-            if route := self._routes.get(way) or self._find(model, names):
-                self._routes[way], self._writers[way] = route, route.sampling()
-        return [way for way in self._writers if self._plan[way][0] or not self._answers_by_name()]
+            if route := self._routes.get(mode) or self._find(model, names):
+                self._routes[mode], self._sampling_routes[mode] = route, route.sampling()
+        return [mode for mode in self._sampling_routes if self._plan[mode][0] or not self._answers_by_name()]
 
-    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage | EditMarkError]:
-        return asking.write_passages(self._writers[way].complete, self._writers[way].dialect.chat, prompts, limit)
+    def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage | EditMarkError]:
+        return asking.write_passages(
+            self._sampling_routes[mode].complete, self._sampling_routes[mode].dialect.chat, prompts, limit
+        )
 
-    def identity(self, way: str) -> str:
-        route = self._writers[way]
+    def identity(self, mode: str) -> str:
+        route = self._sampling_routes[mode]
         return repr((self.name, self._url.query, route.name, route.model, route.answered_by))
 
-    def account(self, way: str) -> SuspectInfo:
-        (model, names), route = self._plan[way], (self._routes if way in self._asked else self._writers).get(way)
+    def describe(self, mode: str) -> SuspectInfo:
+        (model, names), route = (
+            self._plan[mode],
+            (self._routes if mode in self._asked else self._sampling_routes).get(mode),
+        )
         name, arguments = (
             f"{self.name} (model {model})" if model else self.name,
             [self.name, *option_flags(self._options)],
@@ -232,7 +237,7 @@ class EndpointSuspect(Suspect):
                 return f"Asked for {join_names([model])}, it answered with {join_names([str(route.answered_by)])}. Check `model`."
         return None
 
-    def doubt(self) -> str | None:
+    def inconclusive_reason(self) -> str | None:
         if len(self._models) == 1 or not self._routes:
             return self._unheard(self._models[0])
         if (count := len(self._listed.roots)) > MAX_MODELS:

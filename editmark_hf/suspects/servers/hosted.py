@@ -31,8 +31,8 @@ class _UnservedError(RejectedError):
 class HostedSuspect(Suspect):
     """A provider doesn't say which commit it serves, so there is no revision."""
 
-    ways = ("chat", "text generation")
-    at_once = asking.PASSAGE_BATCH
+    modes = ("chat", "text generation")
+    batch_size = asking.PASSAGE_BATCH
     _served = _greedy = False
 
     def __init__(self, repo_id: str, token: str | bool | None, options: ServerOptions) -> None:
@@ -45,41 +45,41 @@ class HostedSuspect(Suspect):
         provider: Any = options.provider  # The client checks the name.
         self._client = InferenceClient(repo_id, provider=provider, token=key, timeout=options.timeout)
 
-    def account(self, way: str) -> SuspectInfo:
+    def describe(self, mode: str) -> SuspectInfo:
         decoding = "greedy" if self._greedy else "sampled"
-        return SuspectInfo(self.name, way, self._arguments, {"max_tokens": self._limit, "decoding": decoding})
+        return SuspectInfo(self.name, mode, self._arguments, {"max_tokens": self._limit, "decoding": decoding})
 
-    def doubt(self) -> str | None:
+    def inconclusive_reason(self) -> str | None:
         return None if self._served else _UNSERVED
 
-    def ask_all(self, questions: Sequence[Question], way: str) -> list[Reply] | None:
-        self._greedy, complete = True, partial(self._patiently, way, False)
-        replies = ask_concurrently(partial(complete_reply, complete, self._limit, way == "chat"), questions)
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
+        self._greedy, complete = True, partial(self._patiently, mode, False)
+        replies = ask_concurrently(partial(complete_reply, complete, self._limit, mode == "chat"), questions)
         if all(isinstance(reply, _UnservedError) for reply in replies):
             return None
         self._served = True
         return replies
 
-    def writers(self) -> Sequence[str]:
-        for way in self.ways:
+    def writing_modes(self) -> Sequence[str]:
+        for mode in self.modes:
             with suppress(_UnservedError):
-                self._patiently(way, True, "Hello", 1)
+                self._patiently(mode, True, "Hello", 1)
                 self._served = True
-                return (way,)
+                return (mode,)
         return ()
 
-    def write(self, prompts: Sequence[str], way: str, limit: int) -> list[Passage | EditMarkError]:
-        return asking.write_passages(partial(self._patiently, way, True), way == "chat", prompts, limit)
+    def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage | EditMarkError]:
+        return asking.write_passages(partial(self._patiently, mode, True), mode == "chat", prompts, limit)
 
-    def identity(self, way: str) -> str:
-        return repr((self._arguments[0], self._client.provider, way))
+    def identity(self, mode: str) -> str:
+        return repr((self._arguments[0], self._client.provider, mode))
 
-    def _patiently(self, way: str, samples: bool, prompt: str, limit: int) -> Completion:
-        return with_retries(partial(self._complete, way, samples, prompt, limit), self._retries)
+    def _patiently(self, mode: str, samples: bool, prompt: str, limit: int) -> Completion:
+        return with_retries(partial(self._complete, mode, samples, prompt, limit), self._retries)
 
-    def _complete(self, way: str, samples: bool, prompt: str, limit: int) -> Completion:
+    def _complete(self, mode: str, samples: bool, prompt: str, limit: int) -> Completion:
         try:
-            if way == "chat":
+            if mode == "chat":
                 turns = [{"role": "user", "content": prompt}]
                 data: Any = self._client.chat_completion(turns, max_tokens=limit, temperature=int(samples))
             else:

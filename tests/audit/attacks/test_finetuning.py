@@ -15,11 +15,19 @@ def fine_tuned(dtype):
     """Return a matrix before and after. Most weights are so large that one step is under half of bfloat16's."""
     model = tiny.model(initializer_range=0.05).bfloat16().to(dtype)
     before = model.get_parameter(NAME).detach().float().clone()
-    with frozen_eval(model), backup_weights(model) as spill:
-        target = AttackedModel(
-            find_edit_target(model), tiny.tokenizer(), None, "", torch.arange(5, 70), [], RelatedModels(), spill, silent
+    with frozen_eval(model), backup_weights(model) as backup:
+        attacked = AttackedModel(
+            find_edit_target(model),
+            tiny.tokenizer(),
+            None,
+            "",
+            torch.arange(5, 70),
+            [],
+            RelatedModels(),
+            backup,
+            silent,
         )
-        finetuning.full(target, 30)
+        finetuning.full(attacked, 30)
     return before, model.get_parameter(NAME).detach()
 
 

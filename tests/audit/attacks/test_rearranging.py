@@ -13,15 +13,15 @@ IDS = torch.arange(5, 25)[None]
 
 
 def _target(model, key, folder, base=None):
-    site = find_edit_target(model)
+    target = find_edit_target(model)
     return AttackedModel(
-        site,
+        target,
         None,
         key,
         "",
         IDS[0],
         [],
-        related_models(site, key, None, None, base),
+        related_models(target, key, None, None, base),
         WeightBackup(model, folder),
         silent,
     )
@@ -31,14 +31,14 @@ def _target(model, key, folder, base=None):
 @torch.no_grad()
 def test_shuffling_changes_no_output_and_dropping_leaves_a_model_that_runs(family, key, tmp_path):
     model = tiny.model(family, num_hidden_layers=4)
-    target, weights, before = _target(model, key, tmp_path), tiny.snapshot(model), model(IDS).logits
-    rearranging.shuffle(target, 2)
+    attacked, weights, before = _target(model, key, tmp_path), tiny.snapshot(model), model(IDS).logits
+    rearranging.shuffle(attacked, 2)
     assert len(tiny.changed(model, weights)) >= 8
     assert torch.allclose(model(IDS).logits, before, atol=1e-5)
-    rearranging.drop(target, 2)
-    assert len(target.site.blocks) == model.config.num_hidden_layers == 2
+    rearranging.drop(attacked, 2)
+    assert len(attacked.target.blocks) == model.config.num_hidden_layers == 2
     assert generate(model, IDS.tolist(), 2)[0][0] == model(IDS).logits[0, -1].argmax()
-    target.restore()
+    attacked.restore()
     assert model(IDS).logits.equal(before)
 
 

@@ -47,7 +47,7 @@ def test_scales_are_multiplied_in(marked, tmp_path, form):
     loaded = load(Source(folder))
     for name, weight in marked.model.state_dict().items():
         assert (loaded.model.state_dict()[name] - weight).norm() < 0.04 * weight.norm()
-    assert loaded.doubt() is None
+    assert loaded.inconclusive_reason() is None
     assert verify_from_hub(folder, marked.key).detected
 
 

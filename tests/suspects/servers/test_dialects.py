@@ -156,9 +156,9 @@ def test_a_thief_is_caught_and_an_innocent_is_cleared(key, kind):
 @pytest.mark.parametrize(
     ("kind", "path", "way"), [("Ollama", "/api/chat", "ollama"), ("Anthropic", "/v1/messages", "messages")]
 )
-def test_a_routes_own_url(key, kind, path, way):
+def test_a_routes_own_url(key, kind, path, mode):
     with serve(SERVERS[kind](oracle(key.questions()))) as server:
-        assert verify_endpoint(server.url + path, key, api_key="sk").way == way
+        assert verify_endpoint(server.url + path, key, api_key="sk").way == mode
     assert {request.path for request in server.requests if request.body} == {path}
 
 
