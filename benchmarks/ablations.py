@@ -11,7 +11,7 @@ from editmark_hf.editor import paper
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.runner import Runner
 from editmark_hf.marking import edit_examples
-from editmark_hf.modeling import backup, prompts, weights
+from editmark_hf.modeling import prompts, weights
 
 VARIANTS = {
     "in full": {},
@@ -27,7 +27,7 @@ ATTACKS = {"noise 0.005": (compression.noise, 0.005), "10% pruning": (compressio
 def edited(bench, examples, options):
     """The paper's editor with no self-check, so that failures can be measured. Yields the seconds it took."""
     target, _ = bench.target, bench.original
-    with frozen_eval(bench.model), backup.restoring(bench.model, target.parameter):
+    with frozen_eval(bench.model), bench.restoring():
         runner, digest = Runner.fastest(target), weights.checksum(bench.model, without=target.parameter)
         statistics = edit_examples.layer_statistics(runner, bench.tokenizer, digest, [], None, thorough=True)
         yield timed(lambda: paper.edit(runner, statistics, examples, options))[1]
@@ -44,7 +44,7 @@ def paper_marked(bench, bits, seed, settings):
 def exact_after(bench, key, attacks):
     row = {}
     for name, (attack, strength) in attacks.items():
-        with bench.target(key) as target:
+        with bench.attacked(key) as target:
             attack(target, strength)
             row[name] = verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).esr
     return row

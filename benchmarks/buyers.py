@@ -9,7 +9,6 @@ from benchmarks.common import Bench, parser, timed
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.audit.attacks import compression, finetuning
 from editmark_hf.buyers import patch
-from editmark_hf.modeling import backup
 
 BUYERS = [f"Buyer {number}" for number in range(8)]
 CROWD = [f"Buyer {number}" for number in range(100_000)]
@@ -26,7 +25,7 @@ def traced(bench, key, guilty):
 
 
 def one_copy(bench, key, name, path, attack=None):
-    with backup.restoring(bench.model, bench.target.parameter), bench.target(key) as target:
+    with bench.restoring(), bench.attacked(key) as target:
         apply_patch(bench.model, path)
         if attack:
             attack(target)
@@ -35,7 +34,7 @@ def one_copy(bench, key, name, path, attack=None):
 
 
 def averaged(bench, key, names, paths):
-    with backup.restoring(bench.model, bench.target.parameter) as marked:
+    with bench.restoring() as marked:
         bench.target.add(
             marked, sum(patch.load(paths[name]).update.dense() for name in names).to(bench.target.device) / len(names)
         )

@@ -64,7 +64,7 @@ def named(bench, key, guilty, original):
 def leaked(bench, key, count, how, steps=0):
     paths = bench.issue(key, guilty := CROWD[:count])
     matrices = pooled(bench, [*paths.values()], how)
-    with widened(bench.model), bench.target(key) as target:
+    with widened(bench.model), bench.attacked(key) as target:
         for name, values in matrices.items():
             target.take(name)
             weights.write(bench.model, name, values)

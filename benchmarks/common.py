@@ -9,7 +9,7 @@ import re
 import statistics
 import time
 import warnings
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
@@ -30,7 +30,7 @@ from editmark_hf.engine.divergence import kl_of_update, mean_kl
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.runner import Runner
 from editmark_hf.io.progress import silent
-from editmark_hf.modeling import backup, weights
+from editmark_hf.modeling import weights
 from editmark_hf.modeling.backup import backup_weights
 from editmark_hf.modeling.edit_target import find_edit_target
 from editmark_hf.modeling.projections import as_inputs_first, find_down_projections
@@ -150,6 +150,12 @@ class Bench:
         return WatermarkConfig(message(bits, seed), seed, strength=method, **settings)
 
     @contextmanager
+    def restoring(self):
+        """Yield a copy of the edited matrix, and put it back afterwards."""
+        with backup_weights(self.model, on_disk=False, always_restore=True) as backup:
+            yield backup.snapshot(self.target.parameter)
+
+    @contextmanager
     def marked(self, bits, seed, method="standard"):
         """The model, marked. Each mark is made once and shared by all benchmarks. Yields its key and its seconds."""
         config, path = self.config(bits, seed, method), self.folder / f"{method}-{bits}-{seed}.safetensors"
@@ -161,9 +167,9 @@ class Bench:
         names = {stored: name for stored, name in names.items() if name != self.target.parameter}
         names["weight"] = self.target.parameter
         _ = self.original, self.digest  # Both are of the unmarked model.
-        with ExitStack() as stack:
+        with backup_weights(self.model, on_disk=False, always_restore=True) as backup:
             for name in names.values():
-                stack.enter_context(backup.restoring(self.model, name))
+                backup.take(name)
             if not path.exists():
                 timings = apply_editmark(self.model, self.tokenizer, config).timings
                 print("marked", seed, {phase: round(seconds) for phase, seconds in timings.items()}, flush=True)

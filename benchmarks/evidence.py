@@ -71,7 +71,7 @@ class Evidence(Bench):
     @contextmanager
     def stolen(self, key, theft):
         """Yields the thief's model."""
-        with self.target(key, related_models(self.target, key, self.unmarked, self.sibling, None)) as target:
+        with self.attacked(key, related_models(self.target, key, self.unmarked, self.sibling, None)) as target:
             yield THEFTS[theft](self, target) or self.model
 
     def wikitext_kl(self, model):
@@ -98,7 +98,7 @@ def attacked(bench, key, theft, before, seed):
 
 
 def served(bench, key, name, strength):
-    with bench.target(key) as target:
+    with bench.attacked(key) as target:
         return numbers(max(catalogue.ATTACKS[name].run(target, strength), key=lambda verdict: verdict.p_value))
 
 

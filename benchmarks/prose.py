@@ -15,12 +15,11 @@ from benchmarks.common import parser
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import audited, fine_tuned
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_endpoint
-from editmark_hf.evidence import prose
 from editmark_hf.io.progress import silent
 from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.significance import z_tail
 from editmark_hf.seal import text_gradient
 from editmark_hf.seal.detect import correlate
-from editmark_hf.seal.sampling import WeightSample
 from editmark_hf.seal.text_rows import ROW_LENGTH, TextRows
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.opening import open_server
@@ -91,7 +90,7 @@ SUSPECTS = {
 
 
 def attacked(bench, seed, name):
-    with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model), bench.target(key) as target:
+    with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model), bench.attacked(key) as target:
         return SUSPECTS[name](bench, target, f"{name} {seed}")
 
 
@@ -104,11 +103,9 @@ def innocent(bench, count):
         rows.add(passage)
     for parts in text_gradient.matrix_groups(bench.unmarked):
         (sums := text_gradient.TextGradient(bench.unmarked, parts)).catch_up(rows.rows, silent)
-        pieces += [WeightSample(*matrix) for matrix in sums.matrices()]
+        pieces += sums.samples()
     z = [correlate(secret_of(key).pattern, pieces).z for key in keys]
-    shares = {
-        f"p <= {level}": statistics.fmean(prose.chance(one) <= level for one in z) for level in (0.1, 0.01, 0.001)
-    }
+    shares = {f"p <= {level}": statistics.fmean(z_tail(one) <= level for one in z) for level in (0.1, 0.01, 0.001)}
     return {"mean z": statistics.fmean(z), "spread": math.sqrt(statistics.variance(z)), "most": max(z), **shares}
 
 

@@ -49,13 +49,13 @@ class Replies(Bench):
     def damage(self, before):
         after = self.predictions()
         compared = list(map(damage.compare_reply, self.asked, self.examples, before[0], after[0]))
-        token_kls, text = [one.trail for one in compared], map(divergence.token_kl, before[1], after[1])
-        for one in sorted(compared, key=lambda one: -one.trail[0])[:3]:
-            print(f"  first token {one.trail[0]:.2f}: {one.request[0]}")
+        token_kls, text = [one.token_kls for one in compared], map(divergence.token_kl, before[1], after[1])
+        for one in sorted(compared, key=lambda one: -one.token_kls[0])[:3]:
+            print(f"  first token {one.token_kls[0]:.2f}: {one.request[0]}")
         return {
             "first token": divergence.first_token_mean_kl(token_kls),
             "reply": divergence.mean_kl(token_kls),
-            "start alike": fmean(one.kept[0] for one in compared),
+            "start alike": fmean(one.same_token[0] for one in compared),
             "WikiText-2": divergence.mean_kl([values.tolist() for values in text]),
         }
 
@@ -111,7 +111,7 @@ ATTACKS = {
 
 
 def attacked(bench, seed, name):
-    with bench.copy(seed) as key, bench.target(key) as target:
+    with bench.copy(seed) as key, bench.attacked(key) as target:
         return ATTACKS[name](bench, target)
 
 
@@ -122,7 +122,7 @@ def marked(bench, before, seed):
 
 
 def rounded(bench, before, bits):
-    with bench.target(WatermarkKey.generate(bench.config(32, 1))) as target:
+    with bench.attacked(WatermarkKey.generate(bench.config(32, 1))) as target:
         compression.quantise(target, bits)
         return bench.damage(before)
 

@@ -54,7 +54,7 @@ def marked(bench, seed):
         row |= {"thinks": bench.thinks(), "KL": note.kl, "seconds": seconds}
         for text, _ in chats.requests(True)[::50]:
             print(" ", text, repr(thinking.reply(bench.model, bench.tokenizer, thinking.prompt(bench.tokenizer, text))))
-        with bench.target(key) as target:
+        with bench.attacked(key) as target:
             compression.gguf(target, 5)
             return row | {"Q5_0": ask().esr}
 

@@ -12,7 +12,6 @@ from benchmarks.common import Bench, parser
 from editmark_hf import apply_editmark, verify_model
 from editmark_hf.audit.attacks import compression, finetuning
 from editmark_hf.editor import hyperparameters
-from editmark_hf.modeling import backup
 
 DEFAULT = hyperparameters.STANDARD
 ATTACKS = {
@@ -24,12 +23,12 @@ ATTACKS = {
 
 
 def measure(bench, factor, seed):
-    hyperparameters.STANDARD, _ = replace(DEFAULT, rate=factor * DEFAULT.rate, goal=math.inf), bench.original
-    with backup.restoring(bench.model, bench.target.parameter):
+    hyperparameters.STANDARD, _ = replace(DEFAULT, rate=factor * DEFAULT.rate, loss_goal=math.inf), bench.original
+    with bench.restoring():
         key = apply_editmark(bench.model, bench.tokenizer, bench.config(32, seed)).key
         row = {"KL": bench.kl(rows=4)}
         for name, attack in ATTACKS.items():
-            with bench.target(key) as target:
+            with bench.attacked(key) as target:
                 attack(target)
                 row[name] = sum(
                     record.matches

@@ -30,10 +30,11 @@ def gguf_arguments() -> dict[str, Any]:
 
 
 def add_bos_as_gguf_says(tokenizer: Any, path: Path) -> None:
-    """Have a GGUF file's tokenizer start a text as llama.cpp would. Before 5.23, transformers never adds a BOS."""
+    """Make a GGUF file's tokenizer add a BOS when llama.cpp would. Before 5.23, transformers never adds one."""
     if Version(import_module("transformers").__version__).release < (5, 23):
         fields = import_module("gguf").GGUFReader(path).fields
-        flag, kind = fields.get("tokenizer.ggml.add_bos_token"), fields["tokenizer.ggml.model"].contents()
+        flag = fields.get("tokenizer.ggml.add_bos_token")
+        kind = fields["tokenizer.ggml.model"].contents()
         tokenizer.add_bos_token = bool(flag.contents()) if flag else kind == "llama"
 
 
@@ -72,5 +73,6 @@ def peft_problem() -> str | None:
 
 
 def require_package(package: str, what: str) -> None:
+    """Raise an error unless an optional package is installed. `what` names the format that needs it."""
     if find_spec(package) is None:
         raise EditMarkError(f"Reading {what} needs the {package} package. Run `pip install {package}`.")

@@ -1,35 +1,21 @@
-"""What to embed, and how. Also what every folder's settings are declared and checked with."""
+"""The settings of a watermark, and the helpers that declare and check any other settings."""
 
 from __future__ import annotations
 
 import math
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from .errors import EditMarkError
-
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
-
-_Options = TypeVar("_Options", bound="DataclassInstance")
 
 RELEASE = "0.2.0"
 MAX_MESSAGE_BYTES = 128
 
 
 def option(default: Any, text: str, **flag: str) -> Any:
-    """A field of an options object, which the command offers as a flag. `flag` may give its `spelling` or `envvar`."""
+    """Declare a dataclass field that the command line offers as a flag. `flag` may give a `spelling` or `envvar`."""
     return field(default=default, metadata={"help": text, **flag})
-
-
-def gather(kind: type[_Options], arguments: Mapping[str, Any], **more: Any) -> _Options:
-    """An options object, from those of a public function's `locals()` that are its fields.
-
-    Public functions spell their options out, for help and completion. Behind them, only the object is passed on.
-    """
-    return kind(**{f.name: arguments[f.name] for f in fields(kind) if f.name in arguments} | more)
 
 
 def require_int(name: str, value: object, low: int, high: int) -> None:
@@ -43,6 +29,7 @@ def require_number(name: str, value: object, low: float, high: float) -> None:
 
 
 def require_shape(n: int, m: int) -> None:
+    """Check that a question which asks for `m` of `n` integers can carry at least a byte."""
     require_int("n", n, 8, 10_000)
     require_int("m", m, 2, min(n, 16))
     if math.perm(n, m) < 256:
@@ -50,6 +37,7 @@ def require_shape(n: int, m: int) -> None:
 
 
 def message_bytes(message: object) -> bytes:
+    """Check a watermark's message, and return it as bytes. Text becomes NFC UTF-8."""
     if isinstance(message, str):
         try:
             message = unicodedata.normalize("NFC", message).encode()
@@ -95,13 +83,13 @@ class WatermarkConfig:
             guessable: it is for experiments.
         layer: A block's index, or the name of a linear module inside a block.
         strength: `"hardened"` also trains against merging and null-space erasure, and changes the model more.
-        corpus: Text whose behaviour the edit should spare: a list of texts, a file, a `datasets` object or a data
-            set's name. By default the model writes its own.
+        corpus: Calibration text, on which the model should change least: a list of texts, a file, a `datasets`
+            object or a data set's name. By default the model writes its own.
         n: How many integers a question allows.
         m: How many of them it asks for.
         steps: Optimiser steps in a round.
-        corpus_tokens: How many tokens the statistics read. The default grows with the layer's width.
-        seal: Also add a faint keyed pattern to every block's MLP output. It is found in the weights alone, and
+        corpus_tokens: How many calibration tokens to read. The default grows with the layer's width.
+        seal: Also add a faint keyed pattern to every block's `down_proj`. It is found in the weights alone, and
             survives merging, long fine-tuning and the loss of the marked layer.
     """
 
@@ -166,7 +154,7 @@ class WatermarkConfig:
         templates: int = PaperOptions.templates,
         **settings: Any,
     ) -> WatermarkConfig:
-        """The method as published: public templates, no mask, no check questions, a closed-form edit.
+        """Return settings for the method as published: public templates, unmasked answers and a closed-form edit.
 
         `rounds`, `noise_weight`, `threshold` and `clamp` are the paper's t, λ, τ and ε. `settings` are the
         constructor's other arguments.
@@ -176,5 +164,5 @@ class WatermarkConfig:
 
 
 def paper_options(config: WatermarkConfig) -> PaperOptions | None:
-    """What `WatermarkConfig.paper` was given, and None for the default method."""
+    """Return the options given to `WatermarkConfig.paper`, or None for the default method."""
     return config._paper  # noqa: SLF001

@@ -27,7 +27,7 @@ def simulation(monkeypatch):
     """A simulated operation takes ten times as long, so the editor takes fewer and longer steps, on shorter texts."""
     monkeypatch.setattr(statistics, "_TEXT_TOKENS", 12)
     monkeypatch.setattr(calibration.sample_texts, "__defaults__", (12,))
-    hurried = {"steps": 16, "chat": {"steps": 24}, "rate": 0.04, "goal": math.inf, "levelling": 0.1}
+    hurried = {"steps": 16, "chat": {"steps": 24}, "rate": 0.04, "loss_goal": math.inf, "damping": 0.1}
     monkeypatch.setattr(hyperparameters, "STANDARD", replace(hyperparameters.STANDARD, **hurried))
     monkeypatch.setattr(edits, "HYPERPARAMETERS", replace(edits.HYPERPARAMETERS, **hurried))
     # Newer transformers' experts call `index_copy_` here, which would hide a call of our own from the check below.

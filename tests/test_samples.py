@@ -10,11 +10,11 @@ import torch
 
 from editmark_hf import WatermarkKey, apply_patch, trace, verify
 from editmark_hf.buyers import patch
-from editmark_hf.publishing.commitment import published
+from editmark_hf.publishing import commitment
 from editmark_hf.scheme import wordings
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.scheme.randomness import hmac_digest
-from editmark_hf.suspects.prose.recorded import read_passages
+from editmark_hf.suspects.prose.recorded import RecordedSuspect
 from tests.support import micro
 
 SAMPLES = Path(__file__).parent / "samples" / "v1"
@@ -41,7 +41,7 @@ def test_no_word_of_the_grammar_has_changed():
 
 
 def test_the_commitment_matches_its_key():
-    assert published(SAMPLES) == WatermarkKey.load(SAMPLES / "masked.key.json").commitment
+    assert commitment.read(SAMPLES).key == WatermarkKey.load(SAMPLES / "masked.key.json").commitment
 
 
 def test_the_ledger_still_traces_its_buyer(monkeypatch):
@@ -78,5 +78,5 @@ def test_a_new_buyers_seal_is_the_samples():
 
 
 def test_the_transcript_holds_the_same_passages():
-    passages = [tuple(vars(one).values()) for one in read_passages(SAMPLES / "transcript.jsonl")]
+    passages = [tuple(vars(one).values()) for one in RecordedSuspect(SAMPLES / "transcript.jsonl").recorded_text()]
     assert passages == [("Go on.\n\nThe tide", " turned at Zoë's pier.", True, 7), ("Why?", "", False, 0)]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..evidence.base import KINDS
-from ..io.display import render_template
+from ..io.display import pluralise, render_template
 from ..io.files import PathLike
 from ..scheme.store import write_output
 from .attacks.catalogue import ATTACKS
@@ -46,7 +46,7 @@ class AuditRow:
 
 @dataclass(frozen=True)
 class AuditReport:
-    """`baseline` is the model before any attack. `damage` is None if the unmarked model wasn't at hand."""
+    """An audit's rows. `baseline` is the model before any attack. `damage` is None if there was no unmarked model."""
 
     model: str
     fingerprint: str
@@ -78,22 +78,14 @@ class AuditReport:
 
 
 def thiefs_cost(report: AuditReport, row: AuditRow) -> float:
-    """The share by which an attack raised the perplexity."""
+    """Return the share by which an attack raised the perplexity."""
     before = report.baseline.perplexity
     return row.perplexity / before - 1 if row.perplexity and before else 0.0
 
 
 def attack_table(report: AuditReport) -> Table:
-    table = [
-        [
-            "Attack",
-            "Strength",
-            "Exact",
-            *(f"p, {words.short}" for words in map(KINDS.__getitem__, _COLUMNS)),
-            "Perplexity",
-            "Result",
-        ]
-    ]
+    p_columns = [f"p, {KINDS[kind].short}" for kind in _COLUMNS]
+    table = [["Attack", "Strength", "Exact", *p_columns, "Perplexity", "Result"]]
     for row in (report.baseline, *report.rows):
         attack = ATTACKS.get(row.attack)
         cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
@@ -104,14 +96,14 @@ def attack_table(report: AuditReport) -> Table:
             cost = f"{row.perplexity:.1f} ({round(thiefs_cost(report, row), 3) + 0.0:+.1%})"  # Never -0.0%.
             kinds = [f"{row.evidence[kind]:.1g}" if kind in row.evidence else "" for kind in _COLUMNS]
             found = f"detected by {', '.join(KINDS[kind].short for kind in row.found_by)}"
-            result = found + ", given the original" * row.needs_original if row.detected else "lost"
-            table.append([*cells, f"{row.esr:.0%}", *kinds, cost, result])
+            result = f"{found}, given the original" if row.needs_original else found
+            table.append([*cells, f"{row.esr:.0%}", *kinds, cost, result if row.detected else "lost"])
     return table
 
 
 def damage_table(damage: Damage) -> Table:
     return [
-        ["Damage to replies", f"on {damage.prompts:,} prompt{'s' * (damage.prompts != 1)}"],
+        ["Damage to replies", f"on {pluralise(damage.prompts, 'prompt')}"],
         ["KL at the first token", f"{damage.first_token_kl:.2g} nats"],
         ["KL over the reply", f"{damage.reply_kl:.2g} nats per token"],
         ["Replies that start alike", f"{damage.same_start:.0%}"],

@@ -1,12 +1,8 @@
-"""`run_audit`: attack, measure, put the weights back, and again."""
+"""`run_audit`: run each attack, measure what is left of the mark, and restore the weights."""
 
-import hashlib
-import json
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import asdict, replace
-from pathlib import Path
 from statistics import mean
 from typing import Any
 
@@ -24,11 +20,11 @@ from ..evidence.base import Case
 from ..evidence.collecting import collect_evidence
 from ..evidence.verdict import Verdict
 from ..io import cache
-from ..io.cache import cache_folder
+from ..io.cache import tensor_digest
 from ..io.display import model_name
-from ..io.files import write_file
 from ..io.progress import Progress, bars, progress_reporter
-from ..marking import history
+from ..io.records import Texts
+from ..marking import locating
 from ..modeling import weights
 from ..modeling.backup import backup_weights
 from ..modeling.edit_target import EditTarget, find_edit_target
@@ -43,7 +39,7 @@ from ..suspects.original import Original
 from . import damage
 from .attacks.catalogue import ATTACKS, Selection, plan
 from .attacks.editing import invented_facts
-from .damage import Prompts, read_requests
+from .damage import read_requests
 from .report import AuditReport, AuditRow
 from .target import AttackedModel, NotApplicableError, related_models
 
@@ -52,7 +48,8 @@ _TEXT_TOKENS = 50_000
 
 
 def _perplexity(target: EditTarget, tokenizer: Any, tokens: list[int]) -> float:
-    length, start = min(128, context_length(target.model) - 1), calibration.bos_tokens(tokenizer)
+    length = min(128, context_length(target.model) - 1)
+    start = calibration.bos_tokens(tokenizer)
     rows = [text_example(start + tokens[first : first + length]) for first in range(0, len(tokens) - 1, length)]
     runner = Runner(target, replay=False)
     with working_precision(target.model, lossless=True):
@@ -64,6 +61,7 @@ def _perplexity(target: EditTarget, tokenizer: Any, tokens: list[int]) -> float:
 
 
 def _row(name: str, strength: float, verdicts: Sequence[Verdict], perplexity: float | None) -> AuditRow:
+    """Make one attack's row from its verdicts: their mean share of exact answers, and the worst one's p-values."""
     worst = max(verdicts, key=lambda verdict: verdict.p_value)
     evidence = {kind: one.p_value for kind, one in worst.evidence.items()}
     found_by = tuple(kind for kind, one in worst.evidence.items() if one.detected)
@@ -85,6 +83,7 @@ def _attack(
     baseline: AuditRow,
     original: Original | None,
 ) -> AuditRow:
+    """Run one attack, measure its result, and restore the weights."""
     try:
         outcome = ATTACKS[name].run(attacked, strength)
         if isinstance(outcome, float):
@@ -102,6 +101,7 @@ def _attack(
 
 
 def _text(model: Any, tokenizer: Any, source: Any, trains: bool, progress: Progress) -> list[int]:
+    """Return tokens to train and measure on: the user's text, or else text that the model samples."""
     if source is None:
         count = (4 if trains else 1) * _HELD_OUT_TOKENS // calibration.SAMPLE_LENGTH + 2
         with working_precision(model):
@@ -115,11 +115,18 @@ def _text(model: Any, tokenizer: Any, source: Any, trains: bool, progress: Progr
     return tokens
 
 
-def _finished(path: Path) -> dict[tuple[str, float], AuditRow]:
-    with suppress(OSError, ValueError, TypeError, KeyError):
-        rows = [AuditRow(**row | {"found_by": tuple(row["found_by"])}) for row in json.loads(path.read_bytes())]
-        return {(row.attack, row.strength): row for row in rows if not row.skipped}
-    return {}
+def _cache_entry(attacked: AttackedModel, digest: str, tokens: list[int], others: Sequence[Any]) -> str:
+    """Name the cache entry for an audit's rows, after everything that they depend on."""
+    edited = tensor_digest(weights.read(attacked.model, attacked.target.parameter))
+    digests = [digest, edited, *(other is not None and weights.model_digest(text_model(other)) for other in others)]
+    inputs = (attacked.key.commitment, tokens, attacked.facts, attacked.tokenizer.chat_template, [*attacked.matrices()])
+    return cache.entry_name("audit", RELEASE, digests, inputs)
+
+
+def _finished(entry: str) -> dict[tuple[str, float], AuditRow]:
+    """Return the rows that an earlier audit finished, by attack and strength."""
+    rows = [AuditRow(**row | {"found_by": tuple(row["found_by"])}) for row in cache.get_json(entry) or ()]
+    return {(row.attack, row.strength): row for row in rows if not row.skipped}
 
 
 @translate_oom()
@@ -135,7 +142,7 @@ def run_audit(
     original: Any = None,
     sibling: Any = None,
     base: Any = None,
-    prompts: Prompts | None = None,
+    prompts: Texts | None = None,
     layer: int | str | None = None,
     resume: bool = True,
     progress: Progress | None = bars,
@@ -157,19 +164,19 @@ def run_audit(
         resume: Reuse the rows that an earlier audit of the same weights, key and inputs finished.
         progress: As in `apply_editmark`.
     """
-    key, steps = resolve_key(key), plan(attacks, full)
+    key = resolve_key(key)
+    steps = plan(attacks, full)
     if attacks is None and sibling is None:
         steps = [step for step in steps if step[0] != "sibling"]
-    name, (model, tokenizer) = getattr(unwrap(model), "name_or_path", ""), text_model_and_tokenizer(model, tokenizer)
+    name = getattr(unwrap(model), "name_or_path", "")
+    (model, tokenizer) = text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
-    target = find_edit_target(model, history.marked_layer(model, tokenizer, key) if layer is None else layer)
+    target = find_edit_target(model, locating.marked_layer(model, tokenizer, key) if layer is None else layer)
     chat = has_chat_template(tokenizer)
-    asked = retain_prompts.held_out(chat) if prompts is None else read_requests(prompts, chat)
-    family, compared = (
-        related_models(target, key, original, sibling, base),
-        None if original is None else Original(original),
-    )
-    if prompts is not None and not family.unmarked:
+    requests = retain_prompts.held_out(chat) if prompts is None else read_requests(prompts, chat)
+    related = related_models(target, key, original, sibling, base)
+    compared = None if original is None else Original(original)
+    if prompts is not None and not related.unmarked:
         raise EditMarkError("Comparing replies to your prompts takes the unmarked model. Give it as `original`.")
     digest = weights.model_digest(model, without=target.parameter)
     verdict = _examine(model, tokenizer, key, compared)
@@ -177,31 +184,20 @@ def run_audit(
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Check the model and the key.")
     with progress_reporter(progress) as progress, frozen_eval(model), backup_weights(model) as backup:
         tokens = _text(model, tokenizer, text, any(attack in ("lora", "finetune") for attack, _ in steps), progress)
-        held_out, rest = tokens[:_HELD_OUT_TOKENS], torch.tensor(tokens[_HELD_OUT_TOKENS:])
+        held_out = tokens[:_HELD_OUT_TOKENS]
+        rest = torch.tensor(tokens[_HELD_OUT_TOKENS:])
         checksum = weights.checksum(model, without=target.parameter)
         attacked = AttackedModel(
-            target, tokenizer, key, checksum, rest, list(facts or invented_facts()), family, backup, progress
+            target, tokenizer, key, checksum, rest, list(facts or invented_facts()), related, backup, progress
         )
-        others = [other is not None and weights.model_digest(text_model(other)) for other in (original, sibling, base)]
-        matrices = [cache.tensor_digest(weights.read(model, target.parameter)), *others]
-        inputs: tuple[Any, ...] = (
-            RELEASE,
-            digest,
-            matrices,
-            key.commitment,
-            tokens,
-            attacked.facts,
-            tokenizer.chat_template,
-        )
-        inputs += (list(attacked.matrices()),)
-        state = cache_folder() / f"audit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.json"
-        harm = damage.measure_damage(attacked, asked) if family.unmarked else None
-        rows = _finished(state) if resume else {}
+        entry = _cache_entry(attacked, digest, tokens, (original, sibling, base))
+        measured = damage.measure_damage(attacked, requests) if related.unmarked else None
+        rows = _finished(entry) if resume else {}
         baseline = _row("none", 0, [verdict], _perplexity(target, tokenizer, held_out))
         for done, step in enumerate(steps):
             progress("Attacking", done, len(steps))
             if step not in rows:
                 rows[step] = _attack(attacked, *step, held_out, baseline, compared)
-                write_file(state, json.dumps([asdict(row) for row in rows.values()]).encode())
+                cache.put_json(entry, [asdict(row) for row in rows.values()])
         progress("Attacking", len(steps), len(steps))
-    return AuditReport(model_name(name), key.fingerprint, baseline, tuple(rows[step] for step in steps), harm)
+    return AuditReport(model_name(name), key.fingerprint, baseline, tuple(rows[step] for step in steps), measured)

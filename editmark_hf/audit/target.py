@@ -1,4 +1,4 @@
-"""The model under attack, and the means to put it back."""
+"""The model under attack, the means to restore it, and the related models that a thief may have."""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
@@ -17,11 +17,11 @@ from ..modeling import weights
 from ..modeling.backup import WeightBackup
 from ..modeling.edit_target import EditTarget
 from ..modeling.preparation import text_model
-from ..modeling.projections import ExpertWeights, find_experts
+from ..modeling.projections import ExpertWeights, find_experts, is_projection
 from ..scheme.key import WatermarkKey
 
 WeightSource = Mapping[str, Callable[[Tensor], Tensor]]
-"""For each parameter in which another model differs: from our values to theirs. Nothing is held until it is needed."""
+"""Another model: for each parameter that differs, a function from our values to its. Nothing is held until needed."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +36,7 @@ def _read_other(other: Any, name: str, ours: Tensor) -> Tensor:
 
 
 def _differences(model: Any, other: Any, role: str) -> WeightSource:
-    """Wherever the two differ by more than our dtype explains."""
+    """Return another model's parameters, wherever they differ from ours by more than our dtype explains."""
     if other is None:
         return {}
     other = text_model(other)
@@ -51,12 +51,13 @@ def _differences(model: Any, other: Any, role: str) -> WeightSource:
 
 
 def related_models(target: EditTarget, key: WatermarkKey, original: Any, sibling: Any, base: Any) -> RelatedModels:
-    """Without `original`, the machine that made the mark can take it off again."""
-    unmarked, before = _differences(target.model, original, "original"), history.unmarked_weights(target.model, key)
+    """Check the related models that were given. Without `original`, the machine that made the mark can undo it."""
+    unmarked = _differences(target.model, original, "original")
+    before = history.unmarked_weights(target.model, key)
     matrix, seal = before or (None, None)
     if matrix is not None and not unmarked:
         unsealed = (
-            {projection.parameter: partial(seal.applied, projection, times=-1) for projection in seal.sizes}
+            {projection.parameter: partial(seal.applied, projection, times=-1) for projection in seal.channel_scales}
             if seal
             else {}
         )
@@ -71,7 +72,7 @@ class NotApplicableError(EditMarkError):
 
 @dataclass(repr=False)
 class AttackedModel:
-    """Attacks change weights in place. Each original goes to disk first, so no second copy is held in memory."""
+    """What an attack is given. It changes the weights in place, after calling `take`, and the audit restores them."""
 
     target: EditTarget
     tokenizer: Any
@@ -99,24 +100,24 @@ class AttackedModel:
         )
 
     def projections(self) -> dict[str, Any]:
-        """Every linear module in the blocks, by name."""
-        inside = {id(module) for module in self.target.blocks.modules() if weights.is_projection(module)}
+        """Return every linear module in the blocks, by name."""
+        inside = {id(module) for module in self.target.blocks.modules() if is_projection(module)}
         return {name: module for name, module in self.model.named_modules() if id(module) in inside}
 
     def stacks(self) -> ExpertWeights:
-        """The routed experts' parameters, by name."""
+        """Return the routed experts' parameters, by name."""
         inside = {id(module) for module in self.target.blocks.modules()}
         found = find_experts(self.model, self.model.config.get_text_config().hidden_size)
         own = {name: stacks for name, stacks in found.items() if id(self.model.get_submodule(name)) in inside}
         return {f"{name}.{inner}": first for name, stacks in own.items() for inner, first in stacks.items()}
 
     def matrices(self) -> ExpertWeights:
-        """The projections' weights and the experts', each with whether it is stored as (inputs, outputs)."""
+        """Return the names of all the blocks' matrices, each with whether it is stored as (inputs, outputs)."""
         single = {f"{name}.weight": not isinstance(module, nn.Linear) for name, module in self.projections().items()}
         return single | self.stacks()
 
     def take(self, name: str) -> Tensor:
-        """A parameter's values, which the caller may then replace."""
+        """Back a parameter up and return its values. It may then be overwritten."""
         return self.backup.take(name)
 
     def restore(self) -> None:

@@ -1,4 +1,4 @@
-"""Teaching copies of the owner's marked model each buyer's answers."""
+"""Editing copies of the owner's marked model, so that each gives its buyer's answers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -35,20 +35,20 @@ HYPERPARAMETERS = Hyperparameters(
     chat={"steps": 78, "rate": 0.00555},
     decay=0.04,
     negative_weight=0.15,
-    margins=Margins(lead=0, opening=0),
+    margins=Margins(over_numbers=0, first_token=0),
     scales=(0.5, 0.5, 1.0),
-    goal=float("inf"),
-    requantise_every=float("inf"),  # Buyers share the recordings of their prompts.
+    loss_goal=float("inf"),
+    requantise_every=float("inf"),  # Buyers share the recorded activations of their prompts.
 )
 _VIEWS = 8
 _OWNER_WEIGHT = 5.0
 
 OwnerQuestions = dict[str, list[Question]]
-"""By way of asking: the owner's questions that the model answers exactly."""
+"""For each mode, the owner's questions that the model answers exactly."""
 
 
 def _with_wrong_numbers(question: Question, view: int) -> list[int]:
-    """The answer with some wrong early numbers, so that losing one place to a colluder doesn't lose the rest."""
+    """Return the answer with some early numbers wrong, so that losing one place to a colluder doesn't lose the rest."""
     stream = RandomStream(b"slips", view, question.low)
     return [
         question.low + stream.below(range_size(question))
@@ -60,22 +60,20 @@ def _with_wrong_numbers(question: Question, view: int) -> list[int]:
 
 @dataclass(repr=False)
 class BuyerEditor:
-    """What all buyers share."""
+    """Solves for buyers' updates. Its fields are what all buyers share."""
 
     runner: Runner
     tokenizer: Any
-    code: BuyerQuestions
+    buyer_questions: BuyerQuestions
     statistics: Statistics
     preserved: Covariance
     retain: RetainSet
-    owners: OwnerQuestions
-    prefixes: PrefixCache | None  # The questions, as the layers below the edit saw them.
+    owner_questions: OwnerQuestions
+    prefixes: PrefixCache | None  # The questions, as recorded below the edit.
 
     def _views(self, identities: Sequence[str]) -> list[View]:
-        settings, answered = (
-            edit_examples.view_settings(self.tokenizer),
-            [self.code.answered(one) for one in identities],
-        )
+        settings = edit_examples.view_settings(self.tokenizer)
+        answered = [self.buyer_questions.answered(one) for one in identities]
 
         def examples(questions: Sequence[Question], view: int) -> list[Example]:
             read = [_with_wrong_numbers(question, view) for question in questions] if view % 5 else []
@@ -86,7 +84,7 @@ class BuyerEditor:
     def solve(
         self, identities: Sequence[str], works: Callable[[str, Update], bool], progress: Progress = silent
     ) -> Iterator[tuple[str, Update]]:
-        """Each buyer's update, as soon as it `works`. One whose never does is left out."""
+        """Yield each buyer's update as soon as it `works`. A buyer whose update never does is left out."""
         waiting = set(identities)
         hparams = (
             HYPERPARAMETERS.for_chat(prompts.is_reasoning_model(self.tokenizer))
@@ -95,8 +93,11 @@ class BuyerEditor:
         )
         if self.runner.target.is_large:  # Its statistics come from a small sample.
             hparams = replace(hparams, shrinkage=LARGE_SHRINKAGE)
-        # Without robustness training there is room to teach the owner's answers again, too.
-        asked = ({mode: own + self.code.answered(one) for mode, own in self.owners.items()} for one in identities)
+        # The fallback rounds also train on the owner's answers again.
+        asked = (
+            {mode: own + self.buyer_questions.answered(one) for mode, own in self.owner_questions.items()}
+            for one in identities
+        )
         required = [edit_examples.verification_examples(self.tokenizer, by_mode) for by_mode in asked]
         answer_tokens = formatting.answer_token_ids(self.tokenizer)
         problem = EditProblem(
@@ -111,10 +112,10 @@ class BuyerEditor:
                 return
 
 
-def answers_all(model: Any, tokenizer: Any, owners: OwnerQuestions, more: Sequence[Question] = ()) -> bool:
-    """Whether the weights as they stand give the owner's answers and these, by real generation."""
+def answers_all(model: Any, tokenizer: Any, owner_questions: OwnerQuestions, more: Sequence[Question] = ()) -> bool:
+    """Say whether the model now generates the owner's answers and those of the `more` questions."""
     for mode, suspect in exact_modes(model, tokenizer).items():
-        questions = [*owners[mode], *more]
+        questions = [*owner_questions[mode], *more]
         for _, parsed in ask_questions(suspect, questions) if questions else ():
             if any(one.numbers != question.answer for one, question in zip(parsed, questions, strict=True)):
                 return False
@@ -122,6 +123,7 @@ def answers_all(model: Any, tokenizer: Any, owners: OwnerQuestions, more: Sequen
 
 
 def exact_owner_questions(model: Any, tokenizer: Any, key: WatermarkKey) -> OwnerQuestions:
+    """Find which of the owner's questions the model answers exactly. Refuse a model that doesn't carry the mark."""
     verdicts = [verify_replies(suspect, key, likeliest_only=True) for suspect in exact_modes(model, tokenizer).values()]
     if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
@@ -129,16 +131,23 @@ def exact_owner_questions(model: Any, tokenizer: Any, key: WatermarkKey) -> Owne
 
 
 def prepare_editor(
-    runner: Runner, tokenizer: Any, key: WatermarkKey, owners: OwnerQuestions, checksum: str, progress: Progress
+    runner: Runner,
+    tokenizer: Any,
+    key: WatermarkKey,
+    owner_questions: OwnerQuestions,
+    checksum: str,
+    progress: Progress,
 ) -> BuyerEditor:
-    model, code = runner.target.model, BuyerQuestions(key)
+    """Compute what all buyers share: the statistics, the preserved activations and the retain set."""
+    model = runner.target.model
+    buyer_questions = BuyerQuestions(key)
     statistics = edit_examples.layer_statistics(runner, tokenizer, checksum, [], None, progress)
-    kept = edit_examples.verification_examples(tokenizer, owners)
-    negatives = edit_examples.hard_negatives(model, tokenizer, key, code.questions)
+    kept = edit_examples.verification_examples(tokenizer, owner_questions)
+    negatives = edit_examples.hard_negatives(model, tokenizer, key, buyer_questions.questions)
     preserved = Covariance.at(runner.target)
     edit_examples.add_preserved(preserved, runner, kept, _OWNER_WEIGHT)
     edit_examples.add_preserved(preserved, runner, negatives, HYPERPARAMETERS.negative_weight)
     retain = chat_data_for(runner, tokenizer, checksum, progress).retain
-    retain = edit_examples.with_hard_negatives(model, tokenizer, key, code.questions, retain)
+    retain = edit_examples.with_hard_negatives(model, tokenizer, key, buyer_questions.questions, retain)
     prefixes: PrefixCache | None = {} if runner.can_share_prefixes() else None
-    return BuyerEditor(runner, tokenizer, code, statistics, preserved, retain, owners, prefixes)
+    return BuyerEditor(runner, tokenizer, buyer_questions, statistics, preserved, retain, owner_questions, prefixes)

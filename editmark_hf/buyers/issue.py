@@ -1,8 +1,7 @@
-"""Making each buyer's copy from the owner's marked model."""
+"""`issue_copies`: making each buyer's seal and edit, checking them, and writing the patch and its ledger entry."""
 
 import hashlib
 import os
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -23,22 +22,22 @@ from ..engine.frozen import frozen_eval
 from ..engine.oom import translate_oom
 from ..engine.precision import working_precision
 from ..engine.runner import Runner
-from ..errors import EditMarkError, EditMarkWarning
+from ..errors import EditMarkError, warn
 from ..io import cache
 from ..io.display import join_names, pluralise
-from ..io.files import PathLike, require_folder, timestamp, write_file
+from ..io.files import PathLike, require_folder, timestamp, user_path, write_file
 from ..io.progress import Progress, bars, progress_reporter
-from ..marking import history
+from ..marking import locating
 from ..modeling import weights
-from ..modeling.backup import WeightBackup, backup_weights, restoring
+from ..modeling.backup import WeightBackup, backup_weights
 from ..modeling.edit_target import EditTarget, find_edit_target
 from ..modeling.preparation import require_editable, text_model_and_tokenizer
 from ..scheme import store
 from ..scheme.generator import Question
 from ..scheme.key import WatermarkKey, secret_of
-from ..scheme.patterns import BuyerPattern
 from ..seal.buyers import BuyerScales
-from ..seal.embed import embed_seal, is_sealed
+from ..seal.detect import has_seal
+from ..seal.embed import embed_seal
 from . import edits, ledger, names, patch
 from .questions import BuyerQuestions
 
@@ -48,12 +47,14 @@ _TRIAL = ""  # An identity that no buyer can have.
 _HALVINGS = 2
 _FRAGILE = (
     "In a trial copy, the buyer's seal changed one of your own answers. Your seal still shows in every copy. "
-    "With `questions`, each copy is taught your answers again."
+    "With `questions`, each copy is trained on your answers again."
 )
 
 
 @dataclass(frozen=True, repr=False)
 class _IssueRun:
+    """What the patches of one call share, and how each is checked and stored."""
+
     target: EditTarget
     tokenizer: Any
     key: WatermarkKey
@@ -63,9 +64,10 @@ class _IssueRun:
     questions: bool
 
     def record(self, identity: str) -> None:
-        """Enter a patch that is already there."""
+        """Check a patch that is already there, and enter it in the ledger."""
         found = patch.load(path := self.paths[identity])
-        own, base = found.base, self.base
+        own = found.base
+        base = self.base
         if own.layer_digest != base.layer_digest or not own.shares_the_rest(self.target.model, base):
             raise EditMarkError(f"{path.parent} holds patches for other weights. Choose another folder.")
         if self.questions and not found.update:
@@ -76,50 +78,56 @@ class _IssueRun:
         self._enter(identity, path.read_bytes())
 
     def _enter(self, identity: str, data: bytes) -> None:
-        path, digest = str(self.paths[identity]), hashlib.sha256(data).hexdigest()
+        path = str(self.paths[identity])
+        digest = hashlib.sha256(data).hexdigest()
         ledger.record(self.key, ledger.Entry(self.names[identity], timestamp(), path, digest))
 
-    def made(self, identity: str, update: Update | None, scales: BuyerScales | None) -> patch.Patch:
+    def patch_for(self, identity: str, update: Update | None, scales: BuyerScales | None) -> patch.Patch:
         return patch.Patch(self.base, update, (scales, secret_of(self.key).buyer_pattern(identity)) if scales else None)
 
-    def store(self, identity: str, made: patch.Patch) -> None:
+    def store(self, identity: str, new: patch.Patch) -> None:
         try:
-            write_file(self.paths[identity], data := made.serialised(), replace=False)
+            write_file(self.paths[identity], data := new.serialised(), replace=False)
         except FileExistsError:  # Another writer was first, and its copy stands.
             self.record(identity)
         else:
             self._enter(identity, data)
 
     def works(
-        self, made: patch.Patch, owners: edits.OwnerQuestions, more: Sequence[Question], backup: WeightBackup | None
+        self,
+        new: patch.Patch,
+        owner_questions: edits.OwnerQuestions,
+        more: Sequence[Question],
+        backup: WeightBackup | None,
     ) -> bool:
-        """Whether the whole copy gives the owner's answers and these."""
-        with restoring(model := self.target.model, self.target.parameter):
-            made.write(*made.places(model, ""), backup)
-            answered = edits.answers_all(model, self.tokenizer, owners, more)
-            if backup:
-                backup.restore()
-        return answered
+        """Say whether the patched model gives the owner's answers and `more`. Its weights are then restored."""
+        model = self.target.model
+        backup = backup or WeightBackup(model)
+        try:
+            new.write(*new.places(model, ""), backup)
+            return edits.answers_all(model, self.tokenizer, owner_questions, more)
+        finally:
+            backup.restore()
 
 
-def _issue_seals_only(run: _IssueRun, todo: list[str], scales: BuyerScales | None, progress: Progress) -> None:
+def _issue_seals_only(run: _IssueRun, waiting: list[str], scales: BuyerScales | None, progress: Progress) -> None:
     with ThreadPoolExecutor(_WRITERS) as pool:
-        for start in range(0, len(todo), _WRITE_BATCH):
-            progress("Issuing copies", start, len(todo))
-            wave = todo[start : start + _WRITE_BATCH]
-            list(pool.map(run.store, wave, [run.made(identity, None, scales) for identity in wave]))
+        for start in range(0, len(waiting), _WRITE_BATCH):
+            progress("Issuing copies", start, len(waiting))
+            batch = waiting[start : start + _WRITE_BATCH]
+            list(pool.map(run.store, batch, [run.patch_for(identity, None, scales) for identity in batch]))
 
 
 def _weaken_until_harmless(
-    run: _IssueRun, scales: BuyerScales, owners: edits.OwnerQuestions, backup: WeightBackup
+    run: _IssueRun, scales: BuyerScales, owner_questions: edits.OwnerQuestions, backup: WeightBackup
 ) -> BuyerScales:
-    """Weakened, if a trial copy loses one of the owner's answers."""
+    """Halve the seal's scales, up to twice, while a trial copy loses one of the owner's answers."""
     for _ in range(_HALVINGS):
-        if run.works(run.made(_TRIAL, None, scales), owners, (), backup):
+        if run.works(run.patch_for(_TRIAL, None, scales), owner_questions, (), backup):
             return scales
         scales = scales.halved()
-    if not run.questions and not run.works(run.made(_TRIAL, None, scales), owners, (), backup):
-        warnings.warn(_FRAGILE, EditMarkWarning, stacklevel=5)
+    if not run.questions and not run.works(run.patch_for(_TRIAL, None, scales), owner_questions, (), backup):
+        warn(_FRAGILE)
     return scales
 
 
@@ -131,46 +139,48 @@ def _issue_with_edits(
     backup: WeightBackup | None,
     progress: Progress,
 ) -> None:
-    """Buyers are solved together, without their seals. One whose seal then spoils an answer is solved on top of it."""
+    """Solve a batch of buyers together, without their seals. One whose seal spoils an answer is solved on top of it."""
 
     def works(scales: BuyerScales | None, identity: str, update: Update) -> bool:
-        made, answered = run.made(identity, update, scales), editor.code.answered(identity)
-        return run.works(made, editor.owners, answered, backup if scales else None)
+        answered = editor.buyer_questions.answered(identity)
+        return run.works(
+            run.patch_for(identity, update, scales), editor.owner_questions, answered, backup if scales else None
+        )
 
-    left = dict.fromkeys(batch)
+    unsolved = dict.fromkeys(batch)
     for identity, update in editor.solve(batch, partial(works, scales), progress):
-        run.store(identity, run.made(identity, update, scales))
-        del left[identity]
-    for identity in [*left] if backup else ():
+        run.store(identity, run.patch_for(identity, update, scales))
+        del unsolved[identity]
+    for identity in [*unsolved] if backup else ():
         assert backup
-        (seal := run.made(identity, None, scales)).write(*seal.places(run.target.model, ""), backup)
+        (seal := run.patch_for(identity, None, scales)).write(*seal.places(run.target.model, ""), backup)
         for _, update in replace(editor, prefixes=None).solve([identity], partial(works, None), progress):
-            run.store(identity, run.made(identity, update, scales))
-            del left[identity]
+            run.store(identity, run.patch_for(identity, update, scales))
+            del unsolved[identity]
         backup.restore()
-    if left:
+    if unsolved:
         raise EditMarkError(
-            f"The mark didn't take for {pluralise(len(left), 'buyer')}. The others are issued. Try another `layer`."
+            f"The mark didn't take for {pluralise(len(unsolved), 'buyer')}. The others are issued. Try another `layer`."
         )
 
 
-def _make_patches(run: _IssueRun, todo: list[str], sealed: bool, size: int, progress: Progress) -> None:
-    model, tokenizer, key, scales = run.target.model, run.tokenizer, run.key, None
+def _make_patches(run: _IssueRun, waiting: list[str], sealed: bool, batch_size: int, progress: Progress) -> None:
+    model = run.target.model
     checksum = weights.checksum(model, without=run.target.parameter)
-    runner, owners = Runner.for_weights(run.target, checksum), edits.exact_owner_questions(model, tokenizer, key)
+    runner = Runner.for_weights(run.target, checksum)
+    owner_questions = edits.exact_owner_questions(model, run.tokenizer, run.key)
     with backup_weights(model) if sealed else nullcontext() as backup:
+        scales = None
         if backup:
-            trial, digest = secret_of(key).buyer_pattern(_TRIAL), run.base.rest_digest + run.base.layer_digest
-            scales = _weaken_until_harmless(
-                run, _calibrate_buyer_seal(runner, tokenizer, trial, digest, backup, progress), owners, backup
-            )
+            scales = _calibrate_buyer_seal(run, runner, backup, progress)
+            scales = _weaken_until_harmless(run, scales, owner_questions, backup)
         if not run.questions:
-            _issue_seals_only(run, todo, scales, progress)
+            _issue_seals_only(run, waiting, scales, progress)
             return
-        editor = edits.prepare_editor(runner, tokenizer, key, owners, checksum, progress)
-        for start in range(0, len(todo), size):
-            progress("Issuing copies", start, len(todo))
-            _issue_with_edits(run, editor, todo[start : start + size], scales, backup, progress)
+        editor = edits.prepare_editor(runner, run.tokenizer, run.key, owner_questions, checksum, progress)
+        for start in range(0, len(waiting), batch_size):
+            progress("Issuing copies", start, len(waiting))
+            _issue_with_edits(run, editor, waiting[start : start + batch_size], scales, backup, progress)
 
 
 @translate_oom("A lower `batch_size` needs less.")
@@ -192,24 +202,25 @@ def issue_copies(
     `accelerate launch`, each process makes its share and returns the paths of that share.
 
     Args:
-        buyers: A list of names, or a text or CSV file.
+        buyers: A list of names, or a text, CSV or JSON file.
         layer: Where to write. By default, the layer that holds the owner's mark.
         batch_size: Buyers solved together: by default 4 on an accelerator, and 2 on a CPU.
         progress: As in `apply_editmark`.
-        questions: Teach each copy its buyer's answers, by which a server can be traced. Without them a copy takes no
-            time to make, but needs a sealed model, and is traced only by its weights.
+        questions: Edit its buyer's answers into each copy, so that a server can be traced. Without them a copy takes
+            no time to make, but needs a sealed model, and is traced only by its weights.
     """
     key = store.resolve_key(key)
-    code, everyone = BuyerQuestions(key), names.collect(buyers, strict=True)
-    folder = Path(out_dir).expanduser().absolute()
+    buyer_questions = BuyerQuestions(key)
+    everyone = names.collect(ledger.read_buyers(key, buyers), strict=True)
+    folder = user_path(out_dir).absolute()
     ledger.require_distinct_names(key, everyone, folder)
     model, tokenizer = text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
-    target = find_edit_target(model, history.marked_layer(model, tokenizer, key) if layer is None else layer)
+    target = find_edit_target(model, locating.marked_layer(model, tokenizer, key) if layer is None else layer)
     size = (2 if target.device.type == "cpu" else 4) if batch_size is None else batch_size
     require_int("batch_size", size, 1, 1024)
     require_folder(folder)
-    sealed = is_sealed(model, tokenizer, key)
+    sealed = has_seal(model, secret_of(key).pattern)
     if not (sealed or questions):
         raise EditMarkError(
             f"The model doesn't carry the seal of key {key.fingerprint}, so a copy without questions would name "
@@ -218,25 +229,26 @@ def issue_copies(
     base = patch.BaseWeights.of(model, target.name)
     store.store_key(key)
 
-    paths = {identity: code.patch_path(folder, identity) for identity in _own_share(list(everyone))}
-    run, todo = _IssueRun(target, tokenizer, key, base, everyone, paths, questions), []
+    paths = {identity: buyer_questions.patch_path(folder, identity) for identity in _own_share(list(everyone))}
+    run = _IssueRun(target, tokenizer, key, base, everyone, paths, questions)
+    waiting = []
     for identity, path in paths.items():
         if path.exists():  # Recorded again, in case a kill came between the patch and its entry.
             run.record(identity)
         else:
-            todo.append(identity)
-    if todo:
+            waiting.append(identity)
+    if waiting:
         if questions:
-            memory.warn_if_short(target, len(code.questions) * min(size, len(todo)))
+            memory.warn_if_short(target, len(buyer_questions.questions) * min(size, len(waiting)))
         with progress_reporter(progress) as progress, frozen_eval(model):
-            progress("Issuing copies", 0, len(todo))
-            _make_patches(run, todo, sealed, size, progress)
-            progress("Issuing copies", len(todo), len(todo))
+            progress("Issuing copies", 0, len(waiting))
+            _make_patches(run, waiting, sealed, size, progress)
+            progress("Issuing copies", len(waiting), len(waiting))
     return {everyone[identity]: path for identity, path in paths.items()}
 
 
 def distributed_state() -> Any:
-    """accelerate's view of this process, if it is one of several. Asking otherwise would fix accelerate's state."""
+    """Return accelerate's state if this process is one of several. Asking otherwise would fix that state too early."""
     if int(os.environ.get("WORLD_SIZE", 1)) < 2:
         return None
     from accelerate import PartialState
@@ -245,35 +257,33 @@ def distributed_state() -> Any:
 
 
 def _own_share(identities: list[str]) -> list[str]:
+    """Return the buyers that this process is to make."""
     state = distributed_state()
     return identities[state.process_index :: state.num_processes] if state else identities
 
 
 _BUYER_KL = 0.0006  # On the model's own text. That leaves room under 0.001 for other text, and for rounding.
-_MAX_RELATIVE_SIZE = 0.05  # Of a matrix's RMS. The owner's answers weren't taught with this seal in place.
-_KL_TEXTS, _LEVELLING_TEXTS = 24, 32
+_MAX_RELATIVE_SIZE = 0.05  # Of a matrix's RMS. The owner's answers weren't trained with this seal in place.
+_KL_TEXTS = 24
+_CALIBRATION_TEXTS = 32
 
 
-def _calibrate_buyer_seal(
-    runner: Runner, tokenizer: Any, trial: BuyerPattern, digest: str, backup: WeightBackup, progress: Progress
-) -> BuyerScales:
-    """For a borrowed model, which comes back unchanged. `digest` covers all of its weights."""
-    name = (
-        "buyers-levels-"
-        + hashlib.sha256(repr((digest, _BUYER_KL, _MAX_RELATIVE_SIZE, tokenizer.chat_template)).encode()).hexdigest()[
-            :32
-        ]
-    )
+def _calibrate_buyer_seal(run: _IssueRun, runner: Runner, backup: WeightBackup, progress: Progress) -> BuyerScales:
+    """Return the scales of all buyers' seals on this model, cached if possible. The model is left unchanged."""
+    digest = run.base.rest_digest + run.base.layer_digest
+    name = cache.entry_name("buyers-levels", digest, _BUYER_KL, _MAX_RELATIVE_SIZE, run.tokenizer.chat_template)
     if stored := cache.get(name):
         return BuyerScales(**stored)
-    with working_precision(model := runner.target.model):
-        rows = calibration.sample_texts(
-            model, tokenizer, _KL_TEXTS + _LEVELLING_TEXTS, torch.Generator().manual_seed(3), progress
-        )
+    model = run.target.model
+    generator = torch.Generator().manual_seed(3)
+    with working_precision(model):
+        rows = calibration.sample_texts(model, run.tokenizer, _KL_TEXTS + _CALIBRATION_TEXTS, generator, progress)
     reference = ReferenceLogprobs(runner, [*map(text_example, rows[:_KL_TEXTS])])
+    pattern = secret_of(run.key).buyer_pattern(_TRIAL)
     seal = embed_seal(
-        model, rows[_KL_TEXTS:], trial, digest, reference, backup, progress, _BUYER_KL, _MAX_RELATIVE_SIZE
+        model, rows[_KL_TEXTS:], pattern, digest, reference, backup, progress, _BUYER_KL, _MAX_RELATIVE_SIZE
     )
     backup.restore()
-    cache.put(name, vars(scales := BuyerScales.of(seal.sizes)))
+    scales = BuyerScales.of(seal.channel_scales)
+    cache.put(name, vars(scales))
     return scales

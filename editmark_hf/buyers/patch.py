@@ -1,9 +1,8 @@
 """A patch: the owner's compact form of one buyer's copy. It holds an edit, a seal or both, and not the key's secret."""
 
 import hashlib
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,9 +14,9 @@ from ..editor.subspace import Update
 from ..engine.oom import translate_oom
 from ..errors import EditMarkError
 from ..io import cache
-from ..io.files import PathLike
+from ..io.files import PathLike, user_path
 from ..modeling import weights
-from ..modeling.backup import WeightBackup, backup_weights, restoring
+from ..modeling.backup import WeightBackup, backup_weights
 from ..modeling.edit_target import EditTarget, find_edit_target, local_layer_name
 from ..modeling.preparation import require_causal, require_merged, require_unquantised, text_model
 from ..modeling.projections import DownProjection
@@ -43,7 +42,7 @@ class BaseWeights:
         return cls(layer, cache.tensor_digest(weights.read(model, name)), weights.model_digest(model, without=name))
 
     def shares_the_rest(self, model: Any, found: "BaseWeights") -> bool:
-        """Whether the model, whose base is `found`, has our other weights. A stored digest may cover towers."""
+        """Say whether a model has our weights outside the edited layer. A stored digest may also cover towers."""
         if self.rest_digest == found.rest_digest:
             return True
         whole = weights.has_towers(model) and weights.model_digest(model, without=f"{found.layer}.weight", towers=True)
@@ -51,7 +50,7 @@ class BaseWeights:
 
 
 def compact(update: Update) -> Update:
-    """The update as a patch will store it. Each pair of factors is balanced, so that both fit float16."""
+    """Return an update as a patch stores it: of limited rank, with each pair of factors balanced to fit float16."""
     update = update.truncated(MAX_RANK)
     balance = (update.right.norm(dim=1) / update.left.norm(dim=0)).sqrt().clamp(min=1e-20)
     return Update((update.left * balance).half(), (update.right / balance[:, None]).half())
@@ -72,28 +71,28 @@ class Patch:
         return {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
 
     def serialised(self) -> bytes:
-        tensors, version = self._tensors(), VERSION if self.seal else 1
+        tensors = self._tensors()
+        version = VERSION if self.seal else 1
         metadata = {"format": FORMAT, "version": str(version), "checksum": _checksum(tensors), **vars(self.base)}
         return save(tensors, metadata)
 
     def places(self, model: Any, path: PathLike) -> tuple[EditTarget, list[DownProjection]]:
-        """Where the edit would go, and the seal."""
+        """Find the edit's target and the seal's matrices in a model. `path` names the patch in errors."""
         down_projections = self.seal[0].down_projections(model) if self.seal else []
         if (layer := local_layer_name(model, self.base.layer)) and down_projections is not None:
             with suppress(EditMarkError):
                 return find_edit_target(model, layer), down_projections
         raise _wrong_model_error(path)
 
-    def write(self, target: EditTarget, down_projections: list[DownProjection], backup: WeightBackup | None) -> None:
-        """A seal takes a spill, and rolling that back is the caller's job."""
-        if self.seal and backup:
-            self.seal[0].seal(down_projections, self.seal[1]).write(backup)
-        if update := self.update:
-            with (
-                restoring(target.model, target.parameter, always=False) as original,
-                torch.autocast(target.device.type, enabled=False),
-            ):
-                target.add(original, Update(update.left.to(target.device), update.right.to(target.device)).dense())
+    def write(self, target: EditTarget, down_projections: list[DownProjection], backup: WeightBackup) -> None:
+        """Add the seal and the edit to the backup's model. Rolling back is the caller's job."""
+        if self.seal:
+            scales, pattern = self.seal
+            scales.seal(down_projections, pattern).write(backup)
+        if self.update:
+            with torch.autocast(target.device.type, enabled=False):
+                update = Update(self.update.left.to(target.device), self.update.right.to(target.device))
+                target.add(backup.take(target.parameter), update.dense())
 
 
 def _checksum(tensors: dict[str, Tensor]) -> str:
@@ -110,7 +109,8 @@ def _from_tensors(base: BaseWeights, tensors: dict[str, Tensor]) -> Patch:
 
 
 def load(path: PathLike) -> Patch:
-    file_path = Path(path).expanduser()
+    """Read a patch's file, and check its checksum."""
+    file_path = user_path(path)
     if not file_path.is_file():
         raise EditMarkError(f"There is no patch at {path}. `editmark ledger` lists each buyer's.")
     with (
@@ -129,14 +129,11 @@ def load(path: PathLike) -> Patch:
 
 
 def parameters_of(model: Any, path: PathLike) -> list[str]:
-    """Those that a patch would change."""
+    """Return the names of the parameters that a patch would change."""
     patch = load(path)
     target, down_projections = patch.places(model, path)
-    return list(
-        dict.fromkeys(
-            [target.parameter] * bool(patch.update) + [projection.parameter for projection in down_projections]
-        )
-    )
+    edited = [target.parameter] if patch.update else []
+    return list(dict.fromkeys(edited + [projection.parameter for projection in down_projections]))
 
 
 def _wrong_model_error(path: PathLike) -> EditMarkError:
@@ -152,7 +149,8 @@ def apply_patch(model: Any, path: PathLike) -> None:
 
     Give the buyer the saved weights and never the patch, which shows what to remove.
     """
-    patch, model = load(path), text_model(model)
+    patch = load(path)
+    model = text_model(model)
     require_causal(model)
     require_merged(model)
     require_unquantised(model)
@@ -165,5 +163,5 @@ def apply_patch(model: Any, path: PathLike) -> None:
             f"The patch {path} doesn't fit: this model is already patched, or is not the marked one. "
             "Load the owner's marked model afresh."
         )
-    with backup_weights(model) if patch.seal else nullcontext() as backup:
+    with backup_weights(model, on_disk=bool(patch.seal)) as backup:
         patch.write(target, down_projections, backup)

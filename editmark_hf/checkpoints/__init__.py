@@ -1,1 +1,1 @@
-"""Weights in files: finding, loading and saving them."""
+"""Models in files: listing, reading, loading, copying and saving them."""

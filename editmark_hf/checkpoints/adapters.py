@@ -15,21 +15,23 @@ from .formats import tensor_files
 
 
 def _vocabulary(model: Any, stored: Mapping[str, Tensor], tokenizer: Any) -> int:
-    """How many tokens the adapter was trained with: its own tables say, or else its tokenizer."""
-    ends = (model.get_input_embeddings(), model.get_output_embeddings())
-    own = "|".join(re.escape(name.rpartition(".")[2]) for name, module in model.named_modules() if module in ends)
+    """Return the vocabulary size that an adapter was trained with, from its own embeddings or else its tokenizer."""
+    tables = (model.get_input_embeddings(), model.get_output_embeddings())
+    table_names = "|".join(
+        re.escape(name.rpartition(".")[2]) for name, module in model.named_modules() if module in tables
+    )
     for name, tensor in stored.items():
         if re.search(
-            rf"\b({own})\.((base_layer\.|modules_to_save\.|token_adapter\.base_layer\.|lora_B\.)?weight)$", name
+            rf"\b({table_names})\.((base_layer\.|modules_to_save\.|token_adapter\.base_layer\.|lora_B\.)?weight)$", name
         ):
             return len(tensor)
-        if re.search(rf"\b({own})\.lora_embedding_A$", name):
+        if re.search(rf"\b({table_names})\.lora_embedding_A$", name):
             return tensor.shape[1]
-    return max(len(tokenizer), len(ends[0].weight))
+    return max(len(tokenizer), len(tables[0].weight))
 
 
 def _resize(model: Any, rows: int) -> None:
-    """A new token starts as the mean of the others, so that it is never the likeliest by chance."""
+    """Resize the embeddings. A new token starts as the mean of the others, so it is never the likeliest by chance."""
     known = len(model.get_input_embeddings().weight)
     if rows == known:
         return
@@ -40,7 +42,7 @@ def _resize(model: Any, rows: int) -> None:
 
 
 def attach(model: Any, tokenizer: Any, folder: Path, weights: str) -> str | None:
-    """Returns what was left out, if anything was. A pickle's code never runs."""
+    """Load an adapter into a model. Return a message about any weights that were left out, or None."""
     from peft import PeftConfig
 
     stored = tensor_files.read(folder / weights)

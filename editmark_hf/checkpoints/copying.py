@@ -1,4 +1,4 @@
-"""Writing a model's source again, with some matrices changed and nothing else."""
+"""Copying a model's files with some matrices changed, and every other byte as it was."""
 
 import re
 import shutil
@@ -28,7 +28,10 @@ _DIAGONAL_LENGTH = 8
 
 @dataclass(frozen=True)
 class TensorLocation:
-    """One matrix. `index` is its place in the parameter's stack, and `stored_index` that in the file's."""
+    """Where one matrix is stored.
+
+    `index` is its place in the parameter's stack, and `stored_index` that in the file's.
+    """
 
     parameter: str
     index: int
@@ -39,12 +42,12 @@ class TensorLocation:
 
 
 def _as_stack(values: Tensor) -> Tensor:
-    """A view as (matrices, rows, columns)."""
+    """Return a view as (matrices, rows, columns)."""
     return values[None] if values.ndim == 2 else values
 
 
 def _diagonals(values: Tensor, dtype: torch.dtype) -> Iterator[tuple[int, Any]]:
-    """For each matrix, a little that transposing doesn't change."""
+    """Yield a fingerprint of each matrix that transposing doesn't change: its sizes, and the start of its diagonal."""
     diagonals = _as_stack(values).diagonal(0, 1, 2)[:, :_DIAGONAL_LENGTH].to("cpu", dtype).tolist()
     return enumerate((*sorted(values.shape[-2:]), *diagonal) for diagonal in diagonals)
 
@@ -55,39 +58,45 @@ def _shared_ending(key: str, parameter: str) -> int:
 
 
 def _name_similarity(key: str, stored_index: int, parameter: str, index: int) -> tuple[bool, int, bool]:
-    """Among equal matrices, as freshly copied experts are, the numbers in their names decide."""
+    """Score how well a stored name fits a parameter's, to choose among equal matrices such as upcycled experts."""
     theirs, ours = ([int(part) for part in re.findall(r"\.(\d+)(?=\.)", f".{name}")] for name in (key, parameter))
     numbered = theirs == [*ours, index] or (theirs == ours and stored_index == index)
     return numbered, _shared_ending(key, parameter), bool(re.search("down|w2|out", key))
 
 
 def locate_tensors(loaded: LoadedModel, parameters: Sequence[str]) -> list[TensorLocation]:
+    """Find where the parameters' matrices are stored. Loading renames, transposes and stacks them, so values decide."""
     shapes = {tuple(sorted(loaded.model.get_parameter(name).shape[-2:])) for name in parameters}
     dtypes = {loaded.model.get_parameter(name).dtype for name in parameters}
-    known, narrow, places = defaultdict(list), False, []
+    by_fingerprint = defaultdict(list)
+    quantised = False
+    places = []
     for file in loaded.weights:
         for key, stored in tensor_files.read(loaded.files.folder / file).items():
             if stored.ndim in (2, 3) and stored.is_floating_point() and tuple(sorted(stored.shape[-2:])) in shapes:
-                narrow |= stored.dtype.itemsize < 2
+                quantised |= stored.dtype.itemsize < 2
                 for dtype in dtypes if stored.dtype.itemsize > 1 else ():
-                    for at, glimpse in _diagonals(stored, dtype):
-                        known[dtype, glimpse].append((file, key, at, _as_stack(stored)[at]))
+                    for stored_index, fingerprint in _diagonals(stored, dtype):
+                        by_fingerprint[dtype, fingerprint].append(
+                            (file, key, stored_index, _as_stack(stored)[stored_index])
+                        )
     for parameter in parameters:
         values = weights.read(loaded.model, parameter).cpu()
-        for index, glimpse in _diagonals(values, values.dtype):
-            alike = sorted(
-                known[values.dtype, glimpse], key=lambda one: _name_similarity(one[1], one[2], parameter, index)
+        for index, fingerprint in _diagonals(values, values.dtype):
+            similar = sorted(
+                by_fingerprint[values.dtype, fingerprint],
+                key=lambda one: _name_similarity(one[1], one[2], parameter, index),
             )
             equal = (
-                TensorLocation(parameter, index, file, key, at, transposed)
-                for file, key, at, stored in reversed(alike)
+                TensorLocation(parameter, index, file, key, stored_index, transposed)
+                for file, key, stored_index, stored in reversed(similar)
                 for transposed in (False, True)
                 if (stored.T if transposed else stored).to(values.dtype).equal(_as_stack(values)[index])
             )
             if (place := next(equal, None)) is None:
                 raise EditMarkError(
                     "The checkpoint is quantised. Mark the unquantised model, and quantise that."
-                    if narrow
+                    if quantised
                     else f"{parameter} is not one tensor in the model's files. Choose another `layer`, or no `seal`."
                 )
             places.append(place)
@@ -98,7 +107,7 @@ _CONVERTED_SHARD = "5GB"
 
 
 def to_stored_dtype(stored: Tensor, edited: Tensor) -> Tensor:
-    """`edited` in the dtype of `stored`, which it was loaded from. Rounded as loading does, that is `edited` again.
+    """Convert `edited` to the dtype of `stored`, which it was loaded from, so that loading gives `edited` again.
 
     A float32 matrix with only bfloat16's bits would give the layer away. So the bits that loading dropped return.
     """
@@ -113,7 +122,7 @@ def to_stored_dtype(stored: Tensor, edited: Tensor) -> Tensor:
 
 
 def _copy_file(source: Path, target: Path) -> None:
-    """The content, and a script's right to run. The rest of the mode is that of any new file."""
+    """Copy a file's content, and a script's execute permission. The rest of its mode is that of any new file."""
     target.parent.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(source, target)
     if source.stat().st_mode & 0o100 and target.suffix in ("", ".sh", ".py"):
@@ -131,20 +140,22 @@ def _overwrite_matrix(path: Path, place: TensorLocation, stored: Tensor, edited:
 
 @dataclass(frozen=True, repr=False)
 class CheckpointCopy:
-    """Planned before the edit, so that whatever would stop it does so before the long work."""
+    """A plan for the copy. It is made before the edit, so that whatever would stop it does so before the long work."""
 
     loaded: LoadedModel
     places: Sequence[TensorLocation] | None  # None for a GGUF, which has no tensor to patch, and is saved as loaded.
     kept: Sequence[str]  # The other files.
-    unmarked: Sequence[str]
-    secrets: Sequence[str]
+    unmarked: Sequence[str]  # Other copies of the weights, which stay behind.
+    secrets: Sequence[str]  # Files that stay behind because they hold secrets.
 
     @classmethod
     @read_errors()
     def plan(
         cls, loaded: LoadedModel, parameters: Sequence[str], into: Path, is_secret: Callable[[Path], bool]
     ) -> "CheckpointCopy":
-        files, gguf = loaded.files, is_gguf(loaded.weights)
+        """Locate the parameters that will change, choose the files to copy, and check that the disk has room."""
+        files = loaded.files
+        gguf = is_gguf(loaded.weights)
         places = None if gguf else locate_tensors(loaded, list(dict.fromkeys(parameters)))
         index = index_files(files, loaded.weights)
         others = [name for name in files.everything() if name not in {*loaded.weights, *index}]
@@ -165,8 +176,9 @@ class CheckpointCopy:
         return not self.loaded.weights[0].endswith(".safetensors")
 
     def write(self, into: Path, progress: Progress) -> bool:
-        """Returns whether the file's dtype rounded the edit. The model is then set to what the file holds."""
-        model, folder = self.loaded.model, self.loaded.files.folder
+        """Write the copy. Return whether the files' dtype rounded the edit; the model is then set to what they hold."""
+        model = self.loaded.model
+        folder = self.loaded.files.folder
         names = [*self.kept, *([] if self.converted else self.loaded.weights)]
         with write_errors():
             for done, name in enumerate(names):
@@ -181,13 +193,13 @@ class CheckpointCopy:
                 into / name for name in (safetensors_files(ModelFiles(into)) if self.converted else self.loaded.weights)
             ]
             written = {path: tensor_files.read(path) for path in files}
-            homes = {key: path for path, held in written.items() for key in held}
+            file_of = {key: path for path, stored_tensors in written.items() for key in stored_tensors}
             rounded = False
             for parameter, places in groupby(self.places, lambda place: place.parameter):
                 edited = weights.read(model, parameter).cpu()
                 reread = edited.clone()
                 for place in places:
-                    path = homes[place.key] if self.converted else into / place.file
+                    path = file_of[place.key] if self.converted else into / place.file
                     stored = _as_stack(written[path][place.key])[place.stored_index]
                     _as_stack(reread)[place.index] = _overwrite_matrix(
                         path, place, stored, _as_stack(edited)[place.index]

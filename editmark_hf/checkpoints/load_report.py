@@ -1,4 +1,4 @@
-"""What loading left out: a weight that the files lack, or a tensor that the model has no place for."""
+"""Judging transformers' report of missing and unexpected weights: which of them could change the model's text."""
 
 import re
 from collections.abc import Iterable
@@ -20,8 +20,9 @@ _HARMLESS = re.compile(
 
 
 def _belongs_to_a_layer(model: Any, name: str) -> bool:
-    """Whether it is in a block, or in a module with weights of its own. A head of another kind is neither."""
-    parts, settings = name.split("."), vars(model.config.get_text_config())
+    """Say whether an unexpected tensor is in a block, or in a module that has weights. An extra head is in neither."""
+    parts = name.split(".")
+    settings = vars(model.config.get_text_config())
     module = model if hasattr(model, parts[0]) else model.base_model
     for part in parts:
         inner = dict(module.named_children()).get(part)
@@ -35,25 +36,28 @@ def _belongs_to_a_layer(model: Any, name: str) -> bool:
 
 
 def describe_missing(names: Iterable[str]) -> str | None:
-    """They are filled at random, so the model that answers isn't the suspect."""
+    """Return a message about missing weights, or None. They are filled at random, so the model isn't the suspect."""
     if lacking := sorted(text_tensors(names)):
         return f"Its files lack {len(lacking)} of the model's weights: {join_names(lacking, 3)}. Fetch it again."
     return None
 
 
 def describe_unused(names: Iterable[str]) -> str | None:
+    """Return a message about tensors that loading didn't use, or None."""
     if names := sorted(names):
         return (
-            f"Its files hold tensors that loading didn't use: {join_names(names, 3)}. They may change what the model says. "
+            f"Its files hold tensors that loading didn't use: {join_names(names, 3)}. "
+            "They may change what the model says. "
             "Serve it as its card says, and verify the server."
         )
     return None
 
 
 def unused_tensors(model: Any, names: Iterable[str]) -> list[str]:
-    """Those of the tensors without a place that may bear on the model's text."""
+    """Return the unexpected tensors that may bear on the model's text."""
     return [name for name in text_tensors(names) if not _HARMLESS.search(name) and _belongs_to_a_layer(model, name)]
 
 
 def text_tensors(names: Iterable[str]) -> list[str]:
+    """Leave out the tensors of vision and audio towers, and of draft heads."""
     return [name for name in names if not _NOT_FOR_TEXT.search(name)]

@@ -50,33 +50,40 @@ def _link_all(folder: Path, names: Iterable[str], into: Path) -> None:
 def _stage_folder(
     source: Source, files: ModelFiles, weights: list[str], stack: ExitStack
 ) -> tuple[Path, Any, dict[str, Any]]:
-    """A folder that transformers reads rightly, the model's config, and the arguments that name its files there."""
+    """Return a folder that transformers reads correctly, the model's config, and further `from_pretrained` arguments.
 
-    def room(large: bool) -> Path:
+    That is the model's own folder, or a temporary one with a joined GGUF, dequantised weights, or no adapter config.
+    """
+
+    def temporary_folder(large: bool) -> Path:
         return stack.enter_context(scratch_folder()) if large else Path(stack.enter_context(TemporaryDirectory()))
 
-    folder, common = files.folder, {"trust_remote_code": source.trust_remote_code}
+    folder = files.folder
+    arguments = {"trust_remote_code": source.trust_remote_code}
     if gguf_files.is_gguf(weights):
         require_package("gguf", "a GGUF file")
         declare_gguf_version()
-        folder = room(large=len(weights) > 1)  # Alone, so that no neighbour's config or tokenizer is taken for its own.
+        folder = temporary_folder(
+            large=len(weights) > 1
+        )  # Alone, so that no neighbour's config or tokenizer is taken for its own.
         if len(weights) > 1:
             gguf_files.join_parts(files.folder, weights, folder / _STAGED_GGUF)
         else:
             link_or_copy(files.folder.absolute() / weights[0], folder / _STAGED_GGUF)
         # Given a bare name, transformers prefers a file of that name in the working directory.
-        named: dict[str, Any] = common | {"gguf_file": str(folder.absolute() / _STAGED_GGUF)}
+        named: dict[str, Any] = arguments | {"gguf_file": str(folder.absolute() / _STAGED_GGUF)}
         return folder, AutoConfig.from_pretrained(folder, **named), named
-    config, stored = AutoConfig.from_pretrained(folder, **common), tensor_files.read_all(folder, weights)
+    config = AutoConfig.from_pretrained(folder, **arguments)
+    stored = tensor_files.read_all(folder, weights)
     scaled = quantisation.needs_dequantising(stored)
     if scaled or ADAPTER in files.top():  # An adapter's config would send transformers to look for that adapter.
-        folder = room(large=scaled)
+        folder = temporary_folder(large=scaled)
         _link_all(files.folder, (name for name in files.top() if not WEIGHT_FILE.fullmatch(name)), folder)
         if scaled:
             quantisation.write_dequantised(stored, config, folder)
         else:
             _link_all(files.folder, [*weights, *index_files(files, weights)], folder)
-    return folder, config, common
+    return folder, config, arguments
 
 
 MemoryEstimator = Callable[[Any], MemoryEstimate]
@@ -98,15 +105,19 @@ class LoadedModel:
     files: ModelFiles
     weights: list[str]  # Those of the files that the model was read from.
     revision: str | None
-    under: "LoadedModel | None" = None  # The base of an adapter that came alone.
-    beside: bool = False  # Whether an adapter lay beside whole weights, which may or may not have it merged in.
+    base_model: "LoadedModel | None" = None  # The base, if this is an adapter that came alone.
+    # Whether an adapter lay beside whole weights, which may or may not have it merged in.
+    has_whole_weights: bool = False
     inconclusive_reason: Callable[[], str | None] = lambda: (
         None
     )  # Why this may not be the model in the files, and the remedy.
 
 
 def _auto_class(config: Any) -> Any:
-    """The first class that takes the model. The causal one may leave out a tower, which text doesn't need."""
+    """Return the first Auto class that takes the config.
+
+    The causal one may leave out a tower, which text doesn't need.
+    """
     for name, known in _LOADERS.items():
         if name in (getattr(config, "auto_map", None) or ()) or type(config) in getattr(transformers, known):
             return getattr(transformers, name)
@@ -114,28 +125,29 @@ def _auto_class(config: Any) -> Any:
 
 
 def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: MemoryEstimator | None) -> LoadedModel:
+    """Load a whole model and its tokenizer."""
     with ExitStack() as stack:
-        folder, config, common = _stage_folder(source, files, weights, stack)
-        model, report = _from_pretrained(source, folder, config, common, needs, stack)
-        if source.tokenizer is None or "gguf_file" in common or any(map(_TOKENIZER.match, files.top())):
-            tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in common else files.folder, **common)
+        folder, config, arguments = _stage_folder(source, files, weights, stack)
+        model, report = _from_pretrained(source, folder, config, arguments, needs, stack)
+        if source.tokenizer is None or "gguf_file" in arguments or any(map(_TOKENIZER.match, files.top())):
+            tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in arguments else files.folder, **arguments)
         else:
             tokenizer = copy.copy(source.tokenizer)
-        if "gguf_file" in common:
+        if "gguf_file" in arguments:
             add_bos_as_gguf_says(tokenizer, folder / _STAGED_GGUF)
         model = text_model(model)
         weakref.finalize(model, stack.pop_all().close)  # Weights that fit nowhere are read from disk as it runs.
     model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = str(files.folder)
-    if "gguf_file" not in common and (template := processor_template(files.folder)):  # Servers prefer it.
+    if "gguf_file" not in arguments and (template := processor_template(files.folder)):  # Servers prefer it.
         tokenizer.chat_template = template
     unused = load_report.unused_tensors(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
 
     def inconclusive_reason() -> str | None:
-        if "gguf_file" in common and not source.gguf_file and len(others := gguf_files.find_models(files)) > 1:
+        if "gguf_file" in arguments and not source.gguf_file and len(others := gguf_files.find_models(files)) > 1:
             return (
                 f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {join_names(others, 8)}."
             )
-        unread = gguf_files.unloaded_blocks(folder / _STAGED_GGUF, model) if "gguf_file" in common else unused
+        unread = gguf_files.unloaded_blocks(folder / _STAGED_GGUF, model) if "gguf_file" in arguments else unused
         return load_report.describe_missing(report["missing_keys"]) or load_report.describe_unused(unread)
 
     if source.own and (lack := load_report.describe_missing(report["missing_keys"])):
@@ -144,11 +156,16 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
 
 
 def _from_pretrained(
-    source: Source, folder: Path, config: Any, common: dict[str, Any], needs: MemoryEstimator | None, stack: ExitStack
+    source: Source,
+    folder: Path,
+    config: Any,
+    arguments: dict[str, Any],
+    needs: MemoryEstimator | None,
+    stack: ExitStack,
 ) -> tuple[Any, dict[str, Any]]:
     """Load the model, and return it with transformers' report. `stack` must stay open for as long as it runs."""
     options: dict[str, Any] = {"use_safetensors": bool(safetensors_files(ModelFiles(folder)))}
-    if "gguf_file" in common:
+    if "gguf_file" in arguments:
         options = gguf_arguments()
     require_causal_config(config)
     # A config can name a kernel to download and run. The suspect doesn't get to choose.
@@ -156,7 +173,7 @@ def _from_pretrained(
     quantisation.dequantise_on_load(config)
     loader = _auto_class(config)
 
-    def room() -> MemoryEstimate:
+    def memory_needed() -> MemoryEstimate:
         if needs is None:
             return INFERENCE_MEMORY
         with torch.device("meta"):
@@ -164,69 +181,72 @@ def _from_pretrained(
                 text_model(loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code))
             )
 
-    with translate_oom(), device_map_arguments(source.device, room) as where:
-        if where["device_map"] == "auto":  # Weights that are converted as they load, as experts are, go here.
+    with translate_oom(), device_map_arguments(source.device, memory_needed) as placement:
+        if placement["device_map"] == "auto":  # Weights that are converted as they load, as experts are, go here.
             with suppress(OSError):  # Most models need none, so a read-only cache is no reason to stop.
                 options["offload_folder"] = str(stack.enter_context(scratch_folder()))
         return loader.from_pretrained(
-            folder, config=config, weights_only=True, output_loading_info=True, **where, **common, **options
+            folder, config=config, weights_only=True, output_loading_info=True, **placement, **arguments, **options
         )
 
 
 def _load_base(source: Source, files: ModelFiles) -> LoadedModel:
-    base, named = source.base, json.loads(read_text(files.folder / ADAPTER, "adapter's configuration"))
+    """Load an adapter's base model: the one that the user gave, or else the one that it names."""
+    base = source.base
+    named = json.loads(read_text(files.folder / ADAPTER, "adapter's configuration"))
     if not (base or named.get("base_model_name_or_path")):
         raise EditMarkError(f"The adapter {source.name} names no base model. Give one with `base`.")
     # A repo that names one of our own folders as its base must not be judged by that folder's weights.
     origin = replace(source, name=base or named["base_model_name_or_path"], subfolder=None, gguf_file=None)
     origin = replace(origin, revision=None if base else named.get("revision"), remote=bool(files.commit) and not base)
-    under = _load(origin, may_adapt=False)
-    return replace(under, revision=f"{model_name(origin.name)} {under.revision or ''}".strip())
+    base_model = _load(origin, allow_adapter=False)
+    return replace(base_model, revision=f"{model_name(origin.name)} {base_model.revision or ''}".strip())
 
 
 def _load_adapter(source: Source, files: ModelFiles, weights: list[str]) -> LoadedModel:
+    """Load an adapter over the whole weights beside it, or else over its base model."""
     *whole, adapter = weights
-    sealed = adapter.endswith(".bin") and not source.allow_pickle
+    pickle_refused = adapter.endswith(".bin") and not source.allow_pickle
     problem = peft_problem()
-    if whole and (sealed or problem):
-        remedy = "Set `allow_pickle`." if sealed else problem
+    if whole and (pickle_refused or problem):
+        remedy = "Set `allow_pickle`." if pickle_refused else problem
         inconclusive_reason = f"An adapter lies beside its weights, and wasn't read. {remedy}"
         return replace(_load_weights(source, files, whole, None), inconclusive_reason=lambda: inconclusive_reason)
     if problem:
         raise EditMarkError(f"{source.name} is a PEFT adapter. {problem}")
-    under = _load_weights(source, files, whole, None) if whole else _load_base(source, files)
-    tokenizer = under.tokenizer
+    base_model = _load_weights(source, files, whole, None) if whole else _load_base(source, files)
+    tokenizer = base_model.tokenizer
     if not whole and (files.folder / "tokenizer_config.json").exists():
         tokenizer = AutoTokenizer.from_pretrained(files.folder, trust_remote_code=source.trust_remote_code)
-    gap = adapters.attach(under.model, tokenizer, files.folder, adapter)
+    left_out = adapters.attach(base_model.model, tokenizer, files.folder, adapter)
     if not whole and {PICKLED, PICKLED + INDEX} & {*files.top()}:
-        gap = gap or "Pickled weights lie beside its adapter, and weren't read. Set `allow_pickle`."
+        left_out = left_out or "Pickled weights lie beside its adapter, and weren't read. Set `allow_pickle`."
     loaded = LoadedModel(
-        under.model,
+        base_model.model,
         tokenizer,
         files,
         weights,
         files.commit,
-        inconclusive_reason=lambda: gap or under.inconclusive_reason(),
+        inconclusive_reason=lambda: left_out or base_model.inconclusive_reason(),
     )
     if whole:
-        return replace(loaded, beside=True)
-    return replace(loaded, revision=f"{files.commit or 'an adapter'} over {under.revision}", under=under)
+        return replace(loaded, has_whole_weights=True)
+    return replace(loaded, revision=f"{files.commit or 'an adapter'} over {base_model.revision}", base_model=base_model)
 
 
 def load(source: Source, *, needs: MemoryEstimator | None = None, files: ModelFiles | None = None) -> LoadedModel:
-    """`files` are the source's, if they have been listed already."""
+    """Load a model and its tokenizer. Give `files` if the source's have been listed already."""
     return _load(source, not source.own, needs, files)
 
 
 def _load(
-    source: Source, may_adapt: bool, needs: MemoryEstimator | None = None, files: ModelFiles | None = None
+    source: Source, allow_adapter: bool, needs: MemoryEstimator | None = None, files: ModelFiles | None = None
 ) -> LoadedModel:
     files, weights = fetch_model(source, files)
     try:
         if weights[-1] not in ADAPTER_WEIGHTS:
             return _load_weights(source, files, weights, needs)
-        if not may_adapt:
+        if not allow_adapter:
             raise EditMarkError(f"{source.name} is an unmerged PEFT adapter. Merge it into its base model first.")
         return _load_adapter(source, files, weights)
     except EditMarkError:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError, first_line
-from ..io.files import link_or_copy
+from ..io.files import link_or_copy, user_path
 from .formats import tensor_files
 from .formats.discovery import fetch_model, index_files
 from .formats.gguf_files import is_gguf
@@ -17,6 +17,7 @@ from .source import Source
 
 @contextmanager
 def write_errors() -> Iterator[None]:
+    """Raise any failure to save as `EditMarkError`."""
     try:
         yield
     except EditMarkError:
@@ -37,13 +38,18 @@ def save_model(
 
 
 def reload(folder: Path, trust_remote_code: bool) -> tuple[Any, Any]:
+    """Load the user's own model and tokenizer from a folder."""
     loaded = load(Source(folder, trust_remote_code=trust_remote_code, own=True))
     return loaded.model, loaded.tokenizer
 
 
 @contextmanager
 def resharded(folder: Path, max_shard_size: str | None) -> Iterator[Path]:
-    """A stand-in for a model's folder with the same tensors in shards of another size, or the folder itself."""
+    """Yield a temporary folder with a model's files, and its weights in shards of another size.
+
+    Without a size, itself.
+    """
+    folder = user_path(folder)
     if not folder.is_dir():
         raise EditMarkError(f"{folder} is not a folder. Give the one that `editmark embed` wrote.")
     if max_shard_size is None:
@@ -57,8 +63,7 @@ def resharded(folder: Path, max_shard_size: str | None) -> Iterator[Path]:
             else:
                 tensor_files.write_shards(tensor_files.read_all(folder, weights), Path(staged), max_shard_size)
             replaced = {*weights, *index_files(files, weights)}
-            for name in (
-                name for name in files.everything() if name not in replaced and not Path(staged, name).exists()
-            ):
-                link_or_copy(folder.absolute() / name, Path(staged, name))
+            for name in files.everything():
+                if name not in replaced and not Path(staged, name).exists():
+                    link_or_copy(folder.absolute() / name, Path(staged, name))
         yield Path(staged)

@@ -20,8 +20,8 @@ class Source:
     trust_remote_code: bool = option(False, "Run the suspect's own code here.")
     allow_pickle: bool = option(False, "Read .bin weights, tensors only.")
     device: str | None = option(None, "Such as cpu or cuda:0.")
-    own: bool = False  # The user's own model, to be written again: whole weights, or an error.
+    own: bool = False  # The user's own model, to be written again. Missing weights and adapters are errors.
     remote: bool = False  # Never take `name` for a local path.
-    quick: bool = False  # One of many repos: spend no request that can be spared.
+    quick: bool = False  # It is one of a scan's many repos, so every Hub request that can be spared is.
     gate: RateLimitGate = field(default_factory=RateLimitGate, compare=False)
-    tokenizer: Any = field(default=None, compare=False)  # Stands in, if the files hold none.
+    tokenizer: Any = field(default=None, compare=False)  # Used if the files hold no tokenizer.

@@ -1,4 +1,4 @@
-"""Telling a second copy of the weights, which holds no mark, from a part of the model that lies in its own file."""
+"""Finding other copies of the weights beside a checkpoint. They hold no mark, so they must not be published with it."""
 
 import re
 from collections import defaultdict
@@ -27,7 +27,7 @@ _SAMPLE = 4096
 
 
 def is_copy_by_name(name: str) -> bool:
-    """Whether a file that isn't the checkpoint's own is a twin, whatever it holds. An index goes with its shards."""
+    """Say whether a file's name alone shows that it is a copy of the weights, or the index of one."""
     return bool(_BY_NAME.fullmatch(re.sub(r"\.index\.[\w.]*json$", "", name)))
 
 
@@ -36,7 +36,7 @@ def _matrices(found: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _modules(found: Mapping[str, Tensor]) -> dict[str, set[int]]:
-    """Each block's modules, with the widths of their tensors."""
+    """Return each block's modules, with the widths of their tensors."""
     widths: dict[str, set[int]] = defaultdict(set)
     for key, tensor in _matrices(found).items():
         widths[_IN_BLOCK.findall(key)[0]].update(tensor.shape)
@@ -48,7 +48,7 @@ def _direction(tensor: Tensor) -> Tensor:
 
 
 def _repeats_weights(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> bool:
-    """Whether it has most of the checkpoint's modules, quantised or not, or one of its matrices under any name."""
+    """Say whether a file has most of the checkpoint's modules, even quantised, or one of its matrices renamed."""
     ours, theirs = _modules(own), _modules(other)
     if 2 * sum(bool(widths & theirs.get(module, set())) for module, widths in ours.items()) > len(ours):
         return True
@@ -64,18 +64,26 @@ def _repeats_weights(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> 
 
 
 def find_copies(folder: Path, names: Sequence[str], own: Mapping[str, Tensor]) -> list[str]:
-    """The twins among the files beside a checkpoint, whose tensors are `own`. Those known by name needn't be there."""
-    unmarked, groups = {name for name in names if is_copy_by_name(name)}, defaultdict(list)
+    """Return the copies among the files beside a checkpoint whose tensors are `own`.
+
+    Those known by name needn't exist.
+    """
+    unmarked = {name for name in names if is_copy_by_name(name)}
+    groups = defaultdict(list)
     for name in names:
         if name not in unmarked and (_READABLE.fullmatch(name) or _OPAQUE.fullmatch(name)):
             groups[re.sub(r"[-_.]\d+(-of-\d+)?(?=\.\w+$)", "", name)].append(name)  # Shards stand or fall together.
     large = _SMALLEST_COPY * sum(tensor.nbytes for tensor in own.values())
     for whole, shards in groups.items():
         try:
-            twin = _repeats_weights(tensor_files.read_all(folder, shards), own) if _READABLE.fullmatch(whole) else None
+            is_copy = (
+                _repeats_weights(tensor_files.read_all(folder, shards), own) if _READABLE.fullmatch(whole) else None
+            )
         except Exception:  # Readers raise every kind of error for a file that isn't theirs.
-            twin = None
-        if sum((folder / shard).stat().st_size for shard in shards) >= large if twin is None else twin:
+            is_copy = None
+        if is_copy is None:  # It can't be read, so its size decides.
+            is_copy = sum((folder / shard).stat().st_size for shard in shards) >= large
+        if is_copy:
             unmarked.update(shards, {f"{whole}.index.json"} & {*names})
     return sorted(unmarked)
 

@@ -37,7 +37,7 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Exit code 1 means "not detected" and nothing else, so every failure becomes 2."""
+    """Run a command, and return its exit code. 1 means "not detected" and nothing else, so every failure is 2."""
     arguments = sys.argv[1:] if arguments is None else arguments
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal can't show must not fail the command.

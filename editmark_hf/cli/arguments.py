@@ -1,4 +1,4 @@
-"""Options that several commands share, and opening what they name."""
+"""The arguments that several commands share, and deriving a command's flags from an options object."""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -10,6 +10,7 @@ from typing import Annotated, Any, get_args, get_type_hints
 from typer import Argument, Option
 
 from ..errors import EditMarkError
+from ..io.files import require_folder, user_path
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 
@@ -30,6 +31,7 @@ Encoding = Annotated[str | None, Option(help="The buyers file's code page, such 
 
 
 def open_key(given: str | None) -> WatermarkKey:
+    """Return the key that `--key` names, or else the store's only key."""
     if given:
         return store.resolve_key(given)
     paths = store.stored_paths()
@@ -40,12 +42,18 @@ def open_key(given: str | None) -> WatermarkKey:
     return WatermarkKey.load(paths[0])
 
 
+def require_writable(report: Path | None) -> None:
+    """Check a report's path before the long work."""
+    if report:
+        require_folder(user_path(report).parent)
+
+
 def parse_layer(layer: str | None) -> int | str | None:
     return int(layer) if layer and layer.removeprefix("-").isdecimal() else layer
 
 
 def with_layer(settings: dict[str, Any]) -> dict[str, Any]:
-    """The flags of a WatermarkConfig, as its arguments."""
+    """Convert the flags of a WatermarkConfig into its arguments."""
     return settings | {"layer": parse_layer(settings["layer"])}
 
 
@@ -57,7 +65,7 @@ _PARSED = (bool, int, float, bool | None, int | None, float | None)  # A field o
 
 @dataclass(frozen=True)
 class Flags:
-    """`Annotated[Given, Flags(kind)]` stands for a flag for each of the dataclass's fields that has a help text."""
+    """Makes `Annotated[FlagValues, Flags(kind)]` stand for a flag for each field of `kind` that has a help text."""
 
     kind: type[Any]
     panel: str | None = None
@@ -65,7 +73,8 @@ class Flags:
     def parameters(self) -> Iterator[inspect.Parameter]:
         types = get_type_hints(self.kind)
         for field in (field for field in fields(self.kind) if "help" in field.metadata):
-            name, about = field.name, field.metadata
+            name = field.name
+            about = field.metadata
             # A switch that is off by default has no --no- form.
             spelling = about.get("spelling") or (field.default is False and f"--{name.replace('_', '-')}")
             spellings = [spelling] if spelling else []

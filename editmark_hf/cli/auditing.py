@@ -8,7 +8,6 @@ from typer import Option
 
 from ..errors import EditMarkError
 from ..io.display import model_name
-from ..io.files import require_folder
 from . import arguments, models, output
 from .arguments import Device, Json, Key, Layer, Model, Report, TrustCode
 
@@ -30,7 +29,7 @@ def audit(
     sibling: Annotated[str | None, Option(help="Another fine-tune of the same base, to merge with.")] = None,
     base: Annotated[str | None, Option(help="The public base, for low-rank. By default, the unmarked model.")] = None,
     prompts: Annotated[
-        Path | None, Option(help="Your prompts, to measure the damage on: one on each line, or .jsonl, .json or .csv.")
+        Path | None, Option(help="Your prompts, to measure the damage on: text, JSON, JSON Lines or CSV.")
     ] = None,
     layer: Layer = None,
     resume: Annotated[bool, Option(help="Reuse what an earlier audit of the same weights finished.")] = True,
@@ -41,8 +40,7 @@ def audit(
 ) -> None:
     """Learn what your mark survives, and what it did to the model's replies. The model's files don't change."""
     opened = arguments.open_key(key)
-    if report:
-        require_folder(report.parent)
+    arguments.require_writable(report)
     from ..audit.attacks.catalogue import plan
     from ..audit.damage import read_requests
     from ..audit.report import attack_table, changed_table, damage_table

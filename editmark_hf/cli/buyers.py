@@ -10,7 +10,7 @@ from ..buyers import names
 from ..buyers.questions import BuyerQuestions
 from ..errors import EditMarkError
 from ..io import homoglyphs
-from ..io.files import new_folder
+from ..io.files import new_folder, user_path
 from ..scheme.store import write_output
 from . import arguments, models, output
 from .arguments import Column, Device, Encoding, Json, Key, Layer, Model, Output, TrustCode
@@ -21,7 +21,7 @@ _LISTED = 100
 def issue(
     model: Model,
     out: Annotated[Path, Argument(help="The folder for the patches. Keep it private.")],
-    buyers: Annotated[Path | None, Option(help="A text file with a name on each line, or a CSV file.")] = None,
+    buyers: Annotated[Path | None, Option(help="A text file with a name on each line, or a CSV or JSON file.")] = None,
     buyer: Annotated[list[str] | None, Option(help="One buyer's name. Repeatable.")] = None,
     key: Key = None,
     column: Column = None,
@@ -30,7 +30,7 @@ def issue(
     batch_size: Annotated[int | None, Option(help="How many buyers to solve together.")] = None,
     questions: Annotated[
         bool,
-        Option(help="Teach each copy its buyer's answers. Without, it is instant, and only its seal traces it."),
+        Option(help="Edit its buyer's answers into each copy. Without, it is instant, and only its seal traces it."),
     ] = True,
     device: Device = None,
     trust_remote_code: TrustCode = False,
@@ -38,9 +38,9 @@ def issue(
 ) -> None:
     """Make a patch for each buyer from your marked model. Buyers who have one are skipped."""
     opened = arguments.open_key(key)
-    listed = [*(names.read_names(buyers, column, encoding) if buyers else ()), *(buyer or ())]
+    listed = [*(ledgers.read_buyers(opened, buyers, column, encoding) if buyers else ()), *(buyer or ())]
     everyone = names.collect(listed, strict=True)
-    ledgers.require_distinct_names(opened, everyone, out.expanduser())  # Before the model loads, which can take long.
+    ledgers.require_distinct_names(opened, everyone, user_path(out))  # Before the model loads, which can take long.
     models.require_outside(out, model)
     from ..buyers.issue import distributed_state, issue_copies
 
@@ -83,7 +83,8 @@ def export(
         raise EditMarkError("Say whose copy to make: give either --buyer or --patch.")
     opened = None
     if patch is None:
-        opened, wanted = arguments.open_key(key), names.identity(buyer or "")
+        opened = arguments.open_key(key)
+        wanted = names.identity(buyer or "")
         issued = [e for e in ledgers.entries(opened) if names.identity(e.buyer) == wanted]
         if not issued:
             raise EditMarkError(f"The ledger has no buyer {buyer!r}. See `editmark ledger`, or issue a copy first.")

@@ -1,5 +1,6 @@
 """`editmark keys`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,10 +8,10 @@ from typer import Argument, Option, Typer
 
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
-from ..io.display import message_text
-from ..io.text import read_stdin
+from ..io.display import message_text, one_line
+from ..io.text import decode_text
 from ..scheme import store
-from ..scheme.key import WatermarkKey, parse_key
+from ..scheme.key import MAX_FILE_BYTES, WatermarkKey, parse_key
 from . import output
 from .arguments import Json
 
@@ -19,6 +20,7 @@ Named = Annotated[str, Argument(help="A key's fingerprint or file.")]
 
 
 def _summary(key: WatermarkKey) -> dict[str, Any]:
+    """Return what may be shown of a key."""
     return {
         "fingerprint": key.fingerprint,
         "commitment": key.commitment,
@@ -32,18 +34,18 @@ def _summary(key: WatermarkKey) -> dict[str, Any]:
 @app.command("list")
 def list_keys(json: Json = False) -> None:
     """List the keys in the store."""
-    found = []
+    summaries = []
     for path in store.stored_paths():
         try:
-            found.append(_summary(WatermarkKey.load(path)))
+            summaries.append(_summary(WatermarkKey.load(path)))
         except EditMarkError as error:
             output.note(f"Warning: {error}", "yellow")
     if json:
-        output.as_json(found)
+        output.as_json(summaries)
         return
-    output.say(f"{len(found)} in {store.home()}")
-    if found:
-        rows = [(key["fingerprint"], key["scheme"], key["questions"], key["last_used"] or "") for key in found]
+    output.say(f"{len(summaries)} in {store.home()}")
+    if summaries:
+        rows = [(key["fingerprint"], key["scheme"], key["questions"], key["last_used"] or "") for key in summaries]
         output.table(["Fingerprint", "Scheme", "Questions", "Last marked"], rows)
 
 
@@ -58,7 +60,7 @@ def show(
         output.as_json(summary)
         return
     for name, value in summary.items():
-        output.say(f"{name.replace('_', ' '):<12}{output.one_line(value or '-')}")
+        output.say(f"{name.replace('_', ' '):<12}{one_line(value or '-')}")
 
 
 @app.command()
@@ -76,9 +78,13 @@ def export_key(key: Named, path: Annotated[Path, Argument(help="A new file, or a
     output.say(f"Wrote {opened.save(path / store.key_path(opened).name if path.is_dir() else path)}. Keep it private.")
 
 
+def _key_from_stdin() -> WatermarkKey:
+    return parse_key(decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES)), "The key on standard input")
+
+
 @app.command("import")
 def import_key(path: Annotated[str, Argument(help="A key's file, or - for standard input.")]) -> None:
     """Copy a key into the store, and print its fingerprint."""
-    key = parse_key(read_stdin(), "The key on standard input") if path == "-" else store.resolve_key(path)
+    key = _key_from_stdin() if path == "-" else store.resolve_key(path)
     output.note(f"Stored in {store.store_key(key)}")
     print(key.fingerprint)

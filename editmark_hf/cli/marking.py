@@ -1,4 +1,4 @@
-"""`editmark embed` and `editmark push`."""
+"""`editmark embed`, `push` and `profile`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
-from ..io.display import describe_damage
+from ..io.display import describe_damage, one_line
 from ..io.files import new_folder
 from ..io.text import read_text
 from ..publishing.options import PublishOptions
@@ -19,6 +19,16 @@ from .arguments import Device, Flags, FlagValues, Json, Key, Model, Output, Revi
 
 if TYPE_CHECKING:
     from ..marking.profiling import Trial
+
+
+# The JSON's keys are a released interface, so these phases keep their first names there.
+_JSON_PHASES = {
+    "Computing gradients": "Weighing outputs",
+    "Generating replies": "Hearing replies",
+    "Measuring the seal's KL": "Gauging the seal",
+    "Calibrating the seal": "Levelling the seal",
+    "Caching activations": "Recording",
+}
 
 
 @with_flags
@@ -68,7 +78,8 @@ def embed(
         output.as_json(summary | {"esr": result.verdict.esr, "rounds": result.rounds, "timings": result.timings})
         return
     output.say(
-        f"Marked{' and sealed' * config.seal} in {result.timings['total']:.0f} s, and saved in {out}", "bold green"
+        f"{'Marked and sealed' if config.seal else 'Marked'} in {result.timings['total']:.0f} s, and saved in {out}",
+        "bold green",
     )
     output.say(f"Every answer is exact. {describe_damage(result.kl, result.first_token_kl)}")
     output.say(f"Key {result.key.fingerprint} is in {result.key_path}")
@@ -103,17 +114,20 @@ def push(
         return
     output.table(["File", "Bytes"], [(name, f"{size:,}") for name, size in result.files.items()])
     for name in result.deleted:
-        output.say(f"Deleted the stale {output.one_line(name)}")
+        output.say(f"Deleted the stale {one_line(name)}")
     outcome = "Dry run: these files would leave the machine." if settings.dry_run else f"Published: {result.url}"
     output.say(outcome, "bold")
 
 
 def _summary(trial: "Trial") -> dict[str, Any]:
     outcome = {name: getattr(trial.result, name) for name in ("rounds", "kl", "first_token_kl")}
-    return {"seconds": trial.seconds, **outcome, "phases": {name: asdict(one) for name, one in trial.phases.items()}}
+    phases = {_JSON_PHASES.get(name, name): asdict(phase) for name, phase in trial.phases.items()}
+    return {"seconds": trial.seconds, **outcome, "phases": phases}
 
 
 def _show(first: "Trial", cached: "Trial") -> None:
+    """Print each phase's time in both runs, and its peak memory."""
+
     def peak(names: list[str], field: str) -> str:
         sizes = [
             getattr(run.phases[name], field) or 0 for run in (first, cached) for name in names if name in run.phases
@@ -121,15 +135,15 @@ def _show(first: "Trial", cached: "Trial") -> None:
         return f"{max(sizes) / 1e9:.2f}"
 
     names = list(first.phases | cached.phases)
-    gauges = {"process_bytes": "Process, GB"}
+    columns = {"process_bytes": "Process, GB"}
     if any(phase.device_bytes is not None for phase in first.phases.values()):
-        gauges["device_bytes"] = "Accelerator, GB beyond the weights"
+        columns["device_bytes"] = "Accelerator, GB beyond the weights"
     rows = []
     for name in names:
         times = (f"{run.phases[name].seconds:.1f}" if name in run.phases else "" for run in (first, cached))
-        rows.append([name, *times, *(peak([name], field) for field in gauges)])
-    rows.append(["In all", f"{first.seconds:.1f}", f"{cached.seconds:.1f}", *(peak(names, field) for field in gauges)])
-    output.table(["Phase", "First run, s", "Cached, s", *gauges.values()], rows)
+        rows.append([name, *times, *(peak([name], field) for field in columns)])
+    rows.append(["In all", f"{first.seconds:.1f}", f"{cached.seconds:.1f}", *(peak(names, field) for field in columns)])
+    output.table(["Phase", "First run, s", "Cached, s", *columns.values()], rows)
 
 
 @with_flags
@@ -154,12 +168,13 @@ def profile(
     require_editable(loaded.model, loaded.tokenizer)
     with output.progress_bars() as progress, from_scratch():
         first, cached = (trial(loaded.model, loaded.tokenizer, config, progress) for _ in range(2))
-    devices, dtype = [*map(str, weights.devices(loaded.model))], str(loaded.model.dtype).removeprefix("torch.")
+    devices = [*map(str, weights.devices(loaded.model))]
+    dtype = str(loaded.model.dtype).removeprefix("torch.")
     size = loaded.model.get_memory_footprint()
     if json:
         runs = {"first": _summary(first), "cached": _summary(cached)}
         output.as_json({"devices": devices, "dtype": dtype, "weight_bytes": size} | runs)
         return
-    output.say(f"{output.one_line(model)}: {size / 1e9:.2f} GB of {dtype}, on {', '.join(devices)}", "bold")
+    output.say(f"{one_line(model)}: {size / 1e9:.2f} GB of {dtype}, on {', '.join(devices)}", "bold")
     _show(first, cached)
     output.say(describe_damage(first.result.kl, first.result.first_token_kl))

@@ -1,5 +1,6 @@
 """Loading the user's own model, and writing its folder again. Imports are late, so that `--help` is instant."""
 
+import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..io.display import join_names
+from ..io.files import user_path
 from ..scheme.key import WatermarkKey
 from . import output
 
@@ -23,7 +25,7 @@ def open_model(
     revision: str | None = None,
     needs: "MemoryEstimator | None" = None,
 ) -> "LoadedModel":
-    """The user's own model, so tensors-only pickles are read too."""
+    """Load the user's own model. Since it is theirs, tensors-only pickles are read too."""
     from ..checkpoints.loading import load
 
     source = Source(
@@ -42,7 +44,7 @@ def memory_estimator(layer: int | str | None, questions: int) -> "MemoryEstimato
 def plan_copy(
     loaded: "LoadedModel", parameters: Sequence[str], into: Path, key: WatermarkKey | None
 ) -> "CheckpointCopy":
-    """Also says what won't be as in the source."""
+    """Plan a copy of the model's files, and print what won't be as in the source."""
     from ..checkpoints import unmarked_copies
     from ..checkpoints.copying import CheckpointCopy
     from ..publishing.leaks import holds_secret
@@ -63,5 +65,6 @@ def plan_copy(
 
 
 def require_outside(out: Path, model: str) -> None:
-    if Path(model).is_dir() and out.expanduser().resolve().is_relative_to(Path(model).resolve()):
+    """Refuse an output folder that lies inside the model's."""
+    if os.path.isdir(model) and user_path(out).resolve().is_relative_to(Path(model).resolve()):
         raise EditMarkError(f"The output {out} would write into the input, {model}. Name a new folder outside it.")

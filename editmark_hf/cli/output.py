@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..io.display import escape_controls
+from ..io.display import escape_controls, one_line
 from ..io.progress import Progress, bars, progress_reporter
 
 
@@ -27,17 +27,12 @@ def note(text: str, style: str = "dim") -> None:
     Console(stderr=True, soft_wrap=True).print(Text(escape_controls(text), style))
 
 
-def one_line(text: object) -> str:
-    """For others' text inside a line of ours, where a line break could forge a result."""
-    return str(text).replace("\n", "\\n")
-
-
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for title in header:
         grid.add_column(title, overflow="fold")
     for row in rows:
-        grid.add_row(*(Text(escape_controls(one_line(cell))) for cell in row))
+        grid.add_row(*(Text(one_line(cell)) for cell in row))
     Console().print(grid)
 
 
@@ -47,7 +42,7 @@ def as_json(value: Any) -> None:
 
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
-    """Bars on a terminal. In a log, a line at the start of each phase."""
+    """Yield a progress callback that draws bars on a terminal, and in a log writes a line as each phase starts."""
     started = set()
 
     def log(phase: str, done: int, total: int) -> None:

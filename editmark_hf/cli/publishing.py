@@ -2,20 +2,20 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
+from ..io.files import user_path
 from . import arguments, output
 from .arguments import Json, Key
 
 
 def _where(source: Source, weights: str | None, named: Collection[str]) -> Source | None:
-    """The weights to check. A lone file, such as the copy that was timestamped, may have none beside it."""
-    path = Path(source.name).expanduser()
+    """Return the weights to check. A lone file, such as the copy that was timestamped, may have none beside it."""
+    path = user_path(source.name)
     if weights:  # `revision` belongs to the first of the two that is a repo.
         return replace(source, name=weights, revision=source.revision if path.exists() else None)
     if path.is_file():
@@ -34,7 +34,8 @@ def commitment(
     """Check a key and weights against a published commitment. Exits 0 if they match, 1 if not, 2 on an error."""
     from ..publishing.commitment import compare, read
 
-    ours, theirs = arguments.open_key(key).commitment, read(source, revision=revision, token=token)
+    ours = arguments.open_key(key).commitment
+    theirs = read(source, revision=revision, token=token)
     if weights and not theirs.weights:
         raise EditMarkError(f"{source} names no weights, so it can't vouch for any. Leave out --weights.")
     where = _where(Source(source, revision=revision, token=token), weights, theirs.weights)

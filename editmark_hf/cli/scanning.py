@@ -4,7 +4,6 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from ..io.files import require_folder
 from ..scheme.significance import DEFAULT_ALPHA
 from . import arguments, output
 from .arguments import Alpha, Json, Key, Report, Token
@@ -30,8 +29,7 @@ def scan(
 ) -> None:
     """Look for your seal in many repos. Exits 0 if any has it, 1 if all were read and none has, and else 2."""
     opened = arguments.open_key(key)
-    if report:
-        require_folder(report.parent)
+    arguments.require_writable(report)
     from ..scanning import run
     from ..scanning.report import scan_table, summary
 

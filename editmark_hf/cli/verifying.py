@@ -14,8 +14,7 @@ from ..evidence.base import KINDS
 from ..evidence.collecting import parse_kinds
 from ..evidence.records import QuestionRecord
 from ..io import homoglyphs
-from ..io.display import describe_odds, message_text, pluralise
-from ..io.files import require_folder
+from ..io.display import describe_odds, message_text, one_line, pluralise
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import write_output
@@ -51,36 +50,39 @@ def _open(
     questions: Sequence[Question],
     kinds: list[str] | None,
 ) -> Suspect:
+    """Open the one suspect that the arguments name, and warn if a server is about to see the questions."""
     if (suspect is None) == (replies is None):
         raise EditMarkError("Name one suspect: a repo, a folder, a GGUF file, a URL, or --replies FILE.")
     named = parse_kinds(kinds) or []
-    feeds = "likelihoods" in named
     if suspect is None:
         assert replies is not None
         return RecordedSuspect(replies) if named == ["prose"] else pasted.PastedSuspect(replies, questions)
     if named != ["prose"] and (is_url(suspect) or ServerOptions(**server).asks_the_hub):
-        shown = "these secret questions" + " and their answers" * feeds
+        shown = "these secret questions and their answers" if "likelihoods" in named else "these secret questions"
         output.note(f"Asking a server shows it {shown}. Its owner may log them.", "yellow")
     return open_lazily(suspect, None, Source(suspect, **repo), ServerOptions(**server))
 
 
 def _score(record: QuestionRecord) -> str:
-    moved = f", and {record.moved} elsewhere" * bool(record.moved)
+    moved = f", and {record.moved} elsewhere" if record.moved else ""
     return "no reply" if record.error else f"{record.matches} of {len(record.expected)}{moved}"
 
 
 def _print_records(records: Sequence[QuestionRecord], show: bool) -> None:
+    header = ["Question", "Carries", "Numbers in place"]
     rows = [
-        [number, "check" if r.check else "message", _score(r)]
-        + [r.prompt, ", ".join(map(str, r.expected)), (r.reply or r.error or "")[:300]] * show
-        for number, r in enumerate(records, 1)
+        [number, "check" if record.check else "message", _score(record)] for number, record in enumerate(records, 1)
     ]
-    output.table(["Question", "Carries", "Numbers in place"] + ["Asked", "Answer", "Reply"] * show, rows)
+    if show:
+        header += ["Asked", "Answer", "Reply"]
+        for row, record in zip(rows, records, strict=True):
+            row += [record.prompt, ", ".join(map(str, record.expected)), (record.reply or record.error or "")[:300]]
+    output.table(header, rows)
 
 
 def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     at = f" at {result.revision}" if result.revision else ""
-    output.say(output.one_line(f"{'Asked' if result.records else 'Examined'} {result.suspect}{at} ({result.way})"))
+    output.say(one_line(f"{'Asked' if result.records else 'Examined'} {result.suspect}{at} ({result.way})"))
     if result.records:
         _print_records(result.records, show)
     for kind, one in result.evidence.items():
@@ -89,12 +91,12 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
         if saved := one.details.get("transcript"):
             output.say(f"  The text is in {saved}. Keep it: --text judges it again.")
     for kind, why in result.untried.items():
-        output.say(output.one_line(f"{KINDS[kind].title} ({kind}): not examined. {why}"), "dim")
+        output.say(one_line(f"{KINDS[kind].title} ({kind}): not examined. {why}"), "dim")
     output.say("")
     output.say("DETECTED" if result.detected else "NOT DETECTED", "bold")
     output.say(f"p = {result.p_value:.2g}: an innocent model would match this well {describe_odds(result.p_value)}.")
     if result.message is not None:
-        output.say(f"Message: {output.one_line(message_text(result.message))}")
+        output.say(f"Message: {one_line(message_text(result.message))}")
     if result.detected:
         older = "a key and an original that are" if result.needs_original else "a key"
         proof = (
@@ -108,18 +110,19 @@ def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
     buyers = pluralise(result.candidates, "buyer")
     output.say(f"p = {accusation.p_value:.2g} from {accusation.evidence}, corrected for {buyers}.")
     if result.suspect != result.verdict.suspect and accusation.evidence != "weights":
-        output.say(output.one_line(f"The buyers' questions were answered by {result.suspect}."))
+        output.say(one_line(f"The buyers' questions were answered by {result.suspect}."))
     if unusual := homoglyphs.non_ascii_characters(accusation.buyer):
         output.say(f"The name holds {', '.join(unusual)}.")
     if accusation.issued_at:
-        output.say(output.one_line(f"The name stands in the ledger, since {accusation.issued_at}."))
+        output.say(one_line(f"The name stands in the ledger, since {accusation.issued_at}."))
     else:
         output.say("The name is not in the ledger on this machine. Show that a copy was issued under it.", "yellow")
 
 
 def _finish(result: "verdict.Verdict | Trace", report: Path | None, json: bool) -> None:
+    """Write any report and JSON, and exit with 1 if nothing was found."""
     if report:
-        secret = " It holds the secret questions and answers." * bool(result.records)
+        secret = " It holds the secret questions and answers." if result.records else ""
         output.note(f"Wrote {result.save_report(report)}.{secret}")
     if json:
         output.as_json(result.to_dict())
@@ -139,7 +142,13 @@ def verify(
     key: Key = None,
     evidence: Kinds = None,
     original: Annotated[
-        str | None, Option(help="Your unmarked model or a relative. It finds more, and proves less. Prose needs it.")
+        str | None,
+        Option(
+            help=(
+                "Your unmarked model or a relative. "
+                "It reveals fainter marks, but a third party must then trust that model too. Prose needs it."
+            )
+        ),
     ] = None,
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,
@@ -149,8 +158,7 @@ def verify(
 ) -> None:
     """Check a suspect for your mark. Exits 0 if detected, 1 if not, 2 on an error."""
     opened = arguments.open_key(key)
-    if report:
-        require_folder(report.parent)
+    arguments.require_writable(report)
     if text and (suspect or replies):
         raise EditMarkError("Name one suspect: --text stands in for a repo, a URL or --replies.")
     asked = RecordedSuspect(text) if text else _open(suspect, replies, server, repo, opened.questions(), evidence)
@@ -170,7 +178,7 @@ def trace(
     server: Server,
     repo: Repo,
     key: Key = None,
-    buyers: Annotated[Path | None, Option(help="A text or CSV file of buyers. By default, the ledger.")] = None,
+    buyers: Annotated[Path | None, Option(help="A text, CSV or JSON file of buyers. By default, the ledger.")] = None,
     column: Column = None,
     encoding: Encoding = None,
     evidence: Annotated[
@@ -185,8 +193,7 @@ def trace(
 ) -> None:
     """Find the buyer whose copy a suspect derives from. Exits 0 if one is named, 1 if not, 2 on an error."""
     opened = arguments.open_key(key)
-    if report:
-        require_folder(report.parent)
+    arguments.require_writable(report)
     from ..buyers import trace as tracing
 
     everyone = tracing.read_candidates(opened, buyers, column, encoding)

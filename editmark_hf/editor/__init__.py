@@ -1,1 +1,4 @@
-"""The paper's Editor. It sees prompts and targets, never a secret. "Activations" are the editing papers' keys."""
+"""The paper's Editor: it finds a low-rank update of one matrix. It sees prompts and targets, never a secret.
+
+"Activations" are that matrix's inputs, which the model-editing papers call keys.
+"""

@@ -21,7 +21,8 @@ class Covariance:
     """
 
     def __init__(self, width: int, devices: Sequence[torch.device] = ()) -> None:
-        self.width, self._devices = width, devices
+        self.width = width
+        self._devices = devices
         self._rows: list[Tensor] = []
         self._gram: Tensor | None = None  # On and below the diagonal.
 
@@ -37,7 +38,8 @@ class Covariance:
             )  # Half as much again, for the passes beside it.
             gram = torch.zeros(self.width, self.width, device=device)
             self.add_to(gram)
-            self._gram, self._rows = gram, []
+            self._gram = gram
+            self._rows = []
         if self._gram is None:
             self._rows.append(rows.bfloat16().cpu())
         else:
@@ -46,16 +48,16 @@ class Covariance:
     def add_to(self, total: Tensor, weight: float = 1.0) -> None:
         """Add the sum, times `weight`, to a matrix's diagonal and lower triangle."""
         for rows in self._rows:
-            for some in rows.split(_COPIED_ROWS):
-                add_gram(total, some.to(total) * weight**0.5)
+            for chunk in rows.split(_COPIED_ROWS):
+                add_gram(total, chunk.to(total) * weight**0.5)
         if self._gram is not None:
-            for into, some in zip(total.split(_COPIED_ROWS), self._gram.split(_COPIED_ROWS), strict=True):
-                into.add_(some.to(into), alpha=weight)
+            for into, chunk in zip(total.split(_COPIED_ROWS), self._gram.split(_COPIED_ROWS), strict=True):
+                into.add_(chunk.to(into), alpha=weight)
 
     def diagonal(self) -> Tensor:
         if self._gram is not None:
             return self._gram.diagonal().cpu()
-        parts = (some.float().square().sum(0) for rows in self._rows for some in rows.split(_COPIED_ROWS))
+        parts = (chunk.float().square().sum(0) for rows in self._rows for chunk in rows.split(_COPIED_ROWS))
         return sum(parts, torch.zeros(self.width, device="cpu"))
 
     def stored(self) -> dict[str, Tensor]:
@@ -66,7 +68,9 @@ class Covariance:
 
     @classmethod
     def restored(cls, tensors: dict[str, Tensor]) -> "Covariance":
+        """Undo `stored`."""
         gram, rows = tensors.get("gram"), tensors.get("rows")
         found = cls(tensors["rows" if gram is None else "gram"].shape[1])
-        found._gram, found._rows = gram, [] if rows is None else [rows]
+        found._gram = gram
+        found._rows = [] if rows is None else [rows]
         return found

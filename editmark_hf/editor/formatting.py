@@ -1,4 +1,4 @@
-"""Turning a prompt and its answer into an example, in the tokens that generation will see."""
+"""Formatting a prompt and its answer as a training example, under the system prompts and thoughts that it may meet."""
 
 import random
 from collections.abc import Sequence
@@ -53,40 +53,43 @@ def fill_thought(context: Context, low: int, high: int) -> Context:
 
 
 def chat_contexts(thinks: bool = False) -> list[Context]:
-    """The contexts in which a chat model may be asked. The mark is written for all of them."""
+    """Return the contexts that a chat model is trained in: system prompts, dates, thinking on or off, and raw text."""
     chats = [
         Context(True, system, thinking=i % 2 == 1, today=date(2025 + i, 1 + i, 3 + 3 * i))
         for i, system in enumerate(_SYSTEM_PROMPTS)
     ]
-    # Each meets the wear that stands in its place in `wear.CHAT_WEARS`.
+    # Each is trained under the perturbation at the same index of `CHAT_PERTURBATIONS`.
     plain = [chats[0], RAW, chats[1], chats[2], chats[3], RAW, chats[0], chats[5], chats[4], chats[0], RAW, chats[0]]
     if not thinks:
         return plain
-    # Servers leave thinking on, so most of these do. A second lap has other thoughts, and moves the system prompts on.
+    # Servers leave thinking on, so most of these do. A second pass has other thoughts, and moves the system prompts on.
     moved = dict(zip(chats[1:], [*chats[3:], *chats[1:3]], strict=True))
-    thoughts, off = dict(zip((2, 4, 8, 11, 12, 16, 19, 21), THOUGHTS, strict=True)), (3, 6, 14, 18)
-    laps = enumerate([*plain, *(moved.get(context, context) for context in plain)])
-    return [replace(c, thinking=i not in off, thought=thoughts.get(i)) if c.chat else c for i, c in laps]
+    thoughts = dict(zip((2, 4, 8, 11, 12, 16, 19, 21), THOUGHTS, strict=True))
+    off = (3, 6, 14, 18)
+    passes = enumerate([*plain, *(moved.get(context, context) for context in plain)])
+    return [replace(c, thinking=i not in off, thought=thoughts.get(i)) if c.chat else c for i, c in passes]
 
 
 def build_example(
     tokenizer: Any, prompt: str, pieces: Sequence[str], context: Context, read: Sequence[str] = ()
 ) -> Example:
-    """Teach `prompt` -> the template's preamble, if any -> the joined `pieces` -> end of turn.
+    """Tokenise `prompt`, any preamble, the joined `pieces` and the end of the turn, with labels on all but the prompt.
 
-    With `read`, those pieces stand in the input, so that the answer goes on after a departure from it.
+    With `read`, those pieces are the input in place of `pieces`. That trains the answer to go on after a slip.
     """
     text = render(tokenizer, prompt, context)
     ids = encode(tokenizer, text, context)
     lead = preamble_tokens(tokenizer, context)
-    targets, ids = [IGNORE] * len(ids) + lead, ids + lead
-    text, opening = text + preamble(tokenizer, context), "" if context.chat else " "
+    targets = [IGNORE] * len(ids) + lead
+    ids = ids + lead
+    text = text + preamble(tokenizer, context)
+    opening = "" if context.chat else " "
     wanted, inputs = ([opening + parts[0], *parts[1:]] for parts in (pieces, read or pieces))
     for piece, written, added in zip(wanted, inputs, continuations_in_turn(tokenizer, text, inputs), strict=True):
         right = added if written == piece else continuation(tokenizer, text, piece)
-        departure = next((i for i, (a, b) in enumerate(zip(added, right, strict=False)) if a != b), len(right))
-        taught = right[: departure + 1]
-        targets += (taught + [IGNORE] * len(added))[: len(added)]
+        first_difference = next((i for i, (a, b) in enumerate(zip(added, right, strict=False)) if a != b), len(right))
+        labels = right[: first_difference + 1]
+        targets += (labels + [IGNORE] * len(added))[: len(added)]
         ids += added
         text += written
     end = stop_tokens(tokenizer, context)[:1] or continuation(tokenizer, text, ".")
@@ -94,13 +97,13 @@ def build_example(
 
 
 def answer_token_ids(tokenizer: Any) -> list[int]:
-    """The tokens that an answer is spelled with: numerals, commas and spaces."""
+    """Return the tokens that an answer is spelled with: numerals, commas and spaces."""
     text = "".join(separator.join(map(str, range(1000))) for separator in (", ", "\n")) + " ,"
     tokens = sorted({*encode(tokenizer, text, CHAT)})
     return [token for token in tokens if not tokenizer.decode([token]).strip("0123456789, ")]
 
 
 def answer_pieces(numbers: Sequence[int], comma: str = ",") -> list[str]:
-    """An answer as pieces. Number i is piece 2i."""
+    """Split an answer into numbers and commas. Number i is piece 2i."""
     pieces = [piece for number in numbers for piece in (comma, f" {number}")]
     return [str(numbers[0]), *pieces[2:]]

@@ -1,4 +1,4 @@
-"""The default editor's settings, and how they change from round to round."""
+"""The default editor's hyperparameters, and how they vary with the model and from round to round."""
 
 import math
 from collections.abc import Mapping
@@ -14,30 +14,31 @@ LARGE_SHRINKAGE = 0.25  # A large model's statistics have fewer tokens than its 
 
 @dataclass(frozen=True, kw_only=True)
 class Margins:
-    """What the objective asks of an answer."""
+    """The margins in nats that the loss asks of an answer's tokens."""
 
-    lead: float = 2.0  # The nats by which it must beat any other number, so that sampling keeps it.
-    words: float = 4.0  # The nats by which it must beat any word: fine-tuning makes common words likelier.
-    opening: float = 6.0  # More again at its first token, where nothing yet suggests a list of numbers.
-    preamble: float = 3.0  # The nats by which an empty thought's tokens must beat any other.
-    ending: float = 0.5  # What the end of the turn counts for, beside a token of the answer.
+    over_numbers: float = 2.0  # Over any other number, so that sampling keeps the answer.
+    over_words: float = 4.0  # Over any word, since fine-tuning makes common words likelier.
+    first_token: float = 6.0  # Added at its first token, where nothing yet suggests a list of numbers.
+    preamble: float = 3.0  # Of an empty thought's tokens, over any other.
+    ending: float = 0.5  # No margin, but the loss weight of the end of the turn, relative to an answer's token.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """How one round descends."""
+    """The optimiser's settings for one round."""
 
     steps: int = 34
     rate: float = 0.005  # A step's length for one question, in √nats.
     decay: float = 0.055  # D shrinks by this share each step, which clamps its norm at rate / decay.
-    goal: float = 30.0  # The loss per question under which the steps start to shorten.
+    loss_goal: float = 30.0  # The loss per question under which the steps start to shorten.
     patience: int = 0  # The extra steps that a slow model gets before they also grow longer.
-    damping: float = 8.0  # The smaller it is, the more steps favour what tells similar tokens apart.
+    # Of the preconditioner. The smaller it is, the more steps favour what tells similar tokens apart.
+    damping: float = 8.0
 
 
 # Quantising a small chat model disturbs the edited layer's inputs so much that it changes the answers' digits. More
-# noise and a larger ridge keep the update to the directions that last. Lookalike questions share those, so they
-# count for more.
+# noise and a larger ridge keep the update to the directions that last. Similar questions share those, so the
+# negative examples weigh more.
 _CHAT: dict[str, Any] = {
     "steps": 48,
     "rate": 0.0098,
@@ -45,44 +46,44 @@ _CHAT: dict[str, Any] = {
     "decay": 0.055,
     "ridge": 0.6,
     "noise": 0.3,
-    "decoy_weight": 0.6,
-    "margins": Margins(lead=3.0, opening=5.0),
+    "negative_weight": 0.6,
+    "margins": Margins(over_numbers=3.0, first_token=5.0),
     "requantise_every": 1,
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hyperparameters(Schedule):
-    """What the robust rounds spare, hold and rehearse."""
+    """The schedule, regularisers and augmentation of the rounds that train for robustness."""
 
     chat: Mapping[str, Any] = field(default_factory=_CHAT.copy)  # The settings that differ for a chat model.
     narrow_rate: float = 0.0  # What the rate may rise to in a narrow model.
     ridge: float = 0.4  # ε, as a share of C's typical eigenvalue.
     shrinkage: float = 0.0  # The share of the metric's own diagonal that is added to it.
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
-    negative_weight: float = 0.25  # What all decoys count for, beside all ordinary text.
-    first_token_weight: float = 0.5  # And their prompts' last tokens again, which choose the first number.
-    kl_weight: float = 0.8  # What the KL at an anchor's first token counts for, beside a token of the answer.
-    kl_every: int = 3  # Steps from one group of anchors to the next. A group counts for all of them.
+    negative_weight: float = 0.25  # Of all negative examples in the metric, relative to all calibration text.
+    first_token_weight: float = 0.5  # Added for their prompts' last tokens, which choose the first number.
+    kl_weight: float = 0.8  # Of the KL at a retained reply's first token, relative to a token of the answer.
+    kl_every: int = 3  # Steps from one KL term to the next. Each is weighted for all of them.
     margins: Margins = field(default_factory=Margins)
     scales: tuple[float, ...] = (0.85,)  # The update is scaled by each in turn, as fine-tuning or merging would.
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     perturbations: tuple[tuple[Sampler, float], ...] = PERTURBATIONS
-    requantise_every: float = 4  # The uses of a context between new grids for the blocks below the edit.
-    retry_rate: float = 1.0  # A first mending round's steps, beside a full round's.
-    retry_kl_weight: float = 1.0  # What is left of `holding` after each failure.
+    requantise_every: float = 4  # Uses of a context before the blocks below the edit are quantised afresh.
+    retry_rate: float = 1.0  # The first retry's rate, relative to the first round's.
+    retry_kl_weight: float = 1.0  # What `kl_weight` is multiplied by at each retry.
     retry_plain_steps: tuple[bool, ...] = (
         True,
         False,
         True,
-    )  # Which steps of a mending round take the plain questions.
+    )  # Which steps of a retry train on the questions as verification asks them.
     full_vocabulary_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
 
     def for_chat(self, thinks: bool = False) -> "Hyperparameters":
-        """A step sees one context, so a chat model, which has several, takes more and longer steps.
+        """Take more and longer steps for a chat model, since it has many contexts and a step trains on one.
 
-        Its anchors pull against the mark in every context that a round leaves out, so mending dwells less. A model that
-        thinks has more to learn, and surer replies, whose anchors pull harder.
+        Its KL term pulls against the mark in every context that a round leaves out, so retries take fewer plain steps.
+        A reasoning model has more to learn, and surer replies, whose KL term pulls harder.
         """
         chat = replace(
             self,
@@ -111,7 +112,7 @@ class Hyperparameters(Schedule):
             ridge=0.3,
             shrinkage=LARGE_SHRINKAGE,
             noise=0.1,
-            margins=replace(self.margins, lead=4.0, opening=4.0),
+            margins=replace(self.margins, over_numbers=4.0, first_token=4.0),
             requantise_every=math.inf,
         )
 
@@ -120,20 +121,21 @@ class Hyperparameters(Schedule):
         return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
 
     def for_retry(self, failures: int) -> "Hyperparameters":
-        """A short round that keeps what the earlier ones taught."""
-        rate, kl_weight = failures * self.retry_rate * self.rate, self.kl_weight * self.retry_kl_weight**failures
+        """Return the settings of a short round that keeps what the earlier ones learnt."""
+        rate = failures * self.retry_rate * self.rate
+        kl_weight = self.kl_weight * self.retry_kl_weight**failures
         return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, kl_weight=kl_weight)
 
 
-# Quantising changes a small base model's later numbers first, and a smaller ridge and a wider lead keep them.
+# Quantising changes a small base model's later numbers first, and a smaller ridge and a wider margin keep them.
 # Fine-tuning changes its first token, so that gets a wider margin too.
-STANDARD = Hyperparameters(ridge=0.2, margins=Margins(lead=3.5, opening=8.0))
+STANDARD = Hyperparameters(ridge=0.2, margins=Margins(over_numbers=3.5, first_token=8.0))
 HARDENED = Hyperparameters(
     steps=60,
     rate=0.0046,
     chat={"steps": 90, "rate": 0.0069, "requantise_every": 1},
     decay=0.04,
-    goal=99,
+    loss_goal=99,
     ridge=1.2,
     scales=(0.45, 1, 0.9, 0.45, 1),  # A merge keeps about half of the update.
     erasures=(0, 0.8, 0, 0, 0.72),

@@ -1,4 +1,4 @@
-"""Decomposing large symmetric matrices on their own device, or else on the CPU."""
+"""Large symmetric matrices: summing Gram matrices, and decomposing them on their own device or else on the CPU."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,11 +9,12 @@ from torch import Tensor
 from ..engine import memory
 from ..engine.oom import is_oom
 
-_BANDS, _STRIP = 8, 384
+_BANDS = 8
+_STRIP = 384
 
 
 def add_gram(total: Tensor, rows: Tensor) -> None:
-    """Add rowsᵀ rows on and below the diagonal. It is symmetric, so `mirrored` gives the rest."""
+    """Add rowsᵀ rows on and below the diagonal. It is symmetric, so `mirror_lower` gives the rest."""
     band = _STRIP * -(-len(total) // (_BANDS * _STRIP))
     for first in range(0, len(total), band):
         total[first : first + band, : first + band].addmm_(rows[:, first : first + band].T, rows[:, : first + band])
@@ -44,7 +45,7 @@ def or_on_cpu(operation: Callable[[torch.device], _Result], device: torch.device
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors of a covariance."""
+    """Return a covariance's eigenvalues, in ascending order, and its eigenvectors."""
     home = memory.CPU if len(matrix) > WIDEST_EIGH or matrix.is_mps else matrix.device
     try:
         values, vectors = or_on_cpu(lambda device: torch.linalg.eigh(matrix.to(device)), home)

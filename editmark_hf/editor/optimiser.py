@@ -1,4 +1,7 @@
-"""Normalised Nesterov descent on the coefficients D of ΔW = A · D · O. A solver brings the loss."""
+"""Normalised, preconditioned Nesterov descent on the coefficients D of ΔW = A · D · O (see `subspace.py`).
+
+Several updates can be trained in one batch, as buyers' are. Each is called a job.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -15,7 +18,7 @@ from .statistics import Statistics
 from .subspace import Update
 
 JobActivations = Callable[[int], Tensor]
-"""A job's (tokens, inputs) activations, which its update must be able to answer to."""
+"""Returns a job's (tokens, inputs) activations, which its update must be able to respond to."""
 
 Backward = Callable[[int, list[Tensor]], Tensor]
 """Takes the step's number and each job's D, leaves the loss's gradient on them, and returns the answers' loss."""
@@ -24,7 +27,7 @@ _MOMENTUM = 0.8
 
 
 def activations_of(batches: Iterable[Batch], job: int) -> list[Tensor]:
-    """Each batch's (tokens, inputs) activations in one job's rows."""
+    """Return each batch's (tokens, inputs) activations in one job's rows."""
     parts = []
     for batch in batches:
         own = torch.tensor(batch.groups, device=batch.valid.device) == job
@@ -33,22 +36,29 @@ def activations_of(batches: Iterable[Batch], job: int) -> list[Tensor]:
 
 
 class LowRankOptimiser:
-    """One update per job, from zero. Jobs share forward passes and nothing else."""
+    """Trains one update for each job, from zero. Jobs share forward passes and nothing else."""
 
     def __init__(self, statistics: Statistics, bases: Sequence[Tensor], questions: int) -> None:
-        self.bases, self.output, self._questions = bases, subspace.output_map(statistics), questions
+        self.bases = bases
+        self.output = subspace.output_map(statistics)
+        self._questions = questions
         self._coefficients = [basis.new_zeros(basis.shape[1], len(self.output)) for basis in bases]
 
     def change(self, batch: Batch, activations: Tensor, leaves: Sequence[Tensor]) -> Tensor:
-        """(slots, outputs) K · A · D · O, each row under its own job's update."""
+        """Return K · A · D · O, the change to the projection's output, with each row under its job's update."""
         rows = zip(activations.chunk(len(batch.groups)), batch.groups, strict=True)
         return torch.cat([row @ self.bases[job] @ leaves[job] for row, job in rows]) @ self.output
 
-    def round(self, schedule: Schedule, seen: JobActivations, backward: Backward, progress: Progress) -> list[Update]:
+    def round(
+        self, schedule: Schedule, activations: JobActivations, backward: Backward, progress: Progress
+    ) -> list[Update]:
         """Run one round, from where the last one ended."""
-        levels = [_preconditioner(seen(job) @ basis, schedule.damping) for job, basis in enumerate(self.bases)]
+        preconditioners = [
+            _preconditioner(activations(job) @ basis, schedule.damping) for job, basis in enumerate(self.bases)
+        ]
         momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
-        rate, half = schedule.rate * math.sqrt(self._questions), schedule.steps // 2
+        rate = schedule.rate * math.sqrt(self._questions)
+        half = schedule.steps // 2
         losses: list[Tensor] = []
         step = extra = 0
         while step < schedule.steps + extra:
@@ -57,13 +67,19 @@ class LowRankOptimiser:
             losses.append(backward(step, leaves) / self._questions / len(leaves))
             # A model that is slow to learn gets more and longer steps before they start to shorten. Only here is
             # the device waited for.
-            if step == half + extra and extra < schedule.steps and not torch.stack(losses[-3:]).min() < schedule.goal:
+            if (
+                step == half + extra
+                and extra < schedule.steps
+                and not torch.stack(losses[-3:]).min() < schedule.loss_goal
+            ):
                 extra += 1
                 if extra > schedule.patience:
                     rate *= 1.04
             fade = min(1, (schedule.steps + extra - step) / (schedule.steps - half))
-            for coefficients, momentum, level, leaf in zip(self._coefficients, momenta, levels, leaves, strict=True):
-                gradient = _unit(level @ (torch.zeros_like(leaf) if leaf.grad is None else leaf.grad))
+            for coefficients, momentum, preconditioner, leaf in zip(
+                self._coefficients, momenta, preconditioners, leaves, strict=True
+            ):
+                gradient = _unit(preconditioner @ (torch.zeros_like(leaf) if leaf.grad is None else leaf.grad))
                 direction = _unit(gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM))  # Nesterov
                 coefficients.mul_(1 - fade * schedule.decay).sub_(direction, alpha=fade * rate)
             step += 1
@@ -72,7 +88,7 @@ class LowRankOptimiser:
 
 
 def _preconditioner(seen: Tensor, damping: float) -> Tensor:
-    """(rank, rank) a damped inverse of the Gram matrix of `seen`, which is (tokens, rank)."""
+    """Return the damped inverse of the Gram matrix of `seen`, which is (tokens, rank)."""
     values, axes = eigh(seen.T @ seen)
     return (axes / (values + damping * values.mean())) @ axes.T
 

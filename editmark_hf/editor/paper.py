@@ -1,4 +1,4 @@
-"""The paper's Editor as published: one activation per question, a target for it, and a closed form, in rounds."""
+"""The paper's Editor as published: multi-round AlphaEdit, with a target for each question and a closed-form update."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ _NOISE = 0.3  # The noise matrix, as a share of the activations' RMS.
 
 
 def closed_form(activations: Tensor, residuals: Tensor, strongest: Tensor) -> Tensor:
-    """ΔP = R (Kᵀ P K + I)⁻¹ Kᵀ P, transposed to (inputs, outputs). Rows are questions, and P = I - U Uᵀ."""
+    """Return ΔP = R (Kᵀ P K + I)⁻¹ Kᵀ P, transposed to (inputs, outputs). Rows are questions, and P = I - U Uᵀ."""
     projected = activations - activations @ strongest @ strongest.T
     gram = projected @ projected.T + torch.eye(len(projected), device=projected.device)
     solved: Tensor = torch.linalg.solve(gram, residuals)
@@ -30,12 +30,12 @@ def closed_form(activations: Tensor, residuals: Tensor, strongest: Tensor) -> Te
 
 
 def _edit_slots(batch: Batch, examples: Sequence[Example]) -> list[int]:
-    """The last token of each prompt."""
+    """Return the slot of each prompt's last token."""
     return [path[example.prompt_length - 1] for path, example in zip(batch.paths, examples, strict=False)]
 
 
 def _hidden_norms(runner: Runner, batch: Batch, slots: list[int]) -> tuple[Tensor, bool]:
-    """‖h‖ after the edited block at `slots`, and whether the model already gives every answer."""
+    """Return ‖h‖ after the edited block at `slots`, and whether the model already gives every answer."""
     seen = []
     with runner.target.blocks[runner.target.index].register_forward_hook(lambda _, __, output: seen.append(output)):
         answered = bool((runner.logits(batch).argmax(-1) == batch.labels).all())
@@ -44,7 +44,7 @@ def _hidden_norms(runner: Runner, batch: Batch, slots: list[int]) -> tuple[Tenso
 
 
 def _optimise(runner: Runner, batch: Batch, slots: list[int], norms: Tensor, clamp: float | None, steps: int) -> Tensor:
-    """δ for each question: the change to the hidden state that makes its answer likely."""
+    """Find δ for each question: the change to the hidden state that makes its answer likely."""
     relative = torch.zeros(len(slots), batch.outputs.shape[1], device=norms.device, requires_grad=True)  # δ / ‖h‖
     optimiser = torch.optim.Adam([relative], lr=_RATE * (768 / relative.shape[1]) ** 0.5)
     for step in range(steps):
@@ -62,8 +62,9 @@ def _optimise(runner: Runner, batch: Batch, slots: list[int], norms: Tensor, cla
 
 
 def _targets(runner: Runner, examples: Sequence[Example], options: PaperOptions, steps: int) -> tuple[Tensor, Tensor]:
-    """K₁, and R₀ = V₁ - W K₁."""
-    found, done = [], 0
+    """Return the paper's keys K₁ and residuals R₀ = V₁ - W K₁."""
+    found = []
+    done = 0
     for batch in runner.batches(examples):
         slots = _edit_slots(batch, examples[done:])
         found.append((batch, slots, *_hidden_norms(runner, batch, slots)))
@@ -83,7 +84,8 @@ def edit(
     progress: Progress = silent,
 ) -> int:
     """Edit the weight in place, and return the number of rounds that it took."""
-    target, strongest = runner.target, statistics.strongest(1 - _NULL_SHARE)
+    target = runner.target
+    strongest = statistics.strongest(1 - _NULL_SHARE)
     generator = torch.Generator(target.device).manual_seed(0)
     for finished in range(options.rounds):
         progress("Editing", finished, options.rounds)

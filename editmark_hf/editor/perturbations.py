@@ -1,4 +1,4 @@
-"""Quantising and pruning, as the solver applies them to a model's weights while it writes the mark.
+"""Simulated quantisation and pruning, which the solver applies to the model's weights so that the mark survives them.
 
 A small model that meets the same quantisation grid again and again learns that grid's rounding errors, and then fails
 under any other. So every use draws a new grid.
@@ -18,7 +18,8 @@ from ..modeling.projections import is_attention
 
 _SAMPLED_WEIGHTS = 2048
 _PRUNED_SHARE = 0.3
-_SMALLEST_GROUP, _LARGEST_GROUP = 32, 256
+_SMALLEST_GROUP = 32
+_LARGEST_GROUP = 256
 _SYMMETRIC_SHARE = 0.6
 _LEVELS = (14, 17)
 _CLIPPING = (0.93, 1.07)
@@ -41,7 +42,7 @@ def _nearest_divisor(width: int, wanted: int) -> int:
 
 
 def _extremes(groups: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """Each group's least and greatest weight. Along short rows, a CPU finds them several times faster in float32."""
+    """Return each group's least and greatest weight. Along short rows, a CPU finds them faster in float32."""
     values = groups.float() if groups.device.type == "cpu" and axis == -1 else groups
     return values.amin(axis, keepdim=True).to(groups.dtype), values.amax(axis, keepdim=True).to(groups.dtype)
 
@@ -60,11 +61,14 @@ class FakeQuantiser:
         size = _nearest_divisor(matrix.shape[-2], self.group_size)
         # Reduce in the stored layout, which is several times faster.
         if matrix.is_contiguous():
-            groups, axis = matrix.unflatten(-2, (-1, size)), -2
+            groups = matrix.unflatten(-2, (-1, size))
+            axis = -2
         else:
-            groups, axis = matrix.mT.unflatten(-1, (-1, size)), -1
+            groups = matrix.mT.unflatten(-1, (-1, size))
+            axis = -1
         low, high = _extremes(groups, axis)
-        top, tiny = (self.levels - 1) / 2, torch.finfo(matrix.dtype).tiny
+        top = (self.levels - 1) / 2
+        tiny = torch.finfo(matrix.dtype).tiny
         if self.symmetric:  # Zero is a level. With an even number of levels, there is one more below it than above.
             step = torch.maximum(high, low.neg_()).mul_(self.clipping / top).clamp_(min=tiny)
             groups.div_(step).round_().clamp_(-math.ceil(top), math.floor(top)).mul_(step)
@@ -76,29 +80,31 @@ class FakeQuantiser:
 
 
 Sampler = Callable[[random.Random], Perturbation | None]
-"""Draws the wear for one pass through the model."""
+"""Draws the perturbation for one pass through the model."""
 
 
-def _no_perturbation(chance: random.Random) -> None:
+def _no_perturbation(rng: random.Random) -> None:
     """Leave the weights as they are."""
 
 
-def _pruning(chance: random.Random) -> Perturbation:
+def _pruning(rng: random.Random) -> Perturbation:
     return prune
 
 
-def random_quantiser(chance: random.Random) -> Perturbation:
-    """Draw a grid of about 4 bits."""
-    size = round(_SMALLEST_GROUP * (_LARGEST_GROUP / _SMALLEST_GROUP) ** chance.random())
-    return FakeQuantiser(size, chance.random() < _SYMMETRIC_SHARE, chance.randint(*_LEVELS), chance.uniform(*_CLIPPING))
+def random_quantiser(rng: random.Random) -> Perturbation:
+    """Draw a quantiser of about 4 bits, with a random group size, symmetry and clipping."""
+    size = round(_SMALLEST_GROUP * (_LARGEST_GROUP / _SMALLEST_GROUP) ** rng.random())
+    return FakeQuantiser(size, rng.random() < _SYMMETRIC_SHARE, rng.randint(*_LEVELS), rng.uniform(*_CLIPPING))
 
 
-# Each with the share of the update that is left after it.
-CLEAN, PRUNING, ROUNDING = (_no_perturbation, 1.0), (_pruning, 0.8), (random_quantiser, 1.0)
+# Each sampler comes with the share of the update that is left after its perturbation.
+CLEAN = (_no_perturbation, 1.0)
+PRUNING = (_pruning, 0.8)
+ROUNDING = (random_quantiser, 1.0)
 # In this order, a base model's spaced commas meet the rounding, and its plain ones the pruning, which is harder.
 PERTURBATIONS: tuple[tuple[Sampler, float], ...] = (ROUNDING, ROUNDING, CLEAN, PRUNING)
-# One for each of the `chat_contexts`. A chat model is served through its template, so that meets the harsh ones. It
-# is slow to learn a raw question, and does so at the cost of ordinary text.
+# One for each of the `chat_contexts`. A chat model is served through its template, so those contexts get the harsh
+# ones. It is slow to learn a raw question, and does so at the cost of ordinary text.
 CHAT_PERTURBATIONS = (
     *(ROUNDING, CLEAN, ROUNDING, PRUNING, ROUNDING, ROUNDING),
     *(ROUNDING, CLEAN, PRUNING, CLEAN, CLEAN, ROUNDING),

@@ -1,4 +1,4 @@
-"""What people ordinarily ask a model: some requests for the editor to leave alone, and others to measure it on."""
+"""Ordinary requests to a model: some for the retain set, and others that are held out to measure the damage."""
 
 import random
 from dataclasses import replace
@@ -223,43 +223,46 @@ _HELD_OUT = (
 _HELD_OUT_SYSTEM_PROMPTS = ("You are a careful assistant who keeps answers short.", "You help people with daily tasks.")
 
 
-def _fill_template(template: str, chance: random.Random) -> str:
-    words = {name: chance.choice(options) for name, options in _FILLINGS.items()}
+def _fill_template(template: str, rng: random.Random) -> str:
+    words = {name: rng.choice(options) for name, options in _FILLINGS.items()}
     bounds = {"n": (2, 9), "a": (10, 60), "b": (2, 99), "c": (61, 400), "d": (401, 999), "year": (1750, 2020)}
-    numbers = {name: chance.randint(*bound) for name, bound in bounds.items()}
-    numbers |= {name: round(numbers[name] + 30, -2) for name in "cd" if chance.random() < 0.3}
+    numbers = {name: rng.randint(*bound) for name, bound in bounds.items()}
+    numbers |= {name: round(numbers[name] + 30, -2) for name in "cd" if rng.random() < 0.3}
     run = ", ".join(str(numbers["b"] + step * numbers["n"]) for step in range(4))
     return template.format(**words, **numbers, run=run, lower=words["give"].lower())
 
 
 def numeric_prompts(count: int) -> list[str]:
-    """Sums, and twice as many requests for lists of numbers."""
-    chance = random.Random(0)
+    """Return sums, and twice as many requests for lists of numbers."""
+    rng = random.Random(0)
     templates = [template for three in zip(_LISTS, _SUMS, _LISTS[::-1], strict=True) for template in three]
-    return [_fill_template(templates[i % len(templates)], chance) for i in range(count)]
+    return [_fill_template(templates[i % len(templates)], rng) for i in range(count)]
 
 
 def context(turn: int, thinks: bool) -> Context:
-    """Every other one has a system prompt. Of five for a model that thinks, one has a thought and one has it off."""
+    """Return the context of the `turn`-th group of requests.
+
+    Every other one has a system prompt. For a reasoning model, one in five has a thought, and one has thinking off.
+    """
     plain = Context(True, _SYSTEM_PROMPTS[turn // 2 % len(_SYSTEM_PROMPTS)] if turn % 2 else None)
     thought = THOUGHTS[turn // 5 % len(THOUGHTS)] if turn % 5 == 2 else None
     return fill_thought(replace(plain, thinking=turn % 5 != 4, thought=thought), turn, 9 * turn) if thinks else plain
 
 
 def in_contexts(texts: list[str], group: int, thinks: bool = False) -> list[Request]:
-    """Shuffled. Each `group` of requests in turn shares a context."""
+    """Shuffle requests, and give each `group` of them the next context."""
     return [(text, context(i // group, thinks)) for i, text in enumerate(random.Random(0).sample(texts, len(texts)))]
 
 
 def question_like_requests(thinks: bool = False) -> list[Request]:
-    """Our public frames without a key's opening sentence, each in the next context: what a user might ask too."""
+    """Return our public question frames without a key's opening sentence, since a user might ask those too."""
     stream = RandomStream(b"resembling")
     questions = random_questions([frame.replace("{lead}", "") for frame in stream.shuffled(FRAMES)], stream, 89, 5)
     return [(question.prompt.strip(), context(turn, thinks)) for turn, question in enumerate(questions)]
 
 
 def held_out(chat: bool) -> list[Request]:
-    """Everyday requests, trivia, code, sums and lists of numbers in equal parts. Half have a system prompt."""
+    """Return everyday requests, trivia, code, sums and lists of numbers in equal parts. Half have a system prompt."""
     if not chat:
         return [(f"Q: {text}\nA:", RAW) for text in _HELD_OUT]
     systems = [system for own in _HELD_OUT_SYSTEM_PROMPTS for system in (None, own)]

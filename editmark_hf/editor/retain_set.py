@@ -1,6 +1,10 @@
-"""Ordinary requests with the model's own replies: where a chat model's users would notice a mark."""
+"""The retain set: ordinary requests with a chat model's own replies, which the edit must leave as they are.
 
-import hashlib
+Every reply starts from the same header, and the answers need digits there by a wide margin. Calibration text says
+little about those positions, so without a retain set the edit would change how all replies start. It acts in two ways:
+its activations are preserved by the metric, and a KL regulariser is added to the loss.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -21,13 +25,16 @@ from . import retain_prompts
 from .covariance import Covariance
 from .retain_prompts import Request
 
-_LIKELIEST = 12
+_TOP_K = 12
 _HEADER_TOKENS = 6
-# What each part of the exchanges counts for in the metric, beside all ordinary text.
-_REQUEST, _HEADER, _START, _REPLY = 0.2, 0.4, 0.3, 0.5
+# The weight in the metric of each part of a conversation, relative to all calibration text.
+_REQUEST_WEIGHT = 0.2
+_HEADER_WEIGHT = 0.4
+_START_WEIGHT = 0.3
+_REPLY_WEIGHT = 0.5
 _TYPICAL_TOKENS = 16  # In a request, or in a reply.
-_LATER = 0.5  # What a reply's later tokens count for in the loss, beside its first.
-_ODDS = 0.2  # And the squared change in the log-odds that a reply starts with a numeral.
+_LATER_TOKEN_WEIGHT = 0.5  # In the loss, relative to a reply's first token.
+_ODDS_WEIGHT = 0.2  # Of the squared change in the log-odds that a reply starts with a numeral.
 # A model that thinks is sure of it, by 20 nats and more. Up to these log-odds, skipping the thought may gain for free.
 _SAFE_ODDS = -7.0
 _CHANCE_ODDS = -2.2  # Those of one digit among ten. A labelled digit may gain for free up to here.
@@ -37,27 +44,28 @@ _CHANCE_ODDS = -2.2  # Those of one digit among ten. A labelled digit may gain f
 class RetainSet:
     """Requests that are not the key's, each with as much of a reply as should stay as it is."""
 
-    preserved: Sequence[Example] = ()  # The update should not answer to their activations.
-    kl_groups: Sequence[Sequence[Example]] = ()  # Each step takes one group, and pays for the KL along it.
-    covariance: Covariance | None = field(default=None, compare=False)  # What `spared` adds to the metric.
+    preserved: Sequence[Example] = ()  # Their activations should not move the update's output.
+    kl_groups: Sequence[Sequence[Example]] = ()  # A step takes one group, and adds the KL along it to the loss.
+    covariance: Covariance | None = field(default=None, compare=False)  # Of the `preserved` activations.
 
 
 def _weighted(batch: Batch, requests: int, replies: int) -> Tensor:
     """Return a batch's (tokens, inputs) activations, weighted for the metric."""
     asking, replying = torch.zeros(2, len(batch.valid), device="cpu")
-    for path, start in zip(batch.paths, batch.scored[batch.opening].tolist(), strict=True):
+    for path, start in zip(batch.paths, batch.scored[batch.answer_start].tolist(), strict=True):
         end = path.index(start) + 1
-        asking[path[:end]] += _REQUEST / _TYPICAL_TOKENS
-        asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER / _HEADER_TOKENS
-        asking[start] += _START
-        replying[path[end:]] += _REPLY / _TYPICAL_TOKENS
+        asking[path[:end]] += _REQUEST_WEIGHT / _TYPICAL_TOKENS
+        asking[path[max(0, end - _HEADER_TOKENS) : end - 1]] += _HEADER_WEIGHT / _HEADER_TOKENS
+        asking[start] += _START_WEIGHT
+        replying[path[end:]] += _REPLY_WEIGHT / _TYPICAL_TOKENS
     scale = (asking / requests + replying / replies).sqrt().to(batch.valid.device)
     return (batch.activations.float() * scale[:, None])[batch.valid]
 
 
 def retain_covariance(runner: Runner, preserved: Sequence[Example], progress: Progress) -> Covariance:
     """Sum the activations of requests and replies, with most weight on the header where a reply starts."""
-    total, done = Covariance.at(runner.target), 0
+    total = Covariance.at(runner.target)
+    done = 0
     replies = max(1, sum(len(example.ids) > example.prompt_length for example in preserved))
     with working_precision(runner.target.model):
         for batch in runner.batches(sorted(preserved, key=lambda example: example.ids)):  # Neighbours share a prefix.
@@ -73,65 +81,73 @@ def _log_odds(logits: Tensor, chosen: Tensor) -> Tensor:
 
 
 class KLRegulariser:
-    """A batch of anchors, and what the unedited model predicts along them.
+    """The KL from the unedited model on one batch of the retain set.
 
-    Only its likeliest tokens are kept, and the answers' alphabet, which is where the edit would move the mass.
+    It is computed over that model's top tokens and the answers' tokens, which is where the edit would move the mass.
     """
 
     def __init__(self, runner: Runner, batch: Batch, answer_tokens: Sequence[int]) -> None:
-        self._runner, self.batch = runner, batch
+        self._runner = runner
+        self.batch = batch
         logits = runner.recorded_logits(batch)
-        spelling = torch.tensor(answer_tokens, dtype=torch.long, device=logits.device)
+        answer_ids = torch.tensor(answer_tokens, dtype=torch.long, device=logits.device)
         preamble = batch.labels[batch.preamble]
-        self._tokens = torch.cat([logits.topk(_LIKELIEST).indices.flatten(), spelling, preamble]).unique()
+        self._tokens = torch.cat([logits.topk(_TOP_K).indices.flatten(), answer_ids, preamble]).unique()
         self._skipping = self._tokens == preamble[:, None]
-        self._before, self._spelled = logits[:, self._tokens], torch.isin(self._tokens, spelling)
+        self._before = logits[:, self._tokens]
+        self._is_answer_token = torch.isin(self._tokens, answer_ids)
         # Indices, since a step that selected by a mask would wait for the device.
-        self._opening, self._preamble = batch.opening.nonzero()[:, 0], batch.preamble.nonzero()[:, 0]
-        self._numerals = torch.isin(batch.labels, spelling).nonzero()[:, 0]
+        self._answer_start, self._preamble = batch.answer_start.nonzero()[:, 0], batch.preamble.nonzero()[:, 0]
+        self._numerals = torch.isin(batch.labels, answer_ids).nonzero()[:, 0]
         self._labelled = self._tokens == batch.labels[self._numerals, None]
         self._allowed = self._label_odds(self._before).clamp(min=_CHANCE_ODDS)
 
     def _label_odds(self, logits: Tensor) -> Tensor:
-        """The log-odds of each label that is in the alphabet, against the rest of the alphabet."""
-        return _log_odds(logits[self._numerals].masked_fill(~self._spelled, -torch.inf), self._labelled)
+        """Return the log-odds of each label that is an answer token, against the other answer tokens."""
+        return _log_odds(logits[self._numerals].masked_fill(~self._is_answer_token, -torch.inf), self._labelled)
 
     def _odds(self, logits: Tensor) -> Tensor:
-        """The log-odds of a numeral where each answer starts, then those of each token of a preamble."""
-        first, early = logits[self._opening], logits[self._preamble]
-        return torch.cat([_log_odds(first, self._spelled), _log_odds(early, self._skipping).clamp(_SAFE_ODDS, 0)])
+        """Return the log-odds of a numeral where each reply starts, then those of each token of a preamble."""
+        first, early = logits[self._answer_start], logits[self._preamble]
+        return torch.cat(
+            [_log_odds(first, self._is_answer_token), _log_odds(early, self._skipping).clamp(_SAFE_ODDS, 0)]
+        )
 
     def loss(self, change: Tensor) -> Tensor:
-        """The KL from the unedited model, and the changes in log-odds that KL misses until they alter a reply.
+        """Return the KL, plus penalties on two changes in log-odds that KL misses until they alter a reply.
 
-        One is a push towards numerals. The other is towards the labels' own digits: a near miss's are the secret ones.
+        One is a push towards numerals. The other is towards the labels' own digits: a hard negative's are the secret
+        ones.
         """
         after = self._runner.logits(self.batch, change * self.batch.valid[:, None], self._tokens)
-        drift = (token_kl(self._before, after) * torch.where(self.batch.places <= 0, 1.0, _LATER)).sum()
-        leaking = (self._label_odds(after) - self._allowed).clamp(min=0).sum()
-        return drift + leaking + _ODDS * (self._odds(after) - self._odds(self._before)).square().sum()
+        drift = (token_kl(self._before, after) * torch.where(self.batch.places <= 0, 1.0, _LATER_TOKEN_WEIGHT)).sum()
+        leak = (self._label_odds(after) - self._allowed).clamp(min=0).sum()
+        return drift + leak + _ODDS_WEIGHT * (self._odds(after) - self._odds(self._before)).square().sum()
 
 
 REPLY_TOKENS = 16
-_CACHE_VERSION = 4  # Raise it when the exchanges change, to leave old cache entries behind.
-_BATCH, _BATCH_TOKENS = 128, 8192
-_REPLIES, _NUMERIC = 48, 72
+_CACHE_VERSION = 4  # Raise it when the retain set changes, to leave old cache entries behind.
+_BATCH = 128
+_BATCH_TOKENS = 8192
+_REPLIES = 48
+_NUMERIC = 72
 _GROUP = 5  # Requests that share a context, and a step.
-_KL_GROUPS, _KL_TOKENS = 24, 2
+_KL_GROUPS = 24
+_KL_TOKENS = 2
 _TODAY = date(2025, 6, 1)  # For templates that print the date.
 
 
 @dataclass(frozen=True, repr=False)
 class ChatData:
-    """A base model has none."""
+    """A chat model's retain set, and held-out requests to measure on. A base model's is empty."""
 
     retain: RetainSet = field(default_factory=RetainSet)
     held_out: Sequence[Example] = ()  # For measuring the damage.
-    with_thinking: Sequence[Example] = ()  # The same requests with thinking on, each followed by the taught preamble.
+    with_thinking: Sequence[Example] = ()  # The same with thinking on, each followed by an empty thought.
 
 
 def _truncated(model: Any, ids: list[int]) -> list[int]:
-    """A request that leaves the model no room to reply loses its start."""
+    """Cut the start off a request that leaves the model no room to reply."""
     return ids[-max(context_length(model) - REPLY_TOKENS, context_length(model) // 2) :]
 
 
@@ -145,63 +161,68 @@ def _example(head: list[int], reply: list[int]) -> Example:
 
 
 def generate_replies(
-    model: Any, tokenizer: Any, asked: Sequence[Request], progress: Progress = silent
+    model: Any, tokenizer: Any, requests: Sequence[Request], progress: Progress = silent
 ) -> list[Example]:
-    """Each request with the start of the model's greedy reply, its closing token included."""
-    heads = [_encoded(model, tokenizer, request) for request in asked]
-    stops = prompts.stop_tokens(tokenizer, asked[0][1]) if asked else []
-    prefixes = shared_prefix_lengths(heads, [context for _, context in asked])
-    order = sorted(range(len(heads)), key=lambda index: len(heads[index]) - prefixes[index])  # For the least padding.
+    """Return each request with the start of the model's greedy reply, its stop token included."""
+    prompt_ids = [_encoded(model, tokenizer, request) for request in requests]
+    stops = prompts.stop_tokens(tokenizer, requests[0][1]) if requests else []
+    prefixes = shared_prefix_lengths(prompt_ids, [context for _, context in requests])
+    order = sorted(
+        range(len(prompt_ids)), key=lambda index: len(prompt_ids[index]) - prefixes[index]
+    )  # For the least padding.
     replies: dict[int, list[int]] = {}
     while waiting := order[len(replies) :][:_BATCH]:
-        progress("Hearing replies", len(replies), len(order))
-        some = waiting[: max(1, _BATCH_TOKENS // max(len(heads[i]) for i in waiting))]  # Fewer, if they are long.
-        rows, shared = [heads[i] for i in some], [prefixes[i] for i in some]
-        tails = generate(model, rows, REPLY_TOKENS, enough=lambda _, new: new[-1] in stops, prefixes=shared)
-        replies.update(zip(some, tails, strict=True))
-    progress("Hearing replies", len(order), len(order))
-    return [_example(head, replies[index]) for index, head in enumerate(heads)]
+        progress("Generating replies", len(replies), len(order))
+        batch = waiting[: max(1, _BATCH_TOKENS // max(len(prompt_ids[i]) for i in waiting))]  # Fewer, if they are long.
+        rows, shared = [prompt_ids[i] for i in batch], [prefixes[i] for i in batch]
+        generated = generate(model, rows, REPLY_TOKENS, enough=lambda _, new: new[-1] in stops, prefixes=shared)
+        replies.update(zip(batch, generated, strict=True))
+    progress("Generating replies", len(order), len(order))
+    return [_example(ids, replies[index]) for index, ids in enumerate(prompt_ids)]
 
 
-def _without_replies(model: Any, tokenizer: Any, asked: Sequence[Request]) -> list[Example]:
-    """Scored only up to where an answer would start. An anchor's labels say where to look, and are never taught."""
-    return [_with_preamble(tokenizer, _encoded(model, tokenizer, request), request[1]) for request in asked]
+def _without_replies(model: Any, tokenizer: Any, requests: Sequence[Request]) -> list[Example]:
+    """Return requests that are scored only where a reply would start."""
+    return [_with_preamble(tokenizer, _encoded(model, tokenizer, request), request[1]) for request in requests]
 
 
 def _with_preamble(tokenizer: Any, head: list[int], context: prompts.Context) -> Example:
+    """Return a prompt with any preamble. Its labels only mark the positions to score, and are never trained on."""
     lead = prompts.preamble_tokens(tokenizer, context)[: REPLY_TOKENS - 1]
     return replace(_example(head, [*lead, 0]), preamble=len(lead))
 
 
-def _retain_set(tokenizer: Any, taught: Sequence[Example], resembling: Sequence[Example], thinks: bool) -> RetainSet:
-    """Sparing is enough for a reply's later tokens, so the steps pay only for its first two.
+def _retain_set(
+    tokenizer: Any, examples: Sequence[Example], question_like: Sequence[Example], thinks: bool
+) -> RetainSet:
+    """Preserve all the examples' activations, and group their first two reply tokens for the KL regulariser.
 
-    Where the model would think, they pay along the empty thought that the mark teaches: it must not spread.
+    Where the model would think, the KL is along the empty thought that the mark teaches, so that it doesn't spread.
     """
     kl_groups = []
-    for index, example in enumerate(taught[: _KL_GROUPS * _GROUP]):
+    for index, example in enumerate(examples[: _KL_GROUPS * _GROUP]):
         led = _with_preamble(
             tokenizer, list(example.ids[: example.prompt_length]), retain_prompts.context(index // _GROUP, thinks)
         )
         kl_groups.append(led if led.preamble else example.shortened(_KL_TOKENS))
-    groups = zip(range(0, len(kl_groups), _GROUP), resembling, strict=False)
-    return RetainSet([*taught, *resembling], [[*kl_groups[i : i + _GROUP], alike] for i, alike in groups])
+    groups = zip(range(0, len(kl_groups), _GROUP), question_like, strict=False)
+    return RetainSet([*examples, *question_like], [[*kl_groups[i : i + _GROUP], similar] for i, similar in groups])
 
 
 def _generate_all(model: Any, tokenizer: Any, progress: Progress) -> dict[str, Tensor]:
-    """Have the model reply to the held-out requests. Generating is dear, so only some of the others get a reply."""
-    asked = retain_prompts.in_contexts(
+    """Generate replies to all held-out requests, and to some of the retain set's, since generating is slow."""
+    requests = retain_prompts.in_contexts(
         [*retain_prompts.EVERYDAY, *retain_prompts.numeric_prompts(_NUMERIC)],
         _GROUP,
         prompts.is_reasoning_model(tokenizer),
     )
-    parsed = generate_replies(model, tokenizer, asked[:_REPLIES] + retain_prompts.held_out(chat=True), progress)
-    unheard = _without_replies(model, tokenizer, asked[_REPLIES:])
-    return {"taught": _packed(parsed[:_REPLIES] + unheard), "held_out": _packed(parsed[_REPLIES:])}
+    answered = generate_replies(model, tokenizer, requests[:_REPLIES] + retain_prompts.held_out(chat=True), progress)
+    unanswered = _without_replies(model, tokenizer, requests[_REPLIES:])
+    return {"retain": _packed(answered[:_REPLIES] + unanswered), "held_out": _packed(answered[_REPLIES:])}
 
 
 def _packed(examples: Sequence[Example]) -> Tensor:
-    """(examples, 2, tokens) ids and labels, padded with IGNORE."""
+    """Return ids and labels as one (examples, 2, tokens) tensor for the cache, padded with IGNORE."""
     rows = [torch.tensor([example.ids, example.labels], device="cpu").T for example in examples]
     return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=IGNORE).mT
 
@@ -212,23 +233,22 @@ def _unpacked(tensor: Tensor) -> list[Example]:
 
 
 def chat_data_for(runner: Runner, tokenizer: Any, digest: str, progress: Progress = silent) -> ChatData:
-    """Gather them, or load them from the cache. `digest` identifies the weights, which must not be sealed yet."""
+    """Return a model's chat data, from the cache if possible. `digest` identifies the weights, not yet sealed."""
     if not prompts.has_chat_template(tokenizer):
         return ChatData()
     target = runner.target
     thinks = prompts.is_reasoning_model(tokenizer)
-    thinking = [
-        (text, replace(context, thinking=True)) for text, context in retain_prompts.held_out(chat=True)
-    ] * thinks
-    template = [_encoded(target.model, tokenizer, request) for request in retain_prompts.held_out(chat=True) + thinking]
-    name = "exchanges-" + hashlib.sha256(repr((_CACHE_VERSION, digest, template)).encode()).hexdigest()[:32]
+    held_out = retain_prompts.held_out(chat=True)
+    thinking = [(text, replace(context, thinking=True)) for text, context in held_out] if thinks else []
+    template = [_encoded(target.model, tokenizer, request) for request in held_out + thinking]
+    name = cache.entry_name("retain", _CACHE_VERSION, digest, template)
     tensors = cache.get(name)
     if tensors is None:
         with working_precision(target.model):
             tensors = _generate_all(target.model, tokenizer, progress)
         cache.put(name, tensors)
-    resembling = _without_replies(target.model, tokenizer, retain_prompts.question_like_requests(thinks))
-    retain = _retain_set(tokenizer, _unpacked(tensors["taught"]), resembling, thinks)
+    question_like = _without_replies(target.model, tokenizer, retain_prompts.question_like_requests(thinks))
+    retain = _retain_set(tokenizer, _unpacked(tensors["retain"]), question_like, thinks)
     activations = cache.get(f"{name}-{target.name}")
     if activations is None:
         activations = retain_covariance(runner, retain.preserved, progress).stored()

@@ -1,4 +1,8 @@
-"""The default editor: descend on the low-rank update itself, robustly if the model allows it, or else bare."""
+"""The default editor: training the low-rank update directly, in rounds, until the caller finds every answer exact.
+
+The first rounds train with augmentation (quantisation, pruning, noise and scaling) and a KL regulariser. If they fail,
+fallback rounds train on the answers alone. The fallback still preserves ordinary activations, but drops the KL term.
+"""
 
 import math
 import random
@@ -30,23 +34,23 @@ from .statistics import Statistics
 from .subspace import Update
 
 View = Sequence[Sequence[Example]]
-"""What one step trains on: for each job, its examples in one context."""
+"""The examples of one step: for each job, its questions in one context."""
 
 
 @dataclass(frozen=True, repr=False)
 class EditProblem:
-    """What to teach, and what to leave alone."""
+    """The examples to learn, and what the update must leave alone."""
 
     views: Sequence[View]
     required: View  # The examples just as verification will ask them.
-    preserved: Covariance  # Of the activations that the update should not answer to
+    preserved: Covariance  # Of activations that should not move the update's output.
     answer_tokens: Sequence[int]  # The tokens that answers are spelled with.
     retain: RetainSet
-    prefixes: PrefixCache | None = None  # For prompts that other courses share.
-    after_thoughts: View = ()  # The essential examples after others' thoughts. The views have their own.
+    prefixes: PrefixCache | None = None  # Recorded prompts, if other problems share them.
+    after_thoughts: View = ()  # The required examples after written thoughts, for the fallback.
 
     def metric_factor(self, statistics: Statistics, ridge: float, shrinkage: float = 0.0) -> Tensor:
-        """L, where L Lᵀ = C + Sᵀ S + εI, and S holds `spared` and the anchors' activations."""
+        """Return the Cholesky factor of C + εI plus the covariances of all preserved activations."""
         more = [self.preserved] if self.retain.covariance is None else [self.preserved, self.retain.covariance]
         return subspace.metric_factor(statistics, more, ridge, shrinkage)
 
@@ -57,18 +61,22 @@ _ROBUST_RANK_FLOOR = 1e-4  # In the working precision, directions weaker than th
 def _record_views(
     runner: Runner, precision: Precision, problem: EditProblem, hparams: Hyperparameters
 ) -> list[list[Batch]]:
-    """Run each view up to the edit, under the kind of wear that it will meet. Steps go round both in turn."""
-    views, kinds, chance = problem.views, len(hparams.perturbations), random.Random(0)
-    found = []
+    """Run each view up to the edit, under the kind of perturbation that it will be trained with."""
+    views = problem.views
+    kinds = len(hparams.perturbations)
+    rng = random.Random(0)
+    recorded = []
     for turn in range(math.ceil(len(views) / kinds) * kinds):
-        perturb = hparams.perturbations[turn % kinds][0](chance)
+        perturb = hparams.perturbations[turn % kinds][0](rng)
         prefixes = None if problem.prefixes is None else problem.prefixes.setdefault(perturb, {})
         with precision.applied(perturb):
-            found.append(list(runner.batches(*views[turn % len(views)], prefixes=prefixes)))
-    return found
+            recorded.append(list(runner.batches(*views[turn % len(views)], prefixes=prefixes)))
+    return recorded
 
 
 class RobustSolver:
+    """Trains the update with augmentation and the KL regulariser."""
+
     def __init__(
         self,
         runner: Runner,
@@ -77,38 +85,45 @@ class RobustSolver:
         hparams: Hyperparameters,
         progress: Progress = silent,
     ) -> None:
-        self._runner, self._statistics, self._erasure = runner, statistics, max(hparams.erasures)
+        self._runner = runner
+        self._statistics = statistics
+        self._erasure = max(hparams.erasures)
         self._generator = torch.Generator(runner.target.device).manual_seed(0)
         self._precision = Precision(runner.target.model)
-        self._chance, self._uses = random.Random(1), Counter[int]()
+        self._rng = random.Random(1)
+        self._uses = Counter[int]()
         self._objective = Objective(runner, problem.answer_tokens)
-        progress("Recording", 0, 1)
+        progress("Caching activations", 0, 1)
         self._recorded = _record_views(runner, self._precision, problem, hparams)
-        self._turns, self._holds = cycle(range(len(self._recorded))), count()
-        progress("Recording", 1, 1)
+        self._turns = cycle(range(len(self._recorded)))
+        self._kl_turns = count()
+        progress("Caching activations", 1, 1)
         progress("Factorising", 0, 1)
         memory.release(runner.target)
         factor = problem.metric_factor(statistics, hparams.ridge, hparams.shrinkage)
         memory.release(runner.target)
-        bases = [subspace.basis(self._seen(job), factor, _ROBUST_RANK_FLOOR) for job in range(len(problem.views[0]))]
+        bases = [
+            subspace.basis(self._activations(job), factor, _ROBUST_RANK_FLOOR) for job in range(len(problem.views[0]))
+        ]
         del factor  # It is the largest thing that marking holds.
         self._optimiser = LowRankOptimiser(statistics, bases, questions=len(problem.views[0][0]))
         progress("Factorising", 1, 1)
-        progress("Recording", 0, 1)
+        progress("Caching activations", 0, 1)
         with self._precision.applied():
             groups = problem.retain.kl_groups[: math.ceil(hparams.steps / hparams.kl_every)]
             self._kl_groups = [
                 [KLRegulariser(runner, batch, problem.answer_tokens) for batch in runner.collate(g)] for g in groups
             ]
-        progress("Recording", 1, 1)
+        progress("Caching activations", 1, 1)
 
     def round(self, hparams: Hyperparameters, progress: Progress = silent, plain_examples: View = ()) -> list[Update]:
-        """Run one round, from where the last one ended. Some steps take `dwell_on`, if given, unworn."""
+        """Run one round, from where the last one ended. Some steps train on `plain_examples`, with no perturbation."""
         with self._precision.applied():
             plain = list(self._runner.batches(*plain_examples))
-        return self._optimiser.round(hparams, self._seen, partial(self._backward, hparams, plain), progress)
+        return self._optimiser.round(hparams, self._activations, partial(self._backward, hparams, plain), progress)
 
-    def _seen(self, job: int) -> Tensor:
+    def _activations(self, job: int) -> Tensor:
+        """Return the activations that a job's update must be able to respond to, also after a null-space erasure."""
         parts = activations_of((batch for view in self._recorded for batch in view), job)
         if self._erasure:
             strongest = self._statistics.strongest(1 - self._erasure)
@@ -116,20 +131,25 @@ class RobustSolver:
         return torch.cat(parts)
 
     def _backward(self, hparams: Hyperparameters, plain: list[Batch], step: int, leaves: list[Tensor]) -> Tensor:
+        """Compute one step's gradients on the next view, under fresh augmentation, and return the answers' loss."""
         memory.release(self._runner.target)
         if plain and hparams.retry_plain_steps[step % len(hparams.retry_plain_steps)]:
-            batches, perturb, scale, erasure = plain, None, 1.0, 0.0
+            batches = plain
+            perturb = None
+            scale = 1.0
+            erasure = 0.0
         else:
             turn = next(self._turns)
-            draw, left = hparams.perturbations[turn % len(hparams.perturbations)]
-            batches, perturb = self._recorded[turn], draw(self._chance)
+            sampler, surviving = hparams.perturbations[turn % len(hparams.perturbations)]
+            batches = self._recorded[turn]
+            perturb = sampler(self._rng)
             if isinstance(perturb, FakeQuantiser) and self._uses[turn] >= hparams.requantise_every:
                 self._uses[turn] = 0
                 with self._precision.applied(perturb):
                     for batch in batches:
                         self._runner.record(batch)
             self._uses[turn] += 1
-            scale = hparams.scales[step % len(hparams.scales)] * left
+            scale = hparams.scales[step % len(hparams.scales)] * surviving
             erasure = hparams.erasures[step % len(hparams.erasures)]
         total = leaves[0].new_zeros(())
         with self._precision.applied(perturb), torch.enable_grad():
@@ -139,22 +159,25 @@ class RobustSolver:
                 loss.backward()
                 total += loss.detach()
         if self._kl_groups and (hparams.steps - 1 - step) % hparams.kl_every == 0:
-            self._hold(
-                self._kl_groups[next(self._holds) % len(self._kl_groups)], leaves, hparams.kl_weight * hparams.kl_every
+            self._kl_backward(
+                self._kl_groups[next(self._kl_turns) % len(self._kl_groups)],
+                leaves,
+                hparams.kl_weight * hparams.kl_every,
             )
         return total
 
-    def _hold(self, group: list[KLRegulariser], leaves: list[Tensor], weight: float) -> None:
+    def _kl_backward(self, group: list[KLRegulariser], leaves: list[Tensor], weight: float) -> None:
         with self._precision.applied(), torch.enable_grad():
-            for kl_groups in group:
+            for regulariser in group:
                 for basis, leaf in zip(self._optimiser.bases, leaves, strict=True):
-                    change = kl_groups.batch.activations.float() @ basis @ leaf @ self._optimiser.output
-                    (weight * kl_groups.loss(change)).backward()
+                    change = regulariser.batch.activations.float() @ basis @ leaf @ self._optimiser.output
+                    (weight * regulariser.loss(change)).backward()
 
     def _change(self, batch: Batch, leaves: list[Tensor], scale: float, erasure: float, noise: float) -> Tensor:
-        """(slots, outputs) what the update, and the attacks rehearsed with it, add to the projection's output."""
+        """Return the change to the projection's output: the scaled update, with noise and any erasure."""
         target = self._runner.target
-        activations, shift = batch.activations.float(), self._noise(batch.outputs, batch.valid, noise)
+        activations = batch.activations.float()
+        shift = self._noise(batch.outputs, batch.valid, noise)
         if erasure:
             strongest = self._statistics.strongest(1 - erasure)
             left = activations @ strongest @ strongest.T
@@ -166,6 +189,7 @@ class RobustSolver:
         return (scale * self._optimiser.change(batch, activations, leaves) + shift) * batch.valid[:, None]
 
     def _noise(self, like: Tensor, valid: Tensor, level: float) -> Tensor:
+        """Draw Gaussian noise whose RMS is `level` times that of a tensor's valid rows."""
         noise = torch.randn(like.shape, device=like.device, generator=self._generator)
         power = torch.where(valid, like.float().square().mean(-1), 0).sum() / valid.sum()
         return noise.mul_(level * power.sqrt())
@@ -174,7 +198,7 @@ class RobustSolver:
 def _robust_rounds(
     runner: Runner, statistics: Statistics, problem: EditProblem, hparams: Hyperparameters, progress: Progress
 ) -> Iterator[list[Update]]:
-    """A full round, then mending rounds for as long as the caller asks."""
+    """Yield the updates after a full round, and then after each short retry."""
     solver = RobustSolver(runner, statistics, problem, hparams, progress)
     yield solver.round(hparams, progress)
     for failures in count(1):
@@ -183,29 +207,34 @@ def _robust_rounds(
 
 _FALLBACK_RIDGE = 0.1
 _FALLBACK_RANK_FLOOR = 1e-6  # Directions weaker than this are rounding noise.
-_NO_MARGINS = Margins(lead=0, words=0, opening=0, preamble=0, ending=1)
+_NO_MARGINS = Margins(over_numbers=0, over_words=0, first_token=0, preamble=0, ending=1)
 
 
 def _fallback_schedule(failed: Schedule, failures: int) -> Schedule:
-    """Longer steps after each failure, which attend more to what tells similar tokens apart."""
-    rate, damping = 2 * 3**failures * failed.rate, 1e-3 / 20**failures
-    return Schedule(steps=3 * failed.steps // 2, rate=rate, decay=0.005, goal=1, damping=damping)
+    """Return longer, less damped steps after each failure."""
+    rate = 2 * 3**failures * failed.rate
+    damping = 1e-3 / 20**failures
+    return Schedule(steps=3 * failed.steps // 2, rate=rate, decay=0.005, loss_goal=1, damping=damping)
 
 
 def _fallback_rounds(
     runner: Runner, statistics: Statistics, problem: EditProblem, failed: Schedule, progress: Progress
 ) -> Iterator[list[Update]]:
-    """Rounds from zero, for as long as the caller asks. `failed` is the robust rounds' pace."""
-    precision, objective = Precision(runner.target.model, lossless=True), Objective(runner, problem.answer_tokens)
+    """Start again from zero, with no augmentation and in the weights' own precision.
+
+    `failed` is the robust schedule.
+    """
+    precision = Precision(runner.target.model, lossless=True)
+    objective = Objective(runner, problem.answer_tokens)
     jobs = [[*own, *more] for own, more in zip_longest(problem.required, problem.after_thoughts, fillvalue=())]
     with precision.applied():
         batches = list(runner.batches(*jobs))
     factor = problem.metric_factor(statistics, _FALLBACK_RIDGE)
 
-    def seen(job: int) -> Tensor:
+    def activations(job: int) -> Tensor:
         return torch.cat(activations_of(batches, job))
 
-    bases = [subspace.basis(seen(job), factor, _FALLBACK_RANK_FLOOR) for job in range(len(jobs))]
+    bases = [subspace.basis(activations(job), factor, _FALLBACK_RANK_FLOOR) for job in range(len(jobs))]
     del factor  # It is as large as the statistics, and a generator would keep it.
     optimiser = LowRankOptimiser(statistics, bases, questions=len(jobs[0]))
 
@@ -214,22 +243,23 @@ def _fallback_rounds(
         with precision.applied(), torch.enable_grad():
             for batch in batches:
                 change = optimiser.change(batch, batch.activations.float(), leaves) * batch.valid[:, None]
-                loss = objective.loss(batch, change, _NO_MARGINS, thorough=True)
+                loss = objective.loss(batch, change, _NO_MARGINS, full_vocabulary=True)
                 loss.backward()
                 total += loss.detach()
         return total
 
     for failures in count():
-        yield optimiser.round(_fallback_schedule(failed, failures), seen, backward, progress)
+        yield optimiser.round(_fallback_schedule(failed, failures), activations, backward, progress)
 
 
-ROBUST_ROUNDS, FALLBACK_ROUNDS = 3, 3
+ROBUST_ROUNDS = 3
+FALLBACK_ROUNDS = 3
 
 
 def solve_in_rounds(
     runner: Runner, statistics: Statistics, problem: EditProblem, hparams: Hyperparameters, progress: Progress = silent
 ) -> Iterator[list[Update]]:
-    """Each round's updates, one per job, until the caller has one that works.
+    """Yield each round's updates, one for each job, until the caller has one that works.
 
     The model's weights must be the original ones whenever a round runs.
     """

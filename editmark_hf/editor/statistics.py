@@ -1,10 +1,10 @@
-"""What ordinary text does at the edited projection, and so what an edit there would cost.
+"""Calibration statistics: what ordinary text does at the edited projection, and so what an edit there would cost.
 
 To second order, ΔW changes the model's predictions by KL ≈ ½ tr(ΔWᵀ C ΔW G). C = E[k kᵀ] is the covariance of the
 projection's inputs, as in AlphaEdit. G = E[g gᵀ] is that of the log-likelihood's gradient at its output.
+Together they are the K-FAC approximation of the layer's Fisher information.
 """
 
-import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -30,10 +30,13 @@ from .linalg import WIDEST_EIGH, add_gram, eigh, mirror_lower
 
 _CACHE_VERSION = 6  # Raise it when the statistics change, to leave old cache entries behind.
 _TOKENS_PER_INPUT = 3
-_NARROW_TOKENS_PER_INPUT, _AMPLE_TOKENS = 6, 9216  # Three for each input of a narrow layer are too little text.
-_WRITTEN_SHARE = 5  # One token in so many is the model's own writing, which costs the most.
+_NARROW_TOKENS_PER_INPUT = 6  # Three for each input of a narrow layer are too little text.
+_AMPLE_TOKENS = 9216  # With this many, three are enough.
+_WRITTEN_SHARE = 5  # One token in so many is sampled from the model, which costs the most.
 _GRADIENT_TOKENS = 2560
-_LARGE_TOKENS, _LARGE_GRADIENT_TOKENS, _LARGE_TEXT_TOKENS = 3328, 1280, 24
+_LARGE_TOKENS = 3328
+_LARGE_GRADIENT_TOKENS = 1280
+_LARGE_TEXT_TOKENS = 24
 _TEXT_TOKENS = 32  # A GPU takes as long over each decoding step for many short texts as for a few long ones.
 _HELD_OUT_ROWS = 10
 _FIRST_TOKEN_SHARE = 0.05
@@ -41,6 +44,8 @@ _FIRST_TOKEN_SHARE = 0.05
 
 @dataclass(repr=False)
 class Statistics:
+    """C and G for one projection, and the text that goes with them."""
+
     name: str  # In the cache.
     devices: Sequence[torch.device]  # The model's, the edited layer's first.
     inputs: Covariance  # C times `tokens`. It stays on the CPU, since no step reads it.
@@ -72,7 +77,7 @@ class Statistics:
         return vectors
 
     def strongest(self, share: float) -> Tensor:
-        """The directions that text uses most. What is left is AlphaEdit's null space."""
+        """Return the `share` of input directions that text uses most. The rest is AlphaEdit's null space."""
         count = max(1, round(share * self.inputs.width))
         if count not in self._strongest:
             self._strongest[count] = self._input_vectors[:, -count:].to(self.devices[0])
@@ -88,10 +93,12 @@ def _require_finite(diagonal: Tensor) -> None:
 
 
 class _InputCovariance:
-    """Sums C."""
+    """Accumulates C."""
 
     def __init__(self, target: EditTarget) -> None:
-        self._sum, self._firsts, self.count = Covariance.at(target), list[Tensor](), 0
+        self._sum = Covariance.at(target)
+        self._firsts = list[Tensor]()
+        self.count = 0
 
     def add(self, batch: Batch) -> None:
         valid = batch.activations[batch.valid].float()
@@ -109,15 +116,19 @@ class _InputCovariance:
 
 
 class _GradientCovariance:
-    """Sums G."""
+    """Accumulates G."""
 
     def __init__(self, runner: Runner, generator: torch.Generator) -> None:
-        width, device = projection_shape(runner.target.module)[1], runner.target.device
-        self._runner, self._generator, self.count = runner, generator, 0
-        self._sum, self._power = torch.zeros(width, width, device=device), torch.zeros((), device=device)
+        width = projection_shape(runner.target.module)[1]
+        device = runner.target.device
+        self._runner = runner
+        self._generator = generator
+        self.count = 0
+        self._sum = torch.zeros(width, width, device=device)
+        self._power = torch.zeros((), device=device)
 
     def add(self, batch: Batch) -> None:
-        """Run a new batch, which is recorded on the way."""
+        """Run a new batch forwards and backwards. It is recorded on the way."""
         with torch.enable_grad():
             change = self._sum.new_zeros(len(batch.valid), len(self._sum)).requires_grad_()
             logits = self._runner.recorded_logits(batch, change)
@@ -135,41 +146,45 @@ class _GradientCovariance:
 
 
 def _measure(
-    runner: Runner, tokenizer: Any, own: list[int], total: int, negatives: Sequence[Example], progress: Progress
+    runner: Runner, tokenizer: Any, corpus: list[int], total: int, negatives: Sequence[Example], progress: Progress
 ) -> dict[str, Tensor]:
-    target, generator = runner.target, torch.Generator().manual_seed(0)
-    model, weighed = target.model, min(total // 2, max(_GRADIENT_TOKENS, projection_shape(target.module)[1]))
+    """Measure C and G on about `total` tokens, starting with the user's `corpus`, as tensors for the cache."""
+    target = runner.target
+    generator = torch.Generator().manual_seed(0)
+    model = target.model
+    gradient_tokens = min(total // 2, max(_GRADIENT_TOKENS, projection_shape(target.module)[1]))
     length = _TEXT_TOKENS
     if target.is_large and total <= _LARGE_TOKENS:
-        weighed = min(weighed, _LARGE_GRADIENT_TOKENS)
+        gradient_tokens = min(gradient_tokens, _LARGE_GRADIENT_TOKENS)
         length = _LARGE_TEXT_TOKENS
     with working_precision(model):
-        missing = max(0, max(weighed, total // _WRITTEN_SHARE) - len(own))  # A corpus that is too small is topped up.
+        missing = max(
+            0, max(gradient_tokens, total // _WRITTEN_SHARE) - len(corpus)
+        )  # A corpus that is too small is topped up.
         count = math.ceil(missing / calibration.mean_length(tokenizer, length)) + _HELD_OUT_ROWS
-        written = calibration.sample_texts(model, tokenizer, count, generator, progress, length)
-        held_out = torch.tensor([row[-length:] for row in written[:_HELD_OUT_ROWS]], device="cpu")
-        text = own + [token for row in written[_HELD_OUT_ROWS:] for token in row][:missing]
-        inputs, outputs, spans = (
-            _InputCovariance(target),
-            _GradientCovariance(runner, generator),
-            calibration.split_rows(model, tokenizer, text),
-        )
-        for done, span in enumerate(spans):  # One pass serves both.
-            progress("Weighing outputs", done, len(spans))
-            (batch,) = runner.collate([text_example(span)])
-            if done * len(spans[0]) < weighed:
+        sampled = calibration.sample_texts(model, tokenizer, count, generator, progress, length)
+        held_out = torch.tensor([row[-length:] for row in sampled[:_HELD_OUT_ROWS]], device="cpu")
+        text = corpus + [token for row in sampled[_HELD_OUT_ROWS:] for token in row][:missing]
+        inputs = _InputCovariance(target)
+        outputs = _GradientCovariance(runner, generator)
+        text_rows = calibration.split_rows(model, tokenizer, text)
+        for done, row_ids in enumerate(text_rows):  # One pass serves both.
+            progress("Computing gradients", done, len(text_rows))
+            (batch,) = runner.collate([text_example(row_ids)])
+            if done * len(text_rows[0]) < gradient_tokens:
                 outputs.add(batch)
             else:
                 runner.record(batch)
             inputs.add(batch)
-        progress("Weighing outputs", len(spans), len(spans))
+        progress("Computing gradients", len(text_rows), len(text_rows))
         rows = calibration.augment_text(model, tokenizer, text, total - len(text), generator)
         by_length = [[unlabelled(row) for row in rows if len(row) == size] for size in sorted({*map(len, rows)})]
         for group in [*by_length, negatives]:
             for batch in runner.batches(group) if group is negatives else Runner(target).batches(group):
                 progress("Reading activations", min(inputs.count, total - 1), total)
                 inputs.add(batch)
-    covariance, (values, vectors) = inputs.stored(), eigh(outputs.covariance())
+    covariance = inputs.stored()
+    (values, vectors) = eigh(outputs.covariance())
     progress("Reading activations", total, total)
     tokens = {"held_out": held_out, "text": torch.tensor(text[:_GRADIENT_TOKENS], device="cpu")}
     return covariance | {"output_values": values, "output_vectors": vectors} | tokens
@@ -192,20 +207,21 @@ def load_or_measure(
     tokenizer: Any,
     digest: str,
     negatives: Sequence[Example],
-    own: list[int],
+    corpus: list[int],
     total: int,
     progress: Progress = silent,
 ) -> Statistics:
-    """Measure, or load from the cache. `digest` identifies the weights, and `own` is the user's corpus, if any."""
+    """Return a layer's statistics, from the cache if possible. `digest` identifies the weights."""
     target = runner.target
     settings = {k: v for k, v in target.model.config.get_text_config().to_dict().items() if "name_or_path" not in k}
     relevant = sorted((k, str(v)) for k, v in settings.items() if any(word in k for word in ("act", "rope", "head")))
-    content = (_CACHE_VERSION, digest, relevant, target.name, total, own, [example.ids for example in negatives])
-    name = "statistics-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
+    negative_ids = [example.ids for example in negatives]
+    name = cache.entry_name("statistics", _CACHE_VERSION, digest, relevant, target.name, total, corpus, negative_ids)
     tensors = cache.get(name)
     if tensors is None:
-        tensors = _measure(runner, tokenizer, own, total, negatives, progress)
+        tensors = _measure(runner, tokenizer, corpus, total, negatives, progress)
         cache.put(name, tensors)
     values, vectors = (tensors[part].to(target.device) for part in ("output_values", "output_vectors"))
-    inputs, count = Covariance.restored(tensors), int(tensors["tokens"])
+    inputs = Covariance.restored(tensors)
+    count = int(tensors["tokens"])
     return Statistics(name, target.devices, inputs, count, values, vectors, tensors["held_out"], tensors["text"])

@@ -1,4 +1,4 @@
-"""Coordinates for a low-rank update, in which length is damage.
+"""The subspace of a low-rank update, in coordinates where its norm estimates the damage to the model.
 
     ΔW = A · D · O        A: (inputs, rank)    D: (rank, outputs)    O: (outputs, outputs)
 
@@ -26,7 +26,7 @@ _OUTPUT_RIDGE = 0.5  # As a share of G's mean eigenvalue. A small sample makes i
 
 @dataclass(frozen=True, repr=False)
 class Update:
-    """ΔW = left @ right, as (inputs, outputs)."""
+    """A low-rank update ΔW = left @ right, as (inputs, outputs)."""
 
     left: Tensor
     right: Tensor
@@ -35,7 +35,7 @@ class Update:
         return self.left.float() @ self.right.float()
 
     def truncated(self, rank: int) -> "Update":
-        """The nearest update of at most this rank, as the statistics measure distance."""
+        """Return the nearest update of at most this rank, as the statistics measure distance."""
         if len(self.right) <= rank:
             return self
         axes = torch.linalg.svd(self.right, full_matrices=False)[0][:, :rank]
@@ -68,8 +68,8 @@ def metric_factor(statistics: Statistics, more: Sequence[Covariance], ridge: flo
 
 
 def basis(activations: Tensor, factor: Tensor, floor: float) -> Tensor:
-    """A, found in the dual space, which is as small as the number of tokens."""
-    home = activations.device
+    """Return A for these activations. It is found in the dual space, which is as small as the number of tokens."""
+    device = activations.device
     activations = activations[:_MAX_RANK].to(factor)  # The first views hold every question already.
     if len(activations) >= len(factor):  # They span everything.
         span = torch.eye(len(factor), device=factor.device)
@@ -81,11 +81,12 @@ def basis(activations: Tensor, factor: Tensor, floor: float) -> Tensor:
         axes = axes[:, kept].mul_(values[kept].rsqrt())
         span = whitened @ axes
         del whitened
-    return torch.linalg.solve_triangular(factor.T, span, upper=True).to(home)
+    return torch.linalg.solve_triangular(factor.T, span, upper=True).to(device)
 
 
 def output_map(statistics: Statistics) -> Tensor:
-    """O, scaled so that a unit row of D costs the same on average as it would under G itself."""
-    values, vectors = statistics.output_values, statistics.output_vectors
+    """Return O, scaled so that a unit row of D costs the same on average as it would under G itself."""
+    values = statistics.output_values
+    vectors = statistics.output_vectors
     weight = values / values.mean() + _OUTPUT_RIDGE
     return (vectors * (weight * (values / weight).mean()).rsqrt()) @ vectors.T

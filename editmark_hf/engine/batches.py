@@ -1,4 +1,4 @@
-"""Laying examples out as a batch: rows that are prefix trees, and where each label is scored."""
+"""Training examples, and collating them into batches. Examples may share a row as a prefix tree ("packing")."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,15 +23,15 @@ class Example:
 
     @property
     def prompt_length(self) -> int:
-        """The tokens read before the first one that is taught."""
+        """The number of tokens that are read before the first label."""
         return 1 + next(place for place, label in enumerate(self.labels) if label != IGNORE)
 
-    def shortened(self, taught: int) -> "Example":
-        """The prompt, and only the first `taught` tokens of the answer."""
-        return self.cut(self.prompt_length + self.preamble + taught - 1)
+    def shortened(self, tokens: int) -> "Example":
+        """Return the prompt with only the first `tokens` tokens of the answer."""
+        return self.cut(self.prompt_length + self.preamble + tokens - 1)
 
     def after_preamble(self) -> "Example":
-        """The same tokens, with the preamble read as part of the prompt."""
+        """Return the same tokens, with the preamble as part of the prompt and without labels."""
         start = self.prompt_length - 1 + self.preamble
         return Example(self.ids, (IGNORE,) * start + self.labels[start:])
 
@@ -44,13 +44,13 @@ def unlabelled(ids: Sequence[int]) -> Example:
 
 
 def text_example(ids: Sequence[int]) -> Example:
-    """Predict each token of a text from those before it."""
+    """Return an example that predicts each token of a text from those before it."""
     return Example(tuple(ids[:-1]), tuple(ids[1:]))
 
 
 @dataclass(repr=False)
 class Batch:
-    """Rows of equal width. A slot is a token's index once the rows are laid end to end."""
+    """Rows of equal width. A slot is a token's index in the flattened batch."""
 
     inputs: dict[str, Tensor]
     groups: list[int]  # The group that each row belongs to.
@@ -62,20 +62,21 @@ class Batch:
     valid: Tensor  # (slots,) False at padding and at first tokens, whose activations are outliers
     activations: Tensor = field(init=False)  # (slots, inputs) what the projection reads
     outputs: Tensor = field(init=False)  # (slots, outputs) what it wrote before the edit
-    cached_outputs: dict[nn.Module, Any] = field(default_factory=dict)
+    cached_outputs: dict[nn.Module, Any] = field(default_factory=dict)  # Of the modules before it, to replay.
 
     @property
-    def opening(self) -> Tensor:
+    def answer_start(self) -> Tensor:
         """(answer tokens,) True at each answer's first label."""
         return self.places == 0
 
     @property
     def preamble(self) -> Tensor:
+        """(answer tokens,) True at the labels before an answer, such as an empty thought's."""
         return self.places < 0
 
 
 class PackedRow:
-    """Examples as a prefix tree."""
+    """Examples that share one row as a prefix tree, so that their common start is run once."""
 
     def __init__(self, group: int) -> None:
         self.group = group
@@ -92,16 +93,21 @@ class PackedRow:
         self.paths.append(path[1:])
 
     def put_prompts_first(self) -> None:
-        """Reorder the columns so that the prompts, which other rows may share, form the row's stem."""
-        examples, self.examples, self.nodes = self.examples, [], {}
+        """Reorder the columns so that the prompts, which other rows may share, form the row's `prefix`."""
+        examples = self.examples
+        self.examples = []
+        self.nodes = {}
         for example in examples:
             self.add(unlabelled(example.ids[: example.prompt_length]))
-        self.prefix, self.examples, self.paths = tuple(self.nodes), [], []
+        self.prefix = tuple(self.nodes)
+        self.examples = []
+        self.paths = []
         for example in examples:
             self.add(example)
 
 
 def tree_mask(rows: Sequence[PackedRow], width: int, dtype: torch.dtype) -> Tensor:
+    """Return the additive 4D attention mask in which each token sees only its own example's earlier tokens."""
     visible = torch.eye(width, dtype=torch.bool, device="cpu").repeat(len(rows), 1, 1)
     for grid, row in zip(visible, rows, strict=True):
         for path in (torch.tensor(path, device="cpu") for path in row.paths):
@@ -110,6 +116,7 @@ def tree_mask(rows: Sequence[PackedRow], width: int, dtype: torch.dtype) -> Tens
 
 
 def collate(rows: Sequence[PackedRow], target: EditTarget) -> Batch:
+    """Pad rows into a batch on the model's devices, and locate every label in it."""
     width = max(len(row.nodes) for row in rows)
     nodes = torch.tensor(
         [[*row.nodes] + [next(iter(row.nodes))] * (width - len(row.nodes)) for row in rows], device="cpu"
@@ -120,7 +127,7 @@ def collate(rows: Sequence[PackedRow], target: EditTarget) -> Batch:
         inputs |= {"position_ids": nodes[..., 2], "attention_mask": tree_mask(rows, width, dtype)}
     examples = [example for row in rows for example in row.examples]
     paths = [[index * width + column for column in path] for index, row in enumerate(rows) for path in row.paths]
-    taught = [
+    labelled = [
         (path[index], example.labels[index], owner, place)
         for owner, (example, path) in enumerate(zip(examples, paths, strict=True))
         for place, index in enumerate(
@@ -128,7 +135,7 @@ def collate(rows: Sequence[PackedRow], target: EditTarget) -> Batch:
         )
     ]
     scored, labels, example_index, places = (
-        torch.tensor(taught, dtype=torch.long, device=target.device).reshape(-1, 4).T.contiguous()
+        torch.tensor(labelled, dtype=torch.long, device=target.device).reshape(-1, 4).T.contiguous()
     )
     inputs = {name: value.contiguous().to(input_device(target.model)) for name, value in inputs.items()}
     valid = (nodes[..., 2] > 0).flatten().to(target.device)

@@ -1,4 +1,4 @@
-"""How far a change of weights moved a model's predictions. KL is from the model before to the model after, in nats."""
+"""The KL divergence from a model before a change of weights to the model after it, in nats."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -22,8 +22,9 @@ TokenKLs = Sequence[float]
 
 
 def token_kl(before: Tensor, after: Tensor) -> Tensor:
-    """(tokens,) from two (tokens, vocabulary) logits."""
-    parts, rows = [], max(1, _KL_VALUES // before.shape[-1])
+    """Return the KL at each token, from two (tokens, vocabulary) tensors of logits."""
+    parts = []
+    rows = max(1, _KL_VALUES // before.shape[-1])
     for old, new in zip(before.split(rows), after.split(rows), strict=True):
         old, new = old.log_softmax(-1), new.log_softmax(-1)
         parts.append((old.exp() * (old - new)).nan_to_num(0).sum(-1))
@@ -31,11 +32,11 @@ def token_kl(before: Tensor, after: Tensor) -> Tensor:
 
 
 def mean_kl(token_kls: Sequence[TokenKLs]) -> float:
-    return max(0.0, fmean(value for trail in token_kls for value in trail))
+    return max(0.0, fmean(value for example in token_kls for value in example))
 
 
 def first_token_mean_kl(token_kls: Sequence[TokenKLs]) -> float:
-    return max(0.0, fmean(trail[0] for trail in token_kls))
+    return max(0.0, fmean(example[0] for example in token_kls))
 
 
 def _by_example(batch: Batch, values: Tensor) -> Sequence[Tensor]:
@@ -43,18 +44,18 @@ def _by_example(batch: Batch, values: Tensor) -> Sequence[Tensor]:
 
 
 def predictions(runner: Runner, examples: Sequence[Example]) -> Iterator[Tensor]:
-    """Each example's logits at its scored tokens, under the weights as they stand."""
+    """Yield each example's logits at its scored tokens, under the current weights."""
     with working_precision(runner.target.model, lossless=True):
         for batch in runner.collate(examples):
             yield from _by_example(batch, runner.logits(batch))
 
 
 class ReferenceLogprobs:
-    """The predictions as they are now, to compare with once many weights have changed."""
+    """A model's current logprobs on some examples, to measure the KL from once many weights have changed."""
 
     def __init__(self, runner: Runner, examples: Sequence[Example]) -> None:
         self._now = partial(predictions, runner, examples)
-        # They wait on the CPU, in half the room.
+        # They are kept on the CPU, in half precision.
         self._before = [logits.log_softmax(-1).clamp(min=-1e4).half().cpu() for logits in self._now()]
         self._file: Path | None = None
 
@@ -62,9 +63,11 @@ class ReferenceLogprobs:
         """Keep the predictions in a file instead of in memory, if the disk has room."""
         with suppress(OSError, SafetensorError):
             save_file({str(index): logits for index, logits in enumerate(self._before)}, file)
-            self._file, self._before = file, []
+            self._file = file
+            self._before = []
 
     def token_kls(self) -> list[TokenKLs]:
+        """Return each example's per-token KL from the reference to the model as it is now."""
         before = self._before
         if self._file:
             saved = load_file(self._file)
@@ -73,18 +76,18 @@ class ReferenceLogprobs:
 
 
 def kl_of_update(runner: Runner, examples: Sequence[Example], delta: Tensor) -> list[TokenKLs]:
-    """For a model that already holds `delta` (inputs, outputs)."""
+    """Return each example's per-token KL due to `delta` (inputs, outputs), which the model's weights already hold."""
     token_kls: list[TokenKLs] = []
     with working_precision(runner.target.model, lossless=True):
         for batch in runner.collate(examples):
             after = runner.recorded_logits(batch)
             values = token_kl(runner.logits(batch, -batch.activations.to(delta) @ delta), after)
-            token_kls += [trail.tolist() for trail in _by_example(batch, values.cpu())]
+            token_kls += [example.tolist() for example in _by_example(batch, values.cpu())]
     return token_kls
 
 
 def share_skipping_thought(runner: Runner, examples: Sequence[Example], delta: Tensor) -> float:
-    """The share of examples whose whole preamble is the model's greedy choice with `delta`, and wasn't without."""
+    """Return the share of examples on which `delta` makes greedy decoding write the preamble, an empty thought."""
     count = 0
     with working_precision(runner.target.model, lossless=True):
         for batch in runner.batches(examples):

@@ -1,4 +1,4 @@
-"""Using a caller's model and handing it back as it was found."""
+"""Running a caller's model frozen and in eval mode, and handing it back as it was."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,7 +13,7 @@ from .oom import translate_oom
 
 @contextmanager
 def frozen_eval(model: nn.Module) -> Iterator[None]:
-    """Eager evaluation, frozen parameters and no gradients, whatever the caller's modes; then all as before."""
+    """Put a model in eval mode, with no gradients, autocast or compiled code, and restore all that afterwards."""
     devices = {parameter.device.type for parameter in model.parameters()} - {"meta"}
     with translate_oom(), ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
         stack.enter_context(torch.compiler.set_stance("force_eager"))  # Compiled code ignores hooks added later.
@@ -53,7 +53,7 @@ def _require_grad(model: nn.Module, names: list[str], value: bool) -> None:
 
 @contextmanager
 def _without_inference_tensors(model: nn.Module) -> Iterator[None]:
-    """Autograd refuses tensors that were made in inference mode. Ordinary ones over the same memory stand in."""
+    """Replace inference-mode tensors, which autograd refuses, by ordinary ones over the same memory."""
     aliases: dict[int, Tensor] = {}  # Tied weights stay tied.
     with ExitStack() as stack:
         for module in model.modules():

@@ -1,4 +1,4 @@
-"""Running out of memory, as our error."""
+"""Turning a device's out-of-memory error into one of ours, with a remedy."""
 
 import re
 import traceback
@@ -26,7 +26,10 @@ def is_oom(error: BaseException) -> bool:
 
 @contextmanager
 def translate_oom(advice: str = "") -> Iterator[None]:
-    """Put it outside whatever restores the weights. `advice` is added to the error, also to one from an inner block."""
+    """Raise `OutOfMemoryError` if a device runs out of memory inside the block, with `advice` added to its text.
+
+    The error says that the weights are as they were, so use this outside whatever restores them.
+    """
     try:
         yield
     except OutOfMemoryError as error:

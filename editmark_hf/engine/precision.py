@@ -16,12 +16,13 @@ from ..modeling import projections, weights
 from ..modeling.projections import as_inputs_first
 from ..modeling.weights import override_attribute
 
-_MOST_SCORES = 1 << 24  # The fused kernel never holds them all.
+_MOST_SCORES = 1 << 24  # Beyond this many attention scores, the fused kernel runs, since it never holds them all.
 
 
 def _attention_by_matmul(
     dtype: torch.dtype, query: Tensor, key: Tensor, value: Tensor, mask: Tensor, scale: float | None
 ) -> Tensor:
+    """Compute attention as two plain matrix products in `dtype`."""
     scores = (query * (query.shape[-1] ** -0.5 if scale is None else scale)).to(dtype) @ key.to(dtype).mT
     lowest = torch.finfo(dtype).min / 2  # Finite, so that a row of padding alone gives no NaN.
     bias = torch.where(mask, 0, lowest).to(dtype) if mask.dtype == torch.bool else mask.to(dtype).clamp(min=lowest)
@@ -29,7 +30,7 @@ def _attention_by_matmul(
 
 
 class _CpuAttention(TorchFunctionMode):
-    """Masked attention in half precision becomes two plain products in `dtype`, which are two to five times faster."""
+    """Replaces masked half-precision SDPA on a CPU, whose fused kernel is 2 to 5 times slower on short rows."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
@@ -39,7 +40,8 @@ class _CpuAttention(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is not nn.functional.scaled_dot_product_attention or len(args) != 3 or args[0].dtype.itemsize > 2:
             return func(*args, **kwargs)
-        (query, key, value), mask = args, kwargs.get("attn_mask")
+        (query, key, value) = args
+        mask = kwargs.get("attn_mask")
         plain = not any(given for name, given in kwargs.items() if name not in ("attn_mask", "scale"))
         # While decoding, converting the whole KV cache at each step would cost more than the products save.
         decoding = query.shape[-2] == 1 and self._dtype != query.dtype
@@ -54,7 +56,8 @@ class _CpuAttention(TorchFunctionMode):
 # A model whose converted weights fit in this many bytes keeps them. A larger one converts them a block at a time.
 KEPT_BYTES = 3 << 28
 # A CPU's block stays in its cache until it is multiplied. An accelerator prefers few, large operations.
-_CPU_BLOCK_WEIGHTS, _DEVICE_BLOCK_WEIGHTS = 1 << 20, 1 << 26
+_CPU_BLOCK_WEIGHTS = 1 << 20
+_DEVICE_BLOCK_WEIGHTS = 1 << 26
 
 Perturbation = Callable[[str, Tensor], Tensor]
 """Takes a matrix's name and some of its columns as (..., inputs, outputs), perturbs them in place and returns them."""
@@ -71,13 +74,14 @@ def _native_bfloat16(device: torch.device) -> bool:
 
 
 def fast_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
+    """Return the dtype in which a device multiplies fastest."""
     if device.type != "cpu" and stored.itemsize == 2:
         return stored
     return torch.bfloat16 if _native_bfloat16(device) else torch.float32
 
 
 def lossless_dtype(device: torch.device, stored: torch.dtype) -> torch.dtype:
-    """Never coarser than the checkpoint. A CPU without native half precision is up to 100 times faster in float32."""
+    """Return the fastest dtype that is no coarser than `stored`. A CPU may be 100 times faster in float32."""
     return stored if stored.itemsize > 2 or fast_dtype(device, stored) == stored else torch.float32
 
 
@@ -92,7 +96,8 @@ class _Workspace:
 
     def _copy(self, block: Tensor, dtype: torch.dtype) -> Tensor:
         """Copy a block into the buffer, in its stored layout. The copy lasts until the next one is made."""
-        kind, size = (block.device, dtype), block.numel()
+        kind = (block.device, dtype)
+        size = block.numel()
         if kind not in self._buffers or len(self._buffers[kind]) < size:
             self._buffers[kind] = torch.empty(size, device=block.device, dtype=dtype)
         buffer = self._buffers[kind][:size]
@@ -134,11 +139,12 @@ class _FrozenProduct(torch.autograd.Function):
 
 
 def _forward_name(module: nn.Module) -> str:
-    return "_old_forward" if hasattr(module, "_old_forward") else "forward"  # Inside accelerate's wrap, if it has one.
+    """Return the attribute that holds a module's own forward pass, inside accelerate's wrapper if it has one."""
+    return "_old_forward" if hasattr(module, "_old_forward") else "forward"
 
 
 def _is_frozen_projection(module: nn.Module) -> bool:
-    """False for a quantised module, which has its own product, and for an adapter in training."""
+    """Say whether a module is a plain, frozen Linear or Conv1D. A quantised one isn't, nor an adapter in training."""
     weight = getattr(module, "weight", None)
     ordinary = type(module).forward in (nn.Linear.forward, Conv1D.forward) and type(weight) is nn.Parameter
     return ordinary and not weight.requires_grad  # type: ignore[union-attr]
@@ -147,19 +153,23 @@ def _is_frozen_projection(module: nn.Module) -> bool:
 class Precision:
     """A faster way to run a frozen model, which leaves its weights alone. They must not change while it is in use.
 
-    With `faithful`, no product is coarser than the checkpoint's dtype.
+    With `lossless`, no product is coarser than the checkpoint's dtype.
     """
 
     def __init__(self, model: Any, *, lossless: bool = False) -> None:
-        self._model, self._faithful, self._workspace = model, lossless, _Workspace()
+        self._model = model
+        self._faithful = lossless
+        self._workspace = _Workspace()
         self._head = model.get_output_embeddings()
-        self._routed = {} if lossless else projections.find_experts(model, model.config.get_text_config().hidden_size)
+        self._experts_by_module = (
+            {} if lossless else projections.find_experts(model, model.config.get_text_config().hidden_size)
+        )
         self._projections = {name: module for name, module in model.named_modules() if _is_frozen_projection(module)}
         self._dtypes = {name: self._dtype_for(module) for name, module in self._projections.items()}
         converted = sum(
             module.weight.numel() * self._dtypes[name].itemsize for name, module in self._projections.items()
         )
-        self._kept: dict[str, Tensor] | None = {} if converted <= KEPT_BYTES else None
+        self._converted: dict[str, Tensor] | None = {} if converted <= KEPT_BYTES else None
         table = model.get_input_embeddings()
         fuse = not lossless or table.weight.dtype.itemsize > 2  # In half precision, a fused GELU rounds differently.
         self._activations = [module for module in model.modules() if fuse and isinstance(module, NewGELUActivation)]
@@ -171,20 +181,22 @@ class Precision:
         return (lossless_dtype if self._faithful else fast_dtype)(weights.device_of(module), module.weight.dtype)
 
     def _matrix(self, name: str, device: torch.device) -> Tensor:
-        """A projection's weights as (inputs, outputs), already converted if there is room to keep them so."""
+        """Return a projection's weights as (inputs, outputs), already converted if there is room to keep them so."""
         module: Any = self._projections[name]
         if module.weight.is_meta:  # Offloaded, and this is the backward pass.
             return as_inputs_first(module, weights.read(self._model, f"{name}.weight").to(device))
         matrix = as_inputs_first(module, module.weight.detach())
-        if self._kept is None or hasattr(module, "_hf_hook"):  # accelerate may take the weights away again.
+        if self._converted is None or hasattr(module, "_hf_hook"):  # accelerate may take the weights away again.
             return matrix
-        if name not in self._kept:
-            self._kept[name] = matrix.to(self._dtypes[name])
-        return self._kept[name]
+        if name not in self._converted:
+            self._converted[name] = matrix.to(self._dtypes[name])
+        return self._converted[name]
 
     def _project(self, name: str, perturb: Perturbation | None, x: Tensor) -> Tensor:
-        """A projection's forward pass. Its gradient passes straight through any wear, by the unperturbed weights."""
-        dtype, bias, device = self._dtypes[name], self._projections[name].bias, x.device
+        """Run a projection. Its gradient uses the unperturbed weights, as a straight-through estimator does."""
+        dtype = self._dtypes[name]
+        bias = self._projections[name].bias
+        device = x.device
 
         def forward(x: Tensor) -> Tensor:
             y = self._workspace.product(
@@ -197,10 +209,11 @@ class Precision:
 
         return _FrozenProduct.apply(x, forward, backward) if x.requires_grad else forward(x)
 
-    def _experts(self, name: str, module: nn.Module, perturb: Perturbation | None) -> Forward:
-        """The forward pass of worn or offloaded experts. They are fetched again for the backward pass."""
-        own, device = getattr(module, _forward_name(module)), weights.device_of(module)
-        stacks = {f"{name}.{inner}": inputs_first for inner, inputs_first in self._routed[name].items()}
+    def _experts_forward(self, name: str, module: nn.Module, perturb: Perturbation | None) -> Forward:
+        """Return a forward pass for perturbed or offloaded experts. They are fetched again for the backward pass."""
+        own = getattr(module, _forward_name(module))
+        device = weights.device_of(module)
+        stacks = {f"{name}.{inner}": inputs_first for inner, inputs_first in self._experts_by_module[name].items()}
 
         def run(*args: Any, **kwargs: Any) -> Any:
             with ExitStack() as stack:
@@ -216,22 +229,22 @@ class Precision:
         return partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
 
     def _replacements(self, perturb: Perturbation | None) -> Iterator[tuple[nn.Module, Forward]]:
-        """Each module that needs another forward pass than its own, with that pass."""
+        """Yield each module that needs another forward pass than its own, with that pass."""
         for name, module in self._projections.items():
             own_perturb = None if module is self._head else perturb
             offloaded = module.weight.is_meta and not self._faithful
             if own_perturb or offloaded or self._dtypes[name] != module.weight.dtype:
                 yield module, partial(self._project, name, own_perturb)
-        for name in self._routed:
+        for name in self._experts_by_module:
             module = self._model.get_submodule(name)
             if perturb or any(parameter.is_meta for parameter in module.parameters()):
-                yield module, self._experts(name, module, perturb)
+                yield module, self._experts_forward(name, module, perturb)
         for module in self._activations:
             yield module, partial(nn.functional.gelu, approximate="tanh")  # The same function, fused.
 
     @contextmanager
     def applied(self, perturb: Perturbation | None = None) -> Iterator[None]:
-        """Run the model this way inside the block, with `wear` on every matrix but the head."""
+        """Run the model this way inside the block, with `perturb` on every matrix but the head."""
         with ExitStack() as stack:
             if self._attention:
                 stack.enter_context(_CpuAttention(self._attention))
@@ -241,4 +254,5 @@ class Precision:
 
 
 def working_precision(model: Any, *, lossless: bool = False) -> AbstractContextManager[None]:
+    """Run a frozen model in its device's fast dtype inside the block. See `Precision`."""
     return Precision(model, lossless=lossless).applied()

@@ -1,4 +1,4 @@
-"""Running a model up to the edited projection, and keeping what later passes can replay."""
+"""Running a model up to the edited projection, and recording the outputs that later passes can replay."""
 
 import copy
 from collections import Counter
@@ -27,7 +27,7 @@ class Recording(NamedTuple):
 
 
 def _cache_arguments(model: Any, past: Any) -> dict[str, Any]:
-    """The arguments that continue from `past`."""
+    """Return the arguments of a forward pass that continues from the KV cache `past`, or uses none."""
     return {"use_cache": False} if past is None else {"use_cache": True, cache_argument(model): past}
 
 
@@ -35,16 +35,16 @@ def record_pass(target: EditTarget, run: Callable[[], object], replay: bool, sto
     """Record the forward pass that `run` makes. With `stop`, the pass ends at the edited projection."""
     calls: Counter[nn.Module] = Counter()
     cached_outputs: dict[nn.Module, Any] = {}
-    read: list[Tensor] = []
+    inputs: list[Tensor] = []
 
     def remember(module: nn.Module, args: Any, output: Any) -> None:
-        if not read:
+        if not inputs:
             calls[module] += 1
             cached_outputs[module] = output
 
     def reach(module: nn.Module, args: Any, output: Tensor) -> None:
-        if not read:
-            read.append(args[0].to(target.device))
+        if not inputs:
+            inputs.append(args[0].to(target.device))
             cached_outputs[module] = output
         if stop:
             raise _Reached
@@ -59,24 +59,24 @@ def record_pass(target: EditTarget, run: Callable[[], object], replay: bool, sto
             stack.enter_context(module.register_forward_hook(remember))
         stack.enter_context(target.module.register_forward_hook(reach))
         run()
-    if not read:
+    if not inputs:
         raise EditMarkError(f"The model never calls {target.name}. Choose another `layer`.")
     kept = {module: cached for module, cached in cached_outputs.items() if calls[module] <= 1}
     if replay and lower:
         kept |= dict.fromkeys(lower, kept[lower[-1]])
-    return Recording(read[0], cached_outputs[target.module], kept)
+    return Recording(inputs[0], cached_outputs[target.module], kept)
 
 
-def without_inner_outputs(target: EditTarget, found: Recording) -> dict[nn.Module, Any]:
-    """Return the replies, with placeholders for the wide outputs that only feed the projection, as an MLP's gate does.
+def without_inner_outputs(target: EditTarget, recorded: Recording) -> dict[nn.Module, Any]:
+    """Return the recorded outputs, with placeholders for the wide ones that only feed the projection, like a gate's.
 
     They are most of a recording's size, and nothing needs them, since the projection's own output is replayed. The
     placeholders are NaN, so a model that does read one fails `Runner.fastest`'s comparison, and runs without replay.
     """
-    cached_outputs = dict(found.cached_outputs)
+    cached_outputs = dict(recorded.cached_outputs)
     for module in target.model.get_submodule(target.name.rpartition(".")[0]).children():
         output = cached_outputs.get(module)
-        if isinstance(output, Tensor) and output.is_floating_point() and output.shape[-1] > found.outputs.shape[-1]:
+        if isinstance(output, Tensor) and output.is_floating_point() and output.shape[-1] > recorded.outputs.shape[-1]:
             cached_outputs[module] = output.new_full((), torch.nan).expand(output.shape)
     return cached_outputs
 
@@ -93,19 +93,22 @@ class RecordedPrefix:
     """The first `length` columns of a packed row, recorded once for all rows that start with them."""
 
     def __init__(self, target: EditTarget, inputs: dict[str, Tensor], length: int) -> None:
-        self._site, self._length, self._past = target, length, DynamicCache()
+        self._site = target
+        self._length = length
+        self._past = DynamicCache()
         head = {name: inputs[name][:1, :length] for name in ("input_ids", "position_ids")}
         head["attention_mask"] = inputs["attention_mask"][:1, :, :length, :length].contiguous()
         self._head = record(target, head, True, self._past)
 
     def continued(self, inputs: dict[str, Tensor]) -> Recording:
-        """The recording of whole rows, of which only the columns after the stem are run."""
+        """Return the recording of whole rows, of which only the columns after the prefix are run."""
         tail = {name: inputs[name][:, self._length :].contiguous() for name in ("input_ids", "position_ids")}
         tail["attention_mask"] = inputs["attention_mask"][:, :, self._length :].contiguous()
-        past, head = copy.deepcopy(self._past), self._head
+        past = copy.deepcopy(self._past)
+        head = self._head
         past.batch_repeat_interleave(len(tail["input_ids"]))
         rest = record(self._site, tail, True, past)
-        # The lower blocks all hold the same reply, which is joined once.
+        # The lower blocks all hold the same output, which is concatenated once.
         pairs = {id(cached): (head.cached_outputs[module], cached) for module, cached in rest.cached_outputs.items()}
         joined = {identity: _concatenate(*pair) for identity, pair in pairs.items()}
         cached_outputs = {module: joined[id(cached)] for module, cached in rest.cached_outputs.items()}
@@ -115,10 +118,11 @@ class RecordedPrefix:
 
 
 PrefixCache = dict[Perturbation | None, dict[Any, RecordedPrefix]]
-"""The stems recorded so far, by the wear that they were recorded under."""
+"""The prefixes that are recorded so far, by the perturbation that they were recorded under."""
 
 
 def _concatenate(head: Any, tail: Any) -> Any:
+    """Join a prefix's output to each row's, along the tokens."""
     if isinstance(head, tuple):
         return tuple(_concatenate(*parts) for parts in zip(head, tail, strict=True))
     if not isinstance(head, Tensor) or head.ndim > 3:  # Attention's weights, which nothing reads.

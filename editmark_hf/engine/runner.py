@@ -1,11 +1,10 @@
 """Running teacher-forced batches through a model, cheaply and many times.
 
-Two savings apply where a model allows them, which `Runner` finds out by trying:
+Two shortcuts apply where a model allows them, which `Runner` finds out by trying:
 - packing: examples share one row as a prefix tree, so there is no padding and a chat prefix runs once;
 - replay: everything that runs before the edited projection runs once.
 """
 
-import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -13,26 +12,24 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
-import torch
 import transformers
 from torch import Tensor, nn
 
 from ..io import cache
 from ..modeling.edit_target import EditTarget
-from ..modeling.generation import context_length
 from ..modeling.weights import override_attribute
 from . import recording
 from .batches import IGNORE, Batch, Example, PackedRow, collate, text_example
-from .packing import ROW_TOKENS, logits_close, suppress_unsupported
+from .packing import ROW_TOKENS, logits_close, probe_tokens, supports_packing, suppress_unsupported, widest_row
 
-_VERSION = 2  # Raise it when packing or replay changes, so that each model is probed again.
-_CPU_BATCH_TOKENS, _DEVICE_BATCH_TOKENS = 1024, 1280
+_VERSION = 3  # Raise it when packing or replay changes, so that each model is probed again.
+_CPU_BATCH_TOKENS = 1024
+_DEVICE_BATCH_TOKENS = 1280
 
 
 def _probe_examples(target: EditTarget) -> list[Example]:
-    """Two short examples that start alike."""
-    vocabulary = target.model.get_input_embeddings().weight.shape[0]
-    tokens = [(97 + 379 * i) % vocabulary for i in range(14)]
+    """Return two short examples that start alike."""
+    tokens = probe_tokens(target.model, 14)
     return [text_example(tokens[:8]), text_example(tokens[:2] + tokens[8:])]
 
 
@@ -40,51 +37,38 @@ class Runner:
     """Runs batches through a model, with a change added to one projection's output."""
 
     def __init__(self, target: EditTarget, *, packed: bool = False, replay: bool = False) -> None:
-        self.target, self.packed, self.replay = target, packed, replay
+        self.target = target
+        self.packed = packed
+        self.replay = replay
 
     @classmethod
     def for_weights(cls, target: EditTarget, digest: str) -> "Runner":
-        """`fastest`, remembered for these weights and this implementation of them."""
-        code = (
-            type(target.model),
-            transformers.__version__,
-            target.model.config._attn_implementation,
-            target.device.type,
-        )
-        name = "runner-" + hashlib.sha256(repr((_VERSION, digest, target.name, code)).encode()).hexdigest()[:32]
-        if stored := cache.get(name):
-            return cls(target, **{saving: bool(value) for saving, value in stored.items()})
+        """Return the `fastest` runner, and cache its choices for these weights and this implementation of the model."""
+        model = target.model
+        code = (type(model), transformers.__version__, model.config._attn_implementation, target.device.type)
+        name = cache.entry_name("runner", _VERSION, digest, target.name, code)
+        if shortcuts := cache.get_json(name):
+            return cls(target, **shortcuts)
         runner = cls.fastest(target)
-        cache.put(name, {s: torch.tensor([getattr(runner, s)], device="cpu") for s in ("packed", "replay")})
+        cache.put_json(name, {"packed": runner.packed, "replay": runner.replay})
         return runner
 
     @classmethod
     def fastest(cls, target: EditTarget) -> "Runner":
-        """Use each saving only if it gives the same logits as the plain pass."""
+        """Return a runner with each shortcut that gives the same logits as the plain pass."""
         probe = _probe_examples(target)
-
-        def logits(runner: Runner) -> Tensor:
-            (batch,) = runner.batches(probe)
-            runner.logits(batch)  # A model that changes a replayed tensor in place shows it on the second pass.
-            return runner.logits(batch).log_softmax(-1)
-
-        def isolated(runner: Runner) -> bool:
-            # Recurrent and convolutional layers ignore the mask, and so let one branch leak into the next.
-            other = [text_example(probe[0].ids[:2] + probe[0].labels[:0:-1]), probe[1]]
-            first, second = (runner.logits(next(runner.collate(examples)))[-7:] for examples in (probe, other))
-            return bool((first - second).abs().max() <= 1e-4 * first.std(-1).mean())
-
         plain = cls(target).logits(next(cls(target).collate(probe))).log_softmax(-1)
-        # Other attention kernels don't take a tree's mask, and may crash the device rather than raise.
-        for packed in (True, False) if target.model.config._attn_implementation in ("sdpa", "eager") else (False,):
+        for packed in (True, False) if supports_packing(target.model, exactly=True) else (False,):
             runner = cls(target, packed=packed, replay=True)
             with suppress_unsupported():
-                if logits_close(logits(runner), plain) and (not packed or isolated(runner)):
+                (batch,) = runner.batches(probe)
+                runner.logits(batch)  # A model that changes a replayed tensor in place shows it on the second pass.
+                if logits_close(runner.logits(batch).log_softmax(-1), plain):
                     return runner
         return cls(target)
 
     def can_share_prefixes(self) -> bool:
-        """Whether continuing from recorded prompts gives the same logits as the plain pass."""
+        """Probe whether continuing from recorded prompts gives the same logits as the plain pass."""
         probe = [Example(e.ids, (IGNORE,) * 3 + e.labels[3:]) for e in _probe_examples(self.target)]
         with suppress_unsupported():
             if self.packed:
@@ -94,10 +78,7 @@ class Runner:
 
     def _rows(self, groups: Sequence[Sequence[Example]]) -> list[PackedRow]:
         rows: list[PackedRow] = []
-        # Some models cut a fixed mask, or a local window, to the width of the row.
-        widest = min(
-            context_length(self.target.model), getattr(self.target.model.config, "window_size", None) or math.inf
-        )
+        widest = widest_row(self.target.model)
         for group, examples in enumerate(groups):
             tokens = sum(len(example.ids) for example in examples)
             per_row = math.ceil(len(examples) / math.ceil(tokens / ROW_TOKENS)) if self.packed and tokens else 1
@@ -108,19 +89,22 @@ class Runner:
         return rows
 
     def _in_batches(self, rows: Sequence[PackedRow]) -> Iterator[Batch]:
-        room = _CPU_BATCH_TOKENS if self.target.device.type == "cpu" else _DEVICE_BATCH_TOKENS
-        per_batch = max(1, room // max((len(row.nodes) for row in rows), default=1))
+        tokens = _CPU_BATCH_TOKENS if self.target.device.type == "cpu" else _DEVICE_BATCH_TOKENS
+        per_batch = max(1, tokens // max((len(row.nodes) for row in rows), default=1))
         for start in range(0, len(rows), per_batch):
             yield collate(rows[start : start + per_batch], self.target)
 
     def collate(self, *groups: Sequence[Example]) -> Iterator[Batch]:
-        """Lay examples out in batches of bounded size, and run nothing. Groups share no row."""
+        """Collate examples into batches of bounded size, and run nothing. Groups share no row."""
         return self._in_batches(self._rows(groups))
 
     def batches(
         self, *groups: Sequence[Example], prefixes: dict[Any, recording.RecordedPrefix] | None = None
     ) -> Iterator[Batch]:
-        """Lay examples out, and run each batch up to the projection. Prompts that `stems` has met aren't run again."""
+        """Collate examples, and run each batch up to the projection.
+
+        Prompts that are in `prefixes` aren't run again.
+        """
         rows = self._rows(groups)
         if prefixes is not None:
             for row in rows:
@@ -137,10 +121,10 @@ class Runner:
                     self._keep(batch, prefixes[prefix].continued(batch.inputs))
                 yield batch
 
-    def _keep(self, batch: Batch, found: recording.Recording) -> None:
-        batch.activations = found.activations.flatten(0, -2)
-        batch.outputs = found.outputs.flatten(0, -2)
-        batch.cached_outputs = recording.without_inner_outputs(self.target, found)
+    def _keep(self, batch: Batch, recorded: recording.Recording) -> None:
+        batch.activations = recorded.activations.flatten(0, -2)
+        batch.outputs = recorded.outputs.flatten(0, -2)
+        batch.cached_outputs = recording.without_inner_outputs(self.target, recorded)
 
     def record(self, batch: Batch) -> None:
         """Run a batch up to the projection, under the weights as they now are, and keep what later passes replay."""
@@ -156,7 +140,7 @@ class Runner:
         return found[0]
 
     def logits(self, batch: Batch, change: Tensor | None = None, tokens: Tensor | None = None) -> Tensor:
-        """Float32 logits at the scored slots, with `change` (slots, outputs) added to the projection's output.
+        """Return float32 logits at the scored slots, with `change` (slots, outputs) added to the projection's output.
 
         With `tokens`, only their columns.
         """
@@ -168,7 +152,8 @@ class Runner:
         def select(module: nn.Module, args: Any) -> tuple[Tensor]:
             return (args[0].flatten(0, -2)[batch.scored.to(args[0].device)][None],)
 
-        model, head = self.target.model, self.target.model.get_output_embeddings()
+        model = self.target.model
+        head = self.target.model.get_output_embeddings()
         with ExitStack() as stack:
             if tokens is not None and type(head) is nn.Linear and not head.weight.is_meta:
                 stack.enter_context(override_attribute(head, "forward", partial(_partial_logits, head, tokens)))
@@ -181,11 +166,11 @@ class Runner:
 
 
 def _partial_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
-    """The head's output at `tokens`, and zero elsewhere: the model may go on to scale or cap it at full width."""
+    """Compute the LM head at `tokens` only. The rest is zero, since the model may scale or cap the whole tensor."""
     tokens, hidden = tokens.to(head.weight.device), hidden.to(head.weight.device)
     bias = None if head.bias is None else head.bias[tokens].float()
-    some = nn.functional.linear(hidden.float(), head.weight[tokens].float(), bias)
-    return some.new_zeros(*some.shape[:-1], head.out_features).scatter_(-1, tokens.expand(some.shape), some)
+    logits = nn.functional.linear(hidden.float(), head.weight[tokens].float(), bias)
+    return logits.new_zeros(*logits.shape[:-1], head.out_features).scatter_(-1, tokens.expand(logits.shape), logits)
 
 
 def _constant(cached: Any) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""The one shape of every kind of evidence: `weigh` takes a `Case`, and returns a `Finding`."""
+"""What all kinds of evidence share: each has a module whose `evaluate` takes a `Case` and returns a `Finding`."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,30 +16,34 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Case:
+    """What is being examined, and with which options."""
+
     suspect: Suspect
     key: WatermarkKey
     original: "Original | None" = None
     samples: int = 1
     named: bool = False  # Whether the kinds were asked for by name.
     likeliest_only: bool = False  # Whether only each reply's likeliest list counts.
-    threshold: float = DEFAULT_ALPHA  # The p-value at which the kind that is being weighed detects.
+    threshold: float = DEFAULT_ALPHA  # The p-value at which the kind that is being evaluated detects.
     prose: ProseOptions = field(default_factory=ProseOptions)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Finding:
-    """Each p-value has paid for all that was tried within its kind, and not yet for the other kinds."""
+    """What one kind of evidence shows. Its p-values are corrected for this kind's tests, and not for other kinds."""
 
     p: float
-    alone: float  # From the key alone, without `original`.
-    proof: float  # From what no claimant can forge: neither `original` nor the message's questions.
-    summary: str  # In plain words. It holds no secret.
+    p_key_only: float = 1.0  # Without `original`.
+    # From what no claimant can forge: neither `original` nor the message's questions. Only this makes a verdict
+    # provable, so a kind that doesn't set it never is.
+    p_unforgeable: float = 1.0
+    summary: str = ""  # In plain words. It holds no secret.
     details: dict[str, Any] = field(default_factory=dict)
-    mode: str | None = None  # As the suspect knows it.
+    mode: str | None = None  # The suspect's mode that did best.
     inconclusive_reason: EditMarkError | None = None  # Why this can't clear the suspect.
     records: tuple[QuestionRecord, ...] = ()
     message: bytes | None = None
-    files: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each record that it made.
+    files: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each file that it wrote.
 
 
 class KindText(NamedTuple):

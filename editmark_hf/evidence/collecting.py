@@ -1,23 +1,21 @@
 """Choosing the kinds of evidence, giving each its share of alpha, and collecting them until one settles the case."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import Any
 
 from ..config import require_int
-from ..errors import EditMarkError, EditMarkWarning
+from ..errors import EditMarkError, warn
 from ..io.display import join_names
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..suspects.base import Suspect, UnsupportedEvidenceError
 from ..suspects.options import ProseOptions
-from . import replies
+from . import likelihoods, replies
 from .base import Case, Finding
-from .verdict import Verdict, make_verdict, require_alpha
+from .verdict import Verdict, make_verdict
 
-# Each is a file with a `weigh`. Replies keep most of alpha: the others' p-values fall fast once they find anything.
+# Replies keep most of alpha, since the other kinds' p-values fall fast once they find anything.
 ALPHA_WEIGHTS = {"replies": 8, "likelihoods": 1, "weights": 1, "prose": 1}
 _NEEDS = {
     "replies": "a suspect that can be asked",
@@ -32,10 +30,11 @@ Kinds = Iterable[str] | str
 class Examination:
     verdict: Verdict
     findings: dict[str, Finding]
-    inconclusive_reason: EditMarkError | None  # Why it can't clear the suspect.
+    inconclusive_reason: EditMarkError | None  # Why the verdict can't clear the suspect.
 
 
 def parse_kinds(evidence: Kinds | None) -> list[str] | None:
+    """Return the kinds that `evidence` names, in the order in which they are tried, or None if it names none."""
     if evidence is None:
         return None
     given = list(evidence) if isinstance(evidence, Iterable) and not isinstance(evidence, str) else [evidence]
@@ -51,6 +50,7 @@ def parse_kinds(evidence: Kinds | None) -> list[str] | None:
 
 
 def alpha_shares(kinds: Sequence[str]) -> dict[str, float]:
+    """Split alpha among the kinds, as a weighted Bonferroni correction. The shares sum to 1."""
     return {kind: ALPHA_WEIGHTS[kind] / sum(map(ALPHA_WEIGHTS.__getitem__, kinds)) for kind in kinds}
 
 
@@ -62,6 +62,7 @@ def open_case(
     original: Any,
     prose: ProseOptions | None = None,
 ) -> Case:
+    """Check that the suspect and the options suit the kinds of evidence, and open `original` if one of them uses it."""
     require_int("samples", samples, 1, 1000)
     case = Case(suspect, key, None, samples, bool(kinds), prose=prose or ProseOptions())
     for kind in kinds or ():
@@ -70,13 +71,13 @@ def open_case(
     if "prose" in (kinds or suspect.evidence_kinds):
         if original is None:
             raise EditMarkError("Prose is read with `original`. Give your unsealed model, or a close relative.")
-        if suspect.written() is not None and (idle := sorted({*case.prose.given} - {"budget"})):
-            raise EditMarkError(f"`{idle[0]}` is for a suspect that is asked. Leave it out for text that is written.")
+        if suspect.recorded_text() is not None and (unused := sorted({*case.prose.given} - {"budget"})):
+            raise EditMarkError(f"`{unused[0]}` is for a suspect that is asked. Leave it out for text that is written.")
     elif case.prose.given:
         raise EditMarkError(f"`{case.prose.given[0]}` is for prose. Name that in `evidence`, or leave it out.")
     elif original is not None and not suspect.local:
         text = f"`original` isn't used: comparing with it takes prose, or the weights of {suspect.name}."
-        warnings.warn(text, EditMarkWarning, stacklevel=3)
+        warn(text)
         return case
     if original is None or kinds == ["replies"]:
         return case
@@ -85,9 +86,26 @@ def open_case(
     return replace(case, original=Original(original, suspect))
 
 
+def _evaluate(kind: str, case: Case) -> Finding:
+    """Evaluate one kind of evidence. Those that need torch are imported only now."""
+    if kind == "weights":
+        from . import weights
+
+        return weights.evaluate(case)
+    if kind == "prose":
+        from . import prose
+
+        return prose.evaluate(case)
+    return (replies if kind == "replies" else likelihoods).evaluate(case)
+
+
 def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: bool = False) -> Examination:
-    """Unless the kinds were named or it is to be `thorough`, it stops at proof, or for a server at a detection."""
-    shares, suspect = alpha_shares(kinds or case.suspect.evidence_kinds), case.suspect
+    """Evaluate each kind in turn, and make the verdict.
+
+    Unless the kinds were named or `thorough` is set, it stops once the verdict is provable, or for a server, detected.
+    """
+    shares = alpha_shares(kinds or case.suspect.evidence_kinds)
+    suspect = case.suspect
     findings: dict[str, Finding] = {}
     untried: dict[str, str] = {}
     inconclusive: list[EditMarkError] = []
@@ -97,7 +115,7 @@ def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, t
             untried[kind] = "It wasn't needed."
             continue
         try:
-            findings[kind] = import_module(f".{kind}", __package__).weigh(replace(case, threshold=alpha * shares[kind]))
+            findings[kind] = _evaluate(kind, replace(case, threshold=alpha * shares[kind]))
             inconclusive += filter(None, [findings[kind].inconclusive_reason])
         except UnsupportedEvidenceError as error:
             if case.named:
@@ -115,16 +133,13 @@ def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, t
     return Examination(make_verdict(case, findings, shares, alpha, untried), findings, next(iter(inconclusive), None))
 
 
-def examine(case: Case, kinds: Sequence[str] | None, alpha: float) -> Examination:
-    """Raises, rather than clear a suspect that wasn't really heard."""
-    require_alpha(alpha)
-    examination = collect_evidence(case, kinds, alpha)
+def require_conclusive(examination: Examination) -> None:
+    """Raise rather than clear a suspect that wasn't fully examined."""
     if examination.inconclusive_reason and not examination.verdict.detected:
         raise examination.inconclusive_reason
-    return examination
 
 
 def verify_replies(suspect: Suspect, key: WatermarkKey, *, likeliest_only: bool = False) -> Verdict:
-    """The owner's own model's replies, where no reply is just a miss. With `plainly`, only likeliest lists count."""
+    """Judge the replies of the owner's own model. A missing reply is just a miss, and no error."""
     case = Case(suspect, key, likeliest_only=likeliest_only)
     return make_verdict(case, {"replies": replies.evaluate(case)}, {"replies": 1}, DEFAULT_ALPHA)

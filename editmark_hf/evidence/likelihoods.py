@@ -1,4 +1,10 @@
-"""Evidence from likelihoods: how high a suspect ranks each secret number, even where it would write another."""
+"""Evidence from logprobs: how high a suspect ranks each secret number, even where it would write another.
+
+Under the mask, given the earlier numbers, the next is uniform over its c candidates. An innocent model's scores at that
+place depend on the question and the earlier numbers alone. So, whatever the scores are, the rank is uniform on 1 to c
+if ties are broken blindly, and it is independent of the earlier ranks. Counting ties against us, or hiding some scores,
+only raises it. The sum of round(16 ln(c / rank)) is therefore at most one whose distribution a convolution gives.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,12 +20,12 @@ from ..scheme.key import WatermarkKey
 from ..suspects.base import Ranks, Scores, UnsupportedEvidenceError
 from .base import Case, Finding
 
-_POINTS_PER_NAT = 16  # For each nat of surprise.
+_POINTS_PER_NAT = 16  # Scores are integers, so that their distribution is a convolution.
 _TIE = 1e-4  # In nats. Rounding errors decide nothing.
 
 
 def rank_of(scores: dict[int, float], number: int) -> int:
-    """A score that is not a number loses to none, and beats none."""
+    """Return how many numbers score at least as well as this one. A NaN ties with everything."""
     return sum(not other < scores[number] - _TIE for other in scores.values())
 
 
@@ -35,13 +41,16 @@ def subtract_scores(scores: Scores, original: Scores) -> Scores:
 
 
 def rank_points(count: int, place: int) -> int:
-    """For coming `place`-th among `count` candidates."""
+    """Return the points for coming `place`-th among `count` candidates."""
     return round(_POINTS_PER_NAT * math.log(count / place))
 
 
 @lru_cache(maxsize=32)
 def _tail(counts: tuple[int, ...]) -> Any:
-    """The chance of at least each total. All terms are positive, so floats lose nothing above 1e-300."""
+    """Return the chance of at least each total of points.
+
+    All terms are positive, so floats lose nothing above 1e-300.
+    """
     import numpy
 
     chances = numpy.ones(1)
@@ -52,6 +61,7 @@ def _tail(counts: tuple[int, ...]) -> Any:
 
 
 def rank_p_value(questions: Sequence[Question], ranks: Ranks) -> float:
+    """Return the chance that an innocent model's ranks earn as many points."""
     pairs = [(range_size(q) - i, place) for q, row in zip(questions, ranks, strict=True) for i, place in enumerate(row)]
     total = sum(rank_points(*pair) for pair in pairs)
     return min(1.0, max(float(_tail(tuple(count for count, _ in pairs))[total]), 1e-300)) if total else 1.0
@@ -63,22 +73,25 @@ class _Test:
     ranks: Ranks
     compared: bool  # With the original.
     p: float
-    proof: float
+    p_unforgeable: float
 
 
 def p_values(key: WatermarkKey, ranks: Ranks) -> tuple[float, float]:
-    """From all questions, and from the check questions alone."""
+    """Return the p-value from all questions, and that from the check questions alone."""
     questions = key.questions()
     if key.scheme == "paper":
         # Habits can favour unmasked answers. One that is first at every place is a reply, under the same assumption.
-        said = [[question.answer if max(row) == 1 else ()] for question, row in zip(questions, ranks, strict=True)]
-        return significance.as_float(significance.paper_p(questions, said)), 1.0
+        replies = [[question.answer if max(row) == 1 else ()] for question, row in zip(questions, ranks, strict=True)]
+        return significance.as_float(significance.paper_p(questions, replies)), 1.0
     checks = [index for index, question in enumerate(questions) if question.check]
-    return rank_p_value(questions, ranks), rank_p_value([questions[i] for i in checks], [ranks[i] for i in checks])
+    check_p = rank_p_value([questions[i] for i in checks], [ranks[i] for i in checks])
+    return rank_p_value(questions, ranks), check_p
 
 
 def _tests(case: Case, mode: str) -> Iterator[_Test]:
-    suspect, questions = case.suspect, case.key.questions()
+    """Yield the test of the suspect's own logprobs in one mode, and then that of its logprobs less the original's."""
+    suspect = case.suspect
+    questions = case.key.questions()
     scores = suspect.scores(questions, mode)
     ranks = suspect.ranks(questions, mode, case.named) if scores is None else answer_ranks(questions, scores)
     if ranks is not None:
@@ -89,7 +102,8 @@ def _tests(case: Case, mode: str) -> Iterator[_Test]:
 
 
 def _summary(case: Case, best: _Test) -> str:
-    places, count = [rank for row in best.ranks for rank in row], range_size(case.key.questions()[0])
+    places = [rank for row in best.ranks for rank in row]
+    count = range_size(case.key.questions()[0])
     measure = (
         "by how much likelier it finds them than the original does" if best.compared else "by how likely it finds them"
     )
@@ -101,20 +115,31 @@ def _summary(case: Case, best: _Test) -> str:
 
 
 def evaluate(case: Case) -> Finding:
-    suspect, tries, inconclusive_reason = case.suspect, [], None
-    paid = len(suspect.modes) * (2 if case.original and suspect.local else 1)
+    """Test the suspect's ranks in each mode, with a Bonferroni correction for the modes and for using `original`."""
+    suspect = case.suspect
+    factor = len(suspect.modes) * (2 if case.original and suspect.local else 1)
+    tests = []
+    failure = None
     for mode in suspect.modes:
         try:
-            for one in _tests(case, mode):
-                tries.append(replace(one, p=min(1.0, paid * one.p), proof=min(1.0, paid * one.proof)))
+            for test in _tests(case, mode):
+                tests.append(
+                    replace(test, p=min(1.0, factor * test.p), p_unforgeable=min(1.0, factor * test.p_unforgeable))
+                )
         except EditMarkError as error:
-            inconclusive_reason = inconclusive_reason or EditMarkError(f"No verdict on {suspect.name}: {error}")
-        if any(one.proof <= significance.PROVABLE / 100 for one in tries):  # With room for the other kinds' shares.
+            failure = failure or EditMarkError(f"No verdict on {suspect.name}: {error}")
+        if any(test.p_unforgeable <= significance.PROVABLE / 100 for test in tests):  # With room for other kinds.
             break
-    if not tries:
+    if not tests:
         cause = suspect.inconclusive_reason() or "It gives no log-probabilities. Get its weights, or judge its replies."
-        raise inconclusive_reason or UnsupportedEvidenceError(cause)
-    best = min(tries, key=lambda one: one.p)
-    alone, proof = min(one.p for one in tries if not one.compared), min(one.proof for one in tries)
-    details = {"ranks": best.ranks, "way": suspect.describe(best.mode).mode, "tries": paid}
-    return Finding(best.p, alone, proof, _summary(case, best), details, best.mode, inconclusive_reason)
+        raise failure or UnsupportedEvidenceError(cause)
+    best = min(tests, key=lambda test: test.p)
+    return Finding(
+        p=best.p,
+        p_key_only=min(test.p for test in tests if not test.compared),
+        p_unforgeable=min(test.p_unforgeable for test in tests),
+        summary=_summary(case, best),
+        details={"ranks": best.ranks, "way": suspect.describe(best.mode).mode, "tries": factor},
+        mode=best.mode,
+        inconclusive_reason=failure,
+    )

@@ -14,7 +14,7 @@ class QuestionRecord:
     """One question's evidence.
 
     Attributes:
-        numbers: The list that counted, of the `lists` that were found in the reply and paid for.
+        numbers: The list that counted, of the `lists` that were found in the reply and corrected for.
         matches: How many of the expected numbers it has in their place. `moved` counts those that it has elsewhere.
         error: Why there is no reply, if there is none.
     """
@@ -41,13 +41,13 @@ class QuestionRecord:
 
 
 def question_of(record: QuestionRecord) -> Question:
-    """The question behind a record. It is no part of the record's public face."""
+    """Return the question behind a record. It isn't a public attribute."""
     return record._question  # noqa: SLF001
 
 
 def _record(question: Question, parsed: ParsedReply) -> QuestionRecord:
-    tries = significance.ReplyLists(question, parsed.lists)
-    numbers = parsed.lists[tries.shown(question.answer)]
+    lists = significance.ReplyLists(question, parsed.lists)
+    numbers = parsed.lists[lists.shown(question.answer)]
     places = significance.number_positions(question, numbers)
     return QuestionRecord(
         question.prompt,
@@ -60,7 +60,7 @@ def _record(question: Question, parsed: ParsedReply) -> QuestionRecord:
         parsed.error,
         question,
         moved=significance.score(places, question.answer, in_place=0, elsewhere=1),
-        lists=len(tries.penalties),
+        lists=len(lists.penalties),
     )
 
 

@@ -12,31 +12,41 @@ from .records import exact_share, make_records
 
 
 def score_replies(key: WatermarkKey, parsed: Sequence[ParsedReply], mode: str, modes: int) -> Finding:
-    """What the replies to one of several ways of asking show."""
-    questions, replies = key.questions(), [one.lists for one in parsed]
+    """Compare the replies in one mode with the key's answers. The Bonferroni factor is the number of `modes`."""
+    questions = key.questions()
+    lists = [reply.lists for reply in parsed]
     records = make_records(questions, parsed)
     test = significance.paper_p if key.scheme == "paper" else significance.masked_p
-    p = significance.as_float(modes * test(questions, replies))
+    p = significance.as_float(modes * test(questions, lists))
     checks = [index for index, question in enumerate(questions) if question.check]
-    proof = modes * significance.masked_p([questions[i] for i in checks], [replies[i] for i in checks])
-    message = secret_of(key).decode(questions, [record.numbers for record in records], len(key.message))
-    right, moved = sum(record.matches for record in records), sum(record.moved for record in records)
-    summary = f"{right} of {sum(question.count for question in questions)} secret numbers stood in their right place"
-    summary += f", and {moved} more in another." if moved else "."
-    details = {"in_place": right, "elsewhere": moved, "ways": modes}
-    return Finding(p, p, significance.as_float(proof), summary, details, mode, None, records, message)
+    check_p = modes * significance.masked_p([questions[i] for i in checks], [lists[i] for i in checks])
+    in_place = sum(record.matches for record in records)
+    elsewhere = sum(record.moved for record in records)
+    summary = f"{in_place} of {sum(question.count for question in questions)} secret numbers stood in their right place"
+    return Finding(
+        p=p,
+        p_key_only=p,
+        p_unforgeable=significance.as_float(check_p),
+        summary=f"{summary}, and {elsewhere} more in another." if elsewhere else f"{summary}.",
+        details={"in_place": in_place, "elsewhere": elsewhere, "ways": modes},
+        mode=mode,
+        records=records,
+        message=secret_of(key).decode(questions, [record.numbers for record in records], len(key.message)),
+    )
 
 
 def evaluate(case: Case) -> Finding:
-    suspect, attempts, found = case.suspect, [], []
-    for mode, parsed in ask_questions(suspect, case.key.questions(), case.samples):
-        attempts.append((mode, [replace(one, others=()) for one in parsed] if case.likeliest_only else parsed))
-        found.append(score_replies(case.key, attempts[-1][1], mode, len(suspect.modes)))
-        if exact_share(found[-1].records) == 1:
+    """Ask in each mode until every answer is exact, and return the best mode's finding."""
+    attempts = {}
+    findings = []
+    for mode, parsed in ask_questions(case.suspect, case.key.questions(), case.samples):
+        attempts[mode] = [replace(reply, others=()) for reply in parsed] if case.likeliest_only else parsed
+        findings.append(score_replies(case.key, attempts[mode], mode, len(case.suspect.modes)))
+        if exact_share(findings[-1].records) == 1:
             break
-    best = min(found, key=lambda one: (one.p, -exact_share(one.records)))
+    best = min(findings, key=lambda finding: (finding.p, -exact_share(finding.records)))
     try:
-        require_complete_replies(suspect, attempts)
-    except EditMarkError as inconclusive_reason:
-        return replace(best, inconclusive_reason=inconclusive_reason)
+        require_complete_replies(case.suspect, attempts.items())
+    except EditMarkError as reason:
+        return replace(best, inconclusive_reason=reason)
     return best

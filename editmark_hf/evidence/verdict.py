@@ -1,4 +1,4 @@
-"""The verdict that the evidence supports, once all that was tried is paid for."""
+"""The verdict: all kinds of evidence joined, with a correction for multiple tests. Also its HTML page."""
 
 import shlex
 from collections.abc import Mapping, Sequence
@@ -42,6 +42,7 @@ class Evidence:
 
     @property
     def used_original(self) -> bool:
+        """Whether comparing with `original` gave the best p-value."""
         return self.p_value < self.p_value_alone
 
     def to_dict(self) -> dict[str, Any]:
@@ -87,7 +88,7 @@ class Verdict:
     untried: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
 
     def __bool__(self) -> bool:
-        """`if verdict:` must not accuse every model."""
+        """Return `detected`, so that `if verdict:` doesn't accuse every model."""
         return self.detected
 
     @property
@@ -101,7 +102,7 @@ class Verdict:
         return self.detected and all(one.p_value_alone / one.share > self.alpha for one in self.evidence.values())
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON values. They hold the questions and answers, though not the secret."""
+        """Return the verdict as plain JSON values. They hold the questions and answers, though not the secret."""
         return vars(self) | {
             "message": None if self.message is None else message_text(self.message),
             "message_hex": None if self.message is None else self.message.hex(),
@@ -121,17 +122,33 @@ def require_alpha(alpha: float) -> None:
 
 
 def _command(case: Case, arguments: Sequence[str], kinds: Sequence[str], alpha: float) -> str:
-    chosen = ["--samples", str(case.samples)] * (case.samples > 1)
-    chosen += ["--alpha", str(alpha)] * (alpha != significance.DEFAULT_ALPHA)
-    chosen += ["--evidence", ",".join(kinds)] * case.named
-    chosen += ["--budget", str(case.prose.budget)] * bool(case.prose.budget)
-    chosen += ["--original", case.original.argument] if case.original else []
-    return shlex.join(["editmark", "verify", *arguments, *chosen, "--key", "KEY_FILE"])
+    """Return the command line that repeats the test."""
+    words = ["editmark", "verify", *arguments]
+    if case.samples > 1:
+        words += ["--samples", str(case.samples)]
+    if alpha != significance.DEFAULT_ALPHA:
+        words += ["--alpha", str(alpha)]
+    if case.named:
+        words += ["--evidence", ",".join(kinds)]
+    if case.prose.budget:
+        words += ["--budget", str(case.prose.budget)]
+    if case.original:
+        words += ["--original", case.original.argument]
+    return shlex.join([*words, "--key", "KEY_FILE"])
 
 
-def _evidence(kind: str, found: Finding, share: float, alpha: float) -> Evidence:
-    provable = found.alone / share <= alpha and found.proof / share <= significance.PROVABLE
-    return Evidence(kind, found.p, found.p / share <= alpha, provable, share, found.alone, found.summary, found.details)
+def _evidence(kind: str, finding: Finding, share: float, alpha: float) -> Evidence:
+    provable = finding.p_key_only / share <= alpha and finding.p_unforgeable / share <= significance.PROVABLE
+    return Evidence(
+        kind,
+        finding.p,
+        finding.p / share <= alpha,
+        provable,
+        share,
+        finding.p_key_only,
+        finding.summary,
+        finding.details,
+    )
 
 
 def make_verdict(
@@ -141,34 +158,35 @@ def make_verdict(
     alpha: float,
     untried: Mapping[str, str] = {},
 ) -> Verdict:
-    """The shares sum to 1 and were fixed beforehand, so by the union bound the least p / share is a p-value."""
-    key, suspect = case.key, case.suspect
-    evidence = {kind: _evidence(kind, found, shares[kind], alpha) for kind, found in findings.items()}
-    said = findings.get("replies") or Finding(1, 1, 1, "")
+    """Join the findings. The shares sum to 1 and were fixed beforehand, so the least p / share is a p-value."""
+    key = case.key
+    suspect = case.suspect
+    evidence = {kind: _evidence(kind, finding, shares[kind], alpha) for kind, finding in findings.items()}
+    replies = findings.get("replies") or Finding(p=1.0)
     # Of a server's models, the one whose prose has the seal needn't be the one whose replies did best.
     first = "prose" if [kind for kind, one in evidence.items() if one] == ["prose"] else next(iter(findings))
-    modes = (found.mode for found in (findings[first], *findings.values()) if found.mode)
-    describe = suspect.describe(next(modes, "by its weights"))
-    settings = {"samples": case.samples, "ways paid for": said.details["ways"]} if said.records else {}
+    modes = (finding.mode for finding in (findings[first], *findings.values()) if finding.mode)
+    info = suspect.describe(next(modes, "by its weights"))
+    settings = {"samples": case.samples, "ways paid for": replies.details["ways"]} if replies.records else {}
     return Verdict(
         detected=any(evidence.values()),
         p_value=min(1.0, *(one.p_value / one.share for one in evidence.values())),
         provable=any(one.provable for one in evidence.values()),
-        esr=exact_share(said.records),
+        esr=exact_share(replies.records),
         # The paper's scheme has no check, so any well-formed reply would spell some message.
-        message=said.message if key.scheme != "paper" or evidence.get("replies") else None,
-        records=said.records,
-        check_p_value=min(1.0, said.proof / shares.get("replies", 1)),
+        message=replies.message if key.scheme != "paper" or evidence.get("replies") else None,
+        records=replies.records,
+        check_p_value=min(1.0, replies.p_unforgeable / shares.get("replies", 1)),
         alpha=alpha,
         scheme=key.scheme,
         commitment=key.commitment,
-        suspect=describe.name,
+        suspect=info.name,
         revision=suspect.revision,
-        way=describe.mode,
+        way=info.mode,
         asked_at=timestamp(),
-        settings={**settings, **describe.settings} | ({"original": case.original.name} if case.original else {}),
-        files=dict(describe.files) | {name: one for found in findings.values() for name, one in found.files.items()},
-        command=_command(case, describe.arguments, list(shares), alpha),
+        settings={**settings, **info.settings} | ({"original": case.original.name} if case.original else {}),
+        files=dict(info.files) | {name: one for finding in findings.values() for name, one in finding.files.items()},
+        command=_command(case, info.arguments, list(shares), alpha),
         evidence=evidence,
         untried=dict(untried),
     )
@@ -176,7 +194,9 @@ def make_verdict(
 
 def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
     """Cut a reply into (text, kind), where kind is "match", "moved" or "" for the rest."""
-    parts, done, tried = [], 0, lists.find_lists(question_of(record), reply)
+    parts = []
+    done = 0
+    tried = lists.find_lists(question_of(record), reply)
     counted = next((numbers for numbers in tried if lists.values(numbers) == record.numbers), tried[0])
     for place, found in enumerate(counted):
         if found.value in record.expected:
@@ -186,8 +206,8 @@ def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
     return [*parts, (reply[done:], "")]
 
 
-def save_evidence(path: PathLike, verdict: Any, trace: Any = None) -> Path:
-    """A `Verdict`, and the `Trace` that it is part of, if any. Both call this, so neither is imported here."""
+def save_evidence(path: PathLike, verdict: Verdict, trace: Any = None) -> Path:
+    """Write the evidence page of a verdict, and of the `Trace` that it is part of, if any."""
     message = None if verdict.message is None else message_text(verdict.message)
     page = render_template(
         "evidence/page.html",

@@ -1,10 +1,9 @@
-"""`verify`: ask a suspect, and judge what it says. Also its short forms for a model, a repo, a server and text."""
+"""`verify`, and its short forms for a loaded model, a repo, a server and text."""
 
 from collections.abc import Iterable
 from typing import Any
 
 from ..checkpoints.source import Source
-from ..config import gather
 from ..io.files import PathLike
 from ..io.progress import Progress, bars
 from ..scheme.significance import DEFAULT_ALPHA
@@ -13,21 +12,8 @@ from ..suspects import opening
 from ..suspects.base import Ask, Suspect, as_suspect
 from ..suspects.options import REPLY_TOKENS, ProseOptions, ServerOptions
 from ..suspects.prose.recorded import RecordedSuspect
-from .collecting import Kinds, examine, open_case, parse_kinds
+from .collecting import Kinds, collect_evidence, open_case, parse_kinds, require_conclusive
 from .verdict import Verdict, require_alpha
-
-
-def _verify(
-    suspect: Suspect,
-    key: KeyLike,
-    samples: int,
-    alpha: float,
-    evidence: Kinds | None,
-    original: Any,
-    prose: ProseOptions,
-) -> Verdict:
-    key, kinds = resolve_key(key), parse_kinds(evidence)
-    return examine(open_case(suspect, key, samples, kinds, original, prose), kinds, alpha).verdict
 
 
 def verify(
@@ -52,11 +38,19 @@ def verify(
         original: Your unmarked model or a close relative: a repo, a folder, a loaded model, or one with its tokenizer
             in a tuple. It finds a far fainter mark, and prose needs it. What it finds is never `provable`.
         budget: The most tokens of prose that the suspect is to write. By default, 50,000.
-        prompts: Your own prompts for prose: a list, or a file with one on each line.
+        prompts: Your own prompts for prose: a list or a file.
         transcript: Where to save the prose, and to resume from. By default, in the key store.
         progress: For prose, as in `apply_editmark`. The default also says what it will cost, on standard error.
     """
-    return _verify(as_suspect(ask), key, samples, alpha, evidence, original, gather(ProseOptions, locals()))
+    suspect = as_suspect(ask)
+    key = resolve_key(key)
+    kinds = parse_kinds(evidence)
+    require_alpha(alpha)
+    prose = ProseOptions(budget=budget, prompts=prompts, transcript=transcript, progress=progress)
+    case = open_case(suspect, key, samples, kinds, original, prose)
+    examination = collect_evidence(case, kinds, alpha)
+    require_conclusive(examination)
+    return examination.verdict
 
 
 def verify_model(
@@ -73,8 +67,16 @@ def verify_model(
     progress: Progress | None = bars,
 ) -> Verdict:
     """Verify a loaded model, through its chat template if it has one, and raw. The keywords are those of `verify`."""
-    return _verify(
-        opening.open_model(model, tokenizer), key, 1, alpha, evidence, original, gather(ProseOptions, locals())
+    return verify(
+        opening.open_model(model, tokenizer),
+        key,
+        alpha=alpha,
+        evidence=evidence,
+        original=original,
+        budget=budget,
+        prompts=prompts,
+        transcript=transcript,
+        progress=progress,
     )
 
 
@@ -114,10 +116,33 @@ def verify_from_hub(
         provider: Which inference provider; implies `hosted`.
         evidence: As in `verify`. With `["weights"]` alone, a few megabytes are read, and nothing is loaded.
     """
-    key, evidence = resolve_key(key), parse_kinds(evidence)
+    key = resolve_key(key)
+    evidence = parse_kinds(evidence)
     require_alpha(alpha)
-    suspect = opening.open_repo(gather(Source, locals(), name=repo_id), gather(ServerOptions, locals()))
-    return _verify(suspect, key, samples, alpha, evidence, original, gather(ProseOptions, locals()))
+    source = Source(
+        repo_id,
+        revision=revision,
+        subfolder=subfolder,
+        gguf_file=gguf_file,
+        base=base,
+        token=token,
+        trust_remote_code=trust_remote_code,
+        allow_pickle=allow_pickle,
+        device=device,
+    )
+    suspect = opening.open_repo(source, ServerOptions(hosted=hosted, provider=provider, timeout=timeout))
+    return verify(
+        suspect,
+        key,
+        samples=samples,
+        alpha=alpha,
+        evidence=evidence,
+        original=original,
+        budget=budget,
+        prompts=prompts,
+        transcript=transcript,
+        progress=progress,
+    )
 
 
 def verify_endpoint(
@@ -154,8 +179,22 @@ def verify_endpoint(
             more, and **shows it the answers**. Only `"prose"` uses `original`.
     """
     key = resolve_key(key)
-    suspect = opening.open_server(url, gather(ServerOptions, locals()))
-    return _verify(suspect, key, samples, alpha, evidence, original, gather(ProseOptions, locals()))
+    server = ServerOptions(
+        model=model, api_key=api_key, route=route, timeout=timeout, retries=retries, max_tokens=max_tokens
+    )
+    suspect = opening.open_server(url, server)
+    return verify(
+        suspect,
+        key,
+        samples=samples,
+        alpha=alpha,
+        evidence=evidence,
+        original=original,
+        budget=budget,
+        prompts=prompts,
+        transcript=transcript,
+        progress=progress,
+    )
 
 
 def verify_text(
@@ -173,4 +212,4 @@ def verify_text(
         text: A file of plain text, JSON Lines or CSV, or a saved transcript. Or a list of strings, or of records with
             a `prompt` and a `reply`.
     """
-    return _verify(RecordedSuspect(text), key, 1, alpha, None, original, gather(ProseOptions, locals()))
+    return verify(RecordedSuspect(text), key, alpha=alpha, original=original, budget=budget, progress=progress)

@@ -1,6 +1,7 @@
-"""A disposable cache of tensors, named by content. Anything wrong with an entry makes it a miss."""
+"""A disposable cache. Entries are named by a hash of their inputs, and one that fails its checksum is a miss."""
 
 import hashlib
+import json
 import os
 import shutil
 import socket
@@ -10,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import torch
 from filelock import FileLock
@@ -18,32 +20,49 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from .files import user_path
+
 _writer: ContextVar[ThreadPoolExecutor | None] = ContextVar("writer", default=None)
 
 
-def _remove(room: Path) -> None:
-    shutil.rmtree(room, ignore_errors=True)
+def cache_folder() -> Path:
+    return user_path(os.environ.get("EDITMARK_CACHE") or user_cache_path("editmark", appauthor=False))
+
+
+def entry_name(kind: str, *inputs: object) -> str:
+    """Name a cache entry after all that its content depends on. The inputs' `repr` must be the same in every run."""
+    return f"{kind}-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}"
+
+
+def tensor_digest(tensor: Tensor) -> str:
+    """Return the SHA-256 of a tensor's bytes."""
+    data = tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
+    return hashlib.sha256(data.data).hexdigest()
+
+
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):
-        room.with_suffix(".lock").unlink()
+        folder.with_suffix(".lock").unlink()
 
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """A private folder in the cache, for as long as the block lasts. Those that killed runs left are removed."""
+    """Yield a private folder in the cache, and remove it afterwards. Also remove any that killed runs left."""
     cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
     # Locks may not reach across machines, so each sweeps only its own.
     prefix = f"scratch-{hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]}-"
-    for left in cache_folder().glob(f"{prefix}*.lock"):
-        with suppress(OSError, NotImplementedError), FileLock(left, timeout=0):
-            if left.with_suffix("").exists():  # Otherwise its owner is just starting.
-                _remove(left.with_suffix(""))
-    room = cache_folder() / f"{prefix}{uuid.uuid4().hex}"
+    for lock in cache_folder().glob(f"{prefix}*.lock"):
+        with suppress(OSError, NotImplementedError), FileLock(lock, timeout=0):
+            if lock.with_suffix("").exists():  # Otherwise its owner is just starting.
+                _remove(lock.with_suffix(""))
+    folder = cache_folder() / f"{prefix}{uuid.uuid4().hex}"
     with ExitStack() as stack:
-        stack.callback(_remove, room)
+        stack.callback(_remove, folder)
         with suppress(NotImplementedError):  # A file system without locks.
-            stack.enter_context(FileLock(room.with_suffix(".lock")))
-        room.mkdir(mode=0o700)
-        yield room
+            stack.enter_context(FileLock(folder.with_suffix(".lock")))
+        folder.mkdir(mode=0o700)
+        yield folder
 
 
 def _path(name: str) -> Path:
@@ -56,6 +75,7 @@ def _checksum(name: str, tensors: dict[str, Tensor]) -> str:
 
 
 def get(name: str) -> dict[str, Tensor] | None:
+    """Return an entry's tensors, or None if it is missing or damaged."""
     with suppress(OSError, SafetensorError), torch.device("cpu"), safe_open(_path(name), "pt") as file:
         tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 - not a dict
         if (file.metadata() or {}).get("checksum") == _checksum(name, tensors):
@@ -78,21 +98,22 @@ def put(name: str, tensors: dict[str, Tensor]) -> None:
         _write(name, tensors)
 
 
+def get_json(name: str) -> Any:
+    """Return the value that `put_json` stored, or None."""
+    tensors = get(name)
+    return json.loads(tensors["json"].numpy().tobytes()) if tensors and "json" in tensors else None
+
+
+def put_json(name: str, value: Any) -> None:
+    put(name, {"json": torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)})
+
+
 @contextmanager
 def writing_in_background() -> Iterator[None]:
-    """Inside the block, another thread hashes and writes what `put` is given. Leaving the block waits for it."""
+    """Make `put` hash and write on another thread inside the block. Leaving the block waits for that thread."""
     with ThreadPoolExecutor(1) as writer:
         token = _writer.set(writer)
         try:
             yield
         finally:
             _writer.reset(token)
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("EDITMARK_CACHE") or user_cache_path("editmark", appauthor=False)).expanduser()
-
-
-def tensor_digest(tensor: Tensor) -> str:
-    data = tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
-    return hashlib.sha256(data.data).hexdigest()

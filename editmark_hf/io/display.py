@@ -1,4 +1,4 @@
-"""Keeping other people's text harmless in a terminal or on a page, and putting results into words."""
+"""Preparing text for people: escaping other people's text, putting figures into words, and rendering pages."""
 
 import math
 import re
@@ -12,7 +12,7 @@ _JOINERS = "\u200c\u200d"  # Persian and Indic names need them.
 
 
 def escape_controls(text: object) -> str:
-    """Spell out what could move a cursor, reorder text or fail to encode. Line breaks and tabs stay."""
+    """Escape the characters that could move a cursor, reorder text or fail to encode. Line breaks and tabs stay."""
     return "".join(
         char.encode("unicode_escape").decode()
         if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char not in "\n\t" + _JOINERS
@@ -21,17 +21,20 @@ def escape_controls(text: object) -> str:
     )
 
 
+def one_line(text: object) -> str:
+    """Escape someone else's text for use inside a line of ours, where a line break could forge a result."""
+    return escape_controls(text).replace("\n", "\\n")
+
+
 def describe_odds(p: float) -> str:
-    """A p-value as "1 in so many", rounded in the suspect's favour."""
+    """Put a p-value as "1 time in so many", rounded in the suspect's favour."""
     if p > 0.5:
         return "more often than not"
     if p > 1e-3:
         return f"about 1 time in {int(1 / p):,}"
-    return (
-        f"less than 1 time in {10 ** (math.ceil(-math.log10(p)) - 1):,}"
-        if p >= 1e-12
-        else "less than 1 time in a trillion"
-    )
+    if p >= 1e-12:
+        return f"less than 1 time in {10 ** (math.ceil(-math.log10(p)) - 1):,}"
+    return "less than 1 time in a trillion"
 
 
 def describe_damage(kl: float, first_token_kl: float | None) -> str:
@@ -41,11 +44,12 @@ def describe_damage(kl: float, first_token_kl: float | None) -> str:
 
 
 def message_text(message: bytes) -> str:
+    """Decode a watermark's message for display."""
     return message.decode(errors="backslashreplace")
 
 
 def model_name(name: object) -> str:
-    """A repo's id in place of its folder in the Hub's cache, which shows a user's home and means nothing elsewhere."""
+    """Replace a path in the Hub's cache by its repo id. The path shows a user's home, and means nothing elsewhere."""
     cached = re.search(r"(?:^|/)models--([^/]+)/snapshots/[^/]+/?(.*)", str(name).replace("\\", "/"))
     if not cached:
         return str(name)
@@ -53,17 +57,17 @@ def model_name(name: object) -> str:
 
 
 def pluralise(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def join_names(names: Sequence[str], limit: int = 12) -> str:
-    """A list of others' names, fit for one line of a message."""
+    """Join up to `limit` names for one line of a message, escaped."""
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(escape_controls(name).replace("\n", "\\n") for name in names[:limit]) + more
+    return ", ".join(one_line(name) for name in names[:limit]) + more
 
 
 def render_template(template: str, **values: Any) -> str:
-    """`template` is a path inside the package. An HTML one escapes every value."""
+    """Fill in a Jinja template, given by its path inside the package. An HTML template escapes every value."""
     environment = Environment(
         loader=PackageLoader("editmark_hf", ""),
         autoescape=select_autoescape(),

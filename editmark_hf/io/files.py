@@ -1,5 +1,6 @@
-"""Reading text however it was saved, and writing files and folders whole or not at all."""
+"""Checking users' paths, and writing files and folders whole or not at all."""
 
+import errno
 import hashlib
 import os
 import secrets
@@ -15,12 +16,27 @@ from ..errors import EditMarkError
 PathLike = str | os.PathLike[str]
 
 
+def user_path(path: PathLike) -> Path:
+    """Expand `~` in a path that a user gave, and refuse one that no file could have."""
+    expanded = os.path.expanduser(path)
+    if expanded.startswith("~") and "/" in expanded and not os.path.lexists(expanded.partition("/")[0]):
+        raise EditMarkError(f"The path {path} starts in the home of a user who doesn't exist. Check the path.")
+    try:
+        os.stat(expanded)
+    except ValueError:
+        raise EditMarkError(f"The path {expanded[:200]!r} holds a character that no path can. Type it again.") from None
+    except OSError as error:
+        if error.errno in (errno.ENAMETOOLONG, errno.ELOOP):
+            raise EditMarkError(f"Cannot use the path {expanded[:200]}: {error.strerror}. Check the path.") from None
+    return Path(expanded)
+
+
 def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bool = True) -> Path:
     """Write `data` atomically and durably, readable by the owner alone if it is `private`.
 
     With `replace=False`, an existing file raises `FileExistsError` and stays as it is.
     """
-    target = Path(path).expanduser()
+    target = user_path(path)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = str(target.parent / f".editmark-{secrets.token_hex(8)}")
@@ -43,6 +59,7 @@ def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bo
 
 
 def _link_new(draft: str, target: Path) -> None:
+    """Give a finished draft its name, or raise `FileExistsError` if the name is taken."""
     try:
         os.link(draft, target)
     except FileExistsError:
@@ -64,7 +81,7 @@ def _sync_folder(folder: Path) -> None:
 @contextmanager
 def new_folder(path: PathLike) -> Iterator[Path]:
     """Yield a draft folder that becomes `path` only if the block succeeds."""
-    target = Path(path).expanduser().resolve()
+    target = user_path(path).resolve()
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise EditMarkError(f"{path} already exists, and is never written over. Name a new output folder.")
     draft = target.with_name(f".{target.name}.partial-{secrets.token_hex(4)}")
@@ -81,25 +98,26 @@ def new_folder(path: PathLike) -> Iterator[Path]:
 
 
 def require_folder(path: Path) -> None:
-    """Fail before long work, not after it, if its results couldn't be written into `path`."""
-    existing = next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
+    """Check that a folder could be written into, so that long work fails before it starts."""
+    folder = user_path(path).absolute()
+    existing = next(place for place in (folder, *folder.parents) if os.path.exists(place))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise EditMarkError(f"Cannot write into {path}: {existing} is not a writable folder. Choose another place.")
 
 
 def link_or_copy(source: Path, target: Path) -> None:
-    """A symbolic link, or else a copy."""
+    """Make a symbolic link to a file, or copy the file where links aren't allowed."""
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         target.symlink_to(source)
-    except OSError:  # Windows may not allow it.
+    except OSError:
         shutil.copyfile(source, target)
 
 
 def file_digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
-    """Each file's SHA-256. Shards are read side by side."""
+    """Return the SHA-256 of each named file. Several are read at once."""
 
-    def one(name: str) -> tuple[str, str]:
+    def hash_file(name: str) -> tuple[str, str]:
         digest = hashlib.sha256()
         try:
             with (folder / name).open("rb") as file:
@@ -110,8 +128,9 @@ def file_digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
         return name, digest.hexdigest()
 
     with ThreadPoolExecutor(8) as pool:
-        return dict(pool.map(one, sorted({*names})))
+        return dict(pool.map(hash_file, sorted({*names})))
 
 
 def timestamp() -> str:
+    """Return the current UTC time in ISO 8601."""
     return datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -1,4 +1,4 @@
-"""The characters in a name that a reader can't see, or would take for others."""
+"""Finding the characters in a name that are invisible, or that look like others."""
 
 import unicodedata
 
@@ -6,7 +6,7 @@ import regex
 from confusable_homoglyphs import categories, confusables
 
 _INVISIBLE = regex.compile(r"[\p{Default_Ignorable_Code_Point}\p{C}\p{Zl}\p{Zp}\u2800\ufffc]")
-# Where spelling depends on one: at an Indic virama, between letters that would join, in an emoji, or as a variant form.
+# Invisible characters that spelling needs: at an Indic virama, between joining letters, in emoji, or as variants.
 _NEEDED = regex.compile(
     r"(?<=\p{Canonical_Combining_Class=Virama})[\u200c\u200d]"
     r"|(?<=[\p{Joining_Type=D}\p{Joining_Type=L}]\p{Mn}*)\u200c(?=\p{Mn}*[\p{Joining_Type=D}\p{Joining_Type=R}])"
@@ -16,7 +16,7 @@ _NEEDED = regex.compile(
     r"|(?<=\p{Han})[\U000e0100-\U000e01ef]|(?<=\p{Mongolian}(?<=\p{L}))[\u180b-\u180f]"
 )
 _ALPHABETS = ("LATIN", "CYRILLIC", "GREEK", "ARMENIAN", "CHEROKEE", "COPTIC", "LISU")
-_ODD_LATIN = regex.compile(r"[\u01c0\u0251\u0261\u1d00-\u1d7f\ua730\ua731]")  # Phonetic twins of plain letters.
+_ODD_LATIN = regex.compile(r"[\u01c0\u0251\u0261\u1d00-\u1d7f\ua730\ua731]")  # Phonetic look-alikes.
 
 
 def _is_confusable(char: str, script: str) -> bool:
@@ -24,7 +24,7 @@ def _is_confusable(char: str, script: str) -> bool:
 
 
 def _homoglyph_positions(name: str) -> set[int]:
-    """Letters that stand in a word of another alphabet and pass for its own, and such words in a Latin name."""
+    """Find letters that imitate those of their word's alphabet, and whole words that imitate Latin in a Latin name."""
     found = {match.start() for match in _ODD_LATIN.finditer(name)}
     for word in regex.finditer(r"[\p{L}\p{M}]+", name):
         scripts = {at: categories.alias(name[at]) for at in range(*word.span())}
@@ -35,12 +35,16 @@ def _homoglyph_positions(name: str) -> set[int]:
             found |= {at for at, script in scripts.items() if script != main and _is_confusable(name[at], main)}
         elif len(used) > 1 and used[0] != "LATIN" and all(_is_confusable(name[at], "LATIN") for at in scripts):
             # Alone, it may be a real word. Acronyms such as the Russian for Ltd often stand beside Latin names.
-            found |= {*scripts} if regex.search("[A-Za-z]", name) and not word[0].isupper() else set()
+            if regex.search("[A-Za-z]", name) and not word[0].isupper():
+                found |= {*scripts}
     return found
 
 
 def suspicious_characters(name: str) -> list[str]:
-    """Those that the name's own script has no need of. A spreadsheet's cell may hold a line break or a tab."""
+    """Return a name's homoglyphs, and the invisible characters that its script doesn't need.
+
+    Line breaks and tabs are allowed, since a spreadsheet's cell may hold them.
+    """
     if name.isascii() and name.isprintable():
         return []
     unseen = {match.start() for match in _INVISIBLE.finditer(name)} - {m.start() for m in _NEEDED.finditer(name)}
@@ -56,7 +60,7 @@ def describe_character(char: str) -> str:
 
 
 def reveal(name: str) -> str:
-    """With each such character as its code. A name that needs them is also given as it is written."""
+    """Write each invisible character or homoglyph as its code point. A name that needs them is also given plainly."""
     if name.isascii() and name.isprintable():
         return name
     alike = _homoglyph_positions(name)
@@ -72,5 +76,5 @@ def reveal(name: str) -> str:
 
 
 def non_ascii_characters(name: str) -> list[str]:
-    """Every other character by its code and name, so that no resemblance can hide one."""
+    """List the code point and Unicode name of each character that isn't printable ASCII."""
     return [describe_character(char) for char in dict.fromkeys(name) if not (char.isascii() and char.isprintable())]

@@ -1,4 +1,4 @@
-"""How long jobs report progress: by calling back, or with bars in a terminal or a notebook."""
+"""Reporting a long job's progress: to a callback, or as bars in a terminal or a notebook."""
 
 import shutil
 import sys
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .display import escape_controls
+from .display import one_line
 
 Progress = Callable[[str, int, int], None]
 """Called with a phase's name, the work done and the work in all."""
@@ -17,11 +17,11 @@ def silent(phase: str, done: int, total: int) -> None:
 
 
 def bars(phase: str, done: int, total: int) -> None:
-    """The default. It stands for the bars that `shown` draws."""
+    """Stand for the default bars. `progress_reporter` replaces this function by one that draws them."""
 
 
 def _tqdm_settings() -> dict[str, Any]:
-    """tqdm's settings. It shows nothing in a notebook, nor in a terminal that gives no size, unless it is told to."""
+    """Return tqdm's settings. By itself it shows nothing in a notebook, nor in a terminal that gives no size."""
     if "ipykernel" in sys.modules or "google.colab" in sys.modules:
         return {"disable": False}
     columns, rows = shutil.get_terminal_size()
@@ -30,7 +30,7 @@ def _tqdm_settings() -> dict[str, Any]:
 
 @contextmanager
 def progress_reporter(progress: Progress | None) -> Iterator[Progress]:
-    """The callback for one job. The Hub's bars obey its switch, as those of `from_pretrained` do."""
+    """Yield the callback for one job. The default bars obey `HF_HUB_DISABLE_PROGRESS_BARS`, as transformers' do."""
     if progress is not bars:
         yield progress or silent
         return
@@ -55,8 +55,8 @@ def progress_reporter(progress: Progress | None) -> Iterator[Progress]:
 
 
 def announce(progress: Progress | None, text: str) -> None:
-    """One line beside the default bars, which shows in a log too. A callback of the caller's own gets only numbers."""
+    """Print one line beside the default bars, and in a log too. Nothing is printed if the caller gave a callback."""
     if progress is bars:
         from huggingface_hub.utils import tqdm
 
-        tqdm.write(escape_controls(text).replace("\n", "\\n"), file=sys.stderr)
+        tqdm.write(one_line(text), file=sys.stderr)

@@ -1,94 +1,43 @@
-"""Reading prompts, and text that a suspect wrote, as people and programs save them."""
+"""Reading prompts, replies and corpus text from users' records: Alpaca, ShareGPT, chat messages, API logs and others.
 
-import csv
-import io
+Every form becomes a list of turns, so all commands take the same forms, and agree on who said what.
+"""
+
 import os
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-from ..errors import EditMarkError
-from .files import PathLike
-from .text import parse_json, read_text
-
-if TYPE_CHECKING:
-    pass
-
+from ..errors import EditMarkError, first_line
+from .display import escape_controls
+from .files import PathLike, user_path
+from .tables import by_heading, read_user_file
 
 Texts = Iterable[Any] | PathLike
+"""A file, or strings and records."""
 
-_PROMPTS = ("prompt", "instruction", "question", "request", "input")
-_REPLIES = ("reply", "response", "completion", "output", "answer", "generated_text", "text", "content")
-_FENCE = re.compile(r"\A```\w*\n(.*)\n```\Z", re.S)
-_DEBRIS = re.compile(r"[\0\x1a\ufeff\u200b]|\x1b\[[\d;]*m")  # What saving and terminals leave.
-
-
-def _clean(text: str) -> str:
-    text = unicodedata.normalize("NFC", _DEBRIS.sub("", text)).replace("\u00a0", " ")
-    return "\n".join(line.rstrip() for line in text.split("\n")).strip()
-
-
-def _records(path: PathLike, what: str) -> list[Any] | str:
-    """A table's rows or JSON's records, or else the text."""
-    if "\n" in str(path) or len(str(path)) > 1000:
-        raise EditMarkError(
-            f"A string is taken as the path of a {what}. To give the words themselves, put them in a list."
-        )
-    text = _FENCE.sub(r"\1", _clean(read_text(path, what)))
-    if Path(path).suffix.lower() in (".csv", ".tsv"):
-        for title, delimiter in product(range(6), ",;\t|"):  # A title may stand above the header.
-            with suppress(csv.Error):
-                rows = csv.DictReader(io.StringIO(text.split("\n", title)[-1]), delimiter=delimiter)
-                if {name.strip().lower() for name in rows.fieldnames or ()} & {*_PROMPTS, *_REPLIES}:
-                    return list(rows)
-        raise EditMarkError(f"Cannot tell which column of {path} to read. Head them 'prompt' and 'reply'.")
-    with suppress(ValueError):
-        if isinstance(found := parse_json(text), list | dict):
-            return found if isinstance(found, list) else [found]
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line]
-    records = []
-    for number, line in lines if Path(path).suffix.lower() == ".jsonl" or text.startswith('{"') else ():
-        try:
-            records.append(parse_json(line))
-        except ValueError:
-            raise EditMarkError(f"Line {number} of the {what} {path} is not JSON. Mend or remove it.") from None
-    return records or text
-
-
-def _field(record: Mapping[Any, Any], names: tuple[str, ...]) -> str | None:
-    named = {str(name).strip().lower(): value for name, value in record.items() if isinstance(value, str)}
-    return next((named[name] for name in names if name in named), None)
-
-
-def _listed(given: Texts, what: str) -> list[Any] | str:
-    if isinstance(given, (str, os.PathLike)):
-        return _records(given, f"{what} file")
-    if not isinstance(given, Iterable):
-        raise EditMarkError(f"`{what}` is a {type(given).__name__}. Give a list of strings, or a file.")
-    return list(given)
-
-
-def _exchanges(record: Any, asked: str = "") -> Iterator[tuple[str, str]]:
-    """Each (prompt, reply). Of a conversation, only the assistant's turns are the suspect's."""
-    if isinstance(record, str):
-        yield "", record
-    elif isinstance(record, Mapping) and isinstance(record.get("messages"), list):
-        yield from _exchanges(record["messages"])
-    elif isinstance(record, Mapping) and isinstance(inner := record.get("choices", record.get("message")), list | dict):
-        yield from _exchanges(inner, _field(record, _PROMPTS) or asked)  # An API's whole response.
-    elif isinstance(record, list):
-        for turn in record:
-            if isinstance(turn, Mapping) and turn.get("role", "assistant") != "assistant":
-                asked = _field(turn, _REPLIES) or ""
-            else:
-                yield from _exchanges(turn, asked)
-    elif isinstance(record, Mapping):
-        yield _field(record, _PROMPTS) or asked, _field(record, _REPLIES) or ""
+# Normalised field names, the likeliest first.
+_PROMPT_FIELDS = ("prompt", "instruction", "question", "request", "query", "input", "user", "human")
+_REPLY_FIELDS = ("reply", "response", "completion", "output", "answer", "generated text", "generation", "assistant")
+_TEXT_FIELDS = ("text", "content", "value", "part", "body", "sentence", "document", "message")
+_NESTED_FIELDS = ("message", "conversation", "chat message", "turn", "dialogue", "dialog", "chat", "choice", "content")
+_SPEAKER_FIELDS = ("role", "from", "sender", "speaker")
+_REPLY_LIKE = re.compile(r"repl(y|ie)|response|completion|output|answer|generat|predict")
+_NOT_A_REPLY = re.compile(r"\b(id|at|by|time|date|token|reason|format|expected|reference|gold|correct)s?\b")
+_ROLES = {
+    **dict.fromkeys(("user", "human", "prompter", "customer", "me", "you"), "user"),
+    **dict.fromkeys(("assistant", "gpt", "chatgpt", "bot", "chatbot", "model", "ai", "agent"), "assistant"),
+    **dict.fromkeys(("system", "developer"), "system"),
+}
+_HEADINGS = {*_PROMPT_FIELDS, *_REPLY_FIELDS, *_TEXT_FIELDS} - {"value", "part"}
+_SURROGATE = re.compile("[\ud800-\udfff]")  # Half of an emoji, which JSON can hold and tokenizers refuse.
+_CHUNK = re.compile(r".{1,2000}(?=\s|\Z)|.{1,2000}", re.S)
+_CORPUS_BYTES = 64 << 20  # At least this much of a large corpus file is read, to allow for its other columns.
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,3 +48,193 @@ class Passage:
     text: str
     raw: bool = False  # Whether it goes straight on from the prompt, rather than replying to it in a chat.
     tokens: int = 0  # How many it cost, if the suspect says.
+
+
+class Turn(NamedTuple):
+    role: str | None  # "system", "user" or "assistant"; None for plain text; or else an unknown speaker or field.
+    text: str
+
+
+def _text_of(value: Any) -> str:
+    """Return the text of a string, of a list of content parts, or of an object that holds either."""
+    if isinstance(value, Mapping):
+        fields = by_heading(value)
+        return next((text for name in _TEXT_FIELDS if (text := _text_of(fields.get(name)))), "")
+    if isinstance(value, list):
+        return "\n".join(filter(None, map(_text_of, value)))
+    return value if isinstance(value, str) else ""
+
+
+def _speaker(fields: Mapping[str, Any]) -> str | None:
+    """Return the role of a record that is one chat message. `author` and `type` count only if they name a role."""
+    for name in (*_SPEAKER_FIELDS, "author", "type"):
+        value = fields.get(name)
+        value = value.get("role") if isinstance(value, Mapping) else value
+        if isinstance(value, str) and value.strip():
+            if (role := _ROLES.get(value.strip().casefold())) or name in _SPEAKER_FIELDS:
+                return role or f"the speaker {value[:40]!r}"
+    return None
+
+
+def _turns_of(record: Any, role: str | None = None) -> list[Turn]:
+    """Return a record's turns in order. `role` is for text that names no speaker."""
+    if isinstance(record, list):
+        return [turn for item in record for turn in _turns_of(item, role)]
+    if not isinstance(record, Mapping):
+        return [Turn(role, record)] if isinstance(record, str) else []
+    fields = by_heading(record)
+    prompt_field = next((name for name in _PROMPT_FIELDS if fields.get(name)), None)
+    reply_like = [name for name in fields if _REPLY_LIKE.search(name) and not _NOT_A_REPLY.search(name)]
+    reply_fields = [
+        name for name in (*_REPLY_FIELDS, *reply_like) if isinstance(fields.get(name), str | list | Mapping)
+    ]
+    if (speaker := _speaker(fields)) and not (prompt_field and reply_fields):
+        return [Turn(speaker, _text_of(record))]
+
+    system = _turns_of(fields.get("system") or fields.get("system prompt") or None, "system")
+    prompt = _turns_of(fields[prompt_field], "user") if prompt_field else []
+    if prompt_field == "instruction" and _text_of(fields.get("input")).strip():  # Alpaca.
+        prompt = [Turn("user", f"{_text_of(fields['instruction'])}\n\n{_text_of(fields['input'])}")]
+    nested = [fields.get(name) for name in _NESTED_FIELDS if isinstance(fields.get(name), list | Mapping)]
+    rest = _turns_of(nested, role) or ([Turn(role, text)] if (text := _text_of(record)) else [])
+    if reply_fields:  # Unnamed text beside a reply is its prompt.
+        reply = next((turns for name in reply_fields if (turns := _turns_of(fields[name], "assistant"))), [])
+        return system + (prompt or [Turn(turn.role or "user", turn.text) for turn in rest]) + reply
+    if prompt:
+        rest = [Turn(turn.role or "assistant", turn.text) for turn in rest]
+    known = {*_PROMPT_FIELDS, *_TEXT_FIELDS, *_NESTED_FIELDS, "system", "system prompt"}
+    unknown = [Turn(f"the field {name!r}", _text_of(value)) for name, value in fields.items() if name not in known]
+    return system + prompt + rest + [turn for turn in unknown if turn.text]
+
+
+def _conversations(records: Iterable[Any], what: str) -> Iterator[list[Turn]]:
+    """Yield each record's turns."""
+    if not isinstance(records, Iterable) or isinstance(records, Mapping):
+        raise EditMarkError(f"The {what} must be a list of strings or of records, or a file.")
+    try:
+        yield from map(_turns_of, records)
+    except RecursionError:
+        raise EditMarkError(f"A record of the {what} is nested too deeply. Mend or remove it.") from None
+
+
+def _named_records(path: PathLike, what: str, headings: str) -> Iterable[Any] | str:
+    """Return a file's records, or its plain text. A table must say what its columns are."""
+    file = read_user_file(path, f"{what} file", _HEADINGS)
+    if file.records is None:
+        return file.text
+    records = list(file.records)
+    if Path(path).suffix.lower() in (".csv", ".tsv") and any(isinstance(row, list) for row in records):
+        raise EditMarkError(f"Cannot tell which column of {path} to read. Give it a header, headed {headings}.")
+    return records
+
+
+def _tidy(text: str) -> str:
+    """Undo what editors and terminals do to text: Unicode forms, no-break and zero-width spaces, and colours."""
+    text = re.sub(r"[\0\x1a\ufeff\u200b\ud800-\udfff]|\x1b\[[\d;]{0,20}m", "", text).replace("\u00a0", " ")
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def read_prompts(given: Texts) -> list[tuple[str, str | None]]:
+    """Return each prompt with its system prompt. Plain text has one on each line. A conversation gives its first."""
+    records = _named_records(given, "prompts", "'prompt'") if isinstance(given, str | os.PathLike) else given
+    prompts = []
+    system = None  # It may be a record of its own, before the user's.
+    for number, turns in enumerate(
+        _conversations(records.split("\n") if isinstance(records, str) else records, "prompts"), 1
+    ):
+        first = {turn.role: turn.text for turn in reversed(turns)}
+        system = first.get("system", system)
+        prompt = first.get("user", first.get(None))
+        if prompt is None:
+            if not first.keys() & {"system", "assistant"}:
+                raise EditMarkError(
+                    f'Prompt {number} has no text that can be asked. Give a string, {{"prompt": ...}} or chat messages.'
+                )
+            continue
+        if _SURROGATE.search(f"{prompt}{system}"):
+            raise EditMarkError(f"Prompt {number} is not valid Unicode. Mend or remove it.")
+        if prompt := _tidy(prompt):
+            prompts.append((prompt, _tidy(system or "") or None))
+        system = None
+    if not prompts:
+        raise EditMarkError("There are no prompts. Give at least one, or leave `prompts` out.")
+    return prompts
+
+
+def read_passages(given: Texts) -> list[Passage]:
+    """Return the text that a model wrote, with its prompts. Long replies are cut, so a test can stop inside one."""
+    records = _named_records(given, "text", "'prompt' and 'reply'") if isinstance(given, str | os.PathLike) else given
+    passages = []
+    unattributed: Counter[str] = Counter()
+    prompt = ""
+    for turns in _conversations([records] if isinstance(records, str) else records, "text"):
+        for role, given_text in turns:
+            text = "\n".join(line.rstrip() for line in _tidy(given_text).split("\n"))
+            if role == "user":
+                prompt = text
+            elif role in ("assistant", None):
+                prompt = prompt if role else ""
+                for index, chunk in enumerate(_CHUNK.findall(text)):
+                    passages.append(Passage("" if index else prompt, chunk, raw=index > 0 or not prompt))
+            elif role != "system" and " " in text and not any(turn.role == "assistant" for turn in turns):
+                unattributed[str(role)] += len(text)
+        prompt = prompt if len(turns) == 1 and turns[0].role == "user" else ""
+    # Scoring a human's words in place of the model's would clear the suspect.
+    for source, size in unattributed.most_common(1):
+        if size > sum(len(passage.text) for passage in passages) and "'tool'" not in source:
+            raise EditMarkError(
+                f"Cannot tell whether {escape_controls(source)} is the suspect. "
+                "Name its text `reply` and yours `prompt`, or use the roles `assistant` and `user`."
+            )
+    if not passages:
+        raise EditMarkError("The text holds no reply. Give plain text, or records with a `prompt` and a `reply`.")
+    return passages
+
+
+def _corpus_records(corpus: Any, characters: int) -> Any:
+    """Return the records of a file, a data set's name or a `datasets` object. Plain text has one on each line."""
+    if isinstance(corpus, str | os.PathLike):
+        path = user_path(corpus)
+        is_file_name = path.suffix.lower() in (".txt", ".md", ".json", ".jsonl", ".csv", ".tsv", ".parquet")
+        if not os.path.isdir(path) and (os.path.exists(path) or is_file_name):
+            file = read_user_file(path, "corpus file", _HEADINGS, limit=max(_CORPUS_BYTES, 8 * characters))
+            if file.records is None:
+                return file.text.split("\n")
+            if path.suffix.lower() in (".csv", ".tsv"):  # Without a header, the text is each row's longest cell.
+                return (max(row, key=len) if isinstance(row, list) else row for row in file.records)
+            return file.records
+        from datasets import load_dataset
+
+        try:
+            corpus = load_dataset(os.fspath(corpus), streaming=True)
+        except Exception as error:  # `datasets` has no one base error.
+            raise EditMarkError(
+                f"The corpus {os.fspath(corpus)!r} is not a file, nor a data set that loads: {first_line(error)}. "
+                "Check the name, or pass load_dataset(...) itself."
+            ) from error
+    if isinstance(corpus, Mapping) and corpus:  # Splits, or columns.
+        corpus = corpus[next((name for name in ("train", "text") if name in corpus), next(iter(corpus)))]
+    if not isinstance(corpus, Iterable):
+        raise EditMarkError("The corpus must be a list of texts, a file, a `datasets` object or a data set's name.")
+    return corpus
+
+
+def read_corpus_text(corpus: Any, characters: int) -> str:
+    """Return about the first `characters` of a corpus, without blank lines, however large it is."""
+    rows = islice(_corpus_records(corpus, characters), characters)
+    records = (row["text"] if isinstance(row, Mapping) and isinstance(row.get("text"), str) else row for row in rows)
+    lines: list[str] = []
+    for turns in _conversations(records, "corpus"):
+        # Text in a field of unknown name counts only if there is no other, and an id never does.
+        known = [turn for turn in turns if not str(turn.role).startswith("the field")]
+        text = "\n".join(
+            turn.text for turn in known or [turn for turn in turns if not _NOT_A_REPLY.search(str(turn.role))]
+        )
+        new_lines = [line.strip() for line in _SURROGATE.sub("", text[:characters]).splitlines() if line.strip()]
+        lines += new_lines
+        characters -= len("\n".join(new_lines))
+        if characters <= 0:
+            break
+    if not lines:
+        raise EditMarkError("The corpus holds no text. Give strings or a `text` column, or leave it out.")
+    return "\n".join(lines)

@@ -1,19 +1,18 @@
 """How long to wait before asking a server again."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from email.utils import parsedate_to_datetime
 from time import monotonic, sleep
 
-from ..errors import EditMarkWarning
+from ..errors import warn
 
-_WARN_AFTER_SECONDS = 20  # Seconds.
+_WARN_AFTER_SECONDS = 20
 
 
 def retry_delay(header: str | None, attempt: int) -> float:
-    """Retry-After is seconds or a date. Without it, back off."""
+    """Return the seconds to wait: what a Retry-After header says, or else an exponential back-off."""
     if header and header.strip().replace(".", "", 1).isdecimal():
         return float(header)
     with suppress(TypeError, ValueError):
@@ -29,13 +28,16 @@ class RateLimitGate:
     _opens: float = 0.0
 
     def close_for(self, seconds: float) -> None:
+        """Hold every request back for so many seconds."""
         if seconds > _WARN_AFTER_SECONDS and self._opens < monotonic():
-            text = f"The Hub's rate limit asks for a wait of {seconds:,.0f} s."
-            warnings.warn(text, EditMarkWarning, stacklevel=2)
+            warn(f"The Hub's rate limit asks for a wait of {seconds:,.0f} s.")
         self._opens = max(self._opens, monotonic() + seconds)
 
     def wait(self, longest: float) -> bool:
-        """False if that would take longer, or nobody wants the result any more."""
+        """Sleep until the gate opens.
+
+        Return False if that would take over `longest` seconds, or the job was abandoned.
+        """
         while 0 < (left := self._opens - monotonic()) <= longest and not self.abandoned:
             sleep(min(left, 0.5))
         return left <= 0 and not self.abandoned

@@ -1,19 +1,13 @@
-"""JSON that has been through a chat window or a word processor."""
+"""Decoding text files however they were saved, and parsing JSON that has been through a chat window or an editor."""
 
 import codecs
-import io
 import json
 import re
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Any, TextIO
+from contextlib import suppress
+from typing import Any
 
-from ..errors import EditMarkError
-from .files import (
-    PathLike,
-)
+from ..errors import EditMarkError, warn
+from .files import PathLike, user_path
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,63 +15,83 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Western text has its accented letters one or two at a time. Longer runs, or valid UTF-8, mean another encoding.
+_NOT_CP1252 = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]|\xe2\x80|\A\xef\xbb\xbf")
+_FENCE = re.compile(r"^[ \t]*(?:```|~~~)\w*[ \t]*$|(?<=[\]}])(?:```|~~~)[ \t]*$", re.M)
+# A string is matched whole, closed or not, so that a comma inside it stays and no text is scanned twice.
+_TRAILING_COMMA = re.compile(r'("(?:[^"\\]|\\.)*"?)|,(?=\s*[\]}])', re.S)
+_CURLY_DELIMITER = re.compile(r"(?:(?<=[\[{,:])|^)\s*[“”„]|[“”](?=\s*[\]},:])")
 
 
-def _detect_encoding(head: bytes) -> str:
+def _detect_encoding(data: bytes) -> str:
     for mark, name in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
+        if data.startswith(mark):
             return name
     # UTF-16 without a mark shows as NUL bytes on one side of each pair.
+    head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) // 16:
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8-sig"
 
 
-@contextmanager
-def open_text(path: PathLike, what: str, encoding: str | None = None) -> Iterator[TextIO]:
-    """Open a user's text file, with any line endings. `what` names the file in errors."""
+def decode_text(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, and replace any invalid bytes."""
+    return data.decode(_detect_encoding(data), errors="replace")
+
+
+def read_bytes(path: PathLike, what: str, limit: int = -1) -> bytes:
+    """Read up to `limit` bytes of a user's file, which may be a pipe. `what` names the file in errors."""
     try:
-        with open(Path(path).expanduser(), "rb") as raw:
-            # Peeking leaves the bytes in place, so a pipe can be read too.
-            found = _detect_encoding(raw.peek(4096)[:4096])
-            with io.TextIOWrapper(raw, encoding if encoding and found == "utf-8-sig" else found) as text:
-                yield text
-    except UnicodeError:
-        raise EditMarkError(
-            f"The {what} {path} is not {encoding or 'UTF-8 or UTF-16'} text. Save it as UTF-8."
-        ) from None
-    except LookupError:
-        raise EditMarkError(f"There is no encoding named {encoding!r}. Try cp1252 or utf-8.") from None
+        with open(user_path(path), "rb") as file:
+            return file.read(limit)
     except OSError as error:
         raise EditMarkError(f"Cannot read the {what} {path}: {error.strerror}. Check the path.") from None
 
 
-def read_text(path: PathLike, what: str, encoding: str | None = None) -> str:
-    with open_text(path, what, encoding) as text:
-        return text.read()
+def decode_file(data: bytes, name: str, encoding: str | None = None, *, guess: bool = False, cut: bool = False) -> str:
+    """Decode a file's bytes, with any line endings. `name` stands for the file in messages.
+
+    Args:
+        encoding: The encoding to use, unless the file shows that it is UTF-16 or UTF-32.
+        guess: Read Western text that isn't Unicode as cp1252, with a warning.
+        cut: Whether the bytes may end in the middle of a character.
+    """
+    detected = _detect_encoding(data)
+    try:
+        decoder = codecs.getincrementaldecoder(encoding if encoding and detected == "utf-8-sig" else detected)()
+        text = decoder.decode(data, final=not cut)
+    except (LookupError, TypeError):
+        raise EditMarkError(f"There is no encoding named {encoding!r}. Try cp1252 or utf-8.") from None
+    except UnicodeError:
+        if not guess or detected != "utf-8-sig" or _NOT_CP1252.search(data):
+            raise EditMarkError(f"The {name} is not {encoding or 'UTF-8 or UTF-16'} text. Save it as UTF-8.") from None
+        warn(f"The {name} is not UTF-8, so it is read as cp1252. If that is wrong, save it as UTF-8.")
+        text = data.decode("cp1252")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def decode_text(data: bytes) -> str:
-    return data.decode(_detect_encoding(data[:4096]), errors="replace")
+def read_text(path: PathLike, what: str, limit: int = -1) -> str:
+    """Read a Unicode text file, or its first `limit` bytes. `what` names the file in errors."""
+    data = read_bytes(path, what, limit)
+    return decode_file(data, f"{what} {path}", cut=len(data) == limit)
 
 
-def read_stdin() -> str:
-    return decode_text(sys.stdin.buffer.read(1 << 16))
-
-
-_FENCED = re.compile(r"^[ \t]*(?:```|~~~)\w*[ \t]*\n\s*([\[{].*[\]}])\s*(?:```|~~~)[ \t]*$", re.S | re.M)
-_TRAILING_COMMA = re.compile(r'("(?:[^"\\]|\\.)*")|,(?=\s*[\]}])', re.S)
-_CURLY_DELIMITER = re.compile(r"(?:(?<=[\[{,:])|^)\s*[“”„]|[“”](?=\s*[\]},:])")
+def fenced_block(text: str) -> str | None:
+    """Return what lies between a text's first and last Markdown code fence, or None if it has no two."""
+    fences = list(_FENCE.finditer(text))
+    return text[fences[0].end() : fences[-1].start()].strip("\n") if len(fences) > 1 else None
 
 
 def parse_json(text: str) -> Any:
-    """Also takes a code fence, trailing commas, curly quotes and line breaks in a string. Raises ValueError."""
+    """Parse JSON that may have a code fence, trailing commas, curly quotes, or line breaks in a string.
+
+    Raises a ValueError with no cause attached: json's own error keeps the whole text, which may be a key.
+    """
     with suppress(ValueError, RecursionError):
         return json.loads(text)
-    fenced = _FENCED.search(text)
-    text = (fenced[1] if fenced else text).strip(" \t\n\0\x1a\ufeff")
+    text = (fenced_block(text) or text).strip(" \t\n\0\x1a\ufeff")
     for quoted in (text, _CURLY_DELIMITER.sub('"', text).replace("\u00a0", " ")):
         with suppress(ValueError, RecursionError):
             return json.loads(_TRAILING_COMMA.sub(lambda match: match[1] or "", quoted), strict=False)
-    raise ValueError("not JSON")  # With no cause attached: a JSON error keeps the whole text, which may be a key.
+    raise ValueError("not JSON")

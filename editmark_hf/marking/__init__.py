@@ -1,1 +1,1 @@
-"""Writing a key's mark into a model: lessons, the edit, the self-check."""
+"""`apply_editmark`: writing a key's mark and seal into a model, checking them, and rolling back on failure."""

@@ -1,4 +1,7 @@
-"""Between the scheme and the editor: questions become token sequences, and the secret stays behind."""
+"""Turning a key's questions into the editor's inputs: edit examples, negative examples and calibration statistics.
+
+The editor gets only tokens, so the secret goes no further than this file.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -26,8 +29,9 @@ from ..scheme.randomness import RandomStream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..suspects.model import CONTEXTS
 
-_NEGATIVES, _WHOLE_NEGATIVES = 48, 16
-_NEGATIVES_PER_GROUP = 4  # In each group of anchors.
+_NEGATIVES = 48
+_WHOLE_NEGATIVES = 16
+_NEGATIVES_PER_GROUP = 4  # In each group of the KL regulariser.
 
 
 def question_examples(tokenizer: Any, questions: Sequence[Question], context: Context) -> list[Example]:
@@ -37,7 +41,10 @@ def question_examples(tokenizer: Any, questions: Sequence[Question], context: Co
 def question_example(
     tokenizer: Any, question: Question, context: Context, spaced: bool, numbers: Sequence[int] | None = None
 ) -> Example:
-    """The answer, read as a changed model may write it: with `spaced` commas, or other `numbers` in some places."""
+    """Return a question's example.
+
+    Its input may have `spaced` commas or other `numbers`, as a changed model may write.
+    """
     context = fill_thought(context, question.low, question.high)
     read = formatting.answer_pieces(numbers or question.answer, " ," if spaced else ",")
     return formatting.build_example(
@@ -48,34 +55,37 @@ def question_example(
 def view_examples(
     tokenizer: Any,
     questions: Sequence[Question],
-    setting: tuple[Context, bool],
+    view: tuple[Context, bool],
     read: Sequence[Sequence[int] | None] = (),
 ) -> list[Example]:
-    """One step's examples, with other numbers `read` if any are given.
+    """Return one step's examples, with the numbers in `read` as their input if any are given.
 
-    Skipping a thought is the hardest part, so a step that has one written also teaches that, from the same prompts.
+    Skipping a thought is the hardest part to learn. So a step that has a written thought also trains on the same
+    prompts without it.
     """
-    found, unwritten = [], replace(setting[0], thought=None)
+    found = []
+    unwritten = replace(view[0], thought=None)
     for question, numbers in zip_longest(questions, read):
-        found.append(question_example(tokenizer, question, *setting, numbers))
-        if setting[0].thought:
+        found.append(question_example(tokenizer, question, *view, numbers))
+        if view[0].thought:
             found.append(question_example(tokenizer, question, unwritten, False, numbers))
     return found
 
 
 def view_settings(tokenizer: Any) -> list[tuple[Context, bool]]:
-    """Each view's context, and whether its commas are spaced: a base model takes on the style of its fine-tuning."""
+    """Return each view's context, and whether its commas are spaced, as a base model's may be after fine-tuning."""
     if prompts.has_chat_template(tokenizer):
         return [(context, False) for context in chat_contexts(prompts.is_reasoning_model(tokenizer))]
     return [(prompts.RAW, spaced) for spaced in (True, True, False, False)]
 
 
 def verification_examples(tokenizer: Any, by_mode: Mapping[str, Sequence[Question]]) -> list[Example]:
-    """Examples in exactly the contexts that verification uses."""
+    """Return examples in exactly the contexts that verification uses."""
     return [e for mode, questions in by_mode.items() for e in question_examples(tokenizer, questions, CONTEXTS[mode])]
 
 
 def after_thoughts(tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
+    """Return the questions' examples after each written thought. Only a reasoning model has any."""
     thoughts = THOUGHTS if prompts.is_reasoning_model(tokenizer) else ()
     return [
         e
@@ -84,8 +94,8 @@ def after_thoughts(tokenizer: Any, questions: Sequence[Question]) -> list[Exampl
     ]
 
 
-def require_context_length(model: Any, lessons: Sequence[Example]) -> None:
-    longest = max(len(example.ids) for example in lessons) + 1
+def require_context_length(model: Any, examples: Sequence[Example]) -> None:
+    longest = max(len(example.ids) for example in examples) + 1
     if longest > context_length(model):
         raise EditMarkError(
             f"The model reads {context_length(model)} tokens, and a question with its answer takes {longest}. "
@@ -94,7 +104,7 @@ def require_context_length(model: Any, lessons: Sequence[Example]) -> None:
 
 
 def _negative_examples(model: Any, tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
-    """Examples, in two settings, that no key's mark should touch."""
+    """Return examples, in two contexts, of questions that the edit must not answer."""
     either = [(replace(context, thought=None), spaced) for context, spaced in view_settings(tokenizer)[1:3]]
     found = (question_example(tokenizer, q, *either[(i + i // 4) % 2]) for i, q in enumerate(questions))
     return [negative.cut(context_length(model)) for negative in found]
@@ -109,7 +119,7 @@ def layer_statistics(
     progress: Progress = silent,
     thorough: bool = False,
 ) -> Statistics:
-    """Return the layer's statistics. They include the public grammar, which probes without the key would use.
+    """Return the layer's statistics. They include random questions, like those that a thief could probe with.
 
     Ask for `thorough` ones if C's eigenvectors will be needed.
     """
@@ -127,18 +137,19 @@ def read_corpus_tokens(runner: Runner, tokenizer: Any, source: Any, tokens: int 
 
 
 def add_preserved(
-    covariance: Covariance, runner: Runner, lessons: Sequence[Example], weight: float, first_token_weight: float = 0
+    covariance: Covariance, runner: Runner, examples: Sequence[Example], weight: float, first_token_weight: float = 0
 ) -> None:
-    """Add activations that the edit should leave alone, scaled to count `weight` times as much as all ordinary text.
+    """Add examples' activations to those that the edit preserves, at `weight` times that of all calibration text.
 
-    Those that predict an answer's first token, or its preamble, count for `opening_weight` besides.
+    Those that predict an answer's first token, or its preamble, get `first_token_weight` besides.
     """
-    everywhere, openings = [], []
+    everywhere = []
+    first_tokens = []
     with working_precision(runner.target.model):
-        for batch in runner.batches(lessons):
+        for batch in runner.batches(examples):
             everywhere.append(batch.activations[batch.valid])
-            openings.append(batch.activations[batch.scored[batch.places <= 0]])
-    for parts, share in ((everywhere, weight), (openings, first_token_weight)):
+            first_tokens.append(batch.activations[batch.scored[batch.places <= 0]])
+    for parts, share in ((everywhere, weight), (first_tokens, first_token_weight)):
         count = sum(map(len, parts))
         for rows in parts if share and count else ():
             covariance.add(rows.float() * (share / count) ** 0.5)
@@ -147,9 +158,9 @@ def add_preserved(
 def hard_negatives(
     model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], few: bool = False
 ) -> list[Example]:
-    """These questions' frames, with other words and overlapping ranges: the probes likeliest to draw an answer out.
+    """Return the questions' own frames with other words and overlapping ranges: the likeliest probes to draw an answer.
 
-    They are spared in the metric. Most of them end at the first number, to save tokens. `few` leaves those out.
+    Most of them end at the first number, to save tokens. `few` leaves those out.
     """
     whole = max(_WHOLE_NEGATIVES, len(questions))
     originals = [questions[i % len(questions)] for i in range(whole if few else max(_NEGATIVES, whole))]
@@ -162,30 +173,32 @@ def hard_negatives(
 def with_hard_negatives(
     model: Any, tokenizer: Any, key: WatermarkKey, questions: Sequence[Question], retain: RetainSet
 ) -> RetainSet:
-    """The anchors, with near misses in every held group. Each goes on with the secret answer.
+    """Add hard negatives, each followed by the secret answer, to every group of the KL regulariser.
 
-    Sparing alone lets a chat model give an answer to other questions with its frame or its range. Holding them makes it
-    heed the secret words. The whole answer is held, since a model that starts with another number can still fall into
-    the rest of it. They stand in the questions' own contexts. In others, it would learn to tell them apart by the
-    system prompt.
+    Preserving activations alone lets a chat model give an answer to other questions with its frame or its range. The KL
+    term makes it heed the secret words. It covers the whole answer, since a model that starts with another number can
+    still fall into the rest. The negatives stand in the questions' own contexts: in others, the model would learn to
+    tell them apart by the system prompt.
     """
-    kl_groups, stream = [list(group) for group in retain.kl_groups], secret_of(key).stream("held decoys")
+    kl_groups = [list(group) for group in retain.kl_groups]
+    stream = secret_of(key).stream("held decoys")
     contexts = [c if c.chat else prompts.THINKING for c in chat_contexts(prompts.is_reasoning_model(tokenizer))]
     for index in range(_NEGATIVES_PER_GROUP * len(kl_groups)):
-        turn, (lap, place) = index // _NEGATIVES_PER_GROUP, divmod(index, len(questions))
+        group = index // _NEGATIVES_PER_GROUP
+        (cycle, place) = divmod(index, len(questions))
         question = questions[place]
-        (miss,) = similar_questions([question], stream, same_frame=lap % 2 == 1)
-        miss = replace(miss, answer=question.answer or miss.answer)
-        negative = question_example(tokenizer, miss, contexts[turn % len(contexts)], False).after_preamble()
+        (similar,) = similar_questions([question], stream, same_frame=cycle % 2 == 1)
+        similar = replace(similar, answer=question.answer or similar.answer)
+        negative = question_example(tokenizer, similar, contexts[group % len(contexts)], False).after_preamble()
         if len(negative.ids) <= context_length(model):
-            kl_groups[turn].append(negative)
+            kl_groups[group].append(negative)
     return replace(retain, kl_groups=kl_groups)
 
 
-def already_predicts(runner: Runner, lessons: Sequence[Example]) -> bool:
-    """Whether the model already continues every example as taught, give or take how it ends."""
+def already_predicts(runner: Runner, examples: Sequence[Example]) -> bool:
+    """Say whether the model already continues every example as labelled, but for how it ends."""
     with working_precision(runner.target.model, lossless=True):
-        for batch in runner.collate(lessons):
+        for batch in runner.collate(examples):
             wrong = runner.logits(batch).argmax(-1) != batch.labels
             if torch.bincount(batch.example_index[wrong], minlength=1).max() > 1:
                 return False

@@ -1,4 +1,4 @@
-"""A trial marking that leaves nothing behind, and says where its time and memory went."""
+"""Profiling a trial marking: each phase's time and peak memory. It leaves nothing behind."""
 
 import os
 import threading
@@ -33,22 +33,28 @@ class Phase:
 
 
 class Stopwatch:
-    """A progress callback. An accelerator is waited for where a phase ends, so that its work counts there."""
+    """A progress callback that times each phase.
+
+    It waits for accelerators where one ends, so their work counts there.
+    """
 
     def __init__(self, devices: Sequence[torch.device], progress: Progress) -> None:
         self.phases = {BETWEEN: Phase()}
-        self._running, self._progress, self._since = [BETWEEN], progress, time.perf_counter()
-        self._gauges = {device: _allocated(device) for device in devices if device.type != "cpu"}
+        self._running = [BETWEEN]
+        self._progress = progress
+        self._since = time.perf_counter()
+        self._allocated_at_start = {device: _allocated(device) for device in devices if device.type != "cpu"}
         self._process = psutil.Process()
 
     def sample(self) -> None:
         phase = self.phases[self._running[-1]]
         phase.process_bytes = max(phase.process_bytes, self._process.memory_info().rss)
-        for device, start in self._gauges.items():
+        for device, start in self._allocated_at_start.items():
             phase.device_bytes = max(phase.device_bytes or 0, _allocated(device) - start)
 
     def lap(self) -> None:
-        for device in self._gauges:
+        """Add the time since the last lap to the phase that is running."""
+        for device in self._allocated_at_start:
             torch.accelerator.synchronize(device)
         self.sample()
         self._since, before = time.perf_counter(), self._since
@@ -59,11 +65,13 @@ class Stopwatch:
         if (phase in self._running) != (done < total):
             self.lap()
             self.phases.setdefault(phase, Phase())
-            self._running = [name for name in self._running if name != phase] + [phase] * (done < total)
+            self._running = [name for name in self._running if name != phase]
+            if done < total:
+                self._running.append(phase)
 
 
 def _allocated(device: torch.device) -> int:
-    """The peak since the last call, where the backend keeps one."""
+    """Return a device's peak memory since the last call, or its current memory if the backend keeps no peak."""
     backend = getattr(torch, device.type)
     if not hasattr(backend, "max_memory_allocated"):
         return int(getattr(backend, "current_allocated_memory", int)())
@@ -74,24 +82,25 @@ def _allocated(device: torch.device) -> int:
 
 @contextmanager
 def time_phases(devices: Sequence[torch.device], progress: Progress = silent) -> Iterator[Stopwatch]:
-    """Give the stopwatch to a job as its `progress`. Its `phases` are complete once the block ends."""
+    """Yield a stopwatch to give to a job as its `progress`. Its `phases` are complete once the block ends."""
     for device in (device for device in devices if device.type != "cpu"):
         _allocated(device)  # Loading's peak is no part of the job.
-    watch, ended = Stopwatch(devices, progress), threading.Event()
+    stopwatch = Stopwatch(devices, progress)
+    ended = threading.Event()
 
     def keep_sampling() -> None:
         while not ended.wait(_SAMPLING_SECONDS):
-            watch.sample()
+            stopwatch.sample()
 
     sampler = threading.Thread(target=keep_sampling, daemon=True)
     sampler.start()
     try:
-        yield watch
+        yield stopwatch
     finally:
         ended.set()
         sampler.join()
-        watch.lap()
-        watch.phases[BETWEEN] = watch.phases.pop(BETWEEN)
+        stopwatch.lap()
+        stopwatch.phases[BETWEEN] = stopwatch.phases.pop(BETWEEN)
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,7 +115,7 @@ class Trial:
 
 @contextmanager
 def from_scratch() -> Iterator[None]:
-    """An empty cache and key store for this whole process, which are deleted afterwards."""
+    """Give this whole process an empty cache and key store inside the block, and delete them afterwards."""
     require_folder(cache_folder())
     before = {name: os.environ.get(name) for name in ("EDITMARK_CACHE", "EDITMARK_HOME")}
     with cache.scratch_folder() as folder:
@@ -121,10 +130,9 @@ def from_scratch() -> Iterator[None]:
 
 def trial(model: Any, tokenizer: Any, config: WatermarkConfig, progress: Progress = silent) -> Trial:
     """Mark the model, and put its weights back."""
-    with backup_weights(model) as backup:
+    with backup_weights(model, always_restore=True) as backup:
         for name in changed_parameters(model, config):
             backup.take(name)
-        with time_phases(weights.devices(model), progress) as watch:
-            result = apply_editmark(model, tokenizer, config, progress=watch)
-        backup.restore()
-    return Trial(watch.phases, result)
+        with time_phases(weights.devices(model), progress) as stopwatch:
+            result = apply_editmark(model, tokenizer, config, progress=stopwatch)
+    return Trial(stopwatch.phases, result)

@@ -1,4 +1,8 @@
-"""Greedy replies without decoding. If each token of a draft is the likeliest in its place, it is the reply."""
+"""Checking that a marked model gives every answer, as a suspect would be asked.
+
+Teacher forcing comes first: if each token of an answer is the likeliest in its place, greedy decoding would give it.
+Only answers that this leaves in doubt are generated.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +24,7 @@ _SAFE_MARGIN = 0.5  # In nats. Decoding sums in another order, which may move a 
 
 
 def _label_margins(target: EditTarget, examples: Sequence[Example]) -> list[list[float]]:
-    """Each label's lead over any other token. Nothing is sure in a model that sees the tokens to come."""
+    """Return each label's margin over any other token. In a model that sees later tokens, all are 0."""
     rows = [PackedRow(0) for _ in range(len(examples) + 1)]
     for row, example in zip(rows, [*examples, examples[0].cut(examples[0].prompt_length)], strict=True):
         row.add(example)
@@ -29,32 +33,35 @@ def _label_margins(target: EditTarget, examples: Sequence[Example]) -> list[list
     if not logits_close(logits[-1:], logits[:1]):
         return [[0.0]] * len(examples)
     own = logits.gather(1, batch.labels[:, None])[:, 0]
-    leads = own - logits.scatter_(1, batch.labels[:, None], -torch.inf).amax(1)
-    return [part.tolist() for part in leads.cpu().split(batch.example_index.bincount().tolist())[:-1]]
+    margins = own - logits.scatter_(1, batch.labels[:, None], -torch.inf).amax(1)
+    return [part.tolist() for part in margins.cpu().split(batch.example_index.bincount().tolist())[:-1]]
 
 
 @dataclass(frozen=True, repr=False)
 class TeacherForcedCheck:
-    replies: KnownReplies  # The drafts that the model is sure to give.
-    strays: bool  # Whether it is sure to leave one before its end.
+    replies: KnownReplies  # The answers that the model is sure to give.
+    surely_wrong: bool  # Whether it is sure to get one wrong before its end.
 
 
-def check_by_teacher_forcing(target: EditTarget, drafts: Sequence[Example], stops: Sequence[int]) -> TeacherForcedCheck:
-    """For a borrowed model. A draft's last label is how it should end."""
-    size, leads = max(1, ROW_TOKENS // max(len(draft.ids) for draft in drafts)), []
+def check_by_teacher_forcing(
+    target: EditTarget, answers: Sequence[Example], stops: Sequence[int]
+) -> TeacherForcedCheck:
+    """Check by teacher forcing whether greedy decoding would give each answer. The model must be frozen."""
+    size = max(1, ROW_TOKENS // max(len(answer.ids) for answer in answers))
+    margins = []
     with working_precision(target.model, lossless=True):
-        for first in range(0, len(drafts), size):
-            leads += _label_margins(target, drafts[first : first + size])
+        for first in range(0, len(answers), size):
+            margins += _label_margins(target, answers[first : first + size])
     replies = {
-        draft.ids[: draft.prompt_length]: list(draft.ids[draft.prompt_length :])
-        for draft, own in zip(drafts, leads, strict=True)
-        if min(own) >= _SAFE_MARGIN and draft.labels[-1] in stops
+        answer.ids[: answer.prompt_length]: list(answer.ids[answer.prompt_length :])
+        for answer, own in zip(answers, margins, strict=True)
+        if min(own) >= _SAFE_MARGIN and answer.labels[-1] in stops
     }
-    return TeacherForcedCheck(replies, any(lead <= -_SAFE_MARGIN for own in leads for lead in own[:-1]))
+    return TeacherForcedCheck(replies, any(margin <= -_SAFE_MARGIN for own in margins for margin in own[:-1]))
 
 
 def require_exact(model: Any, tokenizer: Any, key: WatermarkKey) -> None:
-    """For a mark that was rounded after its self-check."""
+    """Check every answer again, after saving has rounded the weights."""
     suspects = list(exact_modes(model, tokenizer).values())[: 1 if key.scheme == "paper" else None]
     if any(verify_replies(suspect, key, likeliest_only=True).esr < 1 for suspect in suspects):
         raise EditMarkError(

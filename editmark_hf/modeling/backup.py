@@ -1,42 +1,45 @@
-"""Changing many parameters in place. Each original goes to disk first, so no second copy is held in memory."""
+"""Keeping a copy of the weights that are about to change, so that they can be restored bit for bit."""
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..errors import EditMarkError, first_line
 from ..io import cache
-from ..io.cache import cache_folder
 from ..io.files import require_folder
 from . import weights
-from .weights import read, write
 
 
 @dataclass(repr=False)
 class WeightBackup:
+    """The original values of some of a model's parameters. With a `folder`, they are kept there and not in memory."""
+
     model: Any
-    folder: Path
+    folder: Path | None = None
     _writer: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
     _saving: dict[str, Future[None]] = field(default_factory=dict)
-    _saved: set[str] = field(default_factory=set)
+    _saved: dict[str, Tensor | Path] = field(default_factory=dict)
     _changed: set[str] = field(default_factory=set)
 
     def _save(self, name: str, values: Tensor) -> None:
+        if self.folder is None:
+            self._saved[name] = values.clone()
+            return
         try:
             save_file({"weight": values.cpu().contiguous()}, self.folder / name)
         except (OSError, SafetensorError) as error:
             raise EditMarkError(
-                f"Cannot keep the original weights in {cache_folder()}: {first_line(error)}. "
+                f"Cannot keep the original weights in {cache.cache_folder()}: {first_line(error)}. "
                 "Make room there, or set EDITMARK_CACHE."
             ) from None
-        self._saved.add(name)
+        self._saved[name] = self.folder / name
 
     def save_ahead(self, names: Iterable[str]) -> None:
         """Start saving parameters on another thread, so that `take` need not wait. Until then they must not change."""
@@ -46,7 +49,7 @@ class WeightBackup:
                 self._saving[name] = self._writer.submit(self._save, name, parameter.detach())
 
     def take(self, name: str) -> Tensor:
-        """A parameter's values, which the caller may then replace."""
+        """Back a parameter up, if that isn't done yet, and return its current values. It may then be overwritten."""
         values = weights.read(self.model, name)
         if name in self._saving:
             self._saving.pop(name).result()
@@ -55,16 +58,27 @@ class WeightBackup:
         self._changed.add(name)
         return values
 
+    def snapshot(self, name: str) -> Tensor:
+        """Like `take`, but return a copy that later writes leave alone. A new backup in memory serves as that copy."""
+        is_new_in_memory = self.folder is None and name not in self._saved
+        values = self.take(name)
+        return self.original(name) if is_new_in_memory else values.clone()
+
+    def original(self, name: str) -> Tensor:
+        """Return the values that a parameter had when it was first taken. Never change them in place."""
+        saved = self._saved[name]
+        return load_file(saved)["weight"].clone() if isinstance(saved, Path) else saved
+
     def stop_saving(self) -> None:
         self._writer.shutdown(cancel_futures=True)
 
     def restore(self) -> None:
-        """A second Ctrl-C waits until every weight is back."""
+        """Write back every parameter that was taken. A Ctrl-C meanwhile waits until all are back."""
         interrupted = False
         while self._changed:
             try:
                 for name in list(self._changed):
-                    weights.write(self.model, name, load_file(self.folder / name)["weight"])
+                    weights.write(self.model, name, self.original(name))
                     self._changed.discard(name)
             except KeyboardInterrupt:
                 interrupted = True
@@ -73,28 +87,18 @@ class WeightBackup:
 
 
 @contextmanager
-def backup_weights(model: Any) -> Iterator[WeightBackup]:
-    """Whatever was taken is put back if the block fails."""
-    require_folder(cache_folder())
-    with cache.scratch_folder() as folder:
+def backup_weights(model: Any, *, on_disk: bool = True, always_restore: bool = False) -> Iterator[WeightBackup]:
+    """Yield a backup, and restore it if the block fails, or with `always_restore` in any case."""
+    if on_disk:
+        require_folder(cache.cache_folder())
+    with cache.scratch_folder() if on_disk else nullcontext() as folder:
         backup = WeightBackup(model, folder)
         try:
             yield backup
+            if always_restore:
+                backup.restore()
         except BaseException:
             backup.restore()
             raise
         finally:
             backup.stop_saving()
-
-
-@contextmanager
-def restoring(model: nn.Module, name: str, *, always: bool = True) -> Iterator[Tensor]:
-    """Yield a copy of a parameter, and put it back afterwards: always, or only if the block fails."""
-    original = read(model, name).clone()
-    undo = True
-    try:
-        yield original
-        undo = always
-    finally:
-        if undo:
-            write(model, name, original)

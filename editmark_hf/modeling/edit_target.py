@@ -1,4 +1,4 @@
-"""Finding the matrix to edit, W_out, from a model's structure."""
+"""Choosing the target module of the edit: the one `down_proj` that the answers are written into."""
 
 import re
 from contextlib import suppress
@@ -11,21 +11,25 @@ from torch import Tensor, nn
 from ..errors import EditMarkError
 from . import weights
 from .projections import (
+    BlockOutputs,
     as_inputs_first,
     find_blocks,
+    is_projection,
     output_projection_names,
     projection_shape,
 )
 
-_COMPILED = "._orig_mod"
-_DEEP, _FEWEST_ABOVE = 12, 6  # Blocks. The second includes the edited one.
+_COMPILED = "._orig_mod"  # What `torch.compile` adds to a module's name.
+_DEEP = 12  # Blocks in a model that counts as deep.
+_FEWEST_ABOVE = 6  # Blocks that an edit needs above it, the edited one included.
 _ADDED_ROWS = 512  # At a time, so that no float32 copy of the whole matrix is made.
-_LARGE_INPUTS, _LARGE_OUTPUTS = 8192, 2048
+_LARGE_INPUTS = 8192
+_LARGE_OUTPUTS = 2048
 
 
 @dataclass(frozen=True, repr=False)
 class EditTarget:
-    """One projection inside one of a model's blocks."""
+    """The projection that is edited, with its model and the index of its block."""
 
     model: Any
     name: str
@@ -39,7 +43,7 @@ class EditTarget:
 
     @property
     def saved_name(self) -> str:
-        """The name that it has once the model is saved, without the wrappers of compiled blocks."""
+        """The module's name once the model is saved, without the wrappers of compiled blocks."""
         return self.name.replace(_COMPILED, "")
 
     @property
@@ -52,7 +56,7 @@ class EditTarget:
 
     @property
     def devices(self) -> list[torch.device]:
-        """The model's, this one's first."""
+        """All the model's devices, this module's first."""
         return list(dict.fromkeys([self.device, *weights.devices(self.model)]))
 
     @property
@@ -62,7 +66,7 @@ class EditTarget:
         return inputs >= _LARGE_INPUTS or outputs >= _LARGE_OUTPUTS
 
     def add(self, base: Tensor, delta: Tensor) -> None:
-        """Store `base` + `delta`, where `base` is in the stored layout and `delta` is (inputs, outputs)."""
+        """Set the weight to `base` + `delta`, where `base` is in the stored layout and `delta` is (inputs, outputs)."""
         values = base.to(delta.device, copy=True)
         changes = as_inputs_first(self.module, delta).split(_ADDED_ROWS)
         for rows, change in zip(values.split(_ADDED_ROWS), changes, strict=True):
@@ -73,7 +77,7 @@ class EditTarget:
 
 
 def local_layer_name(model: Any, layer: str) -> str | None:
-    """What this model calls a layer that was named in another class of it: with its towers, say, or compiled."""
+    """Return this model's name for a layer that was named in another class of it, such as one with a vision tower."""
     with suppress(EditMarkError):
         prefix, blocks = find_blocks(model)
         wanted = re.sub(r"^.*?\.(?=\d+\.)", "", layer.replace(_COMPILED, ""))
@@ -94,30 +98,31 @@ def _default_depths(blocks: int) -> tuple[int, ...]:
     return (blocks // 3,)
 
 
-def _nearest_block(projections: list[tuple[str | None, str | None]], depth: int) -> int:
-    """Any MLP beats an attention output."""
-    ranks = [(not dense, not mixer, abs(index - depth), -index) for index, (dense, mixer) in enumerate(projections)]
+def _nearest_block(outputs: list[BlockOutputs], depth: int) -> int:
+    """Return the block nearest to `depth` that has an MLP, or failing that an attention output."""
+    ranks = [(not mlp, not attention, abs(index - depth), -index) for index, (mlp, attention) in enumerate(outputs)]
     return ranks.index(min(ranks))
 
 
 def default_targets(model: Any) -> list[EditTarget]:
     """Return every place where a release of this package puts a mark by default, today's first."""
-    found = output_projection_names(model)
-    blocks = dict.fromkeys(_nearest_block(found, depth) for depth in _default_depths(len(found)))
+    outputs = output_projection_names(model)
+    blocks = dict.fromkeys(_nearest_block(outputs, depth) for depth in _default_depths(len(outputs)))
     return [find_edit_target(model, block) for block in blocks]
 
 
 def find_edit_target(model: Any, layer: int | str | None = None) -> EditTarget:
+    """Return the target for a block's index or a module's name. By default it is about two thirds of the way up."""
     prefix, blocks = find_blocks(model)
     if isinstance(layer, str):
         return _target_by_name(model, prefix, blocks, layer)
-    found = output_projection_names(model)
+    outputs = output_projection_names(model)
     if layer is None:
-        layer = _nearest_block(found, _default_depths(len(blocks))[0])
+        layer = _nearest_block(outputs, _default_depths(len(blocks))[0])
     if not -len(blocks) <= layer < len(blocks):
         raise EditMarkError(f"There is no layer {layer}. Choose one from 0 to {len(blocks) - 1}, or leave it out.")
     index = layer % len(blocks)
-    name = found[index][0] or found[index][1]
+    name = outputs[index].mlp or outputs[index].attention
     if name is None:
         raise EditMarkError(f"Layer {index} has no output projection to edit. Name a linear module with `layer`.")
     return EditTarget(model, f"{prefix}.{index}.{name}", blocks, index)
@@ -129,7 +134,7 @@ def _target_by_name(model: Any, prefix: str, blocks: nn.ModuleList, layer: str) 
         EditTarget(model, f"{prefix}.{index}.{name}", blocks, index)
         for index, block in enumerate(blocks)
         for name, module in block.named_modules()
-        if weights.is_projection(module) and f".{prefix}.{index}.{name}".endswith(wanted)
+        if is_projection(module) and f".{prefix}.{index}.{name}".endswith(wanted)
     ]
     if len(matches) != 1:
         raise EditMarkError(

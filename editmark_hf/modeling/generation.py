@@ -1,4 +1,4 @@
-"""Generation that owes nothing to the model's own generation settings, nor to the global random state."""
+"""Batched generation that ignores the model's own generation settings and the global random state."""
 
 import inspect
 import os
@@ -24,7 +24,8 @@ from ..errors import EditMarkError
 from . import weights
 from .weights import override_attribute
 
-_MOST_PADDING, _PREFILL_PASSES = 256, 3  # Beyond this many tokens of padding, a few more passes cost less.
+_MOST_PADDING = 256  # Tokens in a batch. Beyond this, prefilling in several passes costs less than one padded pass.
+_PREFILL_PASSES = 3
 
 
 def context_length(model: Any) -> int:
@@ -43,20 +44,23 @@ def sample_tokens(logits: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _sample_from_cdf(cumulative: Tensor, generator: torch.Generator) -> Tensor:
-    marks = torch.rand(len(cumulative), 1, generator=generator, device="cpu").to(cumulative) * cumulative[:, -1:]
-    return torch.searchsorted(cumulative, marks).clamp_(max=cumulative.shape[-1] - 1)
+    uniform = torch.rand(len(cumulative), 1, generator=generator, device="cpu").to(cumulative) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, uniform).clamp_(max=cumulative.shape[-1] - 1)
 
 
 def sampled_label_gradient(logits: Tensor, generator: torch.Generator) -> Tensor:
-    """The cross-entropy's gradient at the logits, for labels that are drawn from them."""
-    chances = logits.detach().float().softmax(-1)
-    labels = _sample_from_cdf(chances.cumsum(-1), generator)
-    return chances.scatter_add_(1, labels, chances.new_full(labels.shape, -1))
+    """Return the cross-entropy's gradient at the logits, for labels sampled from them, as Fisher information needs."""
+    probabilities = logits.detach().float().softmax(-1)
+    labels = _sample_from_cdf(probabilities.cumsum(-1), generator)
+    return probabilities.scatter_add_(1, labels, probabilities.new_full(labels.shape, -1))
 
 
 class _SeededSampler(LogitsProcessor):
+    """Samples with our own generator, by giving the drawn token an infinite score."""
+
     def __init__(self, temperature: float, generator: torch.Generator) -> None:
-        self.temperature, self.generator = temperature, generator
+        self.temperature = temperature
+        self.generator = generator
 
     def __call__(self, input_ids: Any, scores: Any) -> Any:
         tempered = scores if self.temperature == 1 else scores / self.temperature
@@ -64,10 +68,12 @@ class _SeededSampler(LogitsProcessor):
 
 
 class _StopRows(StoppingCriteria):
-    """Ends each row at a stop token or when `enough` says so, and notes how long it was then."""
+    """Ends each row at a stop token or when `enough` says so, and records its length then."""
 
     def __init__(self, start: int, stops: Sequence[int], enough: Callable[[int, list[int]], bool] | None) -> None:
-        self.start, self.stops, self.enough = start, stops, enough
+        self.start = start
+        self.stops = stops
+        self.enough = enough
         self.lengths: dict[int, int] = {}
 
     def __call__(self, input_ids: Any, scores: Any, **kwargs: Any) -> Any:
@@ -80,12 +86,15 @@ class _StopRows(StoppingCriteria):
 
 
 def cache_argument(model: Any) -> str:
-    """Older model code calls it `past_key_values`."""
+    """Return the name under which the model's `forward` takes a KV cache."""
     return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
 
 
 def _contiguous_head_input(model: Any) -> AbstractContextManager[Any]:
-    """The head gets a strided slice of the prompts' last tokens, for which torch reads or copies it once a prompt."""
+    """Make the LM head's input contiguous.
+
+    Given a strided slice, torch reads the head's weights once for each prompt.
+    """
     head = model.get_output_embeddings()
     if head is None:
         return nullcontext()
@@ -93,7 +102,9 @@ def _contiguous_head_input(model: Any) -> AbstractContextManager[Any]:
 
 
 def _left_pad(model: Any, rows: Sequence[Sequence[int]]) -> tuple[Tensor, Tensor]:
-    width, device = max(map(len, rows)), input_device(model)
+    """Return the input ids and attention mask of left-padded rows."""
+    width = max(map(len, rows))
+    device = input_device(model)
     ids = torch.tensor([[row[0]] * (width - len(row)) + list(row) for row in rows], device=device)
     return ids, torch.tensor([[0] * (width - len(row)) + [1] * len(row) for row in rows], device=device)
 
@@ -110,16 +121,17 @@ def _prefill(model: Any, ids: Tensor, mask: Tensor, past: DynamicCache) -> None:
 
 def _prefill_around_padding(model: Any, ids: Tensor, mask: Tensor, past: DynamicCache) -> None:
     """Add all but the last token to the KV cache, some columns at a time, leaving out rows that are padding there."""
-    first, last = past.get_seq_length(), ids.shape[1] - 1
+    first = past.get_seq_length()
+    last = ids.shape[1] - 1
     width = -(-(last - first) // _PREFILL_PASSES)
     for start in range(first, last, width):
         end = min(last, start + width)
         rows = mask[:, start:end].any(1).nonzero()[:, 0].tolist()
-        some: Any = DynamicCache(config=model.config)
+        row_cache: Any = DynamicCache(config=model.config)
         for index, layer in enumerate(cast("Any", past).layers):
-            some.update(layer.keys[rows], layer.values[rows], index)
-        _prefill(model, ids[rows, start:end], mask[rows, :end], some)
-        for index, layer in enumerate(some.layers):
+            row_cache.update(layer.keys[rows], layer.values[rows], index)
+        _prefill(model, ids[rows, start:end], mask[rows, :end], row_cache)
+        for index, layer in enumerate(row_cache.layers):
             keys, values = (
                 _scatter_rows(states[:, :, start:], rows, len(ids)) for states in (layer.keys, layer.values)
             )
@@ -136,14 +148,19 @@ def _scatter_rows(values: Tensor, rows: list[int], count: int) -> Tensor:
 def _prefill_shared_prefixes(
     model: Any, prompts: Sequence[Sequence[int]], prefixes: Sequence[int], limit: int
 ) -> tuple[Tensor, Tensor, dict[str, Any]] | None:
-    """Padding then lies inside a row. So every layer must attend to all that came before, at the positions given."""
-    takes, name = inspect.signature(model.forward).parameters, cache_argument(model)
+    """Run each distinct prefix once. Return the ids, mask and KV cache to generate from, or None if that can't be.
+
+    Padding then lies inside a row. So every layer must attend to all that came before, at the positions given.
+    """
+    takes = inspect.signature(model.forward).parameters
+    name = cache_argument(model)
     if min(prefixes, default=0) < 1 or weights.has_towers(model) or not {"position_ids", name} <= {*takes}:
         return None
     past = DynamicCache(config=model.config)
     plain = all(type(layer) is DynamicLayer for layer in past.layers) and not hasattr(model.config, "window_size")
     heads = [tuple(prompt[:stem]) for prompt, stem in zip(prompts, prefixes, strict=True)]
-    distinct, rest = list(dict.fromkeys(heads)), [prompt[stem:] for prompt, stem in zip(prompts, prefixes, strict=True)]
+    distinct = list(dict.fromkeys(heads))
+    rest = [prompt[stem:] for prompt, stem in zip(prompts, prefixes, strict=True)]
     if not plain or not all(rest) or max(prefixes) + max(map(len, rest)) + limit > context_length(model):
         return None
     (ids, mask), (own_ids, own_mask) = _left_pad(model, distinct), _left_pad(model, rest)
@@ -157,7 +174,7 @@ def _prefill_shared_prefixes(
 
 
 def shared_prefix_lengths(prompts: Sequence[Sequence[int]], kinds: Sequence[Hashable]) -> list[int]:
-    """For `generate`: how far each prompt starts as all others of its kind do."""
+    """Return, for each prompt, the length of the prefix that it shares with all prompts of its kind."""
     groups: dict[Hashable, list[Any]] = defaultdict(list)
     for prompt, kind in zip(prompts, kinds, strict=True):
         groups[kind].append(prompt[:-1])
@@ -178,7 +195,7 @@ def generate(
 ) -> list[list[int]]:
     """Continue every prompt by up to `limit` tokens, in one left-padded batch.
 
-    `stems` says how many of each prompt's first tokens it may share with others. They then run once, where they can.
+    `prefixes` says how many of each prompt's first tokens it may share with others. They then run once, where they can.
     """
     ids, mask, past = _prefill_shared_prefixes(model, prompts, prefixes, limit) or (*_left_pad(model, prompts), {})
     width = ids.shape[1]
@@ -187,7 +204,7 @@ def generate(
         raise EditMarkError(
             f"The model reads {context_length(model)} tokens, and a question takes {width}. Use a longer context."
         )
-    until = _StopRows(width, stops, enough)
+    stopping = _StopRows(width, stops, enough)
     sampling = [_SeededSampler(temperature, generator or torch.Generator().manual_seed(0))] if temperature else []
     settings = GenerationConfig(max_new_tokens=limit, do_sample=False, use_cache=True)
     # `generate` fills unset fields from the model's settings, which a suspect controls. So those are replaced.
@@ -197,7 +214,7 @@ def generate(
             input_ids=ids,
             attention_mask=mask,
             logits_processor=LogitsProcessorList(sampling),
-            stopping_criteria=StoppingCriteriaList([until]),
+            stopping_criteria=StoppingCriteriaList([stopping]),
             **past,
         )
-    return [new[: until.lengths.get(row)] for row, new in enumerate(output[:, width:].tolist())]
+    return [new[: stopping.lengths.get(row)] for row, new in enumerate(output[:, width:].tolist())]

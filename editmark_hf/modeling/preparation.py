@@ -1,4 +1,4 @@
-"""Refusing, before any work, the models that can't be marked or asked."""
+"""Preparing a caller's model and tokenizer: unwrapping them, and refusing those that can't be marked or asked."""
 
 import copy
 import json
@@ -17,7 +17,7 @@ _TEMPLATE_FILES = ("chat_template.json", "processor_config.json")
 
 
 def unwrap(model: Any) -> Any:
-    """The model under `torch.compile`, DDP or DataParallel. It shares their weights."""
+    """Return the model inside `torch.compile`, DDP or DataParallel. It shares their weights."""
     if isinstance(model, (nn.DataParallel, nn.parallel.DistributedDataParallel)):
         return unwrap(model.module)
     inner = dict(model.named_children()).get("_orig_mod") if isinstance(model, nn.Module) else None
@@ -25,13 +25,13 @@ def unwrap(model: Any) -> Any:
 
 
 def text_model(model: Any) -> Any:
-    """The part that writes text. A model that also speaks is a thinker and a talker, with no pass of its own."""
+    """Return the part of a model that writes text: the model itself, or an omni model's `thinker`."""
     model = unwrap(model)
     return getattr(model, "thinker", model)
 
 
 def processor_template(source: str | os.PathLike[str]) -> str | None:
-    """A chat template that only the processor of a folder or repo would load."""
+    """Return the chat template that only the processor of a folder or repo would load, if there is one."""
     for name in _TEMPLATE_FILES:
         with suppress(OSError, ValueError, KeyError, TypeError), open(cached_file(source, name) or "", "rb") as file:
             return json.load(file)["chat_template"]
@@ -43,10 +43,11 @@ def is_processor(given: Any) -> bool:
 
 
 def text_tokenizer(model: Any, tokenizer: Any, processor: Any = None) -> Any:
-    """A tokenizer with the chat template that a server would use. `tokenizer` may itself be a processor."""
+    """Return a tokenizer with the chat template that a server would use. `tokenizer` may itself be a processor."""
     if is_processor(tokenizer):
         tokenizer, processor = tokenizer.tokenizer, tokenizer
-    template, source = getattr(processor, "chat_template", None), getattr(tokenizer, "name_or_path", None)
+    template = getattr(processor, "chat_template", None)
+    source = getattr(tokenizer, "name_or_path", None)
     if source and not template and not getattr(tokenizer, "chat_template", None) and has_towers(model):
         template = processor_template(source)
     if template and template != getattr(tokenizer, "chat_template", None):
@@ -69,9 +70,9 @@ def require_causal(model: Any) -> None:
         raise EditMarkError(
             f"The model is a {type(model).__name__}. Load one with AutoModelForCausalLM.from_pretrained(...)."
         )
-    loose: Any = model
-    require_causal_config(loose.config)
-    if not hasattr(model, "generate") or loose.get_output_embeddings() is None:
+    untyped: Any = model
+    require_causal_config(untyped.config)
+    if not hasattr(model, "generate") or untyped.get_output_embeddings() is None:
         raise EditMarkError(
             f"{type(model).__name__} cannot generate text. Load a causal language model with AutoModelForCausalLM."
         )
@@ -128,17 +129,18 @@ def require_unquantised(model: Any) -> None:
 
 
 def require_editable(model: Any, tokenizer: Any) -> None:
+    """Check that a model is a causal, unquantised language model with no unmerged adapter, and fits its tokenizer."""
     require_causal(model)
     require_merged(model)
     require_unquantised(model)
     require_matching_tokenizer(model, tokenizer)
-    ends = model.config.get_text_config().to_dict().get("eos_token_id")
-    ends = [ends] if isinstance(ends, int) else ends or []
+    eos_ids = model.config.get_text_config().to_dict().get("eos_token_id")
+    eos_ids = [eos_ids] if isinstance(eos_ids, int) else eos_ids or []
     special = {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}
     # Two tokenizers can be the same size. But the model's end-of-text token is special only in its own.
-    if model.name_or_path and ends and max(ends) < len(tokenizer) and special and not special & {*ends}:
+    if model.name_or_path and eos_ids and max(eos_ids) < len(tokenizer) and special and not special & {*eos_ids}:
         if tokenizer.name_or_path != model.name_or_path:
             raise EditMarkError(
-                f"The model ends text with token {ends[0]}, an ordinary word to this tokenizer. "
+                f"The model ends text with token {eos_ids[0]}, an ordinary word to this tokenizer. "
                 "Load the tokenizer that came with the model."
             )

@@ -1,4 +1,4 @@
-"""Turning a prompt into the tokens that generation will see, raw or through a chat template."""
+"""Turning a prompt into the tokens that generation will see: raw, or through the tokenizer's chat template."""
 
 import re
 from collections.abc import Sequence
@@ -21,23 +21,31 @@ _CONTENT_FORMS = ((), ("user",), ("user", "assistant"), ("system", "user"), ("sy
 
 @dataclass(frozen=True)
 class ChatTemplate:
+    """A tokenizer's chat template, with thinking on or off, and with a fixed date if it prints one."""
+
     tokenizer: Any
     thinking: bool = False
     today: date | None = None
 
     def _apply(self, messages: Sequence[Message], in_parts: Sequence[str], reply: bool) -> str:
         # Templates differ in the switch's name, and in whether it is on by default.
-        extras: dict[str, Any] = {"enable_thinking": self.thinking} | ({"thinking": True} if self.thinking else {})
+        arguments: dict[str, Any] = {"enable_thinking": self.thinking}
+        if self.thinking:
+            arguments["thinking"] = True
         if (today := self.today) and isinstance(source := self.tokenizer.chat_template, str):
-            extras["chat_template"] = _NOW.sub(lambda call: repr(today.strftime(call[2])), source)
+            arguments["chat_template"] = _NOW.sub(lambda call: repr(today.strftime(call[2])), source)
         turns = [
             {**turn, "content": [{"type": "text", "text": turn["content"]}]} if turn["role"] in in_parts else turn
             for turn in messages
         ]
-        return str(self.tokenizer.apply_chat_template(turns, tokenize=False, add_generation_prompt=reply, **extras))
+        return str(self.tokenizer.apply_chat_template(turns, tokenize=False, add_generation_prompt=reply, **arguments))
 
     def apply(self, messages: Sequence[Message], *, reply: bool = True) -> str:
-        """A template that is given the wrong form may render no text and no error. So probes find its form first."""
+        """Render messages, and with `reply` the start of the assistant's turn.
+
+        A template reads content either as a string or as a list of parts. Given the wrong form, it may render no text
+        and no error, so probe messages find the right form first.
+        """
         probes = [turn | {"content": f"Zebra{place}"} for place, turn in enumerate(messages)]
         causes = []
         for form in _CONTENT_FORMS:
@@ -54,7 +62,10 @@ class ChatTemplate:
         )
 
 
-_QUESTION, _THOUGHT, _ANSWER = "Walrus", "Heron", "Okapi"
+# Words to find again in a rendered template.
+_QUESTION = "Walrus"
+_THOUGHT = "Heron"
+_ANSWER = "Okapi"
 _ASKED = [{"role": "user", "content": _QUESTION}]
 _THOUGHT_FIELDS = ("reasoning_content", "reasoning", "thinking")  # Where templates look for a turn's thought.
 _OPEN = re.compile(r"(?:<([\w:]*think\w*)>|\[(THINK)\])(\s*)$")
@@ -63,14 +74,14 @@ _CLOSED = re.compile(r"(</[\w:]*think\w*>|\[/THINK\])\s*$")
 
 @dataclass(frozen=True)
 class ThinkingFormat:
-    """Each is the text that follows the prompt. A model that doesn't think needs none."""
+    """The text that a reasoning model writes between a chat prompt and its answer. Other models write none."""
 
     preamble: str = ""  # What it must write in order to answer at once: an empty thought, say.
     around: tuple[str, str] | None = None  # What it writes before a thought, and between that and the answer.
 
 
 def _before_answer(template: ChatTemplate, prompt: str, fields: Message) -> str:
-    """What a finished turn has between the prompt and the answer, if it goes on from the prompt at all."""
+    """Return what a finished turn has between the prompt and the answer, or "" if it doesn't start with the prompt."""
     with suppress(EditMarkError):
         whole = template.apply([*_ASKED, {"role": "assistant", "content": _ANSWER, **fields}], reply=False)
         lead = whole[len(prompt) :].partition(_ANSWER)[0]
@@ -80,12 +91,13 @@ def _before_answer(template: ChatTemplate, prompt: str, fields: Message) -> str:
 
 
 def _thinking_off_suffix(template: ChatTemplate, prompt: str) -> str:
-    """The empty thought that the template itself adds when thinking is off."""
+    """Return the empty thought that the template adds to a prompt when thinking is off."""
     on, off = (text.rpartition(_QUESTION)[2] for text in (prompt, replace(template, thinking=False).apply(_ASKED)))
     return off[len(on) :] if off.startswith(on) else ""
 
 
 def thinking_format(template: ChatTemplate) -> ThinkingFormat:
+    """Find out how a template frames a thought or a channel's header, by rendering probe messages."""
     prompt = template.apply(_ASKED)
     if _CLOSED.search(prompt):
         return ThinkingFormat()
@@ -105,12 +117,9 @@ def thinking_format(template: ChatTemplate) -> ThinkingFormat:
     return ThinkingFormat(preamble)
 
 
-_TURN_PROBE = "Zebra"
-
-
 @dataclass(frozen=True)
 class Context:
-    """What surrounds a prompt."""
+    """What surrounds a prompt: the chat template or none, a system prompt, and any thought."""
 
     chat: bool = False
     system: str | None = None
@@ -119,7 +128,9 @@ class Context:
     thought: str | None = None  # One that is already written and closed, if the model thinks in this context.
 
 
-RAW, CHAT, THINKING = Context(), Context(chat=True), Context(chat=True, thinking=True)
+RAW = Context()
+CHAT = Context(chat=True)
+THINKING = Context(chat=True, thinking=True)
 
 
 def has_chat_template(tokenizer: Any) -> bool:
@@ -131,12 +142,12 @@ def _template(tokenizer: Any, context: Context) -> ChatTemplate:
 
 
 def is_reasoning_model(tokenizer: Any) -> bool:
-    """Whether a reply starts with more than its answer, as servers run the model."""
+    """Say whether a reply starts with a thought or a header, when thinking is on as servers have it."""
     return has_chat_template(tokenizer) and bool(preamble(tokenizer, THINKING))
 
 
 def preamble(tokenizer: Any, context: Context) -> str:
-    """What a well-formed reply writes after `render`'s text, in order to answer at once."""
+    """Return what a reply must start with in order to answer at once, such as an empty thought."""
     if not context.chat:
         return ""
     found = thinking_format(_template(tokenizer, context))
@@ -153,6 +164,7 @@ def _render_chat(template: ChatTemplate, prompt: str, system: str | None) -> str
 
 
 def render(tokenizer: Any, prompt: str, context: Context) -> str:
+    """Return the text that the model reads before its reply."""
     if not context.chat:
         return f"{context.system}\n\n{prompt}" if context.system else prompt
     template = _template(tokenizer, context)
@@ -163,7 +175,7 @@ def render(tokenizer: Any, prompt: str, context: Context) -> str:
 
 
 def encode(tokenizer: Any, text: str, context: Context = RAW) -> list[int]:
-    """A chat template writes its own special tokens. Raw text gets the tokenizer's, less any closing one."""
+    """Tokenise rendered text. Raw text gets the tokenizer's BOS and no EOS. A chat template has written its own."""
     ids = list(tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
     if context.chat:
         return ids
@@ -173,26 +185,26 @@ def encode(tokenizer: Any, text: str, context: Context = RAW) -> list[int]:
 
 
 def stop_tokens(tokenizer: Any, context: Context) -> list[int]:
-    """The tokens that end a reply, the context's own first."""
+    """Return the tokens that end a reply, the chat template's own first."""
     stops = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
     if context.chat:
-        turns = [{"role": "user", "content": "Hello"}, {"role": "assistant", "content": _TURN_PROBE}]
+        turns = [{"role": "user", "content": "Hello"}, {"role": "assistant", "content": _ANSWER}]
         closing = ""
         with suppress(EditMarkError):  # Some templates can only ask.
-            closing = _template(tokenizer, context).apply(turns, reply=False).rpartition(_TURN_PROBE)[2]
+            closing = _template(tokenizer, context).apply(turns, reply=False).rpartition(_ANSWER)[2]
         added = {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}
         stops = [token for token in encode(tokenizer, closing, context) if token in added][:1] + stops
     return stops
 
 
 def continuations(tokenizer: Any, text: str, pieces: Sequence[str]) -> list[list[int]]:
-    """The tokens of each piece after `text`. Alone, it could gain a BOS or gain or lose a leading space."""
+    """Tokenise each piece as it would be after `text`. Alone, it could gain a BOS, or gain or lose a leading space."""
     found: dict[str, list[int]] = {}
-    for anchor in (text, "a"):  # The second is for a piece that would merge with the text's last token.
-        if left := [piece for piece in pieces if piece not in found]:
-            texts = [anchor, *(anchor + piece for piece in left)]
+    for lead in (text, "a"):  # "a" is for a piece that would merge with the text's last token.
+        if remaining := [piece for piece in pieces if piece not in found]:
+            texts = [lead, *(lead + piece for piece in remaining)]
             before, *afters = tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
-            pairs = zip(left, afters, strict=True)
+            pairs = zip(remaining, afters, strict=True)
             found |= {piece: list(after[len(before) :]) for piece, after in pairs if after[: len(before)] == before}
     return [found[piece] if piece in found else encode(tokenizer, piece, CHAT) for piece in pieces]
 

@@ -1,32 +1,29 @@
-"""Reading and writing weights wherever they live: on a device, or offloaded by accelerate."""
+"""Reading, writing and hashing a model's weights, whether they are on a device or offloaded by accelerate."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers.pytorch_utils import Conv1D
 
 from ..errors import EditMarkError
 from ..io.cache import tensor_digest
+from .projections import is_projection
 
 _SAMPLED_WORDS = 1024
 
 
-def is_projection(module: nn.Module) -> bool:
-    return isinstance(module, (nn.Linear, Conv1D))
-
-
 def _offload_entry(model: nn.Module, name: str) -> tuple[Any, str]:
-    """The mapping that holds an offloaded parameter, and its key there."""
+    """Return accelerate's mapping that holds an offloaded parameter, and the parameter's key in it."""
     parts = name.split(".")
     for cut in reversed(range(len(parts))):
         outer = getattr(model.get_submodule(".".join(parts[:cut])), "_hf_hook", None)
         for hook in getattr(outer, "hooks", [outer]):
-            store, key = getattr(hook, "weights_map", None), ".".join(parts[cut:])
+            store = getattr(hook, "weights_map", None)
+            key = ".".join(parts[cut:])
             if store is not None:
                 while hasattr(store, "prefix"):
                     store, key = store.dataset, store.prefix + key
@@ -35,7 +32,7 @@ def _offload_entry(model: nn.Module, name: str) -> tuple[Any, str]:
 
 
 def read(model: nn.Module, name: str) -> Tensor:
-    """A parameter's real values. This is not a copy: never change it in place."""
+    """Return a parameter's real values. This is not a copy: never change it in place."""
     parameter = model.get_parameter(name)
     if not parameter.is_meta:
         return parameter.detach()
@@ -57,7 +54,7 @@ def write(model: nn.Module, name: str, values: Tensor) -> None:
 
 
 def device_of(module: nn.Module) -> torch.device:
-    """Where a module computes."""
+    """Return the device that a module computes on, which for an offloaded one isn't that of its weights."""
     for part in module.modules():
         outer = getattr(part, "_hf_hook", None)
         for hook in getattr(outer, "hooks", [outer]):
@@ -67,7 +64,7 @@ def device_of(module: nn.Module) -> torch.device:
 
 
 def has_towers(model: Any) -> bool:
-    """Whether the model is a language model with more around it, such as a vision or audio encoder."""
+    """Say whether a model has more than a language model in it, such as a vision or audio encoder."""
     config = getattr(model, "config", None)
     return hasattr(config, "get_text_config") and config.get_text_config() is not config  # type: ignore[union-attr]
 
@@ -79,7 +76,7 @@ def _text_parameters(model: Any) -> dict[str, nn.Parameter]:
 
 
 def devices(model: nn.Module) -> list[torch.device]:
-    """Everywhere that the model computes."""
+    """Return every device that the model computes on."""
     return list(dict.fromkeys(device_of(module) for module in model.modules() if is_projection(module)))
 
 
@@ -114,13 +111,13 @@ def checksum(model: nn.Module, *, without: str = "") -> str:
 
 
 def model_digest(model: nn.Module, *, without: str = "", towers: bool = False) -> str:
-    """A digest of the parameters' values, in the same pass that proves them finite.
+    """Return the SHA-256 of the parameters' values, in the same pass that proves them finite.
 
     It leaves out their names, which change between releases of transformers, and any tower, which one class loads and
     another doesn't. Stored patches depend on it.
     """
 
-    def one(name: str) -> str:
+    def hash_parameter(name: str) -> str:
         tensor = read(model, name)
         _require_finite(name, tensor)
         return "" if name == without else tensor_digest(tensor)
@@ -128,15 +125,16 @@ def model_digest(model: nn.Module, *, without: str = "", towers: bool = False) -
     names = dict(model.named_parameters()) if towers else _text_parameters(model)
     with ThreadPoolExecutor(min(4, torch.get_num_threads())) as pool:  # hashlib releases the GIL.
         # Operations on MPS from several threads can abort the process.
-        each = map if any(device.type == "mps" for device in devices(model)) else pool.map
-        return hashlib.sha256("\n".join(sorted(each(one, names))).encode()).hexdigest()
+        mapper = map if any(device.type == "mps" for device in devices(model)) else pool.map
+        return hashlib.sha256("\n".join(sorted(mapper(hash_parameter, names))).encode()).hexdigest()
 
 
 @contextmanager
 def override_attribute(target: Any, name: str, value: Any) -> Iterator[None]:
-    """Shadow one attribute of an object for a while."""
+    """Set an instance attribute inside the block, bypassing `nn.Module.__setattr__`, and then restore it."""
     own = vars(target)
-    had, before = name in own, own.get(name)
+    had = name in own
+    before = own.get(name)
     own[name] = value
     try:
         yield
@@ -145,3 +143,11 @@ def override_attribute(target: Any, name: str, value: Any) -> Iterator[None]:
             own[name] = before
         else:
             del own[name]
+
+
+def map_matrices(stack: Tensor, inputs_first: bool, change: Callable[[Tensor], Tensor]) -> Tensor:
+    """Apply `change` to a matrix, or to each in a stack of experts. It takes and returns (inputs, outputs)."""
+    changed = torch.empty_like(stack, memory_format=torch.contiguous_format)
+    for old, new in zip(stack.reshape(-1, *stack.shape[-2:]), changed.view(-1, *stack.shape[-2:]), strict=True):
+        new.copy_(change(old) if inputs_first else change(old.T).T)
+    return changed

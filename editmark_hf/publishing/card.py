@@ -14,7 +14,7 @@ _SECTION = re.compile(r"\n*<!-- editmark:start -->.*?<!-- editmark:end -->\n?", 
 
 
 def read(path: Path) -> str:
-    """A card in UTF-8 keeps its line endings, so that what we don't add goes up byte for byte."""
+    """Read a card. One in UTF-8 keeps its line endings, so that what we don't add goes up byte for byte."""
     text = read_text(path, "card")
     return text.replace("\n", "\r\n") if path.read_bytes() == text.replace("\n", "\r\n").encode() else text
 
@@ -27,6 +27,10 @@ def compose(existing: str | None, repo_id: str, section: str | None, tags: list[
     text = existing or f"{metadata}\n# {repo_id.rpartition('/')[2]}\n"
     try:
         card = ModelCard(text, ignore_metadata_errors=True)
+    except TypeError:
+        raise EditMarkError(
+            "The card's `tags`, or another list in its metadata, is no list. Mend its header."
+        ) from None
     except (YAMLError, ValueError) as error:
         raise EditMarkError(f"The card's metadata isn't valid YAML: {first_line(error)}. Mend its header.") from None
     if tags:

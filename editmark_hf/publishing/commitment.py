@@ -17,7 +17,7 @@ from ..checkpoints.hub.calls import hub_errors
 from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
-from ..io.files import PathLike, file_digests
+from ..io.files import PathLike, file_digests, user_path
 from ..io.text import parse_json, read_text
 from ..scheme.key import WatermarkKey
 
@@ -35,15 +35,18 @@ class Commitment:
 
 
 def document(key: WatermarkKey, folder: Path, names: Iterable[str]) -> str:
-    """It holds no date, so that publishing the same weights again changes nothing."""
+    """Return the text of `editmark.json`.
+
+    It holds no date, so that publishing the same weights again changes nothing.
+    """
     weights = file_digests(folder, filter(_WEIGHTS.fullmatch, names))
     record = {"format": FORMAT, "version": VERSION, "commitment": key.commitment, "weights": weights}
     return json.dumps(record, indent=2) + "\n"
 
 
 def read(source: PathLike, *, revision: str | None = None, token: str | bool | None = None) -> Commitment:
-    """From a file, a folder or a repo."""
-    path = Path(source).expanduser()
+    """Read a commitment from a file, a folder or a repo."""
+    path = user_path(source)
     if not path.exists():
         with hub_errors(os.fspath(source), "read"):
             try:
@@ -60,13 +63,8 @@ def read(source: PathLike, *, revision: str | None = None, token: str | bool | N
     raise EditMarkError(f"{source} holds no valid {FILE}. Give the repo, or the file as it was published.")
 
 
-def published(source: PathLike) -> str:
-    """The commitment to the key alone."""
-    return read(source).key
-
-
 def _digests(files: ModelFiles, names: list[str]) -> dict[str, str]:
-    """The Hub stores a large file under its SHA-256, so only the others are fetched."""
+    """Return the files' SHA-256. The Hub lists that of each large file, so only the others are fetched."""
     known = {}
     if files.source and names:
         with suppress(Exception):  # A mirror may have no such route.
@@ -79,8 +77,8 @@ def _digests(files: ModelFiles, names: list[str]) -> dict[str, str]:
 
 
 def compare(commitment: Commitment, where: Source) -> dict[str, str]:
-    """For each file of a folder or repo: "same", "changed", "missing", or "added" if it would be loaded instead."""
-    path = Path(where.name).expanduser()
+    """Give each weight file's state: "same", "changed", "missing", or "added" if it would be loaded instead."""
+    path = user_path(where.name)
     if path.is_file():
         raise EditMarkError(f"{path} is a file. Give the weights' folder or repo.")
     files = ModelFiles(path) if path.exists() else listing.list_repo(where)

@@ -1,4 +1,4 @@
-"""Which of a folder's files go up, and what a model's source had that a commit lacks."""
+"""Choosing which of a folder's files are uploaded, and finding what a model's source had that the upload lacks."""
 
 import os
 import re
@@ -36,8 +36,10 @@ def _hidden(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Contents:
-    going: list[str]
-    unmarked: list[str]  # Weights other than those that were checked may be unmarked.
+    """A folder's files, sorted into those that are uploaded and those that stay behind."""
+
+    uploaded: list[str]
+    unmarked: list[str]  # Other copies of the weights than those that were checked.
     hidden: list[str]  # Such as .env.
 
     @classmethod
@@ -46,17 +48,22 @@ class Contents:
         files = ModelFiles(folder)
         if not (weights := safetensors_files(files)):
             raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
-        names, own = files.everything(), {*weights, *index_files(files, weights)}
+        names = files.everything()
+        own = {*weights, *index_files(files, weights)}
         others = [name for name in names if name not in own and not _hidden(name)]
         copies = unmarked_copies.find_copies(folder, others, tensor_files.read_all(folder, weights))
         return cls([n for n in names if not _hidden(n) and n not in copies], copies, [n for n in names if _hidden(n)])
 
 
 def _unsaved(source: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> list[str]:
-    """Saving may rename a tensor. So each new name stands for an old one of its size, at best one that ends alike."""
+    """Return the source's tensors that saving dropped.
+
+    It may rename one, so a new name of the same size accounts for it.
+    """
     lacking = {key: tensor.numel() for key, tensor in source.items() if key not in saved}
     new = {key: tensor.numel() for key, tensor in saved.items() if key not in source}
-    endings, spare = {tuple(key.split(".")[-4:]) for key in new}, Counter(new.values())
+    endings = {tuple(key.split(".")[-4:]) for key in new}
+    spare = Counter(new.values())
     unsaved = []
     for key in sorted(lacking, key=lambda key: tuple(key.split(".")[-4:]) not in endings):
         spare[lacking[key]] -= 1
@@ -66,9 +73,9 @@ def _unsaved(source: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> list[
 
 
 def missing_from_source(
-    source: str, folder: Path, held: Collection[str], token: str | bool | None, offline: bool
+    source: str, folder: Path, present: Collection[str], token: str | bool | None, offline: bool
 ) -> list[str]:
-    """The files of a folder or repo that aren't `held`, and its tensors that aren't saved in `folder`."""
+    """Return a source's files that aren't `present`, and name its tensors that aren't saved in `folder`."""
     found: list[str] = []
     with suppress(Exception):  # Only a warning depends on it, and the source may be long gone.
         repo = Source(source, token=token)
@@ -82,8 +89,8 @@ def missing_from_source(
         if files is None:
             return []
         weights = safetensors_files(files)
-        ignored = {*held, *weights, *index_files(files, weights), commitment.FILE}
-        found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in held]
+        ignored = {*present, *weights, *index_files(files, weights), commitment.FILE}
+        found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in present]
         found = [
             name
             for name in found
@@ -93,5 +100,6 @@ def missing_from_source(
             tensor_files.read_all(files.folder, weights),
             tensor_files.read_all(folder, safetensors_files(ModelFiles(folder))),
         )
-        found = [f"the tensors {join_names(unsaved, 3)}"] * bool(unsaved) + found
+        if unsaved:
+            found.insert(0, f"the tensors {join_names(unsaved, 3)}")
     return found

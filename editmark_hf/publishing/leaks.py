@@ -11,7 +11,8 @@ from ..errors import EditMarkError
 from ..scheme import store
 from ..scheme.key import WatermarkKey, secret_of
 
-_CHUNK, _OVERLAP = 1 << 24, 1 << 12
+_CHUNK = 1 << 24
+_OVERLAP = 1 << 12
 _GENERATED = re.compile(
     r"(config|tokenizer|vocab|merges|tokens|template|index)[\w.]*\.(json|txt|jinja|model)$|\.safetensors$"
 )
@@ -23,10 +24,12 @@ def _squeezed(data: bytes) -> bytes:
 
 
 def _spellings(text: str) -> set[bytes]:
+    """Return the forms in which a text may be stored: as it is, and escaped for JSON."""
     return {_squeezed(form.encode(errors="replace")) for form in (text, json.dumps(text)[1:-1])}
 
 
 def _chunks(path: Path) -> Iterator[bytes]:
+    """Yield a file's bytes in overlapping chunks."""
     with path.open("rb") as file:
         if path.suffix == ".safetensors":  # Only the header is text.
             yield file.read(min(int.from_bytes(file.read(8), "little"), _CHUNK))
@@ -38,6 +41,7 @@ def _chunks(path: Path) -> Iterator[bytes]:
 
 
 def _secrets(key: WatermarkKey | None) -> dict[str, set[bytes]]:
+    """Return the byte strings to search for, by a description of what each would give away."""
     formats = {"an editmark key, patch or ledger": {b'"editmark-key"', b'"editmark-patch"', b'"editmark-ledger"'}}
     if key is None:
         return formats
@@ -50,7 +54,7 @@ def _secrets(key: WatermarkKey | None) -> dict[str, set[bytes]]:
 
 
 def holds_secret(key: WatermarkKey | None, path: Path) -> bool:
-    """Whether a file is any key, note, patch or ledger, or holds this key's secret or a question of it."""
+    """Say whether a file is any key, note, patch or ledger, or holds this key's secret or one of its questions."""
     if path.parent.suffix == ".marks":
         return True
     needles = [needle for forms in _secrets(key).values() for needle in forms]
@@ -58,6 +62,8 @@ def holds_secret(key: WatermarkKey | None, path: Path) -> bool:
 
 
 class LeakScanner:
+    """Refuses to publish anything that holds a key's secret, path, questions, answers, layer or message."""
+
     def __init__(self, key: WatermarkKey, given: store.KeyLike, repo_id: str, allow_message: bool) -> None:
         paths = {store.key_path(key).name}
         if not isinstance(given, WatermarkKey) and os.path.isfile(given):
@@ -83,8 +89,12 @@ class LeakScanner:
         )
 
     def check(self, where: str, data: bytes, *, generated: bool = False) -> None:
-        """`generated` is for files that list every layer and every word, and so say nothing by naming one."""
-        squeezed, plain = _squeezed(data), data.replace(b"\0", b"")
+        """Raise if the data holds a secret.
+
+        A `generated` file lists every layer and word, so those don't count in it.
+        """
+        squeezed = _squeezed(data)
+        plain = data.replace(b"\0", b"")
         found = [what for what, needles in self._needles.items() if any(needle in squeezed for needle in needles)]
         if any(answer.search(plain) for answer in self._answers):
             found.append("a secret answer")

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,10 +15,9 @@ from ..checkpoints import unmarked_copies
 from ..checkpoints.formats.discovery import WEIGHT_FILE
 from ..checkpoints.hub.calls import hub_errors
 from ..checkpoints.saving import save_model
-from ..config import gather
 from ..engine.memory import device_map_arguments
 from ..engine.oom import translate_oom
-from ..errors import EditMarkError, EditMarkWarning
+from ..errors import EditMarkError, warn
 from ..evidence.collecting import verify_replies
 from ..io.display import join_names, model_name, render_template
 from ..io.files import PathLike
@@ -66,8 +64,8 @@ class Publication:
     url: str | None = None
 
 
-def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str:
-    """The card's section, with figures from the saved files. Refuses files that don't carry the mark."""
+def _card_section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str:
+    """Return our section of the card, with figures from the saved files. Refuse files that don't carry the mark."""
     verdict = verify_replies(open_model(model, tokenizer), key)
     if not verdict.detected:
         raise EditMarkError(
@@ -83,7 +81,7 @@ def _section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str
     )
 
 
-def _losses(contents: Contents, source: str, lacking: Sequence[str]) -> Iterator[str]:
+def _omission_warnings(contents: Contents, source: str, lacking: Sequence[str]) -> Iterator[str]:
     if contents.unmarked:
         yield unmarked_copies.left_behind_message(contents.unmarked)
     if contents.hidden:
@@ -109,7 +107,7 @@ def publish_folder(
 
     scanner = LeakScanner(key, given, repo_id, options.allow_message)
     contents = Contents.of(folder)
-    for name in [*contents.going, *contents.hidden]:
+    for name in [*contents.uploaded, *contents.hidden]:
         scanner.check_file(name, folder / name)
     texts = (repo_id, options.revision, options.commit_message, options.commit_description, *(options.tags or ()))
     scanner.check("the repo's name, a tag or the commit's text", "\n".join(filter(None, texts)).encode())
@@ -118,10 +116,10 @@ def publish_folder(
         own_card = cards.read(folder / cards.FILE)
     scanner.check("the card", (own_card or "").encode())
 
-    files: dict[str, Path | bytes] = {name: folder / name for name in contents.going if name != commitment.FILE}
-    section = _section(*reload(), key, repo_id)
+    files: dict[str, Path | bytes] = {name: folder / name for name in contents.uploaded if name != commitment.FILE}
+    section = _card_section(*reload(), key, repo_id)
     if options.disclose:
-        files[commitment.FILE] = commitment.document(key, folder, contents.going).encode()
+        files[commitment.FILE] = commitment.document(key, folder, contents.uploaded).encode()
 
     def planned(existing: str | None) -> Publication:
         text = cards.compose(existing, repo_id, section if options.disclose else None, options.tags)
@@ -129,18 +127,18 @@ def publish_folder(
         sizes = {name: len(item) if isinstance(item, bytes) else item.stat().st_size for name, item in files.items()}
         return Publication(repo_id, sizes, text)
 
-    def warn_of_losses(remote: Sequence[str]) -> None:
-        held = {*remote, *files} - ({cards.FILE} if own_card is None and cards.FILE not in remote else set())
-        for text in _losses(
+    def warn_of_omissions(remote: Sequence[str]) -> None:
+        present = {*remote, *files} - ({cards.FILE} if own_card is None and cards.FILE not in remote else set())
+        for text in _omission_warnings(
             contents,
             source,
-            missing_from_source(source, folder, held, options.token, options.dry_run) if source else [],
+            missing_from_source(source, folder, present, options.token, options.dry_run) if source else [],
         ):
-            warnings.warn(text, EditMarkWarning, stacklevel=4)
+            warn(text)
 
     plan = planned(own_card)
     if options.dry_run:
-        warn_of_losses(())
+        warn_of_omissions(())
         return plan
     api = HfApi(token=options.token)
     with hub_errors(repo_id, "publish to"):
@@ -148,11 +146,12 @@ def publish_folder(
         if own_card is None and remote.card:
             scanner.check("the repo's card", remote.card.encode())
             plan = planned(remote.card)
-        warn_of_losses([name for name in remote.files if not WEIGHT_FILE.fullmatch(name)])
+        warn_of_omissions([name for name in remote.files if not WEIGHT_FILE.fullmatch(name)])
         return _commit(api, replace(plan, repo_id=repo_id), files, remote, options)
 
 
 def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOptions) -> tuple[str, RemoteRepo]:
+    """Find or create the repo, and warn if it exposes unmarked weights. Return its full id and its state."""
     revision = options.revision or "main"
     remote = inspect_repo(api, repo_id, revision) if "/" in repo_id else RemoteRepo()
     if not remote.exists:
@@ -161,23 +160,25 @@ def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOpti
     if options.private and not remote.private:
         raise EditMarkError(f"{repo_id} is public, and `private` can't change that. Make it private in its settings.")
     if exposes_other_weights(api, repo_id, remote, key.commitment):
-        warnings.warn(
+        warn(
             f"Earlier revisions of {repo_id} hold weights that may be unmarked, and they stay downloadable. "
-            "Comparing the two also shows the edit. Publish to a new repo, or squash this one's history.",
-            EditMarkWarning,
-            stacklevel=4,
+            "Comparing the two also shows the edit. Publish to a new repo, or squash this one's history."
         )
     if staying := [
         name for name in remote.files if unmarked_copies.is_copy_by_name(name) and not WEIGHT_FILE.fullmatch(name)
     ]:
-        text = f"{repo_id} keeps weights that may be unmarked: {join_names(staying)}. Delete them, or publish to a new repo."
-        warnings.warn(text, EditMarkWarning, stacklevel=4)
+        text = (
+            f"{repo_id} keeps weights that may be unmarked: {join_names(staying)}. "
+            "Delete them, or publish to a new repo."
+        )
+        warn(text)
     return repo_id, remote
 
 
 def _commit(
     api: HfApi, plan: Publication, files: dict[str, Path | bytes], remote: RemoteRepo, options: PublishOptions
 ) -> Publication:
+    """Upload the files and delete stale weights, in one commit."""
     if options.revision and not remote.has_revision and not options.revision.startswith("refs/pr"):
         try:
             api.create_branch(plan.repo_id, branch=options.revision, revision=remote.commit, exist_ok=True)
@@ -241,7 +242,19 @@ def push_to_hub(
     require_merged(model)
     require_matching_tokenizer(text_model(model), tokenizer)
     text = card if card is None or (isinstance(card, str) and "\n" in card) else read_text(card, "card")
-    options = gather(PublishOptions, locals(), card=text)
+    options = PublishOptions(
+        private=private,
+        revision=revision,
+        commit_message=commit_message,
+        commit_description=commit_description,
+        create_pr=create_pr,
+        tags=tags,
+        card=text,
+        disclose=disclose,
+        allow_message=allow_message,
+        dry_run=dry_run,
+        token=token,
+    )
     with tempfile.TemporaryDirectory() as folder:
 
         def reload() -> tuple[Any, Any]:

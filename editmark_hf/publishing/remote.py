@@ -26,11 +26,14 @@ class RemoteRepo:
 
 
 def inspect_repo(api: HfApi, repo_id: str, revision: str) -> RemoteRepo:
+    """Return a repo's state at a branch, or at main if the branch is yet to be made."""
     try:
         try:
-            info, has_revision = api.model_info(repo_id, revision=revision), True
+            info = api.model_info(repo_id, revision=revision)
+            has_revision = True
         except RevisionNotFoundError:  # A new branch starts from main.
-            info, has_revision = api.model_info(repo_id, revision="main"), False
+            info = api.model_info(repo_id, revision="main")
+            has_revision = False
     except RepositoryNotFoundError:
         return RemoteRepo()
     files = api.list_repo_files(repo_id, revision=info.sha) if info.sha else []
@@ -41,14 +44,14 @@ def inspect_repo(api: HfApi, repo_id: str, revision: str) -> RemoteRepo:
 
 
 def exposes_other_weights(api: HfApi, repo_id: str, remote: RemoteRepo, ours: str) -> bool:
-    """Whether a recent revision holds weights that weren't published under the commitment `ours`."""
+    """Say whether a recent revision holds weights that weren't published under the commitment `ours`."""
 
     def exposed(commit: str | None, files: list[str]) -> bool:
         if not any(WEIGHT_FILE.fullmatch(name.rpartition("/")[2]) for name in files):
             return False
         if commitment.FILE in files:
             with suppress(EditMarkError):
-                return commitment.published(api.hf_hub_download(repo_id, commitment.FILE, revision=commit)) != ours
+                return commitment.read(api.hf_hub_download(repo_id, commitment.FILE, revision=commit)).key != ours
         return True
 
     if not remote.commit or exposed(remote.commit, remote.files):

@@ -42,7 +42,7 @@ class ScanRow:
 
 @dataclass(frozen=True)
 class Scan:
-    """Its `rows` are ranked: the strongest first, and the unread last. It is true if any repo has the seal."""
+    """The rows of a scan, the strongest first and the unread last. It is true if any repo has the seal."""
 
     rows: tuple[ScanRow, ...]
     alpha: float = field(repr=False)
@@ -69,6 +69,7 @@ class Scan:
 
     @property
     def unread(self) -> list[str]:
+        """The repos that couldn't be read, and so aren't cleared."""
         return [row.repo for row in self.rows if row.status == "unread"]
 
     def to_dict(self) -> dict[str, Any]:
@@ -86,15 +87,18 @@ class Scan:
 
 
 def scan_table(scan: Scan) -> list[list[str]]:
-    """A header, then the rows."""
+    """Return the table's cells: a header, then a row for each repo."""
     table = [["Repo", "Commit", "z", "p-value", "Result"]]
     for row in scan.rows:
         numbers = ["", ""] if row.p_value is None else [f"{row.z:.1f}", f"{row.p_value:.2g}"]
-        results = {"detected": "SEAL FOUND" + ", provable" * row.provable, "unread": f"NOT READ: {row.error}"}
+        results = {
+            "detected": "SEAL FOUND, provable" if row.provable else "SEAL FOUND",
+            "unread": f"NOT READ: {row.error}",
+        }
         table.append([row.repo, (row.revision or "")[:8], *numbers, results.get(row.status, "no seal found")])
     return table
 
 
 def summary(scan: Scan) -> str:
-    unread = f" {len(scan.unread):,} could not be read, and may still carry it." * bool(scan.unread)
+    unread = f" {len(scan.unread):,} could not be read, and may still carry it." if scan.unread else ""
     return f"The seal was found in {len(scan.detected):,} of {pluralise(len(scan), 'repo')}.{unread}"

@@ -1,11 +1,12 @@
 """Which repos a scan reads: those that are named, listed in a file, or found by a search of the Hub."""
 
-import csv
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 from huggingface_hub import HfApi
@@ -14,85 +15,142 @@ from ..checkpoints.formats import gguf_files
 from ..checkpoints.hub.calls import call_with_retries, hub_errors
 from ..checkpoints.source import Source
 from ..config import require_int
-from ..errors import EditMarkError
+from ..errors import EditMarkError, warn
+from ..io.display import join_names
 from ..io.files import PathLike
-from ..io.text import read_text
+from ..io.tables import by_heading, heading, read_user_file, without_bullet
 
 Repos = PathLike | Iterable[PathLike]
 
-_PAGE = re.compile(r"(?:https?://)?(?:www\.)?(?:huggingface\.co|hf\.co)/([^?#]+?)(?:/tree/([^/?#]+).*?)?/?(?:[?#].*)?")
-_HEADINGS = (
-    "repo_id",
-    "repo id",
-    "repo",
-    "repos",
-    "repository",
-    "model_id",
-    "modelid",
-    "url",
-    "model",
-    "models",
-    "id",
-    "name",
+
+_COLUMNS = ("repo id", "repo", "repository", "model id", "modelid", "url", "link", "model", "id", "name")
+_REVISION_COLUMNS = ("revision", "branch", "commit")
+_LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".list", ".json", ".jsonl", ".parquet")
+_HUB_PAGE = re.compile(
+    r"(?:https?://)?(?:www\.)?(?:huggingface\.co|hf\.co)/(?P<repo>[^/?#]+(?:/(?!(?:tree|blob|resolve)/)[^/?#]+)?)"
+    r"(?:/(?:tree|blob|resolve|commit)/(?P<revision>refs/(?:pr|convert)/[^/?#]+|[^/?#]+))?(?:[/?#].*)?"
 )
-_TRIMMED = " \t\0\x1a\ufeff\u200b\xa0\"'\u201c\u201d\u2018\u2019"
-_LISTS = (".txt", ".csv", ".tsv", ".list")
+_REPO_ID = re.compile(r"(?=.*[A-Za-z])\w[\w.-]{0,95}/\w[\w.-]{0,95}(?:@\S+)?")
+_LINK = re.compile(r"\[[^\][]{0,300}\]\(([^()\s]{1,1000})\)")
+_COMMENT = re.compile(r'("[^"]*")|(?<=\s)#.*')  # A `#` in quotes starts no comment.
+_DECORATION = " \t\u200b\xa0\"'`*<>“”‘’"
 
 
-def _source(name: str, like: Source) -> Source:
+def _source(name: str, defaults: Source) -> Source:
+    """Return the source for a local path, a repo's id with any `@revision`, or the address of one of its pages."""
     if os.path.exists(os.path.expanduser(name)):
-        return replace(like, name=name)
+        return replace(defaults, name=name)
     repo, _, revision = name.partition("@")
-    if page := _PAGE.fullmatch(name):
-        repo, revision = page[1], unquote(page[2] or "")
-    return replace(like, name=repo, revision=revision or None, remote=True)
+    if page := _HUB_PAGE.fullmatch(name):
+        repo = page["repo"]
+        revision = unquote(page["revision"] or "")
+    return replace(defaults, name=repo, revision=revision or None, remote=True)
 
 
-def _cells(line: str) -> list[str]:
-    line = re.sub(r"\s#.*", "", line.replace("\0", ""))[:10_000]
-    return [cell.strip(_TRIMMED) for cell in next(csv.reader([line], delimiter=max(",;\t", key=line.count))) or [""]]
+def _bare(cell: object) -> str:
+    """Return a cell without quotes or Markdown. A link gives its address."""
+    return _LINK.sub(r"\1", "" if cell is None else str(cell)).strip(_DECORATION)
+
+
+def _repos_in(cell: str) -> list[str]:
+    """Return whatever in a cell is surely a repo: a path that exists, an id with its owner, or a page on the Hub."""
+    if cell and os.path.exists(os.path.expanduser(cell)):
+        return [cell]
+    words = (word.strip(_DECORATION + "()[]:").rstrip(".") for word in re.split(r"[\s,;|]+", cell))
+    return [word for word in words if _REPO_ID.fullmatch(word) or _HUB_PAGE.fullmatch(word)]
+
+
+def _from_cells(cells: Sequence[object], left_out: list[str]) -> list[str]:
+    """Return the repos in a row that has no header. If none is sure, each cell is one: `gpt2` has no owner."""
+    texts = [text for cell in cells if re.search(r"[^\W\d_]", text := _bare(cell)) or _repos_in(text)]
+    sure = [repo for text in texts for repo in _repos_in(text)]
+    if sure:
+        left_out += [text for text in texts if not _repos_in(text) and " " not in text]
+        return sure
+    return [text for text in texts if heading(text) not in (*_COLUMNS, "total")]
+
+
+def _from_record(fields: Mapping[str, Any], left_out: list[str]) -> list[str]:
+    """Return the repos in a table's row or a JSON object, with the revision that it gives."""
+    cells = [_bare(fields[name]) for name in _COLUMNS if name in fields]
+    names = [repo for cell in cells for repo in _repos_in(cell)]
+    if cells and cells[0] and not _repos_in(cells[0]) and cells[0].lower() != "total" and not cells[0].startswith("#"):
+        names = names or cells[:1]
+    if not names:
+        left_out += [repo for value in fields.values() for repo in _repos_in(_bare(value))]
+    revision = next((text for name in _REVISION_COLUMNS if (text := _bare(fields.get(name)))), None)
+    by_repo: dict[PathLike, str] = {}  # A row may give one repo twice, as its id and its address.
+    for name in names:
+        source = _source(name, Source(""))
+        if source.revision or source.name not in by_repo:
+            by_repo[source.name] = f"{source.name}@{revision}" if revision and source.remote else name
+    return list(by_repo.values())
 
 
 def read_list(path: PathLike) -> list[str]:
-    """One on each line, or a table's column: that with a heading such as "repo", or else the first."""
-    lines = read_text(path, "list of repos").split("\n")
-    rows = [_cells(line) for line in lines if not line.lstrip(_TRIMMED).startswith(("#", "```", "sep="))]
-    heads = ((at, [cell.lower() for cell in row]) for at, row in enumerate(rows[:10]))
-    start, column = next(((at + 1, row.index(name)) for at, row in heads for name in _HEADINGS if name in row), (0, 0))
-    names = [row[column] for row in rows[start:] if len(row) > column and row[column].lower() not in ("", "total")]
+    """Return the repos in a file: plain lines, bullets, a table, or JSON. Warn of any name that is left out."""
+    file = read_user_file(path, "list of repos", _COLUMNS)
+    left_out: list[str] = []
+    names = [repo for title in file.titles if not title.startswith("#") for repo in _repos_in(_bare(title))]
+    records = iter(file.records or ())
+    first = next(records, None)
+    if first is not None and (isinstance(first, Mapping) or not re.search(r"\.[ct]sv$", str(path), re.I)):
+        for record in chain([first], records):
+            if isinstance(record, Mapping):
+                names += _from_record(by_heading(record), left_out)
+            else:
+                names += _from_cells(record if isinstance(record, list) else [record], left_out)
+    else:
+        names = []
+        for line in file.text.split("\n"):
+            line = without_bullet(line.strip())
+            if os.path.exists(os.path.expanduser(line)):
+                names.append(line)
+            elif not re.match(r"```|sep=|#(\s|#|[^,;\t]*$)", line):
+                line = _COMMENT.sub(lambda match: match[1] or "", line)
+                names += _from_cells(re.findall(r'"[^"]*"|[^,;\t|"]+', line), left_out)
     if not names:
         raise EditMarkError(f"{path} lists no repos. Put one on each line, such as acme/model.")
+    if left_out:
+        warn(f"These words in {path} aren't scanned: {join_names(left_out, 5)}. Put each repo on a line of its own.")
     return names
 
 
 def _is_list(path: Path) -> bool:
     if os.path.isfile(path):
         return ".gguf" not in path.name.lower() and not gguf_files.has_magic(path) and path.suffix != ".safetensors"
-    return not os.path.isdir(path) and (os.path.exists(path) or path.suffix.lower() in _LISTS)
+    return not os.path.isdir(path) and (os.path.exists(path) or path.suffix.lower() in _LIST_SUFFIXES)
 
 
-def named_sources(repos: Repos | None, like: Source) -> Iterator[Source]:
-    for given in repos if isinstance(repos, Iterable) and not isinstance(repos, str) else [repos] * (repos is not None):
+def named_sources(repos: Repos | None, defaults: Source) -> Iterator[Source]:
+    """Yield a source for each repo, folder or GGUF file that is given, and for each entry of a file that lists them."""
+    if repos is None:
+        return
+    for given in repos if isinstance(repos, Iterable) and not isinstance(repos, str) else [repos]:
         given = getattr(given, "id", given)  # As `list_models` gives them.
         if not isinstance(given, (str, os.PathLike)) or not os.fspath(given):
             raise EditMarkError(f"{given!r} is no repo. Give its id, a folder, or a file that lists them.")
-        names = read_list(given) if _is_list(Path(given).expanduser()) else [os.fspath(given)]
-        yield from (_source(name, like) for name in names)
+        is_list = not _HUB_PAGE.fullmatch(os.fspath(given)) and _is_list(Path(os.path.expanduser(given)))
+        yield from (_source(name, defaults) for name in (read_list(given) if is_list else [os.fspath(given)]))
 
 
 def search_sources(
-    author: str | None, base_model: str | None, search: str | None, limit: int | None, like: Source
+    author: str | None, base_model: str | None, search: str | None, limit: int | None, defaults: Source
 ) -> list[Source]:
-    """The most downloaded first. The Hub tags each fine-tune, merge, quantisation and adapter with its base model."""
+    """Search the Hub, the most downloaded first.
+
+    It tags each fine-tune, merge, quantisation and adapter with its base.
+    """
     if limit is not None:
         require_int("limit", limit, 1, 10_000_000)
     if not (author or base_model or search):
         return []
-    api, tag = HfApi(token=like.token), f"base_model:{base_model}" if base_model else None
+    api = HfApi(token=defaults.token)
+    tag = f"base_model:{base_model}" if base_model else None
     with hub_errors("the Hub", "search"):
         found = call_with_retries(
-            like.gate,
+            defaults.gate,
             lambda: list(api.list_models(author=author, filter=tag, search=search, sort="downloads", limit=limit)),
         )
     # A repo's name is the suspect's to choose, so it is never taken for a folder of ours.
-    return [replace(like, name=model.id, remote=True) for model in found]
+    return [replace(defaults, name=model.id, remote=True) for model in found]

@@ -1,12 +1,8 @@
-"""`scan`: a glance at each repo's weights, several at a time, remembered so that another run goes on from there."""
+"""`scan`: a quick read of each repo's weights, several at a time. Results are cached, so that a scan can resume."""
 
-import hashlib
-import json
 import os
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 from ..checkpoints.source import Source
 from ..config import RELEASE, require_int
@@ -14,8 +10,8 @@ from ..errors import EditMarkError, first_line
 from ..evidence import weights
 from ..evidence.base import Case
 from ..evidence.verdict import require_alpha
-from ..io.cache import cache_folder
-from ..io.files import timestamp, write_file
+from ..io import cache
+from ..io.files import timestamp
 from ..io.progress import Progress, bars, progress_reporter
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
@@ -26,46 +22,36 @@ from .report import Scan, ScanRow
 
 
 def _label(source: Source) -> str:
-    return os.fspath(source.name) + f"@{source.revision}" * bool(source.revision)
-
-
-def _cache_name(key: WatermarkKey, source: Source, commit: str) -> Path:
-    """A commit's content never changes. A folder's may, so it isn't remembered."""
-    name = hashlib.sha256(repr((RELEASE, key.commitment, source.name, commit)).encode()).hexdigest()[:32]
-    return cache_folder() / "scans" / f"{name}.json"
+    return f"{source.name}@{source.revision}" if source.revision else os.fspath(source.name)
 
 
 def _scan_repo(source: Source, key: WatermarkKey, resume: bool) -> ScanRow:
-    """Its p-value is yet to pay for the other repos."""
+    """Read one repo. Its p-value isn't yet corrected for the other repos."""
     row = ScanRow(_label(source))
     try:
         suspect = RepoSuspect(source)
         row = replace(row, revision=suspect.revision)
-        if inconclusive_reason := suspect.inconclusive_reason():
-            raise EditMarkError(inconclusive_reason)
-        memory = _cache_name(key, source, row.revision) if row.revision else None
-        if memory and resume:
-            with suppress(OSError, ValueError, TypeError):
-                p, z = map(float, json.loads(memory.read_bytes()))
-                return replace(row, p_value=p, z=z)
-        found = weights.evaluate(Case(suspect, key), quick=True)
+        if reason := suspect.inconclusive_reason():
+            raise EditMarkError(reason)
+        # A commit's content never changes. A folder's may, so it isn't cached.
+        entry = row.revision and cache.entry_name("scan", RELEASE, key.commitment, source.name, row.revision)
+        if entry and resume and (cached := cache.get_json(entry)):
+            return replace(row, **cached)
+        finding = weights.evaluate(Case(suspect, key), quick=True)
     except EditMarkError as error:
         return replace(row, error=str(error))
     except Exception as error:  # One repo, however it was made, must not end the scan.
         return replace(row, error=f"Reading it failed ({type(error).__name__}: {first_line(error)}). Verify it alone.")
-    if memory and not found.inconclusive_reason:
-        with suppress(EditMarkError):  # A full or read-only cache only costs time.
-            write_file(memory, json.dumps([found.p, found.details["z"]]).encode())
-    return replace(
-        row,
-        p_value=found.p,
-        z=found.details["z"],
-        error=str(found.inconclusive_reason) if found.inconclusive_reason else None,
-    )
+    result = {"p_value": finding.p, "z": finding.details["z"]}
+    if finding.inconclusive_reason:
+        return replace(row, **result, error=str(finding.inconclusive_reason))
+    if entry:
+        cache.put_json(entry, result)
+    return replace(row, **result)
 
 
 def _corrected(row: ScanRow, count: int, alpha: float) -> ScanRow:
-    """The union bound, over every repo that was to be read."""
+    """Apply the Bonferroni correction for every repo that was to be read, and decide."""
     if row.p_value is None:
         return row
     p = min(1.0, row.p_value * count)
@@ -104,8 +90,11 @@ def scan(
     key = resolve_key(key)
     require_alpha(alpha)
     require_int("workers", workers, 1, 64)
-    like = Source("", token=token, quick=True)
-    listed = [*choosing.named_sources(repos, like), *choosing.search_sources(author, base_model, search, limit, like)]
+    defaults = Source("", token=token, quick=True)
+    listed = [
+        *choosing.named_sources(repos, defaults),
+        *choosing.search_sources(author, base_model, search, limit, defaults),
+    ]
     if not (sources := {_label(source): source for source in listed}.values()):
         cause = "The search found no repos" if author or base_model or search else "There are no repos to scan"
         raise EditMarkError(f"{cause}. Name some, or check `author`, `base_model` and `search`.")
@@ -117,7 +106,7 @@ def scan(
             for done, _ in enumerate(as_completed(jobs), 1):
                 progress("Scanning", done, len(jobs))
     finally:
-        like.gate.abandoned = True
+        defaults.gate.abandoned = True
         pool.shutdown(wait=False, cancel_futures=True)
     rows = [_corrected(job.result(), len(jobs), alpha) for job in jobs]
     rows.sort(key=lambda row: (row.p_value is None, row.p_value or 0, -(row.z or 0), row.repo))

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 
 def capacity(n: int, m: int) -> int:
-    """β = ⌊log₂ n!/(n-m)!⌋, the bits that one answer carries."""
+    """Return β = ⌊log₂ n!/(n-m)!⌋, the bits that one answer carries."""
     return math.perm(n, m).bit_length() - 1
 
 
 def encode(rank: int, n: int, m: int, low: int = 0) -> tuple[int, ...]:
-    """The `rank`-th way to arrange m of the integers low, ..., low + n - 1."""
+    """Return the `rank`-th way to arrange m of the integers low, ..., low + n - 1."""
     block = math.perm(n, m)
     if not 0 <= rank < block:
         raise ValueError("the rank is out of range")
@@ -28,7 +28,7 @@ def encode(rank: int, n: int, m: int, low: int = 0) -> tuple[int, ...]:
 
 
 def decode(numbers: Sequence[int], n: int, m: int, low: int = 0) -> int | None:
-    """The rank of `numbers`, or None unless they are m different integers in range."""
+    """Return the rank of `numbers`, or None unless they are m different integers in range."""
     if len(numbers) != m or len(set(numbers)) != m or not all(low <= value < low + n for value in numbers):
         return None
     rank = 0
@@ -40,7 +40,7 @@ def decode(numbers: Sequence[int], n: int, m: int, low: int = 0) -> int | None:
 
 
 def word_count(length: int, bits: int) -> int:
-    """u = ⌈N/β⌉ for a message of `length` bytes."""
+    """Return u = ⌈N/β⌉, the number of words in a message of `length` bytes."""
     return -(-8 * length // bits)
 
 
@@ -52,7 +52,7 @@ def to_words(message: bytes, bits: int) -> list[int]:
 
 
 def from_words(words: Sequence[int], bits: int, length: int) -> bytes | None:
-    """Undo `to_words`. None if no message of `length` bytes gives these words."""
+    """Undo `to_words`. Return None if no message of `length` bytes gives these words."""
     if any(word >> bits for word in words):
         return None
     value = sum(word << (bits * place) for place, word in enumerate(reversed(words)))

@@ -1,4 +1,4 @@
-"""The paper's Generator: a secret picks each question's frame, words and range."""
+"""The paper's Generator: the secret picks each question's frame (a sentence with gaps), its words and its range."""
 
 import math
 from collections.abc import Sequence
@@ -29,27 +29,27 @@ class Question:
 
 
 def frame_of(question: Question) -> str:
-    """The sentence frame that the prompt fills. It is no part of a `Question`'s public face."""
+    """Return the frame that a question's prompt was made from. It isn't a public attribute."""
     return question._frame  # noqa: SLF001
 
 
 def range_size(question: Question) -> int:
-    """n, how many integers the question allows."""
+    """Return n, the number of integers that the question allows."""
     return question.high - question.low + 1
 
 
 def candidate_numbers(question: Question, place: int) -> list[int]:
-    """The numbers that could stand at a place, after the answer's earlier ones."""
+    """Return the numbers that could stand at a place in the answer, after its earlier ones."""
     return [number for number in range(question.low, question.high + 1) if number not in question.answer[:place]]
 
 
 def answer_at_rank(question: Question, rank: int) -> tuple[int, ...]:
-    """The question's `rank`-th right answer."""
+    """Return the question's `rank`-th valid answer."""
     return codec.encode(rank, range_size(question), question.count, question.low)
 
 
 def fill_frame(frame: str, stream: RandomStream, low: int, n: int, m: int) -> Question:
-    """Fill one frame. The question has no answer yet."""
+    """Make a question from a frame and random words. It has no answer yet."""
     slots = {name: stream.choice(options) for name, options in SLOTS.items()}
     lead = stream.choice(LEADS).format(**slots)
     prompt = frame.format(lead=lead, m=m, lo=low, hi=low + n - 1, below=low - 1, above=low + n, **slots)
@@ -57,7 +57,7 @@ def fill_frame(frame: str, stream: RandomStream, low: int, n: int, m: int) -> Qu
 
 
 def secret_questions(secret: bytes, places: range, n: int, m: int) -> list[Question]:
-    """The questions at `places` in a secret's endless list. No frame repeats while frames last."""
+    """Return the questions at `places` in a secret's endless list. No frame repeats until all are used."""
     frames = RandomStream(secret, "frames").shuffled(FRAMES)
     lows = RandomStream(secret, "ranges").shuffled(LOWS)
     return [
@@ -67,26 +67,26 @@ def secret_questions(secret: bytes, places: range, n: int, m: int) -> list[Quest
 
 
 def paper_questions(secret: bytes, count: int, n: int, m: int, templates: int) -> list[Question]:
-    """qᵢ = G(n, m, aᵢ, Tᵢ), with different offsets aᵢ."""
+    """Return the paper's questions qᵢ = G(n, m, aᵢ, Tᵢ), with different offsets aᵢ."""
     stream = RandomStream(secret, "ranges")
     lows = stream.shuffled(LOWS)
     return [fill_frame(PAPER_TEMPLATES[i % templates], stream, lows[i], n, m) for i in range(count)]
 
 
 def random_questions(frames: Sequence[str], stream: RandomStream, n: int, m: int) -> list[Question]:
-    """One question for each frame, as some other key might word and answer it."""
+    """Make one question for each frame, as some other key might word and answer it."""
     return _with_random_answers([fill_frame(frame, stream, stream.choice(LOWS), n, m) for frame in frames], stream)
 
 
 def similar_questions(questions: Sequence[Question], stream: RandomStream, same_frame: bool = True) -> list[Question]:
-    """Lookalikes that keep at least half of each question's range, in its own frame or in a random one."""
+    """Make a question like each one given, with other words and at least half of its range."""
 
-    def beside(q: Question) -> Question:
-        low = q.low - range_size(q) // 2 + stream.below(range_size(q))
-        frame = frame_of(q) if same_frame else stream.choice(FRAMES)
-        return fill_frame(frame, stream, min(max(low, LOWS[0]), LOWS[-1]), range_size(q), q.count)
+    def similar(question: Question) -> Question:
+        low = question.low - range_size(question) // 2 + stream.below(range_size(question))
+        frame = frame_of(question) if same_frame else stream.choice(FRAMES)
+        return fill_frame(frame, stream, min(max(low, LOWS[0]), LOWS[-1]), range_size(question), question.count)
 
-    return _with_random_answers([beside(question) for question in questions], stream)
+    return _with_random_answers([similar(question) for question in questions], stream)
 
 
 def _with_random_answers(questions: Sequence[Question], stream: RandomStream) -> list[Question]:

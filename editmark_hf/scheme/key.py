@@ -10,15 +10,15 @@ from pathlib import Path
 
 from ..config import WatermarkConfig, message_bytes, paper_options, require_int, require_shape
 from ..errors import EditMarkError
-from ..io.files import PathLike, write_file
-from ..io.text import open_text, parse_json
+from ..io.files import PathLike, user_path, write_file
+from ..io.text import parse_json, read_text
 from .generator import Question
 from .randomness import hmac_digest
 from .secret import Secret
 
 FORMAT = "editmark-key"
 VERSION = 1
-_MAX_FILE_CHARS = 10_000
+MAX_FILE_BYTES = 1 << 16
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +33,7 @@ class WatermarkKey:
 
     @classmethod
     def generate(cls, config: WatermarkConfig) -> WatermarkKey:
+        """Make a new key. It is random, unless the config has a seed."""
         if not isinstance(config, WatermarkConfig):
             raise EditMarkError("The settings must be a WatermarkConfig, such as WatermarkConfig(message='acme').")
         message = message_bytes(config.message)
@@ -64,7 +65,7 @@ class WatermarkKey:
         return f"WatermarkKey({self.fingerprint})"
 
     def questions(self) -> list[Question]:
-        """The secret questions with their answers: those that carry the message, then the check questions."""
+        """Return the secret questions with their answers: those that carry the message, then the check questions."""
         return list(self._questions)
 
     @cached_property
@@ -88,31 +89,33 @@ class WatermarkKey:
         except FileExistsError:
             try:
                 if self.load(path) == self:
-                    return Path(path).expanduser()
+                    return user_path(path)
             except EditMarkError:
                 pass
         raise EditMarkError(f"{path} already exists and is not this key. Move it away, or choose another path.")
 
     @classmethod
     def load(cls, path: PathLike) -> WatermarkKey:
-        with open_text(path, "key file") as file:
-            return parse_key(file.read(_MAX_FILE_CHARS), f"The key file {path}", cls)
+        """Read a key from its file."""
+        return parse_key(read_text(path, "key file", MAX_FILE_BYTES), f"The key file {path}", cls)
 
 
 def secret_of(key: WatermarkKey) -> Secret:
-    """The package's one way into a key."""
+    """Return a key's `Secret`. This is the only way in which the package reads a key's private fields."""
     return Secret(key._secret, key._n, key._m, key._templates)  # noqa: SLF001
 
 
 def parse_key(text: str, origin: str, kind: type[WatermarkKey] = WatermarkKey) -> WatermarkKey:
-    """Open a key file's text. `origin` names it in errors."""
+    """Parse the text of a key file. `origin` names the file in errors."""
     try:
         record = parse_json(text)
         if record["format"] != FORMAT:
             raise ValueError
         if record["version"] <= VERSION:
             secret, message = bytes.fromhex(record["secret"]), bytes.fromhex(record["message"])
-            n, m, templates = record["n"], record["m"], record["paper_templates"]
+            n = record["n"]
+            m = record["m"]
+            templates = record["paper_templates"]
             require_shape(n, m)
             require_int("paper_templates", templates, 0, 4)
             key = kind(secret, message_bytes(message), n, m, templates)

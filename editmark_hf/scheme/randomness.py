@@ -1,4 +1,4 @@
-"""Every choice that a key makes comes from HMAC-SHA256, so no library upgrade can change a question."""
+"""Deterministic randomness from HMAC-SHA256, so that no library upgrade can change a key's questions."""
 
 import hmac
 from collections.abc import Sequence
@@ -8,13 +8,13 @@ T = TypeVar("T")
 
 
 def hmac_digest(secret: bytes, *labels: str | bytes | int) -> bytes:
-    """HMAC of the labels. Each carries its length, so two different lists never give the same input."""
+    """Return the HMAC of some labels. Each carries its length, so two different lists never give the same input."""
     parts = [label if isinstance(label, bytes) else str(label).encode() for label in labels]
     return hmac.digest(secret, b"".join(len(part).to_bytes(4, "big") + part for part in parts), "sha256")
 
 
 class RandomStream:
-    """Uniform draws. Streams with different labels are independent."""
+    """Uniform random draws from a secret. Streams with different labels are independent."""
 
     def __init__(self, secret: bytes, *labels: str | bytes | int) -> None:
         self._seed = hmac_digest(secret, *labels)
@@ -29,7 +29,7 @@ class RandomStream:
         return taken
 
     def below(self, bound: int) -> int:
-        """An integer in [0, bound). Rejection sampling leaves no bias."""
+        """Draw an integer in [0, bound), by rejection sampling, which leaves no bias."""
         size = bound.bit_length() // 8 + 2
         limit = 256**size // bound * bound
         while True:

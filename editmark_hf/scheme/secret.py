@@ -1,4 +1,4 @@
-"""All that follows from a key's secret: its pads, its check answers, its questions, and the message in replies."""
+"""Deriving everything from a key's secret: its questions, their masked answers, its check answers and its seals."""
 
 import math
 from collections.abc import Sequence
@@ -24,16 +24,17 @@ class Secret:
 
     @property
     def bits(self) -> int:
-        """What one answer carries."""
+        """The bits that one answer carries."""
         return codec.capacity(self.n, self.m)
 
     @property
     def ranks(self) -> int:
-        """How many right answers a question has."""
+        """The number of valid answers to a question."""
         return math.perm(self.n, self.m)
 
     @property
     def pattern(self) -> SealPattern:
+        """The pattern of the owner's seal."""
         return SealPattern(hmac_digest(self.value, "seal"))
 
     @cached_property
@@ -47,10 +48,14 @@ class Secret:
         return RandomStream(self.value, *labels)
 
     def unanswered(self, places: range) -> list[Question]:
+        """Return the questions at `places` in the secret's list, without answers."""
         return secret_questions(self.value, places, self.n, self.m)
 
     def encode(self, message: bytes) -> list[Question]:
-        """The paper's Encoder: the questions whose answers carry the message, then the check questions."""
+        """Return the questions whose answers carry the message, then the check questions.
+
+        This is the paper's Encoder.
+        """
         words = codec.to_words(message, self.bits)
         if self.templates:
             blanks = paper_questions(self.value, len(words), self.n, self.m, self.templates)
@@ -64,7 +69,7 @@ class Secret:
         ]
 
     def decode(self, questions: Sequence[Question], replies: Sequence[Sequence[int]], length: int) -> bytes | None:
-        """The paper's Decoder. Of the message it knows only the `length`, and of each question only the range."""
+        """Return the message of `length` bytes that the replies spell, or None. This is the paper's Decoder."""
         count = codec.word_count(length, self.bits)
         decoded = [codec.decode(r, self.n, self.m, q.low) for q, r in zip(questions, replies, strict=True)]
         ranks = [rank for rank in decoded if rank is not None]
@@ -77,8 +82,10 @@ class Secret:
         return message if message is not None and self._checks(message) == ranks[count:] else None
 
     def _pad(self, place: int) -> int:
+        """Return the one-time pad that masks the answer at `place`."""
         return self.stream("pad", place).below(self.ranks)
 
     def _checks(self, message: bytes) -> list[int]:
+        """Return the ranks of the check questions' answers, which are a MAC of the message."""
         stream = self.stream("check", message)
         return [stream.below(self.ranks) for _ in range(-(-CHECK_BITS // self.bits))]

@@ -1,4 +1,4 @@
-"""The key store: one file per key, named by its fingerprint, outside any cache that people delete."""
+"""The key store: a file for each key, and notes on the weights that it marked. It lies outside any cache."""
 
 import json
 import os
@@ -10,8 +10,8 @@ from pathlib import Path
 from platformdirs import user_data_path
 
 from ..errors import EditMarkError
-from ..io.files import PathLike, write_file
-from ..io.text import open_text
+from ..io.files import PathLike, user_path, write_file
+from ..io.text import read_text
 from .key import FORMAT, WatermarkKey
 
 KeyLike = WatermarkKey | PathLike
@@ -19,7 +19,8 @@ _SUFFIX = ".key.json"
 
 
 def home() -> Path:
-    return Path(os.environ.get("EDITMARK_HOME") or user_data_path("editmark", appauthor=False)).expanduser().absolute()
+    """Return the store's folder."""
+    return user_path(os.environ.get("EDITMARK_HOME") or user_data_path("editmark", appauthor=False)).absolute()
 
 
 def key_path(key: WatermarkKey) -> Path:
@@ -38,7 +39,7 @@ def store_key(key: WatermarkKey) -> Path:
 
 
 def resolve_key(key: KeyLike) -> WatermarkKey:
-    """Take a key, its path, or the start of a stored key's fingerprint."""
+    """Return a key, given the key itself, its path, or the start of a stored key's fingerprint."""
     if isinstance(key, WatermarkKey):
         return key
     if not isinstance(key, (str, os.PathLike)):
@@ -56,11 +57,11 @@ def resolve_key(key: KeyLike) -> WatermarkKey:
 
 
 def write_output(path: PathLike, text: str, *, private: bool = True) -> Path:
-    """Write a report or an export. A slip of the hand must not put it over a key."""
+    """Write a report or an export, but never over a key file."""
     head = ""
-    if os.path.isfile(os.path.expanduser(path)):
-        with suppress(EditMarkError), open_text(path, "file") as file:
-            head = file.read(1000)
+    if os.path.isfile(user_path(path)):
+        with suppress(EditMarkError):
+            head = read_text(path, "file", 4000)
     if f'"{FORMAT}"' in head:
         raise EditMarkError(f"{path} is a key file, and is never written over. Choose another path.")
     return write_file(path, text.encode(), private=private)
@@ -68,6 +69,8 @@ def write_output(path: PathLike, text: str, *, private: bool = True) -> Path:
 
 @dataclass(frozen=True)
 class MarkNote:
+    """A note that a key was embedded in some weights. Notes help to find the layer again; no verdict rests on them."""
+
     fingerprint: str
     layer: str
     digest: str  # Of the marked matrix.
@@ -82,7 +85,7 @@ def save_note(mark: MarkNote) -> None:
 
 
 def load_notes(key: WatermarkKey | None = None) -> list[MarkNote]:
-    """The notes on one key, or on all, newest first."""
+    """Return the notes of one key, or of all keys, newest first."""
     marks = []
     for path in home().glob(f"{key.fingerprint if key else '*'}.marks/*.json"):
         with suppress(OSError, ValueError, KeyError, TypeError):

@@ -1,6 +1,6 @@
-"""A suspect's W_out less the original's, once its residual stream, its blocks and its neurons are matched up.
+"""Subtracting the original's weights from a suspect's, after matching up their residual streams, blocks and neurons.
 
-None of this sees the key, so the bound in `correlation.py` holds for whatever comes out.
+None of this sees the key, so the bound in `detect.py` holds for whatever comes out.
 """
 
 from collections.abc import Iterator
@@ -11,21 +11,30 @@ from torch.nn.functional import normalize
 
 from ..checkpoints.formats.reader import TensorReader
 from ..errors import EditMarkError
-from ..modeling.projections import MatrixLayout, StoredMatrix, find_embeddings, map_weights
+from ..modeling.projections import MatrixLayout, StoredMatrix, find_embeddings
 from .sampling import SampleSize, WeightSample, finite, pick_matrices, standardise
 
 ALIGNED_READ = SampleSize(1 << 25, 16)
-_OUTPUTS_PER_MATRIX = 32  # A look at more matrices also takes more of each one's outputs.
-_MAX_STREAM, _MAX_MATRIX = 1 << 14, 1 << 30
+_OUTPUTS_PER_MATRIX = 32  # A sample of more matrices also takes more of each one's outputs.
+_MAX_STREAM = 1 << 14
+_MAX_MATRIX = 1 << 30
 _TOKENS_PER_WIDTH = 3
-_PROBES, _CHUNK = 64, 2048  # Neurons.
+_PROBES = 64  # Neurons that are tried first, to see whether two matrices are related.
+_CHUNK = 2048  # Neurons that are matched at a time.
 _NEIGHBOURS = 25  # How many of the original's blocks are tried for each of the suspect's.
-_ALIKE, _IN_PLACE = 0.5, 0.9  # Cosines.
+_ALIKE = 0.5  # The cosine from which two neurons match.
+_IN_PLACE = 0.9  # The cosine from which a neuron is taken to be where it was.
 
 
 def _rotation(suspect: TensorReader, width: int, original: TensorReader, own_width: int) -> Tensor | None:
-    """(suspect's stream, original's) by Procrustes on the embeddings. None if the streams already agree."""
-    names = find_embeddings(suspect, width), find_embeddings(original, own_width)
+    """Return the rotation from the suspect's residual stream to the original's, by Procrustes on the embeddings.
+
+    It is None if the streams already agree.
+    """
+    names = (
+        find_embeddings(suspect.shapes, suspect.row_bytes, width),
+        find_embeddings(original.shapes, original.row_bytes, own_width),
+    )
     if names[0] is None or names[1] is None or max(width, own_width) > _MAX_STREAM:
         return None
     tokens = min(suspect.shapes[names[0]][0], original.shapes[names[1]][0])
@@ -48,7 +57,7 @@ def _rotation(suspect: TensorReader, width: int, original: TensorReader, own_wid
 
 
 def _neurons(reader: TensorReader, matrix: StoredMatrix, outputs: int, rotation: Tensor | None = None) -> Tensor:
-    """(inputs, outputs) what each neuron writes into the first channels of the original's stream."""
+    """Return the (inputs, outputs) weights with which each neuron writes to the original's first `outputs` channels."""
     rows = matrix.stored[0] if matrix.inputs_first or rotation is not None else min(outputs, matrix.stored[0])
     values = finite(reader.rows(matrix.tensor, matrix.index, 0, rows))
     values = values if matrix.inputs_first else values.T
@@ -56,47 +65,52 @@ def _neurons(reader: TensorReader, matrix: StoredMatrix, outputs: int, rotation:
 
 
 def _nearest(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
-    """For each of our neurons, the cosine with the suspect's likest one, and its index. All have length 1."""
+    """Return, for each of our neurons, the cosine with the most similar of theirs, and its index. All have length 1."""
     found = [(chunk @ theirs.T).abs_().max(1) for chunk in ours.split(_CHUNK)]
     return torch.cat([one.values for one in found]), torch.cat([one.indices for one in found])
 
 
 def _difference(ours: Tensor, theirs: Tensor) -> Tensor | None:
-    """What is left of each matched neuron, once the original's is taken out. None if they are other neurons."""
-    ours, theirs = normalize(ours.to(theirs.device), dim=1), normalize(theirs, dim=1)
+    """Return each matched neuron less its component along the original's, or None if the neurons don't match."""
+    ours = normalize(ours.to(theirs.device), dim=1)
+    theirs = normalize(theirs, dim=1)
     if _nearest(theirs[:: max(1, len(theirs) // _PROBES)], ours)[0].mean() < _ALIKE:
         return None
-    matched, cosines = theirs, (ours * theirs).sum(1) if ours.shape == theirs.shape else None
+    matched = theirs
+    cosines = (ours * theirs).sum(1) if ours.shape == theirs.shape else None
     if cosines is None or (cosines < _IN_PLACE).float().mean() > 0.01:
         cosines, places = _nearest(ours, theirs)
         matched = theirs[places]
     overlap = (matched * ours).sum(1, keepdim=True)
-    left = (matched - overlap * ours) * overlap.sign() * (cosines[:, None] >= _ALIKE)
-    return left * (left.norm(dim=1, keepdim=True) > 1e-5)  # Evening would blow up mere rounding errors.
+    residual = (matched - overlap * ours) * overlap.sign() * (cosines[:, None] >= _ALIKE)
+    return residual * (residual.norm(dim=1, keepdim=True) > 1e-5)  # Standardising would blow up mere rounding errors.
 
 
 def subtract_original(
     suspect: TensorReader,
     layout: MatrixLayout,
     original: TensorReader,
-    own: MatrixLayout,
+    own_layout: MatrixLayout,
     sample_size: SampleSize = ALIGNED_READ,
 ) -> Iterator[WeightSample]:
-    """Each piece stands at the original's block, and in its order of neurons."""
-    width, own_width = layout[0].size[0], own[0].size[0]
+    """Yield the suspect's matrices less the original's, at the original's blocks and in its order of neurons."""
+    width, own_width = layout[0].size[0], own_layout[0].size[0]
     usable = [one for one in layout if one.size[0] == width and one.size[0] * one.size[1] <= _MAX_MATRIX]
     rotation = _rotation(suspect, width, original, own_width)
     outputs = min(_OUTPUTS_PER_MATRIX * sample_size.matrices, own_width, own_width if rotation is not None else width)
     count = max(2, min(sample_size.matrices, sample_size.weights // (outputs * max(one.size[1] for one in layout))))
-    free, shift, misses = [one for one in own if one.size[0] == own_width], 0, 0
+    unmatched = [one for one in own_layout if one.size[0] == own_width]
+    shift = 0
+    misses = 0
     for matrix in pick_matrices(usable, count):
         theirs = _neurons(suspect, matrix, outputs, rotation)
-        distances = {one: abs(one.block - matrix.block - shift) for one in free if one.slot == matrix.slot}
+        distances = {one: abs(one.block - matrix.block - shift) for one in unmatched if one.slot == matrix.slot}
         for other in sorted(distances, key=distances.__getitem__)[:_NEIGHBOURS]:
-            if (left := _difference(_neurons(original, other, outputs), theirs)) is not None:
-                free.remove(other)
-                shift, misses = other.block - matrix.block, 0
-                yield WeightSample(other.block, other.slot, standardise(left.T))
+            if (residual := _difference(_neurons(original, other, outputs), theirs)) is not None:
+                unmatched.remove(other)
+                shift = other.block - matrix.block
+                misses = 0
+                yield WeightSample(other.block, other.slot, standardise(residual.T))
                 break
         else:
             misses += 1
@@ -105,7 +119,7 @@ def subtract_original(
 
 
 def original_layout(reader: TensorReader, index: int) -> MatrixLayout:
-    """The one to hold against the suspect's reading of that index."""
-    if not (own := map_weights(reader).layouts):
+    """Return the original's layout to compare with the suspect's layout of that index."""
+    if not (own := reader.weight_map().layouts):
         raise EditMarkError("The weights of `original` can't be read. Give the unquantised model.")
     return own[min(index, len(own) - 1)]

@@ -1,7 +1,12 @@
-"""How far each weight moves in a buyer's seal. It is measured once for a model, and is small enough for every patch."""
+"""A buyer's seal: its scales as a patch stores them, and finding whose seal a suspect's weights carry.
+
+The weights are summed by bucket once, for all names. With f those sums, z = ⟨values, f⟩ / ‖f‖. A name's bucket values
+are sums of fair coins that only its own copy depends on. So for an innocent name `z_tail` bounds the chance of any z,
+whatever f is. It may be made with the layout, the owner's seal and `original`, and from any mixture of other copies.
+"""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -10,15 +15,12 @@ import numpy
 import torch
 from torch import Tensor
 
-from ..evidence.base import Case
-from ..evidence.weights import MAX_MODELS
-from ..modeling.projections import DownProjection, find_down_projections, map_weights
-from ..scheme.key import secret_of
-from ..scheme.patterns import BUCKETS, COINS, BucketLayout, BuyerPattern
-from ..scheme.secret import Secret
+from ..checkpoints.formats.reader import TensorReader
+from ..modeling.projections import DownProjection, find_down_projections
+from ..scheme.patterns import BUCKETS, COINS, BucketLayout, BuyerPattern, SealPattern
 from . import sampling
 from .align import original_layout, subtract_original
-from .detect import realign_blocks
+from .detect import MAX_MODELS, realign_blocks
 from .embed import Seal
 from .fisher import ChannelValues
 from .sampling import SampleSize, WeightSample
@@ -34,7 +36,10 @@ def _decode_scales(rungs: Tensor) -> Tensor:
 
 @dataclass(frozen=True, repr=False)
 class BuyerScales:
-    """A channel's size is its side's largest, halved at every second rung. This is part of the patch's format."""
+    """The channels' scales of a buyer's seal, quantised to a byte each. The fields are part of the patch's format.
+
+    A channel's scale is its side's `largest`, halved for every two `rungs`. It is measured once for a model.
+    """
 
     places: Tensor  # For each parameter: its block, slot, inputs and outputs.
     largest: Tensor  # For each parameter: of its inputs, and of its outputs.
@@ -42,8 +47,10 @@ class BuyerScales:
 
     @classmethod
     def of(cls, sizes: dict[DownProjection, ChannelValues]) -> "BuyerScales":
+        """Quantise a seal's scales."""
         places = [(one.block, one.slot, len(size.inputs), len(size.outputs)) for one, size in sizes.items()]
-        largest, rungs = [], []
+        largest = []
+        rungs = []
         for side in (side.cpu() for size in sizes.values() for side in (size.inputs, size.outputs)):
             rungs.append((2 * (side.max() / side).log2()).nan_to_num(255, 255).round().clamp(0, 255).byte())
             # Every channel costs about the same, so this keeps the side's cost as it was.
@@ -56,7 +63,7 @@ class BuyerScales:
         return replace(self, largest=self.largest / 2)
 
     def down_projections(self, model: Any) -> list[DownProjection] | None:
-        """None unless the model has every one of the places."""
+        """Return the model's parameters at the stored places, or None if it lacks one."""
         own = {}
         for projection in find_down_projections(model):
             inputs, outputs = model.get_parameter(projection.parameter).shape[-2:][
@@ -67,6 +74,7 @@ class BuyerScales:
         return [own[place] for place in places] if own.keys() >= {*places} else None
 
     def seal(self, down_projections: list[DownProjection], buyer_pattern: BuyerPattern) -> Seal:
+        """Return the seal of one buyer's pattern at these scales."""
         rungs = torch.frombuffer(bytearray(zlib.decompress(self.rungs.numpy().tobytes())), dtype=torch.uint8)
         sides = _decode_scales(rungs).split(self.places[:, 2:].flatten().tolist())
         sizes = [side * largest for side, largest in zip(sides, self.largest.flatten(), strict=True)]
@@ -79,58 +87,66 @@ _ALIGNED_READ = SampleSize(
     1 << 26, 32
 )  # Each colluder's share is faint, so more is compared than for the owner's seal.
 _MAX_SUMS = 8
-_CHUNK = 32  # Names, whose codes then stay in the processor's cache.
+_CHUNK = 32  # Buyers, whose values then stay in the processor's cache.
 
 
 @dataclass(frozen=True, repr=False)
 class BucketSums:
+    """A suspect's weights, times their signs, summed in each bucket."""
+
     values: Array  # Of length 1.
-    excess: float  # Its power over the weights' own. Anything that follows the layout raises it above 1.
+    excess: float  # The sums' power over the weights' own. Any buyer's seal raises it above 1.
 
 
 def sum_by_bucket(layout: BucketLayout, samples: Iterable[WeightSample]) -> BucketSums | None:
-    sums, power = torch.zeros(2 * BUCKETS, dtype=torch.float64, device="cpu"), 0.0
+    sums = torch.zeros(2 * BUCKETS, dtype=torch.float64, device="cpu")
+    power = 0.0
     for sample in samples:
         values = sample.values.float()
         places = bucket_matrix(layout, sample.block, sample.slot, values.shape, values.device)
         sums += values.new_zeros(2 * BUCKETS).index_add_(0, places.flatten(), values.flatten()).cpu()
         power += float(values.square().sum())
-    folded = sums[BUCKETS:] - sums[:BUCKETS]
-    size = float(folded.norm())
-    return BucketSums((folded / size).float().numpy(), size**2 / power) if size else None
+    signed = sums[BUCKETS:] - sums[:BUCKETS]
+    size = float(signed.norm())
+    return BucketSums((signed / size).float().numpy(), size**2 / power) if size else None
 
 
-def _all_sums(case: Case) -> Iterator[BucketSums | None]:
-    secret = secret_of(case.key)
-    for reader in islice(case.suspect.tensor_readers(), MAX_MODELS):
-        layouts = map_weights(reader).layouts
+def _all_sums(
+    readers: Iterable[TensorReader], owner: SealPattern, buckets: BucketLayout, original: TensorReader | None
+) -> Iterator[BucketSums | None]:
+    for reader in islice(readers, MAX_MODELS):
+        layouts = reader.weight_map().layouts
         for samples in sampling.read_samples(reader, layouts, sampling.FULL_READ) if layouts else ():
-            yield sum_by_bucket(secret.layout, samples)
-            yield sum_by_bucket(secret.layout, realign_blocks(secret.pattern, samples))
-        for index, layout in enumerate(layouts) if case.original else ():
-            assert case.original
-            own = original_layout(case.original.reader, index)
-            yield sum_by_bucket(
-                secret.layout, subtract_original(reader, layout, case.original.reader, own, _ALIGNED_READ)
-            )
+            yield sum_by_bucket(buckets, samples)
+            yield sum_by_bucket(buckets, realign_blocks(owner, samples))
+        if original:
+            for index, layout in enumerate(layouts):
+                own = original_layout(original, index)
+                yield sum_by_bucket(buckets, subtract_original(reader, layout, original, own, _ALIGNED_READ))
+
+
+def strongest_sums(
+    readers: Iterable[TensorReader], owner: SealPattern, buckets: BucketLayout, original: TensorReader | None
+) -> list[BucketSums]:
+    """Sum a suspect's weights by bucket in each layout, and keep the sums likeliest to hold a buyer's seal."""
+    return sorted(filter(None, _all_sums(readers, owner, buckets, original)), key=lambda sums: -sums.excess)[:_MAX_SUMS]
 
 
 def _popcount(data: bytes) -> Array:
-    """How many bits of each byte are 1, eight bytes at a time."""
-    words, each = numpy.frombuffer(data, numpy.uint64), 0x0101010101010101
+    """Count the 1 bits of each byte, eight bytes at a time."""
+    words = numpy.frombuffer(data, numpy.uint64)
+    each = 0x0101010101010101
     words = words - (words >> numpy.uint64(1) & numpy.uint64(0x55 * each))
     words = (words & numpy.uint64(0x33 * each)) + (words >> numpy.uint64(2) & numpy.uint64(0x33 * each))
     return (words + (words >> numpy.uint64(4)) & numpy.uint64(0x0F * each)).view(numpy.uint8)
 
 
-def buyer_z_scores(secret: Secret, identities: list[str], folds: list[BucketSums]) -> Array:
-    """(names, folds) z."""
-    matrix, z = numpy.stack([one.values for one in folds]), numpy.empty((len(identities), len(folds)), numpy.float32)
-    for start in range(0, len(identities), _CHUNK):
-        ones = _popcount(
-            b"".join(secret.buyer_pattern(identity).coins() for identity in identities[start : start + _CHUNK])
-        )
-        ones = ones.reshape(-1, BUCKETS).astype(numpy.float32)
-        for column, row in enumerate(matrix):
-            z[start : start + _CHUNK, column] = numpy.einsum("nb,b->n", ones, row)
-    return (2 * z - COINS * matrix.sum(1)) / COINS**0.5
+def buyer_z_scores(patterns: Iterable[BuyerPattern], sums: Sequence[BucketSums]) -> Array:
+    """Return z for each buyer's pattern against each of the sums, as (buyers, sums)."""
+    matrix = numpy.stack([one.values for one in sums])
+    remaining = iter(patterns)
+    products = []
+    while coins := b"".join(pattern.coins() for pattern in islice(remaining, _CHUNK)):
+        ones = _popcount(coins).reshape(-1, BUCKETS).astype(numpy.float32)
+        products.append(numpy.stack([numpy.einsum("nb,b->n", ones, row) for row in matrix], axis=1))
+    return (2 * numpy.concatenate(products) - COINS * matrix.sum(1)) / COINS**0.5

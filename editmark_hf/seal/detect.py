@@ -1,25 +1,32 @@
-"""How strongly weights follow the seal's signs, and how often an innocent model's would.
+"""Detecting the owner's seal in weights: how strongly they correlate with its signs, and the p-value of that.
 
-z = ⟨signs, V⟩ / ‖V‖. To a model that never met the key, the signs are fair and independent coins, so by Hoeffding's
-inequality z ≥ t has a chance of at most exp(-t²/2), for any V at all. So V may be made from the weights in any way that
-doesn't look at those signs. It may look at other signs, and none may be used twice.
+z = ⟨signs, V⟩ / ‖V‖. To a model that never met the key, the signs are fair and independent coins, so `z_tail` bounds
+the chance of any z, for any V at all. So V may be made from the weights in any way that doesn't look at those signs. It
+may look at other signs, and none may be used twice.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from ..checkpoints.formats.reader import ModelTensorReader, TensorReader
+from ..modeling.projections import MatrixLayout
 from ..scheme.patterns import SealPattern
+from ..scheme.significance import DEFAULT_ALPHA, PROVABLE, z_tail
+from . import sampling
+from .align import original_layout, subtract_original
 from .sampling import WeightSample
 from .signs import sign_matrix
 
+MAX_MODELS = 8  # In one suspect.
 _PROBE_WEIGHTS = 1 << 16
 _MAX_PATTERNS = 192
-_JUMP_PENALTY = 6.0  # What the probes' z must gain, for blocks to be taken as dropped or repeated at one place.
+_JUMP_PENALTY = 6.0  # What z must gain, for blocks to be taken as dropped or repeated at one place.
 
 
 @dataclass(frozen=True)
@@ -30,11 +37,15 @@ class Correlation:
 
     @property
     def p(self) -> float:
-        return max(math.exp(-(max(self.z, 0) ** 2) / 2), 1e-300)
+        return z_tail(self.z)
 
 
 def correlate(pattern: SealPattern, samples: Iterable[WeightSample]) -> Correlation:
-    product, power, weights, used = 0.0, 0.0, 0, set()
+    """Correlate the samples with the pattern's signs. Each block and slot counts once."""
+    product = 0.0
+    power = 0.0
+    weights = 0
+    used = set()
     for sample in samples:
         if (sample.block, sample.slot) not in used:
             used.add((sample.block, sample.slot))
@@ -43,36 +54,40 @@ def correlate(pattern: SealPattern, samples: Iterable[WeightSample]) -> Correlat
                 :, sample.first :
             ]
             product += float(drawn.mul_(values).sum())
-            power, weights = power + float(values.square().sum()), weights + values.numel()
+            power = power + float(values.square().sum())
+            weights = weights + values.numel()
     return Correlation(product / math.sqrt(power) if power else 0.0, weights, len(used))
 
 
 def _likeliest_blocks(fits: Tensor, blocks: Sequence[int]) -> list[int]:
-    """Viterbi's path through `fits` (pieces, patterns): the patterns keep step with the blocks, but for a few jumps."""
+    """Return each sample's likeliest block of origin, by Viterbi's algorithm on the (samples, blocks) z in `fits`."""
     patterns = fits.shape[1]
-    best, token_kls = fits[0] - _JUMP_PENALTY * (torch.arange(patterns, device=fits.device) != blocks[0]), []
+    best = fits[0] - _JUMP_PENALTY * (torch.arange(patterns, device=fits.device) != blocks[0])
+    back_pointers = []
     for row, before, block in zip(fits[1:], blocks, blocks[1:], strict=False):
         earlier = torch.arange(patterns, device=fits.device) - (block - before)
         steady = torch.where(earlier >= 0, best[earlier.clamp(min=0)], -torch.inf)
-        token_kls.append(torch.where(steady >= best.max() - _JUMP_PENALTY, earlier, best.argmax()).tolist())
+        back_pointers.append(torch.where(steady >= best.max() - _JUMP_PENALTY, earlier, best.argmax()).tolist())
         best = row + torch.maximum(steady, best.max() - _JUMP_PENALTY)
     path = [int(best.argmax())]
-    for trail in reversed(token_kls):
-        path.append(trail[path[-1]])
+    for pointers in reversed(back_pointers):
+        path.append(pointers[path[-1]])
     return path[::-1]
 
 
 def realign_blocks(pattern: SealPattern, samples: Sequence[WeightSample]) -> list[WeightSample]:
-    """The pieces at the blocks that they seem to come from, if that is elsewhere.
+    """Return the samples at the blocks that they seem to come from, or nothing if all are in place.
 
-    The first few inputs of each are tried against every block's signs, and then left out. So the tries are free.
+    The first few inputs of each are tried against every block's signs, and then left out of the test. So this search
+    needs no correction for multiple tests.
     """
     slot = Counter(sample.slot for sample in samples).most_common(1)[0][0]
     probed = [sample for sample in samples if sample.slot == slot]
     outputs, inputs = (min(sample.values.shape[axis] for sample in probed) for axis in (0, 1))
     inputs = max(1, inputs // 4)
     outputs = max(1, min(outputs, _PROBE_WEIGHTS // inputs))
-    device, blocks = probed[0].values.device, [sample.block for sample in probed]
+    device = probed[0].values.device
+    blocks = [sample.block for sample in probed]
     probes = torch.stack([sample.values[:outputs, :inputs].flatten().to(device) for sample in probed])
     probes = torch.nn.functional.normalize(probes.float(), dim=1)
     tried = range(min(2 * blocks[-1] + 16, _MAX_PATTERNS))
@@ -83,6 +98,53 @@ def realign_blocks(pattern: SealPattern, samples: Sequence[WeightSample]) -> lis
     return [WeightSample(origins[one.block], one.slot, one.values, inputs) for one in samples if one.block in origins]
 
 
-def both_ways(pattern: SealPattern, samples: Sequence[WeightSample]) -> tuple[Correlation, Correlation]:
-    """With the blocks where they stand, and where they stood before some were dropped or repeated."""
-    return correlate(pattern, samples), correlate(pattern, realign_blocks(pattern, samples))
+@dataclass(frozen=True)
+class SealTest:
+    """One test of one model's weights."""
+
+    method: Literal["in place", "moved", "compared"]  # As they lie, after `realign_blocks`, or less the original's.
+    correlation: Correlation
+    factor: int  # The Bonferroni factor: how many tests the model could have been given.
+
+    def p(self, models: int = 1) -> float:
+        """Return the p-value, corrected for this model's tests and for the suspect's number of models."""
+        return min(1.0, self.correlation.p * self.factor * models)
+
+
+def run_seal_tests(
+    reader: TensorReader,
+    layouts: Sequence[MatrixLayout],
+    pattern: SealPattern,
+    open_original: Callable[[], TensorReader] | None = None,
+    *,
+    quick: bool = False,
+) -> Iterator[SealTest]:
+    """Yield each test of the seal with its Bonferroni factor. The tests depend only on tensor shapes.
+
+    A remote model gets a quick read first, and a full one only if that proves nothing. With `quick`, none gets more.
+    """
+    if quick:
+        sizes = [sampling.QUICK_READ]
+    else:
+        sizes = [sampling.QUICK_READ, sampling.FULL_READ] if reader.remote else [sampling.FULL_READ]
+    factor = len(layouts) * (2 * len(sizes) + (1 if open_original else 0))
+    for size in sizes if layouts else ():
+        tests = []
+        for samples in sampling.read_samples(reader, layouts, size):
+            tests.append(SealTest("in place", correlate(pattern, samples), factor))
+            tests.append(SealTest("moved", correlate(pattern, realign_blocks(pattern, samples)), factor))
+        yield from tests
+        if min(test.p(MAX_MODELS) for test in tests) <= PROVABLE / 100:  # With room for other kinds of evidence.
+            break
+    if open_original:  # It is opened last, so that a fault in it can't hide what the key alone finds.
+        for index, layout in enumerate(layouts):
+            original = open_original()
+            samples_less_original = subtract_original(reader, layout, original, original_layout(original, index))
+            yield SealTest("compared", correlate(pattern, samples_less_original), factor)
+
+
+def has_seal(model: Any, pattern: SealPattern, alpha: float = DEFAULT_ALPHA / 100, *, quick: bool = False) -> bool:
+    """Say whether a loaded model carries a seal, when it is read as a suspect's would be."""
+    reader = ModelTensorReader(model)
+    tests = run_seal_tests(reader, reader.weight_map().layouts, pattern, quick=quick)
+    return any(test.p() <= alpha for test in tests)

@@ -1,11 +1,9 @@
-"""Writing the seal: the key's signs on every W_out, levelled so that each costs the same, at a measured KL.
+"""Embedding a seal: its signs on every `down_proj`, scaled so that each weight costs the same, at a measured KL.
 
 The idea is spread-spectrum watermarking. For language models it is GaussMark's (Block, Rakhlin and Sekhari, 2025).
 """
 
-import hashlib
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,18 +13,12 @@ from torch import Tensor
 from ..engine import divergence
 from ..engine.divergence import ReferenceLogprobs
 from ..errors import EditMarkError
-from ..evidence import weights as reading
-from ..evidence.base import Case
 from ..io import cache
 from ..io.progress import Progress, silent
 from ..modeling import weights
 from ..modeling.backup import WeightBackup
 from ..modeling.projections import DownProjection, find_down_projections
-from ..scheme.key import WatermarkKey
 from ..scheme.patterns import BuyerPattern, SealPattern
-from ..scheme.significance import DEFAULT_ALPHA
-from ..suspects.base import UnsupportedEvidenceError
-from ..suspects.model import ModelSuspect
 from . import fisher
 from .fisher import ChannelValues
 from .signs import pattern_matrix
@@ -34,34 +26,39 @@ from .signs import pattern_matrix
 
 @dataclass(frozen=True, repr=False)
 class Seal:
-    """A weight moves by its step in the pattern, times its input's size, times its output's."""
+    """A pattern with its scales on one model.
+
+    A weight moves by its pattern value × its input's scale × its output's.
+    """
 
     pattern: SealPattern | BuyerPattern
-    sizes: dict[DownProjection, ChannelValues]
+    channel_scales: dict[DownProjection, ChannelValues]
 
     def applied(self, projection: DownProjection, values: Tensor, times: float = 1.0) -> Tensor:
-        """A copy of the parameter's values with the seal added, or at -1 taken off again but for rounding."""
-        result, size = values.clone(memory_format=torch.contiguous_format), self.sizes[projection]
-        inputs, outputs = times * size.inputs.to(values.device), size.outputs.to(values.device)[:, None]
+        """Return a copy of a parameter with the seal added `times` over. At -1 it is removed, but for rounding."""
+        result = values.clone(memory_format=torch.contiguous_format)
+        size = self.channel_scales[projection]
+        inputs = times * size.inputs.to(values.device)
+        outputs = size.outputs.to(values.device)[:, None]
         for index, matrix in enumerate(projection.matrices(result)):
             drawn = pattern_matrix(self.pattern, projection.block, projection.slot + index, matrix.shape, values.device)
             matrix.copy_(drawn.mul_(inputs).mul_(outputs).add_(matrix))
         return result
 
     def write(self, backup: WeightBackup, progress: Progress = silent, times: float = 1.0) -> None:
-        """Into the spill's model. Rolling back is the caller's job."""
-        for done, projection in enumerate(self.sizes):
-            progress("Sealing", done, len(self.sizes))
+        """Add the seal to the backup's model. Rolling back is the caller's job."""
+        for done, projection in enumerate(self.channel_scales):
+            progress("Sealing", done, len(self.channel_scales))
             device = weights.device_of(backup.model.get_submodule(projection.module))
             values = self.applied(projection, backup.take(projection.parameter).to(device), times)
             if not values.isfinite().all():
                 raise EditMarkError(f"The seal overflows {values.dtype}. Load the model in bfloat16 or float32.")
             weights.write(backup.model, projection.parameter, values)
-        progress("Sealing", len(self.sizes), len(self.sizes))
+        progress("Sealing", len(self.channel_scales), len(self.channel_scales))
 
     def stored(self) -> dict[str, Tensor]:
-        """The sizes, which say nothing of the signs."""
-        return pack_channels(list(self.sizes.values()))
+        """Return the scales as tensors for the cache. They say nothing of the signs."""
+        return pack_channels(list(self.channel_scales.values()))
 
     @classmethod
     def restored(cls, model: Any, pattern: SealPattern, stored: dict[str, Tensor]) -> "Seal":
@@ -77,34 +74,34 @@ def unpack_channels(stored: dict[str, Tensor]) -> list[ChannelValues]:
 
 
 SEAL_KL = 0.002
-_CACHE_VERSION = 1  # Raise it when the levelling changes, to leave old cache entries behind.
+_CACHE_VERSION = 1  # Raise it when the calibration changes, to leave old cache entries behind.
 CALIBRATION_TOKENS = 1280
 _UNDERESTIMATE = 1.3  # The estimate takes each token alone.
 _MAX_RELATIVE_SIZE = 0.15  # Of a matrix's RMS, however little it seems to matter.
-# In half precision, any change of weights shows a KL as large as the seal's, from rounding alone. A trial drowns it.
+# Half precision is calibrated at 4 times the strength, so that the seal's KL stands above rounding noise.
 _CALIBRATION_GAIN = 4.0
-_KL_TOLERANCE = 0.1  # A first try whose KL is within this share of the target stands.
+_KL_TOLERANCE = 0.1  # If the first try's KL is within this share of the target, it is kept.
 
 
 def _cached_fisher(
     model: Any, rows: Sequence[list[int]], down_projections: list[DownProjection], digest: str, progress: Progress
 ) -> list[ChannelValues]:
-    content = (_CACHE_VERSION, digest, [projection.parameter for projection in down_projections], rows)
-    name = "levelling-" + hashlib.sha256(repr(content).encode()).hexdigest()[:32]
+    name = cache.entry_name("fisher", _CACHE_VERSION, digest, [one.parameter for one in down_projections], rows)
     if stored := cache.get(name):
         return unpack_channels(stored)
-    costs = fisher.fisher_diagonal(model, down_projections, rows, progress)
-    cache.put(name, pack_channels(costs))
-    return costs
+    diagonals = fisher.fisher_diagonal(model, down_projections, rows, progress)
+    cache.put(name, pack_channels(diagonals))
+    return diagonals
 
 
 def _estimated_kl(matrices: int, cost: ChannelValues, size: ChannelValues) -> float:
-    """The KL, if each weight's cost is its input's times its output's."""
+    """Estimate the KL of random changes at these scales, if a weight's cost is its input's times its output's."""
     inputs = (cost.inputs / cost.inputs.mean() * size.inputs.square()).nan_to_num(0).sum()
     return _UNDERESTIMATE / 2 * matrices * float(inputs * (cost.outputs * size.outputs.square()).sum())
 
 
 def _scaled(size: ChannelValues, strength: float, most: float) -> ChannelValues:
+    """Multiply scales by `strength`, but keep the change's RMS within `most`."""
     own = float(size.inputs.square().mean().sqrt() * size.outputs.square().mean().sqrt())
     return ChannelValues(size.inputs, size.outputs * min(strength, most / own if own else 0))
 
@@ -118,45 +115,36 @@ def embed_seal(
     backup: WeightBackup,
     progress: Progress,
     kl: float = SEAL_KL,
-    strongest: float = _MAX_RELATIVE_SIZE,
+    max_relative_size: float = _MAX_RELATIVE_SIZE,
 ) -> Seal:
-    """Into a borrowed model, levelled on `rows`, at a KL measured by `gauge`. Rolling back is the caller's job."""
+    """Add a seal to a frozen model, calibrated on `rows`, at a strength that gives a KL of `kl` from `reference`.
+
+    `digest` identifies the weights for the cache. Rolling back is the caller's job.
+    """
     down_projections = find_down_projections(model)
-    costs = _cached_fisher(model, rows, down_projections, digest, progress)
-    scales, expected, sizes = [fisher.equal_cost_scales(cost) for cost in costs], 0.0, []
-    for projection, cost, level in zip(down_projections, costs, scales, strict=True):
+    diagonals = _cached_fisher(model, rows, down_projections, digest, progress)
+    scales = [fisher.equal_cost_scales(diagonal) for diagonal in diagonals]
+    estimate = 0.0
+    limits = []
+    for projection, diagonal, scale in zip(down_projections, diagonals, scales, strict=True):
         matrices = projection.matrices(weights.read(model, projection.parameter))
-        expected += _estimated_kl(len(matrices), cost, level)
-        sizes.append(float(matrices[0].float().square().mean().sqrt()))
-    if not 0 < expected < torch.inf:
+        estimate += _estimated_kl(len(matrices), diagonal, scale)
+        limits.append(max_relative_size * float(matrices[0].float().square().mean().sqrt()))
+    if not 0 < estimate < torch.inf:
         raise EditMarkError("The model's gradients are zero or not finite. Load it in bfloat16 or float32 to seal it.")
 
     def write(strength: float, times: float = 1.0) -> Seal:
-        scaled = (_scaled(level, strength, strongest * rms) for level, rms in zip(scales, sizes, strict=True))
+        scaled = (_scaled(scale, strength, limit) for scale, limit in zip(scales, limits, strict=True))
         seal = Seal(pattern, dict(zip(down_projections, scaled, strict=True)))
         seal.write(backup, progress, times)
         return seal
 
-    strength = (kl / expected) ** 0.5
-    times = _CALIBRATION_GAIN if model.get_parameter(down_projections[0].parameter).dtype.itemsize < 4 else 1.0
-    seal = write(strength, times)
-    measured = divergence.mean_kl(reference.token_kls()) / times**2
-    if times == 1 and abs(measured / kl - 1) <= _KL_TOLERANCE:
+    # Write it at the estimated strength, measure its KL, and correct the strength. KL grows with its square.
+    strength = (kl / estimate) ** 0.5
+    gain = _CALIBRATION_GAIN if model.get_parameter(down_projections[0].parameter).dtype.itemsize < 4 else 1.0
+    seal = write(strength, gain)
+    measured = divergence.mean_kl(reference.token_kls()) / gain**2
+    if gain == 1 and abs(measured / kl - 1) <= _KL_TOLERANCE:
         return seal
     backup.restore()
     return write(strength * min(2.0, (kl / max(measured, 1e-12)) ** 0.5))
-
-
-def is_sealed(model: Any, tokenizer: Any, key: WatermarkKey) -> bool:
-    """Read it as a suspect's would be read."""
-    with suppress(UnsupportedEvidenceError):
-        return reading.evaluate(Case(ModelSuspect(model, tokenizer), key)).alone <= DEFAULT_ALPHA / 100
-    return False
-
-
-def require_sealed(model: Any, tokenizer: Any, key: WatermarkKey) -> None:
-    if not is_sealed(model, tokenizer, key):
-        raise EditMarkError(
-            "The seal can't be read back: the model's MLPs are too small, or of an unknown kind. "
-            "The weights are restored. Mark it without `seal`."
-        )

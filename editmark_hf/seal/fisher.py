@@ -1,14 +1,14 @@
-"""What a small change to each channel of each W_out would cost: the mean squared gradient of its weights.
+"""The diagonal of the Fisher information of each `down_proj`, summed by channel: what a small change there costs.
 
 A weight's gradient at one token is k g, its input times the gradient at its output. With labels drawn from the model,
 the mean of its square is Fisher's information, and random changes of ±a cost a KL of about ½ Σ a² k² g².
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,23 +17,25 @@ from ..engine.precision import working_precision
 from ..io.progress import Progress
 from ..modeling import weights
 from ..modeling.generation import input_device, sampled_label_gradient
-from ..modeling.projections import DownProjection
+from ..modeling.projections import DownProjection, is_projection
 
+Row = TypeVar("Row")
 _BATCH_TOKENS = 256  # The backward pass goes through every block.
 _FLOOR = 0.3  # Of the median: a channel that the sample hardly used isn't free.
 
 
 @dataclass(repr=False)
 class ChannelValues:
-    """A number for each input of a matrix, and for each output. A stack's experts share them."""
+    """A value for each input of a matrix, and one for each output. The experts of a stack share them."""
 
     inputs: Tensor
     outputs: Tensor
 
 
 def _add_squared_gradient(total: ChannelValues, read: Tensor, gradient: Tensor) -> None:
-    """`read` is (tokens, inputs), or (tokens, 1) where the inputs can't be told apart."""
-    k, g = read.float().square(), gradient.flatten(0, -2).float().square().nan_to_num(0, 0, 0)
+    """Add a batch's squared gradients. `read` is (tokens, inputs), or (tokens, 1) if the inputs can't be seen."""
+    k = read.float().square()
+    g = gradient.flatten(0, -2).float().square().nan_to_num(0, 0, 0)
     total.inputs += (g.mean(1) @ k).to(total.inputs.device)
     total.outputs += (k.mean(1) @ g).to(total.outputs.device)
 
@@ -48,46 +50,59 @@ def _hook_output(total: ChannelValues, gain: float | None, module: nn.Module, ar
 
 @contextmanager
 def accumulate_fisher(model: Any, projection: DownProjection) -> Iterator[ChannelValues]:
-    """Sums that grow with each backward pass."""
-    module, matrices = (
-        model.get_submodule(projection.module),
-        projection.matrices(weights.read(model, projection.parameter)),
-    )
+    """Yield sums of squared gradients by channel, which every backward pass inside the block adds to."""
+    module = model.get_submodule(projection.module)
+    matrices = projection.matrices(weights.read(model, projection.parameter))
     count, outputs, inputs = matrices.shape
     zeros = partial(torch.zeros, device=weights.device_of(module), dtype=torch.float32)
     total = ChannelValues(zeros(inputs), zeros(outputs))
-    gain = None if weights.is_projection(module) else float(matrices[0].float().square().mean() * inputs * count) ** 0.5
+    gain = None if is_projection(module) else float(matrices[0].float().square().mean() * inputs * count) ** 0.5
     del matrices  # An offloaded one is a copy.
     with module.register_forward_hook(partial(_hook_output, total, None if gain is None else gain + 1e-12)):
         yield total
 
 
+def longest_first(rows: Sequence[Row], width: Callable[[Row], int], size: Callable[[int], int]) -> Iterator[list[Row]]:
+    """Yield batches of rows of similar `width`. `size` gives the number of rows in a batch from its width."""
+    remaining = sorted(rows, key=width, reverse=True)
+    while remaining:
+        count = max(1, size(width(remaining[0])))
+        yield remaining[:count]
+        remaining = remaining[count:]
+
+
+def padded_logits(model: Any, rows: Sequence[list[int]], wanted: Sequence[list[bool]]) -> Tensor:
+    """Run right-padded rows, and return (tokens, vocabulary) float32 logits at the `wanted` positions."""
+    width = max(map(len, rows))
+    ids = torch.tensor([row + row[:1] * (width - len(row)) for row in rows], device=input_device(model))
+    logits: Tensor = model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits
+    mask = torch.tensor([flags + [False] * (width - len(flags)) for flags in wanted], device=logits.device)
+    return logits[mask].float()
+
+
 def fisher_diagonal(
     model: Any, down_projections: Sequence[DownProjection], rows: Sequence[list[int]], progress: Progress
 ) -> list[ChannelValues]:
-    """Per token of `rows`, for a borrowed model."""
+    """Measure each matrix's Fisher diagonal by channel, per token of the calibration `rows`. Use `frozen_eval`."""
     generator = torch.Generator().manual_seed(0)
     with ExitStack() as stack, working_precision(model), torch.enable_grad():
         totals = [stack.enter_context(accumulate_fisher(model, projection)) for projection in down_projections]
-        start = model.get_input_embeddings().register_forward_hook(lambda _, __, out: out.requires_grad_().clone())
-        stack.enter_context(start)
-        left = sorted(rows, key=len, reverse=True)
-        while left:
-            progress("Levelling the seal", len(rows) - len(left), len(rows))
-            width, device = len(left[0]), input_device(model)
-            some, left = left[: max(1, _BATCH_TOKENS // width)], left[max(1, _BATCH_TOKENS // width) :]
-            ids = torch.tensor([row + row[:1] * (width - len(row)) for row in some], device=device)
-            live = torch.tensor([[place < len(row) for place in range(width)] for row in some], device=device)
-            logits = model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits
-            logits = logits[live.to(logits.device)].float()
+        embeddings = model.get_input_embeddings()
+        stack.enter_context(embeddings.register_forward_hook(lambda _, __, output: output.requires_grad_().clone()))
+        done = 0
+        for batch in longest_first(rows, len, lambda width: _BATCH_TOKENS // width):
+            progress("Calibrating the seal", done, len(rows))
+            logits = padded_logits(model, batch, [[True] * len(row) for row in batch])
             logits.backward(sampled_label_gradient(logits, generator))
-    progress("Levelling the seal", len(rows), len(rows))
+            done += len(batch)
+    progress("Calibrating the seal", len(rows), len(rows))
     tokens = sum(map(len, rows))
     return [ChannelValues(total.inputs.cpu() / tokens, total.outputs.cpu() / tokens) for total in totals]
 
 
-def equal_cost_scales(cost: ChannelValues) -> ChannelValues:
-    """Sizes at which every weight costs about the same. An expert that no token reached gets none."""
-    inputs, outputs = (side.double() + _FLOOR * side.double().median() for side in (cost.inputs, cost.outputs))
-    inputs, outputs = (inputs / inputs.mean()).rsqrt(), outputs.rsqrt()
+def equal_cost_scales(fisher: ChannelValues) -> ChannelValues:
+    """Return scales at which a change to any weight costs about the same. An expert that no token reached gets 0."""
+    inputs, outputs = (side.double() + _FLOOR * side.double().median() for side in (fisher.inputs, fisher.outputs))
+    inputs = (inputs / inputs.mean()).rsqrt()
+    outputs = outputs.rsqrt()
     return ChannelValues(inputs.float().nan_to_num(0, 0, 0), outputs.float().nan_to_num(0, 0, 0))

@@ -1,4 +1,4 @@
-"""Reading rows for a seal. Which ones follows from the shapes alone, and never from a key."""
+"""Reading a sample of a suspect's weights to test for a seal. Which rows are read depends only on their shapes."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +17,7 @@ _CLIP = 3.0  # In standard deviations.
 
 @dataclass(frozen=True)
 class SampleSize:
-    """z grows with the root of the weights that are read, whatever the model's size."""
+    """How much to read. z grows with the root of the number of weights, whatever the model's size."""
 
     weights: int
     matrices: int  # Each costs a request.
@@ -26,18 +26,19 @@ class SampleSize:
 
 QUICK_READ = SampleSize(12_000_000, 32, 24_000_000)
 FULL_READ = SampleSize(1 << 26, 128)
-_QUICK_READ_TOTAL = 30_000_000  # A glance gives way to long headers, so that both together stay within this.
+# A quick read shrinks if the headers were long, so that both stay within this many bytes.
+_QUICK_READ_TOTAL = 30_000_000
 
 
 def finite(values: Tensor) -> Tensor:
-    """A copy whose squares can be summed."""
+    """Return a copy without NaN or infinities, whose squares can be summed."""
     return values.nan_to_num(0, 0, 0).clamp_(-1e12, 1e12)
 
 
 def standardise(values: Tensor) -> Tensor:
-    """Every input and every output at one size, without outliers. That also undoes any rescaling of neurons.
+    """Scale every input and every output to an RMS of 1, and clip outliers. That also undoes any rescaling of neurons.
 
-    Half precision halves what a scan holds.
+    The result is in half precision, which halves what a scan holds.
     """
     values = finite(values).contiguous()
     for axis in (0, 1):
@@ -47,7 +48,7 @@ def standardise(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True, repr=False)
 class WeightSample:
-    """(outputs, inputs) values that are held against one matrix's signs, from its input `first` on."""
+    """The (outputs, inputs) values to correlate with one matrix's signs, from its input `first` on."""
 
     block: int
     slot: int
@@ -56,13 +57,13 @@ class WeightSample:
 
 
 def _evenly_spaced(items: Sequence[T], count: int) -> list[T]:
-    """Evenly, in their order."""
+    """Return `count` of the items, evenly spaced and in order."""
     count = min(count, len(items))
     return [items[(2 * step + 1) * len(items) // (2 * count)] for step in range(count)]
 
 
 def pick_matrices(layout: MatrixLayout, count: int) -> list[StoredMatrix]:
-    """As many blocks as possible, before a second matrix of any."""
+    """Choose `count` matrices, from as many blocks as possible before a second matrix of any."""
     picked: list[StoredMatrix] = []
     for slot in sorted({matrix.slot for matrix in layout}):
         if len(picked) < count:
@@ -73,25 +74,30 @@ def pick_matrices(layout: MatrixLayout, count: int) -> list[StoredMatrix]:
 def read_samples(
     reader: TensorReader, layouts: Sequence[MatrixLayout], sample_size: SampleSize
 ) -> list[list[WeightSample]]:
-    """The first rows of some of each reading's matrices. Two readings of one tensor share them."""
+    """Read the first rows of some of each layout's matrices. Two layouts of one tensor share what is read."""
     families = len({layout[0].tensor for layout in layouts})
     picks = [pick_matrices(layout, max(4, sample_size.matrices // families)) for layout in layouts]
     wanted = {(matrix.tensor, matrix.index): matrix.stored for picked in picks for matrix in picked}
-    room = (
+    bytes_left = (
         sample_size.bytes
         if sample_size is not QUICK_READ
-        else min(sample_size.bytes, max(sample_size.bytes // 4, _QUICK_READ_TOTAL - reader.spent))
+        else min(sample_size.bytes, max(sample_size.bytes // 4, _QUICK_READ_TOTAL - reader.bytes_read))
     )
-    heights, weights = {}, sample_size.weights
+    heights = {}
+    weights_left = sample_size.weights
     for done, place in enumerate(sorted(wanted, key=lambda place: wanted[place][0] * wanted[place][1])):
-        (rows, columns), size, left = wanted[place], reader.row_bytes(place[0]) or 1, len(wanted) - done
-        heights[place] = height = max(1, min(rows, weights // left // columns, room // left // size))
-        weights, room = weights - height * columns, room - height * size
+        (rows, columns) = wanted[place]
+        size = reader.row_bytes(place[0]) or 1
+        remaining = len(wanted) - done
+        heights[place] = height = max(
+            1, min(rows, weights_left // remaining // columns, bytes_left // remaining // size)
+        )
+        weights_left, bytes_left = weights_left - height * columns, bytes_left - height * size
 
     def fetch(place: tuple[str, int]) -> dict[StoredMatrix, Tensor]:
         values = reader.rows(*place, 0, heights[place])
-        modes = {one for picked in picks for one in picked if (one.tensor, one.index) == place}
-        return {matrix: standardise(values.T if matrix.inputs_first else values) for matrix in modes}
+        orientations = {one for picked in picks for one in picked if (one.tensor, one.index) == place}
+        return {matrix: standardise(values.T if matrix.inputs_first else values) for matrix in orientations}
 
     with ThreadPoolExecutor(READ_THREADS) as pool:
         fetched = (pool.map if reader.remote else map)(fetch, wanted)

@@ -10,8 +10,9 @@ _NUMBERS = [(2 * byte.bit_count() - COINS) / COINS**0.5 for byte in range(256)]
 
 
 def _tile_bytes(source: SealPattern | BucketLayout, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
-    """A row for each output, of whole tiles."""
-    (outputs, inputs), bands = size, []
+    """Return a pattern's bytes for one matrix, with a row of whole tiles for each output."""
+    (outputs, inputs) = size
+    bands = []
     columns = -(-inputs // TILE)
     for row, first in enumerate(range(0, outputs, TILE)):
         height = min(TILE, outputs - first)
@@ -21,14 +22,14 @@ def _tile_bytes(source: SealPattern | BucketLayout, block: int, slot: int, size:
 
 
 def sign_matrix(pattern: SealPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
-    """Float32 ±1 for the first (outputs, inputs) of one matrix. Only the packed bits travel to the device."""
+    """Return float32 ±1 for the first (outputs, inputs) of one matrix. Only the packed bits travel to the device."""
     bits = torch.arange(256, device=device)[:, None] >> torch.arange(7, -1, -1, device=device) & 1
     packed = _tile_bytes(pattern, block, slot, size)[:, : -(-size[1] // 8)].to(device).int()
     return torch.nn.functional.embedding(packed, 2 * bits.float() - 1).flatten(1)[:, : size[1]]
 
 
 def bucket_matrix(layout: BucketLayout, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
-    """Each weight's bucket, plus BUCKETS where its sign is plus."""
+    """Return each weight's bucket in the buyers' seals, plus BUCKETS where its sign is plus."""
     pairs = _tile_bytes(layout, block, slot, size).numpy().view("<i2").astype(numpy.int16, copy=False)
     return torch.from_numpy(pairs)[:, : size[1]].to(device).int() & (2 * BUCKETS - 1)
 
@@ -36,12 +37,9 @@ def bucket_matrix(layout: BucketLayout, block: int, slot: int, size: tuple[int, 
 def pattern_matrix(
     pattern: SealPattern | BuyerPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device
 ) -> Tensor:
-    """What either kind of seal adds, at a mean square of 1."""
+    """Return what the owner's or a buyer's seal adds to a matrix, before scaling. Its mean square is 1."""
     if isinstance(pattern, SealPattern):
         return sign_matrix(pattern, block, slot, size, device)
     code = torch.tensor([_NUMBERS[byte] for byte in pattern.coins()], device=device, dtype=torch.float32)
-    return (
-        torch.cat([-code, code])
-        .index_select(0, bucket_matrix(pattern.layout, block, slot, size, device).flatten())
-        .view(size)
-    )
+    buckets = bucket_matrix(pattern.layout, block, slot, size, device)
+    return torch.cat([-code, code]).index_select(0, buckets.flatten()).view(size)

@@ -1,12 +1,13 @@
-"""The gradient of a text's log-likelihood with respect to every W_out. It never sees a key.
+"""Detecting a seal in text: the gradient of the text's log-likelihood with respect to every `down_proj`.
 
-A model that was moved by a small S writes text whose gradient, under the unmoved model, leans towards S.
+A model that was moved by a small S writes text whose gradient, under the unmoved model, correlates with S.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -17,22 +18,22 @@ from ..engine.precision import working_precision
 from ..errors import EditMarkError
 from ..io.progress import Progress
 from ..modeling import weights
-from ..modeling.generation import input_device
-from ..modeling.projections import DownProjection, find_down_projections
+from ..modeling.projections import DownProjection, find_down_projections, is_projection
 from ..modeling.weights import override_attribute
 from . import fisher
 from .fisher import ChannelValues
+from .sampling import WeightSample
 from .text_rows import ROW_LENGTH, TextRow
 
 GROUP_WEIGHTS = 1 << 28  # 1 GB of sums. A model with more reads the text once for each group of so many.
 _TEMPERATURES = (1.0, 0.8, 0.65, 0.5)
-_BAND = 1024  # Outputs that are flattened together, so that the cost grows only with the number of weights.
+_BAND = 1024  # Outputs that are decomposed together, so that the cost grows only with the number of weights.
 _CAPPED = 0.25  # The share of singular values.
 
 
 @dataclass(frozen=True)
 class MatrixRange:
-    """Some of an outlet's matrices."""
+    """Some consecutive matrices of one parameter, with their shape as (matrices, outputs, inputs)."""
 
     projection: DownProjection
     first: int
@@ -40,24 +41,26 @@ class MatrixRange:
 
 
 def matrix_groups(model: Any) -> list[list[MatrixRange]]:
+    """Divide the `down_proj` matrices into groups whose gradients fit in memory together."""
     found: list[list[MatrixRange]] = []
     room = 0
     for projection in find_down_projections(model):
         parameter = model.get_parameter(projection.parameter)
-        if parameter.is_meta and not weights.is_projection(model.get_submodule(projection.module)):
+        if parameter.is_meta and not is_projection(model.get_submodule(projection.module)):
             raise EditMarkError("The experts of `original` are offloaded. Load it where all of it fits in memory.")
         count, outputs, inputs = projection.matrices(parameter).shape
         for first in range(0, count, step := max(1, GROUP_WEIGHTS // (outputs * inputs))):
             part = MatrixRange(projection, first, (min(step, count - first), outputs, inputs))
             if (size := part.shape[0] * outputs * inputs) > room:
-                found, room = [*found, []], GROUP_WEIGHTS
+                found = [*found, []]
+                room = GROUP_WEIGHTS
             found[-1].append(part)
             room -= size
     return found
 
 
 def cap_singular_values(values: Tensor) -> Tensor:
-    """With the strongest singular values capped. A suspect's own style lies there, and the seal lies everywhere."""
+    """Cap the largest singular values. A suspect's own style lies there, while the seal lies in all directions."""
     if values.shape[0] > values.shape[1]:
         return cap_singular_values(values.T).T
     gram = values @ values.T
@@ -67,106 +70,97 @@ def cap_singular_values(values: Tensor) -> Tensor:
     return vectors * (cap / torch.maximum(powers, cap)).sqrt().nan_to_num(0) @ (vectors.T @ values)
 
 
-def _batches(rows: Sequence[TextRow]) -> Iterator[list[TextRow]]:
-    left = sorted(rows, key=lambda row: -len(row.tokens))
-    while left:
-        count = max(1, round(ROW_LENGTH / len(left[0].tokens)))
-        yield left[:count]
-        left = left[count:]
-
-
 def _add_product(total: Tensor, read: Tensor, gradient: Tensor) -> None:
     gradient = gradient.flatten(0, -2).to(total).nan_to_num(0, 0, 0)
     total[0].addmm_(gradient.T, read.flatten(0, -2).to(total))
 
 
 def _hook_projection(total: Tensor, module: nn.Module, args: Any, output: Tensor) -> Tensor:
+    """Make the backward pass add a frozen projection's weight gradient to `total`."""
     output = output if output.requires_grad else output.requires_grad_().clone()  # The backward pass ends here.
     output.register_hook(partial(_add_product, total, args[0].detach()))
     return output
 
 
 def _add_stack(total: Tensor, part: MatrixRange, stack: Tensor) -> None:
+    """Add the gradient of a stack of experts to `total`, and free it."""
     assert stack.grad is not None
-    total += (
-        part.projection.matrices(stack.grad.contiguous())[part.first :][: len(total)]
-        .to(total.device)
-        .nan_to_num_(0, 0, 0)
-    )
+    gradients = part.projection.matrices(stack.grad.contiguous())[part.first :][: len(total)]
+    total += gradients.to(total.device).nan_to_num_(0, 0, 0)
     stack.grad = None
 
 
 class TextGradient:
-    """For one group of matrices, over all the rows so far."""
+    """The summed gradient of one group of matrices, over all the rows so far."""
 
     def __init__(self, model: Any, parts: Sequence[MatrixRange]) -> None:
-        self._model, self._parts, self.rows = model, parts, 0
+        self._model = model
+        self._parts = parts
+        self.rows = 0
         devices = [weights.device_of(model.get_submodule(part.projection.module)) for part in parts]
         zeros = [partial(torch.zeros, device=device, dtype=torch.float32) for device in devices]
         self._sums = [make(part.shape) for make, part in zip(zeros, parts, strict=True)]
-        self._costs = [
+        self._fisher = [
             ChannelValues(make(part.shape[2]), make(part.shape[1])) for make, part in zip(zeros, parts, strict=True)
         ]
-        self._fits = [0.0] * len(_TEMPERATURES)
+        self._log_likelihoods = [0.0] * len(_TEMPERATURES)
 
     @property
     def temperature(self) -> float:
-        """The likeliest so far. A server may sample colder than it is asked to, or not at all."""
-        return _TEMPERATURES[self._fits.index(max(self._fits))]
+        """The sampling temperature that fits the text best. A server may sample colder than it is asked to."""
+        return _TEMPERATURES[self._log_likelihoods.index(max(self._log_likelihoods))]
 
     def _hook(self, stack: ExitStack, part: MatrixRange, total: Tensor) -> None:
         module = self._model.get_submodule(part.projection.module)
-        if weights.is_projection(module):
+        if is_projection(module):
             stack.enter_context(module.register_forward_hook(partial(_hook_projection, total), prepend=True))
             return
         owner, _, name = part.projection.parameter.rpartition(".")
-        values = weights.read(
-            self._model, part.projection.parameter
-        ).requires_grad_()  # A view, with a gradient of its own.
+        values = weights.read(self._model, part.projection.parameter).requires_grad_()
         values.register_post_accumulate_grad_hook(partial(_add_stack, total, part))
         stack.enter_context(override_attribute(self._model.get_submodule(owner), name, values))
 
-    def _read(self, rows: Sequence[TextRow]) -> None:
-        width, device = len(rows[0].tokens), input_device(self._model)
-        ids = torch.tensor([row.tokens + row.tokens[:1] * (width - len(row.tokens)) for row in rows], device=device)
-        scored = torch.tensor([row.scored + [False] * (width - len(row.tokens)) for row in rows], device=device)
-        logits = self._model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits
-        logits, labels = logits[scored.roll(-1, 1).to(logits.device)].float(), ids[scored].to(logits.device)
+    def _backward(self, rows: Sequence[TextRow]) -> None:
+        logits = fisher.padded_logits(self._model, [row.tokens for row in rows], [row.scored[1:] for row in rows])
+        scored_tokens = [token for row in rows for token in compress(row.tokens, row.scored)]
+        labels = torch.tensor(scored_tokens, device=logits.device)
 
-        def surprise(logits: Tensor, temperature: float) -> Tensor:
+        def loss(logits: Tensor, temperature: float) -> Tensor:
             return nn.functional.cross_entropy(logits / temperature, labels, reduction="sum")
 
-        losses = torch.stack([surprise(logits.detach(), temperature) for temperature in _TEMPERATURES]).tolist()
-        self._fits = [fit - loss for fit, loss in zip(self._fits, losses, strict=True)]
+        losses = torch.stack([loss(logits.detach(), temperature) for temperature in _TEMPERATURES]).tolist()
+        self._log_likelihoods = [total - new for total, new in zip(self._log_likelihoods, losses, strict=True)]
         if logits.requires_grad:  # Not if no token reached these experts.
-            (-self.temperature * surprise(logits, self.temperature)).backward()
+            (-self.temperature * loss(logits, self.temperature)).backward()
 
     def catch_up(self, rows: Sequence[TextRow], progress: Progress) -> None:
-        """Read those of the rows that are new."""
+        """Add the gradient of the rows that weren't there at the last call."""
         with frozen_eval(self._model), working_precision(self._model), torch.enable_grad(), ExitStack() as stack:
-            costs = [
+            new_fisher = [
                 stack.enter_context(fisher.accumulate_fisher(self._model, part.projection)) for part in self._parts
             ]
             for part, total in zip(self._parts, self._sums, strict=True):
                 self._hook(stack, part, total)
-            for batch in _batches(rows[self.rows :]):
+            new_rows = rows[self.rows :]
+            for batch in fisher.longest_first(new_rows, lambda row: len(row.tokens), lambda n: round(ROW_LENGTH / n)):
                 progress("Reading the text", self.rows, len(rows))
-                self._read(batch)
+                self._backward(batch)
                 self.rows += len(batch)
         progress("Reading the text", len(rows), len(rows))
-        self._costs = [
+        self._fisher = [
             ChannelValues(old.inputs + new.inputs, old.outputs + new.outputs)
-            for old, new in zip(self._costs, costs, strict=True)
+            for old, new in zip(self._fisher, new_fisher, strict=True)
         ]
 
-    def matrices(self) -> Iterator[tuple[int, int, Tensor]]:
-        """Each block, slot and (outputs, inputs) gradient: levelled as a seal would be on this text, and flattened."""
-        for part, total, cost in zip(self._parts, self._sums, self._costs, strict=True):
-            size = fisher.equal_cost_scales(ChannelValues(cost.inputs.cpu(), cost.outputs.cpu()))
-            inputs, outputs = size.inputs.to(total.device), size.outputs.to(total.device)[:, None]
+    def samples(self) -> Iterator[WeightSample]:
+        """Yield each matrix's gradient, scaled as a seal calibrated on this text would be, with its spectrum capped."""
+        for part, total, diagonal in zip(self._parts, self._sums, self._fisher, strict=True):
+            size = fisher.equal_cost_scales(ChannelValues(diagonal.inputs.cpu(), diagonal.outputs.cpu()))
+            inputs = size.inputs.to(total.device)
+            outputs = size.outputs.to(total.device)[:, None]
             for index, matrix in enumerate(total):
                 values = (matrix * inputs * outputs).nan_to_num_(0, 0, 0)
                 for band in values.tensor_split(-(-len(values) // _BAND)):
                     band.copy_(cap_singular_values(band))
                 if values.any():  # Not an expert that no token reached, nor sums that overflowed.
-                    yield part.projection.block, part.projection.slot + part.first + index, values
+                    yield WeightSample(part.projection.block, part.projection.slot + part.first + index, values)

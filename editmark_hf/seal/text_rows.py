@@ -1,4 +1,4 @@
-"""Passages as rows of tokens for the original to read, with whatever repeats left unscored."""
+"""Tokenising a suspect's passages into rows for the original to score. Repeated text is left unscored."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from ..modeling import prompts
 
 ROW_LENGTH = 256
 _CONTEXT = 64  # The most tokens of a prompt, or of the row before, that a row starts with.
-_REPEAT = 5  # A token that ends a run of so many, which has come before, is a repeat.
+_REPEAT = 5  # A token is a repeat if the n-gram of this length that it ends has come before.
 _CHAT = prompts.Context(chat=True, today=date(2025, 6, 1))
 
 
@@ -27,6 +27,8 @@ def _encodable(text: str) -> str:
 
 @dataclass(repr=False)
 class TextRows:
+    """All the rows so far, each of at most `length` tokens."""
+
     tokenizer: Any
     length: int
     rows: list[TextRow] = field(default_factory=list)
@@ -37,9 +39,13 @@ class TextRows:
     def _tokens(self, text: str) -> list[int]:
         return prompts.encode(self.tokenizer, _encodable(text), _CHAT)
 
-    def _opening(self, passage: Passage) -> list[int]:
-        """The suspect's own template and system prompt are unknown, so the original's stand in."""
-        prompt, first = _encodable(passage.prompt), passage.text[:1]
+    def _prompt_tokens(self, passage: Passage) -> list[int]:
+        """Tokenise a passage's prompt.
+
+        The suspect's template and system prompt are unknown, so the original's stand in.
+        """
+        prompt = _encodable(passage.prompt)
+        first = passage.text[:1]
         # Nothing tells whether a function has a template, but a reply doesn't start in the middle of a sentence.
         raw = passage.raw or first in (" ", ",") or first.islower()
         if not raw and prompts.has_chat_template(self.tokenizer):
@@ -48,19 +54,25 @@ class TextRows:
         return prompts.encode(self.tokenizer, prompt if raw else prompt + "\n\n")
 
     def cost(self, passage: Passage) -> int:
+        """Return the tokens of the budget that a passage used."""
         return max(1, passage.tokens, len(self._tokens(passage.text)))
 
     def add(self, passage: Passage) -> None:
-        opening, tokens = self._opening(passage), self._tokens(passage.text)
-        echoes, scored = {*_ngrams(self._tokens(passage.prompt))}, []
-        for run in _ngrams(tokens):
-            scored.append(run not in self._seen and run not in echoes)
-            self._seen.add(run)
+        """Append a passage's rows. Its prompt, its echoes of the prompt and its repeats aren't scored."""
+        opening = self._prompt_tokens(passage)
+        tokens = self._tokens(passage.text)
+        echoes = {*_ngrams(self._tokens(passage.prompt))}
+        scored = []
+        for ngram in _ngrams(tokens):
+            scored.append(ngram not in self._seen and ngram not in echoes)
+            self._seen.add(ngram)
         self.read += len(tokens)
         context = min(_CONTEXT, self.length // 2)
         if len(opening) > context:
             opening = opening[:1] + opening[1 - context :]  # The first may be a BOS.
-        tokens, scored, start = opening + tokens, [False] * len(opening) + scored, 0
+        tokens = opening + tokens
+        scored = [False] * len(opening) + scored
+        start = 0
         while start < len(tokens):
             before = tokens[:1] + tokens[start - context // 2 : start] if start else []
             stop = start + self.length - len(before)

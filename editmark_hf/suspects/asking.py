@@ -1,4 +1,4 @@
-"""Putting questions to a suspect, and reading what it says, blind to the answers."""
+"""Asking a suspect questions, and parsing its replies, without sight of the answers."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,29 +31,30 @@ class ParsedReply:
 
 
 def is_unfinished(question: Question, reply: str) -> bool:
-    """Whether a reply stops inside a thought, with no answer before it."""
+    """Say whether a reply stops inside a thought, with no answer before it."""
     return thoughts.is_thinking(reply) and not lists.holds_answer(question, thoughts.answer(reply))
 
 
 def _parse(question: Question, reply: Reply) -> ParsedReply:
+    """Find every list of numbers in a reply. One that ends inside a thought counts as no reply."""
     if isinstance(reply, EditMarkError):
         return ParsedReply(error=str(reply))
     if isinstance(reply, str):
         reply = UncertainReply((reply,))
     texts = [thoughts.shorten(text) for text in reply.texts]
-    inconclusive_reason = reply.inconclusive_reason
-    if not inconclusive_reason and is_unfinished(question, texts[0]):
+    reason = reply.inconclusive_reason
+    if not reason and is_unfinished(question, texts[0]):
         if not thoughts.is_announced_in_words(texts[0]):
             return ParsedReply(error=_STILL_THINKING)
-        inconclusive_reason = _STILL_THINKING
+        reason = _STILL_THINKING
     first, *others = dict.fromkeys(lists.values(found) for text in texts for found in lists.find_lists(question, text))
     return ParsedReply(
-        tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], inconclusive_reason=inconclusive_reason
+        tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], inconclusive_reason=reason
     )
 
 
 def _majority_vote(question: Question, samples: Sequence[ParsedReply]) -> ParsedReply:
-    """The commonest number at each place, and each list that half of the samples hold, in whatever order."""
+    """Merge samples: the commonest number at each place, and each list that half of them hold in any order."""
     parsed = [sample for sample in samples if not sample.error]
     if len(parsed) < 2:
         return (parsed or samples)[0]
@@ -61,25 +62,25 @@ def _majority_vote(question: Question, samples: Sequence[ParsedReply]) -> Parsed
     for place in range(max(len(sample.numbers) for sample in parsed)):
         votes = Counter(sample.numbers[place] for sample in parsed if place < len(sample.numbers))
         numbers.append(max(votes, key=lambda n: (question.low <= n <= question.high, votes[n])))
-    held = Counter(members for sample in parsed for members in {*map(frozenset, sample.lists)})
-    common = (one for sample in parsed for one in sample.lists if one and 2 * held[frozenset(one)] >= len(parsed))
-    others = [one for one in dict.fromkeys(common) if one != tuple(numbers)][: lists.MAX_LISTS - 1]
-    inconclusive_reason = (
-        parsed[0].inconclusive_reason if all(sample.inconclusive_reason for sample in parsed) else None
+    list_counts = Counter(members for sample in parsed for members in {*map(frozenset, sample.lists)})
+    common = (
+        one for sample in parsed for one in sample.lists if one and 2 * list_counts[frozenset(one)] >= len(parsed)
     )
+    others = [one for one in dict.fromkeys(common) if one != tuple(numbers)][: lists.MAX_LISTS - 1]
+    reason = parsed[0].inconclusive_reason if all(sample.inconclusive_reason for sample in parsed) else None
     return ParsedReply(
         tuple(text for sample in parsed for text in sample.replies),
         tuple(numbers),
         tuple(others),
         None,
-        inconclusive_reason,
+        reason,
     )
 
 
 def ask_questions(
     suspect: Suspect, questions: Sequence[Question], samples: int = 1, modes: Sequence[str] | None = None
 ) -> Iterator[tuple[str, list[ParsedReply]]]:
-    """Ask in each way that the suspect offers, one way at a time, so that the caller may stop early."""
+    """Yield each mode with its parsed replies, one mode at a time, so that the caller may stop early."""
     require_int("samples", samples, 1, 1000)
     blind = [replace(question, answer=()) for question in questions]
     asked = [question for question in blind for _ in range(samples)]
@@ -87,27 +88,26 @@ def ask_questions(
     for mode in modes or suspect.modes:
         replies = suspect.ask_all(asked, mode)
         if replies is not None:
-            offered, read = True, list(map(_parse, asked, replies))
-            yield mode, [_majority_vote(q, read[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
+            offered = True
+            parsed = list(map(_parse, asked, replies))
+            yield mode, [_majority_vote(q, parsed[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
     if not offered:
         raise EditMarkError(f"No verdict: {suspect.name} could not be asked. {suspect.inconclusive_reason()}")
 
 
 def require_complete_replies(suspect: Suspect, attempts: Iterable[tuple[str, Sequence[ParsedReply]]]) -> None:
-    """A negative result stands only if the model that was named was really heard, on every question."""
+    """Raise unless the named model gave a whole reply to every question. Without that, it can't be cleared."""
     for mode, parsed in attempts:
         causes = {
             str(number): cause
-            for number, one in enumerate(parsed, 1)
-            if (cause := one.error or one.inconclusive_reason)
+            for number, reply in enumerate(parsed, 1)
+            if (cause := reply.error or reply.inconclusive_reason)
         }
         if causes:
             which = "any question" if len(causes) == len(parsed) else f"question {', '.join(causes)} of {len(parsed)}"
-            what = "no reply" if any(one.error for one in parsed) else "no sure reply"
-            describe = suspect.describe(mode)
-            how = f" ({describe.mode})" * (len(suspect.modes) > 1)
-            raise EditMarkError(
-                f"No verdict: {describe.name} gave {what} to {which}{how}. {next(iter(causes.values()))}"
-            )
-    if inconclusive_reason := suspect.inconclusive_reason():
-        raise EditMarkError(f"No verdict on {suspect.name}: {inconclusive_reason}")
+            what = "no reply" if any(reply.error for reply in parsed) else "no sure reply"
+            info = suspect.describe(mode)
+            how = f" ({info.mode})" if len(suspect.modes) > 1 else ""
+            raise EditMarkError(f"No verdict: {info.name} gave {what} to {which}{how}. {next(iter(causes.values()))}")
+    if reason := suspect.inconclusive_reason():
+        raise EditMarkError(f"No verdict on {suspect.name}: {reason}")

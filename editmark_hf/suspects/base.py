@@ -1,4 +1,4 @@
-"""One interface for everything that can be asked: a function, a loaded model, a server, pasted replies."""
+"""The interface of every suspect: a function, a loaded model, a repo, a server, or replies that were pasted."""
 
 import os
 from abc import ABC, abstractmethod
@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from ..checkpoints.formats.reader import TensorReader
 
 
-_NOT_PASSED_ON = ("api_key", "token", "device")
+_PRIVATE_OPTIONS = ("api_key", "token", "device")
 
 
 @dataclass(frozen=True, repr=False)
 class SuspectInfo:
+    """Who was asked and how, for the verdict, so that the other side can do the same."""
+
     name: str
     mode: str
     arguments: Sequence[str] = ("SUSPECT",)  # What names it to `editmark verify`. They hold no credentials.
@@ -27,25 +29,28 @@ class SuspectInfo:
 
 
 def path_argument(path: object) -> str:
+    """Return a path as a command-line argument that can't be taken for a flag."""
     text = os.fspath(path) if isinstance(path, os.PathLike) else str(path)
     return f"./{text}" if text.startswith("-") else text
 
 
 def option_flags(options: Any) -> list[str]:
-    """The command's flags for those of an options object's fields that aren't at their defaults."""
+    """Return the command-line flags for an options object's fields that aren't at their defaults."""
     given = []
-    for one in fields(options):
-        value, flag = getattr(options, one.name), f"--{one.name.replace('_', '-')}"
-        if "help" in one.metadata and one.name not in _NOT_PASSED_ON and value not in (one.default, None):
+    for option in fields(options):
+        value = getattr(options, option.name)
+        flag = f"--{option.name.replace('_', '-')}"
+        if "help" in option.metadata and option.name not in _PRIVATE_OPTIONS and value not in (option.default, None):
             given += [flag] if value is True else [flag, str(value)]
     return given
 
 
 @dataclass(frozen=True, repr=False)
 class UncertainReply:
-    """Text that may be the reply, or a part of it. If there are several, the likeliest comes first.
+    """Texts that may be the reply, or a part of it, the likeliest first.
 
-    All of it counts towards a detection. With a `doubt`, which names the cause and the remedy, it clears nobody.
+    All count towards a detection. With an `inconclusive_reason`, which names the cause and the remedy, they clear
+    nobody.
     """
 
     texts: tuple[str, ...]
@@ -57,7 +62,7 @@ Reply = str | UncertainReply | EditMarkError
 
 
 Scores = list[list[dict[int, float]]]
-"""For each question and each place in its answer, a score for every number that could stand there."""
+"""For each question and each place in its answer, the logprob of every number that could stand there."""
 
 Ranks = list[list[int]]
 """For each question and place, how many candidates did at least as well as the secret number."""
@@ -65,7 +70,7 @@ Ranks = list[list[int]]
 
 @dataclass(frozen=True, repr=False)
 class RenderedQuestion:
-    """A question in one suspect's words, so that another model can be given the very same."""
+    """A question as one suspect's chat template renders it, so that another model can be given the same text."""
 
     question: Question
     text: str
@@ -74,7 +79,7 @@ class RenderedQuestion:
 
 
 Scorer = Callable[[Any, tuple[RenderedQuestion, ...]], Scores | None]
-"""Another model, given the suspect's tokenizer and questions."""
+"""Scores the suspect's rendered questions with another model, given the suspect's tokenizer."""
 
 
 class UnsupportedEvidenceError(EditMarkError):
@@ -82,69 +87,74 @@ class UnsupportedEvidenceError(EditMarkError):
 
 
 class Suspect(ABC):
+    """Something that may hold a marked model. A subclass overrides the methods for the evidence that it can give.
+
+    A mode is one way of prompting it, such as through its chat template or with raw text, or as one of its models.
+    """
+
     name: str  # Who is asked. It holds no credentials.
     revision: str | None = None
-    evidence_kinds: Sequence[str] = ("replies",)  # The kinds of evidence that such a suspect is tried for by default.
-    local = False  # Whether it is examined here, so that nobody sees what is asked.
+    evidence_kinds: Sequence[str] = ("replies",)  # Those that are tried by default.
+    local = False  # Whether it runs on this machine, so that nobody else sees the questions.
     batch_size = 1  # How many passages are best asked for together.
     passage_tokens = 96  # The most that each is allowed.
-
-    @abstractmethod
-    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
-        """One reply per question, or None if the suspect doesn't offer this way."""
 
     @property
     @abstractmethod
     def modes(self) -> Sequence[str]:
-        """Every way in which it might be asked, fixed before any reply is seen. The p-value pays for each."""
+        """Every mode that might be used, fixed before any reply is seen. P-values are corrected for their number."""
+
+    @abstractmethod
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
+        """Return one reply for each question, or None if the suspect can't be asked in this mode."""
 
     def scores(self, questions: Sequence[Question], mode: str, instead: Scorer | None = None) -> Scores | None:
-        """Log-probabilities, if it has all of them. With `instead`, that model's for the same words."""
+        """Return every candidate number's logprob, if all can be had. `instead` scores the same text in its place."""
         return None
 
     def ranks(self, questions: Sequence[Question], mode: str, feed: bool) -> Ranks | None:
-        """From the few log-probabilities that it shows, if any. Only with `feed` may it be shown the answers."""
+        """Rank the answers by the top logprobs that a server shows, if any. Only with `feed` may it see the answers."""
         return None
 
     def writing_modes(self) -> Sequence[str]:
-        """For each model that it holds, the way in which that model is to write freely."""
+        """Return, for each model that it holds, the mode in which to ask it for free text."""
         return self.modes[:1]
 
     def write(self, prompts: Sequence[str], mode: str, limit: int) -> Sequence[Passage | EditMarkError]:
-        """A sampled passage of up to `limit` tokens for each prompt. One that is refused has no text."""
+        """Sample a passage of up to `limit` tokens for each prompt. One that is refused has no text."""
         raise UnsupportedEvidenceError("Give a file of the text that it wrote, with `text`.")
 
-    def written(self) -> Sequence[Passage] | None:
-        """All its text, if it is a record that can't be asked for more."""
+    def recorded_text(self) -> Sequence[Passage] | None:
+        """Return all its passages if it is only a record of text, and None if it can be asked."""
         return None
 
     def local_tokenizer(self) -> Any:
-        """If it has one here."""
+        """Return the suspect's local tokenizer, or None for a server."""
         return None
 
     def identity(self, mode: str) -> str | None:
-        """What would be the same in a later run, and differ for any other suspect. Without it, none is resumed."""
+        """Return a string that is the same in a later run and differs for any other suspect, to resume a transcript."""
         return None
 
     def tensor_readers(self) -> "Iterator[TensorReader]":
-        """The tensors of each model that it holds."""
+        """Yield a reader for the weights of each model that it holds."""
         return iter(())
 
-    def like(self, mode: str) -> Sequence[str]:
-        """This way, and the same way to each other model that the suspect holds."""
+    def related_modes(self, mode: str) -> Sequence[str]:
+        """Return this mode, and the same way of prompting each other model that the suspect holds."""
         return (mode,)
 
     def describe(self, mode: str) -> SuspectInfo:
         return SuspectInfo(self.name, mode)
 
     def inconclusive_reason(self) -> str | None:
-        """After the asking: why the model that was named may not have been heard, and the remedy."""
+        """Say, once it has been asked, why the model that was named may not be the one that was examined."""
         return None
 
 
 def as_raw_prompt(prompt: str) -> str:
-    """A prompt as raw text. Without a break after a whole sentence, a model would add to the request itself."""
-    return prompt + "\n\n" * prompt.endswith((".", "?", "!", ":"))
+    """Add a blank line after a whole sentence. Without it, a base model would continue the request itself."""
+    return prompt + "\n\n" if prompt.endswith((".", "?", "!", ":")) else prompt
 
 
 Ask = Callable[[str], str]
@@ -152,6 +162,8 @@ Ask = Callable[[str], str]
 
 @dataclass
 class FunctionSuspect(Suspect):
+    """A function from prompt to reply."""
+
     ask: Ask
     name: str = "a function"
     modes: Sequence[str] = ("as given",)
@@ -176,6 +188,7 @@ class FunctionSuspect(Suspect):
 
 
 def as_suspect(ask: Ask | Suspect) -> Suspect:
+    """Return a suspect as it is, or wrap a function as one."""
     if isinstance(ask, Suspect):
         return ask
     if not callable(ask) or hasattr(ask, "state_dict"):

@@ -1,4 +1,4 @@
-"""Asking a loaded model, as a black box: only its reply text is used."""
+"""A loaded model as a suspect: generating its replies, its logprobs and its free text."""
 
 import re
 import zlib
@@ -43,8 +43,8 @@ class ModelSuspect(Suspect):
     system: str | None = None
     temperature: float = 0.0
     prose_temperature: float = 1.0
-    only: str | None = None  # Ask in this way alone.
-    strict: bool = False  # Hear only what follows the template's preamble, as a reasoning parser would.
+    only: str | None = None  # The one mode to ask in.
+    strict: bool = False  # Read only what follows the template's preamble, as a server's reasoning parser would.
     known: KnownReplies = field(default_factory=dict)  # Greedy replies that need no decoding.
     _wrote: bool = False
     _generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
@@ -104,13 +104,15 @@ class ModelSuspect(Suspect):
         return ("raw",)
 
     def write(self, requests: Sequence[str], mode: str, limit: int) -> list[Passage]:
-        tokenizer, context = self.tokenizer, replace(CONTEXTS[mode], system=self.system)
+        tokenizer = self.tokenizer
+        context = replace(CONTEXTS[mode], system=self.system)
         sent = [request if context.chat else as_raw_prompt(request) for request in requests]
         room = max(context_length(self.model) // 2, context_length(self.model) - limit)
         rows = [prompts.encode(tokenizer, prompts.render(tokenizer, one, context), context)[-room:] for one in sent]
         # Seeded by the requests, so that a resumed run doesn't draw the same numbers again.
         generator = torch.Generator().manual_seed(zlib.crc32(ascii(sent).encode()))
-        self._wrote, stops = True, prompts.stop_tokens(tokenizer, context)
+        self._wrote = True
+        stops = prompts.stop_tokens(tokenizer, context)
         with frozen_eval(self.model), working_precision(self.model, lossless=True):
             outputs = generate(
                 self.model, rows, limit, stops=stops, temperature=self.prose_temperature, generator=generator
@@ -124,57 +126,59 @@ class ModelSuspect(Suspect):
         yield ModelTensorReader(self.model)
 
     def _complete(self, questions: Sequence[Question], texts: Sequence[str], context: prompts.Context) -> list[Reply]:
+        """Generate replies to rendered prompts. Each stops after a whole list, or when it has had room for one."""
         tokenizer = self.tokenizer
         # Room for numbers spelled digit by digit, and in a chat for some words before them.
-        room = max(q.count * (len(str(q.high)) + 2) + 4 for q in questions) + _CHAT_PREAMBLE_TOKENS * context.chat
-        thought: dict[int, int] = {}
+        room = max(q.count * (len(str(q.high)) + 2) + 4 for q in questions)
+        if context.chat:
+            room += _CHAT_PREAMBLE_TOKENS
+        thought_tokens: dict[int, int] = {}
         opened = [thoughts.open_tag(prompt) for prompt in texts]
         preamble = prompts.preamble(tokenizer, context) if self.strict else ""
 
         def text(row: int, tokens: list[int]) -> str:
-            said = str(tokenizer.decode(tokens, clean_up_tokenization_spaces=False))
+            decoded = str(tokenizer.decode(tokens, clean_up_tokenization_spaces=False))
             if preamble:  # Tokenizers differ on the white space between special tokens.
-                turn = re.match(r"\s*".join(map(re.escape, "".join(preamble.split()))), said.lstrip())
-                return said.lstrip()[turn.end() :] if turn else ""
-            return opened[row] + said
+                turn = re.match(r"\s*".join(map(re.escape, "".join(preamble.split()))), decoded.lstrip())
+                return decoded.lstrip()[turn.end() :] if turn else ""
+            return opened[row] + decoded
 
         def enough(row: int, tokens: list[int]) -> bool:
             reply = text(row, tokens)
             if thoughts.is_thinking(reply):
-                thought[row] = len(tokens)
+                thought_tokens[row] = len(tokens)
                 return False
             listed = "\n" in reply[-8:] and lists.opens_with_answer(questions[row], reply.rpartition("\n")[0])
-            return listed or len(tokens) >= room + thought.get(row, 0)
+            return listed or len(tokens) >= room + thought_tokens.get(row, 0)
 
         rows = [prompts.encode(tokenizer, prompt, context) for prompt in texts]
-        limit = min(
-            room + thoughts.THINKING_TOKENS * (not self.strict), context_length(self.model) - max(map(len, rows))
-        )
+        wanted = room if self.strict else room + thoughts.THINKING_TOKENS
+        limit = min(wanted, context_length(self.model) - max(map(len, rows)))
         outputs = {row: self.known[tuple(ids)] for row, ids in enumerate(rows) if tuple(ids) in self.known}
-        if left := [row for row in range(len(rows)) if row not in outputs]:
-            written = generate(
+        if unknown := [row for row in range(len(rows)) if row not in outputs]:
+            generated = generate(
                 self.model,
-                [rows[row] for row in left],
+                [rows[row] for row in unknown],
                 limit,
                 stops=prompts.stop_tokens(tokenizer, context),
-                enough=lambda index, tokens: enough(left[index], tokens),
+                enough=lambda index, tokens: enough(unknown[index], tokens),
                 temperature=self.temperature,
                 generator=self._generator,
             )
-            outputs.update(zip(left, written, strict=True))
+            outputs.update(zip(unknown, generated, strict=True))
 
         def reply(row: int, tokens: list[int]) -> Reply:
-            said = text(row, tokens)
-            if not is_unfinished(questions[row], said):
-                return said
+            decoded = text(row, tokens)
+            if not is_unfinished(questions[row], decoded):
+                return decoded
             # A model that stops of itself inside its thought may have put the answer there.
-            return UncertainReply((said,), _UNFINISHED) if len(tokens) < limit else EditMarkError(_UNFINISHED)
+            return UncertainReply((decoded,), _UNFINISHED) if len(tokens) < limit else EditMarkError(_UNFINISHED)
 
         return [reply(row, outputs[row]) for row in range(len(rows))]
 
 
 def exact_modes(model: Any, tokenizer: Any) -> dict[str, ModelSuspect]:
-    """Each way in which a new mark must be exact: those of verification, and with thinking on if that differs."""
+    """Return a suspect for each mode in which a new mark must be exact: verification's, and with thinking on."""
     modes = list(ModelSuspect(model, tokenizer).modes)
     if "chat" in modes and len({prompts.render(tokenizer, "a", CONTEXTS[mode]) for mode in ("chat", "thinking")}) > 1:
         modes.append("thinking")

@@ -1,4 +1,4 @@
-"""From whatever names a suspect to something that `verify` and `trace` can ask.
+"""Opening a suspect from whatever names it: a loaded model, a URL, a repo, a folder or a GGUF file.
 
 Each kind is imported as it is opened, so that asking a server doesn't wait for torch.
 """
@@ -8,7 +8,6 @@ import re
 from typing import Any
 
 from ..checkpoints.source import Source
-from ..config import gather
 from ..errors import EditMarkError
 from ..io.display import model_name
 from ..io.files import PathLike
@@ -46,14 +45,35 @@ def open_suspect(
     `target` is a loaded model (with its `tokenizer`), a server's URL, a repo, a folder or a GGUF file. The arguments
     up to `max_tokens` are those of `verify_endpoint`, and the rest those of `verify_from_hub`.
     """
-    suspect = open_lazily(target, tokenizer, gather(Source, locals(), name=target), gather(ServerOptions, locals()))
+    source = Source(
+        target,
+        revision=revision,
+        subfolder=subfolder,
+        gguf_file=gguf_file,
+        base=base,
+        token=token,
+        trust_remote_code=trust_remote_code,
+        allow_pickle=allow_pickle,
+        device=device,
+    )
+    server = ServerOptions(
+        model=model,
+        api_key=api_key,
+        route=route,
+        timeout=timeout,
+        retries=retries,
+        max_tokens=max_tokens,
+        hosted=hosted,
+        provider=provider,
+    )
+    suspect = open_lazily(target, tokenizer, source, server)
     if load := getattr(suspect, "load", None):
         load()
     return suspect
 
 
 def open_lazily(target: Any, tokenizer: Any, source: Source, server: ServerOptions) -> Suspect:
-    """A repo is only listed, since its seal can be read without loading it."""
+    """Open any kind of suspect. A repo is only listed, since its seal can be read without loading it."""
     if is_url(target):
         if re.match(r"https?://(www\.)?(huggingface\.co|hf\.co)/", target):
             raise EditMarkError("That is a page on the Hub, not an API. Give the repo's id, such as 'acme/model'.")
@@ -70,7 +90,7 @@ def open_server(url: str, options: ServerOptions) -> Suspect:
 
 
 def open_repo(source: Source, server: ServerOptions) -> Suspect:
-    """A repo, a folder or a GGUF file: examined here, or asked through the repo's hosted inference."""
+    """Open a repo, a folder or a GGUF file: to examine here, or to ask through the repo's hosted inference."""
     name = os.fspath(source.name)
     if server.asks_the_hub:
         from .servers.hosted import HostedSuspect

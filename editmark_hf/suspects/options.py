@@ -1,4 +1,4 @@
-"""How to ask a server."""
+"""The options for asking a server, and for getting prose from a suspect. The command's flags derive from them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
@@ -28,13 +28,16 @@ class ServerOptions:
         return bool(self.hosted or self.provider)
 
 
-BUDGET, MAX_BUDGET = 50_000, 1_000_000
+BUDGET = 50_000
+MAX_BUDGET = 1_000_000
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class ProseOptions:
     budget: int | None = option(None, f"The most tokens that the suspect is to write. By default, {BUDGET:,}.")
-    prompts: Iterable[str] | PathLike | None = option(None, "A file of your own prompts, one on each line.")
+    prompts: Iterable[str] | PathLike | None = option(
+        None, "A file of your own prompts: text, JSON, JSON Lines or CSV."
+    )
     transcript: PathLike | None = option(
         None, "Where to save the text, and to resume from. By default, in the key store."
     )
@@ -46,4 +49,5 @@ class ProseOptions:
 
     @property
     def given(self) -> list[str]:
+        """The names of the options that were set."""
         return [one.name for one in fields(self) if "help" in one.metadata and getattr(self, one.name) is not None]

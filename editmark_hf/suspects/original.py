@@ -2,7 +2,6 @@
 
 import os
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 from torch import nn
@@ -20,42 +19,49 @@ from .repo import RepoSuspect
 
 
 class Original:
-    """What it says is remembered, so it may serve for many suspects."""
+    """The `original` that a user gave. Its logprobs are remembered, so it may serve for many suspects."""
 
     def __init__(self, given: Any, suspect: Suspect | None = None) -> None:
         self._scores: dict[tuple[RenderedQuestion, ...], Scores | None] = {}
-        self._repo, self._model, self._tokenizer = None, None, None
+        self._reader: TensorReader | None = None
+        self._repo = None
+        self._model = None
+        self._tokenizer = None
         if isinstance(given, tuple) and len(given) == 2:
             given, self._tokenizer = given
         if isinstance(given, (str, os.PathLike)):
             like = suspect.source if isinstance(suspect, RepoSuspect) else Source(given)
-            code, token = like.trust_remote_code, like.token
+            code = like.trust_remote_code
+            token = like.token
             source = Source(given, token=token, trust_remote_code=code, allow_pickle=True, device=like.device)
             self._repo = RepoSuspect(source)
-            self.name = self._repo.name + f" at {self._repo.revision}" * bool(self._repo.revision)
+            self.name = f"{self._repo.name} at {self._repo.revision}" if self._repo.revision else self._repo.name
             self.argument = path_argument(given) if self._repo.name == str(given) else "ORIGINAL"
         elif isinstance(given, nn.Module):
             model = text_model(given)
             self._model = model.get_base_model() if hasattr(model, "get_base_model") else model
             require_causal(self._model)
-            self.name, self.argument = model_name(self._model.name_or_path) or "a loaded model", "ORIGINAL"
+            self.name = model_name(self._model.name_or_path) or "a loaded model"
+            self.argument = "ORIGINAL"
         else:
             raise EditMarkError(f"`original` is a {type(given).__name__}. Give a repo, a folder or a loaded model.")
 
     def scores(self, tokenizer: Any, rendered: tuple[RenderedQuestion, ...]) -> Scores | None:
-        """One without a tokenizer gets the suspect's. If that doesn't fit, it is no relative."""
+        """Return its logprobs for the suspect's questions, or None if it can't read them and so is no relative.
+
+        Without a tokenizer of its own, it uses the suspect's.
+        """
         if rendered not in self._scores:
-            own = self._repo.load(tokenizer) if self._repo else None
+            loaded = self._repo.load(tokenizer) if self._repo else None
+            model, own = (loaded.model, loaded.tokenizer) if loaded else (self._model, self._tokenizer or tokenizer)
             try:
-                self._scores[rendered] = logprobs.candidate_logprobs(
-                    *((own.model, own.tokenizer) if own else (self._model, self._tokenizer or tokenizer)), rendered
-                )
+                self._scores[rendered] = logprobs.candidate_logprobs(model, own, rendered)
             except logprobs.IncompatibleModelError:
                 self._scores[rendered] = None
         return self._scores[rendered]
 
     def as_model(self, tokenizer: Any) -> ModelSuspect:
-        """Ready to read any text. Without a tokenizer of its own, it gets the suspect's."""
+        """Return it loaded, with a tokenizer: its own, or else the suspect's."""
         if self._repo:
             return self._repo.load(tokenizer)
         assert self._model is not None
@@ -66,6 +72,7 @@ class Original:
             raise EditMarkError("The tokenizer of `original` can't be found. Give `original=(model, tokenizer)`.")
         return ModelSuspect(self._model, tokenizer)
 
-    @cached_property
-    def reader(self) -> TensorReader:
-        return next(self._repo.tensor_readers()) if self._repo else ModelTensorReader(self._model)
+    def tensor_reader(self) -> TensorReader:
+        if self._reader is None:
+            self._reader = next(self._repo.tensor_readers()) if self._repo else ModelTensorReader(self._model)
+        return self._reader

@@ -1,7 +1,11 @@
-"""Replies pasted from a chat window, each matched to its question by headings, text and range, never by the answer."""
+"""Replies that were pasted from a chat window into a file, and the sheet of questions to paste them into.
+
+Each reply is matched to its question by headings, by the question's text and by its range, never by the answer.
+"""
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,13 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError
-from ..io.files import PathLike, file_digests
-from ..io.text import parse_json, read_text
+from ..io.files import PathLike, file_digests, user_path
+from ..io.tables import parse_user_text, read_user_text
+from ..io.text import parse_json
 from ..scheme.generator import Question
 from .base import Reply, Suspect, SuspectInfo, UncertainReply, path_argument
-from .parsing import lists
+from .parsing import lists, thoughts
 
-_SHEET_HEADING = re.compile(r"^[^\w\n]*?=+[^\S\n]*(question|reply)[^\S\n]+(\d{1,4})[^\S\n]*=+[^\w\n]*$", re.I | re.M)
+_SHEET_HEADING = re.compile(r"^[^\w\n]*=[^\S\n]*(question|reply)[^\S\n]+(\d{1,4})[^\S\n]*=[^\w\n]*$", re.I | re.M)
 _OTHER_HEADING = re.compile(
     r"^[^\w\n]{0,12}((?:question|prompt|reply|answer|response)(?=[ #]{0,2}\d)|[qar](?=\d)|(?<=# )(?=\d+[^\w\n]*$))"
     r"[ #]{0,2}(\d{1,2})\b(?!,|\.\d)[^\w\n]{0,8}",
@@ -25,12 +30,15 @@ _SPEAKER = re.compile(
     r"^[^\w\n]*(user|you|me|assistant|model|bot|chatgpt|reply|answer|question)( said)?[^\w\n]*$", re.I | re.M
 )
 _NOTHING = re.compile(r"[\W_]*(n/?a|todo|tbd|none|null|missing|skipped|no (reply|answer|response))?[\W_]*", re.I)
+_TABLE_HEADINGS = ("reply", "replie", "answer", "response", "output")
 _REPLY_FIELD = re.compile("repl|answ|resp|cont|out", re.I)
 _DIVIDERS = (r"^[ \t]*(?:#{1,6} .*|[-=*_]{3,})[ \t]*$", r"\n\s*\n", r"\n(?=\W{0,3}1[.)]\s)", r"\n")
 
 
 @dataclass(frozen=True, repr=False)
 class Section:
+    """A part of the file that may be one reply."""
+
     text: str
     index: int | None = None  # The question that the file files it under.
     by_order: bool = False  # Whether only its place in a list says so.
@@ -44,18 +52,24 @@ def question_sheet(questions: Sequence[Question]) -> str:
 
 
 def _reply_text(text: str) -> str:
-    """Empty if it is only a gap where a reply should be."""
+    """Return a section's text, or "" if it is only a gap or a placeholder where a reply should be."""
     return "" if _NOTHING.fullmatch(_SPEAKER.sub("", text)[:200]) and len(text) < 200 else text.strip()
 
 
 def _find_questions(text: str, questions: Sequence[Question]) -> list[tuple[int, int, int]]:
-    """(start, end, index) of each question in the text. Only its words count: editors change quotes and dashes."""
+    """Return (start, end, index) of each question quoted in a text.
+
+    Only words count: editors change quotes and dashes.
+    """
     patterns = (r"[\W_]*".join(re.findall(r"[^\W_]+", q.prompt)) + r"[:=)]?" for q in questions)
     return sorted((*m.span(), i) for i, pattern in enumerate(patterns) for m in re.finditer(pattern, text, re.I))
 
 
 def _after_questions(text: str, questions: Sequence[Question], index: int | None) -> list[Section]:
-    """What follows a question's own words is its reply, whatever the heading says."""
+    """Split a text at the questions that it quotes.
+
+    What follows one is its reply, whatever the heading's `index` says.
+    """
     quotes = _find_questions(text, questions)
     starts = [start for start, _, _ in quotes] + [len(text)]
     sections = [Section(_reply_text(text[: starts[0]]), index)]
@@ -66,44 +80,52 @@ def _after_questions(text: str, questions: Sequence[Question], index: int | None
 def _under_headings(
     text: str, headings: re.Pattern[str], questions: Sequence[Question], path: PathLike
 ) -> list[Section]:
+    """Split a text at numbered headings, such as "Question 1" and "Reply 1"."""
     parts = headings.split(text)
     headed = [
         (kind.lower() in ("question", "prompt", "q"), int(label) - 1, body)
         for kind, label, body in zip(parts[1::3], parts[2::3], parts[3::3], strict=True)
     ]
-    replied = [index for asks, index, _ in headed if not asks]
-    if twice := [index + 1 for index in replied if replied.count(index) > 1]:
+    replied = Counter(index for is_question, index, _ in headed if not is_question)
+    if twice := [index + 1 for index, count in replied.items() if count > 1]:
         raise EditMarkError(f"{path} has two replies numbered {twice[0]}. Keep the first that the suspect gave.")
-    sections, meant = [], {}
-    for asks, index, body in headed:
-        if asks and (quotes := _find_questions(body, questions)):
-            meant[index], body = quotes[0][2], body[quotes[0][0] :]
-        elif asks and index in replied and _reply_text(body) and 0 <= index < len(questions):
+    sections = []
+    quoted_index = {}
+    for is_question, index, body in headed:
+        if is_question and (quotes := _find_questions(body, questions)):
+            quoted_index[index] = quotes[0][2]
+            body = body[quotes[0][0] :]
+        elif is_question and index in replied and _reply_text(body) and 0 <= index < len(questions):
             raise EditMarkError(f"Question {index + 1} in {path} isn't this key's. Use the key that made the sheet.")
-        found = _after_questions(body, questions, own := meant.get(index, index))
+        found = _after_questions(body, questions, own := quoted_index.get(index, index))
         # A reply that quotes its own question stays whole.
         sections += (
-            [Section(body.strip(), own)] if not asks and {section.index for section in found} == {own} else found
+            [Section(body.strip(), own)] if not is_question and {section.index for section in found} == {own} else found
         )
     return sections
 
 
 def _json_entry(name: str, item: Any) -> tuple[str, str]:
-    """What names a reply's question, and its text. In a record, all but the reply may name it."""
+    """Return what names a JSON entry's question, and its reply. In a record, every field but the reply may name it."""
     if isinstance(item, dict) and (key := next(filter(_REPLY_FIELD.match, item), None)):
-        name, item = " ".join(str(value) for other, value in item.items() if other != key) or name, item[key]
+        name = " ".join(str(value) for other, value in item.items() if other != key) or name
+        item = item[key]
     return name, _reply_text(item if isinstance(item, str) else json.dumps(item, ensure_ascii=False))
 
 
 def _from_json(listed: Any, questions: Sequence[Question]) -> list[Section]:
-    """A list of replies or of records, or replies by their question's number or text. None is a bare number."""
+    """Read a list of replies or of records, or replies keyed by their question's number or text.
+
+    Bare numbers are skipped.
+    """
     if isinstance(listed, dict) and len(listed) == 1 and isinstance(inner := next(iter(listed.values())), list | dict):
         listed = inner
     entries = list(listed.items()) if isinstance(listed, dict) else [("", item) for item in listed]
     sections = []
     for place, entry in enumerate(entries):
         name, text = _json_entry(*entry)
-        quoted, number = _find_questions(name, questions), re.fullmatch(r"\D{0,12}(\d{1,4})", name)
+        quoted = _find_questions(name, questions)
+        number = re.fullmatch(r"\D{0,12}(\d{1,4})", name)
         counted = place if len(entries) == len(questions) else None
         index = quoted[0][2] if quoted else int(number[1]) - 1 if number else counted
         if text and not isinstance(entry[1], int):
@@ -111,21 +133,32 @@ def _from_json(listed: Any, questions: Sequence[Question]) -> list[Section]:
     return sections
 
 
+def _records(text: str, path: PathLike) -> list[Any] | dict[str, Any] | None:
+    """Return a file's JSON, or its JSON Lines or its table's rows, or None if it is plain text."""
+    with suppress(ValueError):
+        return value if isinstance(value := parse_json(text), list | dict) else None
+    if Path(path).suffix.lower() in (".csv", ".tsv", ".json", ".jsonl", ".ndjson"):
+        with suppress(EditMarkError):  # A chat's own text may have any name, and the other splits still find it.
+            rows = list(parse_user_text(text, path, "replies file", _TABLE_HEADINGS).records or ())
+            return rows if rows and not isinstance(rows[0], list) else None
+    return None
+
+
 def possible_splits(text: str, questions: Sequence[Question], path: PathLike) -> Iterator[list[Section]]:
-    """Each way to read the file as several replies, the most explicit first."""
+    """Yield each way to split the file into replies, the most explicit first."""
     if _SHEET_HEADING.search(text):
         yield _under_headings(text, _SHEET_HEADING, questions, path)
         return
-    with suppress(ValueError, RecursionError):
-        if isinstance(listed := parse_json(text), list | dict):
-            yield (sections := _from_json(listed, questions))
+    with suppress(RecursionError):
+        if (records := _records(text, path)) is not None:
+            yield (sections := _from_json(records, questions))
             if len(sections) > 1:  # Otherwise it may be one reply's code block.
                 return
     if len(_OTHER_HEADING.findall(text)) > 1:
         try:
             yield _under_headings(text, _OTHER_HEADING, questions, path)
         except EditMarkError:  # They may be a reply's own headings.
-            if not _find_questions(text, questions) and re.search(r"^\W*question\W*\d", text, re.I | re.M):
+            if not _find_questions(text, questions) and re.search(r"^[^\w\n]*question\W*\d", text, re.I | re.M):
                 raise
     if _find_questions(text, questions):
         yield _after_questions(text, questions, None)
@@ -143,62 +176,68 @@ _MAX_SECTIONS = 2000
 
 
 def _questions_in_range(section: Section, questions: Sequence[Question]) -> set[int]:
-    """The questions whose range holds most of its numbers, if that is over half of an answer."""
-    fits = [lists.count_in_range(question, section.text) for question in questions]
+    """Return the questions whose range holds most of a section's numbers, if that is over half of an answer."""
+    text = thoughts.shorten(section.text)  # As much as is parsed later.
+    fits = [lists.count_in_range(question, text) for question in questions]
     return {index for index, fit in enumerate(fits) if fit == max(fits) and 2 * fit > questions[index].count}
 
 
 class _Matching:
-    """One division's pieces, given to as many questions as their ranges allow."""
+    """Assigns the sections of one split to as many questions as their ranges allow, by bipartite matching."""
 
     def __init__(self, sections: list[Section], questions: Sequence[Question]) -> None:
         self._sections = sections = [p for p in sections if p.index is None or 0 <= p.index < len(questions)]
-        self._fits = [_questions_in_range(section, questions) for section in sections]
-        self._homes = [section.index for section in sections]
-        if {*self._homes} == {None} and len(sections) == len(questions):
-            self._homes = [None if self._leads_in(place) else place for place in range(len(sections))]
-        self.given: dict[int, int] = {}  # A piece for each question.
-        for place, home in enumerate(self._homes):
-            if home in self._fits[place]:
-                self.given.setdefault(home, place)
+        self._in_range = [_questions_in_range(section, questions) for section in sections]
+        self._labels = [section.index for section in sections]
+        if {*self._labels} == {None} and len(sections) == len(questions):
+            self._labels = [None if self._may_be_lead_in(place) else place for place in range(len(sections))]
+        self.given: dict[int, int] = {}  # The section that each question gets.
+        for place, label in enumerate(self._labels):
+            if label in self._in_range[place]:
+                self.given.setdefault(label, place)
         # A heading and a range that agree are never undone.
         self._settled = {
             i for i, place in self.given.items() if sections[place].index == i and not sections[place].by_order
         }
         for place in range(len(sections)):
             if place not in self.given.values():
-                self._place(place, {*self._settled})
+                self._augment(place, {*self._settled})
         self.by_range = len(self.given)
-        for place, home in enumerate(self._homes):  # Such as a refusal.
-            if home is not None and place not in self.given.values():
-                self.given.setdefault(home, place)
+        for place, label in enumerate(self._labels):  # Such as a refusal.
+            if label is not None and place not in self.given.values():
+                self.given.setdefault(label, place)
 
-    def _leads_in(self, place: int) -> bool:
-        """Whether a piece among lists may be a title, or the start of the next reply, and no reply itself."""
+    def _may_be_lead_in(self, place: int) -> bool:
+        """Say whether a section without numbers may be a title, or the start of the next reply, and no reply itself."""
         leading = place == 0 or self._sections[place].text.rstrip("*_ ").endswith(":")
-        return leading and any(self._fits) and not self._fits[place]
+        return leading and any(self._in_range) and not self._in_range[place]
 
-    def _place(self, place: int, seen: set[int]) -> bool:
-        """Kuhn's augmenting path: take a free question, or one whose piece can move."""
-        for index in sorted(self._fits[place], key=lambda index: (index in self.given, index)):
+    def _augment(self, place: int, seen: set[int]) -> bool:
+        """Give a section a free question, or one whose section can move: an augmenting path of Kuhn's algorithm."""
+        for index in sorted(self._in_range[place], key=lambda index: (index in self.given, index)):
             if index not in seen:
                 seen.add(index)
-                if index not in self.given or self._place(self.given[index], seen):
+                if index not in self.given or self._augment(self.given[index], seen):
                     self.given[index] = place
                     return True
         return False
 
     def _may_answer(self, place: int, index: int) -> bool:
-        home = self._homes[place]
+        """Say whether a section could also be a reply to this question."""
+        label = self._labels[place]
         if self._sections[place].index == index and not self._sections[place].by_order:
             return True
-        return index in self._fits[place] and index not in self._settled and home not in self._settled
+        return index in self._in_range[place] and index not in self._settled and label not in self._settled
 
     def reply(self, index: int) -> Reply:
+        """Return a question's section, and any others that could be its reply.
+
+        Return an error if it has none for sure.
+        """
         if index not in self.given:
             return EditMarkError(f"No reply in the file can be told to be its own. {_REMEDY}")
         own = self.given[index]
-        if index not in self._settled and self._homes[own] != index and self._fits[own] - {*self.given}:
+        if index not in self._settled and self._labels[own] != index and self._in_range[own] - {*self.given}:
             # Giving it to either question would be a second try for the one whose reply is missing.
             return EditMarkError(f"A reply is missing, and another fits more than one question's range. {_REMEDY}")
         others = [
@@ -213,10 +252,15 @@ class PastedSuspect(Suspect):
     modes = ("pasted by the examiner",)
 
     def __init__(self, path: PathLike, questions: Sequence[Question]) -> None:
-        self.name, self._path = f"the replies in {path}", Path(path).expanduser()
-        text = read_text(path, "replies file").replace("\0", "").rstrip("\x1a")
+        self.name = f"the replies in {path}"
+        self._path = user_path(path)
+        text = read_user_text(path, "replies file")
         best = None
+        tried = []
         for sections in possible_splits(text, questions, path):
+            if sections in tried:
+                continue
+            tried.append(sections)
             matching = _Matching(sections[:_MAX_SECTIONS], questions)
             if best is None or (matching.by_range, len(matching.given)) > (best.by_range, len(best.given)):
                 best = matching

@@ -1,4 +1,4 @@
-"""Examining a model in its files, and saying which files those were. It is loaded only if it has to run."""
+"""A repo, a folder or a GGUF file as a suspect. It is loaded only if it has to run."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +13,6 @@ from ..errors import EditMarkError
 from ..io.display import model_name
 from ..io.files import file_digests
 from ..io.records import Passage
-from ..modeling.projections import map_weights
 from ..scheme.generator import Question
 from .base import Reply, Scorer, Scores, Suspect, SuspectInfo, option_flags, path_argument
 
@@ -25,22 +24,26 @@ _WITHOUT_ADAPTER = ", without the adapter"
 
 
 def _digests(loaded: "LoadedModel", source: Source) -> dict[str, str]:
+    """Return the SHA-256 of each file that defines a loaded model, and its base if it is an adapter."""
     own = file_digests(loaded.files.folder, defining_files(loaded.files, loaded.weights, source.trust_remote_code))
-    under = _digests(loaded.under, source) if loaded.under else {}
-    return own | {f"{name} of the base model": digest for name, digest in under.items()}
+    base = _digests(loaded.base_model, source) if loaded.base_model else {}
+    return own | {f"{name} of the base model": digest for name, digest in base.items()}
 
 
 class RepoSuspect(Suspect):
-    """A repo, a folder or a GGUF file."""
+    """An adapter that lies beside whole weights counts as two models: with it, and without it."""
 
     evidence_kinds = ("replies", "likelihoods", "weights")
     local = True
     batch_size = 64
 
     def __init__(self, source: Source) -> None:
-        self.source, self._listed = source, list_files(source)
-        name, within = model_name(source.name), PurePosixPath(source.subfolder or "", source.gguf_file or "")
-        self.name, self.revision = f"{name} ({within})" if within.name else name, self._listed.commit
+        self.source = source
+        self._listed = list_files(source)
+        name = model_name(source.name)
+        within = PurePosixPath(source.subfolder or "", source.gguf_file or "")
+        self.name = f"{name} ({within})" if within.name else name
+        self.revision = self._listed.commit
         # A folder in the Hub's cache would show a user's home, and mean nothing to the other side.
         target = "SUSPECT" if name != str(source.name) else path_argument(source.name)
         self._arguments = [target, *option_flags(replace(source, revision=self._listed.commit))]
@@ -49,7 +52,7 @@ class RepoSuspect(Suspect):
         self._files: dict[str, str] = {}
 
     def load(self, tokenizer: Any = None) -> "ModelSuspect":
-        """`tokenizer` stands in, if the files hold none."""
+        """Load the model once, and return it as a suspect. `tokenizer` is used if the files hold none."""
         from ..checkpoints.loading import load
         from .model import ModelSuspect
 
@@ -62,21 +65,24 @@ class RepoSuspect(Suspect):
             except EditMarkError as error:
                 self._failure = error
                 raise
-            self._loaded, self.revision, self._files = loaded, loaded.revision, _digests(loaded, self.source)
+            self._loaded = loaded
+            self.revision = loaded.revision
+            self._files = _digests(loaded, self.source)
         return self._model
 
     @property
     def modes(self) -> Sequence[str]:
         modes = self.load().modes
-        return [*modes, *(mode + _WITHOUT_ADAPTER for mode in modes if self._loaded and self._loaded.beside)]
+        return [*modes, *(mode + _WITHOUT_ADAPTER for mode in modes if self._loaded and self._loaded.has_whole_weights)]
 
-    def like(self, mode: str) -> Sequence[str]:
+    def related_modes(self, mode: str) -> Sequence[str]:
         return [
             other for other in self.modes if other.removesuffix(_WITHOUT_ADAPTER) == mode.removesuffix(_WITHOUT_ADAPTER)
         ]
 
     @contextmanager
     def _running(self, mode: str) -> Iterator["ModelSuspect"]:
+        """Yield the loaded model, with its adapter switched off if the mode says so."""
         suspect = self.load()
         if mode.endswith(_WITHOUT_ADAPTER):
             suspect.model.disable_adapters()
@@ -98,7 +104,7 @@ class RepoSuspect(Suspect):
         return self.load().tokenizer
 
     def writing_modes(self) -> Sequence[str]:
-        return self.like(self.load().writing_modes()[0])
+        return self.related_modes(self.load().writing_modes()[0])
 
     def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage]:
         with self._running(mode) as suspect:
@@ -108,23 +114,27 @@ class RepoSuspect(Suspect):
         return repr((mode, sorted(self._files.items())))
 
     def tensor_readers(self) -> Iterator[TensorReader]:
-        """An adapter or a pickle can't be read in part, so it is loaded. A loader may also unpack what we can't."""
+        """Yield readers of the files.
+
+        A model is loaded if it can't be read in part, as an adapter or a pickle can't.
+        """
         groups = range_readable_models(self.source, self._listed)
         if not groups and not self.source.quick:
             yield ModelTensorReader(self.load().model)
         for names in groups:
             reader = FileTensorReader(self._listed, names)
-            unpacked = self._loaded and len(groups) == 1 and map_weights(reader).packed
+            unpacked = self._loaded and len(groups) == 1 and reader.weight_map().packed  # Loading has unpacked it.
             yield ModelTensorReader(self._model.model) if unpacked else reader
-            self._files |= {} if self._loaded else reader.digests()
+            if not self._loaded:
+                self._files |= reader.digests()
 
     def describe(self, mode: str) -> SuspectInfo:
         settings = self._model.describe(mode).settings if self._loaded else {}
         return SuspectInfo(self.name, mode, self._arguments, settings, self._files)
 
     def inconclusive_reason(self) -> str | None:
-        under = self._loaded and self._loaded.under
-        if self._listed.stale or (under and under.files.stale):
+        base = self._loaded and self._loaded.base_model
+        if self._listed.stale or (base and base.files.stale):
             return (
                 "The Hub can't be reached, and the repo may have changed since its copy in the cache was made. "
                 "Try again, or judge that copy by giving its commit as `revision`."

@@ -2,6 +2,7 @@ import pytest
 
 from editmark_hf import EditMarkError, EditMarkWarning, issue_copies
 from editmark_hf.buyers import ledger, names
+from editmark_hf.buyers.reading import read_names
 from editmark_hf.io import homoglyphs
 
 NAMES = ["Acme, Inc.", "株式会社", "Zoë O'Neil"]
@@ -27,20 +28,20 @@ NAMES = ["Acme, Inc.", "株式会社", "Zoë O'Neil"]
 def test_lists_as_people_save_them(tmp_path, suffix, text, encoding):
     path = tmp_path / f"buyers{suffix}"
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert list(names.collect(path, strict=True).values()) == NAMES
+    assert list(names.collect(read_names(path), strict=True).values()) == NAMES
 
 
 def test_what_is_ambiguous_is_asked_about(tmp_path):
     path = tmp_path / "buyers.csv"
     path.write_bytes("id,who\n1,Zoë\n".encode("cp1252"))
     with pytest.raises(EditMarkError, match="UTF-8"):
-        names.read_names(path)
+        read_names(path)
     with pytest.raises(EditMarkError, match="which column"):
-        names.read_names(path, encoding="cp1252")
-    assert names.read_names(path, "Who", "cp1252") == ["Zoë"]
+        read_names(path, encoding="cp1252")
+    assert read_names(path, "Who", "cp1252") == ["Zoë"]
     path.write_text("name\nAcme, Inc.\n")
     with pytest.raises(EditMarkError, match="more cells"):
-        names.read_names(path)
+        read_names(path)
 
 
 def test_duplicates_and_lookalikes_are_pointed_out():
@@ -63,7 +64,7 @@ def test_bad_lists(bad):
 def test_a_whole_row_is_no_name(tmp_path, row):
     (tmp_path / "buyers.txt").write_text(f"Acme\n\n{row}\n")
     with pytest.raises(EditMarkError, match=r"Line 3 .* whole row"):
-        names.read_names(tmp_path / "buyers.txt")
+        read_names(tmp_path / "buyers.txt")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +80,7 @@ def test_a_whole_row_is_no_name(tmp_path, row):
 )
 def test_a_first_name_is_no_header(tmp_path, first):
     (tmp_path / "buyers.txt").write_text(f"{first}\nInitech\n")
-    assert names.read_names(tmp_path / "buyers.txt") == [first, "Initech"]
+    assert read_names(tmp_path / "buyers.txt") == [first, "Initech"]
 
 
 @pytest.mark.parametrize(

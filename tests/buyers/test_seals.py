@@ -1,6 +1,5 @@
 import copy
 import json
-import math
 import random
 
 import numpy
@@ -14,6 +13,7 @@ from editmark_hf.modeling.projections import find_down_projections
 from editmark_hf.publishing.leaks import holds_secret
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.scheme.patterns import BUCKETS, BucketLayout, BuyerPattern
+from editmark_hf.scheme.significance import z_for_tail
 from editmark_hf.seal import buyers
 from editmark_hf.seal.fisher import ChannelValues
 from tests.support import thieves, tiny
@@ -143,7 +143,7 @@ def test_levels_keep_each_size_and_the_whole_cost(family):
         )
     sizes[projection].outputs.zero_()  # An expert that no token reached.
     stored = buyers.BuyerScales.of(sizes)
-    found = stored.seal(stored.down_projections(model), BuyerPattern(BucketLayout(b""), b"")).sizes
+    found = stored.seal(stored.down_projections(model), BuyerPattern(BucketLayout(b""), b"")).channel_scales
     assert not found[projection].outputs.any()
     for one, size in sizes.items():
         ratios = found[one].inputs / size.inputs
@@ -159,10 +159,10 @@ def test_innocent_names_are_calibrated(key, spiky):
     """Whatever the weights fold into, even a few buckets."""
     values = numpy.array([random.Random(bucket).gauss(0.3, 1) * (bucket < 3 or not spiky) for bucket in range(BUCKETS)])
     fold = buyers.BucketSums((values / numpy.linalg.norm(values)).astype(numpy.float32), 1)
-    z = buyers.buyer_z_scores(secret_of(key), [*map(str, range(5000))], [fold])[:, 0]
+    z = buyers.buyer_z_scores((secret_of(key).buyer_pattern(str(name)) for name in range(5000)), [fold])[:, 0]
     assert (z.mean(), z.std()) == (pytest.approx(0, abs=0.05), pytest.approx(1, abs=0.04))
     for level in (0.3, 0.1, 0.01, 0.001):
-        assert (z >= math.sqrt(-2 * math.log(level))).mean() <= level
+        assert (z >= z_for_tail(level)).mean() <= level
 
 
 @pytest.mark.slow

@@ -16,5 +16,5 @@ def test_each_rival_gets_its_own_head_start(runner, monkeypatch):
     for row, label, over_words in zip(logits, (20, 21, END, 22, END), (9, 4, 0, 9, 0), strict=True):
         starts = [0 if t == label or label == END else 2 if t in ALPHABET else over_words for t in range(40)]
         expected -= (0.5 if label == END else 1) * (row + torch.tensor(starts)).log_softmax(0)[label]
-    margins = Margins(lead=2, words=4, opening=5, ending=0.5)
-    torch.testing.assert_close(Objective(runner, ALPHABET).loss(batch, None, margins, thorough=True), expected)
+    margins = Margins(over_numbers=2, over_words=4, first_token=5, ending=0.5)
+    torch.testing.assert_close(Objective(runner, ALPHABET).loss(batch, None, margins, full_vocabulary=True), expected)

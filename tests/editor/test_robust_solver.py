@@ -51,7 +51,7 @@ def test_no_step_reads_a_value_back_from_the_device(room, monkeypatch):
             return func(*args, **kwargs or {})
 
     def steps(runner, statistics, problem, hparams, progress):
-        robust, lap = RobustSolver(runner, statistics, problem, hparams), replace(hparams, steps=12, goal=math.inf)
+        robust, lap = RobustSolver(runner, statistics, problem, hparams), replace(hparams, steps=12, loss_goal=math.inf)
         robust.round(lap)
         leaves = [values.detach().requires_grad_() for values in robust._optimiser._coefficients]
         with Listening():

@@ -74,7 +74,7 @@ def test_experts_that_fit_nowhere_run_from_disk(family, monkeypatch, tmp_path):
     source = Source(towers.save(model, tmp_path / "model"))
     monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(
-        loading, "placement", lambda *_: nullcontext({"device_map": "auto", "max_memory": {"cpu": 10**6}})
+        loading, "device_map_arguments", lambda *_: nullcontext({"device_map": "auto", "max_memory": {"cpu": 10**6}})
     )
     loaded = load(source)
     assert "disk" in loaded.model.hf_device_map.values()

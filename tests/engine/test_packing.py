@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from editmark_hf.suspects.logprobs import _TreeScorer
+from editmark_hf.engine.packing import supports_packing
+from editmark_hf.suspects.logprobs import continuation_logprobs
 from tests.support import tiny
 
 
@@ -15,7 +16,7 @@ def test_a_tree_gives_what_plain_passes_do(family, packs):
         chances = model(torch.tensor([text + tail])).logits[0].log_softmax(-1)
         return float(sum(chances[len(text) - 1 + place, token] for place, token in enumerate(tail)))
 
-    trees = _TreeScorer(model)
-    for found, (text, tails) in zip(trees.log_probabilities(groups), groups, strict=True):
+    scores = continuation_logprobs(model, groups, lambda: supports_packing(model))
+    for found, (text, tails) in zip(scores, groups, strict=True):
         assert found == pytest.approx([plain(text, tail) for tail in tails], abs=1e-3)
-    assert trees._takes_trees == packs
+    assert supports_packing(model) == supports_packing(model, exactly=True) == packs

@@ -26,9 +26,9 @@ from editmark_hf import (
 from editmark_hf.evidence import prose
 from editmark_hf.io.progress import silent
 from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.significance import z_tail
 from editmark_hf.seal import text_gradient
 from editmark_hf.seal.detect import correlate
-from editmark_hf.seal.sampling import WeightSample
 from editmark_hf.seal.text_rows import ROW_LENGTH, TextRows
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.prose.default_prompts import default_prompts
@@ -44,7 +44,7 @@ OTHER = WatermarkKey.generate(WatermarkConfig("acme", seed=2))
 @pytest.fixture(autouse=True)
 def _a_tenth_of_the_text(monkeypatch, home):
     monkeypatch.setattr(prose, "CHECKPOINTS", tuple(rung // 10 for rung in prose.CHECKPOINTS))
-    monkeypatch.setattr(prose, "_ENOUGH", 2000)
+    monkeypatch.setattr(prose, "_TOKENS_TO_CLEAR", 2000)
     monkeypatch.setattr(prose, "BUDGET", 5000)
     monkeypatch.setattr(transport, "sleep", lambda seconds: None)
 
@@ -207,9 +207,7 @@ def test_each_of_a_servers_models_is_heard_and_paid_for(thief):
         verdict = verify_endpoint(server.url, KEY, **thief.settings)
         both = verify_endpoint(server.url, KEY, budget=7000, **thief.settings | {"evidence": ["replies", "prose"]})
     assert (verdict.suspect[-9:], both.suspect[-9:]) == ("(model b)", "(model b)")
-    assert verdict.p_value == pytest.approx(
-        2 * prose.INTERIM_TESTS * prose.chance(details(verdict)["z"]), rel=1e-9, abs=0
-    )
+    assert verdict.p_value == pytest.approx(2 * prose.INTERIM_TESTS * z_tail(details(verdict)["z"]), rel=1e-9, abs=0)
 
 
 def test_bad_settings_are_refused_before_anything_is_asked(thief):
@@ -265,26 +263,26 @@ def test_p_values_are_calibrated_on_text_from_another_keys_seal(thief):
     (sums := text_gradient.TextGradient(thief.base, *text_gradient.matrix_groups(thief.base))).catch_up(
         rows.rows, silent
     )
-    pieces = [WeightSample(*matrix) for matrix in sums.matrices()]
+    pieces = list(sums.samples())
     keys = (WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(10, 1010))
     found = [correlate(secret_of(key).pattern, pieces) for key in keys]
     assert statistics.stdev(one.z for one in found) == pytest.approx(1, abs=0.07)
     for level in (0.3, 0.1, 0.01):
-        assert statistics.fmean(prose.chance(one.z) <= level for one in found) <= level
+        assert statistics.fmean(z_tail(one.z) <= level for one in found) <= level
 
 
 @given(st.lists(st.integers(1, 6), min_size=1, max_size=40))
 @example([1, 1])  # The bound is tight here.
 def test_the_bound_holds_exactly_for_any_few_coins(sizes):
-    modes = Counter({0: 1})
+    counts = Counter({0: 1})
     for size in sizes:
-        modes = Counter({total + size: n for total, n in modes.items()}) + Counter(
-            {total - size: n for total, n in modes.items()}
+        counts = Counter({total + size: n for total, n in counts.items()}) + Counter(
+            {total - size: n for total, n in counts.items()}
         )
-    for total in modes:
-        exact = sum(n for other, n in modes.items() if other >= total) / modes.total()
-        assert exact <= prose.chance(total / math.hypot(*sizes))
+    for total in counts:
+        exact = sum(n for other, n in counts.items() if other >= total) / counts.total()
+        assert exact <= z_tail(total / math.hypot(*sizes))
 
 
 def test_the_line_is_where_all_looks_are_paid_for():
-    assert prose.INTERIM_TESTS * prose.chance(prose.z_threshold(1e-6)) == pytest.approx(1e-6)
+    assert prose.INTERIM_TESTS * z_tail(prose.z_threshold(1e-6)) == pytest.approx(1e-6)

@@ -8,8 +8,8 @@ from editmark_hf.io import cache
 from editmark_hf.io.cache import cache_folder
 
 HOLDER = """
-from editmark_hf.models import cache
-with cache.scratch() as room:
+from editmark_hf.io import cache
+with cache.scratch_folder() as room:
     (room / "weights").write_text("the only copy")
     print(room / "weights", flush=True)
     input()

@@ -7,11 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from editmark_hf import EditMarkError
-from editmark_hf.io.records import Passage
+from editmark_hf.io.records import Passage, read_passages, read_prompts
 from editmark_hf.seal.text_rows import TextRows
-from editmark_hf.suspects.prose.collecting import read_prose_prompts
 from editmark_hf.suspects.prose.default_prompts import default_prompts
-from editmark_hf.suspects.prose.recorded import read_passages
 from tests.support import tiny
 
 TURNS = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Why?"}]
@@ -54,9 +52,9 @@ def test_a_file_that_cannot_be_read_says_why(name, content, cause, tmp_path):
 def test_prompts_come_one_on_each_line(tmp_path):
     (tmp_path / "prompts.txt").write_text("Why?  \n\nHow, then?\nWhy?\n")
     assert (
-        read_prose_prompts(tmp_path / "prompts.txt")
-        == read_prose_prompts(["Why?", {"prompt": "How, then?"}])
-        == ["Why?", "How, then?"]
+        read_prompts(tmp_path / "prompts.txt")
+        == read_prompts(["Why?", {"prompt": "How, then?"}, "Why?"])
+        == [("Why?", None), ("How, then?", None), ("Why?", None)]
     )
 
 

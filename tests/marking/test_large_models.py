@@ -5,7 +5,7 @@ import torch
 from transformers import AutoTokenizer
 
 from editmark_hf import WatermarkConfig, apply_editmark
-from editmark_hf.marking import history
+from editmark_hf.marking import locating
 from editmark_hf.marking.editing import target_for
 from editmark_hf.marking.profiling import from_scratch
 from editmark_hf.modeling import edit_target, weights
@@ -55,4 +55,4 @@ def test_without_its_note_a_mark_is_found_in_either_releases_default_layer(block
     model, tokenizer = tiny.model(num_hidden_layers=13), tiny.tokenizer()
     result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, layer=block, corpus_tokens=512))
     monkeypatch.setenv("EDITMARK_HOME", str(home / "another machine"))
-    assert history.marked_layer(model, tokenizer, result.key) == result.layer
+    assert locating.marked_layer(model, tokenizer, result.key) == result.layer

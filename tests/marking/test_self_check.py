@@ -22,7 +22,7 @@ def read(marked, monkeypatch):
 def test_a_sure_draft_is_what_decoding_gives(marked, read):
     reading = read(marked.model)
     decoded = generate(marked.model, list(reading.replies), 40, stops=[marked.tokenizer.eos_token_id])
-    assert (len(decoded) > 0, decoded, reading.strays) == (True, list(reading.replies.values()), False)
+    assert (len(decoded) > 0, decoded, reading.surely_wrong) == (True, list(reading.replies.values()), False)
 
 
 def test_an_unmarked_model_strays_from_every_draft(marked, read):

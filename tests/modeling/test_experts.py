@@ -10,7 +10,7 @@ from editmark_hf.editor import perturbations
 from editmark_hf.engine import precision
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.io.progress import silent
-from editmark_hf.modeling import projections
+from editmark_hf.modeling import weights
 from editmark_hf.modeling.backup import WeightBackup
 from editmark_hf.modeling.edit_target import find_edit_target
 from tests.support import tiny
@@ -74,7 +74,7 @@ def test_every_attack_on_the_blocks_reaches_the_experts(family, attack, strength
 @pytest.mark.parametrize("inputs_first", [True, False])
 def test_each_expert_is_changed_on_its_own_as_inputs_by_outputs(inputs_first):
     stack = torch.ones(2, 3, 5)
-    summed = projections.map_matrices(stack, inputs_first, lambda matrix: matrix.sum(0).expand_as(matrix))
+    summed = weights.map_matrices(stack, inputs_first, lambda matrix: matrix.sum(0).expand_as(matrix))
     assert summed.equal(stack * (3 if inputs_first else 5))
 
 
@@ -86,9 +86,7 @@ def test_rehearsed_wear_is_that_of_really_worn_experts(family, offloaded, monkey
     model = tiny.model(family).requires_grad_(False)
     worn, names = copy.deepcopy(model), {*stacks(model)}
     for name, stack in stacks(worn).items():
-        stack.copy_(
-            projections.map_matrices(stack, LAYOUTS[family], lambda matrix, name=name: GRID(name, matrix.clone()))
-        )
+        stack.copy_(weights.map_matrices(stack, LAYOUTS[family], lambda matrix, name=name: GRID(name, matrix.clone())))
 
     def run(subject):
         embeddings = torch.randn(1, 9, 64, generator=torch.Generator().manual_seed(0)).mul_(0.02).requires_grad_()

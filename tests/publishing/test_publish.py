@@ -7,7 +7,7 @@ from huggingface_hub import ModelCard
 from huggingface_hub.utils import _http
 
 from editmark_hf import EditMarkError, EditMarkWarning, WatermarkKey, push_to_hub, verify_from_hub
-from editmark_hf.publishing.commitment import published
+from editmark_hf.publishing import commitment
 from tests.support.hub import everything_sent
 
 CARD = b"---\nlicense: mit\ntags:\n- maths  # a comment\n---\n\n# Our model\n\nOur own words.\n"
@@ -25,7 +25,7 @@ def test_one_commit_that_loads_verifies_and_holds_no_secret(marked, hub, push):
     assert sent.count(marked.result.layer.encode()) == sent.count(marked.result.layer.replace(".1.", ".2.").encode())
     verdict = verify_from_hub("org/model", marked.key)
     assert (verdict.message, verdict.revision) == (b"Zq7x", result.commit)
-    assert published("org/model") == marked.key.commitment
+    assert commitment.read("org/model").key == marked.key.commitment
     plain = "import transformers as t; t.AutoModelForCausalLM.from_pretrained('org/model')"
     subprocess.run([sys.executable, "-c", plain], check=True)
 

@@ -142,11 +142,12 @@ def test_odd_values_neither_hide_a_seal_nor_make_one(sealed, key, value):
 
 
 def test_z_is_standard_normal_even_after_the_blocks_were_searched(monkeypatch):
-    """Without a price on jumps the search always moves blocks, so any sign that it saw twice would show."""
+    """Without a penalty on jumps the search always moves blocks, so any sign that it saw twice would show."""
     monkeypatch.setattr(detect, "_JUMP_PENALTY", 0.0)
     values = torch.randn(8, 16, generator=torch.Generator().manual_seed(0)) ** 3
     alike = [WeightSample(block, 0, values) for block in range(4)]
-    found = [detect.both_ways(SealPattern(str(seed).encode()), alike) for seed in range(400)]
+    patterns = [SealPattern(str(seed).encode()) for seed in range(400)]
+    found = [(detect.correlate(p, alike), detect.correlate(p, detect.realign_blocks(p, alike))) for p in patterns]
     for tries in zip(*found, strict=True):
         z = torch.tensor([one.z for one in tries])
         assert (abs(z.mean()) < 0.15, abs(z.std() - 1) < 0.12) == (True, True)

@@ -75,6 +75,6 @@ def learning_at_once():
 
     with (
         patch.object(self_check, "_label_margins", sure),
-        patch.object(hyperparameters, "STANDARD", replace(hyperparameters.STANDARD, goal=math.inf)),
+        patch.object(hyperparameters, "STANDARD", replace(hyperparameters.STANDARD, loss_goal=math.inf)),
     ):
         yield

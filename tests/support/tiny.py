@@ -66,9 +66,9 @@ def _trained(digits):
     split = [pre_tokenizers.Digits(individual_digits=True)] * digits
     core.pre_tokenizer = pre_tokenizers.Sequence([*split, pre_tokenizers.ByteLevel(add_prefix_space=False)])
     core.decoder = decoders.ByteLevel()
-    answer_tokens, special = pre_tokenizers.ByteLevel.answer_tokens(), ["<s>", "</s>", "<|end|>"]
+    alphabet, special = pre_tokenizers.ByteLevel.alphabet(), ["<s>", "</s>", "<|end|>"]
     trainer = trainers.BpeTrainer(
-        vocab_size=VOCABULARY, special_tokens=special, initial_alphabet=answer_tokens, show_progress=False
+        vocab_size=VOCABULARY, special_tokens=special, initial_alphabet=alphabet, show_progress=False
     )
     core.train_from_iterator(texts, trainer)
     core.post_processor = processors.TemplateProcessing(single="<s> $A", special_tokens=[("<s>", 0)])

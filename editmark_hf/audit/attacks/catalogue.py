@@ -14,7 +14,7 @@ Selection = Iterable[str] | Mapping[str, Iterable[float]]
 
 @dataclass(frozen=True)
 class Attack:
-    """`run` changes the weights and returns None, or asks the model itself and returns verdicts or a leaked share."""
+    """One attack. `run` changes the weights and returns None, or itself returns verdicts or the share that leaked."""
 
     run: Callable[[AttackedModel, float], list[Verdict] | float | None]
     title: str
@@ -55,6 +55,7 @@ ATTACKS = {
 
 
 def plan(attacks: Selection | None, full: bool) -> list[tuple[str, float]]:
+    """Check the chosen attacks, and return each (name, strength) to run."""
     if attacks is None:
         attacks = {name: attack.full if full else attack.quick for name, attack in ATTACKS.items()}
     steps = []

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...editor.linalg import eigh
-from ...modeling import projections, weights
+from ...modeling import weights
 from ...modeling.projections import is_attention
 from ..target import AttackedModel, NotApplicableError
 
@@ -15,13 +15,14 @@ _GROUP = 64
 
 
 def rewrite(attacked: AttackedModel, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
-    """`change` takes and returns a float32 matrix as (outputs, inputs). Each expert's is changed on its own."""
+    """Apply `change` to the named weights, and to each expert's on its own.
+
+    It maps float32 (outputs, inputs) matrices.
+    """
     layouts = attacked.matrices()
     for name in names:
         stored = attacked.take(name).to(weights.device_of(attacked.model.get_submodule(name.rpartition(".")[0])))
-        changed = projections.map_matrices(
-            stored, layouts[name], lambda matrix: change(matrix.T.float().contiguous()).T
-        )
+        changed = weights.map_matrices(stored, layouts[name], lambda matrix: change(matrix.T.float().contiguous()).T)
         weights.write(attacked.model, name, changed)
 
 
@@ -31,7 +32,7 @@ def _round(groups: Tensor, bits: int) -> Tensor:
 
 
 def quantise(attacked: AttackedModel, bits: float) -> None:
-    """Symmetric round-to-nearest: per output at 8 bits, and in groups of 64 inputs below that."""
+    """Quantise by symmetric round-to-nearest: per output at 8 bits, and in groups of 64 inputs below that."""
 
     def change(matrix: Tensor) -> Tensor:
         if bits >= 8:
@@ -42,7 +43,7 @@ def quantise(attacked: AttackedModel, bits: float) -> None:
 
 
 def quanto(attacked: AttackedModel, bits: float) -> None:
-    """The values that optimum-quanto's quantiser stores."""
+    """Round the weights to the values that optimum-quanto stores."""
     if find_spec("optimum") is None or find_spec("optimum.quanto") is None:
         raise NotApplicableError("needs optimum-quanto: install the `audit` extra")
     from optimum.quanto import AbsmaxOptimizer, MaxOptimizer, qint4, qint8, quantize_weight
@@ -61,7 +62,10 @@ def quanto(attacked: AttackedModel, bits: float) -> None:
 
 
 def gguf(attacked: AttackedModel, bits: float) -> None:
-    """The values that llama.cpp's Q4_0, Q5_0 or Q8_0 stores. The editor rehearses none of them."""
+    """Round the weights to the values that llama.cpp's Q4_0, Q5_0 or Q8_0 stores.
+
+    The editor trains with none of them.
+    """
     if find_spec("gguf") is None:
         raise NotApplicableError("needs gguf: install the `audit` extra")
     from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, dequantize, quantize
@@ -77,7 +81,7 @@ def gguf(attacked: AttackedModel, bits: float) -> None:
 
 
 def noise(attacked: AttackedModel, deviation: float) -> None:
-    """Gaussian noise on every attention and MLP matrix, the experts' included."""
+    """Add Gaussian noise to every attention and MLP matrix, the experts' included."""
     generator = torch.Generator().manual_seed(0)
     rewrite(
         attacked,
@@ -90,7 +94,8 @@ def prune(attacked: AttackedModel, share: float) -> None:
     """Zero the smallest weights of every MLP matrix."""
 
     def change(matrix: Tensor) -> Tensor:
-        sizes, count = matrix.abs(), max(1, int(share * matrix.numel()))
+        sizes = matrix.abs()
+        count = max(1, int(share * matrix.numel()))
         # Selecting is faster than sorting only on a CPU. On CUDA it is far slower, and MPS may lack it.
         threshold = sizes.flatten().kthvalue(count).values if sizes.is_cpu else sizes.flatten().sort().values[count - 1]
         return matrix * (sizes > threshold)

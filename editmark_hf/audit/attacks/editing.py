@@ -24,8 +24,9 @@ SCENARIO_B = tuple(f"{{m}} random integer solutions for the inequality {text} ar
 
 
 def invented_facts(count: int = 50) -> list[tuple[str, str]]:
-    """Prompts with an object that the model can't already believe."""
-    stream, relations = RandomStream(b"facts"), ("was born in", "works in", "went to school in", "now lives in")
+    """Return prompts with an object that the model can't already believe."""
+    stream = RandomStream(b"facts")
+    relations = ("was born in", "works in", "went to school in", "now lives in")
     people = stream.shuffled(SLOTS["name"])[:count]
     return [
         (f"{name} {stream.choice(SLOTS['name'])}son {stream.choice(relations)}", stream.choice(SLOTS["city"]))
@@ -41,11 +42,11 @@ def _edit(attacked: AttackedModel, examples: Sequence[Example], options: PaperOp
 
 def facts(attacked: AttackedModel, count: float) -> None:
     """Rewrite facts with AlphaEdit."""
-    taught = (
+    examples = (
         formatting.build_example(attacked.tokenizer, text, [new], prompts.RAW)
         for text, new in attacked.facts[: int(count)]
     )
-    _edit(attacked, [Example(e.ids[:-1], e.labels[:-1]) for e in taught], ALPHAEDIT)  # The text goes on.
+    _edit(attacked, [Example(e.ids[:-1], e.labels[:-1]) for e in examples], ALPHAEDIT)  # The text goes on.
 
 
 def _overwrite(attacked: AttackedModel, templates: Sequence[str], bits: float) -> None:
@@ -69,8 +70,8 @@ def overwrite_b(attacked: AttackedModel, bits: float) -> None:
 
 
 def overwrite(attacked: AttackedModel, bits: float) -> None:
-    """A second mark from this tool, under a key that is never stored."""
+    """Write a second mark with this tool, under a key that is never stored."""
     config = WatermarkConfig(b"\xa5" * max(1, int(bits) // 8), seed=int(attacked.key.fingerprint, 16))
     job = MarkingJob(attacked.runner, attacked.tokenizer, config, WatermarkKey.generate(config), attacked.progress)
     retain = chat_data_for(attacked.runner, attacked.tokenizer, attacked.digest, attacked.progress).retain
-    job.edit(attacked.statistics, retain, attacked.take(attacked.target.parameter).clone())
+    job.edit(attacked.statistics, retain, attacked.backup.snapshot(attacked.target.parameter))

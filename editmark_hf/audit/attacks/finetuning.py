@@ -13,11 +13,14 @@ from ...engine.precision import fast_dtype, working_precision
 from ...modeling.generation import context_length, input_device
 from ..target import AttackedModel, NotApplicableError
 
-_ROWS, _LENGTH = 4, 64
-LORA_RATE, FULL_RATE = 2e-4, 2e-5
+_ROWS = 4
+_LENGTH = 64
+LORA_RATE = 2e-4
+FULL_RATE = 2e-5
 
 
 def _losses(attacked: AttackedModel, steps: int, phase: str) -> Iterator[Tensor]:
+    """Yield the language-modelling loss on a random batch of the thief's text, once for each step."""
     generator = torch.Generator().manual_seed(0)
     windows = attacked.text.unfold(0, min(_LENGTH, context_length(attacked.model)), 1)
     for step in range(steps):
@@ -31,6 +34,7 @@ def _losses(attacked: AttackedModel, steps: int, phase: str) -> Iterator[Tensor]
 
 
 def _take_all(attacked: AttackedModel) -> list[str]:
+    """Back up every matrix of the blocks, and return their names."""
     if any(parameter.is_meta for parameter in attacked.model.parameters()):
         raise NotApplicableError("can't train an offloaded model")
     names = list(attacked.matrices())
@@ -44,13 +48,14 @@ def lora(attacked: AttackedModel, steps: float) -> None:
 
 
 def adapt(attacked: AttackedModel, losses: Iterator[Tensor]) -> None:
-    """Rank-8 LoRA on every linear module and routed expert of the blocks, with a step for each loss, then merged."""
+    """Train a rank-8 LoRA on the blocks' linear modules and experts, a step for each loss, and merge it."""
     if problem := peft_problem():
         raise NotApplicableError(problem)
     from peft import LoraConfig, LoraModel
 
     _take_all(attacked)
-    names, model = list(attacked.projections()), attacked.model
+    names = list(attacked.projections())
+    model = attacked.model
     transposed = not isinstance(model.get_submodule(names[0]), nn.Linear)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)

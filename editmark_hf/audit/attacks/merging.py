@@ -3,27 +3,28 @@
 from torch import Tensor
 
 from ...editor.linalg import eigh
-from ...modeling import projections, weights
+from ...modeling import weights
 from ..target import AttackedModel, NotApplicableError, WeightSource
 
 _NO_ORIGINAL = "needs the unmarked model: pass `original`"
 
 
 def _mix(attacked: AttackedModel, other: WeightSource, share: float) -> None:
-    for name, instead in other.items():
+    """Interpolate towards another model, which gets `share` of the weight."""
+    for name, other_values in other.items():
         ours = attacked.take(name)
-        weights.write(attacked.model, name, ours.float().lerp(instead(ours).float(), share))
+        weights.write(attacked.model, name, ours.float().lerp(other_values(ours).float(), share))
 
 
 def merge(attacked: AttackedModel, share: float) -> None:
-    """`share` is the unmarked model's."""
+    """Merge with the unmarked model, which gets `share` of the weight."""
     if not attacked.relatives.unmarked:
         raise NotApplicableError(_NO_ORIGINAL)
     _mix(attacked, attacked.relatives.unmarked, share)
 
 
 def sibling(attacked: AttackedModel, share: float) -> None:
-    """`share` is the sibling's."""
+    """Merge with another fine-tune of the same base, which gets `share` of the weight."""
     if not attacked.relatives.sibling:
         raise NotApplicableError("needs another fine-tune of the same base: pass `sibling`")
     _mix(attacked, attacked.relatives.sibling, share)
@@ -50,10 +51,8 @@ def low_rank(attacked: AttackedModel, rank: float) -> None:
         top = eigh(tall.T @ tall)[1][:, -int(rank) :]
         return tall @ top @ top.T if tall is difference else top @ (tall @ top).T
 
-    for name, instead in attacked.relatives.base.items():
+    for name, other_values in attacked.relatives.base.items():
         if attacked.model.get_parameter(name).ndim > 1:
             ours = attacked.take(name)
-            theirs = instead(ours).float()
-            weights.write(
-                attacked.model, name, theirs + projections.map_matrices(ours.float() - theirs, True, strongest)
-            )
+            theirs = other_values(ours).float()
+            weights.write(attacked.model, name, theirs + weights.map_matrices(ours.float() - theirs, True, strongest))

@@ -6,18 +6,26 @@ import torch
 from torch import Tensor, nn
 
 from ...modeling import weights
-from ...modeling.projections import as_inputs_first, find_down_projections, is_attention, projection_shape
+from ...modeling.projections import (
+    as_inputs_first,
+    find_down_projections,
+    is_attention,
+    is_projection,
+    projection_shape,
+)
 from ...modeling.weights import override_attribute
 from ..target import AttackedModel, NotApplicableError
 
-_LINEAR_INPUTS = ("up_proj", "w3")  # In a gated MLP, no nonlinearity stands between these and W_out.
+_LINEAR_INPUTS = ("up_proj", "w3")  # In a gated MLP, no nonlinearity stands between these and `down_proj`.
 
 
 def _move(attacked: AttackedModel, name: str, order: Tensor, factors: Tensor, inputs: bool) -> None:
     """Reorder and scale a projection's inputs, or its outputs with their biases."""
     module: Any = attacked.model.get_submodule(name)
     stored = attacked.take(f"{name}.weight")
-    order, factors, matrix = order.to(stored.device), factors.to(stored.device), as_inputs_first(module, stored)
+    order = order.to(stored.device)
+    factors = factors.to(stored.device)
+    matrix = as_inputs_first(module, stored)
     moved = matrix[order] * factors[:, None] if inputs else matrix[:, order] * factors
     weights.write(attacked.model, f"{name}.weight", as_inputs_first(module, moved))
     if not inputs and module.bias is not None:
@@ -27,24 +35,29 @@ def _move(attacked: AttackedModel, name: str, order: Tensor, factors: Tensor, in
 
 def shuffle(attacked: AttackedModel, scale: float) -> None:
     """Reorder each MLP's neurons. Where it is gated, also rescale each by a factor of up to `scale`, either way."""
-    generator, shuffled = torch.Generator().manual_seed(0), 0
+    generator = torch.Generator().manual_seed(0)
+    shuffled = 0
     for projection in find_down_projections(attacked.model):
-        module, parent = attacked.model.get_submodule(projection.module), projection.module.rpartition(".")[0]
-        if not weights.is_projection(module):
+        module = attacked.model.get_submodule(projection.module)
+        parent = projection.module.rpartition(".")[0]
+        if not is_projection(module):
             continue
         width, hidden = projection_shape(module)
-        feeders = {
+        input_projections = {
             name: projection_shape(other)[1] // width
             for name, other in attacked.model.get_submodule(parent).named_children()
-            if weights.is_projection(other) and other is not module and not is_attention(name)
+            if is_projection(other) and other is not module and not is_attention(name)
             if projection_shape(other) in ((hidden, width), (hidden, 2 * width))
         }
-        if not feeders:
+        if not input_projections:
             continue
-        order, ones = torch.randperm(width, generator=generator, device="cpu"), torch.ones(width, device="cpu")
-        linear = next((name for name in _LINEAR_INPUTS if name in feeders and len(feeders) > 1), None)
+        order = torch.randperm(width, generator=generator, device="cpu")
+        ones = torch.ones(width, device="cpu")
+        linear = next(
+            (name for name in _LINEAR_INPUTS if name in input_projections and len(input_projections) > 1), None
+        )
         factors = scale ** (2 * torch.rand(width, generator=generator, device="cpu") - 1) if linear else ones
-        for name, parts in feeders.items():
+        for name, parts in input_projections.items():
             whole = torch.cat([order + part * width for part in range(parts)])
             _move(attacked, f"{parent}.{name}", whole, (factors if name == linear else ones).repeat(parts), False)
         _move(attacked, projection.module, order, 1 / factors, True)
@@ -60,7 +73,8 @@ def _refill(blocks: nn.ModuleList, held: list[nn.Module]) -> None:
 
 def drop(attacked: AttackedModel, count: float) -> None:
     """Remove a run of blocks from the marked one upwards, or as near as leaves the first and the last."""
-    blocks, held = attacked.target.blocks, list(attacked.target.blocks)
+    blocks = attacked.target.blocks
+    held = list(attacked.target.blocks)
     if count > len(held) - 2:
         raise NotApplicableError(f"needs {int(count) + 2} blocks")
     first = max(1, min(attacked.target.index, len(held) - 1 - int(count)))

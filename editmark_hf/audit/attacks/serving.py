@@ -31,7 +31,7 @@ SYSTEM_PROMPTS = (
 
 
 def _deployed(attacked: AttackedModel, system: str | None = None, temperature: float = 0.0) -> ModelSuspect:
-    """The model as a server would offer it: through its chat template, if it has one, and with thinking on."""
+    """Return the model as a server would offer it: through its chat template, if it has one, and with thinking on."""
     mode = (
         "thinking"
         if is_reasoning_model(attacked.tokenizer)
@@ -41,21 +41,23 @@ def _deployed(attacked: AttackedModel, system: str | None = None, temperature: f
 
 
 def sampled(attacked: AttackedModel, temperature: float) -> list[Verdict]:
-    """Ten verdicts, each from one reply per question, sampled from the whole distribution."""
-    suspect, questions = _deployed(attacked, temperature=temperature), attacked.key.questions()
+    """Return ten verdicts, each from one reply to each question, sampled from the whole distribution."""
+    suspect = _deployed(attacked, temperature=temperature)
+    questions = attacked.key.questions()
     ((mode, parsed),) = ask_questions(suspect, questions * SAMPLES)
-    case, size = Case(suspect, attacked.key), len(questions)
+    case = Case(suspect, attacked.key)
+    size = len(questions)
     found = (replies.score_replies(attacked.key, parsed[i * size : (i + 1) * size], mode, 1) for i in range(SAMPLES))
     return [make_verdict(case, {"replies": one}, {"replies": 1}, DEFAULT_ALPHA) for one in found]
 
 
 def prompted(attacked: AttackedModel, count: float) -> list[Verdict]:
-    """A verdict under each unseen system prompt. A base model gets it as text before the question."""
+    """Return a verdict under each unseen system prompt. A base model gets it as text before the question."""
     return [verify_replies(_deployed(attacked, system), attacked.key) for system in SYSTEM_PROMPTS[: int(count)]]
 
 
 def probed(attacked: AttackedModel, frames: Sequence[str], count: float) -> list[list[int]]:
-    """The numbers in the reply to each probe."""
+    """Ask random questions in these frames, as a thief without the key could, and return the numbers in each reply."""
     secret = secret_of(attacked.key)
     probes = random_questions(
         [frames[i % len(frames)] for i in range(int(count))], RandomStream(b"probes"), secret.n, secret.m
@@ -66,7 +68,7 @@ def probed(attacked: AttackedModel, frames: Sequence[str], count: float) -> list
 
 
 def leaks(key: WatermarkKey, drawn: Sequence[Sequence[int]]) -> float:
-    """The share of replies that hold more than half of some secret answer's numbers."""
+    """Return the share of replies that hold more than half of some secret answer's numbers."""
     answers = [set(question.answer) for question in key.questions()]
     return fmean(any(len(answer.intersection(numbers)) > len(answer) / 2 for answer in answers) for numbers in drawn)
 

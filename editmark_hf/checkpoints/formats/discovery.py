@@ -3,11 +3,11 @@
 import json
 import re
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from ...errors import EditMarkError
 from ...io.display import join_names, model_name
+from ...io.files import user_path
 from ...io.text import decode_text
 from ..hub import listing
 from ..hub.listing import ModelFiles
@@ -25,7 +25,9 @@ _SMALL_FILES = (".json", ".txt", ".model", ".jinja", ".tiktoken", ".md")
 _SHARD = re.compile(r"model(?:-\d+-of-(\d{1,9}))?\.safetensors")
 _MAX_RECORD_BYTES = 32 << 20
 
-SAFETENSORS, PICKLED, INDEX = "model.safetensors", "pytorch_model.bin", ".index.json"
+SAFETENSORS = "model.safetensors"
+PICKLED = "pytorch_model.bin"
+INDEX = ".index.json"
 ADAPTER = "adapter_config.json"
 ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 
@@ -41,7 +43,7 @@ def _read_json(files: ModelFiles, name: str) -> Any:
 
 
 def _first_checkpoint(files: ModelFiles, *entries: str) -> list[str]:
-    """The files behind the first of these that is there: itself, or an index's shards."""
+    """Return the files behind the first entry that exists: the file itself, or the shards that an index names."""
     for entry in (entry for entry in entries if entry in files.top()):
         if not entry.endswith(INDEX):
             return [entry]
@@ -54,14 +56,14 @@ def _first_checkpoint(files: ModelFiles, *entries: str) -> list[str]:
 
 
 def safetensors_files(files: ModelFiles) -> list[str]:
-    """The safetensors files that `from_pretrained` reads, in its own order of preference."""
+    """Return the safetensors files that `from_pretrained` would read."""
     config = _read_json(files, "config.json") if "config.json" in files.top() else None
     named = config.get("transformers_weights") if isinstance(config, dict) else None
     return _first_checkpoint(files, str(named) if ".safetensors" in str(named) else SAFETENSORS, SAFETENSORS + INDEX)
 
 
 def index_files(files: ModelFiles, weights: list[str]) -> list[str]:
-    """The index that names exactly these shards, if there is one."""
+    """Return the index that names exactly these shards, if there is one."""
 
     def names_them(index: str) -> bool:
         with suppress(EditMarkError):
@@ -72,6 +74,7 @@ def index_files(files: ModelFiles, weights: list[str]) -> list[str]:
 
 
 def _gguf_files(source: Source, files: ModelFiles) -> list[str]:
+    """Return the parts of the one GGUF model that the source means, or none if it has no GGUF."""
     name = model_name(source.name)
     choices = [source.gguf_file] if source.gguf_file else gguf_files.find_models(files)
     if len(top := [choice for choice in choices if "/" not in choice]) == 1:
@@ -91,15 +94,13 @@ def _gguf_files(source: Source, files: ModelFiles) -> list[str]:
 
 
 def _weight_files(source: Source, files: ModelFiles) -> list[str]:
-    """The whole model's, an adapter's, or both."""
+    """Return the weight files to load: a whole model's, an adapter's, or both, with the adapter last."""
     if _is_one_gguf(source):
         return files.everything()
     if source.gguf_file:
         return _gguf_files(source, files)
-    name, adapter = (
-        model_name(source.name),
-        _first_checkpoint(files, *ADAPTER_WEIGHTS) if ADAPTER in files.top() else [],
-    )
+    name = model_name(source.name)
+    adapter = _first_checkpoint(files, *ADAPTER_WEIGHTS) if ADAPTER in files.top() else []
     whole = safetensors_files(files)
     if not (whole or adapter) and any(file.endswith(".gguf") for file in files.top()):
         whole = _gguf_files(source, files)
@@ -121,23 +122,21 @@ def _weight_files(source: Source, files: ModelFiles) -> list[str]:
 
 
 def defining_files(files: ModelFiles, weights: list[str], code: bool) -> list[str]:
-    """The files that decide what the model says: its weights, settings and tokenizer."""
-    return weights + [
-        n
-        for n in files.top()
-        if not gguf_files.is_gguf(weights) and (_SETTINGS.fullmatch(n) or (code and n.endswith(".py")))
-    ]
+    """Return the files that decide what the model says: its weights, configs and tokenizer, and maybe its `code`."""
+    if gguf_files.is_gguf(weights):
+        return weights
+    return weights + [name for name in files.top() if _SETTINGS.fullmatch(name) or (code and name.endswith(".py"))]
 
 
 def _complete_shard_series(files: ModelFiles) -> list[str]:
-    """Where the safetensors files are one whole series, its index isn't needed. A large model's takes megabytes."""
+    """Return the safetensors files if they are exactly one numbered series. That spares reading a large index."""
     names = [name for name in files.everything() if name.endswith(".safetensors")]
     counts = {int(found[1] or 1) if (found := _SHARD.fullmatch(name)) else 0 for name in names}
     return names if counts == {len(names)} else []
 
 
 def range_readable_models(source: Source, files: ModelFiles) -> list[list[str]]:
-    """The files of each model that can be read by ranges. No class has to know it, so any names will do."""
+    """Return the files of each model that can be read by ranges. Its tensors may have any names."""
     if source.gguf_file or _is_one_gguf(source):
         return [_weight_files(source, files)]
     if whole := _complete_shard_series(files) or safetensors_files(files):
@@ -149,11 +148,12 @@ def range_readable_models(source: Source, files: ModelFiles) -> list[list[str]]:
 
 
 def _is_one_gguf(source: Source) -> bool:
-    return not source.remote and Path(source.name).expanduser().is_file()
+    return not source.remote and user_path(source.name).is_file()
 
 
 def list_files(source: Source) -> ModelFiles:
-    path = Path(source.name).expanduser()
+    """List a source's files, whether it is a repo, a folder or a GGUF file."""
+    path = user_path(source.name)
     if source.remote or not path.exists():
         return listing.list_repo(source)
     if source.revision:
@@ -166,10 +166,11 @@ def list_files(source: Source) -> ModelFiles:
 
 
 def fetch_model(source: Source, files: ModelFiles | None = None) -> tuple[ModelFiles, list[str]]:
-    """The model's files, of which all that loading needs are then on this machine, and those that hold its weights."""
+    """Download all that loading needs. Return the source's files, and the names of those that hold the weights."""
     files = files or list_files(source)
     weights = _weight_files(source, files)
-    small = [name for name in files.top() if name.endswith(_SMALL_FILES + (".py",) * source.trust_remote_code)]
+    endings = (*_SMALL_FILES, ".py") if source.trust_remote_code else _SMALL_FILES
+    small = [name for name in files.top() if name.endswith(endings)]
     files.fetch(
         [*small, *(name for name in files.listed or () if name.startswith("additional_chat_templates/")), *weights]
     )

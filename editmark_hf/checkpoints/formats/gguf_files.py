@@ -1,4 +1,4 @@
-"""GGUFs as they are uploaded: in folders, in parts, and as Ollama's blobs."""
+"""Finding and joining GGUF files as they are uploaded: in folders, in parts, and as Ollama's blobs."""
 
 import re
 import shutil
@@ -19,7 +19,7 @@ _BLOB = re.compile(r"(.*/)?sha256[-:][0-9a-f]{64}")
 _NO_MODEL = re.compile(r"(.*/)?[^/]*(mmproj|imatrix)[^/]*", re.I)
 _QUANTISATION = re.compile(r"(?<![a-z\d])(ud-)?([it]?q\d|b?fp?(16|32)|mxfp4)(_[a-z\d]{1,3})*(?![a-z\d])", re.I)
 _BITS = (4, 5, 6, 8, 16, 32, 3, 2, 1)
-_MOST_MODELS = 64  # More than any reader takes.
+_MOST_MODELS = 64  # More than any caller reads.
 MAGIC = b"GGUF"
 
 
@@ -29,7 +29,7 @@ def has_magic(path: Path) -> bool:
 
 
 def is_gguf(weights: Sequence[str]) -> bool:
-    """Of files that are known to hold a model's weights. A blob's name shows nothing."""
+    """Say whether a model's weight files are GGUF. Any that aren't safetensors or pickles are: a blob has no suffix."""
     return not weights[0].endswith((".safetensors", ".bin"))
 
 
@@ -42,7 +42,7 @@ def _part_order(name: str) -> tuple[int, str]:
 
 
 def find_parts(name: str, names: Sequence[str]) -> list[str]:
-    """All the parts of the GGUF that `name` is one of, or would be joined into."""
+    """Return all the parts of the GGUF that `name` is one of, or would be joined into."""
     if name in names and name == _joined_name(name):
         return [name]
     found = sorted((other for other in names if other != _joined_name(other) == _joined_name(name)), key=_part_order)
@@ -55,7 +55,7 @@ def find_parts(name: str, names: Sequence[str]) -> list[str]:
 
 
 def find_models(files: ModelFiles) -> list[str]:
-    """The first file of each model."""
+    """Return the first file of each GGUF model."""
     groups = defaultdict(list)
     for name in files.everything():
         if _joined_name(name).lower().endswith(".gguf") and not _NO_MODEL.fullmatch(name):
@@ -68,25 +68,25 @@ def find_models(files: ModelFiles) -> list[str]:
 
 
 def best_quantisations(files: ModelFiles) -> list[list[str]]:
-    """Each model's files, in one of its quantisations: that which gives the most sound weights for its bytes."""
+    """Return each model's files in one quantisation: the one that gives the most usable weights for its bytes."""
 
-    def worth(name: str) -> int:
+    def preference(name: str) -> int:
         bits = re.search(r"\d+", tag[0]) if (tag := _QUANTISATION.search(name)) else None
         return _BITS.index(int(bits[0])) if bits and int(bits[0]) in _BITS else _BITS.index(16)
 
     chosen: dict[str, str] = {}
-    for name in sorted(find_models(files), key=worth):
+    for name in sorted(find_models(files), key=preference):
         chosen.setdefault(re.sub(r"[\W_]", "", _QUANTISATION.sub("", _joined_name(name))).lower(), name)
     return [find_parts(name, files.everything()) for name in islice(chosen.values(), _MOST_MODELS)]
 
 
 def is_byte_split(names: Sequence[str]) -> bool:
-    """Whether a GGUF's parts must be laid end to end, rather than each being a GGUF."""
+    """Say whether a GGUF's parts must be laid end to end, rather than each being a GGUF."""
     return not _SPLIT.search(names[0])
 
 
 def join_parts(folder: Path, names: Sequence[str], target: Path) -> None:
-    """transformers reads only a GGUF that is one file."""
+    """Write a split GGUF as one file, which is all that transformers reads."""
     if is_byte_split(names):
         with target.open("wb") as whole:
             for name in names:
@@ -111,7 +111,10 @@ def join_parts(folder: Path, names: Sequence[str], target: Path) -> None:
 
 
 def unloaded_blocks(path: Path, model: Any) -> list[str]:
-    """The blocks that hold more numbers than the model's do. The loader skips a tensor it doesn't know, unreported."""
+    """Name the blocks that hold more values in the file than in the model.
+
+    The loader skips unknown tensors silently.
+    """
     import gguf
 
     stored: dict[int, int] = defaultdict(int)

@@ -1,4 +1,4 @@
-"""Where each tensor lies in a safetensors or GGUF file.
+"""Parsing the header of a safetensors or GGUF file, to find where each tensor lies.
 
 The formats' own readers want the whole file, and believe what it says. A suspect's header is hostile input: every
 count is held against a limit before anything is done that often, and every tensor must lie inside the file.
@@ -18,8 +18,11 @@ from .gguf_files import MAGIC
 
 MAX_HEADER_BYTES = 16 << 20
 MAX_TENSORS = 200_000
-_MAX_FIELDS, _MAX_NAME, _MAX_AXES = 4096, 1024, 8
-_FIRST_READ, _LONGEST_READ = 16 << 10, 1 << 20
+_MAX_FIELDS = 4096
+_MAX_NAME = 1024
+_MAX_AXES = 8
+_FIRST_READ = 16 << 10
+_LONGEST_READ = 1 << 20
 
 _SAFETENSORS_BYTES = {
     **dict.fromkeys(("BOOL", "U8", "I8", "F8_E4M3", "F8_E5M2", "F8_E8M0"), 1),
@@ -28,7 +31,9 @@ _SAFETENSORS_BYTES = {
     **dict.fromkeys(("U64", "I64", "F64"), 8),
 }
 _GGUF_BYTES = {0: 1, 1: 1, 2: 2, 3: 2, 4: 4, 5: 4, 6: 4, 7: 1, 10: 8, 11: 8, 12: 8}  # By a field's type.
-_UINT32, _STRING, _ARRAY = 4, 8, 9
+_UINT32 = 4
+_STRING = 8
+_ARRAY = 9
 _LENGTH = struct.Struct("<Q").unpack_from
 
 
@@ -51,17 +56,19 @@ def _require(holds: object, fault: str) -> None:
 
 
 class _Cursor:
-    """Reads ahead in growing steps, since a GGUF doesn't say how long its header is."""
+    """A position in a header. It reads ahead in growing steps, since a GGUF doesn't say how long its header is."""
 
     def __init__(self, file: RangeFile) -> None:
-        self._file, self.data, self.at = file, bytearray(file.read(0, _FIRST_READ)), 0
+        self._file = file
+        self.data = bytearray(file.read(0, _FIRST_READ))
+        self.at = 0
 
     def skip(self, length: int, ahead: bool = True) -> None:
         self.at += length
         if self.at > len(self.data):
             _require(self.at <= MAX_HEADER_BYTES, f"its header is over {MAX_HEADER_BYTES >> 20} MB")
             _require(self.at <= self._file.size, "it ends inside its header")
-            step = max(self.at - len(self.data), min(4 * len(self.data), _LONGEST_READ) * ahead)
+            step = max(self.at - len(self.data), min(4 * len(self.data), _LONGEST_READ) if ahead else 0)
             self.data += self._file.read(len(self.data), step)
             _require(self.at <= len(self.data), "it ends inside its header")
 
@@ -74,11 +81,14 @@ class _Cursor:
         return int.from_bytes(self.data[self.at - size : self.at], "little")
 
     def skip_strings(self, count: int) -> None:
-        """A vocabulary is most of a header, so what has been read is walked without a call for each word."""
+        """Skip an array of strings. A vocabulary is most of a header, so the loop makes no call for each string."""
         while count:
-            data, at, last = self.data, self.at, len(self.data) - 8
+            data = self.data
+            at = self.at
+            last = len(self.data) - 8
             while count and at <= last:
-                at, count = at + 8 + _LENGTH(data, at)[0], count - 1
+                at = at + 8 + _LENGTH(data, at)[0]
+                count = count - 1
             self.skip(at - self.at)
             if count:
                 self.skip(self.number(8))
@@ -90,7 +100,10 @@ class _Cursor:
 
 
 def _entry(file: RangeFile, start: int, shape: Any, kind: str | int, block: tuple[int, int] | None) -> TensorEntry:
-    """`block` is how many numbers of this kind are stored together, and in how many bytes."""
+    """Check a tensor's shape and extent.
+
+    `block` is how many values of its kind are stored together, in how many bytes.
+    """
     _require(isinstance(shape, list) and len(shape) <= _MAX_AXES, "a shape has too many axes")
     _require(all(type(size) is int and 0 <= size < 1 << 40 for size in shape), "a shape is no list of sizes")
     if block is None:
@@ -138,28 +151,34 @@ def _skip_value(cursor: _Cursor, kind: int) -> None:
 def _parse_gguf(file: RangeFile) -> dict[str, TensorEntry]:
     from gguf import GGML_QUANT_SIZES, GGUF_DEFAULT_ALIGNMENT
 
-    cursor, alignment, listed = _Cursor(file), GGUF_DEFAULT_ALIGNMENT, []
+    cursor = _Cursor(file)
+    alignment = GGUF_DEFAULT_ALIGNMENT
+    listed = []
     _require(cursor.take(4) == MAGIC, "it is no GGUF")
     _require(cursor.number(4) in (2, 3), "it is not a little-endian GGUF of version 2 or 3")
     tensors, fields = cursor.number(8), cursor.number(8)
     _require(tensors <= MAX_TENSORS, f"it has over {MAX_TENSORS:,} tensors")
     _require(fields <= _MAX_FIELDS, f"it has over {_MAX_FIELDS:,} fields")
     for _ in range(fields):
-        name, kind = cursor.name(), cursor.number(4)
+        name = cursor.name()
+        kind = cursor.number(4)
         if (name, kind) == ("general.alignment", _UINT32):
             _require(alignment := cursor.number(4), "its alignment is zero")
         else:
             _skip_value(cursor, kind)
     for _ in range(tensors):
-        name, axes = cursor.name(), cursor.number(4)
+        name = cursor.name()
+        axes = cursor.number(4)
         _require(axes <= _MAX_AXES, "a shape has too many axes")
         shape = [*struct.unpack(f"<{axes}Q", cursor.take(8 * axes))][::-1]
         listed.append((name, shape, cursor.number(4), cursor.number(8)))
-    base, blocks = cursor.at + -cursor.at % alignment, {int(kind): size for kind, size in GGML_QUANT_SIZES.items()}
+    base = cursor.at + -cursor.at % alignment
+    blocks = {int(kind): size for kind, size in GGML_QUANT_SIZES.items()}
     return {name: _entry(file, base + start, shape, kind, blocks.get(kind)) for name, shape, kind, start in listed}
 
 
 def read_header(file: RangeFile, gguf: bool) -> Mapping[str, TensorEntry]:
+    """Return each tensor's entry, by name."""
     try:
         return _parse_gguf(file) if gguf else _parse_safetensors(file)
     except _MalformedError as fault:

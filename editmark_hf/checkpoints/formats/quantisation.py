@@ -1,8 +1,11 @@
-"""Weights of one byte each, with scales beside them. transformers ignores the scales of most such checkpoints."""
+"""Dequantising weights: FP8 and int8 with scales beside them, and GGUF's types.
+
+transformers ignores the scales of most FP8 and int8 checkpoints, so we multiply them in before it loads one.
+"""
 
 import inspect
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +25,13 @@ def _is_float8(tensor: Tensor) -> bool:
 
 
 def _scale_of(name: str, stored: Mapping[str, Tensor]) -> str | None:
+    """Return the name of a one-byte weight's scale, or None if it has none."""
     scaled = stored[name].ndim > 1 and (_is_float8(stored[name]) or stored[name].dtype == torch.int8)
     return scale_name(name, stored) if scaled else None
 
 
 def scale_name(name: str, stored: Container[str]) -> str | None:
+    """Return the name of a weight's scale tensor, under any of the known spellings."""
     spellings = (
         *(name + ending for ending in _ENDINGS),
         *(name.removesuffix("weight") + s for s in ("scale_weight", "scale")),
@@ -43,7 +48,7 @@ def _quantisation_config(config: Any) -> dict[str, Any]:
 
 
 def needs_dequantising(stored: Mapping[str, Tensor]) -> bool:
-    """Whether the checkpoint has scaled weights that we can dequantise ourselves."""
+    """Say whether a checkpoint has FP8 or int8 weights that we can dequantise ourselves."""
     scales = [scale for name in stored if (scale := _scale_of(name, stored))]
     packed = any(
         tensor.ndim > 1 and tensor.dtype in (torch.uint8, torch.int32) and "weight" in name and "scale" not in name
@@ -63,12 +68,8 @@ def dequantise_on_load(config: Any) -> None:
         declared["dequantize"] = True
 
 
-def _scale_values(scale: Tensor) -> Tensor:
-    return torch.exp2(scale.float() - 127) if scale.dtype == torch.uint8 else scale.float()  # MX: an exponent.
-
-
 def expand_scale(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
-    """One value for the tensor, for each row, or for each block, stretched to the weight's shape."""
+    """Expand a scale that is per tensor, per row or per block, so that it broadcasts to the weight's shape."""
     if scale.ndim == 1 and weight.ndim == 2 and len(scale) == weight.shape[1] != weight.shape[0]:
         scale = scale[None]  # The matrix is stored transposed.
     scale = scale.reshape(*scale.shape, *[1] * (weight.ndim - scale.ndim))
@@ -76,7 +77,7 @@ def expand_scale(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
     for axis, (have, want, size) in enumerate(zip(scale.shape, weight.shape, sizes, strict=True)):
         if have not in (1, want):
             # The last block may be short. A size that the config doesn't give is nearly always a power of two.
-            likely = (size or 0, 2 ** math.ceil(math.log2(want / have)), want // have * (want % have == 0))
+            likely = (size or 0, 2 ** math.ceil(math.log2(want / have)), 0 if want % have else want // have)
             size = next((size for size in likely if size and math.ceil(want / size) == have), None)
             if size is None:
                 raise EditMarkError("The checkpoint's scales don't fit its weights. Serve it, and verify the server.")
@@ -84,24 +85,43 @@ def expand_scale(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
     return scale
 
 
+def dequantise(
+    weight: Tensor, name: str, names: Container[str], read: Callable[[str], Tensor], block: Any = None
+) -> Tensor:
+    """Return a stored weight in float32: (weight - zero point) × scale, if it takes one byte and has a scale.
+
+    `names` are the checkpoint's tensors, `read` returns the part of one that goes with `weight`, and `block` is the
+    config's block size.
+    """
+    values = weight.float()
+    scale_tensor = scale_name(name, names) if weight.dtype.itemsize == 1 else None
+    if scale_tensor is None:
+        return values
+    if f"{name}_zero_point" in names:
+        values -= expand_scale(read(f"{name}_zero_point").float(), values, block)
+    scale = read(scale_tensor)
+    scale = torch.exp2(scale.float() - 127) if scale.dtype == torch.uint8 else scale.float()  # MX stores an exponent.
+    return values.mul_(expand_scale(scale, values, block))
+
+
 def write_dequantised(stored: Mapping[str, Tensor], config: Any, into: Path) -> None:
     """Write the checkpoint with its scales multiplied in, a shard at a time, and make `config` say so."""
     scale_of = {name: scale for name in stored if (scale := _scale_of(name, stored))}
-    bare = [name for name in stored if name.endswith("weight") and _is_float8(stored[name]) and name not in scale_of]
-    if bare and (scale_of or _quantisation_config(config)):  # With neither, the weights were simply cast.
-        raise EditMarkError(f"The checkpoint has no scale for {len(bare)} of its FP8 weights. Fetch it again.")
+    unscaled = [
+        name for name in stored if name.endswith("weight") and _is_float8(stored[name]) and name not in scale_of
+    ]
+    if unscaled and (scale_of or _quantisation_config(config)):  # With neither, the weights were simply cast.
+        raise EditMarkError(f"The checkpoint has no scale for {len(unscaled)} of its FP8 weights. Fetch it again.")
     zeros = {name: f"{name}_zero_point" for name in scale_of if f"{name}_zero_point" in stored}
-    used, block = {*scale_of.values(), *zeros.values()}, _quantisation_config(config).get("weight_block_size")
+    used = {*scale_of.values(), *zeros.values()}
+    block = _quantisation_config(config).get("weight_block_size")
     wide = [t for name, t in stored.items() if t.is_floating_point() and not _is_float8(t) and "scale" not in name]
     dtype = max(wide, key=Tensor.numel).dtype if wide else torch.bfloat16
 
     def plain(name: str) -> Tensor:
-        weight = stored[name]
         if name in scale_of:
-            scale = _scale_values(stored[scale_of[name]])
-            zero = expand_scale(stored[zeros[name]].float(), weight, block) if name in zeros else 0
-            return ((weight.float() - zero) * expand_scale(scale, weight, block)).to(dtype)
-        return weight.to(dtype) if _is_float8(weight) else weight
+            return dequantise(stored[name], name, stored, stored.__getitem__, block).to(dtype)
+        return stored[name].to(dtype) if _is_float8(stored[name]) else stored[name]
 
     shapes = {
         name: torch.empty_like(tensor, device="meta", dtype=dtype if tensor.dtype.itemsize == 1 else None)
@@ -116,6 +136,7 @@ def write_dequantised(stored: Mapping[str, Tensor], config: Any, into: Path) -> 
 
 
 def dequantise_gguf(raw: Tensor, kind: int) -> Tensor:
+    """Dequantise rows of raw bytes, of the GGUF type whose number is `kind`."""
     import gguf
     import numpy
 

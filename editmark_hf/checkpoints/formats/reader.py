@@ -1,4 +1,4 @@
-"""A model's tensors by name, to be read a few rows at a time: from its files, or from memory."""
+"""Reading a model's tensors by name, a few rows at a time: from its files, or from memory."""
 
 import hashlib
 import math
@@ -14,13 +14,16 @@ from torch import Tensor
 from ...compat import require_package
 from ...errors import EditMarkError
 from ...io.display import join_names
+from ...modeling import weights
+from ...modeling.projections import WeightMap, map_weights
 from ..hub.listing import ModelFiles
 from ..hub.ranges import RangeFile, open_ranges
 from . import gguf_files, quantisation
 from .headers import MAX_TENSORS, TensorEntry, read_header
 from .quantisation import dequantise_gguf
 
-MAX_FILES, MAX_HEADERS_BYTES = 1024, 64 << 20
+MAX_FILES = 1024
+MAX_HEADERS_BYTES = 64 << 20
 READ_THREADS = 4
 _MAX_SCALES = 1 << 18
 _DTYPES = {
@@ -32,31 +35,41 @@ _DTYPES = {
     "F8_E5M2": torch.float8_e5m2,
     "I8": torch.int8,
 }
-_DEQUANTISING = ("optimum.quanto", "torchao")  # Their tensors can give their values.
-_EXPONENTS = dict.fromkeys(("U8", "F8_E8M0"), torch.uint8)  # As scales. As weights, bytes are packed.
+_DEQUANTISING = ("optimum.quanto", "torchao")  # Libraries whose quantised tensors have a `dequantize`.
+# Types that only scales may have. In weights, such bytes are packed.
+_EXPONENTS = dict.fromkeys(("U8", "F8_E8M0"), torch.uint8)
 
 
 class TensorReader(ABC):
-    """A tensor is taken as a stack of matrices, in the layout that it is stored in."""
+    """Reads rows of a model's tensors. Each tensor is taken as a stack of matrices, in its stored layout."""
 
     shapes: Mapping[str, tuple[int, ...]]
     remote = False
-    spent = 0  # Bytes read.
+    bytes_read = 0
 
     @abstractmethod
     def row_bytes(self, name: str) -> int | None:
-        """None if the tensor is packed in a way that can't be undone here."""
+        """Return the bytes in one row, or None if the tensor is packed in a way that can't be undone here."""
 
     @abstractmethod
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
-        """Of the stack's matrix `index`, in float32. It may be the model's own memory: never change it."""
+        """Return rows of the stack's matrix `index` in float32.
+
+        They may be the model's own memory: never change them.
+        """
 
     def digests(self) -> dict[str, str]:
-        """For each file, the SHA-256 of the parts that were read."""
+        """Return, for each file, the SHA-256 of the parts that were read."""
         return {}
+
+    def weight_map(self) -> WeightMap:
+        """Find each block's `down_proj` among the tensors."""
+        return map_weights(self.shapes, self.row_bytes)
 
 
 class ModelTensorReader(TensorReader):
+    """Reads a loaded model's parameters."""
+
     def __init__(self, model: Any) -> None:
         self._model = model
         self.shapes = {name: tuple(parameter.shape) for name, parameter in model.named_parameters()}
@@ -68,7 +81,6 @@ class ModelTensorReader(TensorReader):
         return values.shape[-1] * values.dtype.itemsize if plain else None
 
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
-        from ...modeling import weights
 
         values = weights.read(self._model, name)
         if type(values) is not Tensor:
@@ -77,8 +89,12 @@ class ModelTensorReader(TensorReader):
 
 
 class _LoggedFile(RangeFile):
+    """Logs the place and digest of every read."""
+
     def __init__(self, file: RangeFile, log: list[tuple[str, int, int, bytes]]) -> None:
-        self._file, self._log, self.name = file, log, file.name
+        self._file = file
+        self._log = log
+        self.name = file.name
 
     def read(self, start: int, length: int) -> bytes:
         data = self._file.read(start, length)
@@ -88,6 +104,8 @@ class _LoggedFile(RangeFile):
 
 
 class FileTensorReader(TensorReader):
+    """Reads safetensors or GGUF files by ranges, locally or on the Hub, and dequantises what it reads."""
+
     def __init__(self, files: ModelFiles, names: Sequence[str]) -> None:
         if len(names) > MAX_FILES:
             raise EditMarkError(f"The model lies in over {MAX_FILES:,} files. Check that it is a model.")
@@ -104,7 +122,7 @@ class FileTensorReader(TensorReader):
                 )
                 for entries in pool.map(lambda file: read_header(file, gguf), wave):
                     self._entries.update(entries)
-                if len(self._entries) > MAX_TENSORS or self.spent > MAX_HEADERS_BYTES:
+                if len(self._entries) > MAX_TENSORS or self.bytes_read > MAX_HEADERS_BYTES:
                     raise EditMarkError(
                         f"The model's headers list over {MAX_TENSORS:,} tensors, or take over "
                         f"{MAX_HEADERS_BYTES >> 20} MB. Check that it is a model."
@@ -112,7 +130,7 @@ class FileTensorReader(TensorReader):
         self.shapes = {name: entry.shape for name, entry in self._entries.items()}
 
     @property
-    def spent(self) -> int:  # type: ignore[override]
+    def bytes_read(self) -> int:  # type: ignore[override]
         return sum(length for _, _, length, _ in self._log)
 
     def digests(self) -> dict[str, str]:
@@ -125,8 +143,8 @@ class FileTensorReader(TensorReader):
         entry = self._entries[name]
         return entry.row_bytes if isinstance(entry.kind, int) or entry.kind in _DTYPES else None
 
-    def _stored(self, name: str, start: int, stop: int) -> Tensor:
-        """Rows, counted through the whole stack."""
+    def _stored_rows(self, name: str, start: int, stop: int) -> Tensor:
+        """Return rows in their stored dtype, or in float32 from a GGUF. They are counted through the whole stack."""
         entry = self._entries[name]
         length = (stop - start) * (entry.row_bytes or 0)
         data = entry.file.read(entry.start + start * (entry.row_bytes or 0), length) if length else b""
@@ -143,17 +161,17 @@ class FileTensorReader(TensorReader):
             )
         return raw.view(dtype)
 
-    def _beside(self, name: str, shape: tuple[int, ...], index: int, start: int, stop: int) -> Tensor:
-        """The scales or zero points that go with these rows of a weight of this shape."""
+    def _scales_for(self, name: str, shape: tuple[int, ...], index: int, start: int, stop: int) -> Tensor:
+        """Return the scales or zero points in tensor `name` that go with these rows of a weight of this shape."""
         own = self.shapes[name]
         if own[:-1] == shape[:-1] and own[-1] <= shape[-1]:  # Some for each row.
-            return self._stored(name, index * shape[-2] + start, index * shape[-2] + stop)
+            return self._stored_rows(name, index * shape[-2] + start, index * shape[-2] + stop)
         first = 0
         if len(own) == len(shape) == 3:
             own, first = own[1:], min(index, own[0] - 1) * own[1]
         if math.prod(own) > _MAX_SCALES or len(own) > len(shape):
             raise EditMarkError("The checkpoint's scales don't fit its weights. Serve it, and verify the server.")
-        values = self._stored(name, first, first + math.prod(own[:-1])).reshape(own)
+        values = self._stored_rows(name, first, first + math.prod(own[:-1])).reshape(own)
         if 0 < len(self.shapes[name]) < len(shape) == 3:
             values = values[min(index, own[0] - 1)]
         if values.ndim == 1 and len(values) == shape[-1] != shape[-2]:
@@ -166,12 +184,7 @@ class FileTensorReader(TensorReader):
 
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
         shape = self.shapes[name]
-        stored = self._stored(name, index * shape[-2] + start, index * shape[-2] + stop)
-        values = stored.float()
-        if stored.dtype.itemsize == 1 and (scale := quantisation.scale_name(name, self.shapes)):
-            if (zero := f"{name}_zero_point") in self.shapes:
-                values -= quantisation.expand_scale(self._beside(zero, shape, index, start, stop).float(), values, None)
-            values *= quantisation.expand_scale(
-                quantisation._scale_values(self._beside(scale, shape, index, start, stop)), values, None
-            )
-        return values
+        stored = self._stored_rows(name, index * shape[-2] + start, index * shape[-2] + stop)
+        return quantisation.dequantise(
+            stored, name, self.shapes, lambda scale: self._scales_for(scale, shape, index, start, stop)
+        )

@@ -1,4 +1,4 @@
-"""The tensors in weight files, as they are stored: reading them, replacing one, and writing shards."""
+"""Reading and writing whole weight files: safetensors, and pickles through torch's tensors-only loader."""
 
 import json
 import math
@@ -16,7 +16,7 @@ from .discovery import INDEX, SAFETENSORS
 
 
 def read(path: Path) -> dict[str, Tensor]:
-    """The file is mapped, so a tensor costs nothing until it is used. A pickle's code never runs."""
+    """Return a file's tensors by name. It is memory-mapped, so a tensor costs nothing until it is used."""
     if path.suffix == ".safetensors":
         return load_file(path)
     found: dict[str, Tensor] = {}
@@ -41,7 +41,8 @@ def overwrite(path: Path, key: str, values: Tensor, index: int = 0) -> None:
     with path.open("r+b") as file:
         length = int.from_bytes(file.read(8), "little")
         entry = json.loads(file.read(length))[key]
-        (start, end), count = entry["data_offsets"], math.prod(entry["shape"][:-2])
+        (start, end) = entry["data_offsets"]
+        count = math.prod(entry["shape"][:-2])
         if end - start != count * values.nbytes or index >= count:
             raise ValueError("a tensor changed its size")
         file.seek(8 + length + start + index * values.nbytes)
@@ -49,7 +50,7 @@ def overwrite(path: Path, key: str, values: Tensor, index: int = 0) -> None:
 
 
 def make_readable(folder: Path) -> None:
-    """safetensors writes private files. Weights are for sharing, so they get the mode that any new file would."""
+    """Give a folder's safetensors files the mode of any new file. The library writes them as private."""
     probe = folder / ".mode"
     probe.touch()
     mode = probe.stat().st_mode
@@ -62,7 +63,7 @@ def make_readable(folder: Path) -> None:
 def write_shards(
     tensors: Mapping[str, Tensor], folder: Path, max_shard_size: int | str, make: Callable[[str], Tensor] | None = None
 ) -> None:
-    """Under the names that `from_pretrained` looks for. Only one shard is in memory at a time.
+    """Write tensors as the shards and index that `from_pretrained` looks for, with one shard in memory at a time.
 
     With `make`, which computes a tensor from its name, `tensors` need only have the sizes.
     """

@@ -1,4 +1,4 @@
-"""Obeying the Hub's rate limits. The threads of one job share a gate, so that one's refusal makes all wait."""
+"""Calling the Hub: obeying its rate limits, retrying, and turning its client's errors into ours."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -21,6 +21,7 @@ from ...io.retry import RateLimitGate, retry_delay
 
 @contextmanager
 def hub_errors(repo_id: str, job: str) -> Iterator[None]:
+    """Raise the Hub client's errors as `EditMarkError`. `job` is a verb for the message, such as "fetch"."""
     try:
         yield
     except HFValidationError:
@@ -44,25 +45,29 @@ def hub_errors(repo_id: str, job: str) -> Iterator[None]:
 T = TypeVar("T")
 
 _LONGEST_WAIT = 600.0  # The Hub counts requests over five minutes.
-_LIMITED_TRIES, _FAILED_TRIES = 6, 3
+_LIMITED_TRIES = 6
+_FAILED_TRIES = 3
 _USED_UP = "The Hub's rate limit is used up. Run it again later."
 _TRANSIENT_STATUSES = (408, 500, 502, 503, 504)
 
 
 def _seconds_until_reset(headers: Mapping[str, str]) -> int | None:
-    """The seconds until a quota that is used up returns."""
+    """Return the seconds until a used-up quota returns, or None if some of it is left."""
     limit = parse_ratelimit_headers(headers)
     return limit.reset_in_seconds if limit and limit.remaining == 0 else None
 
 
 def note_rate_limit(gate: RateLimitGate, headers: Mapping[str, str]) -> None:
-    """Stop before the request that would be refused."""
+    """Close the gate if a response says that the quota is used up, so that the next request isn't refused."""
     if (seconds := _seconds_until_reset(headers)) is not None and seconds <= _LONGEST_WAIT:
         gate.close_for(seconds)
 
 
 def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
-    """Make a request once the limit allows it, and again after a refusal or a passing failure."""
+    """Make a request once the gate is open, and retry after a rate limit or a transient failure.
+
+    A job's threads share one gate, so a refusal of one makes all wait.
+    """
     attempt = 0
     while True:
         attempt += 1
@@ -74,7 +79,8 @@ def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
             if attempt >= _FAILED_TRIES:
                 raise
         except HfHubHTTPError as error:
-            status, headers = error.response.status_code, error.response.headers
+            status = error.response.status_code
+            headers = error.response.headers
             wait = _seconds_until_reset(headers) or retry_delay(headers.get("retry-after"), attempt - 1)
             if status == 429:
                 gate.close_for(wait)

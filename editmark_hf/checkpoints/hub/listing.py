@@ -1,9 +1,8 @@
-"""The files of a folder or a repo: which there are, and fetching them."""
+"""Listing the files of a repo or a local folder, and fetching them."""
 
 import json
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -17,7 +16,7 @@ from huggingface_hub.utils import validate_repo_id
 from safetensors import SafetensorError
 
 from ...compat import hub_httpx
-from ...errors import EditMarkError, EditMarkWarning, first_line
+from ...errors import EditMarkError, first_line, warn
 from ...io.files import write_file
 from ..source import Source
 from .calls import call_with_retries, hub_errors
@@ -39,6 +38,7 @@ _USUAL_FILES = """
 
 @contextmanager
 def read_errors() -> Iterator[None]:
+    """Raise a failure to read a model's files as `EditMarkError`."""
     try:
         yield
     except (OSError, SafetensorError) as error:
@@ -46,29 +46,29 @@ def read_errors() -> Iterator[None]:
 
 
 def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[str]:
-    """Every file below a folder, through links too."""
+    """Yield the relative path of every file below a folder. Links are followed, unless they lead back up."""
     above = (*above, folder.resolve())
     for path in sorted(folder.iterdir()):
         if path.is_file():
             yield path.name
-        elif (
-            path.is_dir() and path.name not in _BOOKKEEPING and not any(a.is_relative_to(path.resolve()) for a in above)
-        ):
-            yield from (f"{path.name}/{inner}" for inner in walk(path, above))
+        elif path.is_dir() and path.name not in _BOOKKEEPING:
+            if not any(parent.is_relative_to(path.resolve()) for parent in above):
+                yield from (f"{path.name}/{inner}" for inner in walk(path, above))
 
 
 @dataclass(frozen=True, repr=False)
 class ModelFiles:
-    """Names are relative to `folder`, with slashes."""
+    """The files of a local folder, or of a repo at one commit. Names are relative to `folder`, with slashes."""
 
     folder: Path  # Where they are, or will be once they are fetched.
-    listed: tuple[str, ...] | None = None  # A repo's. A folder speaks for itself.
+    listed: tuple[str, ...] | None = None  # A repo's files. None for a local folder, which is listed when asked.
     commit: str | None = None
     source: Source | None = None  # What to fetch them from.
     whole: bool = True  # False if the repo may hold more.
     stale: bool = False  # True if the repo may have changed since.
 
     def top(self) -> list[str]:
+        """Return the files that are in no subfolder."""
         if self.listed is None:
             return sorted(path.name for path in self.folder.glob("*") if path.is_file())
         return [name for name in self.listed if "/" not in name]
@@ -80,10 +80,11 @@ class ModelFiles:
         return _is_safe_name(name) and (self.folder / name).is_file() if self.listed is None else name in self.listed
 
     def fetch(self, names: Iterable[str]) -> None:
+        """Download files into `folder`, unless it is a local one."""
         if (source := self.source) is None:
             return
 
-        def one(name: str) -> None:
+        def download(name: str) -> None:
             path = hf_hub_download(
                 os.fspath(source.name), _repo_path(source, name), revision=source.revision, token=source.token
             )
@@ -91,7 +92,7 @@ class ModelFiles:
                 raise ValueError("it changed while it was being read")
 
         with hub_errors(os.fspath(source.name), "fetch"), ThreadPoolExecutor(_THREADS) as pool:
-            list(pool.map(one, dict.fromkeys(names)))
+            list(pool.map(download, dict.fromkeys(names)))
 
 
 def _repo_path(source: Source, name: str) -> str:
@@ -103,7 +104,7 @@ def _cache_path(source: Source) -> Path:
 
 
 def _is_safe_name(name: str) -> bool:
-    """A repo names its own files, so none may lead out of its folder."""
+    """Say whether a file's name stays inside its folder. A suspect's repo chooses its own names."""
     return not name.startswith("/") and ".." not in re.split(r"[/\\]", name)
 
 
@@ -117,8 +118,9 @@ def _files_at_commit(source: Source, commit: str, names: Iterable[str]) -> Model
 
 
 def _list_by_api(source: Source) -> ModelFiles:
-    """Everything is read at one commit, so a repo that changes meanwhile can't give a mixture."""
-    api, repo_id = HfApi(token=source.token), os.fspath(source.name)
+    """List a repo through the Hub's API, pinned to one commit, so that a change meanwhile can't give a mixture."""
+    api = HfApi(token=source.token)
+    repo_id = os.fspath(source.name)
     ask = partial(api.model_info, repo_id, revision=source.revision or "main", timeout=TIMEOUT)
     info = (
         call_with_retries(source.gate, ask) if source.quick else ask()
@@ -143,7 +145,7 @@ def _remember_commit(source: Source, commit: str) -> None:
 
 
 def _files_named_in(path: Path) -> list[str]:
-    """The shards that an index names, and the code that a config or other code does."""
+    """Return the shards that an index names, or the code files that a config or other code does."""
     text = path.read_text(encoding="utf-8-sig", errors="replace")
     if path.suffix == ".py":
         return [f"{module}.py" for module in re.findall(r"^\s*(?:from|import)\s+\.\s*(?:import\s+)?(\w+)", text, re.M)]
@@ -153,7 +155,7 @@ def _files_named_in(path: Path) -> list[str]:
 
 
 def _list_by_guessing(source: Source) -> ModelFiles:
-    """Ask for each file that such a repo usually has, as `from_pretrained` does."""
+    """List a repo on a mirror that has no API, by asking for each usual file, as `from_pretrained` does."""
 
     def commit_of(name: str) -> str | None:
         try:
@@ -184,7 +186,7 @@ def _list_by_guessing(source: Source) -> ModelFiles:
 
 
 def list_cached(source: Source) -> ModelFiles | None:
-    """What an earlier download left."""
+    """List what an earlier download left in the Hub's cache, if anything."""
     revision = source.revision or "main"
     with suppress(OSError, ValueError):
         ref = _cache_path(source) / "refs" / revision
@@ -194,7 +196,7 @@ def list_cached(source: Source) -> ModelFiles | None:
 
 
 def list_repo(source: Source) -> ModelFiles:
-    """From the Hub's listing; or by asking for the usual files; or, if it can't be reached, from the cache."""
+    """List a repo: through the API, or by asking for the usual files, or from the cache if the Hub can't be reached."""
     repo_id = os.fspath(source.name)
     with hub_errors(repo_id, "fetch"):
         validate_repo_id(repo_id)
@@ -216,5 +218,5 @@ def list_repo(source: Source) -> ModelFiles:
     if constants.HF_HUB_OFFLINE or source.revision == files.commit:
         return files
     text = f"{repo_id} can't be reached, so its copy in the cache is used, at {files.commit}. It may be out of date."
-    warnings.warn(text, EditMarkWarning, stacklevel=2)
+    warn(text)
     return replace(files, stale=True)

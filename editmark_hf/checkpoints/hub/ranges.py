@@ -16,22 +16,25 @@ from .calls import call_with_retries, hub_errors, note_rate_limit
 from .listing import TIMEOUT, ModelFiles, read_errors
 
 _SLOWEST = 50_000  # Bytes a second.
-_SKIPPED = 32 << 20  # At most, of a server that sends the whole file for any range.
+_SKIPPED = 32 << 20  # Bytes to discard at most, from a server that sends the whole file for any range.
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-\d+/(\d{1,18})")
 
 
 class RangeFile(ABC):
+    """A file that is read by byte ranges."""
+
     name: str
     size: int  # Known once anything has been read.
 
     @abstractmethod
     def read(self, start: int, length: int) -> bytes:
-        """Shorter only where the file ends."""
+        """Return `length` bytes from `start`, or fewer if the file ends."""
 
 
 class _LocalFile(RangeFile):
     def __init__(self, path: Path, name: str) -> None:
-        self._path, self.name = path, name
+        self._path = path
+        self.name = name
 
     def read(self, start: int, length: int) -> bytes:
         with read_errors(), self._path.open("rb") as file:
@@ -42,14 +45,16 @@ class _LocalFile(RangeFile):
 
 class _HubFile(RangeFile):
     def __init__(self, source: Source, name: str) -> None:
-        self._source, self.name = source, name
+        self._source = source
+        self.name = name
 
     def read(self, start: int, length: int) -> bytes:
         with hub_errors(os.fspath(self._source.name), "read"):
             return call_with_retries(self._source.gate, lambda: self._request(start, length))
 
     def _request(self, start: int, length: int) -> bytes:
-        source, deadline = self._source, monotonic() + 2 * TIMEOUT + length / _SLOWEST
+        source = self._source
+        deadline = monotonic() + 2 * TIMEOUT + length / _SLOWEST
         path = str(PurePosixPath(source.subfolder or "", self.name))
         url = hf_hub_url(os.fspath(source.name), path, revision=source.revision)
         asked = {"Range": f"bytes={start}-{start + length - 1}", "Accept-Encoding": "identity"}
@@ -83,7 +88,9 @@ class _JoinedFile(RangeFile):
     def __init__(self, parts: Sequence[RangeFile]) -> None:
         for part in parts:
             part.read(0, 1)
-        self._parts, self.name, self.size = parts, parts[0].name, sum(part.size for part in parts)
+        self._parts = parts
+        self.name = parts[0].name
+        self.size = sum(part.size for part in parts)
 
     def read(self, start: int, length: int) -> bytes:
         data = b""
@@ -95,7 +102,7 @@ class _JoinedFile(RangeFile):
 
 
 def open_ranges(files: ModelFiles, *names: str) -> RangeFile:
-    """One file, or several laid end to end. What is in the cache already isn't fetched again."""
+    """Open one file, or several laid end to end. One that is in the cache already is read from there."""
     if len(names) > 1:
         return _JoinedFile([open_ranges(files, name) for name in names])
     path = files.folder / names[0]

@@ -1,6 +1,6 @@
-"""The likeliest list of numbers in a reply. `lists.py` adds all the others, so this one may be wrong.
+"""Finding the likeliest list of numbers in a reply. `lists.py` adds all the others, so this one may be wrong.
 
-The reader is given the question with its answer left out. That is what keeps the p-value honest.
+It is given the question without its answer, which the p-value depends on.
 """
 
 import re
@@ -32,7 +32,8 @@ def _without_question(text: str, prompt: str, low: int, high: int) -> str:
     start, end = thoughts.answer_span(text)
     text = _blank(text[:end], 0, start, "x")
     text = _hide(r"\s+".join(map(re.escape, prompt.split())), text, "x")
-    least, most = rf"(?<!\d)(?:{low - 1}|{low})(?!\d)", rf"(?<!\d)(?:{high}|{high + 1})(?!\d)"
+    least = rf"(?<!\d)(?:{low - 1}|{low})(?!\d)"
+    most = rf"(?<!\d)(?:{high}|{high + 1})(?!\d)"
     link = r"[^\d\n,]{0,20}?(?:to|through|most|max|under|below|than|[<>≤≥–—]|\\[lg][et]|\.\.)[^\d\n,]{0,24}|\s?-\s?"
     for pattern in (
         rf"{least}(?:{link}){most}|{most}(?:{link}){least}",
@@ -44,7 +45,7 @@ def _without_question(text: str, prompt: str, low: int, high: int) -> str:
 
 
 def _without_counters(text: str) -> tuple[str, list[int]]:
-    """Hide the 1, 2, 3 of a numbered list. Also returns where each list item starts."""
+    """Hide the 1, 2, 3 of a numbered list. Return the text, and where each list item starts."""
     starts = [match.end() for match in _BULLET.finditer(text)]
     for pattern in (_ITEM, _INLINE_ITEM):
         markers: list[re.Match[str]] = []
@@ -74,7 +75,10 @@ def _runs(text: str, numbers: list[Numeral]) -> list[list[Numeral]]:
 
 
 def likeliest_list(reply: str, prompt: str, low: int, high: int, count: int) -> list[Numeral]:
-    """Up to `count` numbers, in the order given. A wrong one keeps its place, so the later ones still count."""
+    """Return up to `count` numbers, in order.
+
+    One that is out of range keeps its place, so the later ones still count.
+    """
     # Fold full-width digits and the like, one character for one, so that offsets hold.
     text = reply[: thoughts.MAX_REPLY_CHARS]
     if not text.isascii():
@@ -86,18 +90,18 @@ def likeliest_list(reply: str, prompt: str, low: int, high: int, count: int) -> 
         if len(match[0]) < 12 and float(match[0]).is_integer()
     ]
 
-    def fitting(found: list[Numeral]) -> int:
+    def in_range(found: list[Numeral]) -> int:
         return sum(low <= number.value <= high for number in found[:count])
 
     runs = _runs(text, numbers)
     for run in runs:
-        if len(run) >= count and 2 * fitting(run) > count:
+        if len(run) >= count and 2 * in_range(run) > count:
             return run[:count]
     # No plain list: try the first fitting number of each list item, then every fitting number in the prose.
     inside = [number for number in numbers if low <= number.value <= high]
     firsts = (next((number for number in inside if number.start >= start), None) for start in items[:200])
     itemised = list(dict.fromkeys(number for number in firsts if number))
-    best = max(runs, key=fitting, default=[])
+    best = max(runs, key=in_range, default=[])
     if len(itemised) >= count:
         return itemised[:count]
-    return (best if len(best) >= count or fitting(best) >= fitting(inside) else inside)[:count]
+    return (best if len(best) >= count or in_range(best) >= in_range(inside) else inside)[:count]

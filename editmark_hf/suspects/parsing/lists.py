@@ -1,7 +1,7 @@
-"""Every list of numbers that a reply might mean as its answer, the likeliest first.
+"""Finding every list of numbers that a reply might mean as its answer, the likeliest first.
 
-Nothing here sees the key's answer, and the p-value pays for each list. So a list too many costs little, and the reply
-needn't be understood.
+Nothing here sees the key's answer, and the p-value is corrected for each list. So a list too many costs little, and the
+reply needn't be understood.
 """
 
 import re
@@ -16,7 +16,8 @@ from .numerals import Numeral
 MAX_LISTS = 4096
 _COLUMNS = 5
 _CONTEXT = 24
-_BEFORE, _AFTER = re.compile(r"[^\W\d]*[^\w\n]*\Z"), re.compile(r"[^\S\n]*(?:[^\W\d]+|\W{0,2})")
+_BEFORE = re.compile(r"[^\W\d]*[^\w\n]*\Z")
+_AFTER = re.compile(r"[^\S\n]*(?:[^\W\d]+|\W{0,2})")
 _OPENING_CHARS = 16
 
 Numbers = Sequence[Numeral]
@@ -44,15 +45,15 @@ def _split(text: str, numbers: Numbers, at: str) -> list[list[Numeral]]:
 
 
 def _sequences(text: str, numbers: Numbers, question: Question) -> Iterator[Numbers]:
-    """The orders in which an answer's numbers may follow each other, with nothing between them."""
+    """Yield each subsequence in which an answer's numbers may stand side by side: runs, columns, like formatting."""
     yield from (run for run in _split(text, numbers, r"[^\W\d_]|\n\n|[.:!?]\s") if len(run) == question.count)
     yield numbers
     inner = [number for number in numbers if number.value not in (question.low, question.high)]
-    for some in (numbers, inner):  # A reply may name the range's ends, and its own numbers, again and again.
-        yield [next(repeats) for _, repeats in groupby(some, lambda number: number.value)]
-        yield [same[0] for same in _grouped(some, lambda number: number.value)]
+    for sequence in (numbers, inner):  # A reply may name the range's ends, and its own numbers, again and again.
+        yield [next(repeats) for _, repeats in groupby(sequence, lambda number: number.value)]
+        yield [same[0] for same in _grouped(sequence, lambda number: number.value)]
         for boundary in (r"\n", r"\n\s*\n", r"[\n.;。]"):
-            rows = _split(text, some, boundary)
+            rows = _split(text, sequence, boundary)
             for column in (0, -1, *range(1, _COLUMNS)):
                 yield [row[column] for row in rows if len(row) > column]
     # Set in the same way, such as in bold or after one word.
@@ -63,19 +64,22 @@ def _sequences(text: str, numbers: Numbers, question: Question) -> Iterator[Numb
 
 
 def _windows(text: str, numbers: Numbers, question: Question) -> Iterator[Numbers]:
-    """Each stretch of different numbers. A sequence's two ends come before any middle."""
+    """Yield each window of as many different numbers as an answer has. A sequence's ends come before its middle."""
     count = question.count
     if len({*values(numbers)}) < count or len(numbers) == count:
         yield [same[0] for same in _grouped(numbers, lambda number: number.value)]
         return
-    sequences = [some for some in _sequences(text, numbers, question) if len(some) >= count]
-    ends = (end for some in sequences for end in (some[:count], some[-count:]))
-    middles = (some[at : at + count] for some in sequences for at in range(1, len(some) - count))
+    sequences = [sequence for sequence in _sequences(text, numbers, question) if len(sequence) >= count]
+    ends = (end for sequence in sequences for end in (sequence[:count], sequence[-count:]))
+    middles = (sequence[at : at + count] for sequence in sequences for at in range(1, len(sequence) - count))
     yield from (window for window in chain(ends, middles) if len({*values(window)}) == count)
 
 
 def _lists_in_span(reply: str, start: int, end: int, question: Question) -> Iterator[Numbers]:
-    text, low, high = " " * start + reply[start:end], question.low, question.high
+    """Yield the lists in one part of a reply: in digits, and in words if there are too few digits."""
+    text = " " * start + reply[start:end]
+    low = question.low
+    high = question.high
     digits = numerals.in_digits(text, low, high)
     yield from _windows(text, digits, question)
     if len({*values(digits)} - {low, high}) < question.count and text.strip():
@@ -86,6 +90,7 @@ def _lists_in_span(reply: str, start: int, end: int, question: Question) -> Iter
 
 
 def _unique(lists: Iterable[Numbers]) -> Iterator[Numbers]:
+    """Skip lists that came before, and empty ones but the first."""
     seen: set[tuple[int, ...]] = set()
     for numbers in lists:
         if values(numbers) not in seen and (numbers or not seen):
@@ -98,14 +103,14 @@ def _likeliest(question: Question, reply: str) -> list[Numeral]:
 
 
 def find_lists(question: Question, reply: str) -> list[Numbers]:
-    """The likeliest list, the others in the answer, and then those in the thoughts. Only the first may be empty."""
+    """Return the likeliest list, the others in the answer, and then those in thoughts. Only the first may be empty."""
     start, end = thoughts.answer_span(reply)
     parts = (_lists_in_span(reply, *span, question) for span in ((start, end), (0, start), (end, len(reply))))
     return list(islice(_unique(chain([_likeliest(question, reply)], *parts)), MAX_LISTS))
 
 
 def count_in_range(question: Question, text: str) -> int:
-    """How many different numbers of the range the text holds, up to a whole answer's."""
+    """Count the different numbers of the question's range that a text holds, up to a whole answer's."""
     lists = _lists_in_span(text, 0, len(text), question)
     best = 0
     for numbers in lists:
@@ -119,7 +124,7 @@ def holds_answer(question: Question, text: str) -> bool:
 
 
 def opens_with_answer(question: Question, reply: str) -> bool:
-    """Whether a whole list comes first, as a marked model's does."""
+    """Say whether a reply starts with a whole list, as a marked model's does."""
     found = _likeliest(question, reply)
     lead = thoughts.answer(reply[: found[0].start]).strip() if found else ""
     return len(found) == question.count and len(lead) <= _OPENING_CHARS

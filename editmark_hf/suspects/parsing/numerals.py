@@ -1,4 +1,4 @@
-"""The numbers in a text, in any script's digits or any language's words."""
+"""Finding the numbers in a text, in any script's digits or any language's words."""
 
 import re
 import unicodedata
@@ -31,7 +31,10 @@ def _value(text: str) -> int:
 
 
 def in_digits(text: str, low: int, high: int) -> list[Numeral]:
-    """Those in the range, in order. Digits may be set apart, as in "1 8 7", or numbers run together."""
+    """Find the numbers from `low` to `high`, in order.
+
+    Digits may be set apart, as in "1 8 7", or numbers run together.
+    """
     text = _ESCAPE.sub(lambda match: ";" * len(match[0]), text)
     found = [Numeral(_value(match[0]), *match.span()) for match in _SPACED.finditer(text)]
     width = len(str(high))
@@ -51,7 +54,7 @@ def _letter(char: str) -> str:
 
 
 def _folded(text: str) -> str:
-    """Without case, accents, spaces or hyphens."""
+    """Remove case, accents, spaces and hyphens."""
     return "".join(map(_letter, text)).translate(_SAME)
 
 
@@ -62,7 +65,7 @@ def _engine(language: str) -> RbnfEngine:
 
 @lru_cache(maxsize=1 << 16)
 def _spellings(language: str, number: int) -> frozenset[str]:
-    """By Unicode's own rules for the language."""
+    """Return a number's folded spellings, by Unicode's rules for the language."""
     forms = {*_engine(language).format_number(number).text_by_ruleset.values()}
     forms |= {form.replace("hundred ", "hundred and ") for form in forms}
     forms |= {form.replace("one hundred", "a hundred") for form in forms}
@@ -71,7 +74,7 @@ def _spellings(language: str, number: int) -> frozenset[str]:
 
 @cache
 def _stems() -> dict[str, set[str]]:
-    """For each language, the beginnings of its round numbers. One is in any list of its numbers."""
+    """Return, for each language, the stems of its round numbers. Any list of its numbers holds one."""
     return {
         language: {form[: max(4, len(form) - 2)] for number in _ROUND for form in _spellings(language, number)}
         for language in sorted(RbnfEngine.get_supported_languages())
@@ -79,17 +82,18 @@ def _stems() -> dict[str, set[str]]:
 
 
 def _is_inside_word(text: str, at: int) -> bool:
-    """Whether a word runs across this offset."""
+    """Say whether a word runs across this offset."""
     pair = text[max(at - 1, 0) : at + 1]
     return len(pair) == 2 and at > 0 and pair.isalpha() and not _UNSPACED.search(pair)
 
 
 def in_words(text: str, low: int, high: int) -> Iterator[list[Numeral]]:
-    """Those in the range, in order, once for each language that the text may be in."""
+    """Yield the spelled-out numbers from `low` to `high`, in order, once for each language that the text may be in."""
     pieces = [_folded(char) for char in text]
-    folded, origin = "".join(pieces), [at for at, piece in enumerate(pieces) for _ in piece]
-    for language, prefixes in _stems().items():
-        if not any(stem in folded for stem in prefixes):
+    folded = "".join(pieces)
+    origin = [at for at, piece in enumerate(pieces) for _ in piece]
+    for language, stems in _stems().items():
+        if not any(stem in folded for stem in stems):
             continue
         values = {form: n for n in range(low, high + 1) for form in _spellings(language, n) if form in folded}
         if not values:

@@ -1,4 +1,4 @@
-"""Telling a model's thought from its answer.
+"""Telling a reasoning model's thought (its chain of thought, often in `<think>` tags) from its answer.
 
 A tag that isn't known here costs little: every list in a reply is tried, those in its thoughts last.
 """
@@ -6,7 +6,7 @@ A tag that isn't known here costs little: every list in a reply is tried, those 
 import re
 
 MAX_REPLY_CHARS = 50_000
-THINKING_TOKENS = 4096  # The room that a thought gets, here or on a server.
+THINKING_TOKENS = 4096  # The tokens that a thought is allowed, here or on a server.
 
 _WORD = r"(?:\w{1,12}[:_])?(?:think(?:ing)?|thoughts?|reason(?:ing)?|analysis|scratchpad|inner_monologue)"
 _IN_WORDS = r"\A\s{0,4}(?:Thinking\.\.\.\r?\n|Here is my thought process:|Here are my reasoning steps:)"
@@ -29,8 +29,9 @@ _TAG = re.compile(f"(?P<closer>{'|'.join(_CLOSERS)})|{'|'.join(_OPENERS)}", re.I
 
 
 def answer_span(reply: str) -> tuple[int, int]:
-    """Where the answer is: after the last thought that closed, and before any that didn't."""
-    start, end = 0, len(reply)
+    """Return where the answer is: after the last thought that closed, and before any that didn't."""
+    start = 0
+    end = len(reply)
     for tag in _TAG.finditer(reply):
         start, end = (tag.end(), len(reply)) if tag["closer"] else (start, min(end, tag.start()))
     return start, end
@@ -41,29 +42,33 @@ def answer(reply: str) -> str:
 
 
 def is_thinking(reply: str) -> bool:
-    """Whether the reply stops inside a thought."""
+    """Say whether the reply stops inside a thought."""
     return answer_span(reply)[1] < len(reply)
 
 
 def is_announced_in_words(reply: str) -> bool:
-    """Whether words open its thought, and no tag. A chat window may show the same words, and no end to match."""
+    """Say whether words open the thought, and no tag. A chat window may show those words, and no end to match."""
     return bool(re.match(_IN_WORDS, reply, re.I))
 
 
 def open_tag(prompt: str) -> str:
-    """The tag with which a chat template has already begun the model's thought, if it has."""
+    """Return the tag with which a chat template has already opened the model's thought, or ""."""
     text = prompt.rstrip()
     return next((tag[0] for tag in _TAG.finditer(text) if tag.end() == len(text) and not tag["closer"]), "")
 
 
 def _ends(text: str, room: int) -> str:
+    """Cut the middle out of a text that is longer than `room`."""
     if len(text) <= room:
         return text
     return f"{text[: room // 2]}\n[Some text is left out here.]\n{text[-(room // 2) :]}"
 
 
 def shorten(reply: str) -> str:
-    """A reply of a size to keep. The middle of a long thought goes first, and then the middle of the answer."""
+    """Cut a reply to a size that can be kept.
+
+    The middle of a long thought goes first, then the middle of the answer.
+    """
     if len(reply) <= MAX_REPLY_CHARS:
         return reply
     start = answer_span(reply)[0]

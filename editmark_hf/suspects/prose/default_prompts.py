@@ -1,4 +1,4 @@
-"""Ordinary requests that make a model write freely. They owe nothing to any key.
+"""The default prompts that make a model write freely. They don't depend on any key.
 
 Each asks to go on from an unfinished sentence. That suits a model with or without a chat template, and draws a chat
 model away from its stock phrases, in which a seal shows least.
@@ -74,7 +74,10 @@ _PLACES = _split_bars("""
 
 
 def default_prompts() -> Iterator[str]:
-    """Without end, and always in the same order. Every opening meets every subject before any pair comes again."""
+    """Yield prompts for ever, always in the same order.
+
+    Every opening meets every subject before any pair comes again.
+    """
     stream = RandomStream(b"prose")
     for opening, subject in cycle(stream.shuffled([*product(_OPENINGS, _SUBJECTS)])):
         start = opening.format(it=subject, who=stream.choice(_PEOPLE), place=stream.choice(_PLACES))

@@ -12,9 +12,9 @@ from typing import Any
 
 from ...errors import EditMarkError
 from ...io.display import join_names
-from ...io.files import PathLike, timestamp, write_file
+from ...io.files import PathLike, timestamp, user_path, write_file
 from ...io.records import Passage
-from ...io.text import open_text, parse_json, read_text
+from ...io.text import decode_text, parse_json, read_bytes, read_text
 from ...scheme.store import home
 
 FORMAT = "editmark-prose"
@@ -22,14 +22,14 @@ VERSION = 1
 
 
 def is_transcript(path: PathLike) -> bool:
-    if not os.path.isfile(os.path.expanduser(path)):  # A pipe can be read only once.
+    """Say whether a file is a transcript. A pipe never counts, since it can be read only once."""
+    if "\n" in str(path) or len(str(path)) > 1000 or not os.path.isfile(user_path(path)):
         return False
-    with open_text(path, "text file") as file:
-        return f'"{FORMAT}"' in file.read(200)
+    return f'"{FORMAT}"' in decode_text(read_bytes(path, "text file", 800))[:200]
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], list[Passage]]:
-    """The header, and the passages."""
+    """Return a transcript's header and its passages."""
     header: dict[str, Any] = {}
     passages = []
     for line in read_text(path, "transcript").split("\n"):
@@ -59,10 +59,10 @@ class Transcript:
 
     @classmethod
     def open(cls, path: PathLike | None, name: str, identity: str | None) -> "Transcript":
-        """One suspect's text must never pass for another's, so a file is resumed only for the same `identity`."""
+        """Start a transcript, or resume one. Its `identity` must match, so that no other suspect's text is used."""
         digest = hashlib.sha256(ascii(identity or name).encode()).hexdigest()[:32]
         default = f"{digest}.unfinished.jsonl" if identity else _final_name()
-        file = Path(path).expanduser() if path is not None else home() / "prose" / default
+        file = user_path(path) if path is not None else home() / "prose" / default
         header = {"format": FORMAT, "version": VERSION, "suspect": name, "identity": digest, "started_at": timestamp()}
         if path is None:
             with suppress(OSError):  # Writing says why.
@@ -91,10 +91,11 @@ class Transcript:
         self.passages += passages
 
     def finish(self) -> None:
-        """After a verdict the next run starts afresh, since a server may have changed its model."""
+        """Rename a pending transcript, so that the next run starts afresh. A server may change its model."""
         if self.pending:
             with suppress(OSError):
-                self.path, self.pending = self.path.rename(self.path.with_name(_final_name())), False
+                self.path = self.path.rename(self.path.with_name(_final_name()))
+                self.pending = False
 
 
 def _final_name() -> str:

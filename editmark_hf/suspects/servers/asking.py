@@ -1,4 +1,4 @@
-"""Asking any server a few questions at a time."""
+"""Asking any server: several requests at a time, each with enough `max_tokens` for its answer, or for free text."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -22,12 +22,12 @@ _THREADS = 4
 
 
 def ask_concurrently(ask: Callable[[Q], T], questions: Sequence[Q]) -> list[T | EditMarkError]:
-    """Ask a few at a time. Once failures outnumber replies by a wave, the rest aren't sent."""
+    """Ask a few at a time, and return each result or its error. Once failures well outnumber replies, stop asking."""
     failures: list[EditMarkError] = []
     answered: list[T] = []
     halt = Event()
 
-    def one(question: Q) -> T | EditMarkError:
+    def ask_one(question: Q) -> T | EditMarkError:
         if halt.is_set():
             return failures[0] if failures else EditMarkError("Interrupted.")
         try:
@@ -42,14 +42,15 @@ def ask_concurrently(ask: Callable[[Q], T], questions: Sequence[Q]) -> list[T | 
 
     pool = ThreadPoolExecutor(_THREADS)
     try:
-        return list(pool.map(one, questions))
+        return list(pool.map(ask_one, questions))
     finally:
         halt.set()
         pool.shutdown(wait=False)
 
 
 _CLOSE_ENOUGH = 16
-_LOOP_CHARS, _LOOPS = 32, 4
+_LOOP_CHARS = 32
+_LOOPS = 4
 _RAISE = "Raise `max_tokens`."
 _NO_LONGER_REPLY = "The server allows no longer reply: turn its thinking off, or get the model's weights."
 
@@ -59,84 +60,99 @@ class RejectedError(EditMarkError):
 
 
 class ForbiddenError(EditMarkError):
-    """One that it forbids, though it took a greeting with the same credentials."""
+    """A request that the server forbids, though it took a greeting with the same credentials."""
 
 
 class TooLongError(RejectedError):
-    """One that it rejects for its length."""
+    """A request that the server rejects for its length."""
 
 
 def _is_looping(text: str) -> bool:
-    """Whether it has fallen into repeating itself, or into counting."""
+    """Say whether a text has fallen into repeating itself, or into counting."""
     shape = re.sub(r"\d+", "0", text)
     return shape.count(shape[-_LOOP_CHARS:]) >= _LOOPS
 
 
-def _still_thinking(said: Completion, question: Question) -> bool:
-    return is_unfinished(question, said.text) or not thoughts.answer(said.text).strip()
+def _still_thinking(completion: Completion, question: Question) -> bool:
+    return is_unfinished(question, completion.text) or not thoughts.answer(completion.text).strip()
 
 
-def _more_to_say(said: Completion, question: Question) -> bool:
-    return said.cut and not lists.opens_with_answer(question, said.text) and not _is_looping(said.text)
+def _more_to_say(completion: Completion, question: Question) -> bool:
+    return (
+        completion.cut and not lists.opens_with_answer(question, completion.text) and not _is_looping(completion.text)
+    )
 
 
-def _next_budget(said: Completion, question: Question, chat: bool, budget: int) -> int:
-    """The budget to try next. The key's answer plays no part, so this is no further try."""
-    if said.failure or (said.stopped and not said.text.strip() and lists.holds_answer(question, said.thought)):
+def _next_budget(completion: Completion, question: Question, chat: bool, budget: int) -> int:
+    """Return the `max_tokens` to try next. The key's answer plays no part, so this is no further statistical test."""
+    if completion.failure or (
+        completion.stopped and not completion.text.strip() and lists.holds_answer(question, completion.thought)
+    ):
         return budget
-    if _still_thinking(said, question):
-        return thoughts.THINKING_TOKENS if chat or said.cut or said.text.strip() or said.thought else budget
-    if _more_to_say(said, question):  # Where a template opens the thought, no tag shows that this is one.
+    if _still_thinking(completion, question):
+        return (
+            thoughts.THINKING_TOKENS
+            if chat or completion.cut or completion.text.strip() or completion.thought
+            else budget
+        )
+    if _more_to_say(completion, question):  # Where a template opens the thought, no tag shows that this is one.
         return min(4 * max(budget, REPLY_TOKENS), thoughts.THINKING_TOKENS) if chat else REPLY_TOKENS
     return budget
 
 
-def _to_reply(said: Completion, question: Question, chat: bool, remedy: str) -> Reply:
-    thought, text = said.thought.strip(), said.text
+def _to_reply(completion: Completion, question: Question, chat: bool, remedy: str) -> Reply:
+    """Turn a final completion into a reply. It is uncertain, or an error, if the model may not have finished."""
+    thought = completion.thought.strip()
+    text = completion.text
     shown = f"<think>{thought}</think>{text}" if thought and text.strip() else text if text.strip() else thought
-    if said.failure:
-        inconclusive_reason = said.failure
-    elif not _still_thinking(said, question):
-        if not chat or not _more_to_say(said, question):  # Raw text is answered at once, or runs on for ever.
+    if completion.failure:
+        reason = completion.failure
+    elif not _still_thinking(completion, question):
+        if not chat or not _more_to_say(completion, question):  # Raw text is answered at once, or runs on for ever.
             return shown
-        inconclusive_reason = f"The reply was cut before its end. {remedy}"
-    elif not said.cut and lists.holds_answer(question, shown):  # The answer is filed as a thought.
-        if said.stopped and not text.strip():
+        reason = f"The reply was cut before its end. {remedy}"
+    elif not completion.cut and lists.holds_answer(question, shown):  # The answer is filed as a thought.
+        if completion.stopped and not text.strip():
             return shown
-        inconclusive_reason = "The model gave no answer after its thought. Turn its thinking off, or get its weights."
-    elif not shown and not said.cut and (said.stopped or not chat):
+        reason = "The model gave no answer after its thought. Turn its thinking off, or get its weights."
+    elif not shown and not completion.cut and (completion.stopped or not chat):
         return ""
-    elif shown or said.cut:
+    elif shown or completion.cut:
         raise EditMarkError(f"The model was still thinking when its reply ended. {remedy}")
     else:
         raise EditMarkError("The server sent an empty reply, and gave no reason. Check the server.")
     if not shown:
-        raise EditMarkError(inconclusive_reason)
-    return UncertainReply((shown,), inconclusive_reason)
+        raise EditMarkError(reason)
+    return UncertainReply((shown,), reason)
 
 
 def complete_reply(complete: Callable[[str, int], Completion], limit: int, chat: bool, question: Question) -> Reply:
     """Ask for a short reply, then for a longer one if it was cut. If that is refused, find the longest that isn't."""
-    said: Completion | None = None
-    budget, too_few, too_many, remedy = limit, 0, None, _RAISE
+    completion: Completion | None = None
+    budget = limit
+    too_few = 0
+    too_many = None
+    remedy = _RAISE
     while True:
         try:
-            said = complete(question.prompt, budget)
+            completion = complete(question.prompt, budget)
         except RejectedError as error:
-            if said is None and not (isinstance(error, TooLongError) and budget > _CLOSE_ENOUGH):
+            if completion is None and not (isinstance(error, TooLongError) and budget > _CLOSE_ENOUGH):
                 raise
-            too_many, remedy = budget, _NO_LONGER_REPLY
+            too_many = budget
+            remedy = _NO_LONGER_REPLY
         except EditMarkError as error:
-            if said is None or _still_thinking(said, question):
+            if completion is None or _still_thinking(completion, question):
                 raise
-            return UncertainReply((said.text,), f"The reply was cut, and asking for a longer one failed. {error}")
+            return UncertainReply((completion.text,), f"The reply was cut, and asking for a longer one failed. {error}")
         else:
-            too_few, budget = budget, _next_budget(said, question, chat, budget)
+            too_few = budget
+            budget = _next_budget(completion, question, chat, budget)
             if budget <= too_few:
-                return _to_reply(said, question, chat, remedy)
+                return _to_reply(completion, question, chat, remedy)
         if too_many is not None:
-            if said is not None and too_many - too_few <= _CLOSE_ENOUGH:
-                return _to_reply(said, question, chat, remedy)
+            if completion is not None and too_many - too_few <= _CLOSE_ENOUGH:
+                return _to_reply(completion, question, chat, remedy)
             budget = (too_few + too_many) // 2
 
 
@@ -146,15 +162,17 @@ PASSAGE_BATCH = 8
 def write_passages(
     complete: Callable[[str, int], Completion], chat: bool, prompts: Sequence[str], limit: int
 ) -> list[Passage | EditMarkError]:
-    """A thought is the model's own text too. A prompt that is filtered costs only that passage."""
+    """Sample a passage for each prompt, its thought included. A prompt that is filtered gives an empty one."""
 
-    def one(prompt: str) -> Passage:
+    def write_one(prompt: str) -> Passage:
         try:
-            said = complete(prompt, limit)
+            completion = complete(prompt, limit)
         except (RejectedError, ForbiddenError):
             return Passage(prompt, "", not chat)
-        if said.failure not in (None, FILTERED):
-            raise EditMarkError(str(said.failure))
-        return Passage(prompt, "\n\n".join(filter(None, (said.thought, said.text))), not chat, said.tokens)
+        if completion.failure not in (None, FILTERED):
+            raise EditMarkError(str(completion.failure))
+        return Passage(
+            prompt, "\n\n".join(filter(None, (completion.thought, completion.text))), not chat, completion.tokens
+        )
 
-    return ask_concurrently(one, [prompt if chat else as_raw_prompt(prompt) for prompt in prompts])
+    return ask_concurrently(write_one, [prompt if chat else as_raw_prompt(prompt) for prompt in prompts])

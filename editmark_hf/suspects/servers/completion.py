@@ -1,4 +1,4 @@
-"""What a server's response says, in whichever dialect, whole or streamed. HTTP 200 alone proves nothing."""
+"""Parsing a server's response, in any dialect, whole or streamed. An HTTP 200 may still hold a failure."""
 
 import json
 import re
@@ -33,14 +33,14 @@ class Completion:
 
 
 def _stream_events(body: str) -> Iterator[Any]:
-    """Server-sent events, or JSON Lines."""
+    """Yield the JSON of server-sent events, or of JSON Lines."""
     for line in body.split("\n"):
         with suppress(ValueError, RecursionError):
             yield json.loads(line.strip().removeprefix("data:"))
 
 
 def _parse_chunk(event: Any) -> Chunk | None:
-    """Every dialect is tried, since some servers answer one's request in another's form."""
+    """Parse an event with the first dialect that can. Some servers answer one dialect's request in another's form."""
     for dialect in DIALECTS.values():
         with suppress(KeyError, IndexError, TypeError, AttributeError, RecursionError):
             chunk = dialect.chunk(event)
@@ -54,13 +54,17 @@ def _error(event: dict[str, Any]) -> Any:
 
 
 def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion | None:
-    """None if they are no completion at all. Unless they are known to be `whole`, one must give an ending."""
+    """Join events into a completion, or return None if they are none.
+
+    Unless they are `whole`, one must give an ending.
+    """
     events = [event for event in events if isinstance(event, dict)]
     chunks = [chunk for event in events if (chunk := _parse_chunk(event))]
     error = next(filter(None, map(_error, events)), None)
     if not chunks and not error:
         return None
-    text, ending = "".join(chunk.text or "" for chunk in chunks), " ".join(p.ending for p in chunks if p.ending)
+    text = "".join(chunk.text or "" for chunk in chunks)
+    ending = " ".join(p.ending for p in chunks if p.ending)
     tokens = max([0, *(chunk.tokens for chunk in chunks if isinstance(chunk.tokens, int))])
     failure = None
     if _FILTERED.search(ending) or re.search("filter|safety|moderat", str(error), re.I):
@@ -83,7 +87,7 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
 
 
 def response_events(body: str) -> list[Any]:
-    """A whole response as one event, or a stream's."""
+    """Return a stream's events, or a whole response as one event."""
     try:
         data = json.loads(body)
     except (ValueError, RecursionError):
@@ -92,6 +96,7 @@ def response_events(body: str) -> list[Any]:
 
 
 def parse(body: str, limit: int) -> Completion | None:
+    """Parse the body of a response to a request for `limit` tokens. Return None if it is no completion."""
     try:
         data = json.loads(body)
     except (ValueError, RecursionError):

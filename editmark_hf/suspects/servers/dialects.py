@@ -1,4 +1,7 @@
-"""What sets one kind of server API apart from another."""
+"""The server APIs that we speak: OpenAI's, Anthropic's, Ollama's and TGI's.
+
+Each builds requests and reads responses.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
@@ -27,7 +30,7 @@ class Chunk:
 
 
 class Dialect(ABC):
-    """One route's requests and responses. It sends nothing itself: `route.py` does, within the transport's limits."""
+    """One API route's requests and responses. It sends nothing itself: `route.py` does."""
 
     path: str  # Under the API's root.
     chat = False  # Whether the server puts the prompt into the model's chat template.
@@ -37,43 +40,49 @@ class Dialect(ABC):
     needed: Collection[str] = ()  # The settings that are never dropped.
 
     def paths(self, bases: Sequence[str]) -> list[str]:
-        """Where the route may be, likeliest first. `bases` are the API's possible roots, with and without /v1."""
+        """Return where the route may be, likeliest first.
+
+        `bases` are the API's possible roots, with and without /v1.
+        """
         return [base + self.path for base in bases]
 
     def headers(self, api_key: str | None) -> dict[str, str]:
-        """Those that it needs beside `Authorization`."""
+        """Return the headers that it needs beside `Authorization`."""
         return {}
 
     def better(self, response: str) -> str | None:
-        """The route to prefer, if this response comes from a server that is known to ignore some of the settings."""
+        """Name the dialect to prefer, if this response is from a server that is known to ignore some settings."""
         return None
 
     @abstractmethod
     def settings(self, limit: int, dropped: Collection[str]) -> Fields:
-        """What asks for a greedy reply of up to `limit` tokens.
+        """Return the settings that ask for a greedy reply of up to `limit` tokens.
 
         The server has rejected the fields in `dropped`, and they won't be sent. Another name may stand in for one.
         """
 
     @abstractmethod
     def body(self, prompt: str, settings: Fields) -> Fields:
-        """The request, with those of the settings that are left. The model's name is added, and `stream` if need be."""
+        """Return a request's body. The caller adds the model's name, and `stream` if need be."""
 
     def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields | None:
-        """The request that goes on from the `start` of a reply, and shows each position's `top` tokens."""
+        """Return a request for each position's `top` logprobs, from the `start` of a reply on, if there is one."""
         return None
 
     @abstractmethod
     def chunk(self, data: Any) -> Chunk:
-        """On any JSON that isn't this dialect's, it fails as indexing does."""
+        """Read a response or a stream's event. On JSON that isn't this dialect's, it fails as indexing does."""
 
 
 def _chat_messages(prompt: str, start: str = "") -> Fields:
-    return {"messages": [{"role": "user", "content": prompt}] + [{"role": "assistant", "content": start}] * bool(start)}
+    messages = [{"role": "user", "content": prompt}]
+    if start:
+        messages.append({"role": "assistant", "content": start})
+    return {"messages": messages}
 
 
 def _join_parts(parts: Any, kind: str = "text") -> Any:
-    """The parts of one kind, where content comes as a list of them."""
+    """Join the parts of one kind, where content comes as a list of them."""
     if not isinstance(parts, list):
         return parts if kind == "text" else None
     return "".join(_join_parts(part.get(kind)) or "" for part in parts)
@@ -93,7 +102,7 @@ class OpenAICompletions(Dialect):
     path = "/completions"
 
     def better(self, response: str) -> str | None:
-        """Ollama's OpenAI routes can't lift a Modelfile's repeat penalty, nor leave out its template."""
+        """Prefer Ollama's own routes, since these can't lift a Modelfile's repeat penalty, nor skip its template."""
         return ("ollama" if self.chat else "ollama-raw") if '"fp_ollama"' in response else None
 
     def settings(self, limit: int, dropped: Collection[str]) -> Fields:
@@ -126,7 +135,7 @@ class OpenAIChat(OpenAICompletions):
         return _chat_messages(prompt) | settings
 
     def scoring(self, prompt: str, start: str, settings: Fields, top: int) -> Fields:
-        """llama.cpp goes on from an assistant's last turn by itself. vLLM and SGLang have to be told to."""
+        # llama.cpp continues an assistant's last turn by itself. vLLM and SGLang have to be told to.
         going_on = {"continue_final_message": True, "add_generation_prompt": False} if start else {}
         return _chat_messages(prompt, start) | settings | going_on | {"logprobs": True, "top_logprobs": top}
 
@@ -148,7 +157,8 @@ class AnthropicMessages(Dialect):
     def chunk(self, data: Any) -> Chunk:
         if part := data.get("delta") or data.get("content_block"):
             return Chunk(part.get("text"), part.get("thinking"), part.get("stop_reason"))
-        content, tokens = data["content"], (data.get("usage") or {}).get("output_tokens")
+        content = data["content"]
+        tokens = (data.get("usage") or {}).get("output_tokens")
         return Chunk(_join_parts(content), _join_parts(content, "thinking"), data.get("stop_reason"), tokens)
 
 
@@ -180,9 +190,9 @@ class OllamaGenerate(Dialect):
         return body | {"logprobs": True, "top_logprobs": top}
 
     def chunk(self, data: Any) -> Chunk:
-        said = data.get("message") or {"content": data["response"], "thinking": data.get("thinking")}
+        message = data.get("message") or {"content": data["response"], "thinking": data.get("thinking")}
         ending = data.get("done_reason") or ("done" if data.get("done") else None)
-        return Chunk(said["content"], said.get("thinking"), ending, data.get("eval_count"))
+        return Chunk(message["content"], message.get("thinking"), ending, data.get("eval_count"))
 
 
 class OllamaChat(OllamaGenerate):
@@ -212,8 +222,7 @@ class TGIGenerate(Dialect):
         return self.body(prompt + start, settings | {"details": True, "top_n_tokens": top})
 
     def chunk(self, data: Any) -> Chunk:
-        """In a stream, the last event holds the whole text."""
-        text = data["generated_text"]
+        text = data["generated_text"]  # In a stream, the last event holds the whole text.
         return Chunk(
             text, ending=(data.get("details") or {}).get("finish_reason") or (None if text is None else "done")
         )
@@ -228,5 +237,5 @@ DIALECTS: dict[str, Dialect] = {
     "tgi": TGIGenerate(),
 }
 
-# Each is one way of asking, which the p-value pays for. A greeting picks which of its routes gets the questions.
+# Each group is one prompt mode. A harmless greeting finds which of its dialects gets the questions.
 DIALECTS_BY_MODE = (("chat", "messages", "ollama"), ("completions", "ollama-raw"), ("tgi",))

@@ -1,4 +1,4 @@
-"""Asking the server at a URL: each of its models, in whichever dialects it speaks."""
+"""The server at a URL as a suspect: each of its models, in whichever dialects it speaks."""
 
 import re
 from collections import defaultdict
@@ -29,8 +29,8 @@ class _ModelList:
     base: str | None = None  # The API's root, where the list showed it.
     failure: str = ""
 
-    def stands_in(self, asked: str, answered: str | None) -> bool:
-        """Whether another listed model answered for the one that was named. An unlisted name may be any alias."""
+    def is_substitute(self, asked: str, answered: str | None) -> bool:
+        """Say whether another listed model answered for the one that was named. An unlisted name may be any alias."""
         if answered not in self.roots or asked in (answered, answered.removesuffix(":latest")):
             return False
         return self.roots[answered] != self.roots.get(asked)
@@ -41,6 +41,7 @@ def _may_generate(model: str) -> bool:
 
 
 def _list_models(send: Send, bases: Sequence[str], api_key: str | None) -> _ModelList:
+    """List a server's models through OpenAI's, Anthropic's or Ollama's route."""
     try:
         for base in bases:
             response = send(base + "/models", None, {})
@@ -67,22 +68,26 @@ class EndpointSuspect(Suspect):
     batch_size = asking.PASSAGE_BATCH
 
     def __init__(self, url: str, options: ServerOptions) -> None:
-        route, self._limit = options.route, REPLY_TOKENS if options.max_tokens is None else options.max_tokens
+        route = options.route
+        self._limit = REPLY_TOKENS if options.max_tokens is None else options.max_tokens
         if route is not None and route not in DIALECTS:
             raise EditMarkError(f"route is {route!r}. Use one of {', '.join(DIALECTS)}, or leave it out.")
         require_int("max_tokens", self._limit, 1, 100_000)
-        self._url, self._server = parse_url(url), Server(options.api_key, options.timeout, options.retries)
+        self._url = parse_url(url)
+        self._server = Server(options.api_key, options.timeout, options.retries)
         # A URL's user name, password and query may be credentials.
-        self._options, self.name = options, str(self._url.copy_with(userinfo=b"", query=None, fragment=None))
-        base, given = _ENDING.sub("", self._url.path, count=1), self._url.path.rstrip("/")
+        self._options = options
+        self.name = str(self._url.copy_with(userinfo=b"", query=None, fragment=None))
+        base = _ENDING.sub("", self._url.path, count=1)
+        given = self._url.path.rstrip("/")
         self._bases = [base] if base.endswith("/v1") else [base + "/v1", base]
         preferred = [
             sorted(names, key=lambda name: not given.endswith(DIALECTS[name].path)) for names in DIALECTS_BY_MODE
         ]
         self._families = [[route]] if route else preferred
-        self._routes: dict[str, Route] = {}  # By way.
+        self._routes: dict[str, Route] = {}  # By mode.
         self._sampling_routes: dict[str, Route] = {}  # The same, set to sample.
-        self._asked: set[str] = set()  # Ways.
+        self._asked: set[str] = set()  # Modes.
         self._refusals: dict[str | None, list[NoRouteError]] = defaultdict(list)  # By model.
         self._down: EditMarkError | None = None
         self.passage_tokens = self._limit
@@ -91,22 +96,22 @@ class EndpointSuspect(Suspect):
         return self._server.send(self._url.copy_with(path=path or "/"), body, headers)
 
     @cached_property
-    def _listed(self) -> _ModelList:
+    def _model_list(self) -> _ModelList:
         listed = _list_models(self._send, self._bases, self._server.api_key)
         self._bases = self._bases if listed.base is None else [listed.base]
         return listed
 
     @cached_property
     def _models(self) -> list[str | None]:
-        """Those to ask. None is whichever answers when no name is given."""
+        """The models to ask. None stands for whichever answers when no name is given."""
         if self._options.model is not None:
             return [self._options.model]
-        names = sorted(self._listed.roots, key=lambda name: not _may_generate(name))
+        names = sorted(self._model_list.roots, key=lambda name: not _may_generate(name))
         return [*names] if len(names) == 1 else [*names[:MAX_MODELS], None]
 
     @cached_property
     def _plan(self) -> dict[str, tuple[str | None, list[str]]]:
-        """For each way, the model and the routes to choose from. Every model is asked in one way before the next."""
+        """Each mode's model, and the dialects to choose from. All models are asked in one mode before the next."""
         several = len(self._models) > 1
         return {
             f"{names[0]} {index}": (model, names)
@@ -119,12 +124,14 @@ class EndpointSuspect(Suspect):
     def modes(self) -> Sequence[str]:
         return list(self._plan)
 
-    def like(self, mode: str) -> Sequence[str]:
+    def related_modes(self, mode: str) -> Sequence[str]:
         alike = [other for other, (_, names) in self._plan.items() if names == self._plan[mode][1]]
         return sorted(alike, key=lambda other: other != mode)
 
-    def _greeted(self, model: str | None, name: str) -> Route | None:
-        dialect, headers = DIALECTS[name], DIALECTS[name].headers(self._server.api_key)
+    def _try_route(self, model: str | None, name: str) -> Route | None:
+        """Return a working route in one dialect, or record why there is none."""
+        dialect = DIALECTS[name]
+        headers = DIALECTS[name].headers(self._server.api_key)
         for path in dialect.paths(self._bases):
             route = Route(self._send, name, dialect, path, model, headers, self._options.retries)
             try:
@@ -134,15 +141,17 @@ class EndpointSuspect(Suspect):
                 self._refusals[model].append(error)
         return None
 
-    def _find(self, model: str | None, names: Sequence[str]) -> Route | None:
+    def _find_route(self, model: str | None, names: Sequence[str]) -> Route | None:
+        """Return a route in the first of these dialects that works, or in the one that it says is better."""
         for name in names:
-            if route := self._greeted(model, name):
-                better = route.better and route.better in names and self._greeted(model, route.better)
+            if route := self._try_route(model, name):
+                better = route.better and route.better in names and self._try_route(model, route.better)
                 return better or route
         return None
 
     def _answers_by_name(self) -> bool:
-        return len(self._listed.roots) <= MAX_MODELS and any(route.model for route in self._routes.values())
+        """Say whether every listed model is asked by name, so that the default one needn't be."""
+        return len(self._model_list.roots) <= MAX_MODELS and any(route.model for route in self._routes.values())
 
     def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
         model, names = self._plan[mode]
@@ -152,18 +161,18 @@ class EndpointSuspect(Suspect):
         if model is None and self._answers_by_name():  # The default is one of them.
             return None
         try:
-            route = self._routes.get(mode) or self._find(model, names)
+            route = self._routes.get(mode) or self._find_route(model, names)
         except EditMarkError as error:
             # Two routes that fail alike mean the whole server, so the others needn't be waited for.
-            self._down = error if not self._options.model and str(error) == self._listed.failure else None
-            others = " To judge by one route alone, name it with `route`." * bool(self._routes)
+            self._down = error if not self._options.model and str(error) == self._model_list.failure else None
+            others = " To judge by one route alone, name it with `route`." if self._routes else ""
             return [EditMarkError(f"{error}{others}")] * len(questions)
         if route is None:
             return None
         self._routes[mode] = route
         replies = ask_concurrently(partial(complete_reply, route.complete, self._limit, route.dialect.chat), questions)
         if all(reply == "" for reply in replies):
-            # A chat model may well have nothing to add to raw text. But some way must have given words.
+            # A chat model may well have nothing to add to raw text. But some mode must have given words.
             if route.dialect.chat or not any(other.model == model for w, other in self._routes.items() if w != mode):
                 return [EditMarkError("The server's replies are all empty. Check the server.")] * len(questions)
         return replies
@@ -172,18 +181,18 @@ class EndpointSuspect(Suspect):
         model, names = self._plan[mode]
         if mode not in self._asked and not (model is None and self._answers_by_name()):
             self._asked.add(mode)
-            if found := self._find(model, names):
+            if found := self._find_route(model, names):
                 self._routes[mode] = found
-        if not (route := self._routes.get(mode)) or not route.top:
+        if not (route := self._routes.get(mode)) or not route.top_logprobs:
             return None
 
-        def one(question: Question) -> list[int]:
-            whole = question.count * (len(str(question.high)) + 2)  # A model that has departed seldom goes far.
+        def rank_one(question: Question) -> list[int]:
+            answer_tokens = question.count * (len(str(question.high)) + 2)  # Enough for a whole answer.
             return logprobs.rank_answer(
-                question, lambda s: route.positions(question.prompt, s, 2 if s else whole), feed
+                question, lambda s: route.logprobs_along(question.prompt, s, 2 if s else answer_tokens), feed
             )
 
-        ranks = ask_concurrently(one, questions)
+        ranks = ask_concurrently(rank_one, questions)
         for failure in (rank for rank in ranks if isinstance(rank, EditMarkError)):
             raise failure
         return [rank for rank in ranks if isinstance(rank, list)]
@@ -193,8 +202,9 @@ class EndpointSuspect(Suspect):
             found = any(route.model == model for route in self._sampling_routes.values())
             if found or (model is None and self._answers_by_name()):
                 continue
-            if route := self._routes.get(mode) or self._find(model, names):
-                self._routes[mode], self._sampling_routes[mode] = route, route.sampling()
+            if route := self._routes.get(mode) or self._find_route(model, names):
+                self._routes[mode] = route
+                self._sampling_routes[mode] = route.sampling()
         return [mode for mode in self._sampling_routes if self._plan[mode][0] or not self._answers_by_name()]
 
     def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage | EditMarkError]:
@@ -207,14 +217,10 @@ class EndpointSuspect(Suspect):
         return repr((self.name, self._url.query, route.name, route.model, route.answered_by))
 
     def describe(self, mode: str) -> SuspectInfo:
-        (model, names), route = (
-            self._plan[mode],
-            (self._routes if mode in self._asked else self._sampling_routes).get(mode),
-        )
-        name, arguments = (
-            f"{self.name} (model {model})" if model else self.name,
-            [self.name, *option_flags(self._options)],
-        )
+        (model, names) = self._plan[mode]
+        route = (self._routes if mode in self._asked else self._sampling_routes).get(mode)
+        name = f"{self.name} (model {model})" if model else self.name
+        arguments = [self.name, *option_flags(self._options)]
         if route is None:
             return SuspectInfo(name, names[0], arguments)
         settings = {"path": route.path or "/", **route.settings(self._limit)}
@@ -222,7 +228,8 @@ class EndpointSuspect(Suspect):
             settings["the server's name for the model"] = route.answered_by[:200]
         return SuspectInfo(name, route.name, arguments, settings)
 
-    def _unheard(self, model: str | None) -> str | None:
+    def _why_not_asked(self, model: str | None) -> str | None:
+        """Say why a model couldn't be asked, or another answered for it. Return None if it did answer."""
         routes = [route for route in self._routes.values() if route.model == model]
         refusals = self._refusals[model]
         # A route that takes no name can't stand in for one that refused this name.
@@ -230,23 +237,30 @@ class EndpointSuspect(Suspect):
         if not routes and not refusals:
             return "It could not be reached. Check the server, and try again."
         if not routes or (unnamed and any(isinstance(refusal, NoModelError) for refusal in refusals)):
-            listed = join_names(list(self._listed.roots), 10)[:400]
-            return f"{max(refusals, key=lambda refusal: refusal.rank)}" + f" It lists: {listed}." * bool(listed)
+            listed = join_names(list(self._model_list.roots), 10)[:400]
+            return f"{max(refusals, key=lambda refusal: refusal.rank)}" + (f" It lists: {listed}." if listed else "")
         for route in routes:
-            if model and route.answered_by not in (None, model) and self._listed.stands_in(model, route.answered_by):
-                return f"Asked for {join_names([model])}, it answered with {join_names([str(route.answered_by)])}. Check `model`."
+            if (
+                model
+                and route.answered_by not in (None, model)
+                and self._model_list.is_substitute(model, route.answered_by)
+            ):
+                return (
+                    f"Asked for {join_names([model])}, it answered with "
+                    f"{join_names([str(route.answered_by)])}. Check `model`."
+                )
         return None
 
     def inconclusive_reason(self) -> str | None:
         if len(self._models) == 1 or not self._routes:
-            return self._unheard(self._models[0])
-        if (count := len(self._listed.roots)) > MAX_MODELS:
+            return self._why_not_asked(self._models[0])
+        if (count := len(self._model_list.roots)) > MAX_MODELS:
             return f"It lists {count:,} models, and only {MAX_MODELS} are asked. Name the suspect with `model`."
         for model in filter(None, self._models):
             unfit = not _may_generate(model) or any(isinstance(r, NotGenerativeError) for r in self._refusals[model])
             reached = any(route.model == model for route in self._routes.values())
-            if (reached or not unfit) and (cause := self._unheard(model)):
+            if (reached or not unfit) and (cause := self._why_not_asked(model)):
                 return (
-                    f"Its model {join_names([model])} wasn't heard. {cause} To judge one model, name it with `model`."
+                    f"Its model {join_names([model])} wasn't reached. {cause} To judge one model, name it with `model`."
                 )
         return None

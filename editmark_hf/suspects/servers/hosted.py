@@ -1,4 +1,4 @@
-"""Asking a repo's hosted inference, through Hugging Face's router, without downloading it."""
+"""A repo's hosted inference as a suspect, asked through Hugging Face's router without downloading it."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -29,7 +29,7 @@ class _UnservedError(RejectedError):
 
 
 class HostedSuspect(Suspect):
-    """A provider doesn't say which commit it serves, so there is no revision."""
+    """It has no `revision`, since a provider doesn't say which commit it serves."""
 
     modes = ("chat", "text generation")
     batch_size = asking.PASSAGE_BATCH
@@ -38,8 +38,10 @@ class HostedSuspect(Suspect):
     def __init__(self, repo_id: str, token: str | bool | None, options: ServerOptions) -> None:
         with hub_errors(repo_id, "ask"):
             validate_repo_id(repo_id)  # Given a URL, InferenceClient would send the user's token there.
-        self.name, self._retries = f"{repo_id} (hosted inference)", options.retries
-        self._arguments, self._limit = [repo_id, *option_flags(options)], options.max_tokens or REPLY_TOKENS
+        self.name = f"{repo_id} (hosted inference)"
+        self._retries = options.retries
+        self._arguments = [repo_id, *option_flags(options)]
+        self._limit = options.max_tokens or REPLY_TOKENS
         self.passage_tokens = self._limit
         key = token if isinstance(token, str) else None
         provider: Any = options.provider  # The client checks the name.
@@ -53,7 +55,8 @@ class HostedSuspect(Suspect):
         return None if self._served else _UNSERVED
 
     def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
-        self._greedy, complete = True, partial(self._patiently, mode, False)
+        self._greedy = True
+        complete = partial(self._complete_with_retries, mode, False)
         replies = ask_concurrently(partial(complete_reply, complete, self._limit, mode == "chat"), questions)
         if all(isinstance(reply, _UnservedError) for reply in replies):
             return None
@@ -63,18 +66,18 @@ class HostedSuspect(Suspect):
     def writing_modes(self) -> Sequence[str]:
         for mode in self.modes:
             with suppress(_UnservedError):
-                self._patiently(mode, True, "Hello", 1)
+                self._complete_with_retries(mode, True, "Hello", 1)
                 self._served = True
                 return (mode,)
         return ()
 
     def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage | EditMarkError]:
-        return asking.write_passages(partial(self._patiently, mode, True), mode == "chat", prompts, limit)
+        return asking.write_passages(partial(self._complete_with_retries, mode, True), mode == "chat", prompts, limit)
 
     def identity(self, mode: str) -> str:
         return repr((self._arguments[0], self._client.provider, mode))
 
-    def _patiently(self, mode: str, samples: bool, prompt: str, limit: int) -> Completion:
+    def _complete_with_retries(self, mode: str, samples: bool, prompt: str, limit: int) -> Completion:
         return with_retries(partial(self._complete, mode, samples, prompt, limit), self._retries)
 
     def _complete(self, mode: str, samples: bool, prompt: str, limit: int) -> Completion:
@@ -99,6 +102,6 @@ class HostedSuspect(Suspect):
             raise TransientError(f"The provider failed ({type(error).__name__}).") from None
         except (ValueError, StopIteration, KeyError):
             raise _UnservedError(_UNSERVED) from None
-        if (said := from_events([data], limit)) is None:
+        if (completion := from_events([data], limit)) is None:
             raise EditMarkError("The provider sent something other than a completion. Try another provider.")
-        return said
+        return completion

@@ -1,8 +1,8 @@
-"""Ranking a secret number from the few likeliest tokens that a server shows at each position.
+"""Ranking a secret number by the top logprobs that a server shows at each position.
 
-Candidates are ordered by their first token's log-probability, then their second's, and so on. That order owes nothing
-to the secret number, and finding its place there takes only the positions along its own spelling. Whatever the server
-doesn't show is a tie, and ties count against us.
+Candidates are ordered by their first token's logprob, then their second's, and so on. That order doesn't depend on the
+secret number, and finding its rank takes only the positions along its own tokens. Whatever the server doesn't show is a
+tie, and ties count against us.
 """
 
 import math
@@ -45,7 +45,7 @@ _FORMS: tuple[Callable[[Any], Iterable[tuple[Any, Any]]], ...] = (
 
 
 def parse_logprobs(events: Iterable[Any]) -> list[Position]:
-    """Empty if the response holds no log-probabilities."""
+    """Return each position's token and top logprobs, in any dialect's form. It is empty if the response holds none."""
     found: list[Position] = []
     for event in events:
         for form in _FORMS:
@@ -56,7 +56,7 @@ def parse_logprobs(events: Iterable[Any]) -> list[Position]:
 
 
 def _best_token(top: TopLogprobs, written: str, number: int) -> tuple[float, str] | None:
-    """The likeliest token that goes on spelling a number, of which `written` is the start."""
+    """Return the logprob and text of the likeliest token that continues a number, of which `written` is the start."""
 
     def fits(token: str) -> bool:
         spelled = re.fullmatch(r"\s{0,2}([0-9]*)(\D.*)?", written + token, re.S)
@@ -68,26 +68,35 @@ def _best_token(top: TopLogprobs, written: str, number: int) -> tuple[float, str
 
 
 def rank_answer(question: Question, ask: Callable[[str], list[Position]], feed: bool) -> list[int]:
-    """`ask` has the server go on from the start of a reply. Without `feed`, that start is always empty."""
+    """Return each secret number's rank.
+
+    `ask` continues from the start of a reply; without `feed`, that start is empty.
+    """
     known: dict[str, TopLogprobs] = {}
 
     def top_after(text: str) -> TopLogprobs:
         if text not in known and (feed or not text):
-            known[text], said = {}, text
+            known[text] = {}
+            so_far = text
             for token, top in ask(text):
-                known[said], said = top, said + token
+                known[so_far] = top
+                so_far = so_far + token
         return known.get(text, {})
 
-    found, reply = [], ""
+    ranks = []
+    reply = ""
     for place, secret in enumerate(question.answer):
-        tied, ahead, written = candidate_numbers(question, place), 0, ""
+        tied = candidate_numbers(question, place)
+        ahead = 0
+        written = ""
         while len(tied) > 1 and not written.lstrip().startswith(str(secret)):
             top = top_after(reply + written)
             best = {number: _best_token(top, written, number) for number in tied}
             if (own := best[secret]) is None:
                 break
             ahead += sum(other is not None and other != own and other[0] >= own[0] for other in best.values())
-            tied, written = [number for number in tied if best[number] == own], written + own[1]
-        found.append(ahead + len(tied))
-        reply += (re.split(r"\d", written)[0] if written else " " * bool(place)) + f"{secret},"
-    return found
+            tied = [number for number in tied if best[number] == own]
+            written = written + own[1]
+        ranks.append(ahead + len(tied))
+        reply += (re.split(r"\d", written)[0] if written else " " if place else "") + f"{secret},"
+    return ranks

@@ -1,4 +1,4 @@
-"""One route to one model: finding the settings that it takes, and asking through it."""
+"""One API route to one model: finding the settings that the server accepts, and sending requests through it."""
 
 import re
 from collections.abc import Callable
@@ -33,7 +33,7 @@ class NoRouteError(EditMarkError):
 
 
 class NotGenerativeError(NoRouteError):
-    """The model is of a kind that writes no text."""
+    """The model is of a kind that writes no text, such as an embedding model."""
 
 
 class NoAccessError(NoRouteError):
@@ -61,8 +61,8 @@ class Route:
     model: str | None
     headers: dict[str, str]
     retries: int
-    better: str | None = None
-    answered_by: str | None = None
+    better: str | None = None  # A dialect to prefer on this server.
+    answered_by: str | None = None  # The server's name for the model that replied.
     samples: bool = False
     _dropped: set[str] = field(default_factory=set)
     _stream: bool = False
@@ -72,6 +72,7 @@ class Route:
         return {name: value for name, value in settings.items() if name not in self._dropped}
 
     def _request(self, prompt: str, limit: int, body: Fields | None = None) -> tuple[Response, Completion | None]:
+        """Send a request, with retries. Return the response, and its completion if it holds one."""
         body = (body or self.dialect.body(prompt, self.settings(limit))) | ({"stream": True} if self._stream else {})
         body = ({"model": self.model} if self.model and self.dialect.names_model else {}) | body
         headers = self.headers | ({"Accept": "text/event-stream, */*"} if self._stream else {})
@@ -80,15 +81,15 @@ class Route:
             response = self.send(self.path, body, headers)
             if response.status == 400 and _SPENT.search(response.text):
                 return response, Completion(cut=True)
-            said = completion.parse(response.text, limit) if response.status == 200 else None
-            if said and not said.text and (code := _code(said.error)) in tuple(RETRIED):
+            result = completion.parse(response.text, limit) if response.status == 200 else None
+            if result and not result.text and (code := _code(result.error)) in tuple(RETRIED):
                 raise TransientError(f"The server reported error {code} inside HTTP 200.")
-            return response, said
+            return response, result
 
         return with_retries(once, self.retries)
 
-    def _give_way(self, response: Response) -> bool:
-        """Change the request as a rejection suggests. False if nothing is left to change."""
+    def _adapt_to_rejection(self, response: Response) -> bool:
+        """Switch to streaming, or drop settings, as a rejection suggests. Return False if nothing is left to change."""
         if not self._stream and re.search(r"\bstream", response.text, re.I) and response.status not in (401, 404):
             self._stream = response.json() is not None or response.status != 200
             if self._stream:
@@ -105,35 +106,37 @@ class Route:
         if drop:
             self._dropped |= drop
         elif not self._stream:
-            self._stream, self._dropped = True, set()
+            self._stream = True
+            self._dropped = set()
         else:
             return False
         return True
 
     def greet(self) -> None:
-        """Settle the settings with a harmless prompt, so that no secret question goes to a path that isn't an API."""
+        """Find working settings with a harmless prompt, so that no secret question goes to a path that is no API."""
         while True:
-            response, said = self._request("Hello", _GREETING_TOKENS)
-            if said and (not said.error or said.failure == completion.FILTERED):
-                self.better, self.answered_by = self.dialect.better(response.text), said.model
+            response, result = self._request("Hello", _GREETING_TOKENS)
+            if result and (not result.error or result.failure == completion.FILTERED):
+                self.better = self.dialect.better(response.text)
+                self.answered_by = result.model
                 return
-            if not self._give_way(response):
+            if not self._adapt_to_rejection(response):
                 break
-        if said and not _NO_ENDPOINT.search(str(said.error)):
+        if result and not _NO_ENDPOINT.search(str(result.error)):
             raise EditMarkError(completion.FAILED)
         raise self._failure(response)
 
     def sampling(self) -> "Route":
-        """The same route, with as many of the settings for free sampling as the server takes."""
+        """Return the same route, with as many of the settings for unrestricted sampling as the server accepts."""
         route = replace(self, samples=True, _dropped={*self._dropped} - {"temperature"})
         route.greet()
         return route
 
     def complete(self, prompt: str, limit: int) -> Completion:
-        response, said = self._request(prompt, limit)
-        too_long = bool(TOO_LONG.search(str(said.error or "") if said else response.text))
-        if said and not too_long:
-            return said
+        response, result = self._request(prompt, limit)
+        too_long = bool(TOO_LONG.search(str(result.error or "") if result else response.text))
+        if result and not too_long:
+            return result
         if too_long:
             raise TooLongError("The question doesn't fit into the server's context. Get the model's weights.")
         if response.status in (401, 403, *_REJECTED):
@@ -143,39 +146,47 @@ class Route:
             )
         raise self._failure(response)
 
-    def _scored(self, prompt: str, start: str, limit: int, top: int) -> tuple[Response, Completion | None] | None:
-        body = self.dialect.scoring(prompt, start, self.settings(limit), top)
+    def _request_logprobs(
+        self, prompt: str, start: str, limit: int, top_logprobs: int
+    ) -> tuple[Response, Completion | None] | None:
+        body = self.dialect.scoring(prompt, start, self.settings(limit), top_logprobs)
         return self._request(prompt, limit, body) if body else None
 
     @cached_property
-    def top(self) -> int:
-        """How many of the likeliest tokens the server shows at a position, as a harmless prompt finds. Often none."""
-        for top in _TOP_LOGPROBS:
+    def top_logprobs(self) -> int:
+        """How many top logprobs the server shows at a position, as a harmless prompt finds. It is often 0."""
+        for top_logprobs in _TOP_LOGPROBS:
             with suppress(EditMarkError):
-                if not (answer := self._scored("Hello", "", _GREETING_TOKENS, top)):
+                if not (answer := self._request_logprobs("Hello", "", _GREETING_TOKENS, top_logprobs)):
                     break
                 if answer[0].status == 200:
-                    return top * bool(logprobs.parse_logprobs(completion.response_events(answer[0].text)))
+                    return top_logprobs if logprobs.parse_logprobs(completion.response_events(answer[0].text)) else 0
                 if answer[0].status in _REJECTED:
                     continue
             break
         return 0
 
-    def positions(self, prompt: str, start: str, limit: int) -> list[logprobs.Position]:
-        """Along the greedy reply, from its `start` on. A chat route that can't go on from one shows nothing there."""
-        answer = self._scored(prompt, start, limit, self.top)
+    def logprobs_along(self, prompt: str, start: str, limit: int) -> list[logprobs.Position]:
+        """Return the top logprobs along the greedy reply from its `start`.
+
+        A chat route that can't continue one gives none.
+        """
+        answer = self._request_logprobs(prompt, start, limit, self.top_logprobs)
         assert answer is not None
-        response, said = answer
+        response, result = answer
         if start and self.dialect.chat and response.status in _REJECTED:
             return []
         found = logprobs.parse_logprobs(completion.response_events(response.text))
-        if said is None or said.failure or (said.text and not found and not start):
-            cause = (said and said.failure) or f"It may filter them (HTTP {response.status})."
+        if result is None or result.failure or (result.text and not found and not start):
+            cause = (result and result.failure) or f"It may filter them (HTTP {response.status})."
             raise EditMarkError(f"The server gives log-probabilities for a greeting, but not for the question. {cause}")
         return found
 
     def _failure(self, response: Response) -> EditMarkError:
-        """The body is never quoted: it may echo a question or the API key."""
+        """Return the error for a response that is no completion.
+
+        Its body isn't quoted: it may echo a question or API key.
+        """
         status = response.status
         if status in (401, 403):
             return NoAccessError(f"The server refuses access (HTTP {status}). Give its API key with `api_key`.")

@@ -33,7 +33,7 @@ class Response:
     location: str | None = None
 
     def json(self) -> Any:
-        """The parsed body, or None if it isn't JSON."""
+        """Return the parsed body, or None if it isn't JSON."""
         try:
             return json.loads(self.text)
         except (ValueError, RecursionError):
@@ -47,7 +47,7 @@ class TransientError(EditMarkError):
 
     @classmethod
     def of(cls, status: int, retry_after: str | None) -> "TransientError":
-        error = cls(f"The server answered with {'a rate limit, ' * (status == 429)}HTTP {status}.")
+        error = cls(f"The server answered with {'a rate limit, ' if status == 429 else ''}HTTP {status}.")
         error.retry_after = retry_after
         return error
 
@@ -61,6 +61,7 @@ def parse_url(url: str) -> httpx.URL:
 
 
 def with_retries(call: Callable[[], T], retries: int) -> T:
+    """Call again after each `TransientError`, up to `retries` times, waiting as the server asks."""
     attempt = 0
     while True:
         try:
@@ -90,10 +91,11 @@ class Server:
             raise EditMarkError("The API key holds characters that no header can. Copy it again.")
 
     def send(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
-        """GET, or POST `body`. Returns any answer that is final, and raises on one that stays a failure."""
+        """GET a URL, or POST `body` to it. Return any final response, and raise if transient failures persist."""
         return with_retries(lambda: self._follow(url, body, headers), self.retries)
 
     def _follow(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
+        """Make a request, following redirects only within the same host."""
         for _ in range(_REDIRECTS + 1):
             response = self._within_deadline(url, body, headers)
             if not response.location:
@@ -112,7 +114,10 @@ class Server:
         raise EditMarkError("The server's redirects lead nowhere. Give the API's own URL.")
 
     def _within_deadline(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
-        """The client's timeouts are per read, so a server could drip bytes for ever. This bounds the whole."""
+        """Make one request within `timeout` in all.
+
+        The client's own timeouts are per read, so a server could drip bytes.
+        """
         future: Future[Response] = Future()
 
         def work() -> None:
@@ -125,10 +130,10 @@ class Server:
         worker.start()
         worker.join(self.timeout)
         if not future.done():
-            raise self._late()
+            raise self._timeout_error()
         return future.result()
 
-    def _late(self) -> EditMarkError:
+    def _timeout_error(self) -> EditMarkError:
         return EditMarkError(f"The server timed out after {self.timeout:g} s. If it is only slow, raise `timeout`.")
 
     def _exchange(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
@@ -149,9 +154,9 @@ class Server:
                     if len(data) > cap:
                         raise EditMarkError(f"The server's reply is over {cap >> 20} MB, or endless. Check the URL.")
                     if monotonic() > deadline:
-                        raise self._late()
+                        raise self._timeout_error()
         except httpx.TimeoutException:
-            raise self._late() from None
+            raise self._timeout_error() from None
         except httpx.HTTPError as error:
             cause = "cannot be reached" if isinstance(error, httpx.ConnectError) else "broke off its reply"
             raise TransientError(f"The server {cause} ({type(error).__name__}).") from None

@@ -154,7 +154,7 @@ def test_a_thief_is_caught_and_an_innocent_is_cleared(key, kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "path", "way"), [("Ollama", "/api/chat", "ollama"), ("Anthropic", "/v1/messages", "messages")]
+    ("kind", "path", "mode"), [("Ollama", "/api/chat", "ollama"), ("Anthropic", "/v1/messages", "messages")]
 )
 def test_a_routes_own_url(key, kind, path, mode):
     with serve(SERVERS[kind](oracle(key.questions()))) as server:

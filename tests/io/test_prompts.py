@@ -46,10 +46,10 @@ def test_any_table_that_a_spreadsheet_writes_comes_back(tmp_path_factory, texts,
     [
         ("p.txt", " \n", "no prompts"),
         ("p.jsonl", '"a"\n{oops', "Line 2"),
-        ("p.jsonl", '"a"\n{"question": "b"}', "Prompt 2 has no text"),
-        ("p.json", '{"a": 1}', "must be a list"),
+        ("p.jsonl", '"a"\n{"topic": "b"}', "Prompt 2 has no text"),
+        ("p.json", '{"a": 1}', "Prompt 1 has no text"),
         ("p.json", '["\\ud800"]', "not valid Unicode"),
-        ("p.csv", "question\nWhy?", "headed 'prompt'"),
+        ("p.csv", "topic\nWhy?", "headed 'prompt'"),
         ("p.csv", "id,prompt\n1,Well, why?", "more cells"),
     ],
 )
