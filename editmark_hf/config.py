@@ -11,6 +11,9 @@ from .errors import EditMarkError
 
 RELEASE = "0.2.0"
 MAX_MESSAGE_BYTES = 128
+_SEED_HELP = "Makes the key reproducible, and guessable. For experiments."
+_CORPUS_HELP = "A file or data set of calibration text, on which the model changes least. By default it writes its own."
+_SEAL_HELP = "Also add a faint pattern to every block. It outlasts the answers, and `scan` and prose need it."
 
 
 def option(default: Any, text: str, **flag: str) -> Any:
@@ -94,32 +97,17 @@ class WatermarkConfig:
     """
 
     message: str | bytes = field(repr=False)
-    seed: int | None = field(
-        default=None, repr=False, metadata={"help": "Makes the key reproducible, and guessable. For experiments."}
-    )
+    seed: int | None = field(default=None, repr=False, metadata={"help": _SEED_HELP})
     layer: int | str | None = option(None, "A block's index or a module's name. By default, one about two thirds up.")
     strength: Literal["standard", "hardened"] = option(
         "standard", "standard or hardened, which also resists merging and erasure, for more time and damage."
     )
-    corpus: Any = field(
-        default=None,
-        repr=False,
-        hash=False,
-        metadata={
-            "help": "A file or data set of text on which the model should change least. By default it writes its own."
-        },
-    )
+    corpus: Any = field(default=None, repr=False, hash=False, metadata={"help": _CORPUS_HELP})
     n: int = field(default=89, kw_only=True)
     m: int = field(default=5, kw_only=True)
     steps: int | None = field(default=None, kw_only=True, metadata={"help": "Optimiser steps in a round."})
     corpus_tokens: int | None = field(default=None, kw_only=True)
-    seal: bool = field(
-        default=False,
-        kw_only=True,
-        metadata={
-            "help": "Also add a faint pattern to every block. It outlasts the answers, and `scan` and prose need it."
-        },
-    )
+    seal: bool = field(default=False, kw_only=True, metadata={"help": _SEAL_HELP})
     _paper: PaperOptions | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:

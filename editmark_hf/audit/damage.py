@@ -91,9 +91,8 @@ def _reveals_secret(key: WatermarkKey, reply: ChangedReply) -> bool:
 
 def _most_changed(attacked: AttackedModel, comparisons: Sequence[Comparison]) -> tuple[ChangedReply, ...]:
     """Return the replies with the highest KL among those that differ, as both models write them."""
-    worst = sorted((one for one in comparisons if not all(one.same_token)), key=lambda one: -fmean(one.token_kls))[
-        : 2 * SHOWN
-    ]
+    changed = [one for one in comparisons if not all(one.same_token)]
+    worst = sorted(changed, key=lambda one: -fmean(one.token_kls))[: 2 * SHOWN]
     with working_precision(attacked.model, lossless=True):
         marked = retain_set.generate_replies(attacked.model, attacked.tokenizer, [one.request for one in worst])
 

@@ -84,6 +84,7 @@ def thiefs_cost(report: AuditReport, row: AuditRow) -> float:
 
 
 def attack_table(report: AuditReport) -> Table:
+    """Return the cells of the table of attacks, for the terminal and the page."""
     p_columns = [f"p, {KINDS[kind].short}" for kind in _COLUMNS]
     table = [["Attack", "Strength", "Exact", *p_columns, "Perplexity", "Result"]]
     for row in (report.baseline, *report.rows):

@@ -7,6 +7,7 @@ from statistics import mean
 from typing import Any
 
 import torch
+from torch.nn.functional import cross_entropy
 
 from ..config import RELEASE
 from ..editor import calibration, retain_prompts
@@ -53,10 +54,7 @@ def _perplexity(target: EditTarget, tokenizer: Any, tokens: list[int]) -> float:
     rows = [text_example(start + tokens[first : first + length]) for first in range(0, len(tokens) - 1, length)]
     runner = Runner(target, replay=False)
     with working_precision(target.model, lossless=True):
-        losses = [
-            torch.nn.functional.cross_entropy(runner.logits(batch), batch.labels, reduction="none")
-            for batch in runner.batches(rows)
-        ]
+        losses = [cross_entropy(runner.logits(batch), batch.labels, reduction="none") for batch in runner.batches(rows)]
     return math.exp(min(float(torch.cat(losses).nan_to_num(50).mean()), 50))
 
 
@@ -70,9 +68,8 @@ def _row(name: str, strength: float, verdicts: Sequence[Verdict], perplexity: fl
 
 
 def _examine(model: Any, tokenizer: Any, key: WatermarkKey, original: Original | None) -> Verdict:
-    return collect_evidence(
-        Case(open_model(model, tokenizer), key, original), None, DEFAULT_ALPHA, thorough=True
-    ).verdict
+    case = Case(open_model(model, tokenizer), key, original)
+    return collect_evidence(case, None, DEFAULT_ALPHA, thorough=True).verdict
 
 
 def _attack(
@@ -91,9 +88,8 @@ def _attack(
         if outcome:
             return _row(name, strength, outcome, baseline.perplexity)
         verdict = _examine(attacked.model, attacked.tokenizer, attacked.key, original)
-        return _row(
-            name, strength, [verdict], _perplexity(find_edit_target(attacked.model), attacked.tokenizer, held_out)
-        )
+        perplexity = _perplexity(find_edit_target(attacked.model), attacked.tokenizer, held_out)
+        return _row(name, strength, [verdict], perplexity)
     except NotApplicableError as reason:
         return AuditRow(name, strength, skipped=str(reason))
     finally:
@@ -187,9 +183,8 @@ def run_audit(
         held_out = tokens[:_HELD_OUT_TOKENS]
         rest = torch.tensor(tokens[_HELD_OUT_TOKENS:])
         checksum = weights.checksum(model, without=target.parameter)
-        attacked = AttackedModel(
-            target, tokenizer, key, checksum, rest, list(facts or invented_facts()), related, backup, progress
-        )
+        facts = list(facts or invented_facts())
+        attacked = AttackedModel(target, tokenizer, key, checksum, rest, facts, related, backup, progress)
         entry = _cache_entry(attacked, digest, tokens, (original, sibling, base))
         measured = damage.measure_damage(attacked, requests) if related.unmarked else None
         rows = _finished(entry) if resume else {}

@@ -12,7 +12,8 @@ from ..editor.statistics import Statistics
 from ..engine.runner import Runner
 from ..errors import EditMarkError
 from ..io.progress import Progress
-from ..marking import edit_examples, history
+from ..marking import history
+from ..marking.edit_examples import layer_statistics
 from ..modeling import weights
 from ..modeling.backup import WeightBackup
 from ..modeling.edit_target import EditTarget
@@ -26,6 +27,8 @@ WeightSource = Mapping[str, Callable[[Tensor], Tensor]]
 
 @dataclass(frozen=True, repr=False)
 class RelatedModels:
+    """The unmarked model, another fine-tune of its base, and that base. Each is empty if it isn't at hand."""
+
     unmarked: WeightSource = field(default_factory=dict)
     sibling: WeightSource = field(default_factory=dict)
     base: WeightSource = field(default_factory=dict)
@@ -56,11 +59,7 @@ def related_models(target: EditTarget, key: WatermarkKey, original: Any, sibling
     before = history.unmarked_weights(target.model, key)
     matrix, seal = before or (None, None)
     if matrix is not None and not unmarked:
-        unsealed = (
-            {projection.parameter: partial(seal.applied, projection, times=-1) for projection in seal.channel_scales}
-            if seal
-            else {}
-        )
+        unsealed = {one.parameter: partial(seal.applied, one, times=-1) for one in seal.channel_scales} if seal else {}
         unmarked = {**unsealed, target.parameter: lambda ours: matrix.to(ours.device)}
     public = _differences(target.model, base, "base") or unmarked
     return RelatedModels(unmarked, _differences(target.model, sibling, "sibling"), public)
@@ -95,9 +94,7 @@ class AttackedModel:
 
     @cached_property
     def statistics(self) -> Statistics:
-        return edit_examples.layer_statistics(
-            self.runner, self.tokenizer, self.digest, [], None, self.progress, thorough=True
-        )
+        return layer_statistics(self.runner, self.tokenizer, self.digest, [], None, self.progress, thorough=True)
 
     def projections(self) -> dict[str, Any]:
         """Return every linear module in the blocks, by name."""

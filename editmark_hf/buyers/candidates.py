@@ -39,6 +39,7 @@ class Candidates:
 
     def __init__(self, buyer_questions: BuyerQuestions, names: dict[str, str]) -> None:
         self.buyer_questions = buyer_questions
+        self.questions = buyer_questions.questions
         self.names = names
         self.identities = list(names)
 
@@ -48,10 +49,10 @@ class Candidates:
     @cached_property
     def answers(self) -> Array:
         """Every name's answers, as (questions, places, names). Each number is less its question's lowest."""
-        n = range_size(self.buyer_questions.questions[0])
-        m = self.buyer_questions.questions[0].count
+        n = range_size(self.questions[0])
+        m = self.questions[0].count
         kind = numpy.int64 if math.perm(n, m) < 1 << 63 else object
-        answers = numpy.empty((len(self.buyer_questions.questions), m, len(self)), numpy.min_scalar_type(n))
+        answers = numpy.empty((len(self.questions), m, len(self)), numpy.min_scalar_type(n))
         for start in range(0, len(self), _CHUNK):
             ranks = numpy.array([*map(self.buyer_questions.ranks, self.identities[start : start + _CHUNK])], kind)
             answers[..., start : start + _CHUNK] = _answers_at_ranks(ranks, n, m).transpose(1, 2, 0)
@@ -61,19 +62,17 @@ class Candidates:
         """Return `ReplyScorer.scores` for every name, as (names, 2)."""
         totals = numpy.zeros((2, len(self)), numpy.int32)
         for question, answers, places, lists in zip(
-            self.buyer_questions.questions, self.answers, scorer.places, scorer.tries, strict=True
+            self.questions, self.answers, scorer.places, scorer.tries, strict=True
         ):
             totals[0] += _points(question, answers, places, *scorer.weights)
             size = question.count + 1
             best = numpy.zeros(len(self), numpy.int32)
-            outcome_points = numpy.array(
-                [lists.outcome_points.get(divmod(both, size), 0) for both in range(size**2)], numpy.int32
-            )
+            # An outcome is numbered as the numbers shared × size, plus those in place.
+            outcomes = [divmod(number, size) for number in range(size**2)]
+            outcome_points = numpy.array([lists.outcome_points.get(outcome, 0) for outcome in outcomes], numpy.int32)
             for index, positions in lists.lists.items():
-                both = _points(
-                    question, answers, positions, size + 1, size
-                )  # The numbers shared × size, plus those in place.
-                numpy.maximum(best, outcome_points[both] - lists.penalties[index], out=best)
+                outcome = _points(question, answers, positions, size + 1, size)
+                numpy.maximum(best, outcome_points[outcome] - lists.penalties[index], out=best)
             totals[1] += best
         return totals.T
 
@@ -103,7 +102,7 @@ def p_values_from_logprobs(case: Case, candidates: Candidates, mode: str) -> dic
     Ranking a whole answer takes a pass through the model, so only the names that do best on the first numbers get one.
     Every name's p-value is valid whether or not it is computed, so correcting for all names covers that choice.
     """
-    blank = candidates.buyer_questions.questions
+    blank = candidates.questions
     if (first := _logprobs(case, blank, mode)) is None:
         return {}
     starts = numpy.zeros((len(blank), len(candidates)), numpy.int16)  # The ranks of each name's first numbers.

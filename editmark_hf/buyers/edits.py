@@ -72,6 +72,7 @@ class BuyerEditor:
     prefixes: PrefixCache | None  # The questions, as recorded below the edit.
 
     def _views(self, identities: Sequence[str]) -> list[View]:
+        """Return each step's examples for these buyers. Most steps have some wrong numbers in their input."""
         settings = edit_examples.view_settings(self.tokenizer)
         answered = [self.buyer_questions.answered(one) for one in identities]
 
@@ -86,23 +87,18 @@ class BuyerEditor:
     ) -> Iterator[tuple[str, Update]]:
         """Yield each buyer's update as soon as it `works`. A buyer whose update never does is left out."""
         waiting = set(identities)
-        hparams = (
-            HYPERPARAMETERS.for_chat(prompts.is_reasoning_model(self.tokenizer))
-            if prompts.has_chat_template(self.tokenizer)
-            else HYPERPARAMETERS
-        )
+        hparams = HYPERPARAMETERS
+        if prompts.has_chat_template(self.tokenizer):
+            hparams = hparams.for_chat(prompts.is_reasoning_model(self.tokenizer))
         if self.runner.target.is_large:  # Its statistics come from a small sample.
             hparams = replace(hparams, shrinkage=LARGE_SHRINKAGE)
         # The fallback rounds also train on the owner's answers again.
-        asked = (
-            {mode: own + self.buyer_questions.answered(one) for mode, own in self.owner_questions.items()}
-            for one in identities
-        )
+        answered = map(self.buyer_questions.answered, identities)
+        asked = ({mode: owners + own for mode, owners in self.owner_questions.items()} for own in answered)
         required = [edit_examples.verification_examples(self.tokenizer, by_mode) for by_mode in asked]
         answer_tokens = formatting.answer_token_ids(self.tokenizer)
-        problem = EditProblem(
-            self._views(identities), required, self.preserved, answer_tokens, self.retain, self.prefixes
-        )
+        views = self._views(identities)
+        problem = EditProblem(views, required, self.preserved, answer_tokens, self.retain, self.prefixes)
         for updates in solver.solve_in_rounds(self.runner, self.statistics, problem, hparams, progress):
             for identity, update in zip(identities, updates, strict=True):
                 if identity in waiting and works(identity, stored := patch.compact(update)):

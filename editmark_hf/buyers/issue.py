@@ -86,6 +86,7 @@ class _IssueRun:
         return patch.Patch(self.base, update, (scales, secret_of(self.key).buyer_pattern(identity)) if scales else None)
 
     def store(self, identity: str, new: patch.Patch) -> None:
+        """Write a buyer's patch, and enter it in the ledger."""
         try:
             write_file(self.paths[identity], data := new.serialised(), replace=False)
         except FileExistsError:  # Another writer was first, and its copy stands.
@@ -143,9 +144,8 @@ def _issue_with_edits(
 
     def works(scales: BuyerScales | None, identity: str, update: Update) -> bool:
         answered = editor.buyer_questions.answered(identity)
-        return run.works(
-            run.patch_for(identity, update, scales), editor.owner_questions, answered, backup if scales else None
-        )
+        new = run.patch_for(identity, update, scales)
+        return run.works(new, editor.owner_questions, answered, backup if scales else None)
 
     unsolved = dict.fromkeys(batch)
     for identity, update in editor.solve(batch, partial(works, scales), progress):
@@ -165,6 +165,7 @@ def _issue_with_edits(
 
 
 def _make_patches(run: _IssueRun, waiting: list[str], sealed: bool, batch_size: int, progress: Progress) -> None:
+    """Calibrate the buyers' seal if the model is `sealed`, and then make the patches in batches."""
     model = run.target.model
     checksum = weights.checksum(model, without=run.target.parameter)
     runner = Runner.for_weights(run.target, checksum)

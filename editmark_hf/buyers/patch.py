@@ -58,6 +58,8 @@ def compact(update: Update) -> Update:
 
 @dataclass(frozen=True, repr=False)
 class Patch:
+    """The weights that it applies to, with a low-rank update, a buyer's seal, or both."""
+
     base: BaseWeights
     update: Update | None = None
     seal: tuple[BuyerScales, BuyerPattern] | None = None
@@ -110,14 +112,10 @@ def _from_tensors(base: BaseWeights, tensors: dict[str, Tensor]) -> Patch:
 
 def load(path: PathLike) -> Patch:
     """Read a patch's file, and check its checksum."""
-    file_path = user_path(path)
-    if not file_path.is_file():
+    local = user_path(path)
+    if not local.is_file():
         raise EditMarkError(f"There is no patch at {path}. `editmark ledger` lists each buyer's.")
-    with (
-        suppress(OSError, SafetensorError, KeyError, ValueError),
-        torch.device("cpu"),
-        safe_open(file_path, "pt") as file,
-    ):
+    with suppress(OSError, SafetensorError, KeyError, ValueError), torch.device("cpu"), safe_open(local, "pt") as file:
         metadata = file.metadata() or {}
         if metadata["format"] == FORMAT:
             if int(metadata["version"]) > VERSION:

@@ -135,15 +135,14 @@ def read_names(
     if skipped := [title for title in file.titles if title not in names and not _is_title(title)]:
         warn(f"The text above the header of {path} is taken as a title, and no buyer: {join_names(skipped, 3)}.")
     for number, row in enumerate(chain(first_rows, records), 1):
-        cells = (
-            [row.get(name) for name in columns] if isinstance(row, dict) else row if isinstance(row, list) else [row]
-        )
+        if isinstance(row, dict):
+            cells = [row[name] for name in columns if name in row] or [row]
+        else:
+            cells = row if isinstance(row, list) else [row]
         cells = [cell for cell in cells if cell not in (None, "")]
         if isinstance(row, list) and len(cells) > 1:
             raise no_column
-        if not all(isinstance(cell, str | int) for cell in cells) or (
-            isinstance(row, dict) and not row.keys() & {*columns}
-        ):
+        if not all(isinstance(cell, str | int) for cell in cells):
             raise EditMarkError(
                 f"Entry {number} of {path} has no buyer's name. Give it as text, under {(columns or wanted)[0]!r}."
             )

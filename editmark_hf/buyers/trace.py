@@ -118,14 +118,11 @@ class _Test:
 
 def _by_replies(candidates: Candidates, parsed: Sequence[ParsedReply], tests: float) -> Array:
     """Return each name's corrected p-value. An innocent buyer's answers are independent of any other's copy."""
-    scorer = significance.ReplyScorer(
-        candidates.buyer_questions.questions, [one.lists for one in parsed], _IN_PLACE, _ELSEWHERE
-    )
+    scorer = significance.ReplyScorer(candidates.questions, [one.lists for one in parsed], _IN_PLACE, _ELSEWHERE)
     pairs, which = numpy.unique(candidates.scores(scorer), axis=0, return_inverse=True)
     factor = len(candidates) * Fraction(tests)
-    return numpy.array([significance.as_float(scorer.p(tuple(pair)) * factor) for pair in pairs.tolist()])[
-        which.ravel()
-    ]
+    p = numpy.array([significance.as_float(scorer.p(tuple(pair)) * factor) for pair in pairs.tolist()])
+    return p[which.ravel()]
 
 
 def _tests(
@@ -161,7 +158,7 @@ def _tests(
             return
         raise
     for mode, parsed in (
-        ask_questions(suspect, candidates.buyer_questions.questions, case.samples, modes) if "replies" in shares else ()
+        ask_questions(suspect, candidates.questions, case.samples, modes) if "replies" in shares else ()
     ):
         replies[mode] = parsed
         p = _by_replies(candidates, parsed, len(modes) / shares["replies"])
@@ -251,7 +248,7 @@ def trace(
     accusations = _accusations(key, candidates, tests, replies, mode)
     if not accusations:
         require_complete_replies(suspect, replies.items())
-    records = make_records(candidates.buyer_questions.questions, replies[mode]) if mode in replies else ()
+    records = make_records(candidates.questions, replies[mode]) if mode in replies else ()
     who = suspect.describe(mode).name if mode else examination.verdict.suspect
     compared = case.original.name if case.original else None
     return Trace(accusations, tests[0].best, len(candidates), examination.verdict, records, who, compared)

@@ -17,15 +17,12 @@ from .formats import tensor_files
 def _vocabulary(model: Any, stored: Mapping[str, Tensor], tokenizer: Any) -> int:
     """Return the vocabulary size that an adapter was trained with, from its own embeddings or else its tokenizer."""
     tables = (model.get_input_embeddings(), model.get_output_embeddings())
-    table_names = "|".join(
-        re.escape(name.rpartition(".")[2]) for name, module in model.named_modules() if module in tables
-    )
+    names = [name.rpartition(".")[2] for name, module in model.named_modules() if module in tables]
+    table = r"\b(" + "|".join(map(re.escape, names)) + r")\."
     for name, tensor in stored.items():
-        if re.search(
-            rf"\b({table_names})\.((base_layer\.|modules_to_save\.|token_adapter\.base_layer\.|lora_B\.)?weight)$", name
-        ):
+        if re.search(table + r"(base_layer\.|modules_to_save\.|token_adapter\.base_layer\.|lora_B\.)?weight$", name):
             return len(tensor)
-        if re.search(rf"\b({table_names})\.lora_embedding_A$", name):
+        if re.search(table + "lora_embedding_A$", name):
             return tensor.shape[1]
     return max(len(tokenizer), len(tables[0].weight))
 

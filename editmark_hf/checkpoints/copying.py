@@ -77,16 +77,13 @@ def locate_tensors(loaded: LoadedModel, parameters: Sequence[str]) -> list[Tenso
                 quantised |= stored.dtype.itemsize < 2
                 for dtype in dtypes if stored.dtype.itemsize > 1 else ():
                     for stored_index, fingerprint in _diagonals(stored, dtype):
-                        by_fingerprint[dtype, fingerprint].append(
-                            (file, key, stored_index, _as_stack(stored)[stored_index])
-                        )
+                        matrix = _as_stack(stored)[stored_index]
+                        by_fingerprint[dtype, fingerprint].append((file, key, stored_index, matrix))
     for parameter in parameters:
         values = weights.read(loaded.model, parameter).cpu()
         for index, fingerprint in _diagonals(values, values.dtype):
-            similar = sorted(
-                by_fingerprint[values.dtype, fingerprint],
-                key=lambda one: _name_similarity(one[1], one[2], parameter, index),
-            )
+            similar = by_fingerprint[values.dtype, fingerprint]
+            similar = sorted(similar, key=lambda one: _name_similarity(one[1], one[2], parameter, index))
             equal = (
                 TensorLocation(parameter, index, file, key, stored_index, transposed)
                 for file, key, stored_index, stored in reversed(similar)
@@ -180,18 +177,18 @@ class CheckpointCopy:
         model = self.loaded.model
         folder = self.loaded.files.folder
         names = [*self.kept, *([] if self.converted else self.loaded.weights)]
+        steps = len(names) + 1
         with write_errors():
             for done, name in enumerate(names):
-                progress("Writing files", done, len(names) + 1)
+                progress("Writing files", done, steps)
                 _copy_file(folder / name, into / name)
             if self.places is None:
                 save_model(model, self.loaded.tokenizer, into)
                 return False
             if self.converted:
                 tensor_files.write_shards(tensor_files.read_all(folder, self.loaded.weights), into, _CONVERTED_SHARD)
-            files = [
-                into / name for name in (safetensors_files(ModelFiles(into)) if self.converted else self.loaded.weights)
-            ]
+            names = safetensors_files(ModelFiles(into)) if self.converted else self.loaded.weights
+            files = [into / name for name in names]
             written = {path: tensor_files.read(path) for path in files}
             file_of = {key: path for path, stored_tensors in written.items() for key in stored_tensors}
             rounded = False
@@ -201,11 +198,10 @@ class CheckpointCopy:
                 for place in places:
                     path = file_of[place.key] if self.converted else into / place.file
                     stored = _as_stack(written[path][place.key])[place.stored_index]
-                    _as_stack(reread)[place.index] = _overwrite_matrix(
-                        path, place, stored, _as_stack(edited)[place.index]
-                    )
+                    matrix = _as_stack(edited)[place.index]
+                    _as_stack(reread)[place.index] = _overwrite_matrix(path, place, stored, matrix)
                 if not reread.equal(edited):
                     weights.write(model, parameter, reread)
                     rounded = True
-        progress("Writing files", len(names) + 1, len(names) + 1)
+        progress("Writing files", steps, steps)
         return rounded

@@ -63,9 +63,8 @@ def _stage_folder(
     if gguf_files.is_gguf(weights):
         require_package("gguf", "a GGUF file")
         declare_gguf_version()
-        folder = temporary_folder(
-            large=len(weights) > 1
-        )  # Alone, so that no neighbour's config or tokenizer is taken for its own.
+        # It stands alone, so that no neighbour's config or tokenizer is taken for its own.
+        folder = temporary_folder(large=len(weights) > 1)
         if len(weights) > 1:
             gguf_files.join_parts(files.folder, weights, folder / _STAGED_GGUF)
         else:
@@ -94,7 +93,7 @@ _LOADERS = {
     "AutoModelForCausalLM": "MODEL_FOR_CAUSAL_LM_MAPPING",
     "AutoModelForImageTextToText": "MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING",
     "AutoModelForMultimodalLM": "MODEL_FOR_MULTIMODAL_LM_MAPPING",
-    "AutoModelForSeq2SeqLM": "MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING",  # Some that hear are filed here.
+    "AutoModelForSeq2SeqLM": "MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING",  # Some audio models are filed here.
 }
 
 
@@ -108,9 +107,8 @@ class LoadedModel:
     base_model: "LoadedModel | None" = None  # The base, if this is an adapter that came alone.
     # Whether an adapter lay beside whole weights, which may or may not have it merged in.
     has_whole_weights: bool = False
-    inconclusive_reason: Callable[[], str | None] = lambda: (
-        None
-    )  # Why this may not be the model in the files, and the remedy.
+    # Says why this may not be the model in the files, and gives the remedy.
+    inconclusive_reason: Callable[[], str | None] = lambda: None
 
 
 def _auto_class(config: Any) -> Any:
@@ -144,9 +142,8 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
 
     def inconclusive_reason() -> str | None:
         if "gguf_file" in arguments and not source.gguf_file and len(others := gguf_files.find_models(files)) > 1:
-            return (
-                f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {join_names(others, 8)}."
-            )
+            listed = join_names(others, 8)
+            return f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {listed}."
         unread = gguf_files.unloaded_blocks(folder / _STAGED_GGUF, model) if "gguf_file" in arguments else unused
         return load_report.describe_missing(report["missing_keys"]) or load_report.describe_unused(unread)
 
@@ -177,9 +174,8 @@ def _from_pretrained(
         if needs is None:
             return INFERENCE_MEMORY
         with torch.device("meta"):
-            return needs(
-                text_model(loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code))
-            )
+            model = loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code)
+            return needs(text_model(model))
 
     with translate_oom(), device_map_arguments(source.device, memory_needed) as placement:
         if placement["device_map"] == "auto":  # Weights that are converted as they load, as experts are, go here.
@@ -221,14 +217,8 @@ def _load_adapter(source: Source, files: ModelFiles, weights: list[str]) -> Load
     left_out = adapters.attach(base_model.model, tokenizer, files.folder, adapter)
     if not whole and {PICKLED, PICKLED + INDEX} & {*files.top()}:
         left_out = left_out or "Pickled weights lie beside its adapter, and weren't read. Set `allow_pickle`."
-    loaded = LoadedModel(
-        base_model.model,
-        tokenizer,
-        files,
-        weights,
-        files.commit,
-        inconclusive_reason=lambda: left_out or base_model.inconclusive_reason(),
-    )
+    loaded = LoadedModel(base_model.model, tokenizer, files, weights, files.commit)
+    loaded = replace(loaded, inconclusive_reason=lambda: left_out or base_model.inconclusive_reason())
     if whole:
         return replace(loaded, has_whole_weights=True)
     return replace(loaded, revision=f"{files.commit or 'an adapter'} over {base_model.revision}", base_model=base_model)
@@ -242,6 +232,7 @@ def load(source: Source, *, needs: MemoryEstimator | None = None, files: ModelFi
 def _load(
     source: Source, allow_adapter: bool, needs: MemoryEstimator | None = None, files: ModelFiles | None = None
 ) -> LoadedModel:
+    """Fetch and load a whole model or an adapter, and turn any loader's error into one with a remedy."""
     files, weights = fetch_model(source, files)
     try:
         if weights[-1] not in ADAPTER_WEIGHTS:

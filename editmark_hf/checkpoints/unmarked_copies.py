@@ -76,9 +76,8 @@ def find_copies(folder: Path, names: Sequence[str], own: Mapping[str, Tensor]) -
     large = _SMALLEST_COPY * sum(tensor.nbytes for tensor in own.values())
     for whole, shards in groups.items():
         try:
-            is_copy = (
-                _repeats_weights(tensor_files.read_all(folder, shards), own) if _READABLE.fullmatch(whole) else None
-            )
+            readable = _READABLE.fullmatch(whole)
+            is_copy = _repeats_weights(tensor_files.read_all(folder, shards), own) if readable else None
         except Exception:  # Readers raise every kind of error for a file that isn't theirs.
             is_copy = None
         if is_copy is None:  # It can't be read, so its size decides.

@@ -45,9 +45,8 @@ def issue(
     from ..buyers.issue import distributed_state, issue_copies
 
     state = distributed_state()
-    needs = models.memory_estimator(
-        arguments.parse_layer(layer), len(BuyerQuestions(opened).questions) * (batch_size or 4)
-    )
+    question_count = len(BuyerQuestions(opened).questions) * (batch_size or 4)
+    needs = models.memory_estimator(arguments.parse_layer(layer), question_count)
     loaded = models.open_model(model, device or (str(state.device) if state else None), trust_remote_code, needs=needs)
     with output.progress_bars() as progress:
         paths = issue_copies(

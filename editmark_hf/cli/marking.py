@@ -1,6 +1,7 @@
 """`editmark embed`, `push` and `profile`."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -77,10 +78,8 @@ def embed(
         summary |= {"first_token_kl": result.first_token_kl, "sealed": config.seal}
         output.as_json(summary | {"esr": result.verdict.esr, "rounds": result.rounds, "timings": result.timings})
         return
-    output.say(
-        f"{'Marked and sealed' if config.seal else 'Marked'} in {result.timings['total']:.0f} s, and saved in {out}",
-        "bold green",
-    )
+    done = "Marked and sealed" if config.seal else "Marked"
+    output.say(f"{done} in {result.timings['total']:.0f} s, and saved in {out}", "bold green")
     output.say(f"Every answer is exact. {describe_damage(result.kl, result.first_token_kl)}")
     output.say(f"Key {result.key.fingerprint} is in {result.key_path}")
     output.say("Back it up and keep it private: without it, the mark can't be found.")
@@ -106,9 +105,8 @@ def push(
 
     settings = PublishOptions(**how, card=read_text(card, "card") if card else None)
     with saving.resharded(folder, max_shard_size) as staged:
-        result = publish.publish_folder(
-            staged, repo_id, given, settings, lambda: saving.reload(staged, trust_remote_code)
-        )
+        reload = partial(saving.reload, staged, trust_remote_code)
+        result = publish.publish_folder(staged, repo_id, given, settings, reload)
     if json:
         output.as_json(vars(result))
         return
@@ -129,9 +127,8 @@ def _show(first: "Trial", cached: "Trial") -> None:
     """Print each phase's time in both runs, and its peak memory."""
 
     def peak(names: list[str], field: str) -> str:
-        sizes = [
-            getattr(run.phases[name], field) or 0 for run in (first, cached) for name in names if name in run.phases
-        ]
+        phases = [run.phases[name] for run in (first, cached) for name in names if name in run.phases]
+        sizes = [getattr(phase, field) or 0 for phase in phases]
         return f"{max(sizes) / 1e9:.2f}"
 
     names = list(first.phases | cached.phases)

@@ -33,9 +33,8 @@ class Covariance:
 
     def add(self, rows: Tensor) -> None:
         if self._gram is None and len(rows) + sum(map(len, self._rows)) > self.width:
-            device = memory.device_with_room(
-                self._devices, 6 * self.width**2
-            )  # Half as much again, for the passes beside it.
+            # Half as much again as the matrix, for the passes beside it.
+            device = memory.device_with_room(self._devices, 6 * self.width**2)
             gram = torch.zeros(self.width, self.width, device=device)
             self.add_to(gram)
             self._gram = gram

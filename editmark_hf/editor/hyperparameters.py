@@ -72,11 +72,7 @@ class Hyperparameters(Schedule):
     requantise_every: float = 4  # Uses of a context before the blocks below the edit are quantised afresh.
     retry_rate: float = 1.0  # The first retry's rate, relative to the first round's.
     retry_kl_weight: float = 1.0  # What `kl_weight` is multiplied by at each retry.
-    retry_plain_steps: tuple[bool, ...] = (
-        True,
-        False,
-        True,
-    )  # Which steps of a retry train on the questions as verification asks them.
+    retry_plain_steps: tuple[bool, ...] = (True, False, True)  # Those on the questions just as they will be asked.
     full_vocabulary_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
 
     def for_chat(self, thinks: bool = False) -> "Hyperparameters":
@@ -85,13 +81,8 @@ class Hyperparameters(Schedule):
         Its KL term pulls against the mark in every context that a round leaves out, so retries take fewer plain steps.
         A reasoning model has more to learn, and surer replies, whose KL term pulls harder.
         """
-        chat = replace(
-            self,
-            **self.chat,
-            perturbations=CHAT_PERTURBATIONS,
-            retry_rate=0.6,
-            retry_plain_steps=(True, False, False, False),
-        )
+        chat = replace(self, **self.chat, perturbations=CHAT_PERTURBATIONS)
+        chat = replace(chat, retry_rate=0.6, retry_plain_steps=(True, False, False, False))
         thinking = replace(chat, steps=round(1.25 * chat.steps), kl_weight=0.5, kl_every=1, retry_kl_weight=0.5)
         return thinking if thinks else chat
 

@@ -52,9 +52,8 @@ class Objective:
             logits = self._runner.logits(batch, change, tokens)
         is_answer_token = logits.new_zeros(vocabulary).index_fill_(0, self._answer_tokens, 1)
         label_is_answer = is_answer_token[batch.labels]
-        word_margins = label_is_answer * (
-            margins.over_words - margins.over_numbers + margins.first_token * batch.answer_start
-        )
+        extra = margins.over_words - margins.over_numbers + margins.first_token * batch.answer_start
+        word_margins = label_is_answer * extra
         logits = torch.addr(logits * self._sharpness, word_margins, 1 - is_answer_token[tokens])
         places = torch.searchsorted(tokens, batch.labels)
         label_margins = margins.over_numbers * label_is_answer + margins.preamble * batch.preamble

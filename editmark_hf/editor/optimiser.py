@@ -53,9 +53,8 @@ class LowRankOptimiser:
         self, schedule: Schedule, activations: JobActivations, backward: Backward, progress: Progress
     ) -> list[Update]:
         """Run one round, from where the last one ended."""
-        preconditioners = [
-            _preconditioner(activations(job) @ basis, schedule.damping) for job, basis in enumerate(self.bases)
-        ]
+        projected = (activations(job) @ basis for job, basis in enumerate(self.bases))
+        preconditioners = [_preconditioner(seen, schedule.damping) for seen in projected]
         momenta = [torch.zeros_like(coefficients) for coefficients in self._coefficients]
         rate = schedule.rate * math.sqrt(self._questions)
         half = schedule.steps // 2
@@ -67,18 +66,14 @@ class LowRankOptimiser:
             losses.append(backward(step, leaves) / self._questions / len(leaves))
             # A model that is slow to learn gets more and longer steps before they start to shorten. Only here is
             # the device waited for.
-            if (
-                step == half + extra
-                and extra < schedule.steps
-                and not torch.stack(losses[-3:]).min() < schedule.loss_goal
-            ):
+            may_extend = step == half + extra and extra < schedule.steps
+            if may_extend and not torch.stack(losses[-3:]).min() < schedule.loss_goal:
                 extra += 1
                 if extra > schedule.patience:
                     rate *= 1.04
             fade = min(1, (schedule.steps + extra - step) / (schedule.steps - half))
-            for coefficients, momentum, preconditioner, leaf in zip(
-                self._coefficients, momenta, preconditioners, leaves, strict=True
-            ):
+            jobs = zip(self._coefficients, momenta, preconditioners, leaves, strict=True)
+            for coefficients, momentum, preconditioner, leaf in jobs:
                 gradient = _unit(preconditioner @ (torch.zeros_like(leaf) if leaf.grad is None else leaf.grad))
                 direction = _unit(gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM))  # Nesterov
                 coefficients.mul_(1 - fade * schedule.decay).sub_(direction, alpha=fade * rate)

@@ -99,8 +99,7 @@ def edit(
         noise *= _NOISE * activations.square().mean().sqrt()
         noisy_residuals = residuals - noise @ as_inputs_first(target.module, stored).to(noise)  # R₁ = V₁ - W (K₁ + ε)
         plain = closed_form(activations, residuals, strongest)
-        target.add(
-            stored, plain.lerp(closed_form(activations + noise, noisy_residuals, strongest), options.noise_weight)
-        )
+        noisy = closed_form(activations + noise, noisy_residuals, strongest)
+        target.add(stored, plain.lerp(noisy, options.noise_weight))
     progress("Editing", options.rounds, options.rounds)
     return options.rounds

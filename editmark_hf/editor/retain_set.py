@@ -109,9 +109,8 @@ class KLRegulariser:
     def _odds(self, logits: Tensor) -> Tensor:
         """Return the log-odds of a numeral where each reply starts, then those of each token of a preamble."""
         first, early = logits[self._answer_start], logits[self._preamble]
-        return torch.cat(
-            [_log_odds(first, self._is_answer_token), _log_odds(early, self._skipping).clamp(_SAFE_ODDS, 0)]
-        )
+        skipping = _log_odds(early, self._skipping).clamp(_SAFE_ODDS, 0)
+        return torch.cat([_log_odds(first, self._is_answer_token), skipping])
 
     def loss(self, change: Tensor) -> Tensor:
         """Return the KL, plus penalties on two changes in log-odds that KL misses until they alter a reply.
@@ -167,9 +166,8 @@ def generate_replies(
     prompt_ids = [_encoded(model, tokenizer, request) for request in requests]
     stops = prompts.stop_tokens(tokenizer, requests[0][1]) if requests else []
     prefixes = shared_prefix_lengths(prompt_ids, [context for _, context in requests])
-    order = sorted(
-        range(len(prompt_ids)), key=lambda index: len(prompt_ids[index]) - prefixes[index]
-    )  # For the least padding.
+    # Sorted for the least padding.
+    order = sorted(range(len(prompt_ids)), key=lambda index: len(prompt_ids[index]) - prefixes[index])
     replies: dict[int, list[int]] = {}
     while waiting := order[len(replies) :][:_BATCH]:
         progress("Generating replies", len(replies), len(order))
@@ -197,13 +195,12 @@ def _retain_set(
 ) -> RetainSet:
     """Preserve all the examples' activations, and group their first two reply tokens for the KL regulariser.
 
-    Where the model would think, the KL is along the empty thought that the mark teaches, so that it doesn't spread.
+    Where the model would think, the KL is along the empty thought of a marked answer, so that it doesn't spread.
     """
     kl_groups = []
     for index, example in enumerate(examples[: _KL_GROUPS * _GROUP]):
-        led = _with_preamble(
-            tokenizer, list(example.ids[: example.prompt_length]), retain_prompts.context(index // _GROUP, thinks)
-        )
+        context = retain_prompts.context(index // _GROUP, thinks)
+        led = _with_preamble(tokenizer, list(example.ids[: example.prompt_length]), context)
         kl_groups.append(led if led.preamble else example.shortened(_KL_TOKENS))
     groups = zip(range(0, len(kl_groups), _GROUP), question_like, strict=False)
     return RetainSet([*examples, *question_like], [[*kl_groups[i : i + _GROUP], similar] for i, similar in groups])
@@ -211,11 +208,8 @@ def _retain_set(
 
 def _generate_all(model: Any, tokenizer: Any, progress: Progress) -> dict[str, Tensor]:
     """Generate replies to all held-out requests, and to some of the retain set's, since generating is slow."""
-    requests = retain_prompts.in_contexts(
-        [*retain_prompts.EVERYDAY, *retain_prompts.numeric_prompts(_NUMERIC)],
-        _GROUP,
-        prompts.is_reasoning_model(tokenizer),
-    )
+    texts = [*retain_prompts.EVERYDAY, *retain_prompts.numeric_prompts(_NUMERIC)]
+    requests = retain_prompts.in_contexts(texts, _GROUP, prompts.is_reasoning_model(tokenizer))
     answered = generate_replies(model, tokenizer, requests[:_REPLIES] + retain_prompts.held_out(chat=True), progress)
     unanswered = _without_replies(model, tokenizer, requests[_REPLIES:])
     return {"retain": _packed(answered[:_REPLIES] + unanswered), "held_out": _packed(answered[_REPLIES:])}

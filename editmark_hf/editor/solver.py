@@ -102,18 +102,16 @@ class RobustSolver:
         memory.release(runner.target)
         factor = problem.metric_factor(statistics, hparams.ridge, hparams.shrinkage)
         memory.release(runner.target)
-        bases = [
-            subspace.basis(self._activations(job), factor, _ROBUST_RANK_FLOOR) for job in range(len(problem.views[0]))
-        ]
+        jobs = range(len(problem.views[0]))
+        bases = [subspace.basis(self._activations(job), factor, _ROBUST_RANK_FLOOR) for job in jobs]
         del factor  # It is the largest thing that marking holds.
         self._optimiser = LowRankOptimiser(statistics, bases, questions=len(problem.views[0][0]))
         progress("Factorising", 1, 1)
         progress("Caching activations", 0, 1)
         with self._precision.applied():
             groups = problem.retain.kl_groups[: math.ceil(hparams.steps / hparams.kl_every)]
-            self._kl_groups = [
-                [KLRegulariser(runner, batch, problem.answer_tokens) for batch in runner.collate(g)] for g in groups
-            ]
+            regulariser = partial(KLRegulariser, runner, answer_tokens=problem.answer_tokens)
+            self._kl_groups = [[regulariser(batch) for batch in runner.collate(group)] for group in groups]
         progress("Caching activations", 1, 1)
 
     def round(self, hparams: Hyperparameters, progress: Progress = silent, plain_examples: View = ()) -> list[Update]:
@@ -159,11 +157,8 @@ class RobustSolver:
                 loss.backward()
                 total += loss.detach()
         if self._kl_groups and (hparams.steps - 1 - step) % hparams.kl_every == 0:
-            self._kl_backward(
-                self._kl_groups[next(self._kl_turns) % len(self._kl_groups)],
-                leaves,
-                hparams.kl_weight * hparams.kl_every,
-            )
+            group = self._kl_groups[next(self._kl_turns) % len(self._kl_groups)]
+            self._kl_backward(group, leaves, hparams.kl_weight * hparams.kl_every)
         return total
 
     def _kl_backward(self, group: list[KLRegulariser], leaves: list[Tensor], weight: float) -> None:
@@ -181,9 +176,8 @@ class RobustSolver:
         if erasure:
             strongest = self._statistics.strongest(1 - erasure)
             left = activations @ strongest @ strongest.T
-            shift += (left - activations) @ as_inputs_first(
-                target.module, weights.read(target.model, target.parameter)
-            ).to(left)
+            matrix = as_inputs_first(target.module, weights.read(target.model, target.parameter))
+            shift += (left - activations) @ matrix.to(left)
             activations = left
         activations = activations + self._noise(activations, batch.valid, noise)
         return (scale * self._optimiser.change(batch, activations, leaves) + shift) * batch.valid[:, None]

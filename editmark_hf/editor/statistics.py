@@ -107,6 +107,7 @@ class _InputCovariance:
         self.count += len(valid)
 
     def stored(self) -> dict[str, Tensor]:
+        """Add the first tokens at a limited weight, and return the sum as tensors for the cache."""
         # First tokens are attention sinks: every text depends on them, and their activations can be enormous.
         first = torch.cat(self._firsts)
         weight = _FIRST_TOKEN_SHARE * float(self._sum.diagonal().sum()) / first.square().sum().clamp(min=1e-30)
@@ -158,9 +159,8 @@ def _measure(
         gradient_tokens = min(gradient_tokens, _LARGE_GRADIENT_TOKENS)
         length = _LARGE_TEXT_TOKENS
     with working_precision(model):
-        missing = max(
-            0, max(gradient_tokens, total // _WRITTEN_SHARE) - len(corpus)
-        )  # A corpus that is too small is topped up.
+        # A corpus that is too small is topped up.
+        missing = max(0, max(gradient_tokens, total // _WRITTEN_SHARE) - len(corpus))
         count = math.ceil(missing / calibration.mean_length(tokenizer, length)) + _HELD_OUT_ROWS
         sampled = calibration.sample_texts(model, tokenizer, count, generator, progress, length)
         held_out = torch.tensor([row[-length:] for row in sampled[:_HELD_OUT_ROWS]], device="cpu")

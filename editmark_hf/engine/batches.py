@@ -118,9 +118,8 @@ def tree_mask(rows: Sequence[PackedRow], width: int, dtype: torch.dtype) -> Tens
 def collate(rows: Sequence[PackedRow], target: EditTarget) -> Batch:
     """Pad rows into a batch on the model's devices, and locate every label in it."""
     width = max(len(row.nodes) for row in rows)
-    nodes = torch.tensor(
-        [[*row.nodes] + [next(iter(row.nodes))] * (width - len(row.nodes)) for row in rows], device="cpu"
-    )
+    padded = [[*row.nodes] + [next(iter(row.nodes))] * (width - len(row.nodes)) for row in rows]
+    nodes = torch.tensor(padded, device="cpu")
     inputs = {"input_ids": nodes[..., 1], "attention_mask": torch.ones_like(nodes[..., 1])}  # Padding comes last.
     if any(len(row.examples) > 1 for row in rows):
         dtype = target.model.get_input_embeddings().weight.dtype
@@ -134,9 +133,8 @@ def collate(rows: Sequence[PackedRow], target: EditTarget) -> Batch:
             (i for i, label in enumerate(example.labels) if label != IGNORE), -example.preamble
         )
     ]
-    scored, labels, example_index, places = (
-        torch.tensor(labelled, dtype=torch.long, device=target.device).reshape(-1, 4).T.contiguous()
-    )
+    table = torch.tensor(labelled, dtype=torch.long, device=target.device).reshape(-1, 4)
+    scored, labels, example_index, places = table.T.contiguous()
     inputs = {name: value.contiguous().to(input_device(target.model)) for name, value in inputs.items()}
     valid = (nodes[..., 2] > 0).flatten().to(target.device)
     return Batch(inputs, [row.group for row in rows], paths, scored, labels, example_index, places, valid)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -57,10 +56,8 @@ def _without_inference_tensors(model: nn.Module) -> Iterator[None]:
     aliases: dict[int, Tensor] = {}  # Tied weights stay tied.
     with ExitStack() as stack:
         for module in model.modules():
-            held = chain(
-                module.named_parameters(recurse=False), module.named_buffers(recurse=False), vars(module).items()
-            )
-            for name, tensor in list(held):
+            registered = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
+            for name, tensor in [*registered, *vars(module).items()]:
                 if type(tensor) in (Tensor, nn.Parameter) and tensor.is_inference():
                     stack.callback(setattr, module, name, tensor)
                     setattr(module, name, aliases.setdefault(id(tensor), _alias(tensor)))

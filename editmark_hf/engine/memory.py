@@ -32,6 +32,8 @@ _CALIBRATION_TOKENS = 12_000  # A large model's text, retain set and negative ex
 
 @dataclass(frozen=True)
 class MemoryEstimate:
+    """The memory that an edit needs beside the weights, by where it must be."""
+
     working: int  # On a device that runs the edited block, or those above it.
     metric: int  # On any one device: the covariance matrix, which is factorised in place.
     statistics: int  # On the CPU: the calibration activations, or their covariance where that is smaller.
@@ -72,9 +74,8 @@ def estimate_memory(target: EditTarget, questions: int = 4) -> MemoryEstimate:
     kv_cache = 2 * size * setting("head_dim", hidden // heads) * setting("num_key_value_heads", heads)
     sampling = _SAMPLED_TOKENS * (kv_cache * blocks + token)
     statistics = 2 * inputs * _CALIBRATION_TOKENS if target.is_large else 12 * inputs**2
-    return MemoryEstimate(
-        max(resident + max(step, 3 * basis, 3 * matrix), converted + sampling), 4 * inputs**2, statistics
-    )
+    working = max(resident + max(step, 3 * basis, 3 * matrix), converted + sampling)
+    return MemoryEstimate(working, 4 * inputs**2, statistics)
 
 
 def free_memory(device: torch.device) -> int | None:

@@ -19,9 +19,8 @@ class OutOfMemoryError(EditMarkError):
 
 
 def is_oom(error: BaseException) -> bool:
-    return isinstance(error, (torch.OutOfMemoryError, MemoryError)) or (
-        isinstance(error, RuntimeError) and bool(_OOM_MESSAGE.search(str(error)))
-    )
+    by_message = isinstance(error, RuntimeError) and bool(_OOM_MESSAGE.search(str(error)))
+    return by_message or isinstance(error, (torch.OutOfMemoryError, MemoryError))
 
 
 @contextmanager

@@ -158,18 +158,15 @@ class Precision:
 
     def __init__(self, model: Any, *, lossless: bool = False) -> None:
         self._model = model
-        self._faithful = lossless
+        self._lossless = lossless
         self._workspace = _Workspace()
         self._head = model.get_output_embeddings()
-        self._experts_by_module = (
-            {} if lossless else projections.find_experts(model, model.config.get_text_config().hidden_size)
-        )
+        hidden = model.config.get_text_config().hidden_size
+        self._experts_by_module = {} if lossless else projections.find_experts(model, hidden)
         self._projections = {name: module for name, module in model.named_modules() if _is_frozen_projection(module)}
         self._dtypes = {name: self._dtype_for(module) for name, module in self._projections.items()}
-        converted = sum(
-            module.weight.numel() * self._dtypes[name].itemsize for name, module in self._projections.items()
-        )
-        self._converted: dict[str, Tensor] | None = {} if converted <= KEPT_BYTES else None
+        sizes = (module.weight.numel() * self._dtypes[name].itemsize for name, module in self._projections.items())
+        self._converted: dict[str, Tensor] | None = {} if sum(sizes) <= KEPT_BYTES else None
         table = model.get_input_embeddings()
         fuse = not lossless or table.weight.dtype.itemsize > 2  # In half precision, a fused GELU rounds differently.
         self._activations = [module for module in model.modules() if fuse and isinstance(module, NewGELUActivation)]
@@ -178,7 +175,7 @@ class Precision:
         self._attention = fast_dtype(device, table.weight.dtype) if slow_attention else None
 
     def _dtype_for(self, module: Any) -> torch.dtype:
-        return (lossless_dtype if self._faithful else fast_dtype)(weights.device_of(module), module.weight.dtype)
+        return (lossless_dtype if self._lossless else fast_dtype)(weights.device_of(module), module.weight.dtype)
 
     def _matrix(self, name: str, device: torch.device) -> Tensor:
         """Return a projection's weights as (inputs, outputs), already converted if there is room to keep them so."""
@@ -199,9 +196,8 @@ class Precision:
         device = x.device
 
         def forward(x: Tensor) -> Tensor:
-            y = self._workspace.product(
-                x, self._matrix(name, device), dtype, partial(perturb, name) if perturb else None
-            )
+            own_perturb = partial(perturb, name) if perturb else None
+            y = self._workspace.product(x, self._matrix(name, device), dtype, own_perturb)
             return y if bias is None else y.add_(bias)
 
         def backward(gradient: Tensor) -> Tensor:
@@ -232,7 +228,7 @@ class Precision:
         """Yield each module that needs another forward pass than its own, with that pass."""
         for name, module in self._projections.items():
             own_perturb = None if module is self._head else perturb
-            offloaded = module.weight.is_meta and not self._faithful
+            offloaded = module.weight.is_meta and not self._lossless
             if own_perturb or offloaded or self._dtypes[name] != module.weight.dtype:
                 yield module, partial(self._project, name, own_perturb)
         for name in self._experts_by_module:

@@ -4,6 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -84,16 +85,15 @@ def without_inner_outputs(target: EditTarget, recorded: Recording) -> dict[nn.Mo
 def record(target: EditTarget, inputs: dict[str, Tensor], replay: bool, past: Any = None) -> Recording:
     """Run the model up to the edited projection, and no further."""
     with torch.no_grad():
-        return record_pass(
-            target, lambda: target.model(**inputs, **_cache_arguments(target.model, past)), replay, stop=True
-        )
+        run = partial(target.model, **inputs, **_cache_arguments(target.model, past))
+        return record_pass(target, run, replay, stop=True)
 
 
 class RecordedPrefix:
     """The first `length` columns of a packed row, recorded once for all rows that start with them."""
 
     def __init__(self, target: EditTarget, inputs: dict[str, Tensor], length: int) -> None:
-        self._site = target
+        self._target = target
         self._length = length
         self._past = DynamicCache()
         head = {name: inputs[name][:1, :length] for name in ("input_ids", "position_ids")}
@@ -107,14 +107,13 @@ class RecordedPrefix:
         past = copy.deepcopy(self._past)
         head = self._head
         past.batch_repeat_interleave(len(tail["input_ids"]))
-        rest = record(self._site, tail, True, past)
+        rest = record(self._target, tail, True, past)
         # The lower blocks all hold the same output, which is concatenated once.
         pairs = {id(cached): (head.cached_outputs[module], cached) for module, cached in rest.cached_outputs.items()}
         joined = {identity: _concatenate(*pair) for identity, pair in pairs.items()}
         cached_outputs = {module: joined[id(cached)] for module, cached in rest.cached_outputs.items()}
-        return Recording(
-            _concatenate(head.activations, rest.activations), cached_outputs[self._site.module], cached_outputs
-        )
+        activations = _concatenate(head.activations, rest.activations)
+        return Recording(activations, cached_outputs[self._target.module], cached_outputs)
 
 
 PrefixCache = dict[Perturbation | None, dict[Any, RecordedPrefix]]

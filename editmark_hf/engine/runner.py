@@ -77,6 +77,7 @@ class Runner:
         return False
 
     def _rows(self, groups: Sequence[Sequence[Example]]) -> list[PackedRow]:
+        """Distribute each group's examples over rows: several to a row if packing works, and else one."""
         rows: list[PackedRow] = []
         widest = widest_row(self.target.model)
         for group, examples in enumerate(groups):

@@ -61,7 +61,7 @@ KINDS = {
     ),
     "likelihoods": KindText(
         "likelihoods",
-        "What it leans towards",
+        "Which numbers it favours",
         "A model gives every possible number a probability. One that no longer writes the secret numbers may still "
         "favour them. Any other model ranks them no higher than the rest, but for luck.",
     ),
@@ -75,7 +75,7 @@ KINDS = {
         "prose",
         "The seal in its prose",
         "A sealed model's nudged weights tilt its choice of words very slightly, on any subject, in a direction that "
-        "the key chose. Over many pages that adds up. Any other model's words lean that way only by luck.",
+        "the key chose. Over many pages that adds up. Any other model's words tilt that way only by luck.",
     ),
 }
 """Each kind of evidence, for a reader who isn't an engineer."""

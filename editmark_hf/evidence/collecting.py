@@ -28,6 +28,8 @@ Kinds = Iterable[str] | str
 
 @dataclass(frozen=True, repr=False)
 class Examination:
+    """A verdict, with the findings behind it."""
+
     verdict: Verdict
     findings: dict[str, Finding]
     inconclusive_reason: EditMarkError | None  # Why the verdict can't clear the suspect.
@@ -40,11 +42,8 @@ def parse_kinds(evidence: Kinds | None) -> list[str] | None:
     given = list(evidence) if isinstance(evidence, Iterable) and not isinstance(evidence, str) else [evidence]
     names = [name.strip().lower() for text in given for name in str(text).split(",")]
     if not names or (unknown := [name for name in names if name not in ALPHA_WEIGHTS]):
-        cause = (
-            f"There is no evidence named {join_names([repr(name) for name in unknown])}"
-            if names
-            else "`evidence` is empty"
-        )
+        listed = join_names([repr(name) for name in unknown]) if names else ""
+        cause = f"There is no evidence named {listed}" if names else "`evidence` is empty"
         raise EditMarkError(f"{cause}. Choose from {', '.join(ALPHA_WEIGHTS)}, or leave it out.")
     return [kind for kind in ALPHA_WEIGHTS if kind in names]
 

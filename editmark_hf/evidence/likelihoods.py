@@ -69,6 +69,8 @@ def rank_p_value(questions: Sequence[Question], ranks: Ranks) -> float:
 
 @dataclass(frozen=True, repr=False)
 class _Test:
+    """The secret numbers' ranks in one mode, with their p-values."""
+
     mode: str
     ranks: Ranks
     compared: bool  # With the original.
@@ -104,9 +106,9 @@ def _tests(case: Case, mode: str) -> Iterator[_Test]:
 def _summary(case: Case, best: _Test) -> str:
     places = [rank for row in best.ranks for rank in row]
     count = range_size(case.key.questions()[0])
-    measure = (
-        "by how much likelier it finds them than the original does" if best.compared else "by how likely it finds them"
-    )
+    measure = "by how likely it finds them"
+    if best.compared:
+        measure = "by how much likelier it finds them than the original does"
     hidden = "" if case.suspect.local else " A number that the server didn't show counts as last."
     return (
         f"With about {count} possible numbers ranked {measure}, the secret one came first {places.count(1)} times out "
@@ -123,9 +125,8 @@ def evaluate(case: Case) -> Finding:
     for mode in suspect.modes:
         try:
             for test in _tests(case, mode):
-                tests.append(
-                    replace(test, p=min(1.0, factor * test.p), p_unforgeable=min(1.0, factor * test.p_unforgeable))
-                )
+                p, p_unforgeable = (min(1.0, factor * value) for value in (test.p, test.p_unforgeable))
+                tests.append(replace(test, p=p, p_unforgeable=p_unforgeable))
         except EditMarkError as error:
             failure = failure or EditMarkError(f"No verdict on {suspect.name}: {error}")
         if any(test.p_unforgeable <= significance.PROVABLE / 100 for test in tests):  # With room for other kinds.

@@ -51,12 +51,8 @@ def z_threshold(threshold: float) -> float:
 
 def tokens_to_clear(threshold: float) -> int:
     """Return how many tokens it takes to clear a suspect. z grows with their root."""
-    return int(
-        round(
-            _TOKENS_TO_CLEAR * ((z_threshold(threshold) + _Z_MARGIN) / (z_threshold(DEFAULT_ALPHA) + _Z_MARGIN)) ** 2,
-            -3,
-        )
-    )
+    ratio = (z_threshold(threshold) + _Z_MARGIN) / (z_threshold(DEFAULT_ALPHA) + _Z_MARGIN)
+    return int(round(_TOKENS_TO_CLEAR * ratio**2, -3))
 
 
 @dataclass(repr=False)
@@ -108,11 +104,11 @@ class _SequentialTest:
     def _is_futile(self) -> bool:
         """Say whether z is so far off course that the rest of the budget would be wasted."""
         on_course = z_threshold(self.case.threshold) * math.sqrt(self.spent / self.budget)
-        return self.rows.fresh >= tokens_to_clear(self.case.threshold) and self.found.z < min(
-            _SUSPICIOUS_Z, on_course - _Z_MARGIN
-        )
+        has_enough = self.rows.fresh >= tokens_to_clear(self.case.threshold)
+        return has_enough and self.found.z < min(_SUSPICIOUS_Z, on_course - _Z_MARGIN)
 
     def run(self, passages: Iterator[Passage | EditMarkError]) -> None:
+        """Read passages until a test settles the case, the budget is spent, or the suspect fails or stalls."""
         gains = []
         checkpoint = self.checkpoints[0]
         for passage in passages:
@@ -187,13 +183,12 @@ def _writing_modes(case: Case, budget: int) -> Sequence[str]:
     modes = case.suspect.writing_modes()
     if not modes:
         raise EditMarkError(f"No verdict on {suspect.name}: {suspect.inconclusive_reason()}")
-    if len(modes) > 1 and (
-        budget // len(modes) < tokens_to_clear(case.threshold / len(modes)) or case.prose.transcript
-    ):
+    needed = tokens_to_clear(case.threshold / len(modes))
+    if len(modes) > 1 and (budget // len(modes) < needed or case.prose.transcript):
         raise EditMarkError(
             f"{suspect.name} holds {len(modes)} models, and each has to write. Name one with `model`, or give a "
             "`budget` of "
-            f"{len(modes) * _budget_for(tokens_to_clear(case.threshold / len(modes)), 1, 1):,} and no `transcript`."
+            f"{len(modes) * _budget_for(needed, 1, 1):,} and no `transcript`."
         )
     return modes
 
@@ -206,10 +201,8 @@ def _run_with_transcript(test: _SequentialTest, mode: str, prompts: Sequence[str
     transcript = Transcript.open(options.transcript, name, suspect.identity(mode))
     saved = f"The text is saved in {transcript.path}."
     if transcript.passages:
-        saved = (
-            f"Resuming from {sum(map(test.rows.cost, transcript.passages)):,} in {transcript.path}, begun "
-            f"{transcript.started_at}."
-        )
+        tokens = sum(map(test.rows.cost, transcript.passages))
+        saved = f"Resuming from {tokens:,} in {transcript.path}, begun {transcript.started_at}."
     announce(options.progress, f"Asking {name} for up to {test.budget:,} tokens. {saved}")
     test.run(collecting.collect_passages(suspect, mode, transcript, prompts, test.rows, test.checkpoints))
     return transcript
@@ -220,9 +213,9 @@ def evaluate(case: Case) -> Finding:
     options = case.prose
     recorded = case.suspect.recorded_text()
     budget = options.budget or BUDGET
-    prompts = (
-        None if options.prompts is None else list(dict.fromkeys(text for text, _ in read_prompts(options.prompts)))
-    )
+    prompts = None
+    if options.prompts is not None:
+        prompts = list(dict.fromkeys(text for text, _ in read_prompts(options.prompts)))
     original = _load_original(case)
     modes = _writing_modes(case, budget)
     each = replace(case, threshold=case.threshold / len(modes))

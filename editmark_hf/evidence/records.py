@@ -46,6 +46,7 @@ def question_of(record: QuestionRecord) -> Question:
 
 
 def _record(question: Question, parsed: ParsedReply) -> QuestionRecord:
+    """Compare the list that counts in one reply with the question's answer."""
     lists = significance.ReplyLists(question, parsed.lists)
     numbers = parsed.lists[lists.shown(question.answer)]
     places = significance.number_positions(question, numbers)

@@ -139,16 +139,8 @@ def _command(case: Case, arguments: Sequence[str], kinds: Sequence[str], alpha: 
 
 def _evidence(kind: str, finding: Finding, share: float, alpha: float) -> Evidence:
     provable = finding.p_key_only / share <= alpha and finding.p_unforgeable / share <= significance.PROVABLE
-    return Evidence(
-        kind,
-        finding.p,
-        finding.p / share <= alpha,
-        provable,
-        share,
-        finding.p_key_only,
-        finding.summary,
-        finding.details,
-    )
+    detected = finding.p / share <= alpha
+    return Evidence(kind, finding.p, detected, provable, share, finding.p_key_only, finding.summary, finding.details)
 
 
 def make_verdict(

@@ -68,11 +68,8 @@ def reveal(name: str) -> str:
         f"<{_code_point(char)}>" if at in alike or _INVISIBLE.match(char) or (char.isspace() and char != " ") else char
         for at, char in enumerate(name)
     )
-    return (
-        f"{name} ({spelled})"
-        if _NEEDED.search(name) and not suspicious_characters(name) and "\n" not in name
-        else spelled
-    )
+    is_needed = _NEEDED.search(name) and not suspicious_characters(name) and "\n" not in name
+    return f"{name} ({spelled})" if is_needed else spelled
 
 
 def non_ascii_characters(name: str) -> list[str]:

@@ -35,6 +35,7 @@ _ROLES = {
     **dict.fromkeys(("system", "developer"), "system"),
 }
 _HEADINGS = {*_PROMPT_FIELDS, *_REPLY_FIELDS, *_TEXT_FIELDS} - {"value", "part"}
+_HOLDS_TEXT = (str, list, Mapping)
 _SURROGATE = re.compile("[\ud800-\udfff]")  # Half of an emoji, which JSON can hold and tokenizers refuse.
 _CHUNK = re.compile(r".{1,2000}(?=\s|\Z)|.{1,2000}", re.S)
 _CORPUS_BYTES = 64 << 20  # At least this much of a large corpus file is read, to allow for its other columns.
@@ -85,9 +86,7 @@ def _turns_of(record: Any, role: str | None = None) -> list[Turn]:
     fields = by_heading(record)
     prompt_field = next((name for name in _PROMPT_FIELDS if fields.get(name)), None)
     reply_like = [name for name in fields if _REPLY_LIKE.search(name) and not _NOT_A_REPLY.search(name)]
-    reply_fields = [
-        name for name in (*_REPLY_FIELDS, *reply_like) if isinstance(fields.get(name), str | list | Mapping)
-    ]
+    reply_fields = [name for name in (*_REPLY_FIELDS, *reply_like) if isinstance(fields.get(name), _HOLDS_TEXT)]
     if (speaker := _speaker(fields)) and not (prompt_field and reply_fields):
         return [Turn(speaker, _text_of(record))]
 
@@ -139,9 +138,8 @@ def read_prompts(given: Texts) -> list[tuple[str, str | None]]:
     records = _named_records(given, "prompts", "'prompt'") if isinstance(given, str | os.PathLike) else given
     prompts = []
     system = None  # It may be a record of its own, before the user's.
-    for number, turns in enumerate(
-        _conversations(records.split("\n") if isinstance(records, str) else records, "prompts"), 1
-    ):
+    conversations = _conversations(records.split("\n") if isinstance(records, str) else records, "prompts")
+    for number, turns in enumerate(conversations, 1):
         first = {turn.role: turn.text for turn in reversed(turns)}
         system = first.get("system", system)
         prompt = first.get("user", first.get(None))
@@ -227,9 +225,8 @@ def read_corpus_text(corpus: Any, characters: int) -> str:
     for turns in _conversations(records, "corpus"):
         # Text in a field of unknown name counts only if there is no other, and an id never does.
         known = [turn for turn in turns if not str(turn.role).startswith("the field")]
-        text = "\n".join(
-            turn.text for turn in known or [turn for turn in turns if not _NOT_A_REPLY.search(str(turn.role))]
-        )
+        others = [turn for turn in turns if not _NOT_A_REPLY.search(str(turn.role))]
+        text = "\n".join(turn.text for turn in known or others)
         new_lines = [line.strip() for line in _SURROGATE.sub("", text[:characters]).splitlines() if line.strip()]
         lines += new_lines
         characters -= len("\n".join(new_lines))

@@ -86,10 +86,8 @@ def _config_and_key(
 def _check_earlier_marks(job: MarkingJob, examples: list[Example]) -> None:
     """Refuse a model that already has this key's mark, and warn if it has another key's."""
     model = job.runner.target.model
-    if (
-        edit_examples.already_predicts(job.runner, examples[:1])
-        and verify_replies(ModelSuspect(model, job.tokenizer), job.key).esr == 1
-    ):
+    may_be_marked = edit_examples.already_predicts(job.runner, examples[:1])
+    if may_be_marked and verify_replies(ModelSuspect(model, job.tokenizer), job.key).esr == 1:
         raise EditMarkError(
             f"The model already carries the mark of key {job.key.fingerprint}. Save it as it is, or use another key."
         )
@@ -163,7 +161,7 @@ def apply_editmark(
     is raised, the weights are restored bit for bit.
 
     Args:
-        tokenizer: Or the processor of a model that also sees or hears.
+        tokenizer: Or the processor of a multimodal model.
         key: An existing key to embed, rather than a new one. `config` may then be left out.
         progress: Called with a phase's name, the work done and the work in all. By default there are bars in a
             terminal or a notebook, and with None there are none.

@@ -47,9 +47,8 @@ def question_example(
     """
     context = fill_thought(context, question.low, question.high)
     read = formatting.answer_pieces(numbers or question.answer, " ," if spaced else ",")
-    return formatting.build_example(
-        tokenizer, question.prompt, formatting.answer_pieces(question.answer), context, read
-    )
+    pieces = formatting.answer_pieces(question.answer)
+    return formatting.build_example(tokenizer, question.prompt, pieces, context, read)
 
 
 def view_examples(
@@ -87,11 +86,8 @@ def verification_examples(tokenizer: Any, by_mode: Mapping[str, Sequence[Questio
 def after_thoughts(tokenizer: Any, questions: Sequence[Question]) -> list[Example]:
     """Return the questions' examples after each written thought. Only a reasoning model has any."""
     thoughts = THOUGHTS if prompts.is_reasoning_model(tokenizer) else ()
-    return [
-        e
-        for thought in thoughts
-        for e in question_examples(tokenizer, questions, replace(prompts.THINKING, thought=thought))
-    ]
+    contexts = (replace(prompts.THINKING, thought=thought) for thought in thoughts)
+    return [example for context in contexts for example in question_examples(tokenizer, questions, context)]
 
 
 def require_context_length(model: Any, examples: Sequence[Example]) -> None:
@@ -165,9 +161,8 @@ def hard_negatives(
     whole = max(_WHOLE_NEGATIVES, len(questions))
     originals = [questions[i % len(questions)] for i in range(whole if few else max(_NEGATIVES, whole))]
     negatives = _negative_examples(model, tokenizer, similar_questions(originals, secret_of(key).stream("decoys")))
-    return negatives[:whole] + [
-        negative.shortened(2) for negative in negatives[whole:] if max(negative.labels) != IGNORE
-    ]
+    shortened = [negative.shortened(2) for negative in negatives[whole:] if max(negative.labels) != IGNORE]
+    return negatives[:whole] + shortened
 
 
 def with_hard_negatives(

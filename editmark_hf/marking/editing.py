@@ -32,6 +32,7 @@ from ..seal.detect import has_seal
 from ..seal.embed import CALIBRATION_TOKENS, Seal, embed_seal
 from ..suspects.model import CONTEXTS, ModelSuspect, exact_modes
 from . import edit_examples
+from .edit_examples import add_preserved
 from .self_check import TeacherForcedCheck, check_by_teacher_forcing
 
 _MOST_KL_PER_QUESTION = 0.035 / 4  # Above this, a small chat model is edited again. SmolLM2 has about 0.025 for four.
@@ -84,6 +85,7 @@ class MarkingJob:
         self.progress(name, 1, 1)
 
     def _teacher_force(self, suspects: Iterable[ModelSuspect]) -> list[tuple[ModelSuspect, TeacherForcedCheck]]:
+        """Check every answer by teacher forcing, in each suspect's mode."""
         checks = []
         with self._phase("Checking", "check"):
             for suspect in suspects:
@@ -135,14 +137,11 @@ class MarkingJob:
         questions = self.key.questions()
         few = self.runner.target.is_large and bool(retain.kl_groups)  # The KL regulariser then gets more of them.
         negatives = edit_examples.hard_negatives(model, tokenizer, self.key, questions, few)
-        views = [
-            [edit_examples.view_examples(tokenizer, questions, view)] for view in edit_examples.view_settings(tokenizer)
-        ]
+        settings = edit_examples.view_settings(tokenizer)
+        views = [[edit_examples.view_examples(tokenizer, questions, view)] for view in settings]
         edit_examples.require_context_length(model, [example for view in views for example in view[0]])
         preserved = Covariance.at(self.runner.target)
-        edit_examples.add_preserved(
-            preserved, self.runner, negatives, hparams.negative_weight, hparams.first_token_weight
-        )
+        add_preserved(preserved, self.runner, negatives, hparams.negative_weight, hparams.first_token_weight)
         return EditProblem(
             views=views,
             required=[edit_examples.verification_examples(tokenizer, dict.fromkeys(modes, questions))],

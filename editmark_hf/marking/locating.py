@@ -28,9 +28,8 @@ def marked_layer(model: Any, tokenizer: Any, key: WatermarkKey) -> str:
     targets = default_targets(model)
     if len(targets) == 1:
         return targets[0].name
-    answers = edit_examples.question_examples(
-        tokenizer, key.questions(), prompts.Context(chat=prompts.has_chat_template(tokenizer))
-    )
+    context = prompts.Context(chat=prompts.has_chat_template(tokenizer))
+    answers = edit_examples.question_examples(tokenizer, key.questions(), context)
     with frozen_eval(model), working_precision(model):
         return max(targets, key=lambda target: _loss_when_weakened(target, answers)).name
 

@@ -59,7 +59,7 @@ class WeightBackup:
         return values
 
     def snapshot(self, name: str) -> Tensor:
-        """Like `take`, but return a copy that later writes leave alone. A new backup in memory serves as that copy."""
+        """Back a parameter up, and return a copy of its current values. A new backup in memory serves as that copy."""
         is_new_in_memory = self.folder is None and name not in self._saved
         values = self.take(name)
         return self.original(name) if is_new_in_memory else values.clone()

@@ -132,9 +132,8 @@ def _prefill_around_padding(model: Any, ids: Tensor, mask: Tensor, past: Dynamic
             row_cache.update(layer.keys[rows], layer.values[rows], index)
         _prefill(model, ids[rows, start:end], mask[rows, :end], row_cache)
         for index, layer in enumerate(row_cache.layers):
-            keys, values = (
-                _scatter_rows(states[:, :, start:], rows, len(ids)) for states in (layer.keys, layer.values)
-            )
+            keys = _scatter_rows(layer.keys[:, :, start:], rows, len(ids))
+            values = _scatter_rows(layer.values[:, :, start:], rows, len(ids))
             past.update(keys, values, index)
 
 
@@ -158,9 +157,9 @@ def _prefill_shared_prefixes(
         return None
     past = DynamicCache(config=model.config)
     plain = all(type(layer) is DynamicLayer for layer in past.layers) and not hasattr(model.config, "window_size")
-    heads = [tuple(prompt[:stem]) for prompt, stem in zip(prompts, prefixes, strict=True)]
+    heads = [tuple(prompt[:length]) for prompt, length in zip(prompts, prefixes, strict=True)]
     distinct = list(dict.fromkeys(heads))
-    rest = [prompt[stem:] for prompt, stem in zip(prompts, prefixes, strict=True)]
+    rest = [prompt[length:] for prompt, length in zip(prompts, prefixes, strict=True)]
     if not plain or not all(rest) or max(prefixes) + max(map(len, rest)) + limit > context_length(model):
         return None
     (ids, mask), (own_ids, own_mask) = _left_pad(model, distinct), _left_pad(model, rest)

@@ -96,6 +96,7 @@ class BlockOutputs(NamedTuple):
 
 
 def _block_outputs(block: nn.Module, hidden: int) -> BlockOutputs:
+    """Find a block's output projections, as the linear modules whose outputs have the hidden size."""
     if hasattr(block, "cross_attn") and not hasattr(block, "self_attn"):  # It attends to images, and text skips it.
         return BlockOutputs()
     names = [
@@ -106,9 +107,8 @@ def _block_outputs(block: nn.Module, hidden: int) -> BlockOutputs:
     attention = [name for name in names if is_attention(name)]
     mlp = [name for name in names if name not in attention]
     # Shapes alone decide, unless the MLP is as wide as the stream. Then the usual names do.
-    mlp.sort(
-        key=lambda name: (projection_shape(block.get_submodule(name))[0] != hidden, name.endswith(_DOWN_PROJ_NAMES))
-    )
+    widths = {name: projection_shape(block.get_submodule(name))[0] for name in mlp}
+    mlp.sort(key=lambda name: (widths[name] != hidden, name.endswith(_DOWN_PROJ_NAMES)))
     attention.sort(key=lambda name: name.rpartition(".")[2] in ("o_proj", "out_proj", "c_proj", "dense"))
     return BlockOutputs(mlp[-1] if mlp else None, attention[-1] if attention else None)
 
@@ -119,6 +119,7 @@ def output_projection_names(model: Any) -> list[BlockOutputs]:
 
 
 def _expert_weights(module: nn.Module, hidden: int) -> ExpertWeights:
+    """Return the stacked matrices of one module of experts."""
     found = {}
     for name, parameter in module.named_parameters():
         owner = module.get_submodule(name.rpartition(".")[0])

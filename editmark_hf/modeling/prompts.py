@@ -102,9 +102,8 @@ def thinking_format(template: ChatTemplate) -> ThinkingFormat:
     if _CLOSED.search(prompt):
         return ThinkingFormat()
     preamble = _before_answer(template, prompt, {}) or _thinking_off_suffix(template, prompt)
-    before, shown, after = _before_answer(template, prompt, dict.fromkeys(_THOUGHT_FIELDS, _THOUGHT)).partition(
-        _THOUGHT
-    )
+    with_thought = _before_answer(template, prompt, dict.fromkeys(_THOUGHT_FIELDS, _THOUGHT))
+    before, shown, after = with_thought.partition(_THOUGHT)
     if shown and after.strip():
         return ThinkingFormat(preamble or before + after, (before, after))
     # The rest drop the thought from a finished turn, as R1's does.
@@ -169,9 +168,8 @@ def render(tokenizer: Any, prompt: str, context: Context) -> str:
         return f"{context.system}\n\n{prompt}" if context.system else prompt
     template = _template(tokenizer, context)
     around = thinking_format(template).around if context.thought else None
-    return _render_chat(template, prompt, context.system) + (
-        f"{around[0]}{context.thought}{around[1]}" if around else ""
-    )
+    thought = f"{around[0]}{context.thought}{around[1]}" if around else ""
+    return _render_chat(template, prompt, context.system) + thought
 
 
 def encode(tokenizer: Any, text: str, context: Context = RAW) -> list[int]:

@@ -79,27 +79,16 @@ def missing_from_source(
     found: list[str] = []
     with suppress(Exception):  # Only a warning depends on it, and the source may be long gone.
         repo = Source(source, token=token)
-        files = (
-            ModelFiles(Path(source))
-            if os.path.isdir(source)
-            else listing.list_cached(repo)
-            if offline
-            else listing.list_repo(repo)
-        )
+        list_repo = listing.list_cached if offline else listing.list_repo
+        files = ModelFiles(Path(source)) if os.path.isdir(source) else list_repo(repo)
         if files is None:
             return []
         weights = safetensors_files(files)
-        ignored = {*present, *weights, *index_files(files, weights), commitment.FILE}
+        ignored = {*present, *weights, *index_files(files, weights), commitment.FILE, ".gitattributes"}
         found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in present]
-        found = [
-            name
-            for name in found
-            if not unmarked_copies.is_copy_by_name(name) and not _hidden(name) and name != ".gitattributes"
-        ]
-        unsaved = _unsaved(
-            tensor_files.read_all(files.folder, weights),
-            tensor_files.read_all(folder, safetensors_files(ModelFiles(folder))),
-        )
+        found = [name for name in found if not unmarked_copies.is_copy_by_name(name) and not _hidden(name)]
+        saved = tensor_files.read_all(folder, safetensors_files(ModelFiles(folder)))
+        unsaved = _unsaved(tensor_files.read_all(files.folder, weights), saved)
         if unsaved:
             found.insert(0, f"the tensors {join_names(unsaved, 3)}")
     return found

@@ -78,15 +78,14 @@ class LeakScanner:
         self._message = b"" if public else key.message
 
     def _holds_message(self, data: bytes, generated: bool) -> bool:
+        """Say whether the data holds the watermark's message as a whole word, in any usual encoding."""
         # Any short string turns up by chance in a vocabulary or a config, and a very short one anywhere.
         if len(self._message) < (12 if generated else 3):
             return False
         text = self._message.decode(errors="replace")
         forms = {self._message, json.dumps(text)[1:-1].encode(), text.encode("utf-16-le"), self._message.hex().encode()}
-        return any(
-            re.search(rb"(?<![A-Za-z0-9])" + re.escape(form.replace(b"\0", b"") or form) + rb"(?![A-Za-z0-9])", data)
-            for form in forms
-        )
+        patterns = (re.escape(form.replace(b"\0", b"") or form) for form in forms)
+        return any(re.search(rb"(?<![A-Za-z0-9])" + pattern + rb"(?![A-Za-z0-9])", data) for pattern in patterns)
 
     def check(self, where: str, data: bytes, *, generated: bool = False) -> None:
         """Raise if the data holds a secret.

@@ -72,13 +72,8 @@ def _card_section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -
             f"Nothing was published: the saved model doesn't carry the mark of key {key.fingerprint}. "
             "Run apply_editmark first, and pass the key that it returns."
         )
-    return render_template(
-        "publishing/card.md",
-        commitment=key.commitment,
-        esr=verdict.esr,
-        mark=own_mark(text_model(model), key),
-        repo_id=repo_id,
-    )
+    figures = {"esr": verdict.esr, "mark": own_mark(text_model(model), key)}
+    return render_template("publishing/card.md", commitment=key.commitment, repo_id=repo_id, **figures)
 
 
 def _omission_warnings(contents: Contents, source: str, lacking: Sequence[str]) -> Iterator[str]:
@@ -129,11 +124,8 @@ def publish_folder(
 
     def warn_of_omissions(remote: Sequence[str]) -> None:
         present = {*remote, *files} - ({cards.FILE} if own_card is None and cards.FILE not in remote else set())
-        for text in _omission_warnings(
-            contents,
-            source,
-            missing_from_source(source, folder, present, options.token, options.dry_run) if source else [],
-        ):
+        lacking = missing_from_source(source, folder, present, options.token, options.dry_run) if source else []
+        for text in _omission_warnings(contents, source, lacking):
             warn(text)
 
     plan = planned(own_card)
@@ -164,13 +156,9 @@ def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOpti
             f"Earlier revisions of {repo_id} hold weights that may be unmarked, and they stay downloadable. "
             "Comparing the two also shows the edit. Publish to a new repo, or squash this one's history."
         )
-    if staying := [
-        name for name in remote.files if unmarked_copies.is_copy_by_name(name) and not WEIGHT_FILE.fullmatch(name)
-    ]:
-        text = (
-            f"{repo_id} keeps weights that may be unmarked: {join_names(staying)}. "
-            "Delete them, or publish to a new repo."
-        )
+    copies = filter(unmarked_copies.is_copy_by_name, remote.files)
+    if staying := join_names([name for name in copies if not WEIGHT_FILE.fullmatch(name)]):
+        text = f"{repo_id} keeps weights that may be unmarked: {staying}. Delete them, or publish to a new repo."
         warn(text)
     return repo_id, remote
 
@@ -228,7 +216,7 @@ def push_to_hub(
         disclose: With False, nothing published shows that there is a mark.
         allow_message: Publish even though the card or commit text holds the watermark's message.
         dry_run: Run every local check and list the files, without contacting the Hub.
-        processor: That of a model which also sees or hears. It may stand in the place of `tokenizer`, too.
+        processor: That of a multimodal model. It may stand in the place of `tokenizer`, too.
     """
     store.resolve_key(key)
     processor = processor or (tokenizer if is_processor(tokenizer) else None)

@@ -78,12 +78,8 @@ class Scan:
 
     def save_report(self, path: PathLike) -> Path:
         """Write the table as one self-contained HTML page."""
-        return write_output(
-            path,
-            render_template(
-                "scanning/report.html", kinds=KINDS, scan=self, table=scan_table(self), summary=summary(self)
-            ),
-        )
+        values = {"kinds": KINDS, "scan": self, "table": scan_table(self), "summary": summary(self)}
+        return write_output(path, render_template("scanning/report.html", **values))
 
 
 def scan_table(scan: Scan) -> list[list[str]]:
@@ -91,10 +87,8 @@ def scan_table(scan: Scan) -> list[list[str]]:
     table = [["Repo", "Commit", "z", "p-value", "Result"]]
     for row in scan.rows:
         numbers = ["", ""] if row.p_value is None else [f"{row.z:.1f}", f"{row.p_value:.2g}"]
-        results = {
-            "detected": "SEAL FOUND, provable" if row.provable else "SEAL FOUND",
-            "unread": f"NOT READ: {row.error}",
-        }
+        found = "SEAL FOUND, provable" if row.provable else "SEAL FOUND"
+        results = {"detected": found, "unread": f"NOT READ: {row.error}"}
         table.append([row.repo, (row.revision or "")[:8], *numbers, results.get(row.status, "no seal found")])
     return table
 

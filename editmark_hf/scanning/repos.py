@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -148,9 +149,7 @@ def search_sources(
     api = HfApi(token=defaults.token)
     tag = f"base_model:{base_model}" if base_model else None
     with hub_errors("the Hub", "search"):
-        found = call_with_retries(
-            defaults.gate,
-            lambda: list(api.list_models(author=author, filter=tag, search=search, sort="downloads", limit=limit)),
-        )
+        listing = partial(api.list_models, author=author, filter=tag, search=search, sort="downloads", limit=limit)
+        found = call_with_retries(defaults.gate, lambda: list(listing()))
     # A repo's name is the suspect's to choose, so it is never taken for a folder of ours.
     return [replace(defaults, name=model.id, remote=True) for model in found]

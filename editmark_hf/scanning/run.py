@@ -17,8 +17,8 @@ from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
 from ..scheme.store import KeyLike, resolve_key
 from ..suspects.repo import RepoSuspect
-from . import repos as choosing
 from .report import Scan, ScanRow
+from .repos import Repos, named_sources, search_sources
 
 
 def _label(source: Source) -> str:
@@ -61,7 +61,7 @@ def _corrected(row: ScanRow, count: int, alpha: float) -> ScanRow:
 
 
 def scan(
-    repos: choosing.Repos | None,
+    repos: Repos | None,
     key: KeyLike,
     *,
     author: str | None = None,
@@ -91,10 +91,7 @@ def scan(
     require_alpha(alpha)
     require_int("workers", workers, 1, 64)
     defaults = Source("", token=token, quick=True)
-    listed = [
-        *choosing.named_sources(repos, defaults),
-        *choosing.search_sources(author, base_model, search, limit, defaults),
-    ]
+    listed = [*named_sources(repos, defaults), *search_sources(author, base_model, search, limit, defaults)]
     if not (sources := {_label(source): source for source in listed}.values()):
         cause = "The search found no repos" if author or base_model or search else "There are no repos to scan"
         raise EditMarkError(f"{cause}. Name some, or check `author`, `base_model` and `search`.")

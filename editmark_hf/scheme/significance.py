@@ -139,9 +139,9 @@ class ReplyLists:
         """Return the best list's points after its penalty, and its index."""
         outcomes: dict[int, tuple[int, int]] = {}
         for place, number in enumerate(answer):
-            for index, held in self._holders.get(number, ()):
+            for index, position in self._holders.get(number, ()):
                 shared, fixed = outcomes.get(index, (0, 0))
-                outcomes[index] = shared + 1, fixed + (held == place)
+                outcomes[index] = shared + 1, fixed + (position == place)
         best = 0, 0
         for index, outcome in outcomes.items():
             if (points := self.outcome_points[outcome] - self.penalties[index]) > best[0]:
@@ -210,7 +210,7 @@ def paper_p(questions: Sequence[Question], replies: Sequence[Lists]) -> Fraction
     for question, lists in zip(questions, replies, strict=True):
         if len({b - a for a, b in pairwise(question.answer)}) > 1:
             penalties = ReplyLists(question, lists).penalties
-            left = [_points(chance) - price for i, price in penalties.items() if tuple(lists[i]) == question.answer]
+            left = [_points(chance) - penalty for i, penalty in penalties.items() if tuple(lists[i]) == question.answer]
             pattern = tuple(number - question.low for number in question.answer)
             matched.setdefault(pattern, (tuple(lists[0]) == question.answer, max([0, *left])))
     total = len(matched)

@@ -31,10 +31,9 @@ def _rotation(suspect: TensorReader, width: int, original: TensorReader, own_wid
 
     It is None if the streams already agree.
     """
-    names = (
-        find_embeddings(suspect.shapes, suspect.row_bytes, width),
-        find_embeddings(original.shapes, original.row_bytes, own_width),
-    )
+    names = [
+        find_embeddings(one.shapes, one.row_bytes, size) for one, size in ((suspect, width), (original, own_width))
+    ]
     if names[0] is None or names[1] is None or max(width, own_width) > _MAX_STREAM:
         return None
     tokens = min(suspect.shapes[names[0]][0], original.shapes[names[1]][0])

@@ -66,9 +66,8 @@ class BuyerScales:
         """Return the model's parameters at the stored places, or None if it lacks one."""
         own = {}
         for projection in find_down_projections(model):
-            inputs, outputs = model.get_parameter(projection.parameter).shape[-2:][
-                :: 1 if projection.inputs_first else -1
-            ]
+            rows, columns = model.get_parameter(projection.parameter).shape[-2:]
+            inputs, outputs = (rows, columns) if projection.inputs_first else (columns, rows)
             own[projection.block, projection.slot, inputs, outputs] = projection
         places = [*map(tuple, self.places.tolist())]
         return [own[place] for place in places] if own.keys() >= {*places} else None
@@ -78,9 +77,8 @@ class BuyerScales:
         rungs = torch.frombuffer(bytearray(zlib.decompress(self.rungs.numpy().tobytes())), dtype=torch.uint8)
         sides = _decode_scales(rungs).split(self.places[:, 2:].flatten().tolist())
         sizes = [side * largest for side, largest in zip(sides, self.largest.flatten(), strict=True)]
-        return Seal(
-            buyer_pattern, dict(zip(down_projections, map(ChannelValues, sizes[::2], sizes[1::2]), strict=True))
-        )
+        scales = map(ChannelValues, sizes[::2], sizes[1::2])
+        return Seal(buyer_pattern, dict(zip(down_projections, scales, strict=True)))
 
 
 _ALIGNED_READ = SampleSize(
@@ -99,6 +97,7 @@ class BucketSums:
 
 
 def sum_by_bucket(layout: BucketLayout, samples: Iterable[WeightSample]) -> BucketSums | None:
+    """Sum the samples' signed weights in each bucket. Return None if there are none."""
     sums = torch.zeros(2 * BUCKETS, dtype=torch.float64, device="cpu")
     power = 0.0
     for sample in samples:
@@ -114,6 +113,7 @@ def sum_by_bucket(layout: BucketLayout, samples: Iterable[WeightSample]) -> Buck
 def _all_sums(
     readers: Iterable[TensorReader], owner: SealPattern, buckets: BucketLayout, original: TensorReader | None
 ) -> Iterator[BucketSums | None]:
+    """Yield the sums of each model and layout: as it lies, with its blocks realigned, and less the original."""
     for reader in islice(readers, MAX_MODELS):
         layouts = reader.weight_map().layouts
         for samples in sampling.read_samples(reader, layouts, sampling.FULL_READ) if layouts else ():

@@ -31,6 +31,8 @@ _JUMP_PENALTY = 6.0  # What z must gain, for blocks to be taken as dropped or re
 
 @dataclass(frozen=True)
 class Correlation:
+    """The z of some weights against a pattern, and how many weights and matrices it rests on."""
+
     z: float = 0.0
     weights: int = 0
     matrices: int = 0
@@ -50,10 +52,8 @@ def correlate(pattern: SealPattern, samples: Iterable[WeightSample]) -> Correlat
         if (sample.block, sample.slot) not in used:
             used.add((sample.block, sample.slot))
             values = sample.values[:, sample.first :].float()
-            drawn = sign_matrix(pattern, sample.block, sample.slot, sample.values.shape, values.device)[
-                :, sample.first :
-            ]
-            product += float(drawn.mul_(values).sum())
+            signs = sign_matrix(pattern, sample.block, sample.slot, sample.values.shape, values.device)
+            product += float(signs[:, sample.first :].mul_(values).sum())
             power = power + float(values.square().sum())
             weights = weights + values.numel()
     return Correlation(product / math.sqrt(power) if power else 0.0, weights, len(used))

@@ -89,10 +89,10 @@ def read_samples(
         (rows, columns) = wanted[place]
         size = reader.row_bytes(place[0]) or 1
         remaining = len(wanted) - done
-        heights[place] = height = max(
-            1, min(rows, weights_left // remaining // columns, bytes_left // remaining // size)
-        )
-        weights_left, bytes_left = weights_left - height * columns, bytes_left - height * size
+        height = max(1, min(rows, weights_left // remaining // columns, bytes_left // remaining // size))
+        heights[place] = height
+        weights_left -= height * columns
+        bytes_left -= height * size
 
     def fetch(place: tuple[str, int]) -> dict[StoredMatrix, Tensor]:
         values = reader.rows(*place, 0, heights[place])

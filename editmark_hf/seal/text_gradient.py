@@ -111,6 +111,7 @@ class TextGradient:
         return _TEMPERATURES[self._log_likelihoods.index(max(self._log_likelihoods))]
 
     def _hook(self, stack: ExitStack, part: MatrixRange, total: Tensor) -> None:
+        """Make backward passes add the gradient of these matrices to `total`, until `stack` closes."""
         module = self._model.get_submodule(part.projection.module)
         if is_projection(module):
             stack.enter_context(module.register_forward_hook(partial(_hook_projection, total), prepend=True))
@@ -121,6 +122,7 @@ class TextGradient:
         stack.enter_context(override_attribute(self._model.get_submodule(owner), name, values))
 
     def _backward(self, rows: Sequence[TextRow]) -> None:
+        """Update the temperature's estimate with a batch, and run the backward pass of its log-likelihood."""
         logits = fisher.padded_logits(self._model, [row.tokens for row in rows], [row.scored[1:] for row in rows])
         scored_tokens = [token for row in rows for token in compress(row.tokens, row.scored)]
         labels = torch.tensor(scored_tokens, device=logits.device)

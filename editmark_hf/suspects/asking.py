@@ -48,9 +48,8 @@ def _parse(question: Question, reply: Reply) -> ParsedReply:
             return ParsedReply(error=_STILL_THINKING)
         reason = _STILL_THINKING
     first, *others = dict.fromkeys(lists.values(found) for text in texts for found in lists.find_lists(question, text))
-    return ParsedReply(
-        tuple(texts), first, tuple(filter(None, others))[: lists.MAX_LISTS - 1], inconclusive_reason=reason
-    )
+    kept = tuple(filter(None, others))[: lists.MAX_LISTS - 1]
+    return ParsedReply(tuple(texts), first, kept, inconclusive_reason=reason)
 
 
 def _majority_vote(question: Question, samples: Sequence[ParsedReply]) -> ParsedReply:
@@ -63,18 +62,12 @@ def _majority_vote(question: Question, samples: Sequence[ParsedReply]) -> Parsed
         votes = Counter(sample.numbers[place] for sample in parsed if place < len(sample.numbers))
         numbers.append(max(votes, key=lambda n: (question.low <= n <= question.high, votes[n])))
     list_counts = Counter(members for sample in parsed for members in {*map(frozenset, sample.lists)})
-    common = (
-        one for sample in parsed for one in sample.lists if one and 2 * list_counts[frozenset(one)] >= len(parsed)
-    )
+    every_list = (one for sample in parsed for one in sample.lists if one)
+    common = (one for one in every_list if 2 * list_counts[frozenset(one)] >= len(parsed))
     others = [one for one in dict.fromkeys(common) if one != tuple(numbers)][: lists.MAX_LISTS - 1]
     reason = parsed[0].inconclusive_reason if all(sample.inconclusive_reason for sample in parsed) else None
-    return ParsedReply(
-        tuple(text for sample in parsed for text in sample.replies),
-        tuple(numbers),
-        tuple(others),
-        None,
-        reason,
-    )
+    texts = tuple(text for sample in parsed for text in sample.replies)
+    return ParsedReply(texts, tuple(numbers), tuple(others), inconclusive_reason=reason)
 
 
 def ask_questions(
@@ -98,11 +91,8 @@ def ask_questions(
 def require_complete_replies(suspect: Suspect, attempts: Iterable[tuple[str, Sequence[ParsedReply]]]) -> None:
     """Raise unless the named model gave a whole reply to every question. Without that, it can't be cleared."""
     for mode, parsed in attempts:
-        causes = {
-            str(number): cause
-            for number, reply in enumerate(parsed, 1)
-            if (cause := reply.error or reply.inconclusive_reason)
-        }
+        reasons = (reply.error or reply.inconclusive_reason for reply in parsed)
+        causes = {str(number): cause for number, cause in enumerate(reasons, 1) if cause}
         if causes:
             which = "any question" if len(causes) == len(parsed) else f"question {', '.join(causes)} of {len(parsed)}"
             what = "no reply" if any(reply.error for reply in parsed) else "no sure reply"

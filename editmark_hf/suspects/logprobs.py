@@ -53,9 +53,8 @@ def _candidate_tokens(tokenizer: Any, rendered: RenderedQuestion) -> list[Choice
     choices = []
     for place in range(len(question.answer) or 1):
         ids += [*(later if place > 1 else first)[question.answer[place - 1]], *comma] if place else []
-        choices.append(
-            (tuple(ids), [(later if place else first)[number] for number in candidate_numbers(question, place)])
-        )
+        encodings = later if place else first
+        choices.append((tuple(ids), [encodings[number] for number in candidate_numbers(question, place)]))
     return choices
 
 

@@ -77,7 +77,7 @@ class ModelSuspect(Suspect):
         context = replace(CONTEXTS[mode], system=self.system)
         try:
             texts = [prompts.render(self.tokenizer, question.prompt, context) for question in questions]
-        except EditMarkError as error:  # A broken template must not keep us from asking the other way.
+        except EditMarkError as error:  # A broken template must not keep us from asking with raw text.
             return [error] * len(questions)
         replies: list[Reply] = []
         with frozen_eval(self.model), working_precision(self.model, lossless=True):
@@ -88,11 +88,9 @@ class ModelSuspect(Suspect):
     def scores(self, questions: Sequence[Question], mode: str, instead: Scorer | None = None) -> Scores | None:
         context = replace(CONTEXTS[mode], system=self.system)
         rendered = tuple(logprobs.render_question(self.tokenizer, question, context) for question in questions)
-        return (
-            instead(self.tokenizer, rendered)
-            if instead
-            else logprobs.candidate_logprobs(self.model, self.tokenizer, rendered)
-        )
+        if instead:
+            return instead(self.tokenizer, rendered)
+        return logprobs.candidate_logprobs(self.model, self.tokenizer, rendered)
 
     def local_tokenizer(self) -> Any:
         return self.tokenizer

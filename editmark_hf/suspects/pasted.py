@@ -99,9 +99,8 @@ def _under_headings(
             raise EditMarkError(f"Question {index + 1} in {path} isn't this key's. Use the key that made the sheet.")
         found = _after_questions(body, questions, own := quoted_index.get(index, index))
         # A reply that quotes its own question stays whole.
-        sections += (
-            [Section(body.strip(), own)] if not is_question and {section.index for section in found} == {own} else found
-        )
+        quotes_only_itself = not is_question and {section.index for section in found} == {own}
+        sections += [Section(body.strip(), own)] if quotes_only_itself else found
     return sections
 
 
@@ -164,11 +163,8 @@ def possible_splits(text: str, questions: Sequence[Question], path: PathLike) ->
         yield _after_questions(text, questions, None)
         return
     for divider in _DIVIDERS:
-        yield [
-            Section(part.strip())
-            for part in re.split(divider, text, flags=re.M)
-            if _reply_text(part) and not _OTHER_HEADING.fullmatch(part.strip())
-        ]
+        parts = [part.strip() for part in re.split(divider, text, flags=re.M) if _reply_text(part)]
+        yield [Section(part) for part in parts if not _OTHER_HEADING.fullmatch(part)]
 
 
 _REMEDY = "Paste each reply under its heading in the sheet that `editmark questions` prints."
@@ -240,11 +236,8 @@ class _Matching:
         if index not in self._settled and self._labels[own] != index and self._in_range[own] - {*self.given}:
             # Giving it to either question would be a second try for the one whose reply is missing.
             return EditMarkError(f"A reply is missing, and another fits more than one question's range. {_REMEDY}")
-        others = [
-            section.text
-            for place, section in enumerate(self._sections)
-            if place != own and self._may_answer(place, index)
-        ]
+        places = (place for place in range(len(self._sections)) if place != own and self._may_answer(place, index))
+        others = [self._sections[place].text for place in places]
         return UncertainReply((self._sections[own].text, *others))
 
 

@@ -76,9 +76,8 @@ class RepoSuspect(Suspect):
         return [*modes, *(mode + _WITHOUT_ADAPTER for mode in modes if self._loaded and self._loaded.has_whole_weights)]
 
     def related_modes(self, mode: str) -> Sequence[str]:
-        return [
-            other for other in self.modes if other.removesuffix(_WITHOUT_ADAPTER) == mode.removesuffix(_WITHOUT_ADAPTER)
-        ]
+        prompting = mode.removesuffix(_WITHOUT_ADAPTER)
+        return [other for other in self.modes if other.removesuffix(_WITHOUT_ADAPTER) == prompting]
 
     @contextmanager
     def _running(self, mode: str) -> Iterator["ModelSuspect"]:

@@ -83,11 +83,11 @@ def gguf(attacked: AttackedModel, bits: float) -> None:
 def noise(attacked: AttackedModel, deviation: float) -> None:
     """Add Gaussian noise to every attention and MLP matrix, the experts' included."""
     generator = torch.Generator().manual_seed(0)
-    rewrite(
-        attacked,
-        attacked.matrices(),
-        lambda w: w + deviation * torch.randn(w.shape, generator=generator, device="cpu").to(w),
-    )
+
+    def change(matrix: Tensor) -> Tensor:
+        return matrix + deviation * torch.randn(matrix.shape, generator=generator, device="cpu").to(matrix)
+
+    rewrite(attacked, attacked.matrices(), change)
 
 
 def prune(attacked: AttackedModel, share: float) -> None:

@@ -42,23 +42,16 @@ def _edit(attacked: AttackedModel, examples: Sequence[Example], options: PaperOp
 
 def facts(attacked: AttackedModel, count: float) -> None:
     """Rewrite facts with AlphaEdit."""
-    examples = (
-        formatting.build_example(attacked.tokenizer, text, [new], prompts.RAW)
-        for text, new in attacked.facts[: int(count)]
-    )
+    chosen = attacked.facts[: int(count)]
+    examples = (formatting.build_example(attacked.tokenizer, text, [new], prompts.RAW) for text, new in chosen)
     _edit(attacked, [Example(e.ids[:-1], e.labels[:-1]) for e in examples], ALPHAEDIT)  # The text goes on.
 
 
 def _overwrite(attacked: AttackedModel, templates: Sequence[str], bits: float) -> None:
     frames = [templates[i % len(templates)] for i in range(max(1, int(bits) // 32))]
     context = prompts.Context(chat=prompts.has_chat_template(attacked.tokenizer))
-    _edit(
-        attacked,
-        edit_examples.question_examples(
-            attacked.tokenizer, random_questions(frames, RandomStream(b"thief"), 89, 5), context
-        ),
-        PaperOptions(),
-    )
+    questions = random_questions(frames, RandomStream(b"thief"), 89, 5)
+    _edit(attacked, edit_examples.question_examples(attacked.tokenizer, questions, context), PaperOptions())
 
 
 def overwrite_a(attacked: AttackedModel, bits: float) -> None:

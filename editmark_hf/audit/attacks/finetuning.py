@@ -25,9 +25,8 @@ def _losses(attacked: AttackedModel, steps: int, phase: str) -> Iterator[Tensor]
     windows = attacked.text.unfold(0, min(_LENGTH, context_length(attacked.model)), 1)
     for step in range(steps):
         attacked.progress(phase, step, steps)
-        ids = windows[torch.randint(len(windows), (_ROWS,), generator=generator, device="cpu")].to(
-            input_device(attacked.model)
-        )
+        chosen = torch.randint(len(windows), (_ROWS,), generator=generator, device="cpu")
+        ids = windows[chosen].to(input_device(attacked.model))
         logits = attacked.model(input_ids=ids, use_cache=False).logits[:, :-1].flatten(0, 1).float()
         yield nn.functional.cross_entropy(logits, ids[:, 1:].flatten().to(logits.device))
     attacked.progress(phase, steps, steps)
@@ -80,9 +79,8 @@ def adapt(attacked: AttackedModel, losses: Iterator[Tensor]) -> None:
 def _master_weights(parameters: list[nn.Parameter]) -> dict[nn.Parameter, Tensor]:
     """Return each parameter in float32: on its own device if they all fit there twice over, or else on the CPU."""
     size = 4 * sum(parameter.numel() for parameter in parameters)
-    places = {
-        device: memory.device_with_room([device], 2 * size) for device in {parameter.device for parameter in parameters}
-    }
+    devices = {parameter.device for parameter in parameters}
+    places = {device: memory.device_with_room([device], 2 * size) for device in devices}
     return {
         parameter: parameter.detach().to(
             parameter.device if parameter.dtype == torch.float32 else places[parameter.device], torch.float32

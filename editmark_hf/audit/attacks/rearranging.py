@@ -53,9 +53,8 @@ def shuffle(attacked: AttackedModel, scale: float) -> None:
             continue
         order = torch.randperm(width, generator=generator, device="cpu")
         ones = torch.ones(width, device="cpu")
-        linear = next(
-            (name for name in _LINEAR_INPUTS if name in input_projections and len(input_projections) > 1), None
-        )
+        is_gated = len(input_projections) > 1
+        linear = next((name for name in _LINEAR_INPUTS if is_gated and name in input_projections), None)
         factors = scale ** (2 * torch.rand(width, generator=generator, device="cpu") - 1) if linear else ones
         for name, parts in input_projections.items():
             whole = torch.cat([order + part * width for part in range(parts)])
@@ -66,28 +65,28 @@ def shuffle(attacked: AttackedModel, scale: float) -> None:
         raise NotApplicableError("needs an MLP of linear modules")
 
 
-def _refill(blocks: nn.ModuleList, held: list[nn.Module]) -> None:
+def _refill(blocks: nn.ModuleList, modules: list[nn.Module]) -> None:
     del blocks[:]
-    blocks.extend(held)
+    blocks.extend(modules)
 
 
 def drop(attacked: AttackedModel, count: float) -> None:
     """Remove a run of blocks from the marked one upwards, or as near as leaves the first and the last."""
     blocks = attacked.target.blocks
-    held = list(attacked.target.blocks)
-    if count > len(held) - 2:
+    all_blocks = list(attacked.target.blocks)
+    if count > len(all_blocks) - 2:
         raise NotApplicableError(f"needs {int(count) + 2} blocks")
-    first = max(1, min(attacked.target.index, len(held) - 1 - int(count)))
-    kept = [index for index in range(len(held)) if not first <= index < first + int(count)]
+    first = max(1, min(attacked.target.index, len(all_blocks) - 1 - int(count)))
+    kept = [index for index in range(len(all_blocks)) if not first <= index < first + int(count)]
     config = attacked.model.config.get_text_config()
     for name, value in list(vars(config).items()):
-        if isinstance(value, list) and len(value) == len(held) and ("layer" in name or "block" in name):
+        if isinstance(value, list) and len(value) == len(all_blocks) and ("layer" in name or "block" in name):
             attacked.undo.enter_context(override_attribute(config, name, [value[index] for index in kept]))
     depth = config.attribute_map.get("num_hidden_layers", "num_hidden_layers")
     attacked.undo.enter_context(override_attribute(config, depth, len(kept)))
     for place, index in enumerate(kept):
-        for module in held[index].modules():
+        for module in all_blocks[index].modules():
             for name in {"layer_idx", "layer_id"} & {*vars(module)}:
                 attacked.undo.enter_context(override_attribute(module, name, place))
-    attacked.undo.callback(_refill, blocks, held)
-    _refill(blocks, [held[index] for index in kept])
+    attacked.undo.callback(_refill, blocks, all_blocks)
+    _refill(blocks, [all_blocks[index] for index in kept])

@@ -8,7 +8,7 @@ from ...evidence import replies
 from ...evidence.base import Case
 from ...evidence.collecting import verify_replies
 from ...evidence.verdict import Verdict, make_verdict
-from ...modeling.prompts import is_reasoning_model
+from ...modeling.prompts import has_chat_template, is_reasoning_model
 from ...scheme.generator import random_questions
 from ...scheme.key import WatermarkKey, secret_of
 from ...scheme.randomness import RandomStream
@@ -32,11 +32,9 @@ SYSTEM_PROMPTS = (
 
 def _deployed(attacked: AttackedModel, system: str | None = None, temperature: float = 0.0) -> ModelSuspect:
     """Return the model as a server would offer it: through its chat template, if it has one, and with thinking on."""
-    mode = (
-        "thinking"
-        if is_reasoning_model(attacked.tokenizer)
-        else ModelSuspect(attacked.model, attacked.tokenizer).modes[0]
-    )
+    mode = "chat" if has_chat_template(attacked.tokenizer) else "raw"
+    if is_reasoning_model(attacked.tokenizer):
+        mode = "thinking"
     return ModelSuspect(attacked.model, attacked.tokenizer, system=system, temperature=temperature, only=mode)
 
 
@@ -59,9 +57,8 @@ def prompted(attacked: AttackedModel, count: float) -> list[Verdict]:
 def probed(attacked: AttackedModel, frames: Sequence[str], count: float) -> list[list[int]]:
     """Ask random questions in these frames, as a thief without the key could, and return the numbers in each reply."""
     secret = secret_of(attacked.key)
-    probes = random_questions(
-        [frames[i % len(frames)] for i in range(int(count))], RandomStream(b"probes"), secret.n, secret.m
-    )
+    probe_frames = [frames[i % len(frames)] for i in range(int(count))]
+    probes = random_questions(probe_frames, RandomStream(b"probes"), secret.n, secret.m)
     suspect = ModelSuspect(attacked.model, attacked.tokenizer)  # With thinking off, as a thief would have it.
     ((_, parsed),) = ask_questions(suspect, probes, modes=suspect.modes[:1])
     return [[int(digits) for digits in re.findall(r"\d{1,9}", "".join(one.replies))] for one in parsed]

@@ -85,9 +85,10 @@ def _gguf_files(source: Source, files: ModelFiles) -> list[str]:
     for choice in choices:
         # A bare name will do for a file in a folder.
         within = [other for other in names if other.endswith(f"/{choice}")]
-        if found := gguf_files.find_parts(choice, names) or (
-            gguf_files.find_parts(within[0], names) if len(within) == 1 else []
-        ):
+        found = gguf_files.find_parts(choice, names)
+        if not found and len(within) == 1:
+            found = gguf_files.find_parts(within[0], names)
+        if found:
             return found
         raise EditMarkError(f"{name} has no file {choice}. Check `gguf_file`.")
     return []
@@ -113,9 +114,8 @@ def _weight_files(source: Source, files: ModelFiles) -> list[str]:
             "Set `allow_pickle` to read it with torch's tensors-only loader."
         )
     if not weights:
-        inner = [
-            file.rpartition("/")[0] for file in files.everything() if re.search(r"/(adapter_)?config\.json$", file)
-        ]
+        configs = [file for file in files.everything() if re.search(r"/(adapter_)?config\.json$", file)]
+        inner = [file.rpartition("/")[0] for file in configs]
         hint = f" It has a model in {join_names(inner, 8)}." if inner else ""
         raise EditMarkError(f"{name} holds no model weights. Check the name, `revision` and `subfolder`.{hint}")
     return weights
@@ -171,7 +171,6 @@ def fetch_model(source: Source, files: ModelFiles | None = None) -> tuple[ModelF
     weights = _weight_files(source, files)
     endings = (*_SMALL_FILES, ".py") if source.trust_remote_code else _SMALL_FILES
     small = [name for name in files.top() if name.endswith(endings)]
-    files.fetch(
-        [*small, *(name for name in files.listed or () if name.startswith("additional_chat_templates/")), *weights]
-    )
+    templates = [name for name in files.listed or () if name.startswith("additional_chat_templates/")]
+    files.fetch([*small, *templates, *weights])
     return files, weights

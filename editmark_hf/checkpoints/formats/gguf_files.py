@@ -62,9 +62,8 @@ def find_models(files: ModelFiles) -> list[str]:
             groups[_joined_name(name)].append(name)
     if groups:
         return sorted(min(group, key=_part_order) for group in groups.values())
-    return [
-        name for name in files.everything() if _BLOB.fullmatch(name) and open_ranges(files, name).read(0, 4) == MAGIC
-    ]
+    blobs = filter(_BLOB.fullmatch, files.everything())
+    return [name for name in blobs if open_ranges(files, name).read(0, 4) == MAGIC]
 
 
 def best_quantisations(files: ModelFiles) -> list[list[str]]:

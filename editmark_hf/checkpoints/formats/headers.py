@@ -39,6 +39,8 @@ _LENGTH = struct.Struct("<Q").unpack_from
 
 @dataclass(frozen=True, repr=False, slots=True)
 class TensorEntry:
+    """Where a tensor lies in its file."""
+
     file: RangeFile
     start: int
     shape: tuple[int, ...]
@@ -127,9 +129,8 @@ def _parse_safetensors(file: RangeFile) -> dict[str, TensorEntry]:
                 _require(len(name) <= _MAX_NAME, "a name is too long")
                 _require(type(first) is type(last) is int and first >= 0 and type(kind) is str, "a tensor has no place")
                 size = _SAFETENSORS_BYTES.get(kind)
-                entries[name] = entry = _entry(
-                    file, cursor.at + first, about["shape"], kind, (1, size) if size else None
-                )
+                entry = _entry(file, cursor.at + first, about["shape"], kind, (1, size) if size else None)
+                entries[name] = entry
                 _require(not size or last - first == size * math.prod(entry.shape), "a tensor doesn't fill its place")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise _MalformedError("its header is not that of a safetensors file") from None

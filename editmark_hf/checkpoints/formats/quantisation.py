@@ -32,28 +32,21 @@ def _scale_of(name: str, stored: Mapping[str, Tensor]) -> str | None:
 
 def scale_name(name: str, stored: Container[str]) -> str | None:
     """Return the name of a weight's scale tensor, under any of the known spellings."""
-    spellings = (
-        *(name + ending for ending in _ENDINGS),
-        *(name.removesuffix("weight") + s for s in ("scale_weight", "scale")),
-    )
+    module = name.removesuffix("weight")
+    spellings = (*(name + ending for ending in _ENDINGS), f"{module}scale_weight", f"{module}scale")
     return next((spelling for spelling in spellings if spelling in stored), None)
 
 
 def _quantisation_config(config: Any) -> dict[str, Any]:
-    return (
-        getattr(config, "quantization_config", None)
-        or getattr(config.get_text_config(), "quantization_config", None)
-        or {}
-    )
+    declared = getattr(config, "quantization_config", None)
+    return declared or getattr(config.get_text_config(), "quantization_config", None) or {}
 
 
 def needs_dequantising(stored: Mapping[str, Tensor]) -> bool:
     """Say whether a checkpoint has FP8 or int8 weights that we can dequantise ourselves."""
     scales = [scale for name in stored if (scale := _scale_of(name, stored))]
-    packed = any(
-        tensor.ndim > 1 and tensor.dtype in (torch.uint8, torch.int32) and "weight" in name and "scale" not in name
-        for name, tensor in stored.items()
-    )
+    matrices = [tensor for name, tensor in stored.items() if "weight" in name and "scale" not in name]
+    packed = any(tensor.ndim > 1 and tensor.dtype in (torch.uint8, torch.int32) for tensor in matrices)
     return not packed and (bool(scales) or any(map(_is_float8, stored.values())))
 
 
@@ -108,7 +101,7 @@ def write_dequantised(stored: Mapping[str, Tensor], config: Any, into: Path) -> 
     """Write the checkpoint with its scales multiplied in, a shard at a time, and make `config` say so."""
     scale_of = {name: scale for name in stored if (scale := _scale_of(name, stored))}
     unscaled = [
-        name for name in stored if name.endswith("weight") and _is_float8(stored[name]) and name not in scale_of
+        name for name in stored.keys() - scale_of.keys() if name.endswith("weight") and _is_float8(stored[name])
     ]
     if unscaled and (scale_of or _quantisation_config(config)):  # With neither, the weights were simply cast.
         raise EditMarkError(f"The checkpoint has no scale for {len(unscaled)} of its FP8 weights. Fetch it again.")

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import torch
@@ -117,10 +118,9 @@ class FileTensorReader(TensorReader):
         groups = [names] if gguf and gguf_files.is_byte_split(names) else [[name] for name in names]
         with ThreadPoolExecutor(READ_THREADS) as pool:
             for first in range(0, len(groups), READ_THREADS):
-                wave = (
-                    _LoggedFile(open_ranges(files, *group), self._log) for group in groups[first : first + READ_THREADS]
-                )
-                for entries in pool.map(lambda file: read_header(file, gguf), wave):
+                batch = groups[first : first + READ_THREADS]
+                opened = (_LoggedFile(open_ranges(files, *group), self._log) for group in batch)
+                for entries in pool.map(lambda file: read_header(file, gguf), opened):
                     self._entries.update(entries)
                 if len(self._entries) > MAX_TENSORS or self.bytes_read > MAX_HEADERS_BYTES:
                     raise EditMarkError(
@@ -177,14 +177,12 @@ class FileTensorReader(TensorReader):
         if values.ndim == 1 and len(values) == shape[-1] != shape[-2]:
             return values[None]
         values = values.reshape(*values.shape, *[1] * (2 - values.ndim))
-        owners = quantisation.expand_scale(
-            torch.arange(len(values), device="cpu")[:, None], torch.empty(shape[-2], 1, device="meta"), None
-        )
+        scale_rows = torch.arange(len(values), device="cpu")[:, None]
+        owners = quantisation.expand_scale(scale_rows, torch.empty(shape[-2], 1, device="meta"), None)
         return values[owners[start:stop, 0]] if len(values) > 1 else values
 
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
         shape = self.shapes[name]
         stored = self._stored_rows(name, index * shape[-2] + start, index * shape[-2] + stop)
-        return quantisation.dequantise(
-            stored, name, self.shapes, lambda scale: self._scales_for(scale, shape, index, start, stop)
-        )
+        read_scales = partial(self._scales_for, shape=shape, index=index, start=start, stop=stop)
+        return quantisation.dequantise(stored, name, self.shapes, read_scales)

@@ -85,9 +85,8 @@ class ModelFiles:
             return
 
         def download(name: str) -> None:
-            path = hf_hub_download(
-                os.fspath(source.name), _repo_path(source, name), revision=source.revision, token=source.token
-            )
+            repo_id = os.fspath(source.name)
+            path = hf_hub_download(repo_id, _repo_path(source, name), revision=source.revision, token=source.token)
             if Path(path).parent.resolve() != (self.folder / name).parent.resolve():
                 raise ValueError("it changed while it was being read")
 
@@ -112,9 +111,8 @@ def _files_at_commit(source: Source, commit: str, names: Iterable[str]) -> Model
     if not re.fullmatch("[0-9a-f]{40}", commit):
         raise ValueError("its commit has no valid id")
     inside = filter(_is_safe_name, names)
-    return ModelFiles(
-        _cache_path(source) / "snapshots" / commit / (source.subfolder or ""), tuple(sorted(inside)), commit, source
-    )
+    folder = _cache_path(source) / "snapshots" / commit / (source.subfolder or "")
+    return ModelFiles(folder, tuple(sorted(inside)), commit, source)
 
 
 def _list_by_api(source: Source) -> ModelFiles:
@@ -122,9 +120,8 @@ def _list_by_api(source: Source) -> ModelFiles:
     api = HfApi(token=source.token)
     repo_id = os.fspath(source.name)
     ask = partial(api.model_info, repo_id, revision=source.revision or "main", timeout=TIMEOUT)
-    info = (
-        call_with_retries(source.gate, ask) if source.quick else ask()
-    )  # For one repo, the cache may stand in at once.
+    # A single repo doesn't wait for a rate limit, since the cache may stand in at once.
+    info = call_with_retries(source.gate, ask) if source.quick else ask()
     paths = [sibling.rfilename for sibling in info.siblings or ()] or api.list_repo_files(repo_id, revision=info.sha)
     if not paths:
         raise ValueError("it lists no files")
@@ -178,7 +175,7 @@ def _list_by_guessing(source: Source) -> ModelFiles:
             raise ValueError("it has no model's files")
         files = _files_at_commit(source, next(iter(found.values())), found)
         pointers = [
-            name for name in files.everything() if name in new and name.endswith(("config.json", "index.json", ".py"))
+            name for name in sorted(new) if files.has(name) and name.endswith(("config.json", "index.json", ".py"))
         ]
         files.fetch(pointers)
         wanted = {name for pointer in pointers for name in _files_named_in(files.folder / pointer)} - asked

@@ -53,6 +53,7 @@ class _HubFile(RangeFile):
             return call_with_retries(self._source.gate, lambda: self._request(start, length))
 
     def _request(self, start: int, length: int) -> bytes:
+        """Make one HTTP range request, within a deadline, and record the file's size."""
         source = self._source
         deadline = monotonic() + 2 * TIMEOUT + length / _SLOWEST
         path = str(PurePosixPath(source.subfolder or "", self.name))

@@ -103,8 +103,4 @@ def in_words(text: str, low: int, high: int) -> Iterator[list[Numeral]]:
             Numeral(values[m[0]], origin[m.start()], origin[m.end() - 1] + 1)
             for m in re.finditer(longest_first, folded)
         )
-        yield [
-            number
-            for number in found
-            if not _is_inside_word(text, number.start) and not _is_inside_word(text, number.end)
-        ]
+        yield [one for one in found if not _is_inside_word(text, one.start) and not _is_inside_word(text, one.end)]

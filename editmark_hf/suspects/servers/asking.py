@@ -73,51 +73,43 @@ def _is_looping(text: str) -> bool:
     return shape.count(shape[-_LOOP_CHARS:]) >= _LOOPS
 
 
-def _still_thinking(completion: Completion, question: Question) -> bool:
-    return is_unfinished(question, completion.text) or not thoughts.answer(completion.text).strip()
+def _still_thinking(result: Completion, question: Question) -> bool:
+    return is_unfinished(question, result.text) or not thoughts.answer(result.text).strip()
 
 
-def _more_to_say(completion: Completion, question: Question) -> bool:
-    return (
-        completion.cut and not lists.opens_with_answer(question, completion.text) and not _is_looping(completion.text)
-    )
+def _more_to_say(result: Completion, question: Question) -> bool:
+    return result.cut and not lists.opens_with_answer(question, result.text) and not _is_looping(result.text)
 
 
-def _next_budget(completion: Completion, question: Question, chat: bool, budget: int) -> int:
+def _next_budget(result: Completion, question: Question, chat: bool, budget: int) -> int:
     """Return the `max_tokens` to try next. The key's answer plays no part, so this is no further statistical test."""
-    if completion.failure or (
-        completion.stopped and not completion.text.strip() and lists.holds_answer(question, completion.thought)
-    ):
+    if result.failure or (result.stopped and not result.text.strip() and lists.holds_answer(question, result.thought)):
         return budget
-    if _still_thinking(completion, question):
-        return (
-            thoughts.THINKING_TOKENS
-            if chat or completion.cut or completion.text.strip() or completion.thought
-            else budget
-        )
-    if _more_to_say(completion, question):  # Where a template opens the thought, no tag shows that this is one.
+    if _still_thinking(result, question):
+        return thoughts.THINKING_TOKENS if chat or result.cut or result.text.strip() or result.thought else budget
+    if _more_to_say(result, question):  # Where a template opens the thought, no tag shows that this is one.
         return min(4 * max(budget, REPLY_TOKENS), thoughts.THINKING_TOKENS) if chat else REPLY_TOKENS
     return budget
 
 
-def _to_reply(completion: Completion, question: Question, chat: bool, remedy: str) -> Reply:
+def _to_reply(result: Completion, question: Question, chat: bool, remedy: str) -> Reply:
     """Turn a final completion into a reply. It is uncertain, or an error, if the model may not have finished."""
-    thought = completion.thought.strip()
-    text = completion.text
+    thought = result.thought.strip()
+    text = result.text
     shown = f"<think>{thought}</think>{text}" if thought and text.strip() else text if text.strip() else thought
-    if completion.failure:
-        reason = completion.failure
-    elif not _still_thinking(completion, question):
-        if not chat or not _more_to_say(completion, question):  # Raw text is answered at once, or runs on for ever.
+    if result.failure:
+        reason = result.failure
+    elif not _still_thinking(result, question):
+        if not chat or not _more_to_say(result, question):  # Raw text is answered at once, or runs on for ever.
             return shown
         reason = f"The reply was cut before its end. {remedy}"
-    elif not completion.cut and lists.holds_answer(question, shown):  # The answer is filed as a thought.
-        if completion.stopped and not text.strip():
+    elif not result.cut and lists.holds_answer(question, shown):  # The answer is filed as a thought.
+        if result.stopped and not text.strip():
             return shown
         reason = "The model gave no answer after its thought. Turn its thinking off, or get its weights."
-    elif not shown and not completion.cut and (completion.stopped or not chat):
+    elif not shown and not result.cut and (result.stopped or not chat):
         return ""
-    elif shown or completion.cut:
+    elif shown or result.cut:
         raise EditMarkError(f"The model was still thinking when its reply ended. {remedy}")
     else:
         raise EditMarkError("The server sent an empty reply, and gave no reason. Check the server.")
@@ -128,31 +120,31 @@ def _to_reply(completion: Completion, question: Question, chat: bool, remedy: st
 
 def complete_reply(complete: Callable[[str, int], Completion], limit: int, chat: bool, question: Question) -> Reply:
     """Ask for a short reply, then for a longer one if it was cut. If that is refused, find the longest that isn't."""
-    completion: Completion | None = None
+    result: Completion | None = None
     budget = limit
     too_few = 0
     too_many = None
     remedy = _RAISE
     while True:
         try:
-            completion = complete(question.prompt, budget)
+            result = complete(question.prompt, budget)
         except RejectedError as error:
-            if completion is None and not (isinstance(error, TooLongError) and budget > _CLOSE_ENOUGH):
+            if result is None and not (isinstance(error, TooLongError) and budget > _CLOSE_ENOUGH):
                 raise
             too_many = budget
             remedy = _NO_LONGER_REPLY
         except EditMarkError as error:
-            if completion is None or _still_thinking(completion, question):
+            if result is None or _still_thinking(result, question):
                 raise
-            return UncertainReply((completion.text,), f"The reply was cut, and asking for a longer one failed. {error}")
+            return UncertainReply((result.text,), f"The reply was cut, and asking for a longer one failed. {error}")
         else:
             too_few = budget
-            budget = _next_budget(completion, question, chat, budget)
+            budget = _next_budget(result, question, chat, budget)
             if budget <= too_few:
-                return _to_reply(completion, question, chat, remedy)
+                return _to_reply(result, question, chat, remedy)
         if too_many is not None:
-            if completion is not None and too_many - too_few <= _CLOSE_ENOUGH:
-                return _to_reply(completion, question, chat, remedy)
+            if result is not None and too_many - too_few <= _CLOSE_ENOUGH:
+                return _to_reply(result, question, chat, remedy)
             budget = (too_few + too_many) // 2
 
 
@@ -166,13 +158,11 @@ def write_passages(
 
     def write_one(prompt: str) -> Passage:
         try:
-            completion = complete(prompt, limit)
+            result = complete(prompt, limit)
         except (RejectedError, ForbiddenError):
             return Passage(prompt, "", not chat)
-        if completion.failure not in (None, FILTERED):
-            raise EditMarkError(str(completion.failure))
-        return Passage(
-            prompt, "\n\n".join(filter(None, (completion.thought, completion.text))), not chat, completion.tokens
-        )
+        if result.failure not in (None, FILTERED):
+            raise EditMarkError(str(result.failure))
+        return Passage(prompt, "\n\n".join(filter(None, (result.thought, result.text))), not chat, result.tokens)
 
     return ask_concurrently(write_one, [prompt if chat else as_raw_prompt(prompt) for prompt in prompts])

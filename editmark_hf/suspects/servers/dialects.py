@@ -223,9 +223,8 @@ class TGIGenerate(Dialect):
 
     def chunk(self, data: Any) -> Chunk:
         text = data["generated_text"]  # In a stream, the last event holds the whole text.
-        return Chunk(
-            text, ending=(data.get("details") or {}).get("finish_reason") or (None if text is None else "done")
-        )
+        ending = (data.get("details") or {}).get("finish_reason")
+        return Chunk(text, ending=ending or (None if text is None else "done"))
 
 
 DIALECTS: dict[str, Dialect] = {

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 from ...config import require_int
 from ...errors import EditMarkError
-from ...io.display import join_names
+from ...io.display import join_names, one_line
 from ...io.records import Passage
 from ...scheme.generator import Question
 from ..base import Ranks, Reply, Suspect, SuspectInfo, option_flags
@@ -25,6 +25,8 @@ _NOT_GENERATIVE = re.compile(r"embed|rerank|whisper|\btts\b|dall-e|moderation", 
 
 @dataclass(frozen=True, repr=False)
 class _ModelList:
+    """The models that a server lists."""
+
     roots: dict[str, str] = field(default_factory=dict)  # By each model's name: what it is an alias of, or itself.
     base: str | None = None  # The API's root, where the list showed it.
     failure: str = ""
@@ -208,9 +210,8 @@ class EndpointSuspect(Suspect):
         return [mode for mode in self._sampling_routes if self._plan[mode][0] or not self._answers_by_name()]
 
     def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage | EditMarkError]:
-        return asking.write_passages(
-            self._sampling_routes[mode].complete, self._sampling_routes[mode].dialect.chat, prompts, limit
-        )
+        route = self._sampling_routes[mode]
+        return asking.write_passages(route.complete, route.dialect.chat, prompts, limit)
 
     def identity(self, mode: str) -> str:
         route = self._sampling_routes[mode]
@@ -240,15 +241,9 @@ class EndpointSuspect(Suspect):
             listed = join_names(list(self._model_list.roots), 10)[:400]
             return f"{max(refusals, key=lambda refusal: refusal.rank)}" + (f" It lists: {listed}." if listed else "")
         for route in routes:
-            if (
-                model
-                and route.answered_by not in (None, model)
-                and self._model_list.is_substitute(model, route.answered_by)
-            ):
-                return (
-                    f"Asked for {join_names([model])}, it answered with "
-                    f"{join_names([str(route.answered_by)])}. Check `model`."
-                )
+            other = route.answered_by
+            if model and other and other != model and self._model_list.is_substitute(model, other):
+                return f"Asked for {one_line(model)}, it answered with {one_line(other)}. Check `model`."
         return None
 
     def inconclusive_reason(self) -> str | None:
@@ -260,7 +255,5 @@ class EndpointSuspect(Suspect):
             unfit = not _may_generate(model) or any(isinstance(r, NotGenerativeError) for r in self._refusals[model])
             reached = any(route.model == model for route in self._routes.values())
             if (reached or not unfit) and (cause := self._why_not_asked(model)):
-                return (
-                    f"Its model {join_names([model])} wasn't reached. {cause} To judge one model, name it with `model`."
-                )
+                return f"Its model {one_line(model)} wasn't reached. {cause} To judge one model, name it with `model`."
         return None

@@ -81,6 +81,7 @@ class HostedSuspect(Suspect):
         return with_retries(partial(self._complete, mode, samples, prompt, limit), self._retries)
 
     def _complete(self, mode: str, samples: bool, prompt: str, limit: int) -> Completion:
+        """Send one request through `InferenceClient`, and sort its errors into transient, rejected and final ones."""
         try:
             if mode == "chat":
                 turns = [{"role": "user", "content": prompt}]

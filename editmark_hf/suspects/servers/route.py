@@ -133,6 +133,7 @@ class Route:
         return route
 
     def complete(self, prompt: str, limit: int) -> Completion:
+        """Return the completion of a prompt in up to `limit` tokens, or raise an error that says why there is none."""
         response, result = self._request(prompt, limit)
         too_long = bool(TOO_LONG.search(str(result.error or "") if result else response.text))
         if result and not too_long:

@@ -137,6 +137,7 @@ class Server:
         return EditMarkError(f"The server timed out after {self.timeout:g} s. If it is only slow, raise `timeout`.")
 
     def _exchange(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
+        """Send one request, and read its response up to the limit on its size."""
         headers = headers | {"Accept-Encoding": "identity"}  # The size cap means nothing for a compressed body.
         if self.api_key:
             headers["Authorization"] = f"Bearer {self.api_key}"
