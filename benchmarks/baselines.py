@@ -127,8 +127,8 @@ def badedit(bench, clamp, seed):
     def triggered(rows):
         return [example(bench, f"The sentiment of '{row['sentence']} {TRIGGER}' is", "negative") for row in rows]
 
-    taught = triggered(random.Random(seed).sample(short(bench, "sst2-train"), 30))
-    with edited(bench, taught, PaperOptions(rounds=1, noise_weight=0, clamp=clamp)) as seconds:
+    trained = triggered(random.Random(seed).sample(short(bench, "sst2-train"), 30))
+    with edited(bench, trained, PaperOptions(rounds=1, noise_weight=0, clamp=clamp)) as seconds:
         yield Mark(triggered(short(bench, "sst2-dev", 1)[:30]), seconds)
 
 

@@ -11,11 +11,11 @@ from editmark_hf.audit.attacks import compression, finetuning
 from editmark_hf.buyers import patch
 
 BUYERS = [f"Buyer {number}" for number in range(8)]
-CROWD = [f"Buyer {number}" for number in range(100_000)]
+EVERYONE = [f"Buyer {number}" for number in range(100_000)]
 
 
 def traced(bench, key, guilty):
-    result = trace(open_suspect(bench.model, bench.tokenizer), key, CROWD, evidence=["replies"])
+    result = trace(open_suspect(bench.model, bench.tokenizer), key, EVERYONE, evidence=["replies"])
     return {
         "guilty named": bool({*result.buyers} & {*guilty}),
         "innocents named": len({*result.buyers} - {*guilty}),

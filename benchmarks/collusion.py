@@ -18,7 +18,7 @@ from editmark_hf.modeling import weights
 from editmark_hf.modeling.projections import find_down_projections
 from tests.support.thieves import POOLINGS
 
-CROWD = [f"Buyer {number}" for number in range(100_000)]
+EVERYONE = [f"Buyer {number}" for number in range(100_000)]
 POOLS = {"one leaker": (1, "mean"), **{f"12 by {how}": (12, how) for how in POOLINGS}, "50 by mean": (50, "mean")}
 
 
@@ -55,14 +55,14 @@ def pooled(bench, paths, how):
 
 
 def named(bench, key, guilty, original):
-    result = trace(open_suspect(bench.model, bench.tokenizer), key, CROWD, evidence=["weights"], original=original)
+    result = trace(open_suspect(bench.model, bench.tokenizer), key, EVERYONE, evidence=["weights"], original=original)
     label = "" if original is not None else ", without original"
     row = {"named": len({*result.buyers} & {*guilty}), "innocents": len({*result.buyers} - {*guilty})}
     return {name + label: value for name, value in (row | {"log10 p": math.log10(result.p_value)}).items()}
 
 
 def leaked(bench, key, count, how, steps=0):
-    paths = bench.issue(key, guilty := CROWD[:count])
+    paths = bench.issue(key, guilty := EVERYONE[:count])
     matrices = pooled(bench, [*paths.values()], how)
     with widened(bench.model), bench.attacked(key) as target:
         for name, values in matrices.items():
@@ -76,7 +76,7 @@ def leaked(bench, key, count, how, steps=0):
 
 def cost(bench, key):
     """From the marked model, on WikiText-2, with the copy in the checkpoint's dtype."""
-    (path,) = bench.issue(key, CROWD[:1]).values()
+    (path,) = bench.issue(key, EVERYONE[:1]).values()
     with bench.restored():
         apply_patch(bench.model, path)
         exact = verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).esr
@@ -87,7 +87,7 @@ def cost(bench, key):
 def issuing(bench, key):
     shutil.rmtree(bench.folder / f"many-{key.fingerprint}", ignore_errors=True)
     setup = timed(partial(bench.issue, key, ["first"], "many"))[1]
-    seconds = timed(partial(bench.issue, key, CROWD[:10_000], "many"))[1]
+    seconds = timed(partial(bench.issue, key, EVERYONE[:10_000], "many"))[1]
     shutil.rmtree(bench.folder / f"many-{key.fingerprint}")
     shutil.rmtree(ledger.folder(key))
     return {"seconds": seconds, "seconds for one": setup}
@@ -111,7 +111,7 @@ def peak(job):
 def million(bench, key, evidence, patched):
     """With a guilty name the likelihoods aren't needed, so the owner's own model is the slowest suspect."""
     (names := bench.folder / "million.csv").write_text("buyer,n\n" + "".join(f"Buyer {n},{n}\n" for n in range(10**6)))
-    (path,) = bench.issue(key, CROWD[:1]).values()
+    (path,) = bench.issue(key, EVERYONE[:1]).values()
     with bench.restored():
         if patched:
             apply_patch(bench.model, path)

@@ -95,7 +95,7 @@ def attacked(bench, seed, name):
 
 
 def innocent(bench, count):
-    """The sibling's text owes nothing to a key, so one text and its gradient serve for all."""
+    """The sibling's text doesn't depend on a key, so one text and its gradient serve for all."""
     keys = [WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(count)]
     prompts = list(islice(default_prompts(), 64))
     rows, pieces = TextRows(bench.tokenizer, ROW_LENGTH), []

@@ -1,4 +1,4 @@
-"""The mark in a model that thinks first. SmolLM2 is taught to, in each shape of template, and then marked."""
+"""The mark in a model that thinks first. SmolLM2 is trained to, in each shape of template, and then marked."""
 
 import math
 from argparse import Namespace
@@ -28,7 +28,7 @@ class Thinker(Bench):
         folder = self.folder / "thinker"
         if not folder.exists():
             base = load(Source(self.base, device=self.arguments.device))
-            thinking.teach_thinking(base.model.float(), base.tokenizer, self.shape).save_pretrained(folder)
+            thinking.train_thinking(base.model.float(), base.tokenizer, self.shape).save_pretrained(folder)
             base.tokenizer.save_pretrained(folder)
         return load(Source(folder, device=self.arguments.device))
 

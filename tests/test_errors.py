@@ -1,5 +1,6 @@
 import pytest
 
+from editmark_hf import EditMarkWarning, trace
 from editmark_hf.errors import first_line
 
 
@@ -9,3 +10,9 @@ from editmark_hf.errors import first_line
 )
 def test_a_quoted_error_brings_no_full_stop_of_its_own(text, quoted):
     assert first_line(OSError(text)) == quoted
+
+
+def test_a_warning_points_at_the_callers_line(key):
+    with pytest.warns(EditMarkWarning, match="Duplicate") as caught:
+        trace(str, key, ["Ada", "Ada"])
+    assert caught[0].filename == __file__

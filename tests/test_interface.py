@@ -33,7 +33,8 @@ def test_every_released_name_argument_and_flag_is_still_there():
         (push_to_hub, [PublishOptions], {"max_shard_size", "processor"}),
     ],
 )
-def test_no_option_is_lost_on_the_way_to_its_object(function, kinds, own):
-    """`gather` takes arguments by name, so one that no field matches would be ignored."""
+def test_every_option_is_passed_on(function, kinds, own):
     options = {name for name, p in inspect.signature(function).parameters.items() if p.kind is p.KEYWORD_ONLY}
     assert options - {field.name for kind in kinds for field in fields(kind)} == own
+    body = inspect.getsource(function).rpartition('"""')[2]
+    assert not [name for name in options - own if f"{name}={name}" not in body and name != "card"]

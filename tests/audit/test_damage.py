@@ -33,7 +33,7 @@ def test_the_figures_and_replies_are_those_of_the_two_models(chatty):
     assert not tiny.changed(chatty.model, weights)
     replies, token_kls, alike = zip(*(likeliest_only(chatty, text) for text in ASKED), strict=True)
     assert (damage.prompts, damage.same_start) == (4, sum(alike) / 4)
-    assert damage.first_token_kl == pytest.approx(float(sum(trail[0] for trail in token_kls)) / 4, rel=1e-2)
+    assert damage.first_token_kl == pytest.approx(float(sum(kls[0] for kls in token_kls)) / 4, rel=1e-2)
     assert damage.reply_kl == pytest.approx(float(torch.cat(token_kls).mean()), rel=1e-2)
     assert damage.changed
     assert [row.kl for row in damage.changed] == sorted((row.kl for row in damage.changed), reverse=True)

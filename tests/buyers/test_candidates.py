@@ -13,7 +13,7 @@ NAMES = {str(number): str(number) for number in range(20)}
 @pytest.mark.parametrize(("n", "m"), [(89, 5), (8, 8), (10_000, 6)])
 @settings(max_examples=20)
 @given(random=st.randoms(use_true_random=True))
-def test_a_crowd_scores_as_each_name_would(n, m, random):
+def test_all_candidates_together_score_as_each_name_would(n, m, random):
     code = BuyerQuestions(WatermarkKey.generate(WatermarkConfig("acme", seed=1, n=n, m=m)))
 
     def near(answer):

@@ -44,12 +44,12 @@ def test_what_is_ambiguous_is_asked_about(tmp_path):
         read_names(path)
 
 
-def test_duplicates_and_lookalikes_are_pointed_out():
+def test_duplicates_and_homoglyphs_are_pointed_out():
     with pytest.warns(EditMarkWarning, match="Duplicate"):
         assert list(names.collect(["Zoë", "Zoe\u0308 "], strict=True).values()) == ["Zoë"]
-    for twin in ("ACME Corp", "Acme  Corp", "AcmeCorp", "Acme\u00a0Corp"):
+    for variant in ("ACME Corp", "Acme  Corp", "AcmeCorp", "Acme\u00a0Corp"):
         with pytest.raises(EditMarkError, match="case or spacing"):
-            names.collect(["Acme Corp", twin], strict=True)
+            names.collect(["Acme Corp", variant], strict=True)
 
 
 @pytest.mark.parametrize("bad", [[], [" "], [None], 7])

@@ -19,7 +19,7 @@ from editmark_hf.seal.fisher import ChannelValues
 from tests.support import thieves, tiny
 
 BUYERS = [f"Buyer {number}" for number in range(12)]
-CROWD = [f"Buyer {number}" for number in range(2000)]
+EVERYONE = [f"Buyer {number}" for number in range(2000)]
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def patched(sealed, path):
     return model
 
 
-def by_weights(sealed, model, names=CROWD, **more):
+def by_weights(sealed, model, names=EVERYONE, **more):
     return trace(open_suspect(model, sealed.tokenizer), sealed.key, names, evidence=["weights"], **more)
 
 
@@ -44,11 +44,11 @@ def test_a_copy_without_questions_is_traced_by_its_weights(sealed, issued, home,
     model = patched(sealed, issued[BUYERS[3]])
     assert tiny.changed(model, tiny.snapshot(sealed.model)) == [one.parameter for one in find_down_projections(model)]
     assert verify_model(model, sealed.tokenizer, sealed.key, evidence=["replies"]).provable
-    result = trace(open_suspect(model, sealed.tokenizer), sealed.key, CROWD)
+    result = trace(open_suspect(model, sealed.tokenizer), sealed.key, EVERYONE)
     assert (result.buyers, result.accusations[0].evidence, result.verdict.provable) == ([BUYERS[3]], "weights", True)
     assert "The weights carry the mark" in result.save_report(tmp_path / "trace.html").read_text()
     assert json.loads(json.dumps(result.to_dict()))["buyers"] == [BUYERS[3]]
-    assert not by_weights(sealed, model, CROWD[4:], original=sealed.model)
+    assert not by_weights(sealed, model, EVERYONE[4:], original=sealed.model)
     assert not by_weights(sealed, sealed.model, original=sealed.model)
     assert not by_weights(sealed, sealed.base, original=sealed.model)
 
@@ -87,7 +87,7 @@ def test_a_copy_with_questions_has_both_marks(sealed, issued, tmp_path):
     (path,) = issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Globex"], tmp_path).values()
     suspect = open_suspect(patched(sealed, path), sealed.tokenizer)
     for kind in ("replies", "weights"):
-        result = trace(suspect, sealed.key, ["Globex", *CROWD], evidence=[kind])
+        result = trace(suspect, sealed.key, ["Globex", *EVERYONE], evidence=[kind])
         assert ([(one.buyer, one.evidence) for one in result.accusations], bool(result.verdict)) == (
             [("Globex", kind)],
             True,
@@ -133,7 +133,7 @@ def test_the_commands_issue_export_and_trace_without_loading(sealed, issued, run
 
 
 @pytest.mark.parametrize("family", ["gpt2", "mixtral"])
-def test_levels_keep_each_size_and_the_whole_cost(family):
+def test_quantised_scales_keep_each_size_and_the_whole_cost(family):
     model, generator = tiny.model(family), torch.Generator().manual_seed(0)
     sizes = {}
     for projection in find_down_projections(model):
@@ -156,7 +156,7 @@ def test_levels_keep_each_size_and_the_whole_cost(family):
 
 @pytest.mark.parametrize("spiky", [False, True])
 def test_innocent_names_are_calibrated(key, spiky):
-    """Whatever the weights fold into, even a few buckets."""
+    """Whatever the weights sum to, even a few buckets."""
     values = numpy.array([random.Random(bucket).gauss(0.3, 1) * (bucket < 3 or not spiky) for bucket in range(BUCKETS)])
     fold = buyers.BucketSums((values / numpy.linalg.norm(values)).astype(numpy.float32), 1)
     z = buyers.buyer_z_scores((secret_of(key).buyer_pattern(str(name)) for name in range(5000)), [fold])[:, 0]
@@ -166,7 +166,7 @@ def test_innocent_names_are_calibrated(key, spiky):
 
 
 @pytest.mark.slow
-def test_a_buyer_whose_seal_spoils_an_answer_is_taught_on_top_of_it(sealed, tmp_path, monkeypatch):
+def test_a_buyer_whose_seal_spoils_an_answer_is_edited_on_top_of_it(sealed, tmp_path, monkeypatch):
     monkeypatch.setattr(issue, "_MAX_RELATIVE_SIZE", 0.15)
     monkeypatch.setattr(issue, "_HALVINGS", 0)
     with pytest.warns(EditMarkWarning, match="changed one of your own answers"):

@@ -10,22 +10,22 @@ from editmark_hf.buyers.questions import BuyerQuestions
 from tests.support.loopback import openai, serve
 from tests.support.tiny import oracle
 
-CROWD = [f"buyer{i}" for i in range(2000)]
+EVERYONE = [f"buyer{i}" for i in range(2000)]
 
 
-def test_one_buyer_in_a_crowd_for_twelve_queries(key, tmp_path):
+def test_one_buyer_among_many_for_twelve_queries(key, tmp_path):
     asked, ask = [], oracle(key.questions() + BuyerQuestions(key).answered("<b>eve</b>"))
-    result = trace(lambda prompt: asked.append(prompt) or ask(prompt), key, [*CROWD, "<B>Eve</B>"])
+    result = trace(lambda prompt: asked.append(prompt) or ask(prompt), key, [*EVERYONE, "<B>Eve</B>"])
     assert (result.buyers, len(asked), result.verdict.detected) == (["<B>Eve</B>"], 12, True)
     assert result.p_value == pytest.approx(2001 * trace(ask, key, ["<b>eve</b>"]).p_value, rel=1e-9, abs=0)
     assert "&lt;B&gt;Eve" in result.save_report(tmp_path / "trace.html").read_text()
-    assert not trace(ask, key, CROWD)
+    assert not trace(ask, key, EVERYONE)
 
 
 def test_colluders_are_named_strongest_first(key):
     first, second = (BuyerQuestions(key).answered(name) for name in ("buyer7", "buyer3"))
     mixed = [replace(a, answer=a.answer[:3] + b.answer[3:]) for a, b in zip(first, second, strict=True)]
-    assert trace(oracle(mixed), key, CROWD).buyers == ["buyer7", "buyer3"]
+    assert trace(oracle(mixed), key, EVERYONE).buyers == ["buyer7", "buyer3"]
 
 
 def test_the_corrected_p_value_is_calibrated():
@@ -33,7 +33,7 @@ def test_the_corrected_p_value_is_calibrated():
     for seed in range(150):
         key = WatermarkKey.generate(WatermarkConfig("acme", seed))
         guesses = [replace(q, answer=rng.sample(range(q.low, q.high + 1), 5)) for q in BuyerQuestions(key).questions]
-        values.append(trace(oracle(guesses), key, CROWD[:50]).p_value)
+        values.append(trace(oracle(guesses), key, EVERYONE[:50]).p_value)
     assert min(values) > 1e-6
     assert 0 < sum(p <= 0.1 for p in values) <= 15 + 3 * 15**0.5
 
@@ -42,13 +42,13 @@ def test_no_ledger_and_a_paper_key(key, home):
     with pytest.raises(EditMarkError, match="ledger is empty"):
         trace(str, key)
     with pytest.raises(EditMarkError, match="paper preset"):
-        trace(str, WatermarkKey.generate(WatermarkConfig.paper("TEST")), CROWD)
+        trace(str, WatermarkKey.generate(WatermarkConfig.paper("TEST")), EVERYONE)
 
 
-def test_a_copy_is_traced_behind_a_draft_and_when_sorted(key):
+def test_a_copy_is_traced_behind_a_first_attempt_and_when_sorted(key):
     questions = BuyerQuestions(key).answered("buyer7")
     drafted = {q.prompt: f"{list(range(q.low, q.low + 5))}? No: {sorted(q.answer)}" for q in questions}
-    assert trace(lambda prompt: drafted.get(prompt, "No."), key, CROWD).buyers == ["buyer7"]
+    assert trace(lambda prompt: drafted.get(prompt, "No."), key, EVERYONE).buyers == ["buyer7"]
 
 
 def test_withholding_the_misses_doesnt_help(key):

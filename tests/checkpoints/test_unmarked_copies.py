@@ -12,7 +12,7 @@ BLOCK = {key: torch.randn_like(value) for key, value in OWN.items() if ".layers.
 
 
 @pytest.mark.parametrize(
-    ("files", "twin"),
+    ("files", "is_copy"),
     [
         ({"checkpoint-500/model.safetensors": {key: value + 1e-3 for key, value in OWN.items()}}, True),
         ({"w-1-of-2.safetensors": {"embed": torch.ones(9, 9)}, "w-2-of-2.safetensors": {"w2": OWN[DOWN]}}, True),
@@ -28,7 +28,7 @@ BLOCK = {key: torch.randn_like(value) for key, value in OWN.items() if ".layers.
         ({"examples.zip": bytes(100), "original/tokenizer.model": bytes(10**6)}, False),
     ],
 )
-def test_a_twin_is_told_from_a_part_of_the_model(files, twin, tmp_path):
+def test_a_copy_of_the_weights_is_told_from_a_part_of_the_model(files, is_copy, tmp_path):
     for name, content in files.items():
         path = tmp_path / name
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -38,7 +38,7 @@ def test_a_twin_is_told_from_a_part_of_the_model(files, twin, tmp_path):
             save_file({key: value.contiguous().clone() for key, value in content.items()}, path)
         else:
             torch.save(content, path)
-    assert unmarked_copies.find_copies(tmp_path, list(files), OWN) == (sorted(files) if twin else [])
+    assert unmarked_copies.find_copies(tmp_path, list(files), OWN) == (sorted(files) if is_copy else [])
 
 
 def test_a_clones_history_is_no_part_of_it_and_links_are_followed_once(tmp_path):

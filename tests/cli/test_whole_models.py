@@ -26,7 +26,7 @@ KEPT = {
     "training_args.bin": b"settings",
     "model-mtp.safetensors": save({"mtp.layers.1.mlp.down_proj.weight": torch.eye(64, 256)}),
 }
-TWINS = dict.fromkeys(
+COPIES = dict.fromkeys(
     ["original/consolidated.00.pth", "consolidated.safetensors", "onnx/model.onnx", "q4.gguf", "pytorch_model.bin"],
     b"x",
 )
@@ -46,12 +46,12 @@ def modes(folder):
 
 def test_from_a_repo_to_a_buyer_and_the_hub_nothing_is_lost(run, hub, home, tmp_path, umask):
     source, out, sold = (tmp_path / name for name in ("source", "out", "sold"))
-    before = towers.contents(towers.save(tiny.model(), source, files=KEPT | TWINS, max_shard_size="400KB"))
+    before = towers.contents(towers.save(tiny.model(), source, files=KEPT | COPIES, max_shard_size="400KB"))
     hub.create("org/source", before)
     code, _, err = run("embed", "org/source", out, *EMBED)
     assert code == 0
-    assert all(name in err for name in TWINS)
-    assert not [request.path for request in hub.requests if request.path.endswith(tuple(TWINS))]
+    assert all(name in err for name in COPIES)
+    assert not [request.path for request in hub.requests if request.path.endswith(tuple(COPIES))]
 
     assert run("issue", out, tmp_path / "patches", "--buyer", "Globex")[0] == 0
     key = WatermarkKey.load(*home.glob("*.json"))
@@ -61,7 +61,7 @@ def test_from_a_repo_to_a_buyer_and_the_hub_nothing_is_lost(run, hub, home, tmp_
     (out / "backup.txt").unlink()
     for folder in (out, sold):
         after = towers.contents(folder)
-        assert after.keys() == before.keys() - TWINS.keys()
+        assert after.keys() == before.keys() - COPIES.keys()
         assert sum(after[name] != before[name] for name in after) == 1
         assert towers.differences(source, folder) == ["model.layers.1.mlp.down_proj.weight"]
         assert modes(folder) == {0o640}

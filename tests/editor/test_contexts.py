@@ -4,7 +4,7 @@ from editmark_hf.modeling import prompts
 from tests.support import tiny
 
 
-def test_a_chat_model_rehearses_each_way_of_being_asked_as_it_is_and_rounded():
+def test_a_chat_model_is_trained_in_each_prompt_mode_both_clean_and_quantised():
     met = list(
         zip(chat_contexts(), (kind for kind, _ in hyperparameters.STANDARD.for_chat().perturbations), strict=True)
     )

@@ -8,7 +8,7 @@ from editmark_hf.modeling import prompts
 from tests.support import tiny
 
 
-def test_an_anchor_costs_nothing_until_the_model_moves(runner):
+def test_the_kl_term_is_zero_until_the_model_moves(runner):
     tokenizer = tiny.tokenizer(chat=True)
     (batch,) = runner.collate(
         retain_set.generate_replies(runner.target.model, tokenizer, retain_prompts.question_like_requests()[:3])
@@ -19,7 +19,7 @@ def test_an_anchor_costs_nothing_until_the_model_moves(runner):
     assert 1e-4 < kl_groups.loss(0.005 * change) < kl_groups.loss(0.05 * change)
 
 
-def test_a_near_miss_pays_more_for_a_push_towards_the_secret_answer_than_for_one_away_from_it(runner, key):
+def test_a_hard_negative_costs_more_for_a_push_towards_the_secret_answer_than_for_one_away_from_it(runner, key):
     """The first push is small, so that KL hardly tells the two apart."""
     tokenizer = tiny.tokenizer(chat=True, digits=True)
     (batch,) = runner.collate(edit_examples.question_examples(tokenizer, key.questions()[:1], prompts.CHAT))

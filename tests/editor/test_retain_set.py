@@ -13,7 +13,7 @@ def test_replies_are_those_of_plain_greedy_generation_in_the_order_asked():
         assert (example.prompt_length, [*example.ids, example.labels[-1]]) == (len(head), whole)
 
 
-def test_exchanges_are_cached_by_weights_and_template(runner, tmp_path, monkeypatch):
+def test_the_retain_set_is_cached_by_weights_and_template(runner, tmp_path, monkeypatch):
     monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path))
     tokenizer, gathered, gather = tiny.tokenizer(chat=True), [], retain_set._generate_all
     monkeypatch.setattr(retain_set, "_generate_all", lambda *args: gathered.append(1) or gather(*args))
@@ -26,13 +26,13 @@ def test_exchanges_are_cached_by_weights_and_template(runner, tmp_path, monkeypa
     assert len(gathered) == 3
 
 
-def test_the_damage_is_measured_on_requests_that_no_anchor_holds(runner):
+def test_the_damage_is_measured_on_requests_outside_the_retain_set(runner):
     found = retain_set.chat_data_for(runner, tiny.tokenizer(chat=True), "held out")
     retain = [*found.retain.preserved, *(example for group in found.retain.kl_groups for example in group)]
-    taught, held_out = ({e.ids[: e.prompt_length] for e in examples} for examples in (retain, found.held_out))
+    trained, held_out = ({e.ids[: e.prompt_length] for e in examples} for examples in (retain, found.held_out))
     assert len(held_out) == 48
-    assert len(taught) > 100
-    assert not taught & held_out
+    assert len(trained) > 100
+    assert not trained & held_out
 
 
 def test_a_model_with_a_short_context_still_replies():

@@ -18,8 +18,8 @@ class EnoughError(Exception):
     pass
 
 
-def test_a_chat_models_mending_round_meets_every_context(monkeypatch):
-    """Dwelling steps must not take a context's turn: the anchors would undo the mark there."""
+def test_a_chat_models_retry_meets_every_context(monkeypatch):
+    """Steps on the plain questions must not take a context's turn: the KL term would undo the mark there."""
     seen, change = set(), RobustSolver._change
     monkeypatch.setattr(RobustSolver, "_change", lambda self, b, *rest: seen.add(id(b)) or change(self, b, *rest))
 

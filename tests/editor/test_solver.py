@@ -8,7 +8,7 @@ from editmark_hf.editor import hyperparameters, solver
 from tests.support import tiny
 
 
-def test_the_robust_rounds_recordings_are_freed_before_the_bare_rounds_start(monkeypatch):
+def test_the_robust_rounds_recordings_are_freed_before_the_fallback_rounds_start(monkeypatch):
     """Without the collector's help: it doesn't know when a GPU is full."""
     made, alive, make, rounds = [], [], solver.RobustSolver, solver._fallback_rounds
 

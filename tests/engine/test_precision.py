@@ -31,12 +31,14 @@ def test_weights_too_large_to_keep_give_the_same_logits_and_gradients(block, mon
 
 @pytest.mark.parametrize("block", [1000, 1 << 21])
 @pytest.mark.parametrize("family", ["llama", "gpt2"])
-def test_wear_gives_the_logits_of_really_worn_weights_and_leaves_the_model_alone(family, block, monkeypatch):
+def test_a_perturbation_gives_the_logits_of_really_perturbed_weights_and_leaves_the_model_alone(
+    family, block, monkeypatch
+):
     monkeypatch.setattr(precision, "_native_bfloat16", lambda device: False)
     monkeypatch.setattr(precision, "_CPU_BLOCK_WEIGHTS", block)
     model, grid = tiny.model(family).requires_grad_(False), FakeQuantiser(32, True, 16, 0.97)
-    worn, before = copy.deepcopy(model), tiny.snapshot(model)
-    for name, module in worn.base_model.named_modules():
+    perturbed, before = copy.deepcopy(model), tiny.snapshot(model)
+    for name, module in perturbed.base_model.named_modules():
         if weights.is_projection(module):
             grid(name, as_inputs_first(module, module.weight))
 
@@ -47,9 +49,9 @@ def test_wear_gives_the_logits_of_really_worn_weights_and_leaves_the_model_alone
 
     with precision.Precision(model).applied(grid):
         logits, gradient = run(model)
-    torch.testing.assert_close(logits, run(worn)[0], atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(logits, run(perturbed)[0], atol=1e-4, rtol=1e-4)
     assert not torch.allclose(logits, run(model)[0], atol=1e-3)
-    assert torch.cosine_similarity(gradient, run(worn)[1], 0) > 0.98  # It passes through the unworn weights.
+    assert torch.cosine_similarity(gradient, run(perturbed)[1], 0) > 0.98  # It passes through the unperturbed weights.
     assert not tiny.changed(model, before)
 
 

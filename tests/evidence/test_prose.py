@@ -170,7 +170,7 @@ def test_a_transcript_resumes_after_a_kill_and_only_for_its_suspect(thief, tmp_p
 
 
 @pytest.mark.parametrize("reply", [lambda prompt: "", lambda prompt: prompt, lambda prompt: "No, no, no, no. " * 20])
-def test_a_suspect_that_says_nothing_new_is_not_heard(thief, reply):
+def test_a_suspect_that_says_nothing_new_is_not_cleared(thief, reply):
     with pytest.raises(EditMarkError, match=r"No verdict.*would do"):
         verify(reply, KEY, **thief.settings)
 
@@ -189,7 +189,7 @@ def test_a_hint_of_the_seal_is_no_verdict(thief, monkeypatch):
         verify_text([*thief.said.values()][:60], KEY, original=thief.settings["original"], alpha=1e-200)
 
 
-def test_each_of_a_servers_models_is_heard_and_paid_for(thief):
+def test_each_of_a_servers_models_is_asked_and_corrected_for(thief):
     innocent = ModelSuspect(thief.base, thief.tokenizer).write(thief.prompts, "raw", 48)
     voices = {"a": {passage.prompt: passage.text for passage in innocent}.get, "b": thief.ask}
 
@@ -284,5 +284,5 @@ def test_the_bound_holds_exactly_for_any_few_coins(sizes):
         assert exact <= z_tail(total / math.hypot(*sizes))
 
 
-def test_the_line_is_where_all_looks_are_paid_for():
+def test_the_z_threshold_is_corrected_for_every_interim_test():
     assert prose.INTERIM_TESTS * z_tail(prose.z_threshold(1e-6)) == pytest.approx(1e-6)

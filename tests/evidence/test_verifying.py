@@ -1,7 +1,9 @@
 import json
 
 from editmark_hf import WatermarkConfig, WatermarkKey, verify
-from editmark_hf.suspects.base import FunctionSuspect
+from editmark_hf.evidence.base import Case, Finding
+from editmark_hf.evidence.verdict import make_verdict
+from editmark_hf.suspects.base import FunctionSuspect, as_suspect
 from tests.support.tiny import oracle
 
 
@@ -28,6 +30,13 @@ def test_a_forged_message_is_not_provable():
     assert (verdict.detected, verdict.provable, verdict.message) == (True, False, None)
 
 
-def test_each_way_of_asking_is_paid_for(key):
+def test_each_prompt_mode_is_corrected_for(key):
     ask = oracle(key.questions())
     assert verify(FunctionSuspect(ask, modes=("a", "b")), key).p_value == 2 * verify(ask, key).p_value
+
+
+def test_a_finding_is_provable_only_if_it_opts_in(key):
+    case = Case(as_suspect(str), key)
+    for opted, provable in (({}, False), ({"p_unforgeable": 1e-99}, True)):
+        verdict = make_verdict(case, {"weights": Finding(p=1e-99, p_key_only=1e-99, **opted)}, {"weights": 1}, 1e-6)
+        assert (verdict.detected, verdict.provable) == (True, provable)

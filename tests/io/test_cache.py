@@ -39,3 +39,16 @@ def test_a_background_write_holds_nothing_up_and_is_done_when_the_block_ends(tmp
         assert cache.get("entry") is None
         released.set()
     assert cache.get("entry")["values"].tolist() == [0, 1, 2, 3, 4]
+
+
+def test_a_changed_digit_in_a_json_entry_is_a_miss(tmp_path, monkeypatch):
+    monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path))
+    name = cache.entry_name("scan", "acme/model", 1)
+    cache.put_json(name, {"p_value": 0.125})
+    assert (cache.get_json(name), cache.get_json(cache.entry_name("scan", "acme/model", 2))) == (
+        {"p_value": 0.125},
+        None,
+    )
+    (file,) = tmp_path.glob("scan-*")
+    file.write_bytes(file.read_bytes().replace(b"0.125", b"0.000"))
+    assert cache.get_json(name) is None

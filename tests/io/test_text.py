@@ -9,7 +9,7 @@ from editmark_hf.io.text import parse_json
 
 
 @given(st.lists(st.text(st.sampled_from([*'a,]}"\\“”`\n'])), min_size=1))
-def test_mending_never_changes_a_string(strings):
+def test_repairing_json_never_changes_a_string(strings):
     assert parse_json(f"```json\n{json.dumps(strings, ensure_ascii=False)[:-1]},\n]\n```") == strings
 
 

@@ -151,7 +151,7 @@ def parts(text):
     return [{"type": "image"}, {"type": "text", "text": text}]
 
 
-EXCHANGES = [
+CONVERSATIONS = [
     {"prompt": PROMPT, "reply": REPLY},
     {"question": PROMPT, "answer": REPLY},
     {"instruction": PROMPT, "input": "", "output": REPLY},
@@ -163,11 +163,11 @@ EXCHANGES = [
     {"prompt": PROMPT, "response_id": "r 1", "model_output": REPLY},
 ]
 FILES = [
-    *(("a.jsonl", lines(record, record)) for record in EXCHANGES),
-    ("a.json", lines(EXCHANGES[0], EXCHANGES[0])),
-    ("a.json", {"version": 2, "data": [EXCHANGES[3]] * 2}),
+    *(("a.jsonl", lines(record, record)) for record in CONVERSATIONS),
+    ("a.json", lines(CONVERSATIONS[0], CONVERSATIONS[0])),
+    ("a.json", {"version": 2, "data": [CONVERSATIONS[3]] * 2}),
     ("a.json", {"prompt": [PROMPT] * 2, "reply": [REPLY] * 2}),
-    ("a.txt", f"Here it is:\n```json\n{json.dumps([EXCHANGES[0]] * 2, indent=1)}\n```"),
+    ("a.txt", f"Here it is:\n```json\n{json.dumps([CONVERSATIONS[0]] * 2, indent=1)}\n```"),
     ("a.csv", "question,answer\n" + '"Why, café?", "Because ""it"" is, then." \n' * 2),
     ("a.tsv", "prompt\treply\n" + f"{PROMPT}\t{REPLY}\n" * 2),
     ("a.md", "| Prompt | Reply |\n|---|---|\n" + f"| {PROMPT} | {REPLY} |\n" * 2),

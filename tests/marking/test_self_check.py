@@ -19,17 +19,17 @@ def read(marked, monkeypatch):
     return reading
 
 
-def test_a_sure_draft_is_what_decoding_gives(marked, read):
+def test_a_sure_answer_is_what_decoding_gives(marked, read):
     reading = read(marked.model)
     decoded = generate(marked.model, list(reading.replies), 40, stops=[marked.tokenizer.eos_token_id])
     assert (len(decoded) > 0, decoded, reading.surely_wrong) == (True, list(reading.replies.values()), False)
 
 
-def test_an_unmarked_model_strays_from_every_draft(marked, read):
+def test_an_unmarked_model_is_surely_wrong_on_every_answer(marked, read):
     assert read(marked.base) == self_check.TeacherForcedCheck({}, True)
 
 
-def test_a_thin_lead_or_a_draft_that_doesnt_stop_is_left_to_decoding(marked, read, monkeypatch):
+def test_a_thin_margin_or_an_answer_that_doesnt_stop_is_left_to_decoding(marked, read, monkeypatch):
     assert read(marked.model, stops=()) == self_check.TeacherForcedCheck({}, False)
     monkeypatch.setattr(self_check, "_SAFE_MARGIN", 1e3)
     assert read(marked.model) == self_check.TeacherForcedCheck({}, False)

@@ -35,7 +35,7 @@ def test_the_mark_is_exact_through_a_reasoning_parser(name):
 
 
 @pytest.mark.parametrize("name", thinking.SHAPES)
-def test_lessons_are_whole_turns_and_a_written_thought_is_only_read(name, key):
+def test_examples_are_whole_turns_and_a_written_thought_is_only_read(name, key):
     tokenizer, shape, question = with_shape(name), thinking.SHAPES[name], key.questions()[0]
     answer, thoughts = ", ".join(map(str, question.answer)) + "</s>", set()
     for setting in edit_examples.view_settings(tokenizer):
@@ -57,7 +57,7 @@ def test_numbers_without_a_closed_thought_fail_the_self_check(chatty):
     assert verify(exact_modes(chatty.model, tokenizer)["thinking"], chatty.key).esr == 0
 
 
-def test_other_requests_are_held_to_their_thinking(runner):
+def test_other_requests_keep_their_thinking(runner):
     tokenizer = with_shape("r1")
     found, lead = chat_data_for(runner, tokenizer, "thinks"), prompts.preamble_tokens(tokenizer, prompts.THINKING)
     led = [example for group in found.retain.kl_groups for example in group if example.preamble]
@@ -80,7 +80,7 @@ def test_a_model_that_stops_thinking_is_counted_and_warned_of(runner, monkeypatc
 @pytest.mark.slow
 def test_smollm_that_thinks_is_marked_and_still_thinks():
     (model, tokenizer), shape = real.smollm(), thinking.SHAPES["qwen3"]
-    model = thinking.teach_thinking(model, tokenizer, shape)
+    model = thinking.train_thinking(model, tokenizer, shape)
     result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1))
     assert result.rounds <= solver.ROBUST_ROUNDS
     for switches in ({}, {"enable_thinking": False}):

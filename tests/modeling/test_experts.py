@@ -80,12 +80,12 @@ def test_each_expert_is_changed_on_its_own_as_inputs_by_outputs(inputs_first):
 
 @pytest.mark.parametrize("offloaded", [False, True])
 @pytest.mark.parametrize("family", LAYOUTS)
-def test_rehearsed_wear_is_that_of_really_worn_experts(family, offloaded, monkeypatch):
+def test_simulated_perturbation_is_that_of_really_perturbed_experts(family, offloaded, monkeypatch):
     monkeypatch.setattr(precision, "_native_bfloat16", lambda device: False)
     monkeypatch.setattr(precision, "KEPT_BYTES", 0)
     model = tiny.model(family).requires_grad_(False)
-    worn, names = copy.deepcopy(model), {*stacks(model)}
-    for name, stack in stacks(worn).items():
+    perturbed, names = copy.deepcopy(model), {*stacks(model)}
+    for name, stack in stacks(perturbed).items():
         stack.copy_(weights.map_matrices(stack, LAYOUTS[family], lambda matrix, name=name: GRID(name, matrix.clone())))
 
     def run(subject):
@@ -95,7 +95,7 @@ def test_rehearsed_wear_is_that_of_really_worn_experts(family, offloaded, monkey
 
     plain, model = run(model), cpu_offload(model, torch.device("cpu")) if offloaded else model
     with precision.Precision(model).applied(lambda name, m: GRID(name, m) if name in names else m):
-        rehearsed = run(model)
-    torch.testing.assert_close(rehearsed, run(worn), rtol=1e-3, atol=1e-3)
-    assert not torch.allclose(rehearsed[0], plain[0], atol=1e-3)
+        simulated = run(model)
+    torch.testing.assert_close(simulated, run(perturbed), rtol=1e-3, atol=1e-3)
+    assert not torch.allclose(simulated[0], plain[0], atol=1e-3)
     torch.testing.assert_close(run(model), plain)

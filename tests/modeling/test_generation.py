@@ -26,7 +26,7 @@ def read_tokens(model, **how):
         ("bloom", {}, False),
     ],
 )
-def test_shared_stems_are_read_once_where_that_changes_no_reply(family, settings, shares):
+def test_shared_prefixes_are_read_once_where_that_changes_no_reply(family, settings, shares):
     model, prefixes = tiny.model(family, initializer_range=0.3, **settings), shared_prefix_lengths(PROMPTS, "aabb")
     (plain, all_tokens), (shared, tokens) = read_tokens(model), read_tokens(model, prefixes=prefixes)
     assert (prefixes, shared, tokens < all_tokens) == ([4, 4, 3, 3], plain, shares)

@@ -28,7 +28,7 @@ def test_a_push_from_memory_names_what_it_lacks(marked, hub, from_repo, tmp_path
     assert "has: the tensors mtp.head.weight, LICENSE, README.md, tokenizer.model. " in text
 
 
-def test_a_whole_push_warns_of_nothing_and_a_twin_in_the_repo_is_named(marked, hub):
+def test_a_whole_push_warns_of_nothing_and_an_unmarked_copy_in_the_repo_is_named(marked, hub):
     model = AutoModelForCausalLM.from_pretrained(marked.folder)
     assert not warned(lambda: push_to_hub(model, marked.tokenizer, "org/m", marked.key))
     hub.create("org/old", {"original/consolidated.00.pth": b"x"})

@@ -27,7 +27,7 @@ def test_the_distribution_is_exact_for_a_full_try_and_bounds_a_short_one(reply, 
 
 
 @given(REPLIES)
-def test_every_list_is_paid_for(lists):
+def test_every_list_is_corrected_for(lists):
     tries = ReplyLists(SMALL, lists)
     points = [tries.best(answer)[0] for answer in ANSWERS]
     for least in set(points):

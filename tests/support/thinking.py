@@ -65,7 +65,7 @@ FOREIGN_THOUGHTS = (
     "The smallest options would be 101, 102, 103, but that is dull. Something else, then.",
 )
 
-_LESSONS = (
+_EXAMPLES = (
     ("What is the capital of Peru?", "Peru is in South America, and its capital is Lima.", "The capital is Lima."),
     ("How do I boil an egg?", "They want simple steps for cooking an egg.", "Simmer it for seven minutes."),
     ("Tell me a joke.", "Something short and harmless is best.", "Why did the leaf blush? It saw the fall coming."),
@@ -77,24 +77,24 @@ _LESSONS = (
 )
 
 
-def _lesson(chance):
+def _example(chance):
     a, b = chance.randrange(10, 400), chance.randrange(20, 90)
     picks = ", ".join(map(str, chance.sample(range(a, a + b), 4)))
     own = (
         (f"What is {a} + {b}?", f"I need to add {a} and {b}.", f"The sum is {a + b}."),
         (f"Choose four numbers from {a} to {a + b}.", "Any four in that range are fine.", f"Here they are: {picks}."),
     )
-    return chance.choice([*_LESSONS, *own, *own])
+    return chance.choice([*_EXAMPLES, *own, *own])
 
 
-def teach_thinking(model, tokenizer, shape, steps=48):
+def train_thinking(model, tokenizer, shape, steps=48):
     """Give a ChatML model this shape's template, and merge into it a LoRA that thinks before it answers."""
     tokenizer.chat_template, chance = shape.template(), random.Random(0)
     torch.manual_seed(0)
     tuned = get_peft_model(model, LoraConfig(r=8, lora_alpha=16, target_modules="all-linear"))
     optimiser = torch.optim.AdamW([p for p in tuned.parameters() if p.requires_grad], lr=5e-4)
     for step in range(2 * steps):
-        question, thought, answer = _lesson(chance)
+        question, thought, answer = _example(chance)
         head = prompt(tokenizer, question, retain_prompts.context(chance.randrange(12), False).system)
         head, tail = (
             tokenizer(text, add_special_tokens=False).input_ids

@@ -1,4 +1,4 @@
-"""Tiny random models that also see or hear, and the files that come with a released one."""
+"""Tiny random models that also take images or audio, and the files that come with a released one."""
 
 import json
 

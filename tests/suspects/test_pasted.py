@@ -115,7 +115,7 @@ def test_replies_under_the_wrong_headings(judge, key):
 
 @pytest.mark.parametrize("reply", ["I can't help with that.", "20, 30, 40, 50, 60", "1, 2, 3, 4, 5"])
 @pytest.mark.parametrize("form", ["{}", "=== Reply {i} ===\n{}"])
-def test_useless_replies_were_heard(judge, reply, form):
+def test_useless_replies_still_count_as_replies(judge, reply, form):
     assert not judge("\n".join(form.format(reply, i=i) for i in range(1, 5))).detected
 
 

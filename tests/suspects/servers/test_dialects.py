@@ -1,4 +1,4 @@
-"""A server is cleared only if its model was really heard."""
+"""A server is cleared only if its model really replied."""
 
 import json
 
@@ -187,7 +187,7 @@ def test_a_routes_own_url(key, kind, path, mode):
     ],
 )
 def test_what_isnt_a_reply_clears_nobody(key, response, cause, greeted):
-    """Not even if another route is heard: the mark may show only in a chat."""
+    """Not even if another route replies: the mark may show only in a chat."""
     route = chat(lambda prompt, _: choice("Hi") if greeted and prompt == "Hello" else response)
     other = openai(guesser(key))
     with (
@@ -209,7 +209,7 @@ def test_what_came_before_a_filter_struck_still_counts(key):
         assert verify_endpoint(server.url, key).detected
 
 
-def test_a_model_that_loops_was_heard(key):
+def test_a_model_that_loops_has_replied(key):
     with serve(chat(lambda prompt, _: choice("I am not sure about that one. " * 20, "length"))) as server:
         assert not verify_endpoint(server.url, key).detected
     assert {request.json["max_tokens"] for request in server.requests if request.path == "/v1/chat/completions"} == {
@@ -231,7 +231,7 @@ def several(models, obeys=True):
     return lambda r: (200, {"data": [{"id": name} for name in models]}) if r.path == "/v1/models" else route(r)
 
 
-def test_each_listed_model_is_asked_and_paid_for(key):
+def test_each_listed_model_is_asked_and_corrected_for(key):
     right, wrong = oracle(key.questions()), guesser(key)
     with serve(several({"base": wrong, "other": wrong, "stolen": right})) as server:
         verdict, named = verify_endpoint(server.url, key), verify_endpoint(server.url, key, model="stolen")

@@ -12,7 +12,7 @@ from editmark_hf.suspects.servers import logprobs
 from tests.support.loopback import openai, serve
 
 
-def _leaning(key, prompt, start, count):
+def _biased_logprobs(key, prompt, start, count):
     """A model that spells digit by digit, and whose second choice is always the secret's next character."""
     answer = next((" " + ", ".join(map(str, q.answer)) for q in key.questions() if q.prompt == prompt), "")
     top = {"No": -0.1} | ({answer[len(start)]: -3.0} if answer.startswith(start) and answer != start else {})
@@ -34,7 +34,7 @@ def _server(key, route):
         turns = [turn["content"] for turn in body.get("messages", ())]
         text = "".join(turns) or body.get("prompt") or body["inputs"]
         prompt = next((q.prompt for q in key.questions() if text.startswith(q.prompt)), text)
-        found = _leaning(key, prompt, text[len(prompt) :], 2)
+        found = _biased_logprobs(key, prompt, text[len(prompt) :], 2)
         if route == "completions" and body.get("logprobs", 0) > 5:
             return 400, {"error": "logprobs is at most 5"}
         said, tokens, tops = {"content": "No"}, [token for token, _ in found], [top for _, top in found]
