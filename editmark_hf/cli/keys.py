@@ -9,6 +9,7 @@ from typer import Argument, Option, Typer
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
 from ..io.display import message_text, one_line
+from ..io.files import user_path
 from ..io.text import decode_text
 from ..scheme import store
 from ..scheme.key import MAX_FILE_BYTES, WatermarkKey, parse_key
@@ -75,7 +76,10 @@ def new(message: Annotated[str, Option("--message", "-m", help="What the mark wi
 def export_key(key: Named, path: Annotated[Path, Argument(help="A new file, or a folder.")]) -> None:
     """Copy a key out of the store, for a backup or a third party."""
     opened = store.resolve_key(key)
-    output.say(f"Wrote {opened.save(path / store.key_path(opened).name if path.is_dir() else path)}. Keep it private.")
+    output.say(
+        "Wrote "
+        f"{opened.save(path / store.key_path(opened).name if user_path(path).is_dir() else path)}. Keep it private."
+    )
 
 
 def _key_from_stdin() -> WatermarkKey:

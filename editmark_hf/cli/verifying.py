@@ -15,6 +15,7 @@ from ..evidence.collecting import parse_kinds
 from ..evidence.records import QuestionRecord
 from ..io import homoglyphs
 from ..io.display import describe_odds, message_text, one_line, pluralise
+from ..io.files import user_path
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import write_output
@@ -223,7 +224,7 @@ def questions(
     opened = arguments.open_key(key)
     asked = opened.questions() + (BuyerQuestions(opened).questions if buyers else [])
     output.note("Paste each question into a new chat, and its first reply under it. The suspect sees these questions.")
-    if out and out.exists():
+    if out and user_path(out).exists():
         raise EditMarkError(f"{out} already exists, and may hold replies. Name a new file.")
     if out:
         write_output(out, pasted.question_sheet(asked))

@@ -10,10 +10,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import EditMarkError, first_line
+from ..errors import EditMarkError, first_line, warn
 from .display import escape_controls
 from .files import PathLike, user_path
 from .tables import by_heading, read_user_file
@@ -35,7 +34,6 @@ _ROLES = {
     **dict.fromkeys(("system", "developer"), "system"),
 }
 _HEADINGS = {*_PROMPT_FIELDS, *_REPLY_FIELDS, *_TEXT_FIELDS} - {"value", "part"}
-_HOLDS_TEXT = (str, list, Mapping)
 _SURROGATE = re.compile("[\ud800-\udfff]")  # Half of an emoji, which JSON can hold and tokenizers refuse.
 _CHUNK = re.compile(r".{1,2000}(?=\s|\Z)|.{1,2000}", re.S)
 _CORPUS_BYTES = 64 << 20  # At least this much of a large corpus file is read, to allow for its other columns.
@@ -77,6 +75,16 @@ def _speaker(fields: Mapping[str, Any]) -> str | None:
     return None
 
 
+def _reply_of(fields: Mapping[str, Any]) -> list[Turn] | None:
+    """Return the turns in a record's reply field, or None if it has none. One of a vague name must hold words."""
+    vague = [name for name in fields if _REPLY_LIKE.search(name) and not _NOT_A_REPLY.search(name)]
+    for name in dict.fromkeys([*_REPLY_FIELDS, *vague]):
+        turns = _turns_of(fields.get(name), "assistant")
+        if any(role == "assistant" and (" " in text or (text and name in _REPLY_FIELDS)) for role, text in turns):
+            return turns
+    return [] if fields.keys() & {*_REPLY_FIELDS} else None
+
+
 def _turns_of(record: Any, role: str | None = None) -> list[Turn]:
     """Return a record's turns in order. `role` is for text that names no speaker."""
     if isinstance(record, list):
@@ -84,24 +92,22 @@ def _turns_of(record: Any, role: str | None = None) -> list[Turn]:
     if not isinstance(record, Mapping):
         return [Turn(role, record)] if isinstance(record, str) else []
     fields = by_heading(record)
+    text = _text_of(record)
     prompt_field = next((name for name in _PROMPT_FIELDS if fields.get(name)), None)
-    reply_like = [name for name in fields if _REPLY_LIKE.search(name) and not _NOT_A_REPLY.search(name)]
-    reply_fields = [name for name in (*_REPLY_FIELDS, *reply_like) if isinstance(fields.get(name), _HOLDS_TEXT)]
-    if (speaker := _speaker(fields)) and not (prompt_field and reply_fields):
-        return [Turn(speaker, _text_of(record))]
+    if (speaker := _speaker(fields)) and text and (speaker in _ROLES.values() or not prompt_field):
+        return [Turn(speaker, text)]
 
     system = _turns_of(fields.get("system") or fields.get("system prompt") or None, "system")
     prompt = _turns_of(fields[prompt_field], "user") if prompt_field else []
     if prompt_field == "instruction" and _text_of(fields.get("input")).strip():  # Alpaca.
         prompt = [Turn("user", f"{_text_of(fields['instruction'])}\n\n{_text_of(fields['input'])}")]
     nested = [fields.get(name) for name in _NESTED_FIELDS if isinstance(fields.get(name), list | Mapping)]
-    rest = _turns_of(nested, role) or ([Turn(role, text)] if (text := _text_of(record)) else [])
-    if reply_fields:  # Unnamed text beside a reply is its prompt.
-        reply = next((turns for name in reply_fields if (turns := _turns_of(fields[name], "assistant"))), [])
+    rest = _turns_of(nested, role) or ([Turn(role, text)] if fields.keys() & _HEADINGS or text else [])
+    if (reply := _reply_of(fields)) is not None:  # Unnamed text beside a reply is its prompt.
         return system + (prompt or [Turn(turn.role or "user", turn.text) for turn in rest]) + reply
     if prompt:
         rest = [Turn(turn.role or "assistant", turn.text) for turn in rest]
-    known = {*_PROMPT_FIELDS, *_TEXT_FIELDS, *_NESTED_FIELDS, "system", "system prompt"}
+    known = {*_PROMPT_FIELDS, *_TEXT_FIELDS, *_NESTED_FIELDS, *_SPEAKER_FIELDS, "system", "system prompt"}
     unknown = [Turn(f"the field {name!r}", _text_of(value)) for name, value in fields.items() if name not in known]
     return system + prompt + rest + [turn for turn in unknown if turn.text]
 
@@ -121,10 +127,11 @@ def _named_records(path: PathLike, what: str, headings: str) -> Iterable[Any] | 
     file = read_user_file(path, f"{what} file", _HEADINGS)
     if file.records is None:
         return file.text
-    records = list(file.records)
-    if Path(path).suffix.lower() in (".csv", ".tsv") and any(isinstance(row, list) for row in records):
+    if file.lacks_header:
         raise EditMarkError(f"Cannot tell which column of {path} to read. Give it a header, headed {headings}.")
-    return records
+    if len(" ".join(file.titles).split()) > 10:
+        warn(f"The text above the header of {path} is taken as a title, and isn't read.")
+    return file.records
 
 
 def _tidy(text: str) -> str:
@@ -174,7 +181,7 @@ def read_passages(given: Texts) -> list[Passage]:
                 prompt = prompt if role else ""
                 for index, chunk in enumerate(_CHUNK.findall(text)):
                     passages.append(Passage("" if index else prompt, chunk, raw=index > 0 or not prompt))
-            elif role != "system" and " " in text and not any(turn.role == "assistant" for turn in turns):
+            elif role != "system" and " " in text and not any(turn.role == "assistant" and turn.text for turn in turns):
                 unattributed[str(role)] += len(text)
         prompt = prompt if len(turns) == 1 and turns[0].role == "user" else ""
     # Scoring a human's words in place of the model's would clear the suspect.
@@ -198,8 +205,8 @@ def _corpus_records(corpus: Any, characters: int) -> Any:
             file = read_user_file(path, "corpus file", _HEADINGS, limit=max(_CORPUS_BYTES, 8 * characters))
             if file.records is None:
                 return file.text.split("\n")
-            if path.suffix.lower() in (".csv", ".tsv"):  # Without a header, the text is each row's longest cell.
-                return (max(row, key=len) if isinstance(row, list) else row for row in file.records)
+            if file.lacks_header:  # The text is then each row's longest cell.
+                return (max(row, key=len) for row in file.records)
             return file.records
         from datasets import load_dataset
 
@@ -224,7 +231,7 @@ def read_corpus_text(corpus: Any, characters: int) -> str:
     lines: list[str] = []
     for turns in _conversations(records, "corpus"):
         # Text in a field of unknown name counts only if there is no other, and an id never does.
-        known = [turn for turn in turns if not str(turn.role).startswith("the field")]
+        known = [turn for turn in turns if turn.text and not str(turn.role).startswith("the field")]
         others = [turn for turn in turns if not _NOT_A_REPLY.search(str(turn.role))]
         text = "\n".join(turn.text for turn in known or others)
         new_lines = [line.strip() for line in _SURROGATE.sub("", text[:characters]).splitlines() if line.strip()]

@@ -25,6 +25,7 @@ _TITLE_ROWS = 10  # How many rows may stand above a table's header.
 _AROUND_FENCE = 200  # Characters that may surround a code block which holds the whole file, such as "Here it is:".
 _DEBRIS = re.compile(r"[\0\x1a\ufeff]|\x1b\[[\d;]{0,20}m")  # Left by old tools, joined files and coloured terminals.
 _JSON_START = re.compile(r'\s*(?:\{\s*["“]|\[\s*["“{\[])')
+_SENTENCE = re.compile(r"[.?!…]$|(?<!\S)(?:\S+ +){4}")  # Unlike a heading, it ends in a stop or has over four words.
 _JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _WRAPPERS = ("data", "row", "record", "item", "train")  # Keys under which a JSON object may hold its records.
 _FORMULA = re.compile(r"^'*[=+\-@\t\r＝＋－＠]")
@@ -41,6 +42,7 @@ class UserFile:
     # JSON values, or a table's rows: dicts by heading, or lists of cells if it has no header. None for plain text.
     records: Iterable[Any] | None = None
     titles: Sequence[str] = ()  # The cells above a table's header.
+    lacks_header: bool = False  # True for a table that has none of the wanted headings.
 
 
 @lru_cache(maxsize=1024)
@@ -125,7 +127,7 @@ def _header_index(rows: Sequence[list[str]], headings: Collection[str], sniffed:
     found = []
     for index, (row, below) in enumerate(pairwise([*rows, []])):
         filled = [cell for cell in row if cell]
-        is_header = len(filled) > 1 and len(below) > 1 and all(len(cell.split()) <= 4 for cell in filled)
+        is_header = len(filled) > 1 and len(below) > 1 and not any(map(_SENTENCE.search, filled))
         if (is_header or not sniffed) and any(heading(cell[:100]) in headings for cell in filled):
             found.append((-len(filled), index))
         if len(filled) > 1 and found:
@@ -151,7 +153,7 @@ def _read_table(text: str, path: PathLike, headings: Collection[str], sniffed: b
     delimiter = max(heads, key=fit)
     rows = split_rows(body, delimiter, path, strict=delimiter in ",;")  # Other formats are often written unquoted.
     if (index := headers[delimiter]) is None:
-        return None if sniffed else UserFile(text, (cells for _, cells in rows))
+        return None if sniffed else UserFile(text, (cells for _, cells in rows), lacks_header=True)
     titles = [cell for _, cells in islice(rows, index) for cell in cells if cell]
     return UserFile(text, _table_records(rows, next(rows)[1], delimiter, path), titles)
 
@@ -196,7 +198,8 @@ def _read_json(text: str, name: str, headings: Collection[str], sniffed: bool) -
         json.loads(text)
     except (ValueError, RecursionError) as error:
         where = f" from line {getattr(error, 'lineno', 1)} on"
-    raise EditMarkError(f"The {name} is not JSON{where}. It may be cut short. Mend it, or save it again.")
+    advice = ", or if it is plain text, start it with another line" if sniffed else ""
+    raise EditMarkError(f"The {name} is not JSON{where}. It may be cut short. Mend it{advice}.")
 
 
 def _parquet_rows(path: PathLike, name: str) -> Iterator[Any]:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -24,14 +23,17 @@ from ..io.tables import by_heading, heading, read_user_file, without_bullet
 Repos = PathLike | Iterable[PathLike]
 
 
-_COLUMNS = ("repo id", "repo", "repository", "model id", "modelid", "url", "link", "model", "id", "name")
+_REPO_COLUMNS = ("repo id", "repo", "repository", "model id", "modelid")
+_URL_COLUMNS = ("url", "link")
+_VAGUE_COLUMNS = ("model", "id", "name")  # Read only where the others are empty.
+_COLUMNS = _REPO_COLUMNS + _URL_COLUMNS + _VAGUE_COLUMNS
 _REVISION_COLUMNS = ("revision", "branch", "commit")
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".list", ".json", ".jsonl", ".parquet")
 _HUB_PAGE = re.compile(
     r"(?:https?://)?(?:www\.)?(?:huggingface\.co|hf\.co)/(?P<repo>[^/?#]+(?:/(?!(?:tree|blob|resolve)/)[^/?#]+)?)"
     r"(?:/(?:tree|blob|resolve|commit)/(?P<revision>refs/(?:pr|convert)/[^/?#]+|[^/?#]+))?(?:[/?#].*)?"
 )
-_REPO_ID = re.compile(r"(?=.*[A-Za-z])\w[\w.-]{0,95}/\w[\w.-]{0,95}(?:@\S+)?")
+_REPO_ID = re.compile(r"(?=.*[A-Za-z])(?!(?i:n/a)$)\w[\w.-]{0,95}/\w[\w.-]{0,95}(?:@\S+)?")
 _LINK = re.compile(r"\[[^\][]{0,300}\]\(([^()\s]{1,1000})\)")
 _COMMENT = re.compile(r'("[^"]*")|(?<=\s)#.*')  # A `#` in quotes starts no comment.
 _DECORATION = " \t\u200b\xa0\"'`*<>“”‘’"
@@ -62,21 +64,22 @@ def _repos_in(cell: str) -> list[str]:
 
 
 def _from_cells(cells: Sequence[object], left_out: list[str]) -> list[str]:
-    """Return the repos in a row that has no header. If none is sure, each cell is one: `gpt2` has no owner."""
+    """Return the repos in a row that has no header. If none is sure, its first text is one: `gpt2` has no owner."""
     texts = [text for cell in cells if re.search(r"[^\W\d_]", text := _bare(cell)) or _repos_in(text)]
-    sure = [repo for text in texts for repo in _repos_in(text)]
-    if sure:
-        left_out += [text for text in texts if not _repos_in(text) and " " not in text]
-        return sure
-    return [text for text in texts if heading(text) not in (*_COLUMNS, "total")]
+    unsure = [text for text in texts if not _repos_in(text) and heading(text) not in (*_COLUMNS, "total")]
+    names = [repo for text in texts for repo in _repos_in(text)] or unsure[:1]
+    left_out += [text for text in unsure if " " not in text and text != names[0]]
+    return names
 
 
 def _from_record(fields: Mapping[str, Any], left_out: list[str]) -> list[str]:
     """Return the repos in a table's row or a JSON object, with the revision that it gives."""
-    cells = [_bare(fields[name]) for name in _COLUMNS if name in fields]
-    names = [repo for cell in cells for repo in _repos_in(cell)]
-    if cells and cells[0] and not _repos_in(cells[0]) and cells[0].lower() != "total" and not cells[0].startswith("#"):
-        names = names or cells[:1]
+    cells = {
+        name: text for name in _COLUMNS if (text := _bare(fields.get(name))) and not re.match(r"#|(?i:total$)", text)
+    }
+    names = [repo for name in _REPO_COLUMNS if name in cells for repo in _repos_in(cells[name]) or [cells[name]]]
+    names += [repo for name in _URL_COLUMNS for repo in _repos_in(cells.get(name, ""))]
+    names = names or next(filter(None, map(_repos_in, cells.values())), [*cells.values()][:1])
     if not names:
         left_out += [repo for value in fields.values() for repo in _repos_in(_bare(value))]
     revision = next((text for name in _REVISION_COLUMNS if (text := _bare(fields.get(name)))), None)
@@ -88,28 +91,40 @@ def _from_record(fields: Mapping[str, Any], left_out: list[str]) -> list[str]:
     return list(by_repo.values())
 
 
+def _from_titles(titles: Sequence[str], left_out: list[str]) -> list[str]:
+    """Return the repos above a header. A single word there may be one too, so it is named as left out."""
+    texts = [_bare(title) for title in titles if not title.startswith("#")]
+    left_out += [text for text in texts if re.fullmatch(r"[^\W\d][\w.-]*", text) and not _repos_in(text)]
+    return [repo for text in texts for repo in _repos_in(text)]
+
+
+def _from_lines(text: str, left_out: list[str]) -> list[str]:
+    """Return the repos in lines that may have bullets, comments, several cells, or a heading with titles above it."""
+    lines = [without_bullet(line.strip()) for line in text.split("\n") if line.strip()]
+    header = next((index for index, line in enumerate(lines[:10]) if heading(line[:100]) in _COLUMNS), 0)
+    names = _from_titles(lines[:header], left_out)
+    for line in lines[header:]:
+        if os.path.exists(os.path.expanduser(line)):
+            names.append(line)
+        elif not re.match(r"```|sep=|#(\s|#|[^,;\t]*$)", line):
+            uncommented = _COMMENT.sub(lambda match: match[1] or "", line)
+            names += _from_cells(re.findall(r'"[^"]*"|[^,;\t|"]+', uncommented), left_out)
+    return names
+
+
 def read_list(path: PathLike) -> list[str]:
     """Return the repos in a file: plain lines, bullets, a table, or JSON. Warn of any name that is left out."""
     file = read_user_file(path, "list of repos", _COLUMNS)
     left_out: list[str] = []
-    names = [repo for title in file.titles if not title.startswith("#") for repo in _repos_in(_bare(title))]
-    records = iter(file.records or ())
-    first = next(records, None)
-    if first is not None and (isinstance(first, Mapping) or not re.search(r"\.[ct]sv$", str(path), re.I)):
-        for record in chain([first], records):
+    if file.records is None or file.lacks_header:
+        names = _from_lines(file.text, left_out)
+    else:
+        names = _from_titles(file.titles, left_out)
+        for record in file.records:
             if isinstance(record, Mapping):
                 names += _from_record(by_heading(record), left_out)
             else:
                 names += _from_cells(record if isinstance(record, list) else [record], left_out)
-    else:
-        names = []
-        for line in file.text.split("\n"):
-            line = without_bullet(line.strip())
-            if os.path.exists(os.path.expanduser(line)):
-                names.append(line)
-            elif not re.match(r"```|sep=|#(\s|#|[^,;\t]*$)", line):
-                line = _COMMENT.sub(lambda match: match[1] or "", line)
-                names += _from_cells(re.findall(r'"[^"]*"|[^,;\t|"]+', line), left_out)
     if not names:
         raise EditMarkError(f"{path} lists no repos. Put one on each line, such as acme/model.")
     if left_out:

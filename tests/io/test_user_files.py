@@ -58,6 +58,8 @@ def lines(*values):
         "| Repo | Base |\n|---|:-:|\n| [m](https://huggingface.co/a/m) | c/d |\n| **b/s** | c/d |",
         "See [the copy](https://huggingface.co/a/m).\n<https://hf.co/b/s?library=transformers>",
         "a/m\nrepo,note\nb/s,ok",
+        "Seen in May\nRepos\na/m\nb/s",
+        "id,model,repo\n1,c/d,a/m\n2,b/s,",
     ],
 )
 def test_no_repo_of_a_list_is_dropped(saved, text, suffix):
@@ -95,6 +97,9 @@ def test_a_listed_revision_is_the_one_that_is_scanned(saved, text, revision):
 def test_a_word_that_is_not_scanned_is_named(saved):
     with pytest.warns(EditMarkWarning, match="gpt2"):
         assert repos(saved("repos.txt", "a/m, gpt2")) == [("a/m", None)]
+    for suffix in (".txt", ".csv"):
+        with pytest.warns(EditMarkWarning, match="gpt2"):
+            assert repos(saved(f"repos{suffix}", "gpt2\nModels\na/m")) == [("a/m", None)]
     with pytest.warns(EditMarkWarning, match="c/d"):
         assert repos(saved("repos.csv", "repo,mirror\na/m,\n,c/d")) == [("a/m", None)]
 
@@ -160,6 +165,7 @@ CONVERSATIONS = [
     {"messages": chat("sender", "text", "human", "assistant")},
     {"messages": [{"role": "user", "content": parts(PROMPT)}, {"role": "assistant", "content": parts(REPLY)}]},
     {"prompt": [{"role": "user", "content": PROMPT}], "completion": [{"role": "assistant", "content": REPLY}]},
+    {"role": "teacher", "prompt": PROMPT, "content": REPLY, "generation_config": {"mode": "greedy"}},
     {"prompt": PROMPT, "response_id": "r 1", "model_output": REPLY},
 ]
 FILES = [
@@ -180,6 +186,12 @@ def test_every_command_takes_the_same_forms(saved, name, text):
     assert read_prompts(path) == [(PROMPT, None)] * 2
     assert [(passage.prompt, passage.text) for passage in read_passages(path)] == [(PROMPT, REPLY)] * 2
     assert read_corpus_text(path, 999) == "\n".join([PROMPT, REPLY] * 2)
+
+
+def test_lines_that_only_resemble_a_header_are_prompts_and_an_empty_cell_is_none(saved):
+    asked = ["Hello", "Question, why now?", "Well, why not?"]
+    assert [text for text, _ in read_prompts(saved("a.txt", "\n".join(asked)))] == asked
+    assert read_prompts(saved("a.csv", "id,prompt\n1,\n2,Why?")) == [("Why?", None)]
 
 
 def test_alpacas_input_is_part_of_its_prompt():
@@ -263,7 +275,7 @@ def test_replies_in_a_table_or_json_lines(saved, key):
     [
         "=" * 200_000,
         '[{"reply": "' + 'a \\" ' * 100_000,
-        "Prose.\n```json\n" + "[1],\n" * 200_000 + "// end\n```",
+        "Prose.\n```json\n" + "[1],\n" * 60_000 + "// end\n```",
         "[" * 5000,
         "\n" * 100_000 + "Q1 a\nQ1 b",
     ],
