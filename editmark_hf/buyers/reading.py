@@ -121,7 +121,7 @@ def read_names(
     file = read_user_file(path, "buyers file", wanted, encoding=encoding, guess=False)
     if file.records is None and not column:
         return _from_lines(file.text, path, is_issued, tracing)
-    records = (by_heading(row) if isinstance(row, Mapping) else row for row in file.records or ())
+    records = (by_heading(row) if isinstance(row, dict) else row for row in file.records or ())
     first_rows = list(islice(records, 1000))
     columns = _choose_columns([row for row in first_rows if isinstance(row, dict)], path, wanted, is_issued, tracing)
     no_column = EditMarkError(

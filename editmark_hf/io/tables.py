@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import chain, islice, pairwise, zip_longest
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ _AROUND_FENCE = 200  # Characters that may surround a code block which holds the
 _DEBRIS = re.compile(r"[\0\x1a\ufeff]|\x1b\[[\d;]{0,20}m")  # Left by old tools, joined files and coloured terminals.
 _JSON_START = re.compile(r'\s*(?:\{\s*["“]|\[\s*["“{\[])')
 _SENTENCE = re.compile(r"[.?!…]$|(?<!\S)(?:\S+ +){4}")  # Unlike a heading, it ends in a stop or has over four words.
+_UNQUOTED_LINE = re.compile(r'[^"\n]*(?=\n|\Z)')
 _JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _WRAPPERS = ("data", "row", "record", "item", "train")  # Keys under which a JSON object may hold its records.
 _FORMULA = re.compile(r"^'*[=+\-@\t\r＝＋－＠]")
@@ -85,8 +86,10 @@ def split_rows(text: str, delimiter: str, path: PathLike, *, strict: bool = True
     line = 1
     while position < len(text):
         start = position
-        cells = []
-        more = text[position] != "\n"
+        plain_line = _UNQUOTED_LINE.match(text, position)  # Most rows take this faster path.
+        cells = [cell.strip() for cell in plain_line[0].split(delimiter)] if plain_line else []
+        position = plain_line.end() if plain_line else position
+        more = not plain_line
         while more:
             match = cell_pattern.match(text, position)
             quoted, plain, more = match.groups()
@@ -105,6 +108,8 @@ def split_rows(text: str, delimiter: str, path: PathLike, *, strict: bool = True
 def _table_records(rows: Rows, header: list[str], delimiter: str, path: PathLike) -> Iterator[dict[str, str]]:
     """Yield the rows under a header as dicts, and refuse one whose cells can't be matched to the columns."""
     names = [heading(cell) for cell in header]
+    columns = {name: names.index(name) for name in names}
+    repeated_header = "\n".join(header).casefold()
     first_rows = list(islice(rows, 20))
     width = max(len(names), min((len(cells) for _, cells in first_rows), default=0))  # All may end in a delimiter.
     for line, cells in chain(first_rows, rows):
@@ -115,8 +120,8 @@ def _table_records(rows: Rows, header: list[str], delimiter: str, path: PathLike
             )
         if delimiter == "\t" and any("\t" in cell.partition("\n")[2] for cell in cells):
             warn(f"A quoted cell on line {line} of {path} takes in the next rows. If it shouldn't, remove its quote.")
-        if any(heading(cell[:100]) != name for cell, name in zip(cells, names, strict=False)):  # No repeated header.
-            yield dict(reversed(list(zip_longest(names, cells[: len(names)], fillvalue=""))))
+        if "\n".join(cells).casefold() != repeated_header:
+            yield {name: cells[index] if index < len(cells) else "" for name, index in columns.items()}
 
 
 def _header_index(rows: Sequence[list[str]], headings: Collection[str], sniffed: bool) -> int | None:
