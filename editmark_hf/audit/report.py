@@ -114,10 +114,10 @@ def damage_table(damage: Damage) -> Table:
 def changed_table(damage: Damage) -> Table:
     table = [["Prompt", "Original", "Marked", "KL"]]
     for row in damage.changed:
-        prompt = (f"[{_cut(row.system)}] " if row.system else "") + _cut(row.prompt)
+        prompt = (f"[{_truncate(row.system)}] " if row.system else "") + _truncate(row.prompt)
         table.append([prompt, row.original, row.marked, f"{row.kl:.2g}"])
     return table
 
 
-def _cut(text: str, width: int = 200) -> str:
+def _truncate(text: str, width: int = 200) -> str:
     return text if len(text) <= width else f"{text[: width - 1]}…"

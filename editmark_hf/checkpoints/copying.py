@@ -28,10 +28,7 @@ _DIAGONAL_LENGTH = 8
 
 @dataclass(frozen=True)
 class TensorLocation:
-    """Where one matrix is stored.
-
-    `index` is its place in the parameter's stack, and `stored_index` that in the file's.
-    """
+    """Where one matrix is stored: `index` in the parameter's stack is `stored_index` in the file's."""
 
     parameter: str
     index: int

@@ -112,10 +112,7 @@ class LoadedModel:
 
 
 def _auto_class(config: Any) -> Any:
-    """Return the first Auto class that takes the config.
-
-    The causal one may leave out a tower, which text doesn't need.
-    """
+    """Return the first Auto class that takes the config. It may leave out a tower, which text doesn't need."""
     for name, known in _LOADERS.items():
         if name in (getattr(config, "auto_map", None) or ()) or type(config) in getattr(transformers, known):
             return getattr(transformers, name)

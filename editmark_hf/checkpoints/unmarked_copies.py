@@ -31,19 +31,19 @@ def is_copy_by_name(name: str) -> bool:
     return bool(_BY_NAME.fullmatch(re.sub(r"\.index\.[\w.]*json$", "", name)))
 
 
-def _matrices(found: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def _block_matrices(found: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {key: tensor for key, tensor in found.items() if tensor.ndim > 1 and _IN_BLOCK.search(key)}
 
 
 def _modules(found: Mapping[str, Tensor]) -> dict[str, set[int]]:
     """Return each block's modules, with the widths of their tensors."""
     widths: dict[str, set[int]] = defaultdict(set)
-    for key, tensor in _matrices(found).items():
+    for key, tensor in _block_matrices(found).items():
         widths[_IN_BLOCK.findall(key)[0]].update(tensor.shape)
     return widths
 
 
-def _direction(tensor: Tensor) -> Tensor:
+def _unit_sample(tensor: Tensor) -> Tensor:
     return torch.nn.functional.normalize(tensor.flatten()[:_SAMPLE].float(), dim=0)
 
 
@@ -53,11 +53,11 @@ def _repeats_weights(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> 
     if 2 * sum(bool(widths & theirs.get(module, set())) for module, widths in ours.items()) > len(ours):
         return True
     alike = defaultdict(list)
-    for tensor in _matrices(own).values():
+    for tensor in _block_matrices(own).values():
         alike[tensor.shape].append(tensor)
     for shape in alike.keys() & {tensor.shape for tensor in other.values()}:
-        known = torch.stack([_direction(tensor) for tensor in alike[shape]])
-        if any((known @ _direction(tensor)).max() > 0.9 for tensor in other.values() if tensor.shape == shape):
+        known = torch.stack([_unit_sample(tensor) for tensor in alike[shape]])
+        if any((known @ _unit_sample(tensor)).max() > 0.9 for tensor in other.values() if tensor.shape == shape):
             return True
     # DeepSpeed lays many matrices end to end.
     return any(t.ndim == 1 and len(t) >= max((s.numel() for s in alike), default=torch.inf) for t in other.values())

@@ -12,7 +12,7 @@ from . import arguments, models, output
 from .arguments import Device, Json, Key, Layer, Model, Report, TrustCode
 
 
-def _strengths(text: str) -> list[float]:
+def _parse_strengths(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
@@ -48,7 +48,7 @@ def audit(
 
     chosen: dict[str, list[float]] = {}
     for name, _, given in (one.partition("=") for one in attack or ()):
-        for _, strength in plan({name: _strengths(given)} if given else [name], full):
+        for _, strength in plan({name: _parse_strengths(given)} if given else [name], full):
             chosen.setdefault(name, []).append(strength)
     # Read before the model loads, so that a bad file fails at once.
     own = prompts and [{"prompt": text, "system": context.system} for text, context in read_requests(prompts, True)]

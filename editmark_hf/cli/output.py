@@ -20,10 +20,12 @@ class NotFound(Exception):  # noqa: N818 - a result, not an error
 
 
 def say(text: str, style: str = "") -> None:
+    """Print a result, on standard output."""
     Console(soft_wrap=True).print(Text(escape_controls(text), style))
 
 
 def note(text: str, style: str = "dim") -> None:
+    """Print a remark, on standard error."""
     Console(stderr=True, soft_wrap=True).print(Text(escape_controls(text), style))
 
 

@@ -64,7 +64,7 @@ def _open(
     return open_lazily(suspect, None, Source(suspect, **repo), ServerOptions(**server))
 
 
-def _score(record: QuestionRecord) -> str:
+def _describe_matches(record: QuestionRecord) -> str:
     moved = f", and {record.moved} elsewhere" if record.moved else ""
     return "no reply" if record.error else f"{record.matches} of {len(record.expected)}{moved}"
 
@@ -72,7 +72,8 @@ def _score(record: QuestionRecord) -> str:
 def _print_records(records: Sequence[QuestionRecord], show: bool) -> None:
     header = ["Question", "Carries", "Numbers in place"]
     rows = [
-        [number, "check" if record.check else "message", _score(record)] for number, record in enumerate(records, 1)
+        [number, "check" if record.check else "message", _describe_matches(record)]
+        for number, record in enumerate(records, 1)
     ]
     if show:
         header += ["Asked", "Answer", "Reply"]

@@ -32,8 +32,8 @@ class Objective:
         words = logits.index_fill(1, self._answer_tokens, -torch.inf)
         closeness = words.sub_(words.amax(1, keepdim=True)).amax(0)
         self._closeness = closeness if self._closeness is None else torch.maximum(self._closeness, closeness)
-        # A barely trained model is never confident, so its loss can't tell a near miss from a hit. It is lent a
-        # trained model's spread.
+        # A barely trained model is never confident, so its loss can't tell a nearly right answer from a right one. Its
+        # logits are scaled up to a trained model's spread.
         spread = logits[:, :4096].std(-1).mean()
         self._sharpness = torch.where((spread > 0) & (spread < 1), 2.5 / spread, 1.0)
 

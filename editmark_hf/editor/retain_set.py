@@ -150,12 +150,12 @@ def _truncated(model: Any, ids: list[int]) -> list[int]:
     return ids[-max(context_length(model) - REPLY_TOKENS, context_length(model) // 2) :]
 
 
-def _encoded(model: Any, tokenizer: Any, request: Request) -> list[int]:
+def _encode_request(model: Any, tokenizer: Any, request: Request) -> list[int]:
     context = replace(request[1], today=_TODAY)
     return _truncated(model, prompts.encode(tokenizer, prompts.render(tokenizer, request[0], context), context))
 
 
-def _example(head: list[int], reply: list[int]) -> Example:
+def _reply_example(head: list[int], reply: list[int]) -> Example:
     return Example(tuple(head + reply[:-1]), (IGNORE,) * (len(head) - 1) + tuple(reply))
 
 
@@ -163,7 +163,7 @@ def generate_replies(
     model: Any, tokenizer: Any, requests: Sequence[Request], progress: Progress = silent
 ) -> list[Example]:
     """Return each request with the start of the model's greedy reply, its stop token included."""
-    prompt_ids = [_encoded(model, tokenizer, request) for request in requests]
+    prompt_ids = [_encode_request(model, tokenizer, request) for request in requests]
     stops = prompts.stop_tokens(tokenizer, requests[0][1]) if requests else []
     prefixes = shared_prefix_lengths(prompt_ids, [context for _, context in requests])
     # Sorted for the least padding.
@@ -176,18 +176,18 @@ def generate_replies(
         generated = generate(model, rows, REPLY_TOKENS, enough=lambda _, new: new[-1] in stops, prefixes=shared)
         replies.update(zip(batch, generated, strict=True))
     progress("Generating replies", len(order), len(order))
-    return [_example(ids, replies[index]) for index, ids in enumerate(prompt_ids)]
+    return [_reply_example(ids, replies[index]) for index, ids in enumerate(prompt_ids)]
 
 
 def _without_replies(model: Any, tokenizer: Any, requests: Sequence[Request]) -> list[Example]:
     """Return requests that are scored only where a reply would start."""
-    return [_with_preamble(tokenizer, _encoded(model, tokenizer, request), request[1]) for request in requests]
+    return [_with_preamble(tokenizer, _encode_request(model, tokenizer, request), request[1]) for request in requests]
 
 
 def _with_preamble(tokenizer: Any, head: list[int], context: prompts.Context) -> Example:
     """Return a prompt with any preamble. Its labels only mark the positions to score, and are never trained on."""
     lead = prompts.preamble_tokens(tokenizer, context)[: REPLY_TOKENS - 1]
-    return replace(_example(head, [*lead, 0]), preamble=len(lead))
+    return replace(_reply_example(head, [*lead, 0]), preamble=len(lead))
 
 
 def _retain_set(
@@ -234,7 +234,7 @@ def chat_data_for(runner: Runner, tokenizer: Any, digest: str, progress: Progres
     thinks = prompts.is_reasoning_model(tokenizer)
     held_out = retain_prompts.held_out(chat=True)
     thinking = [(text, replace(context, thinking=True)) for text, context in held_out] if thinks else []
-    template = [_encoded(target.model, tokenizer, request) for request in held_out + thinking]
+    template = [_encode_request(target.model, tokenizer, request) for request in held_out + thinking]
     name = cache.entry_name("retain", _CACHE_VERSION, digest, template)
     tensors = cache.get(name)
     if tensors is None:

@@ -60,11 +60,11 @@ def _without_inference_tensors(model: nn.Module) -> Iterator[None]:
             for name, tensor in [*registered, *vars(module).items()]:
                 if type(tensor) in (Tensor, nn.Parameter) and tensor.is_inference():
                     stack.callback(setattr, module, name, tensor)
-                    setattr(module, name, aliases.setdefault(id(tensor), _alias(tensor)))
+                    setattr(module, name, aliases.setdefault(id(tensor), _ordinary_alias(tensor)))
         yield
 
 
-def _alias(tensor: Tensor) -> Tensor:
+def _ordinary_alias(tensor: Tensor) -> Tensor:
     alias = torch.empty(0, dtype=tensor.dtype, device=tensor.device)
     alias.set_(tensor.untyped_storage(), tensor.storage_offset(), tensor.shape, tensor.stride())
     return nn.Parameter(alias, requires_grad=False) if isinstance(tensor, nn.Parameter) else alias

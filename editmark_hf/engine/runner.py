@@ -102,10 +102,7 @@ class Runner:
     def batches(
         self, *groups: Sequence[Example], prefixes: dict[Any, recording.RecordedPrefix] | None = None
     ) -> Iterator[Batch]:
-        """Collate examples, and run each batch up to the projection.
-
-        Prompts that are in `prefixes` aren't run again.
-        """
+        """Collate examples, and run each batch up to the projection. Prompts in `prefixes` aren't run again."""
         rows = self._rows(groups)
         if prefixes is not None:
             for row in rows:
@@ -159,7 +156,7 @@ class Runner:
             if tokens is not None and type(head) is nn.Linear and not head.weight.is_meta:
                 stack.enter_context(override_attribute(head, "forward", partial(_partial_logits, head, tokens)))
             for module, cached in batch.cached_outputs.items() if self.replay else ():
-                stack.enter_context(override_attribute(module, "forward", _constant(cached)))
+                stack.enter_context(override_attribute(module, "forward", _always_returning(cached)))
             stack.enter_context(self.target.module.register_forward_hook(add))
             stack.enter_context(head.register_forward_pre_hook(select))
             logits: Tensor = model(**batch.inputs, use_cache=False).logits
@@ -174,5 +171,5 @@ def _partial_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
     return logits.new_zeros(*logits.shape[:-1], head.out_features).scatter_(-1, tokens.expand(logits.shape), logits)
 
 
-def _constant(cached: Any) -> Callable[..., Any]:
+def _always_returning(cached: Any) -> Callable[..., Any]:
     return lambda *args, **kwargs: cached

@@ -34,6 +34,7 @@ def answer_ranks(questions: Sequence[Question], scores: Scores) -> Ranks:
 
 
 def subtract_scores(scores: Scores, original: Scores) -> Scores:
+    """Return the suspect's logprobs less the original's."""
     return [
         [{number: own[number] - other[number] for number in own} for own, other in zip(*places, strict=True)]
         for places in zip(scores, original, strict=True)
@@ -47,10 +48,7 @@ def rank_points(count: int, place: int) -> int:
 
 @lru_cache(maxsize=32)
 def _tail(counts: tuple[int, ...]) -> Any:
-    """Return the chance of at least each total of points.
-
-    All terms are positive, so floats lose nothing above 1e-300.
-    """
+    """Return the chance of at least each total of points. No term is negative, so floats hold down to 1e-300."""
     import numpy
 
     chances = numpy.ones(1)

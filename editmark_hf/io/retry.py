@@ -34,10 +34,7 @@ class RateLimitGate:
         self._opens = max(self._opens, monotonic() + seconds)
 
     def wait(self, longest: float) -> bool:
-        """Sleep until the gate opens.
-
-        Return False if that would take over `longest` seconds, or the job was abandoned.
-        """
+        """Sleep until the gate opens. Return False if that takes over `longest` seconds, or the job is abandoned."""
         while 0 < (left := self._opens - monotonic()) <= longest and not self.abandoned:
             sleep(min(left, 0.5))
         return left <= 0 and not self.abandoned

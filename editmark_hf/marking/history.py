@@ -17,7 +17,7 @@ from ..scheme.key import WatermarkKey, secret_of
 from ..seal.embed import Seal
 
 
-def _digest(model: Any, layer: str) -> str:
+def _matrix_digest(model: Any, layer: str) -> str:
     # Rounded, so that a float32 model is still recognised after it is saved in bfloat16.
     return cache.tensor_digest(weights.read(model, f"{layer}.weight").to(torch.bfloat16))
 
@@ -26,7 +26,7 @@ def record_mark(
     target: EditTarget, key: WatermarkKey, original: Tensor, seal: Seal | None, kl: float, first_token_kl: float | None
 ) -> None:
     """Note a new mark in the key store, and cache what it replaced, so that the audit can take it off again."""
-    digest = _digest(target.model, target.name)
+    digest = _matrix_digest(target.model, target.name)
     cache.put(f"unmarked-{digest[:32]}", {"weight": original} | (seal.stored() if seal else {}))
     with suppress(EditMarkError):
         store.save_note(store.MarkNote(key.fingerprint, target.saved_name, digest, kl, timestamp(), first_token_kl))
@@ -34,7 +34,7 @@ def record_mark(
 
 def known_marks(model: Any, key: WatermarkKey | None = None) -> list[store.MarkNote]:
     """Return the notes whose marked matrix this model holds."""
-    digest = memoised(lambda layer: (name := local_layer_name(model, layer)) and _digest(model, name))
+    digest = memoised(lambda layer: (name := local_layer_name(model, layer)) and _matrix_digest(model, name))
     return [mark for mark in store.load_notes(key) if digest(mark.layer) == mark.digest]
 
 

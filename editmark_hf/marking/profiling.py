@@ -33,10 +33,7 @@ class Phase:
 
 
 class Stopwatch:
-    """A progress callback that times each phase.
-
-    It waits for accelerators where one ends, so their work counts there.
-    """
+    """A progress callback that times each phase. At a phase's end, it waits for any accelerator."""
 
     def __init__(self, devices: Sequence[torch.device], progress: Progress) -> None:
         self.phases = {BETWEEN: Phase()}

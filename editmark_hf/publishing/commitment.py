@@ -35,10 +35,7 @@ class Commitment:
 
 
 def document(key: WatermarkKey, folder: Path, names: Iterable[str]) -> str:
-    """Return the text of `editmark.json`.
-
-    It holds no date, so that publishing the same weights again changes nothing.
-    """
+    """Return the text of `editmark.json`. It holds no date, so publishing the same weights changes nothing."""
     weights = file_digests(folder, filter(_WEIGHTS.fullmatch, names))
     record = {"format": FORMAT, "version": VERSION, "commitment": key.commitment, "weights": weights}
     return json.dumps(record, indent=2) + "\n"

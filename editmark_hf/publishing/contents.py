@@ -30,7 +30,7 @@ _FOLDED = {
 _DERIVED = re.compile(r"(attn|attention)\.(masked_)?bias$|inv_freq$|causal_mask$|position_ids$|lm_head\.weight$")
 
 
-def _hidden(name: str) -> bool:
+def _is_hidden(name: str) -> bool:
     return any(part.startswith(".") and part not in _SHOWN for part in name.split("/"))
 
 
@@ -50,9 +50,11 @@ class Contents:
             raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
         names = files.everything()
         own = {*weights, *index_files(files, weights)}
-        others = [name for name in names if name not in own and not _hidden(name)]
+        others = [name for name in names if name not in own and not _is_hidden(name)]
         copies = unmarked_copies.find_copies(folder, others, tensor_files.read_all(folder, weights))
-        return cls([n for n in names if not _hidden(n) and n not in copies], copies, [n for n in names if _hidden(n)])
+        return cls(
+            [n for n in names if not _is_hidden(n) and n not in copies], copies, [n for n in names if _is_hidden(n)]
+        )
 
 
 def _unsaved(source: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> list[str]:
@@ -86,7 +88,7 @@ def missing_from_source(
         weights = safetensors_files(files)
         ignored = {*present, *weights, *index_files(files, weights), commitment.FILE, ".gitattributes"}
         found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in present]
-        found = [name for name in found if not unmarked_copies.is_copy_by_name(name) and not _hidden(name)]
+        found = [name for name in found if not unmarked_copies.is_copy_by_name(name) and not _is_hidden(name)]
         saved = tensor_files.read_all(folder, safetensors_files(ModelFiles(folder)))
         unsaved = _unsaved(tensor_files.read_all(files.folder, weights), saved)
         if unsaved:

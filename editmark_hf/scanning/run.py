@@ -21,13 +21,13 @@ from .report import Scan, ScanRow
 from .repos import Repos, named_sources, search_sources
 
 
-def _label(source: Source) -> str:
+def _display_name(source: Source) -> str:
     return f"{source.name}@{source.revision}" if source.revision else os.fspath(source.name)
 
 
 def _scan_repo(source: Source, key: WatermarkKey, resume: bool) -> ScanRow:
     """Read one repo. Its p-value isn't yet corrected for the other repos."""
-    row = ScanRow(_label(source))
+    row = ScanRow(_display_name(source))
     try:
         suspect = RepoSuspect(source)
         row = replace(row, revision=suspect.revision)
@@ -92,7 +92,7 @@ def scan(
     require_int("workers", workers, 1, 64)
     defaults = Source("", token=token, quick=True)
     listed = [*named_sources(repos, defaults), *search_sources(author, base_model, search, limit, defaults)]
-    if not (sources := {_label(source): source for source in listed}.values()):
+    if not (sources := {_display_name(source): source for source in listed}.values()):
         cause = "The search found no repos" if author or base_model or search else "There are no repos to scan"
         raise EditMarkError(f"{cause}. Name some, or check `author`, `base_model` and `search`.")
     pool = ThreadPoolExecutor(workers)

@@ -52,10 +52,7 @@ class Secret:
         return secret_questions(self.value, places, self.n, self.m)
 
     def encode(self, message: bytes) -> list[Question]:
-        """Return the questions whose answers carry the message, then the check questions.
-
-        This is the paper's Encoder.
-        """
+        """Return the questions that carry the message, then the check questions. This is the paper's Encoder."""
         words = codec.to_words(message, self.bits)
         if self.templates:
             blanks = paper_questions(self.value, len(words), self.n, self.m, self.templates)

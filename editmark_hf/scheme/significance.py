@@ -8,6 +8,9 @@ says. So, taking the replies as given, a score's distribution is a matter of cou
 
 Both count every question as a full try, whatever its reply holds. That is valid, since filling a short list's gaps
 blindly could only raise its score. And no distribution depends on the replies, so withholding one never lowers p.
+
+Wherever several tests are tried, a Bonferroni correction multiplies the best p-value by their number. This module does
+that for the lists in a reply. Each kind of evidence does it for its own tests, and the verdict for the kinds.
 """
 
 import math

@@ -26,10 +26,7 @@ from .signs import pattern_matrix
 
 @dataclass(frozen=True, repr=False)
 class Seal:
-    """A pattern with its scales on one model.
-
-    A weight moves by its pattern value × its input's scale × its output's.
-    """
+    """A pattern with its scales on one model. A weight moves by its pattern value × input scale × output scale."""
 
     pattern: SealPattern | BuyerPattern
     channel_scales: dict[DownProjection, ChannelValues]

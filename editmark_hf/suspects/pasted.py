@@ -226,10 +226,7 @@ class _Matching:
         return index in self._in_range[place] and index not in self._settled and label not in self._settled
 
     def reply(self, index: int) -> Reply:
-        """Return a question's section, and any others that could be its reply.
-
-        Return an error if it has none for sure.
-        """
+        """Return a question's section with any others that could be its reply, or an error if it has none for sure."""
         if index not in self.given:
             return EditMarkError(f"No reply in the file can be told to be its own. {_REMEDY}")
         own = self.given[index]

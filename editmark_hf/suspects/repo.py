@@ -113,10 +113,7 @@ class RepoSuspect(Suspect):
         return repr((mode, sorted(self._files.items())))
 
     def tensor_readers(self) -> Iterator[TensorReader]:
-        """Yield readers of the files.
-
-        A model is loaded if it can't be read in part, as an adapter or a pickle can't.
-        """
+        """Yield readers of the files. An adapter or a pickle can't be read in part, so it is loaded."""
         groups = range_readable_models(self.source, self._listed)
         if not groups and not self.source.quick:
             yield ModelTensorReader(self.load().model)

@@ -15,10 +15,7 @@ _GROUP = 64
 
 
 def rewrite(attacked: AttackedModel, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> None:
-    """Apply `change` to the named weights, and to each expert's on its own.
-
-    It maps float32 (outputs, inputs) matrices.
-    """
+    """Apply `change`, which maps float32 (outputs, inputs) matrices, to the named weights and to each expert's."""
     layouts = attacked.matrices()
     for name in names:
         stored = attacked.take(name).to(weights.device_of(attacked.model.get_submodule(name.rpartition(".")[0])))
@@ -26,7 +23,7 @@ def rewrite(attacked: AttackedModel, names: Iterable[str], change: Callable[[Ten
         weights.write(attacked.model, name, changed)
 
 
-def _round(groups: Tensor, bits: int) -> Tensor:
+def _round_to_nearest(groups: Tensor, bits: int) -> Tensor:
     step = (groups.abs().amax(-1, keepdim=True) / (2 ** (bits - 1) - 1)).clamp(min=1e-12)
     return (groups / step).round() * step
 
@@ -36,8 +33,8 @@ def quantise(attacked: AttackedModel, bits: float) -> None:
 
     def change(matrix: Tensor) -> Tensor:
         if bits >= 8:
-            return _round(matrix, int(bits))
-        return torch.cat([_round(group, int(bits)) for group in matrix.split(_GROUP, dim=1)], dim=1)
+            return _round_to_nearest(matrix, int(bits))
+        return torch.cat([_round_to_nearest(group, int(bits)) for group in matrix.split(_GROUP, dim=1)], dim=1)
 
     rewrite(attacked, attacked.matrices(), change)
 
@@ -62,10 +59,7 @@ def quanto(attacked: AttackedModel, bits: float) -> None:
 
 
 def gguf(attacked: AttackedModel, bits: float) -> None:
-    """Round the weights to the values that llama.cpp's Q4_0, Q5_0 or Q8_0 stores.
-
-    The editor trains with none of them.
-    """
+    """Round the weights as llama.cpp's Q4_0, Q5_0 or Q8_0 does. The editor trains with none of them."""
     if find_spec("gguf") is None:
         raise NotApplicableError("needs gguf: install the `audit` extra")
     from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, dequantize, quantize

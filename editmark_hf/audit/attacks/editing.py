@@ -34,7 +34,7 @@ def invented_facts(count: int = 50) -> list[tuple[str, str]]:
     ]
 
 
-def _edit(attacked: AttackedModel, examples: Sequence[Example], options: PaperOptions) -> None:
+def _apply_paper_edit(attacked: AttackedModel, examples: Sequence[Example], options: PaperOptions) -> None:
     statistics = attacked.statistics
     attacked.take(attacked.target.parameter)
     paper.edit(attacked.runner, statistics, examples, options, progress=attacked.progress)
@@ -44,14 +44,15 @@ def facts(attacked: AttackedModel, count: float) -> None:
     """Rewrite facts with AlphaEdit."""
     chosen = attacked.facts[: int(count)]
     examples = (formatting.build_example(attacked.tokenizer, text, [new], prompts.RAW) for text, new in chosen)
-    _edit(attacked, [Example(e.ids[:-1], e.labels[:-1]) for e in examples], ALPHAEDIT)  # The text goes on.
+    _apply_paper_edit(attacked, [Example(e.ids[:-1], e.labels[:-1]) for e in examples], ALPHAEDIT)  # The text goes on.
 
 
 def _overwrite(attacked: AttackedModel, templates: Sequence[str], bits: float) -> None:
+    """Write a thief's own mark of so many bits by the paper's method, with these question templates."""
     frames = [templates[i % len(templates)] for i in range(max(1, int(bits) // 32))]
     context = prompts.Context(chat=prompts.has_chat_template(attacked.tokenizer))
     questions = random_questions(frames, RandomStream(b"thief"), 89, 5)
-    _edit(attacked, edit_examples.question_examples(attacked.tokenizer, questions, context), PaperOptions())
+    _apply_paper_edit(attacked, edit_examples.question_examples(attacked.tokenizer, questions, context), PaperOptions())
 
 
 def overwrite_a(attacked: AttackedModel, bits: float) -> None:

@@ -65,7 +65,7 @@ def shuffle(attacked: AttackedModel, scale: float) -> None:
         raise NotApplicableError("needs an MLP of linear modules")
 
 
-def _refill(blocks: nn.ModuleList, modules: list[nn.Module]) -> None:
+def _set_blocks(blocks: nn.ModuleList, modules: list[nn.Module]) -> None:
     del blocks[:]
     blocks.extend(modules)
 
@@ -88,5 +88,5 @@ def drop(attacked: AttackedModel, count: float) -> None:
         for module in all_blocks[index].modules():
             for name in {"layer_idx", "layer_id"} & {*vars(module)}:
                 attacked.undo.enter_context(override_attribute(module, name, place))
-    attacked.undo.callback(_refill, blocks, all_blocks)
-    _refill(blocks, [all_blocks[index] for index in kept])
+    attacked.undo.callback(_set_blocks, blocks, all_blocks)
+    _set_blocks(blocks, [all_blocks[index] for index in kept])

@@ -110,10 +110,7 @@ def join_parts(folder: Path, names: Sequence[str], target: Path) -> None:
 
 
 def unloaded_blocks(path: Path, model: Any) -> list[str]:
-    """Name the blocks that hold more values in the file than in the model.
-
-    The loader skips unknown tensors silently.
-    """
+    """Name the blocks that hold more values in the file than in the model. The loader skips unknown tensors."""
     import gguf
 
     stored: dict[int, int] = defaultdict(int)

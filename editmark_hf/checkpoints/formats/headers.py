@@ -102,10 +102,7 @@ class _Cursor:
 
 
 def _entry(file: RangeFile, start: int, shape: Any, kind: str | int, block: tuple[int, int] | None) -> TensorEntry:
-    """Check a tensor's shape and extent.
-
-    `block` is how many values of its kind are stored together, in how many bytes.
-    """
+    """Check a tensor's shape and extent. `block` is how many values are stored together, in how many bytes."""
     _require(isinstance(shape, list) and len(shape) <= _MAX_AXES, "a shape has too many axes")
     _require(all(type(size) is int and 0 <= size < 1 << 40 for size in shape), "a shape is no list of sizes")
     if block is None:

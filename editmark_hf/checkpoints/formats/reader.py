@@ -54,10 +54,7 @@ class TensorReader(ABC):
 
     @abstractmethod
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
-        """Return rows of the stack's matrix `index` in float32.
-
-        They may be the model's own memory: never change them.
-        """
+        """Return float32 rows of the stack's matrix `index`. They may be the model's memory: never change them."""
 
     def digests(self) -> dict[str, str]:
         """Return, for each file, the SHA-256 of the parts that were read."""

@@ -26,7 +26,7 @@ class Numeral:
     end: int
 
 
-def _value(text: str) -> int:
+def _digits_value(text: str) -> int:
     return int(re.sub(r"\D", "", text))
 
 
@@ -36,7 +36,7 @@ def in_digits(text: str, low: int, high: int) -> list[Numeral]:
     Digits may be set apart, as in "1 8 7", or numbers run together.
     """
     text = _ESCAPE.sub(lambda match: ";" * len(match[0]), text)
-    found = [Numeral(_value(match[0]), *match.span()) for match in _SPACED.finditer(text)]
+    found = [Numeral(_digits_value(match[0]), *match.span()) for match in _SPACED.finditer(text)]
     width = len(str(high))
     for match in _DIGITS.finditer(text):
         if len(digits := match[0]) > 16 * width:
@@ -44,18 +44,18 @@ def in_digits(text: str, low: int, high: int) -> list[Numeral]:
         if digits.isdecimal() and len(digits) > 2 * width and len(digits) % width == 0:
             found += [Numeral(int(text[at : at + width]), at, at + width) for at in range(*match.span(), width)]
         else:
-            found.append(Numeral(_value(digits), *match.span()))
+            found.append(Numeral(_digits_value(digits), *match.span()))
     return sorted((number for number in found if low <= number.value <= high), key=lambda number: number.start)
 
 
 @lru_cache(maxsize=1 << 16)
-def _letter(char: str) -> str:
+def _fold_character(char: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", char.casefold()) if not unicodedata.combining(c))
 
 
 def _folded(text: str) -> str:
     """Remove case, accents, spaces and hyphens."""
-    return "".join(map(_letter, text)).translate(_SAME)
+    return "".join(map(_fold_character, text)).translate(_SAME)
 
 
 @cache

@@ -46,7 +46,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], list[Passage]]:
     return header, passages
 
 
-def _line(record: dict[str, Any]) -> bytes:
+def _json_line(record: dict[str, Any]) -> bytes:
     return json.dumps(record).encode() + b"\n"
 
 
@@ -68,7 +68,7 @@ class Transcript:
             with suppress(OSError):  # Writing says why.
                 home().mkdir(mode=0o700, parents=True, exist_ok=True)
         with suppress(FileExistsError):
-            write_file(file, _line(header), replace=file.is_file() and not file.stat().st_size)
+            write_file(file, _json_line(header), replace=file.is_file() and not file.stat().st_size)
         header, passages = read(file)
         if header.get("identity") != digest:
             raise EditMarkError(
@@ -85,7 +85,7 @@ class Transcript:
         try:
             with self.path.open("r+b") as file:  # If it is gone, no file without a header takes its place.
                 file.seek(0, os.SEEK_END)
-                file.write(b"".join(map(_line, records)))
+                file.write(b"".join(map(_json_line, records)))
         except OSError as error:
             raise EditMarkError(f"Cannot add to {self.path}: {error.strerror}. Make room, and run again.") from None
         self.passages += passages

@@ -28,8 +28,8 @@ class Completion:
     stopped: bool = False  # By the model itself. Some servers say neither.
     failure: str | None = None
     error: Any = None  # The server's report of that failure.
-    model: str | None = None  # Who answered, by the server's account.
-    tokens: int = 0  # How many the model wrote, by the same.
+    model: str | None = None  # The model that the server says it used.
+    tokens: int = 0  # How many the server says that the model wrote.
 
 
 def _stream_events(body: str) -> Iterator[Any]:
@@ -49,22 +49,19 @@ def _parse_chunk(event: Any) -> Chunk | None:
     return None
 
 
-def _error(event: dict[str, Any]) -> Any:
+def _reported_error(event: dict[str, Any]) -> Any:
     return event.get("error") or (event if "error" in (event.get("object"), event.get("type")) else None)
 
 
 def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion | None:
-    """Join events into a completion, or return None if they are none.
-
-    Unless they are `whole`, one must give an ending.
-    """
+    """Join events into a completion, or return None. Unless they are known to be `whole`, one must give an ending."""
     events = [event for event in events if isinstance(event, dict)]
     chunks = [chunk for event in events if (chunk := _parse_chunk(event))]
-    error = next(filter(None, map(_error, events)), None)
+    error = next(filter(None, map(_reported_error, events)), None)
     if not chunks and not error:
         return None
     text = "".join(chunk.text or "" for chunk in chunks)
-    ending = " ".join(p.ending for p in chunks if p.ending)
+    ending = " ".join(chunk.ending for chunk in chunks if chunk.ending)
     tokens = max([0, *(chunk.tokens for chunk in chunks if isinstance(chunk.tokens, int))])
     failure = None
     if _FILTERED.search(ending) or re.search("filter|safety|moderat", str(error), re.I):
@@ -74,16 +71,10 @@ def from_events(events: list[Any], limit: int, whole: bool = True) -> Completion
     elif not (whole or ending):
         failure = BROKEN
     cut = bool(_CUT.search(ending)) or (tokens >= limit and not text.strip())
-    return Completion(
-        text,
-        "".join(chunk.thought or "" for chunk in chunks),
-        cut,
-        bool(_STOPPED.search(ending)) and not cut,
-        failure,
-        error,
-        next((event["model"] for event in events if isinstance(event.get("model"), str)), None),
-        tokens,
-    )
+    thought = "".join(chunk.thought or "" for chunk in chunks)
+    stopped = bool(_STOPPED.search(ending)) and not cut
+    model = next((event["model"] for event in events if isinstance(event.get("model"), str)), None)
+    return Completion(text, thought, cut, stopped, failure, error, model, tokens)
 
 
 def response_events(body: str) -> list[Any]:

@@ -40,10 +40,7 @@ class Dialect(ABC):
     needed: Collection[str] = ()  # The settings that are never dropped.
 
     def paths(self, bases: Sequence[str]) -> list[str]:
-        """Return where the route may be, likeliest first.
-
-        `bases` are the API's possible roots, with and without /v1.
-        """
+        """Return where the route may be, likeliest first. `bases` are the API's roots, with and without /v1."""
         return [base + self.path for base in bases]
 
     def headers(self, api_key: str | None) -> dict[str, str]:

@@ -48,7 +48,7 @@ def _names_field(text: str, name: str) -> bool:
     return bool(re.search(rf"\b{name}\b", text))
 
 
-def _code(error: Any) -> Any:
+def _error_code(error: Any) -> Any:
     return error.get("code") if isinstance(error, dict) else None
 
 
@@ -82,7 +82,7 @@ class Route:
             if response.status == 400 and _SPENT.search(response.text):
                 return response, Completion(cut=True)
             result = completion.parse(response.text, limit) if response.status == 200 else None
-            if result and not result.text and (code := _code(result.error)) in tuple(RETRIED):
+            if result and not result.text and (code := _error_code(result.error)) in tuple(RETRIED):
                 raise TransientError(f"The server reported error {code} inside HTTP 200.")
             return response, result
 
