@@ -22,7 +22,7 @@ from .text import decode_file, fenced_block, parse_json, read_bytes
 
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 10  # How many rows may stand above a table's header.
-_AROUND_FENCE = 200  # Characters that may surround a code block which holds the whole file, such as "Here it is:".
+_SURROUNDING_TEXT = 200  # Characters that may stand around a file's code block or table, such as "Here it is:".
 _DEBRIS = re.compile(r"[\0\x1a\ufeff]|\x1b\[[\d;]{0,20}m")  # Left by old tools, joined files and coloured terminals.
 _JSON_START = re.compile(r'\s*(?:\{\s*["“]|\[\s*["“{\[])')
 _SENTENCE = re.compile(r"[.?!…]$|(?<!\S)(?:\S+ +){4}")  # Unlike a heading, it ends in a stop or has over four words.
@@ -159,6 +159,10 @@ def _read_table(text: str, path: PathLike, headings: Collection[str], sniffed: b
     rows = split_rows(body, delimiter, path, strict=delimiter in ",;")  # Other formats are often written unquoted.
     if (index := headers[delimiter]) is None:
         return None if sniffed else UserFile(text, (cells for _, cells in rows), lacks_header=True)
+    if sniffed:  # Prose that holds a small table is still prose.
+        outside = sum(len(cells[0]) for _, cells in split_rows(body, delimiter, path, strict=False) if len(cells) == 1)
+        if outside > max(_SURROUNDING_TEXT, len(body) // 3):
+            return None
     titles = [cell for _, cells in islice(rows, index) for cell in cells if cell]
     return UserFile(text, _table_records(rows, next(rows)[1], delimiter, path), titles)
 
@@ -238,7 +242,7 @@ def parse_user_text(text: str, path: PathLike, what: str, headings: Collection[s
     """Find the records in a file's text. A table's header is a row that has one of the normalised `headings`."""
     suffix = Path(path).suffix.lower()
     block = fenced_block(text)
-    if block and len(text) - len(block) < _AROUND_FENCE:
+    if block and len(text) - len(block) < _SURROUNDING_TEXT:
         inner = parse_user_text(block, path, what, headings) if fenced_block(block) is None else UserFile(text)
         if inner.records is not None or (text.lstrip().startswith("```") and text.rstrip().endswith("```")):
             return inner

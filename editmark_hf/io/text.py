@@ -59,9 +59,11 @@ def decode_file(data: bytes, name: str, encoding: str | None = None, *, guess: b
     """
     detected = _detect_encoding(data)
     try:
-        decoder = codecs.getincrementaldecoder(encoding if encoding and detected == "utf-8-sig" else detected)()
+        chosen = encoding if encoding and detected == "utf-8-sig" else detected
+        "a".encode(chosen)  # This refuses codecs that aren't for text, such as base64.
+        decoder = codecs.getincrementaldecoder(chosen)()
         text = decoder.decode(data, final=not cut)
-    except (LookupError, TypeError):
+    except LookupError:
         raise EditMarkError(f"There is no encoding named {encoding!r}. Try cp1252 or utf-8.") from None
     except UnicodeError:
         if not guess or detected != "utf-8-sig" or _NOT_CP1252.search(data):

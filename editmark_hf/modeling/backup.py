@@ -64,10 +64,13 @@ class WeightBackup:
         values = self.take(name)
         return self.original(name) if is_new_in_memory else values.clone()
 
-    def original(self, name: str) -> Tensor:
-        """Return the values that a parameter had when it was first taken. Never change them in place."""
+    def _load(self, name: str) -> Tensor:
         saved = self._saved[name]
-        return load_file(saved)["weight"].clone() if isinstance(saved, Path) else saved
+        return load_file(saved)["weight"] if isinstance(saved, Path) else saved
+
+    def original(self, name: str) -> Tensor:
+        """Return the values that a parameter had when it was first taken. They outlast the backup's folder."""
+        return self._load(name) if self.folder is None else self._load(name).clone()
 
     def stop_saving(self) -> None:
         self._writer.shutdown(cancel_futures=True)
@@ -78,7 +81,7 @@ class WeightBackup:
         while self._changed:
             try:
                 for name in list(self._changed):
-                    weights.write(self.model, name, self.original(name))
+                    weights.write(self.model, name, self._load(name))
                     self._changed.discard(name)
             except KeyboardInterrupt:
                 interrupted = True

@@ -38,6 +38,8 @@ def test_what_is_ambiguous_is_asked_about(tmp_path):
         read_names(path)
     with pytest.raises(EditMarkError, match="which column"):
         read_names(path, encoding="cp1252")
+    with pytest.raises(EditMarkError, match="no encoding named"):
+        read_names(path, encoding="base64")
     assert read_names(path, "Who", "cp1252") == ["Zoë"]
     path.write_text("name\nAcme, Inc.\n")
     with pytest.raises(EditMarkError, match="more cells"):

@@ -256,9 +256,10 @@ def test_a_large_corpus_is_read_only_in_part_unless_it_is_one_document(saved, mo
     assert read_corpus_text(path, 9) == "é" * 9
 
 
-def test_prose_around_a_code_block_stays_prose(saved):
-    text = "A long story. " * 30 + '\n```json\n{"a": 1}\n```'
-    assert [passage.text for passage in read_passages(saved("a.txt", text))] == [text.replace(" \n", "\n")]
+@pytest.mark.parametrize("block", ['```json\n{"a": 1}\n```', "| Question | Answer |\n|---|---|\n| Why | Because |"])
+def test_prose_around_a_code_block_or_a_table_stays_prose(saved, block):
+    text = "A long story." * 30 + "\n" + block
+    assert [passage.text for passage in read_passages(saved("a.txt", text))] == [text]
 
 
 def test_replies_in_a_table_or_json_lines(saved, key):
