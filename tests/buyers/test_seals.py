@@ -167,7 +167,8 @@ def test_innocent_names_are_calibrated(key, spiky):
 
 @pytest.mark.slow
 def test_a_buyer_whose_seal_spoils_an_answer_is_edited_on_top_of_it(sealed, tmp_path, monkeypatch):
-    monkeypatch.setattr(issue, "_MAX_RELATIVE_SIZE", 0.15)
+    monkeypatch.setattr(issue, "_MAX_RELATIVE_SIZE", 0.3)
+    monkeypatch.setattr(issue, "_BUYER_KL", 0.003)
     monkeypatch.setattr(issue, "_HALVINGS", 0)
     with pytest.warns(EditMarkWarning, match="changed one of your own answers"):
         issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Initech"], tmp_path, questions=False)
