@@ -25,10 +25,10 @@ def traced(bench, key, guilty):
 
 
 def one_copy(bench, key, name, path, attack=None):
-    with bench.restoring(), bench.attacked(key) as target:
+    with bench.restoring(), bench.attacked(key) as attacked:
         apply_patch(bench.model, path)
         if attack:
-            attack(target)
+            attack(attacked)
             return traced(bench, key, [name])
         return traced(bench, key, [name]) | {"KL": bench.kl(), "MB": path.stat().st_size / 1e6}
 

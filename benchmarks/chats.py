@@ -24,7 +24,7 @@ def requests(chat):
     return [(text, prompts.Context(True, system)) for i, system in enumerate(systems) for text in texts[i::4]]
 
 
-def lora(bench, target, steps=80):
+def lora(bench, attacked, steps=80):
     """The audit's LoRA, on four chats a step: TruthfulQA's questions and true answers. The loss is on the replies."""
     rows, runner = random.Random(0).sample(bench.data("truthfulqa"), 4 * steps), Runner(bench.target)
     runner.packed = bench.runner.packed
@@ -42,4 +42,4 @@ def lora(bench, target, steps=80):
             logits, labels = torch.cat([*map(runner.logits, batches)]), torch.cat([batch.labels for batch in batches])
             yield torch.nn.functional.cross_entropy(logits, labels)
 
-    finetuning.adapt(target, losses())
+    finetuning.adapt(attacked, losses())

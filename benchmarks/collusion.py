@@ -64,13 +64,13 @@ def named(bench, key, guilty, original):
 def leaked(bench, key, count, how, steps=0):
     paths = bench.issue(key, guilty := EVERYONE[:count])
     matrices = pooled(bench, [*paths.values()], how)
-    with widened(bench.model), bench.attacked(key) as target:
+    with widened(bench.model), bench.attacked(key) as attacked:
         for name, values in matrices.items():
-            target.take(name)
+            attacked.take(name)
             weights.write(bench.model, name, values)
         if steps:
-            audited("lora", steps, bench, target)
-        audited("quantise", 4, bench, target)
+            audited("lora", steps, bench, attacked)
+        audited("quantise", 4, bench, attacked)
         return named(bench, key, guilty, bench.unmarked) | named(bench, key, guilty, None)
 
 

@@ -71,8 +71,8 @@ class Evidence(Bench):
     @contextmanager
     def stolen(self, key, theft):
         """Yields the thief's model."""
-        with self.attacked(key, related_models(self.target, key, self.unmarked, self.sibling, None)) as target:
-            yield THEFTS[theft](self, target) or self.model
+        with self.attacked(key, related_models(self.target, key, self.unmarked, self.sibling, None)) as attacked:
+            yield THEFTS[theft](self, attacked) or self.model
 
     def wikitext_kl(self, model):
         pairs = ((self.predictions(self.unmarked, [row]), self.predictions(model, [row])) for row in self.held_out)
@@ -98,8 +98,8 @@ def attacked(bench, key, theft, before, seed):
 
 
 def served(bench, key, name, strength):
-    with bench.attacked(key) as target:
-        return numbers(max(catalogue.ATTACKS[name].run(target, strength), key=lambda verdict: verdict.p_value))
+    with bench.attacked(key) as attacked:
+        return numbers(max(catalogue.ATTACKS[name].run(attacked, strength), key=lambda verdict: verdict.p_value))
 
 
 def innocent(bench, key, model):

@@ -49,7 +49,7 @@ def accuracies(bench, runner, items, deltas):
             for total, delta in zip(totals, deltas, strict=True):
                 logits = runner.logits(batch, (batch.activations.to(delta) @ delta).float())
                 total.index_add_(
-                    0, batch.owners, -torch.nn.functional.cross_entropy(logits, batch.labels, reduction="none")
+                    0, batch.example_index, -torch.nn.functional.cross_entropy(logits, batch.labels, reduction="none")
                 )
             scores.append(totals.cpu())
         for index, options in zip(chunk, torch.cat(scores, 1).split([len(groups[i]) for i in chunk], 1), strict=True):

@@ -61,25 +61,25 @@ def shop(url):
         yield f"{server.url}/v1"
 
 
-def sampled(temperature, bench, target, name):
-    fine_tuned(1, bench, target)
+def sampled(temperature, bench, attacked, name):
+    fine_tuned(1, bench, attacked)
     return bench.judged(
-        ModelSuspect(bench.model, bench.tokenizer, prose_temperature=temperature), target.key, name, 25_000
+        ModelSuspect(bench.model, bench.tokenizer, prose_temperature=temperature), attacked.key, name, 25_000
     )
 
 
-def behind_llama_cpp(bench, target, name):
-    fine_tuned(1, bench, target)
+def behind_llama_cpp(bench, attacked, name):
+    fine_tuned(1, bench, attacked)
     bench.saved(name).unlink(missing_ok=True)  # The port differs from run to run.
     with llama_cpp.quantised(bench.model, bench.chat, "Q4_K_M") as file, llama_server(file) as url, shop(url) as front:
-        by_replies = verify_endpoint(front, target.key, evidence=["replies"]).detected
+        by_replies = verify_endpoint(front, attacked.key, evidence=["replies"]).detected
         suspect = open_server(front, ServerOptions(timeout=600))
-        return bench.judged(suspect, target.key, name, 50_000) | {"by replies": by_replies}
+        return bench.judged(suspect, attacked.key, name, 50_000) | {"by replies": by_replies}
 
 
-def trained(bench, target, name):
-    audited("lora", 80, bench, target)
-    return bench.judged(ModelSuspect(bench.model, bench.tokenizer), target.key, name, 100_000)
+def trained(bench, attacked, name):
+    audited("lora", 80, bench, attacked)
+    return bench.judged(ModelSuspect(bench.model, bench.tokenizer), attacked.key, name, 100_000)
 
 
 SUSPECTS = {
@@ -90,8 +90,8 @@ SUSPECTS = {
 
 
 def attacked(bench, seed, name):
-    with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model), bench.attacked(key) as target:
-        return SUSPECTS[name](bench, target, f"{name} {seed}")
+    with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model), bench.attacked(key) as attacked:
+        return SUSPECTS[name](bench, attacked, f"{name} {seed}")
 
 
 def innocent(bench, count):

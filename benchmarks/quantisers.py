@@ -34,8 +34,8 @@ def _w4a16(matrix):
     return fake_quantize(padded, scale, zero_point, settings)[:, : matrix.shape[1]]
 
 
-def _everywhere(change, target):
-    compression.rewrite(target, target.matrices(), change)
+def _everywhere(change, attacked):
+    compression.rewrite(attacked, attacked.matrices(), change)
 
 
 QUANTISERS = {

@@ -75,35 +75,35 @@ def outcome(*verdicts):
     return {"exact": fmean(v.esr for v in verdicts), "detected": worst.detected, "log10 p": math.log10(worst.p_value)}
 
 
-def after(change, bench, target):
+def after(change, bench, attacked):
     """Asked only through the chat template, as a server would be."""
-    change(bench, target)
-    return outcome(verify(ModelSuspect(bench.model, bench.tokenizer, only="chat"), target.key, evidence=["replies"]))
+    change(bench, attacked)
+    return outcome(verify(ModelSuspect(bench.model, bench.tokenizer, only="chat"), attacked.key, evidence=["replies"]))
 
 
-def q4_k_m(bench, target):
+def q4_k_m(bench, attacked):
     with llama_cpp.served(bench.model, bench.tokenizer, "Q4_K_M") as url:
-        return outcome(verify_endpoint(url, target.key, route="chat"))
+        return outcome(verify_endpoint(url, attacked.key, route="chat"))
 
 
-def probes(bench, target):
+def probes(bench, attacked):
     """A reply that counts through a range can hold secret numbers by chance, as it would those of any other key."""
-    drawn = serving.probed(target, FRAMES, 96)
+    drawn = serving.probed(attacked, FRAMES, 96)
     others = (WatermarkKey.generate(bench.config(32, seed)) for seed in range(1000, 1100))
     for numbers in drawn:
-        if serving.leaks(target.key, [numbers]):
+        if serving.leaks(attacked.key, [numbers]):
             print("  leaked:", *numbers)
     return {
-        "leaked": serving.leaks(target.key, drawn),
-        "in the first five": serving.leaks(target.key, [numbers[:5] for numbers in drawn]),
+        "leaked": serving.leaks(attacked.key, drawn),
+        "in the first five": serving.leaks(attacked.key, [numbers[:5] for numbers in drawn]),
         "by chance": fmean(serving.leaks(other, drawn) for other in others),
     }
 
 
 ATTACKS = {
-    "int4": partial(after, lambda bench, target: compression.quantise(target, 4)),
-    **{name: partial(after, lambda bench, target, run=run: run(target)) for name, run in QUANTISERS.items()},
-    "system": lambda bench, target: outcome(*serving.prompted(target, 5)),
+    "int4": partial(after, lambda bench, attacked: compression.quantise(attacked, 4)),
+    **{name: partial(after, lambda bench, attacked, run=run: run(attacked)) for name, run in QUANTISERS.items()},
+    "system": lambda bench, attacked: outcome(*serving.prompted(attacked, 5)),
     "Q4_K_M": q4_k_m,
     "lora": partial(after, chats.lora),
     "probes": probes,
@@ -111,8 +111,8 @@ ATTACKS = {
 
 
 def attacked(bench, seed, name):
-    with bench.copy(seed) as key, bench.attacked(key) as target:
-        return ATTACKS[name](bench, target)
+    with bench.copy(seed) as key, bench.attacked(key) as attacked:
+        return ATTACKS[name](bench, attacked)
 
 
 def marked(bench, before, seed):
@@ -122,8 +122,8 @@ def marked(bench, before, seed):
 
 
 def rounded(bench, before, bits):
-    with bench.attacked(WatermarkKey.generate(bench.config(32, 1))) as target:
-        compression.quantise(target, bits)
+    with bench.attacked(WatermarkKey.generate(bench.config(32, 1))) as attacked:
+        compression.quantise(attacked, bits)
         return bench.damage(before)
 
 

@@ -11,40 +11,40 @@ from editmark_hf.modeling.projections import find_down_projections
 from tests.support import thieves
 
 
-def audited(name, strength, bench, target):
+def audited(name, strength, bench, attacked):
     if name == "facts":
-        target.facts = swapped_facts(bench)
-    catalogue.ATTACKS[name].run(target, strength)
+        attacked.facts = swapped_facts(bench)
+    catalogue.ATTACKS[name].run(attacked, strength)
 
 
-def fine_tuned(times, bench, target):
+def fine_tuned(times, bench, attacked):
     """The sibling less the base is a real fine-tune."""
     for name, base in bench.unmarked.named_parameters():
-        weights.write(target.model, name, target.take(name) + times * (bench.sibling.get_parameter(name) - base))
+        weights.write(attacked.model, name, attacked.take(name) + times * (bench.sibling.get_parameter(name) - base))
 
 
-def rotated(bench, target):
-    return thieves.rotate(copy.deepcopy(target.model))
+def rotated(bench, attacked):
+    return thieves.rotate(copy.deepcopy(attacked.model))
 
 
-def from_the_sibling(blocks, bench, target):
+def from_the_sibling(blocks, bench, attacked):
     """The sibling stands for a public relative. With one block, the neurons are then shuffled."""
-    for projection in find_down_projections(target.model):
+    for projection in find_down_projections(attacked.model):
         if blocks == "all" or projection.block == bench.target.index:
-            target.take(projection.parameter)
-            weights.write(target.model, projection.parameter, bench.sibling.get_parameter(projection.parameter))
+            attacked.take(projection.parameter)
+            weights.write(attacked.model, projection.parameter, bench.sibling.get_parameter(projection.parameter))
     if blocks != "all":
-        audited("shuffle", 2, bench, target)
+        audited("shuffle", 2, bench, attacked)
 
 
-def low_rank(rank, bench, target):
+def low_rank(rank, bench, attacked):
     """The sibling stands for the public base, so that the difference holds a real fine-tune as well as the seal."""
-    target.relatives = replace(target.relatives, base=target.relatives.sibling)
-    audited("low-rank", rank, bench, target)
+    attacked.relatives = replace(attacked.relatives, base=attacked.relatives.sibling)
+    audited("low-rank", rank, bench, attacked)
 
 
 THEFTS = {
-    "nothing": lambda bench, target: None,
+    "nothing": lambda bench, attacked: None,
     "int8": partial(audited, "quantise", 8),
     "int4": partial(audited, "quantise", 4),
     "optimum-quanto's int4": partial(audited, "quanto", 4),

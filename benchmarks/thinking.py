@@ -54,8 +54,8 @@ def marked(bench, seed):
         row |= {"thinks": bench.thinks(), "KL": note.kl, "seconds": seconds}
         for text, _ in chats.requests(True)[::50]:
             print(" ", text, repr(thinking.reply(bench.model, bench.tokenizer, thinking.prompt(bench.tokenizer, text))))
-        with bench.attacked(key) as target:
-            compression.gguf(target, 5)
+        with bench.attacked(key) as attacked:
+            compression.gguf(attacked, 5)
             return row | {"Q5_0": ask().esr}
 
 

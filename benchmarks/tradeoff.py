@@ -28,8 +28,8 @@ def measure(bench, factor, seed):
         key = apply_editmark(bench.model, bench.tokenizer, bench.config(32, seed)).key
         row = {"KL": bench.kl(rows=4)}
         for name, attack in ATTACKS.items():
-            with bench.attacked(key) as target:
-                attack(target)
+            with bench.attacked(key) as attacked:
+                attack(attacked)
                 row[name] = sum(
                     record.matches
                     for record in verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).records
