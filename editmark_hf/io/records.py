@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from ..errors import EditMarkError, first_line, warn
 from .display import escape_controls
 from .files import PathLike, user_path
-from .tables import by_heading, read_user_file
+from .tables import DEBRIS, by_heading, read_user_file
 
 Texts = Iterable[Any] | PathLike
 """A file, or strings and records."""
@@ -136,7 +136,7 @@ def _named_records(path: PathLike, what: str, headings: str) -> Iterable[Any] | 
 
 def _tidy(text: str) -> str:
     """Undo what editors and terminals do to text: Unicode forms, no-break and zero-width spaces, and colours."""
-    text = re.sub(r"[\0\x1a\ufeff\u200b\ud800-\udfff]|\x1b\[[\d;]{0,20}m", "", text).replace("\u00a0", " ")
+    text = _SURROGATE.sub("", DEBRIS.sub("", text)).replace("\u200b", "").replace("\u00a0", " ")
     return unicodedata.normalize("NFC", text).strip()
 
 
@@ -173,6 +173,7 @@ def read_passages(given: Texts) -> list[Passage]:
     unattributed: Counter[str] = Counter()
     prompt = ""
     for turns in _conversations([records] if isinstance(records, str) else records, "text"):
+        has_reply = any(turn.role == "assistant" and turn.text for turn in turns)
         for role, given_text in turns:
             text = "\n".join(line.rstrip() for line in _tidy(given_text).split("\n"))
             if role == "user":
@@ -181,7 +182,7 @@ def read_passages(given: Texts) -> list[Passage]:
                 prompt = prompt if role else ""
                 for index, chunk in enumerate(_CHUNK.findall(text)):
                     passages.append(Passage("" if index else prompt, chunk, raw=index > 0 or not prompt))
-            elif role != "system" and " " in text and not any(turn.role == "assistant" and turn.text for turn in turns):
+            elif role != "system" and " " in text and not has_reply:
                 unattributed[str(role)] += len(text)
         prompt = prompt if len(turns) == 1 and turns[0].role == "user" else ""
     # Scoring a human's words in place of the model's would clear the suspect.

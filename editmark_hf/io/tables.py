@@ -23,7 +23,7 @@ from .text import decode_file, fenced_block, parse_json, read_bytes
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 10  # How many rows may stand above a table's header.
 _SURROUNDING_TEXT = 200  # Characters that may stand around a file's code block or table, such as "Here it is:".
-_DEBRIS = re.compile(r"[\0\x1a\ufeff]|\x1b\[[\d;]{0,20}m")  # Left by old tools, joined files and coloured terminals.
+DEBRIS = re.compile(r"[\0\x1a\ufeff]|\x1b\[[\d;]{0,20}m")  # Left by old tools, joined files and coloured terminals.
 _JSON_START = re.compile(r'\s*(?:\{\s*["“]|\[\s*["“{\[])')
 _SENTENCE = re.compile(r"[.?!…]$|(?<!\S)(?:\S+ +){4}")  # Unlike a heading, it ends in a stop or has over four words.
 _UNQUOTED_LINE = re.compile(r'[^"\n]*(?=\n|\Z)')
@@ -108,7 +108,9 @@ def split_rows(text: str, delimiter: str, path: PathLike, *, strict: bool = True
 def _table_records(rows: Rows, header: list[str], delimiter: str, path: PathLike) -> Iterator[dict[str, str]]:
     """Yield the rows under a header as dicts, and refuse one whose cells can't be matched to the columns."""
     names = [heading(cell) for cell in header]
-    columns = {name: names.index(name) for name in names}
+    columns: dict[str, int] = {}
+    for index, name in enumerate(names):
+        columns.setdefault(name, index)
     repeated_header = "\n".join(header).casefold()
     first_rows = list(islice(rows, 20))
     width = max(len(names), min((len(cells) for _, cells in first_rows), default=0))  # All may end in a delimiter.
@@ -125,7 +127,7 @@ def _table_records(rows: Rows, header: list[str], delimiter: str, path: PathLike
 
 
 def _header_index(rows: Sequence[list[str]], headings: Collection[str], sniffed: bool) -> int | None:
-    """Find the header: the widest of the first rows that names a wanted column and has only titles above it.
+    """Find the header: among the first rows, the widest that names a wanted column.
 
     If the file's name doesn't say that it is a table, the header must have several short cells, as the next row has.
     """
@@ -140,7 +142,7 @@ def _header_index(rows: Sequence[list[str]], headings: Collection[str], sniffed:
     return min(found)[1] if found else None
 
 
-def _read_table(text: str, path: PathLike, headings: Collection[str], sniffed: bool) -> UserFile | None:
+def _read_table(text: str, path: PathLike, headings: Collection[str], sniffed: bool) -> UserFile:
     """Read a table. One delimiter serves the whole file: of those that reveal a header, the one that splits most."""
     body = re.sub(r"\Asep=.(?=\n)", "", text)
     heads = {
@@ -158,11 +160,11 @@ def _read_table(text: str, path: PathLike, headings: Collection[str], sniffed: b
     delimiter = max(heads, key=fit)
     rows = split_rows(body, delimiter, path, strict=delimiter in ",;")  # Other formats are often written unquoted.
     if (index := headers[delimiter]) is None:
-        return None if sniffed else UserFile(text, (cells for _, cells in rows), lacks_header=True)
+        return UserFile(text) if sniffed else UserFile(text, (cells for _, cells in rows), lacks_header=True)
     if sniffed:  # Prose that holds a small table is still prose.
         outside = sum(len(cells[0]) for _, cells in split_rows(body, delimiter, path, strict=False) if len(cells) == 1)
         if outside > max(_SURROUNDING_TEXT, len(body) // 3):
-            return None
+            return UserFile(text)
     titles = [cell for _, cells in islice(rows, index) for cell in cells if cell]
     return UserFile(text, _table_records(rows, next(rows)[1], delimiter, path), titles)
 
@@ -193,15 +195,17 @@ def _unwrap(value: Any, headings: Collection[str]) -> list[Any]:
     return [value]
 
 
-def _read_json(text: str, name: str, headings: Collection[str], sniffed: bool) -> UserFile | None:
+def _read_json(text: str, name: str, headings: Collection[str], sniffed: bool) -> UserFile:
     """Read one JSON document or JSON Lines, whichever the file is called."""
+    first, _, rest = text.strip().partition("\n")
+    if rest:  # A whole value on the first line means JSON Lines. Then the file needn't be tried as one document.
+        with suppress(ValueError):
+            parse_json(first)
+            return UserFile(text, _json_lines(text, name))
     with suppress(ValueError):
         return UserFile(text, _unwrap(parse_json(text), headings))
-    with suppress(ValueError):
-        parse_json(text.lstrip().partition("\n")[0])
-        return UserFile(text, _json_lines(text, name))
     if sniffed and not re.match(r'[\s\[]{0,40}\{\s*"|\s*\[\s*"', text):
-        return None
+        return UserFile(text)
     where = ""
     try:
         json.loads(text)
@@ -235,7 +239,7 @@ def read_user_text(
     text = decode_file(data, f"{what} {path}", encoding, guess=guess, cut=len(data) == limit)
     if len(data) == limit:
         text = text.rpartition("\n")[0] or text
-    return _DEBRIS.sub("", text)
+    return DEBRIS.sub("", text)
 
 
 def parse_user_text(text: str, path: PathLike, what: str, headings: Collection[str]) -> UserFile:
@@ -247,10 +251,10 @@ def parse_user_text(text: str, path: PathLike, what: str, headings: Collection[s
         if inner.records is not None or (text.lstrip().startswith("```") and text.rstrip().endswith("```")):
             return inner
     if suffix in (".csv", ".tsv"):
-        return _read_table(text, path, headings, sniffed=False) or UserFile(text)
+        return _read_table(text, path, headings, sniffed=False)
     if text.strip() and (suffix in _JSON_SUFFIXES or _JSON_START.match(text)):
-        return _read_json(text, f"{what} {path}", headings, sniffed=suffix not in _JSON_SUFFIXES) or UserFile(text)
-    return _read_table(text, path, headings, sniffed=True) or UserFile(text)
+        return _read_json(text, f"{what} {path}", headings, sniffed=suffix not in _JSON_SUFFIXES)
+    return _read_table(text, path, headings, sniffed=True)
 
 
 def read_user_file(
