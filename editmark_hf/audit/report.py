@@ -8,7 +8,7 @@ from typing import Any
 from ..evidence.base import KINDS
 from ..io.display import pluralise, render_template
 from ..io.files import PathLike
-from ..scheme.store import write_output
+from ..io.reports import write_report
 from .attacks.catalogue import ATTACKS
 from .damage import Damage
 
@@ -74,7 +74,7 @@ class AuditReport:
             cost=partial(thiefs_cost, self),
             plots=[plot for plot in plots if plot[1]],
         )
-        return write_output(path, page, private=False)
+        return write_report(path, page, private=False)
 
 
 def thiefs_cost(report: AuditReport, row: AuditRow) -> float:

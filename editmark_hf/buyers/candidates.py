@@ -1,9 +1,10 @@
 """Scoring every candidate buyer against a suspect's replies, logprobs or weights. A million names fit in one array."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy
 
@@ -12,12 +13,19 @@ from ..evidence import likelihoods
 from ..evidence.base import Case
 from ..scheme.generator import Question, range_size
 from ..scheme.key import secret_of
-from ..scheme.significance import ReplyScorer, z_tail
+from ..scheme.significance import ReplyScorer, as_float, z_tail
+from ..suspects.asking import ParsedReply
 from ..suspects.base import Scores
 from .questions import BuyerQuestions
 
+if TYPE_CHECKING:
+    from ..checkpoints.formats.reader import TensorReader
+
 Array = Any
 _CHUNK = 1 << 14
+# An average of copies often keeps a right number but shifts it, which is weaker evidence.
+_IN_PLACE = 3
+_ELSEWHERE = 1
 
 
 def _answers_at_ranks(ranks: Array, n: int, m: int) -> Array:
@@ -86,6 +94,15 @@ def _points(question: Question, answers: Array, places: dict[int, int], in_place
     return sum(row.take(numbers) for row, numbers in zip(table, answers, strict=True))
 
 
+def p_values_from_replies(candidates: Candidates, parsed: Sequence[ParsedReply], tests: float) -> Array:
+    """Return each name's corrected p-value. An innocent buyer's answers are independent of any other's copy."""
+    scorer = ReplyScorer(candidates.questions, [one.lists for one in parsed], _IN_PLACE, _ELSEWHERE)
+    pairs, which = numpy.unique(candidates.scores(scorer), axis=0, return_inverse=True)
+    factor = len(candidates) * Fraction(tests)
+    p = numpy.array([as_float(scorer.p(tuple(pair)) * factor) for pair in pairs.tolist()])
+    return p[which.ravel()]
+
+
 _SHORTLIST = 8
 
 
@@ -120,15 +137,26 @@ def p_values_from_logprobs(case: Case, candidates: Candidates, mode: str) -> dic
     return found
 
 
-def p_values_from_weights(case: Case, candidates: Candidates) -> Array:
-    """Return each name's p-value from the buyers' seals. They aren't yet corrected for the other names."""
+def p_values_from_weights(case: Case, candidates: Candidates, unread: list[EditMarkError]) -> Array:
+    """Return each name's p-value from the buyers' seals. They aren't yet corrected for the other names.
+
+    Why any of the suspect's models couldn't be read is added to `unread`.
+    """
     from ..engine.oom import translate_oom  # These need torch, which tracing a server doesn't.
     from ..seal.buyers import buyer_z_scores, strongest_sums
+
+    def readers() -> Iterator["TensorReader"]:
+        for reader in case.suspect.tensor_readers():
+            if isinstance(reader, EditMarkError):
+                unread.append(reader)
+            else:
+                yield reader
+                unread.extend([EditMarkError(reader.fault)] if reader.fault else [])
 
     secret = secret_of(case.key)
     with translate_oom():
         original = case.original.tensor_reader() if case.original else None
-        sums = strongest_sums(case.suspect.tensor_readers(), secret.pattern, secret.layout, original)
+        sums = strongest_sums(readers(), secret.pattern, secret.layout, original)
     if not sums:
         raise EditMarkError(f"The weights of {case.suspect.name} can't be read. Trace it by its replies.")
     z = buyer_z_scores(map(secret.buyer_pattern, candidates.identities), sums).max(1)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -40,6 +41,7 @@ from ..seal.detect import has_seal
 from ..seal.embed import embed_seal
 from . import edits, ledger, names, patch
 from .questions import BuyerQuestions
+from .recognising import require_owners_model
 
 _WRITERS = 16  # Waiting for the disk is most of the time that a small patch takes.
 _WRITE_BATCH = 256
@@ -75,7 +77,22 @@ class _IssueRun:
                 f"{path.parent} holds a copy without questions for {join_names([self.names[identity]])}. "
                 "Leave the questions out again, or choose another folder."
             )
-        self._enter(identity, path.read_bytes())
+        data = path.read_bytes()
+        if not self._belongs_to(identity, found, hashlib.sha256(data).hexdigest()):
+            raise EditMarkError(
+                f"{path} is not the patch of {join_names([self.names[identity]])}: another was saved over it. "
+                "Restore it, or move it away and issue that buyer again."
+            )
+        self._enter(identity, data)
+
+    def _belongs_to(self, identity: str, found: patch.Patch, digest: str) -> bool:
+        """Say whether a patch is this buyer's: by its seal, or else by the ledger, or else by its answers."""
+        if found.seal:
+            return found.seal[1].seed == secret_of(self.key).buyer_pattern(identity).seed
+        if entry := ledger.entry_for(self.key, digest):
+            return names.identity(entry.buyer) == identity
+        with frozen_eval(self.target.model):
+            return self.works(found, defaultdict(list), BuyerQuestions(self.key).answered(identity), None)
 
     def _enter(self, identity: str, data: bytes) -> None:
         path = str(self.paths[identity])
@@ -227,6 +244,7 @@ def issue_copies(
             f"The model doesn't carry the seal of key {key.fingerprint}, so a copy without questions would name "
             "nobody. Mark the original with `seal`, or keep the questions."
         )
+    require_owners_model(model, tokenizer, key, "Nothing was issued", everyone)
     base = patch.BaseWeights.of(model, target.name)
     store.store_key(key)
 

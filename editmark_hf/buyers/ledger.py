@@ -5,17 +5,19 @@ machines' ledgers merge by copying.
 """
 
 import csv
+import hashlib
 import io
 import json
 import os
 from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from ..errors import EditMarkError, warn
-from ..io.files import write_file
+from ..io.files import file_digests, user_path, write_file
 from ..io.tables import escape_formula
 from ..io.text import parse_json, read_text
 from ..scheme.key import WatermarkKey
@@ -40,22 +42,51 @@ def folder(key: WatermarkKey) -> Path:
     return home() / f"{key.fingerprint}.ledger"
 
 
-def record(key: WatermarkKey, entry: Entry) -> None:
-    """Add an entry, unless this patch has one."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, **asdict(entry)}, indent=2)
+def _entry_path(key: WatermarkKey, digest: str) -> Path:
+    return folder(key) / f"{digest[:32]}.json"
+
+
+def as_record(entry: Entry) -> dict[str, Any]:
+    return {"format": FORMAT, "version": VERSION, **asdict(entry)}
+
+
+def _write(path: Path, entry: Entry) -> bool:
+    """Write an entry's file, and say whether it is new."""
     with suppress(FileExistsError):
-        write_file(folder(key) / f"{entry.patch_sha256[:32]}.json", text.encode() + b"\n", replace=False)
+        write_file(path, json.dumps(as_record(entry), indent=2).encode() + b"\n", replace=False)
+        return True
+    return False
 
 
-def _read(path: Path) -> Entry:
-    with suppress(ValueError, KeyError, TypeError):
-        stored = parse_json(read_text(path, "ledger entry"))
+def record(key: WatermarkKey, entry: Entry) -> None:
+    """Add an entry, unless this patch has one. For a patch that has moved, a second file says where to."""
+    path = _entry_path(key, entry.patch_sha256)
+    if not _write(path, entry) and (first := _read(path)).patch != entry.patch:
+        place = hashlib.sha256(os.fsencode(entry.patch)).hexdigest()[:8]
+        _write(path.with_stem(f"{path.stem}-{place}"), replace(first, patch=entry.patch))
+
+
+def entry_for(key: WatermarkKey, digest: str) -> Entry | None:
+    """Return the entry of the patch with this SHA-256, if there is one."""
+    return _read(path) if (path := _entry_path(key, digest)).exists() else None
+
+
+def parse_entry(stored: Any, origin: str) -> Entry:
+    """Check an entry's JSON. `origin` names it in errors."""
+    with suppress(KeyError, TypeError):
         if stored["format"] == FORMAT and stored["version"] > VERSION:
-            raise EditMarkError(f"The ledger entry {path} comes from a newer release. Upgrade editmark_hf.")
+            raise EditMarkError(f"{origin} comes from a newer release. Upgrade editmark_hf.")
         values = [stored[name] for name in Entry.__annotations__]
         if stored["format"] == FORMAT and all(isinstance(value, str) for value in values):
             return Entry(*values)
-    raise EditMarkError(f"The ledger entry {path} is corrupt. Restore it, or delete it and issue that buyer again.")
+    raise EditMarkError(f"{origin} is corrupt. Restore it, or delete it and issue that buyer again.")
+
+
+def _read(path: Path) -> Entry:
+    stored = None
+    with suppress(ValueError):
+        stored = parse_json(read_text(path, "ledger entry"))
+    return parse_entry(stored, f"The ledger entry {path}")
 
 
 def iter_entries(key: WatermarkKey, *, strict: bool = True) -> Iterator[Entry]:
@@ -70,8 +101,48 @@ def iter_entries(key: WatermarkKey, *, strict: bool = True) -> Iterator[Entry]:
 
 
 def entries(key: WatermarkKey) -> list[Entry]:
-    """Return the entries, oldest first."""
-    return sorted(iter_entries(key), key=lambda entry: (entry.issued_at, entry.buyer))
+    """Return an entry for each patch, oldest first. For one that has moved, it is the entry of where it now is."""
+    found: dict[tuple[str, str], Entry] = {}
+    for entry in iter_entries(key):
+        if (entry.patch_sha256, entry.buyer) not in found or os.path.isfile(entry.patch):
+            found[entry.patch_sha256, entry.buyer] = entry
+    return sorted(found.values(), key=lambda entry: (entry.issued_at, entry.buyer))
+
+
+def _digest(path: Path) -> str:
+    return file_digests(path.parent, [path.name])[path.name]
+
+
+def find_patch(key: WatermarkKey, buyer: str, moved_to: Path | None) -> Path:
+    """Return the file of a buyer's patch, checked against the ledger's digest. It may have `moved_to` a folder."""
+    issued = [entry for entry in entries(key) if names.identity(entry.buyer) == names.identity(buyer)]
+    if not issued:
+        raise EditMarkError(f"The ledger has no buyer {buyer!r}. See `editmark ledger`, or issue a copy first.")
+    path = Path(issued[-1].patch)
+    if moved_to:
+        path = BuyerQuestions(key).patch_path(user_path(moved_to), names.identity(buyer))
+    if not os.path.isfile(path):
+        raise EditMarkError(
+            f"There is no patch at {path}. If the patches have moved, give their folder with --patches."
+        )
+    if _digest(path) not in {entry.patch_sha256 for entry in issued}:
+        raise EditMarkError(
+            f"{path} is not the patch that was issued to {buyer!r}: its digest isn't the ledger's. "
+            "Restore it, or move it away and issue that buyer again."
+        )
+    return path
+
+
+def has_issued(key: WatermarkKey, patch: Path) -> bool:
+    """Say whether the ledger has a patch of this file's name. Raise an error if it has, but with other content."""
+    path = user_path(patch)
+    digests = {entry.patch_sha256 for entry in iter_entries(key, strict=False) if Path(entry.patch).name == path.name}
+    if digests and os.path.isfile(path) and _digest(path) not in digests:
+        raise EditMarkError(
+            f"{patch} is not the patch that was issued under that name: its digest isn't the ledger's. "
+            "Restore it, or move it away and issue that buyer again."
+        )
+    return bool(digests)
 
 
 def issue_dates(key: WatermarkKey, wanted: Container[str] | None = None) -> dict[str, str]:

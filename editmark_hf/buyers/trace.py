@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import numpy
 from ..errors import EditMarkError, warn
 from ..evidence.base import Case
 from ..evidence.collecting import (
-    Examination,
     Kinds,
     alpha_shares,
     collect_evidence,
@@ -22,19 +20,14 @@ from ..evidence.collecting import (
 from ..evidence.records import QuestionRecord, make_records
 from ..evidence.verdict import Verdict, require_alpha, save_evidence
 from ..io.files import PathLike
-from ..scheme import significance
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import KeyLike, resolve_key
 from ..suspects.asking import ParsedReply, ask_questions, require_complete_replies
 from ..suspects.base import Ask, Suspect, as_suspect
 from . import ledger, names
-from .candidates import Array, Candidates, p_values_from_logprobs
+from .candidates import Array, Candidates, p_values_from_logprobs, p_values_from_replies
 from .questions import BuyerQuestions
-
-# An average of copies often keeps a right number but shifts it, which is weaker evidence.
-_IN_PLACE = 3
-_ELSEWHERE = 1
 
 
 @dataclass(frozen=True)
@@ -116,31 +109,27 @@ class _Test:
         return cls(kind, float(p.min(initial=1.0)), named, mode)
 
 
-def _by_replies(candidates: Candidates, parsed: Sequence[ParsedReply], tests: float) -> Array:
-    """Return each name's corrected p-value. An innocent buyer's answers are independent of any other's copy."""
-    scorer = significance.ReplyScorer(candidates.questions, [one.lists for one in parsed], _IN_PLACE, _ELSEWHERE)
-    pairs, which = numpy.unique(candidates.scores(scorer), axis=0, return_inverse=True)
-    factor = len(candidates) * Fraction(tests)
-    p = numpy.array([significance.as_float(scorer.p(tuple(pair)) * factor) for pair in pairs.tolist()])
-    return p[which.ravel()]
-
-
 def _tests(
     case: Case,
     candidates: Candidates,
     shares: dict[str, float],
-    examination: Examination,
+    marked: str | None,
     alpha: float,
     replies: dict[str, Sequence[ParsedReply]],
+    unread: list[EditMarkError],
 ) -> Iterator[_Test]:
-    """Yield the tests of the buyers' seals, replies and logprobs, in that order. The replies also go into `replies`."""
+    """Yield the tests of the buyers' seals, replies and logprobs, in that order.
+
+    `marked` is the mode in which the owner's mark showed. The replies also go into `replies`, and why any model's
+    weights weren't read into `unread`.
+    """
     suspect = case.suspect
     named = False
     if "weights" in shares:
         from .candidates import p_values_from_weights  # It needs torch, which tracing a server doesn't.
 
         try:
-            p = p_values_from_weights(case, candidates) * len(candidates) / shares["weights"]
+            p = p_values_from_weights(case, candidates, unread) * len(candidates) / shares["weights"]
         except EditMarkError as error:  # The other kinds may do without whatever failed.
             if case.named:
                 raise
@@ -150,7 +139,6 @@ def _tests(
             named = bool(test.named)
     if shares.keys() == {"weights"}:
         return
-    marked = next((one.mode for kind, one in examination.findings.items() if examination.verdict.evidence[kind]), None)
     try:
         modes = suspect.related_modes(marked) if marked else suspect.modes
     except EditMarkError:  # Its weights may be read, though it doesn't load.
@@ -161,7 +149,7 @@ def _tests(
         ask_questions(suspect, candidates.questions, case.samples, modes) if "replies" in shares else ()
     ):
         replies[mode] = parsed
-        p = _by_replies(candidates, parsed, len(modes) / shares["replies"])
+        p = p_values_from_replies(candidates, parsed, len(modes) / shares["replies"])
         yield (test := _Test.of("replies", candidates.identities, p, alpha, mode))
         named = named or bool(test.named)
         if test.named and marked:
@@ -170,6 +158,18 @@ def _tests(
         found = p_values_from_logprobs(case, candidates, mode)
         p = numpy.array([*found.values()]) * len(candidates) * len(modes) / shares["likelihoods"]
         yield _Test.of("likelihoods", [*found], p, alpha, mode)
+
+
+def _require_neutral_base(case: Case, candidates: Candidates, shares: dict[str, float], alpha: float) -> None:
+    """Refuse a base that the examiner chose, if it is a buyer's copy. Any adapter on it would name that buyer."""
+    base = case.suspect.base_under(None)
+    if base and any(
+        test.named for test in _tests(replace(case, suspect=base), candidates, shares, None, alpha, {}, [])
+    ):
+        raise EditMarkError(
+            "The `base` that you gave is itself a buyer's copy, so any adapter on it would name that buyer. "
+            "Give the marked model that the copies were issued from."
+        )
 
 
 def _accusations(
@@ -243,11 +243,17 @@ def trace(
     examination = collect_evidence(replace(case, original=None), kinds, alpha)  # `original` has the owner's mark too.
     require_conclusive(examination)
     replies: dict[str, Sequence[ParsedReply]] = {}
-    tests = sorted(_tests(case, candidates, shares, examination, alpha, replies), key=lambda test: test.best)
+    unread: list[EditMarkError] = []
+    marked = next((one.mode for kind, one in examination.findings.items() if examination.verdict.evidence[kind]), None)
+    tests = sorted(_tests(case, candidates, shares, marked, alpha, replies, unread), key=lambda test: test.best)
+    if suspect.has_chosen_base() and any(test.named for test in tests):
+        _require_neutral_base(case, candidates, shares, alpha)
     mode = next((test.mode for test in tests if test.mode), None)
     accusations = _accusations(key, candidates, tests, replies, mode)
     if not accusations:
         require_complete_replies(suspect, replies.items())
+        if unread:
+            raise unread[0]
     records = make_records(candidates.questions, replies[mode]) if mode in replies else ()
     who = suspect.describe(mode).name if mode else examination.verdict.suspect
     compared = case.original.name if case.original else None

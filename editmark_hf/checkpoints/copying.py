@@ -3,7 +3,7 @@
 import re
 import shutil
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, takewhile
 from pathlib import Path
@@ -15,12 +15,11 @@ from torch import Tensor
 from ..errors import EditMarkError
 from ..io.progress import Progress
 from ..modeling import weights
-from . import unmarked_copies
 from .formats import tensor_files
 from .formats.discovery import index_files, safetensors_files
 from .formats.gguf_files import is_gguf
 from .hub.listing import ModelFiles, read_errors
-from .loading import LoadedModel
+from .loading import LoadedModel, require_savable
 from .saving import save_model, write_errors
 
 _DIAGONAL_LENGTH = 8
@@ -139,30 +138,31 @@ class CheckpointCopy:
     loaded: LoadedModel
     places: Sequence[TensorLocation] | None  # None for a GGUF, which has no tensor to patch, and is saved as loaded.
     kept: Sequence[str]  # The other files.
-    unmarked: Sequence[str]  # Other copies of the weights, which stay behind.
-    secrets: Sequence[str]  # Files that stay behind because they hold secrets.
 
     @classmethod
     @read_errors()
     def plan(
-        cls, loaded: LoadedModel, parameters: Sequence[str], into: Path, is_secret: Callable[[Path], bool]
+        cls,
+        loaded: LoadedModel,
+        parameters: Sequence[str],
+        into: Path,
+        choose_files: Callable[[Mapping[str, Tensor]], list[str]],
     ) -> "CheckpointCopy":
-        """Locate the parameters that will change, choose the files to copy, and check that the disk has room."""
+        """Locate the parameters that will change, and check that the disk has room.
+
+        `choose_files` is given the stored tensors, and returns the other files to copy.
+        """
+        require_savable(loaded)
         files = loaded.files
         gguf = is_gguf(loaded.weights)
         places = None if gguf else locate_tensors(loaded, list(dict.fromkeys(parameters)))
-        index = index_files(files, loaded.weights)
-        others = [name for name in files.everything() if name not in {*loaded.weights, *index}]
-        files.fetch(name for name in others if not unmarked_copies.is_copy_by_name(name))
         stored = loaded.model.state_dict() if gguf else tensor_files.read_all(files.folder, loaded.weights)
-        copies = unmarked_copies.find_copies(files.folder, others, stored)
-        secrets = [name for name in others if name not in copies and is_secret(files.folder / name)]
-        kept = [name for name in others if name not in copies and name not in secrets]
-        kept += [name for name in index if ".safetensors" in name]
+        outdated = [name for name in index_files(files, loaded.weights) if ".safetensors" not in name]
+        kept = [name for name in choose_files(stored) if name not in outdated]
         size = sum((files.folder / name).stat().st_size for name in [*kept, *loaded.weights])
         if size > (room := shutil.disk_usage(into).free):
             raise EditMarkError(f"The output takes {size / 1e9:.3g} GB, and its disk has {room / 1e9:.3g}. Make room.")
-        return cls(loaded, places, kept, copies, secrets)
+        return cls(loaded, places, kept)
 
     @property
     def converted(self) -> bool:

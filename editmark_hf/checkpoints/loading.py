@@ -31,6 +31,7 @@ from .formats.discovery import (
     ADAPTER_WEIGHTS,
     INDEX,
     PICKLED,
+    SAFETENSORS,
     WEIGHT_FILE,
     fetch_model,
     index_files,
@@ -47,12 +48,29 @@ def _link_all(folder: Path, names: Iterable[str], into: Path) -> None:
         link_or_copy(folder.absolute() / name, into / name)
 
 
+def _loads_by_default(files: ModelFiles, weights: list[str]) -> bool:
+    """Say whether `from_pretrained` would take these weights from their folder."""
+    with suppress(EditMarkError):
+        found = safetensors_files(files)
+        return found == weights if found else weights == [PICKLED] or PICKLED + INDEX in index_files(files, weights)
+    return False
+
+
+def _link_with_index(folder: Path, weights: list[str], into: Path) -> None:
+    """Link weight files into a folder, under an index that `from_pretrained` looks for."""
+    _link_all(folder, weights, into)
+    index = {"metadata": {}, "weight_map": {key: name for name in weights for key in tensor_files.read(folder / name)}}
+    name = SAFETENSORS if weights[0].endswith(".safetensors") else PICKLED
+    (into / (name + INDEX)).write_text(json.dumps(index), encoding="utf-8")
+
+
 def _stage_folder(
     source: Source, files: ModelFiles, weights: list[str], stack: ExitStack
 ) -> tuple[Path, Any, dict[str, Any]]:
     """Return a folder that transformers reads correctly, the model's config, and further `from_pretrained` arguments.
 
-    That is the model's own folder, or a temporary one with a joined GGUF, dequantised weights, or no adapter config.
+    That is the model's own folder, or a temporary one with a joined GGUF, dequantised weights, no adapter config,
+    or only the chosen weights.
     """
 
     def temporary_folder(large: bool) -> Path:
@@ -75,13 +93,20 @@ def _stage_folder(
     config = AutoConfig.from_pretrained(folder, **arguments)
     stored = tensor_files.read_all(folder, weights)
     scaled = quantisation.needs_dequantising(stored)
-    if scaled or ADAPTER in files.top():  # An adapter's config would send transformers to look for that adapter.
+    by_default = _loads_by_default(files, weights)
+    # An adapter's config would send transformers to look for that adapter.
+    if scaled or ADAPTER in files.top() or not by_default:
         folder = temporary_folder(large=scaled)
-        _link_all(files.folder, (name for name in files.top() if not WEIGHT_FILE.fullmatch(name)), folder)
+        _link_all(
+            files.folder, (name for name in files.top() if not (WEIGHT_FILE.fullmatch(name) or name in weights)), folder
+        )
         if scaled:
             quantisation.write_dequantised(stored, config, folder)
-        else:
+        elif by_default:
             _link_all(files.folder, [*weights, *index_files(files, weights)], folder)
+        else:
+            _link_with_index(files.folder, weights, folder)
+            vars(config).pop("transformers_weights", None)
     return folder, config, arguments
 
 
@@ -107,6 +132,7 @@ class LoadedModel:
     base_model: "LoadedModel | None" = None  # The base, if this is an adapter that came alone.
     # Whether an adapter lay beside whole weights, which may or may not have it merged in.
     has_whole_weights: bool = False
+    gguf: Path | None = None  # The whole GGUF file, if it came from one.
     # Says why this may not be the model in the files, and gives the remedy.
     inconclusive_reason: Callable[[], str | None] = lambda: None
 
@@ -130,6 +156,7 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
             tokenizer = copy.copy(source.tokenizer)
         if "gguf_file" in arguments:
             add_bos_as_gguf_says(tokenizer, folder / _STAGED_GGUF)
+            gguf_files.apply_rope_factors(folder / _STAGED_GGUF, model)
         model = text_model(model)
         weakref.finalize(model, stack.pop_all().close)  # Weights that fit nowhere are read from disk as it runs.
     model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = str(files.folder)
@@ -137,16 +164,20 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
         tokenizer.chat_template = template
     unused = load_report.unused_tensors(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
 
+    gguf = folder / _STAGED_GGUF if "gguf_file" in arguments else None
+
     def inconclusive_reason() -> str | None:
-        if "gguf_file" in arguments and not source.gguf_file and len(others := gguf_files.find_models(files)) > 1:
-            listed = join_names(others, 8)
-            return f"It has several GGUF files, and one was read. Choose each with `gguf_file`: {listed}."
-        unread = gguf_files.unloaded_blocks(folder / _STAGED_GGUF, model) if "gguf_file" in arguments else unused
-        return load_report.describe_missing(report["missing_keys"]) or load_report.describe_unused(unread)
+        if missing := load_report.describe_missing(report["missing_keys"]):
+            return missing
+        if gguf:
+            return load_report.describe_unused(gguf_files.dropped_by_loading(gguf, model, when_saved=False))
+        return load_report.describe_unused(unused)
 
     if source.own and (lack := load_report.describe_missing(report["missing_keys"])):
         raise EditMarkError(f"{source.name} is not whole. {lack}")
-    return LoadedModel(model, tokenizer, files, weights, files.commit, inconclusive_reason=inconclusive_reason)
+    return LoadedModel(
+        model, tokenizer, files, weights, files.commit, inconclusive_reason=inconclusive_reason, gguf=gguf
+    )
 
 
 def _from_pretrained(
@@ -190,7 +221,9 @@ def _load_base(source: Source, files: ModelFiles) -> LoadedModel:
     if not (base or named.get("base_model_name_or_path")):
         raise EditMarkError(f"The adapter {source.name} names no base model. Give one with `base`.")
     # A repo that names one of our own folders as its base must not be judged by that folder's weights.
-    origin = replace(source, name=base or named["base_model_name_or_path"], subfolder=None, gguf_file=None)
+    origin = replace(
+        source, name=base or named["base_model_name_or_path"], subfolder=None, gguf_file=None, weights_file=None
+    )
     origin = replace(origin, revision=None if base else named.get("revision"), remote=bool(files.commit) and not base)
     base_model = _load(origin, allow_adapter=False)
     return replace(base_model, revision=f"{model_name(origin.name)} {base_model.revision or ''}".strip())
@@ -221,16 +254,35 @@ def _load_adapter(source: Source, files: ModelFiles, weights: list[str]) -> Load
     return replace(loaded, revision=f"{files.commit or 'an adapter'} over {base_model.revision}", base_model=base_model)
 
 
-def load(source: Source, *, needs: MemoryEstimator | None = None, files: ModelFiles | None = None) -> LoadedModel:
-    """Load a model and its tokenizer. Give `files` if the source's have been listed already."""
-    return _load(source, not source.own, needs, files)
+def load(
+    source: Source,
+    *,
+    needs: MemoryEstimator | None = None,
+    files: ModelFiles | None = None,
+    weights: list[str] | None = None,
+) -> LoadedModel:
+    """Load a model and its tokenizer. Give `files` if they are listed already, and `weights` to choose among them."""
+    return _load(source, not source.own, needs, files, weights)
+
+
+def require_savable(loaded: LoadedModel) -> None:
+    """Refuse a model from a GGUF file that would lose something on being saved by transformers."""
+    if loaded.gguf and (lost := gguf_files.dropped_by_loading(loaded.gguf, loaded.model, when_saved=True)):
+        raise EditMarkError(
+            f"{join_names(loaded.weights, 1)} holds what transformers can't save: {join_names(lost, 3)}. "
+            "Mark the model that it was converted from, and convert that again."
+        )
 
 
 def _load(
-    source: Source, allow_adapter: bool, needs: MemoryEstimator | None = None, files: ModelFiles | None = None
+    source: Source,
+    allow_adapter: bool,
+    needs: MemoryEstimator | None = None,
+    files: ModelFiles | None = None,
+    weights: list[str] | None = None,
 ) -> LoadedModel:
     """Fetch and load a whole model or an adapter, and turn any loader's error into one with a remedy."""
-    files, weights = fetch_model(source, files)
+    files, weights = fetch_model(source, files, weights)
     try:
         if weights[-1] not in ADAPTER_WEIGHTS:
             return _load_weights(source, files, weights, needs)

@@ -11,7 +11,7 @@ from ..io.files import link_or_copy, user_path
 from .formats import tensor_files
 from .formats.discovery import fetch_model, index_files
 from .formats.gguf_files import is_gguf
-from .loading import load
+from .loading import load, require_savable
 from .source import Source
 
 
@@ -59,7 +59,9 @@ def resharded(folder: Path, max_shard_size: str | None) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as staged:
         with write_errors():
             if is_gguf(weights):
-                save_model(*reload(folder, False), Path(staged), max_shard_size)
+                loaded = load(Source(folder, own=True))
+                require_savable(loaded)
+                save_model(loaded.model, loaded.tokenizer, Path(staged), max_shard_size)
             else:
                 tensor_files.write_shards(tensor_files.read_all(folder, weights), Path(staged), max_shard_size)
             replaced = {*weights, *index_files(files, weights)}

@@ -1,15 +1,11 @@
-"""Finding other copies of the weights beside a checkpoint. They hold no mark, so they must not be published with it."""
+"""Recognising other copies of a checkpoint's weights. They hold no mark, so they must not go out with it."""
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
-
-from ..io.display import join_names
-from .formats import tensor_files
 
 _TENSORS = r"(safetensors|bin|pt|pth|ckpt)"
 _EXPORTS = "gguf|ggml|llamafile|onnx|onnx[_.]data|ort|h5|keras|msgpack|tflite|litertlm|ot|mlmodel|nemo|engine|pte|mnn"
@@ -19,11 +15,10 @@ _BY_NAME = re.compile(
     rf"|((pytorch_)?model(\.\w+)?(-\d+-of-\d+)?\.{_TENSORS})",
     re.I,
 )
-_READABLE = re.compile(rf".*\.{_TENSORS}")
-_OPAQUE = re.compile(r".*\.(pkl|pickle|npy|npz|distcp|pb|data|task|zip|tar|t?gz|xz|zst|bz2|7z)")
-_SMALLEST_COPY = 1 / 32  # Of the checkpoint's bytes: one bit for a float32.
 _IN_BLOCK = re.compile(r"(?:^|\.)(\d+\..+)\.\w+$")
 _SAMPLE = 4096
+_PROBES = 8
+_PROBE_BYTES = 48
 
 
 def is_copy_by_name(name: str) -> bool:
@@ -47,7 +42,7 @@ def _unit_sample(tensor: Tensor) -> Tensor:
     return torch.nn.functional.normalize(tensor.flatten()[:_SAMPLE].float(), dim=0)
 
 
-def _repeats_weights(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> bool:
+def repeats_weights(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> bool:
     """Say whether a file has most of the checkpoint's modules, even quantised, or one of its matrices renamed."""
     ours, theirs = _modules(own), _modules(other)
     if 2 * sum(bool(widths & theirs.get(module, set())) for module, widths in ours.items()) > len(ours):
@@ -63,32 +58,13 @@ def _repeats_weights(other: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> 
     return any(t.ndim == 1 and len(t) >= max((s.numel() for s in alike), default=torch.inf) for t in other.values())
 
 
-def find_copies(folder: Path, names: Sequence[str], own: Mapping[str, Tensor]) -> list[str]:
-    """Return the copies among the files beside a checkpoint whose tensors are `own`.
-
-    Those known by name needn't exist.
-    """
-    unmarked = {name for name in names if is_copy_by_name(name)}
-    groups = defaultdict(list)
-    for name in names:
-        if name not in unmarked and (_READABLE.fullmatch(name) or _OPAQUE.fullmatch(name)):
-            groups[re.sub(r"[-_.]\d+(-of-\d+)?(?=\.\w+$)", "", name)].append(name)  # Shards stand or fall together.
-    large = _SMALLEST_COPY * sum(tensor.nbytes for tensor in own.values())
-    for whole, shards in groups.items():
-        try:
-            readable = _READABLE.fullmatch(whole)
-            is_copy = _repeats_weights(tensor_files.read_all(folder, shards), own) if readable else None
-        except Exception:  # Readers raise every kind of error for a file that isn't theirs.
-            is_copy = None
-        if is_copy is None:  # It can't be read, so its size decides.
-            is_copy = sum((folder / shard).stat().st_size for shard in shards) >= large
-        if is_copy:
-            unmarked.update(shards, {f"{whole}.index.json"} & {*names})
-    return sorted(unmarked)
-
-
-def left_behind_message(unmarked: Sequence[str]) -> str:
-    return (
-        f"Left behind, since an unmarked copy of the weights would undo the mark: {join_names(unmarked)}. "
-        "Export them afresh from the marked model."
-    )
+def byte_probes(own: Mapping[str, Tensor]) -> set[bytes]:
+    """Return short runs of the checkpoint's matrices, in each float type. A file that holds one holds the weights."""
+    matrices = [tensor for tensor in _block_matrices(own).values() if tensor.is_floating_point() and not tensor.is_meta]
+    probes = set()
+    for matrix in matrices[:: max(1, len(matrices) // _PROBES)]:
+        row = matrix[(0,) * (matrix.ndim - 1)][:_PROBE_BYTES].cpu()
+        if len(row.float().unique()) > _PROBE_BYTES // 2:
+            rounded = (row.to(dtype).contiguous() for dtype in (torch.float32, torch.float16, torch.bfloat16))
+            probes |= {values.view(torch.uint8).numpy().tobytes()[:_PROBE_BYTES] for values in rounded}
+    return probes

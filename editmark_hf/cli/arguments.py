@@ -10,7 +10,7 @@ from typing import Annotated, Any, get_args, get_type_hints
 from typer import Argument, Option
 
 from ..errors import EditMarkError
-from ..io.files import require_folder, user_path
+from ..io.reports import require_report_path
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 
@@ -26,6 +26,9 @@ Revision = Annotated[str | None, Option(help="A branch, tag or commit of the rep
 Token = Annotated[str | None, Option(help="A Hugging Face token. By default, the one you logged in with.")]
 Layer = Annotated[str | None, Option(help="A block's index or a module's name. By default, the marked one.")]
 TrustCode = Annotated[bool, Option("--trust-remote-code", help="Run the model's own code on this machine.")]
+Include = Annotated[
+    list[str] | None, Option(help="A file, folder or glob to keep that would be left behind. Repeatable.")
+]
 Column = Annotated[str | None, Option(help="The CSV column that holds the buyers.")]
 Encoding = Annotated[str | None, Option(help="The buyers file's code page, such as cp1252, if it isn't Unicode.")]
 
@@ -45,7 +48,7 @@ def open_key(given: str | None) -> WatermarkKey:
 def require_writable(report: Path | None) -> None:
     """Check a report's path before the long work."""
     if report:
-        require_folder(user_path(report).parent)
+        require_report_path(report)
 
 
 def parse_layer(layer: str | None) -> int | str | None:

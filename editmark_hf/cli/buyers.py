@@ -11,9 +11,11 @@ from ..buyers.questions import BuyerQuestions
 from ..errors import EditMarkError
 from ..io import homoglyphs
 from ..io.files import new_folder, user_path
-from ..scheme.store import write_output
+from ..io.reports import write_report
+from ..scheme import store
+from ..scheme.key import WatermarkKey
 from . import arguments, models, output
-from .arguments import Column, Device, Encoding, Json, Key, Layer, Model, Output, TrustCode
+from .arguments import Column, Device, Encoding, Include, Json, Key, Layer, Model, Output, TrustCode
 
 _LISTED = 100
 
@@ -74,29 +76,33 @@ def export(
     out: Output,
     buyer: Annotated[str | None, Option(help="Whose copy to make. The ledger says where their patch is.")] = None,
     patch: Annotated[Path | None, Option(help="The patch's file, instead of --buyer.")] = None,
+    patches: Annotated[Path | None, Option(help="With --buyer, the folder that the patches have moved to.")] = None,
     key: Key = None,
+    include: Include = None,
     trust_remote_code: TrustCode = False,
 ) -> None:
     """Turn your marked model and a patch into one buyer's weights."""
     if (buyer is None) == (patch is None):
         raise EditMarkError("Say whose copy to make: give either --buyer or --patch.")
-    opened = None
+    if patch and patches:
+        raise EditMarkError("--patches is for --buyer. Leave it out with --patch.")
+    opened: WatermarkKey | None
     if patch is None:
         opened = arguments.open_key(key)
-        wanted = names.identity(buyer or "")
-        issued = [e for e in ledgers.entries(opened) if names.identity(e.buyer) == wanted]
-        if not issued:
-            raise EditMarkError(f"The ledger has no buyer {buyer!r}. See `editmark ledger`, or issue a copy first.")
-        patch = Path(issued[-1].patch)
+        patch = ledgers.find_patch(opened, buyer or "", patches)
+    else:  # A patch needs no key, so this machine may have none.
+        keys = [arguments.open_key(key)] if key else store.stored_keys()
+        issuers = [one for one in keys if ledgers.has_issued(one, patch)]
+        opened = issuers[0] if issuers else keys[0] if len(keys) == 1 else None
     models.require_outside(out, model)
     with new_folder(out) as draft:
         from ..buyers.patch import apply_patch, parameters_of
 
         loaded = models.open_model(model, "cpu", trust_remote_code)
-        copy = models.plan_copy(loaded, parameters_of(loaded.model, patch), draft, opened)
+        copy = models.plan_copy(loaded, parameters_of(loaded.model, patch), draft, key or opened, include)
         apply_patch(loaded.model, patch)
         with output.progress_bars() as progress:
-            copy.write(draft, progress)
+            models.write_copy(copy, draft, progress)
     output.say(f"Saved the buyer's copy in {out}")
 
 
@@ -109,7 +115,7 @@ def ledger(
     opened = arguments.open_key(key)
     entries = ledgers.entries(opened)
     if csv:
-        output.note(f"Wrote {write_output(csv, ledgers.as_csv(opened))}")
+        output.note(f"Wrote {write_report(csv, ledgers.as_csv(opened))}")
     if json:
         output.as_json([vars(entry) for entry in entries])
     elif not csv:

@@ -1,22 +1,24 @@
 """`editmark keys`."""
 
+import os
 import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
 
+from ..buyers.backup import Backup
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
-from ..io.display import message_text, one_line
+from ..io.display import message_text, one_line, pluralise
 from ..io.files import user_path
 from ..io.text import decode_text
 from ..scheme import store
-from ..scheme.key import MAX_FILE_BYTES, WatermarkKey, parse_key
+from ..scheme.key import WatermarkKey
 from . import output
 from .arguments import Json
 
 app = Typer(help="List, show, make, back up and restore keys.", no_args_is_help=True)
+_MAX_INPUT_BYTES = 1 << 30
 Named = Annotated[str, Argument(help="A key's fingerprint or file.")]
 
 
@@ -72,23 +74,41 @@ def new(message: Annotated[str, Option("--message", "-m", help="What the mark wi
     print(key.fingerprint)
 
 
+def _contents(backup: Backup) -> str:
+    patches = len({entry.patch_sha256 for entry in backup.entries})
+    return f"the key, {pluralise(patches, 'ledger record')} and {pluralise(len(backup.notes), 'note')}"
+
+
 @app.command("export")
-def export_key(key: Named, path: Annotated[Path, Argument(help="A new file, or a folder.")]) -> None:
-    """Copy a key out of the store, for a backup or a third party."""
-    opened = store.resolve_key(key)
-    output.say(
-        "Wrote "
-        f"{opened.save(path / store.key_path(opened).name if user_path(path).is_dir() else path)}. Keep it private."
-    )
-
-
-def _key_from_stdin() -> WatermarkKey:
-    return parse_key(decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES)), "The key on standard input")
+def export_key(
+    key: Named,
+    path: Annotated[str, Argument(help="A new file, an earlier backup, a folder, or - for standard output.")],
+    key_only: Annotated[
+        bool, Option("--key-only", help="Leave out the ledger and the notes, for a third party.")
+    ] = False,
+) -> None:
+    """Back up a key with its ledger and its notes, in one file that also serves as the key."""
+    backup = Backup.of(key)
+    if key_only:
+        backup = Backup(backup.key)
+    if path == "-":
+        print(backup.text(), end="")
+        output.note(f"That is {_contents(backup)}. Keep it private.")
+        return
+    target = user_path(path) / store.key_path(backup.key).name if user_path(path).is_dir() else user_path(path)
+    if key_only and os.path.isfile(target) and Backup.load(backup.key.save(target)) != backup:
+        raise EditMarkError(f"{target} is a backup with a ledger or notes, which it would keep. Name a new file.")
+    output.say(f"Wrote {backup.save(target)}: {_contents(backup)}. Keep it private.")
+    if backup.entries:
+        output.note("The patches aren't in it. Back up their folder too.")
 
 
 @app.command("import")
-def import_key(path: Annotated[str, Argument(help="A key's file, or - for standard input.")]) -> None:
-    """Copy a key into the store, and print its fingerprint."""
-    key = _key_from_stdin() if path == "-" else store.resolve_key(path)
-    output.note(f"Stored in {store.store_key(key)}")
-    print(key.fingerprint)
+def import_key(path: Annotated[str, Argument(help="A key's file or backup, or - for standard input.")]) -> None:
+    """Add a key to the store, with any ledger and notes in its backup, and print its fingerprint."""
+    if path == "-":
+        backup = Backup.parse(decode_text(sys.stdin.buffer.read(_MAX_INPUT_BYTES)), "The key on standard input")
+    else:
+        backup = Backup.of(path)
+    output.note(f"Stored in {backup.restore()}: {_contents(backup)}.")
+    print(backup.key.fingerprint)

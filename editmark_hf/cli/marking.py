@@ -16,7 +16,7 @@ from ..publishing.options import PublishOptions
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from . import arguments, models, output
-from .arguments import Device, Flags, FlagValues, Json, Key, Model, Output, Revision, TrustCode, with_flags
+from .arguments import Device, Flags, FlagValues, Include, Json, Key, Model, Output, Revision, TrustCode, with_flags
 
 if TYPE_CHECKING:
     from ..marking.profiling import Trial
@@ -46,6 +46,7 @@ def embed(
     key: Annotated[str | None, Option("--key", "-k", help="Embed this existing key, rather than a new one.")] = None,
     settings: Annotated[FlagValues, Flags(WatermarkConfig)],
     paper: Annotated[bool, Option("--paper", help="Use the paper's method as published.")] = False,
+    include: Include = None,
     revision: Revision = None,
     device: Device = None,
     trust_remote_code: TrustCode = False,
@@ -68,10 +69,10 @@ def embed(
         needs = models.memory_estimator(config.layer, len((existing or WatermarkKey.generate(config)).questions()))
         loaded = models.open_model(model, device, trust_remote_code, revision, needs)
         require_editable(loaded.model, loaded.tokenizer)
-        copy = models.plan_copy(loaded, changed_parameters(loaded.model, config), draft, existing)
+        copy = models.plan_copy(loaded, changed_parameters(loaded.model, config), draft, key or None, include)
         with output.progress_bars() as progress:
             result = apply_editmark(loaded.model, loaded.tokenizer, config, key=existing, progress=progress)
-            if copy.write(draft, progress):
+            if models.write_copy(copy, draft, progress):
                 require_exact(loaded.model, loaded.tokenizer, result.key)
     if json:
         summary = {"out": out, "key_path": result.key_path, "fingerprint": result.key.fingerprint, "kl": result.kl}
@@ -94,6 +95,7 @@ def push(
     how: Annotated[FlagValues, Flags(PublishOptions)],
     max_shard_size: Annotated[str | None, Option(help="Send the weights in shards such as 5GB.")] = None,
     card: Annotated[Path | None, Option(help="A model card. By default the folder's, or else the repo's.")] = None,
+    include: Include = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
 ) -> None:
@@ -103,7 +105,7 @@ def push(
     from ..checkpoints import saving
     from ..publishing import publish
 
-    settings = PublishOptions(**how, card=read_text(card, "card") if card else None)
+    settings = PublishOptions(**how, card=read_text(card, "card") if card else None, include=include or ())
     with saving.resharded(folder, max_shard_size) as staged:
         reload = partial(saving.reload, staged, trust_remote_code)
         result = publish.publish_folder(staged, repo_id, given, settings, reload)

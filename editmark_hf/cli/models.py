@@ -1,16 +1,16 @@
 """Loading the user's own model, and writing its folder again. Imports are late, so that `--help` is instant."""
 
 import os
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
-from ..io.display import join_names
+from ..io.display import join_names, one_line
 from ..io.files import user_path
-from ..scheme.key import WatermarkKey
+from ..io.progress import Progress
+from ..scheme.store import KeyLike
 from . import output
 
 if TYPE_CHECKING:
@@ -42,26 +42,43 @@ def memory_estimator(layer: int | str | None, questions: int) -> "MemoryEstimato
 
 
 def plan_copy(
-    loaded: "LoadedModel", parameters: Sequence[str], into: Path, key: WatermarkKey | None
+    loaded: "LoadedModel", parameters: Sequence[str], into: Path, key: KeyLike | None, include: Sequence[str] | None
 ) -> "CheckpointCopy":
     """Plan a copy of the model's files, and print what won't be as in the source."""
-    from ..checkpoints import unmarked_copies
     from ..checkpoints.copying import CheckpointCopy
-    from ..publishing.leaks import holds_secret
+    from ..checkpoints.formats.discovery import defining_files
+    from ..publishing.leaks import LeakScanner
+    from ..publishing.outgoing import sort_files
 
-    copy = CheckpointCopy.plan(loaded, parameters, into, partial(holds_secret, key))
-    for matters, text in (
-        (copy.unmarked, unmarked_copies.left_behind_message(copy.unmarked)),
-        (copy.secrets, f"Left behind, since they hold secrets: {join_names(copy.secrets)}."),
-        (copy.converted, f"The weights are written as safetensors, in place of {join_names(loaded.weights, 3)}."),
-        (
-            not loaded.files.whole,
-            "The repo's files can't be listed, so only those that could be found are copied. Check for the rest.",
-        ),
-    ):
-        if matters:
+    def choose_files(stored: Mapping[str, Any]) -> list[str]:
+        outgoing = sort_files(loaded.files, loaded.weights, stored, LeakScanner(key), include or ())
+        for name in outgoing.secrets.keys() & defining_files(loaded.files, loaded.weights, code=False):
+            raise EditMarkError(
+                f"The model's {one_line(name)} holds {outgoing.secrets[name]}. Take it out, and run again."
+            )
+        for text in outgoing.messages():
             output.note(text, "yellow")
+        return outgoing.kept
+
+    copy = CheckpointCopy.plan(loaded, parameters, into, choose_files)
+    if copy.converted:
+        output.note(f"The weights are written as safetensors, in place of {join_names(loaded.weights, 3)}.", "yellow")
+    if not loaded.files.whole:
+        output.note(
+            "The repo's files can't be listed, so only those that could be found are copied. Check for the rest.",
+            "yellow",
+        )
     return copy
+
+
+def write_copy(copy: "CheckpointCopy", into: Path, progress: Progress) -> bool:
+    """Write the copy, with no commitment to other weights in its card. Return whether its dtype rounded the edit."""
+    from ..publishing import card
+
+    rounded = copy.write(into, progress)
+    if card.FILE in copy.kept:
+        (into / card.FILE).write_bytes(card.without_section((into / card.FILE).read_bytes()))
+    return rounded
 
 
 def require_outside(out: Path, model: str) -> None:

@@ -15,10 +15,9 @@ from ..evidence.collecting import parse_kinds
 from ..evidence.records import QuestionRecord
 from ..io import homoglyphs
 from ..io.display import describe_odds, message_text, one_line, pluralise
-from ..io.files import user_path
+from ..io.files import user_path, write_file
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import write_output
 from ..suspects import pasted
 from ..suspects.base import Suspect
 from ..suspects.opening import is_url, open_lazily
@@ -100,11 +99,9 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     if result.message is not None:
         output.say(f"Message: {one_line(message_text(result.message))}")
     if result.detected:
-        older = "a key and an original that are" if result.needs_original else "a key"
-        proof = (
-            "yes, a forged key is ruled out" if result.provable else f"no, it holds only for {older} shown to be older"
-        )
-        output.say(f"Provable in a dispute: {proof}.")
+        output.say(f"Provable in a dispute: {'yes' if result.provable else 'no'}.")
+    for limit in verdict.limits(result):
+        output.say(limit)
 
 
 def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
@@ -228,7 +225,7 @@ def questions(
     if out and user_path(out).exists():
         raise EditMarkError(f"{out} already exists, and may hold replies. Name a new file.")
     if out:
-        write_output(out, pasted.question_sheet(asked))
+        write_file(out, pasted.question_sheet(asked).encode())
     elif json:
         output.as_json([question.prompt for question in asked])
     else:

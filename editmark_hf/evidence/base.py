@@ -40,6 +40,7 @@ class Finding:
     summary: str = ""  # In plain words. It holds no secret.
     details: dict[str, Any] = field(default_factory=dict)
     mode: str | None = None  # The suspect's mode that did best.
+    model: str | None = None  # Or the model, for evidence that has no modes.
     inconclusive_reason: EditMarkError | None = None  # Why this can't clear the suspect.
     records: tuple[QuestionRecord, ...] = ()
     message: bytes | None = None

@@ -1,6 +1,7 @@
 """Choosing the kinds of evidence, giving each its share of alpha, and collecting them until one settles the case."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -98,6 +99,16 @@ def _evaluate(kind: str, case: Case) -> Finding:
     return (replies if kind == "replies" else likelihoods).evaluate(case)
 
 
+def _found_in(case: Case, findings: dict[str, Finding], verdict: Verdict) -> str | None:
+    """Say whether a mark that was detected in an adapter's model lies in the adapter, or in its base alone."""
+    for kind in (kind for kind, one in verdict.evidence.items() if one.detected):
+        if base := case.suspect.base_under(findings[kind].mode or findings[kind].model):
+            with suppress(EditMarkError):  # Prose would take as many tokens again, and shows the same seal.
+                alone = _evaluate("weights" if kind == "prose" else kind, replace(case, suspect=base))
+                return "base" if alone.p / verdict.evidence[kind].share <= verdict.alpha else "adapter"
+    return None
+
+
 def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: bool = False) -> Examination:
     """Evaluate each kind in turn, and make the verdict.
 
@@ -129,7 +140,9 @@ def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, t
         raise inconclusive[0]
     if not inconclusive and (cause := suspect.inconclusive_reason()):
         inconclusive.append(EditMarkError(f"No verdict on {suspect.name}: {cause}"))
-    return Examination(make_verdict(case, findings, shares, alpha, untried), findings, next(iter(inconclusive), None))
+    verdict = make_verdict(case, findings, shares, alpha, untried)
+    verdict = replace(verdict, found_in=_found_in(case, findings, verdict))
+    return Examination(verdict, findings, next(iter(inconclusive), None))
 
 
 def require_conclusive(examination: Examination) -> None:

@@ -3,7 +3,8 @@
 The prompts, and so an innocent suspect's text, don't depend on the key. Nor does any V that is made from the text and
 an `original` that never met the key. So z = ⟨signs, V⟩ / ‖V‖ is a sum of fair coins, however the text repeats. It is
 tested at checkpoints that are the same for every budget but for the last. A Bonferroni correction covers them all, so
-stopping at any of them is valid.
+stopping at any of them is valid. A budget that we recommend is a checkpoint, chosen without z, so a rerun that resumes
+adds no test.
 """
 
 import math
@@ -132,20 +133,20 @@ class _SequentialTest:
         self._gradient = None
         self.progress("Collecting text", self.budget, self.budget)
 
-    def inconclusive_reason(self) -> str | None:
-        """Say why finding nothing doesn't clear the suspect, or return None if it does."""
+    def inconclusive_reason(self, models: int) -> str | None:
+        """Say why finding nothing doesn't clear the suspect, or return None if it does. `models` share the budget."""
         needed = tokens_to_clear(self.case.threshold)
         fresh = self.rows.fresh
-        z = self.found.z
-        if z >= _SUSPICIOUS_Z and self.spent < MAX_BUDGET:
-            needed = max(needed, int(round(fresh * ((z_threshold(self.case.threshold) + 1) / z) ** 2, -3)))
-        cause = f"It gave {fresh:,} tokens that aren't repeats (z = {z:.1f}), and {needed:,} would do."
-        if self.failure and (self.failure != _STALLED or fresh < needed):
-            return f"{cause} {self.failure}" if fresh < needed else self.failure
-        if fresh < needed and (self.asked or self.spent >= self.budget):
-            return f"{cause} Run again with a `budget` of {_budget_for(needed, fresh, self.spent):,}."
-        if fresh < needed:
-            return f"{cause} Give more of its text."
+        budget = models * _budget_for(needed, fresh, self.spent)
+        is_suspicious = self.found.z >= _SUSPICIOUS_Z and models * self.spent < budget <= MAX_BUDGET
+        is_short = fresh < needed or is_suspicious
+        lack = f"{needed:,} would do" if fresh < needed else "it takes more to clear so high a z"
+        cause = f"It gave {fresh:,} tokens that aren't repeats (z = {self.found.z:.1f}), and {lack}."
+        if self.failure and (self.failure != _STALLED or is_short):
+            return f"{cause} {self.failure}" if is_short else self.failure
+        if is_short:
+            remedy = "Run again with" if self.asked or self.spent >= self.budget else "Give more of its text, to fill"
+            return f"{cause} {remedy} a `budget` of {min(budget, MAX_BUDGET):,}."
         return None if self.found.weights else "`original` gives no gradient. Load it in bfloat16 or float32."
 
     def summary(self) -> str:
@@ -156,8 +157,12 @@ class _SequentialTest:
 
 
 def _budget_for(needed: int, fresh: int, spent: int) -> int:
-    """Return a budget that should give `needed` unrepeated tokens, at the share of repeats so far."""
-    return min(MAX_BUDGET, 5000 * math.ceil(1.1 * needed * min(max(spent, 1) / max(fresh, 1), 10) / 5000))
+    """Return the next checkpoint that should give `needed` unrepeated tokens, at the share of repeats so far.
+
+    A budget that depended on z, or lay between checkpoints, would add a test that isn't corrected for.
+    """
+    wanted = 1.1 * needed * min(max(spent, 1) / max(fresh, 1), 10)
+    return next((tokens for tokens in CHECKPOINTS if tokens > spent and tokens >= wanted), CHECKPOINTS[-1])
 
 
 def _load_original(case: Case) -> ModelSuspect:
@@ -184,9 +189,10 @@ def _writing_modes(case: Case, budget: int) -> Sequence[str]:
     if not modes:
         raise EditMarkError(f"No verdict on {suspect.name}: {suspect.inconclusive_reason()}")
     needed = tokens_to_clear(case.threshold / len(modes))
+    option = "weights_file" if suspect.local else "model"
     if len(modes) > 1 and (budget // len(modes) < needed or case.prose.transcript):
         raise EditMarkError(
-            f"{suspect.name} holds {len(modes)} models, and each has to write. Name one with `model`, or give a "
+            f"{suspect.name} holds {len(modes)} models, and each has to write. Name one with `{option}`, or give a "
             "`budget` of "
             f"{len(modes) * _budget_for(needed, 1, 1):,} and no `transcript`."
         )
@@ -204,7 +210,9 @@ def _run_with_transcript(test: _SequentialTest, mode: str, prompts: Sequence[str
         tokens = sum(map(test.rows.cost, transcript.passages))
         saved = f"Resuming from {tokens:,} in {transcript.path}, begun {transcript.started_at}."
     announce(options.progress, f"Asking {name} for up to {test.budget:,} tokens. {saved}")
-    test.run(collecting.collect_passages(suspect, mode, transcript, prompts, test.rows, test.checkpoints))
+    # Text that ended just short of a checkpoint would be tested there, and by a rerun at the checkpoint again.
+    whole = test.budget in CHECKPOINTS
+    test.run(collecting.collect_passages(suspect, mode, transcript, prompts, test.rows, test.checkpoints, whole))
     return transcript
 
 
@@ -235,7 +243,7 @@ def evaluate(case: Case) -> Finding:
     reasons = [
         f"No verdict on {case.suspect.describe(mode).name} from its prose. {cause}{_resume_hint(transcripts.get(mode))}"
         for mode, test in tests.items()
-        if (cause := test.inconclusive_reason())
+        if (cause := test.inconclusive_reason(len(modes)))
     ]
     mode, best = min(tests.items(), key=lambda item: (item[1].p, -item[1].found.z))
     if best.p <= each.threshold or not reasons:

@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,8 @@ from ..config import RELEASE, require_number
 from ..io import homoglyphs
 from ..io.display import message_text, render_template
 from ..io.files import PathLike, timestamp
+from ..io.reports import write_report
 from ..scheme import significance
-from ..scheme.store import write_output
 from ..suspects.parsing import lists
 from .base import KINDS, Case, Finding
 from .records import QuestionRecord, exact_share, question_of
@@ -24,7 +24,7 @@ class Evidence:
     Attributes:
         p_value: How often an innocent model would do this well on this kind.
         share: The part of `alpha` that was set aside for it. It is `detected` if its `p_value` is within that.
-        p_value_alone: From the key alone. It differs only where `original` helped.
+        p_value_alone: From the key alone. It differs only where `original` helped, or `base` was given.
         summary: What was found, in plain words. `details` has the numbers, and its keys may change.
     """
 
@@ -55,8 +55,10 @@ class Verdict:
 
     Attributes:
         detected: Whether `p_value` is at most `alpha`.
-        p_value: How often an innocent model would match this well, for a key made before the suspect was seen.
-        provable: Whether the check questions or the seal reach 2^-64 without `original`, so no key was forged.
+        p_value: How often an innocent model would match this well, for a key older than the suspect's ancestors.
+        provable: Whether the check questions or the seal reach 2^-64 without `original` or `base`. Making up a key that
+            fits so well would take about 2^64 tries.
+        found_in: For a detected adapter in a repo or folder, "base" if its base alone has the mark, and else "adapter".
         evidence: Each kind that was tried, by name. `untried` says why another wasn't.
         esr: The share of questions answered exactly. It, `message` and `records` are about replies alone.
         message: The message read from the replies, if its check holds.
@@ -86,6 +88,7 @@ class Verdict:
     command: str = field(default="", repr=False)
     evidence: dict[str, Evidence] = field(default_factory=dict, repr=False, hash=False)
     untried: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
+    found_in: str | None = field(default=None, repr=False)
 
     def __bool__(self) -> bool:
         """Return `detected`, so that `if verdict:` doesn't accuse every model."""
@@ -98,7 +101,7 @@ class Verdict:
 
     @property
     def needs_original(self) -> bool:
-        """Whether the detection rests on `original`, which a claimant could have crafted."""
+        """Whether the detection rests on `original` or `base`, which a claimant could have crafted."""
         return self.detected and all(one.p_value_alone / one.share > self.alpha for one in self.evidence.values())
 
     def to_dict(self) -> dict[str, Any]:
@@ -153,6 +156,8 @@ def make_verdict(
     """Join the findings. The shares sum to 1 and were fixed beforehand, so the least p / share is a p-value."""
     key = case.key
     suspect = case.suspect
+    if suspect.has_chosen_base():  # Nothing was found with the key alone.
+        findings = {kind: replace(one, p_key_only=1.0, p_unforgeable=1.0) for kind, one in findings.items()}
     evidence = {kind: _evidence(kind, finding, shares[kind], alpha) for kind, finding in findings.items()}
     replies = findings.get("replies") or Finding(p=1.0)
     # Of a server's models, the one whose prose has the seal needn't be the one whose replies did best.
@@ -184,6 +189,38 @@ def make_verdict(
     )
 
 
+_PLACES = {
+    "adapter": "The mark lies in the adapter: its base alone doesn't show it.",
+    "base": "The mark lies in the base model, which shows it alone. That says nothing of the adapter's own weights.",
+}
+
+
+def limits(verdict: Verdict) -> list[str]:
+    """Say in plain words where a detected mark lies, and what it would take for a claimant to have forged it."""
+    if not verdict.detected:
+        return []
+    said = [_PLACES[verdict.found_in]] if verdict.found_in else []
+    if verdict.provable:
+        said.append("Making up a key that fits this suspect so well would take about 2^64 tries (1.8e19), or more.")
+    elif verdict.needs_original:
+        said.append(
+            "This rests on a model that the examiner supplied, as the original or as an adapter's base. Whoever "
+            "chooses that model can make an innocent suspect match, however old the model is. It convinces only if "
+            "the accused chose it, and the key is older than all the suspect's ancestors."
+        )
+    else:
+        said.append(
+            "This holds only if the key is older than all the suspect's ancestors, its public base included. "
+            "A later key can be made to fit that base, and then fits its innocent descendants too."
+        )
+    if verdict.evidence.get("prose"):
+        said.append(
+            "Whoever holds the key can pick out those of an innocent model's passages that happen to fit it. "
+            "So the other side must collect its own text from the suspect."
+        )
+    return said
+
+
 def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
     """Cut a reply into (text, kind), where kind is "match", "moved" or "" for the rest."""
     parts = []
@@ -204,6 +241,7 @@ def save_evidence(path: PathLike, verdict: Verdict, trace: Any = None) -> Path:
     page = render_template(
         "evidence/page.html",
         kinds=KINDS,
+        limits=limits(verdict),
         command=(verdict if trace is None else trace).command,
         verdict=verdict,
         message=message,
@@ -211,4 +249,4 @@ def save_evidence(path: PathLike, verdict: Verdict, trace: Any = None) -> Path:
         segments=segments,
         homoglyphs=homoglyphs,
     )
-    return write_output(path, page)
+    return write_report(path, page)

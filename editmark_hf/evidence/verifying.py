@@ -87,6 +87,7 @@ def verify_from_hub(
     revision: str | None = None,
     subfolder: str | None = None,
     gguf_file: str | None = None,
+    weights_file: str | None = None,
     base: PathLike | None = None,
     token: str | bool | None = None,
     trust_remote_code: bool = False,
@@ -108,7 +109,9 @@ def verify_from_hub(
 
     Args:
         gguf_file: Which GGUF file to read, if there are several.
-        base: The model under a PEFT adapter, if not the one that the adapter names.
+        weights_file: Judge only the model whose weights are in this file or index. By default, all that it holds.
+        base: The model under a PEFT adapter, if not the one that the adapter names. Since you choose it, it counts as
+            `original` does: the verdict is never `provable`.
         trust_remote_code: Run the suspect's own modelling code on this machine.
         allow_pickle: Read `.bin` weights, with torch's tensors-only loader.
         device: Where to load it. By default, over all accelerators.
@@ -124,6 +127,7 @@ def verify_from_hub(
         revision=revision,
         subfolder=subfolder,
         gguf_file=gguf_file,
+        weights_file=weights_file,
         base=base,
         token=token,
         trust_remote_code=trust_remote_code,

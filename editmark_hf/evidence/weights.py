@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+from ..checkpoints.formats.reader import TensorReader
 from ..engine.oom import translate_oom
 from ..errors import EditMarkError
 from ..io.display import join_names
-from ..modeling.projections import WeightMap
+from ..modeling.weight_map import MAX_GUESSES, WeightMap
 from ..scheme.key import secret_of
-from ..seal.detect import MAX_MODELS, SealTest, run_seal_tests
+from ..scheme.significance import PROVABLE
+from ..seal.detect import SealTest, run_seal_tests
 from ..suspects.base import UnsupportedEvidenceError
 from .base import Case, Finding
 
@@ -18,57 +20,78 @@ _METHODS = {
 }
 
 
-def _why_unreadable(weight_map: WeightMap) -> str | None:
+def _why_unreadable(reader: TensorReader, weight_map: WeightMap) -> str | None:
+    """Say why some of a model's matrices weren't tested. Files that hold only a head, say, have none to test."""
     if weight_map.packed:
         return (
             f"Its weights are packed in a way that only their quantiser can undo ({join_names(weight_map.packed, 1)}). "
             "Verify it by its replies and likelihoods."
         )
-    return None if weight_map.layouts else "Its files hold no blocks of matrices. Check that it is a language model."
+    if not weight_map.whole:
+        return (
+            f"Its matrices can be laid out in over {MAX_GUESSES} ways, and no more are tried. Verify it by its replies."
+        )
+    if not weight_map.layouts and any("lora" in name.lower() for name in reader.shapes):
+        return (
+            f"{join_names([reader.model or 'It'])} holds an adapter that can't be loaded here. Merge it, or serve it."
+        )
+    return None
 
 
-def _summary(best: SealTest, tests: Sequence[SealTest]) -> str:
+def _summary(best: SealTest, tests: Sequence[SealTest], model: str | None) -> str:
     found = best.correlation
     summary = (
         f"In {found.weights:,} weights of {found.matrices} matrices{_METHODS[best.method]}, agreement with the secret "
         f"pattern of plus and minus signs was z = {found.z:.1f}. Chance gives 0, and seldom over 3."
     )
+    if model:
+        summary += f" Of its files, those of {join_names([model])} agreed best."
     compared = [test.correlation.weights for test in tests if test.method == "compared"]
     return f"{summary} No matrix resembled the original's." if compared and not any(compared) else summary
 
 
 def evaluate(case: Case, quick: bool = False) -> Finding:
     """Test every model's weights for the seal. With `quick`, only a few megabytes are read, the same for any key."""
-    tests: list[SealTest] = []
-    models = 0
-    unreadable = failure = None
-    try:
-        with translate_oom():
-            for reader in case.suspect.tensor_readers():
-                if models == MAX_MODELS:
-                    raise EditMarkError(f"It holds over {MAX_MODELS} models. Choose one with `gguf_file`.")
-                models += 1
-                weight_map = reader.weight_map()
-                unreadable = unreadable or _why_unreadable(weight_map)
-                pattern = secret_of(case.key).pattern
-                original = case.original.tensor_reader if case.original else None
-                tests.extend(run_seal_tests(reader, weight_map.layouts, pattern, original, quick=quick))
-    except EditMarkError as error:  # What was found before the failure can still detect.
-        if not tests:
-            raise
-        failure = error
+    pattern = secret_of(case.key).pattern
+    original = case.original.tensor_reader if case.original else None
+    models = case.suspect.reader_count()
+    tests: dict[SealTest, str | None] = {}  # With each one's model.
+    failures = []  # What was found in spite of them can still detect.
+    unreadable = None
+    for reader in case.suspect.tensor_readers():
+        try:
+            if isinstance(reader, EditMarkError):
+                raise reader
+            weight_map = reader.weight_map()
+            unreadable = unreadable or _why_unreadable(reader, weight_map)
+            has_values = not weight_map.layouts
+            with translate_oom():
+                for test in run_seal_tests(reader, weight_map, pattern, original, quick=quick):
+                    tests.setdefault(test, reader.model)
+                    has_values = has_values or bool(test.correlation.z)
+            if reader.fault or not has_values:
+                raise EditMarkError(reader.fault or "Its matrices hold only zeros, or no numbers. Fetch it again.")
+        except EditMarkError as error:
+            failures.append(error)
+        settled = any(test.method != "compared" and test.p(models) <= PROVABLE / 100 for test in tests)
+        if settled and not quick:
+            break
+    if failures and not tests:
+        raise failures[0]
     if not tests:
-        cause = unreadable or "It holds no whole weights in safetensors or GGUF. Verify it, which loads it."
-        raise UnsupportedEvidenceError(cause)
-    if unreadable and not failure and (case.named or quick):
-        failure = EditMarkError(unreadable)
+        raise UnsupportedEvidenceError(
+            unreadable or "Its files hold no blocks of matrices. Check that it is a language model."
+        )
+    if unreadable and (case.named or quick):
+        failures.append(EditMarkError(unreadable))
     best = min(tests, key=lambda test: (test.p(models), not test.correlation.weights, -test.correlation.z))
     p_key_only = min(test.p(models) for test in tests if test.method != "compared")
     return Finding(
         p=best.p(models),
         p_key_only=p_key_only,
         p_unforgeable=p_key_only,
-        summary=_summary(best, tests),
+        summary=_summary(best, list(tests), tests[best] if models > 1 else None),
         details=vars(best.correlation) | {"how": best.method, "tries": best.factor * models},
-        inconclusive_reason=failure,
+        model=tests[best],
+        inconclusive_reason=next(iter(failures), None),
     )

@@ -31,6 +31,16 @@ def user_path(path: PathLike) -> Path:
     return Path(expanded)
 
 
+def is_stream(path: Path) -> bool:
+    """Say whether a path is a pipe, a socket or a device, which may block and can't be read twice."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def require_no_stream(path: Path, remedy: str) -> None:
+    if is_stream(path):
+        raise EditMarkError(f"{path} is a pipe or a device, and not a regular file. {remedy}")
+
+
 def write_file(path: PathLike, data: bytes, *, replace: bool = True, private: bool = True) -> Path:
     """Write `data` atomically and durably, readable by the owner alone if it is `private`.
 

@@ -112,6 +112,11 @@ def _turns_of(record: Any, role: str | None = None) -> list[Turn]:
     return system + prompt + rest + [turn for turn in unknown if turn.text]
 
 
+def assistant_text(turns: list[Any]) -> str:
+    """Return the first thing that the model said in chat messages, an API's choices or a list of texts."""
+    return next((text for role, text in _turns_of(turns, "assistant") if role == "assistant" and text), "")
+
+
 def _conversations(records: Iterable[Any], what: str) -> Iterator[list[Turn]]:
     """Yield each record's turns."""
     if not isinstance(records, Iterable) or isinstance(records, Mapping):

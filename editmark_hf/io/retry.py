@@ -25,6 +25,7 @@ class RateLimitGate:
     """Holds back several threads' requests until a rate limit has passed."""
 
     abandoned: bool = False
+    timeouts: int = 0  # Of the latest requests, in a row.
     _opens: float = 0.0
 
     def close_for(self, seconds: float) -> None:

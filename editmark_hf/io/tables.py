@@ -17,7 +17,7 @@ from typing import Any
 import regex
 
 from ..errors import EditMarkError, first_line, warn
-from .files import PathLike, user_path
+from .files import PathLike, require_no_stream, user_path
 from .text import decode_file, fenced_block, parse_json, read_bytes
 
 _DELIMITERS = ",;\t|"
@@ -218,6 +218,7 @@ def _read_json(text: str, name: str, headings: Collection[str], sniffed: bool) -
 def _parquet_rows(path: PathLike, name: str) -> Iterator[Any]:
     from pyarrow import ArrowException, parquet
 
+    require_no_stream(user_path(path), "Save the Parquet data as a file.")
     try:
         with parquet.ParquetFile(user_path(path)) as file:
             for batch in file.iter_batches(batch_size=256):

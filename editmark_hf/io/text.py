@@ -2,12 +2,15 @@
 
 import codecs
 import json
+import os
 import re
 from contextlib import suppress
+from pathlib import Path
+from select import select
 from typing import Any
 
 from ..errors import EditMarkError, warn
-from .files import PathLike, user_path
+from .files import PathLike, is_stream, user_path
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,6 +20,8 @@ _BYTE_ORDER_MARKS = (
 )
 # Western text has its accented letters one or two at a time. Longer runs, or valid UTF-8, mean another encoding.
 _NOT_CP1252 = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]|\xe2\x80|\A\xef\xbb\xbf")
+_PIPE_WAIT = 5.0  # Seconds for a program to open a named pipe for writing.
+_MAX_STREAM_BYTES = 256 << 20
 _FENCE = re.compile(r"^[ \t]*(?:```|~~~)\w*[ \t]*$|(?<=[\]}])(?:```|~~~)[ \t]*$", re.M)
 # A string is matched whole, closed or not, so that a comma inside it stays and no text is scanned twice.
 _TRAILING_COMMA = re.compile(r'("(?:[^"\\]|\\.)*"?)|,(?=\s*[\]}])', re.S)
@@ -40,10 +45,30 @@ def decode_text(data: bytes) -> str:
     return data.decode(_detect_encoding(data), errors="replace")
 
 
+def _read_stream(path: Path, name: str, limit: int) -> bytes:
+    """Read a pipe or a device. Opening a named pipe in the usual way would wait for ever for a writer."""
+    with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+        first = b""
+        if not select([file], [], [], _PIPE_WAIT)[0]:
+            with suppress(BlockingIOError):  # It has a writer, which is still at work.
+                if not (first := os.read(file.fileno(), 1)):
+                    raise EditMarkError(
+                        f"The {name} is a named pipe, and nothing opened it to write in {_PIPE_WAIT:g} s. Give a file."
+                    )
+        os.set_blocking(file.fileno(), True)
+        data = first + file.read((_MAX_STREAM_BYTES + 1 if limit < 0 else limit) - len(first))
+    if limit < 0 and len(data) > _MAX_STREAM_BYTES:
+        raise EditMarkError(f"The {name} gave over {_MAX_STREAM_BYTES >> 20} MB, and may never end. Give a file.")
+    return data
+
+
 def read_bytes(path: PathLike, what: str, limit: int = -1) -> bytes:
     """Read up to `limit` bytes of a user's file, which may be a pipe. `what` names the file in errors."""
+    local = user_path(path)
     try:
-        with open(user_path(path), "rb") as file:
+        if is_stream(local) and os.name == "posix":
+            return _read_stream(local, f"{what} {path}", limit)
+        with open(local, "rb") as file:
             return file.read(limit)
     except OSError as error:
         raise EditMarkError(f"Cannot read the {what} {path}: {error.strerror}. Check the path.") from None

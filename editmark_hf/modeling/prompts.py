@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
 from jinja2 import TemplateError
 
 from ..errors import EditMarkError, first_line
+from .template_limits import render_within_limits
 
 Message = dict[str, str]
 
@@ -38,7 +40,12 @@ class ChatTemplate:
             {**turn, "content": [{"type": "text", "text": turn["content"]}]} if turn["role"] in in_parts else turn
             for turn in messages
         ]
-        return str(self.tokenizer.apply_chat_template(turns, tokenize=False, add_generation_prompt=reply, **arguments))
+        call = partial(
+            self.tokenizer.apply_chat_template, turns, tokenize=False, add_generation_prompt=reply, **arguments
+        )
+        named = self.tokenizer.chat_template
+        template = named.get("default") if isinstance(named, dict) else named
+        return render_within_limits(lambda: str(call()), str(template), len(str(messages)))
 
     def apply(self, messages: Sequence[Message], *, reply: bool = True) -> str:
         """Render messages, and with `reply` the start of the assistant's turn.

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from huggingface_hub import HfApi, hf_hub_download
@@ -14,6 +15,7 @@ from huggingface_hub.errors import RemoteEntryNotFoundError
 from ..checkpoints.formats.discovery import safetensors_files
 from ..checkpoints.hub import listing
 from ..checkpoints.hub.calls import hub_errors
+from ..checkpoints.hub.deadline import within_limits
 from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
@@ -47,7 +49,8 @@ def read(source: PathLike, *, revision: str | None = None, token: str | bool | N
     if not path.exists():
         with hub_errors(os.fspath(source), "read"):
             try:
-                path = Path(hf_hub_download(os.fspath(source), FILE, revision=revision, token=token))
+                download = partial(hf_hub_download, os.fspath(source), FILE, revision=revision, token=token)
+                path = Path(within_limits(download))
             except RemoteEntryNotFoundError:
                 raise EditMarkError(f"{source} has no {FILE}. Check the repo and the revision.") from None
     with suppress(ValueError, KeyError, TypeError, AttributeError):
@@ -67,7 +70,11 @@ def _digests(files: ModelFiles, names: list[str]) -> dict[str, str]:
         with suppress(Exception):  # A mirror may have no such route.
             api = HfApi(token=files.source.token)
             entries = api.list_repo_tree(os.fspath(files.source.name), recursive=True, revision=files.commit)
-            known = {entry.path: lfs.sha256 for entry in entries if (lfs := getattr(entry, "lfs", None))}
+            known = {
+                entry.path: lfs.sha256
+                for entry in within_limits(lambda: list(entries))
+                if (lfs := getattr(entry, "lfs", None))
+            }
     rest = [name for name in names if name not in known]
     files.fetch(rest)
     return {name: known[name] for name in names if name in known} | file_digests(files.folder, rest)

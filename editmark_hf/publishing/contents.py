@@ -1,11 +1,10 @@
-"""Choosing which of a folder's files are uploaded, and finding what a model's source had that the upload lacks."""
+"""Finding what a model's source had that an upload from memory lacks."""
 
 import os
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from torch import Tensor
@@ -16,11 +15,10 @@ from ..checkpoints.formats.discovery import index_files, safetensors_files
 from ..checkpoints.hub import listing
 from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
-from ..errors import EditMarkError
 from ..io.display import join_names
 from . import commitment
+from .outgoing import is_hidden
 
-_SHOWN = (".gitattributes", ".eval_results")  # The hidden names that the Hub reads.
 # Saving folds each of these into the file after it.
 _FOLDED = {
     **dict.fromkeys(("vocab.json", "merges.txt", "special_tokens_map.json", "added_tokens.json"), "tokenizer.json"),
@@ -28,33 +26,6 @@ _FOLDED = {
     "chat_template.json": "chat_template.jinja",
 }
 _DERIVED = re.compile(r"(attn|attention)\.(masked_)?bias$|inv_freq$|causal_mask$|position_ids$|lm_head\.weight$")
-
-
-def _is_hidden(name: str) -> bool:
-    return any(part.startswith(".") and part not in _SHOWN for part in name.split("/"))
-
-
-@dataclass(frozen=True)
-class Contents:
-    """A folder's files, sorted into those that are uploaded and those that stay behind."""
-
-    uploaded: list[str]
-    unmarked: list[str]  # Other copies of the weights than those that were checked.
-    hidden: list[str]  # Such as .env.
-
-    @classmethod
-    @listing.read_errors()
-    def of(cls, folder: Path) -> "Contents":
-        files = ModelFiles(folder)
-        if not (weights := safetensors_files(files)):
-            raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
-        names = files.everything()
-        own = {*weights, *index_files(files, weights)}
-        others = [name for name in names if name not in own and not _is_hidden(name)]
-        copies = unmarked_copies.find_copies(folder, others, tensor_files.read_all(folder, weights))
-        return cls(
-            [n for n in names if not _is_hidden(n) and n not in copies], copies, [n for n in names if _is_hidden(n)]
-        )
 
 
 def _unsaved(source: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> list[str]:
@@ -88,7 +59,7 @@ def missing_from_source(
         weights = safetensors_files(files)
         ignored = {*present, *weights, *index_files(files, weights), commitment.FILE, ".gitattributes"}
         found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in present]
-        found = [name for name in found if not unmarked_copies.is_copy_by_name(name) and not _is_hidden(name)]
+        found = [name for name in found if not unmarked_copies.is_copy_by_name(name) and not is_hidden(name)]
         saved = tensor_files.read_all(folder, safetensors_files(ModelFiles(folder)))
         unsaved = _unsaved(tensor_files.read_all(files.folder, weights), saved)
         if unsaved:

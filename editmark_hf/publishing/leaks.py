@@ -1,81 +1,111 @@
-"""Looking for a key's secrets in whatever is about to leave the machine."""
+"""Looking for secrets in bytes that are about to leave the machine, or to go into a copy of a model."""
 
 import base64
+import html
 import json
 import os
 import re
-from collections.abc import Iterator
-from pathlib import Path
 
+from ..buyers.questions import BuyerQuestions
 from ..errors import EditMarkError
 from ..scheme import store
 from ..scheme.key import WatermarkKey, secret_of
 
-_CHUNK = 1 << 24
-_OVERLAP = 1 << 12
-_GENERATED = re.compile(
+# Files that list every layer and word, so that those don't count in them.
+GENERATED = re.compile(
     r"(config|tokenizer|vocab|merges|tokens|template|index)[\w.]*\.(json|txt|jinja|model)$|\.safetensors$"
+)
+_MESSAGE = "the watermark's message"
+# As `_squeezed` leaves them.
+_OUR_FILES = {
+    "an editmark key, patch or ledger": {
+        b"format:editmark-key",
+        b"format:editmark-patch",
+        b"format:editmark-ledger",
+        b"patch_sha256",
+    },
+    "an editmark note": {b"marked_at:20"},
+    "an evidence report": {b"<title>watermarkevidence</title>", b"check_p_value", b"thekeysanswer"},
+}
+_CREDENTIAL = re.compile(
+    rb"hf_(?=[a-zA-Z]{0,33}[a-z])(?=[a-zA-Z]{0,33}[A-Z])[a-zA-Z]{34}(?![a-zA-Z])"
+    rb"|-----BEGIN [A-Z ]{0,20}PRIVATE KEY-----\s+\w"
 )
 
 
 def _squeezed(data: bytes) -> bytes:
-    """Drop what encodings and line wrapping add: NUL bytes, as in UTF-16, and white space."""
-    return data.translate(None, b"\0 \t\r\n").lower()
+    """Drop what encodings, quoting and line wrapping add: NUL bytes as in UTF-16, quotes, escapes and white space."""
+    return data.translate(None, b"\0 \t\r\n\"'\\").lower()
 
 
 def _spellings(text: str) -> set[bytes]:
-    """Return the forms in which a text may be stored: as it is, and escaped for JSON."""
-    return {_squeezed(form.encode(errors="replace")) for form in (text, json.dumps(text)[1:-1])}
+    """Return the forms in which a text may be stored: as it is, and escaped for JSON or HTML."""
+    forms = (
+        text,
+        json.dumps(text)[1:-1],
+        html.escape(text).replace("&#x27;", "&#39;").replace("&quot;", "&#34;"),
+    )
+    return {_squeezed(form.encode(errors="replace")) for form in forms}
 
 
-def _chunks(path: Path) -> Iterator[bytes]:
-    """Yield a file's bytes in overlapping chunks."""
-    with path.open("rb") as file:
-        if path.suffix == ".safetensors":  # Only the header is text.
-            yield file.read(min(int.from_bytes(file.read(8), "little"), _CHUNK))
-            return
-        tail = b""
-        while chunk := file.read(_CHUNK):
-            yield tail + chunk
-            tail = chunk[-_OVERLAP:]
-
-
-def _secrets(key: WatermarkKey | None) -> dict[str, set[bytes]]:
-    """Return the byte strings to search for, by a description of what each would give away."""
-    formats = {"an editmark key, patch or ledger": {b'"editmark-key"', b'"editmark-patch"', b'"editmark-ledger"'}}
-    if key is None:
-        return formats
+def _secret_forms(key: WatermarkKey) -> set[bytes]:
     secret = secret_of(key).value
-    return {
-        "the key's secret": {_squeezed(s) for s in (secret, secret.hex().encode(), base64.b64encode(secret)[:40])},
-        **formats,
-        "a secret question": {form for question in key.questions() for form in _spellings(question.prompt)},
-    }
+    return {_squeezed(form) for form in (secret, secret.hex().encode(), base64.b64encode(secret)[:40])}
 
 
-def holds_secret(key: WatermarkKey | None, path: Path) -> bool:
-    """Say whether a file is any key, note, patch or ledger, or holds this key's secret or one of its questions."""
-    if path.parent.suffix == ".marks":
-        return True
-    needles = [needle for forms in _secrets(key).values() for needle in forms]
-    return any(needle in chunk for chunk in map(_squeezed, _chunks(path)) for needle in needles)
+def _question_forms(key: WatermarkKey, *, buyers: bool) -> set[bytes]:
+    questions = key.questions() + (BuyerQuestions(key).questions if buyers and key.scheme == "masked" else [])
+    return {form for question in questions for form in _spellings(question.prompt)}
 
 
 class LeakScanner:
-    """Refuses to publish anything that holds a key's secret, path, questions, answers, layer or message."""
+    """Finds credentials, our own private files, and the secret and questions of any key in the store.
 
-    def __init__(self, key: WatermarkKey, given: store.KeyLike, repo_id: str, allow_message: bool) -> None:
-        paths = {store.key_path(key).name}
-        if not isinstance(given, WatermarkKey) and os.path.isfile(given):
-            paths.add(os.path.abspath(given))
-        self._needles = _secrets(key) | {"the key's path": {form for path in paths for form in _spellings(path)}}
-        lists = (r"\D{1,6}".join(map(str, question.answer)) for question in key.questions() if question.count > 3)
-        self._answers = [re.compile(rf"{numbers}(?!\d)".encode()) for numbers in lists]
-        # From the stack's name on: what precedes it differs from class to class.
-        self._layers = {re.sub(r"^.*?\.(?=\w+\.\d+\.)", "", mark.layer).encode() for mark in store.load_notes(key)}
+    Of the key in use, it also finds the answers, the path, and the edited layer's name.
+    """
+
+    def __init__(self, given: store.KeyLike | None) -> None:
+        key = None if given is None else store.resolve_key(given)
+        keys = {*store.stored_keys(), *([key] if key else [])}
+        self._needles = {
+            "a key's secret": {form for one in keys for form in _secret_forms(one)},
+            **_OUR_FILES,
+            "a secret question": {form for one in keys for form in _question_forms(one, buyers=one == key)},
+        }
+        self._answers: list[re.Pattern[bytes]] = []
+        self._layers: set[bytes] = set()
+        if key:
+            paths = {store.key_path(key).name}
+            if isinstance(given, str | os.PathLike) and os.path.isfile(given):
+                paths.add(os.path.abspath(given))
+            self._needles["the key's path"] = {form for path in paths for form in _spellings(path)}
+            lists = (r"\D{1,6}".join(map(str, question.answer)) for question in key.questions() if question.count > 3)
+            self._answers = [re.compile(rf"{numbers}(?!\d)".encode()) for numbers in lists]
+            # From the stack's name on: what precedes it differs from class to class.
+            self._layers = {re.sub(r"^.*?\.(?=\w+\.\d+\.)", "", mark.layer).encode() for mark in store.load_notes(key)}
+
+    def secret_in(self, data: bytes, *, generated: bool = False) -> str | None:
+        """Say what secret the data holds, if any. In a `generated` file, a layer's name is none."""
+        squeezed = _squeezed(data)
+        plain = data.replace(b"\0", b"")
+        for what, needles in self._needles.items():
+            if any(needle in squeezed for needle in needles):
+                return what
+        if any(answer.search(plain) for answer in self._answers):
+            return "a secret answer"
+        if not generated and any(layer in plain for layer in self._layers):
+            return "the edited layer's name"
+        return "an access token or a private key" if _CREDENTIAL.search(plain) else None
+
+
+class PublicLeakScanner(LeakScanner):
+    """Also finds the watermark's message, which a copy for the owner or a buyer may hold."""
+
+    def __init__(self, given: store.KeyLike, repo_id: str, allow_message: bool) -> None:
+        super().__init__(given)
+        message = store.resolve_key(given).message
         # A message that is part of the repo's name is public by the owner's choice.
-        public = allow_message or key.message.lower() in repo_id.encode().lower()
-        self._message = b"" if public else key.message
+        self._message = b"" if allow_message or message.lower() in repo_id.encode().lower() else message
 
     def _holds_message(self, data: bytes, generated: bool) -> bool:
         """Say whether the data holds the watermark's message as a whole word, in any usual encoding."""
@@ -87,27 +117,18 @@ class LeakScanner:
         patterns = (re.escape(form.replace(b"\0", b"") or form) for form in forms)
         return any(re.search(rb"(?<![A-Za-z0-9])" + pattern + rb"(?![A-Za-z0-9])", data) for pattern in patterns)
 
-    def check(self, where: str, data: bytes, *, generated: bool = False) -> None:
-        """Raise if the data holds a secret.
+    def secret_in(self, data: bytes, *, generated: bool = False) -> str | None:
+        found = super().secret_in(data, generated=generated)
+        return found or (_MESSAGE if self._holds_message(data.replace(b"\0", b""), generated) else None)
 
-        A `generated` file lists every layer and word, so those don't count in it.
-        """
-        squeezed = _squeezed(data)
-        plain = data.replace(b"\0", b"")
-        found = [what for what, needles in self._needles.items() if any(needle in squeezed for needle in needles)]
-        if any(answer.search(plain) for answer in self._answers):
-            found.append("a secret answer")
-        if not generated and any(layer in plain for layer in self._layers):
-            found.append("the edited layer's name")
-        if found:
-            raise EditMarkError(f"Nothing was published: {where} holds {found[0]}. Take it out, and run again.")
-        if self._holds_message(plain, generated):
-            raise EditMarkError(
-                f"Nothing was published: {where} holds the watermark's message. "
-                "Take it out, or set `allow_message` if it is no secret."
-            )
+    def check(self, where: str, text: str) -> None:
+        """Raise if a text that would be published holds a secret."""
+        if found := self.secret_in(text.encode(errors="replace")):
+            raise leak_error(where, found)
 
-    def check_file(self, name: str, path: Path) -> None:
-        self.check("a file's name", name.encode(errors="replace"), generated=bool(_GENERATED.search(name)))
-        for chunk in _chunks(path):
-            self.check(name, chunk, generated=bool(_GENERATED.search(name)))
+
+def leak_error(where: str, secret: str) -> EditMarkError:
+    remedy = (
+        "Take it out, or set `allow_message` if it is no secret" if secret == _MESSAGE else "Take it out, and run again"
+    )
+    return EditMarkError(f"Nothing was published: {where} holds {secret}. {remedy}.")

@@ -1,5 +1,6 @@
 """How to publish."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..config import option
@@ -14,6 +15,7 @@ class PublishOptions:
     create_pr: bool = option(False, "Open a pull request.")
     tags: list[str] | None = None
     card: str | None = None  # Its text.
+    include: Sequence[str] = ()  # Files to send that would otherwise stay behind.
     disclose: bool = option(True, "Publish the commitment, which shows that there is a mark.")
     allow_message: bool = option(False, "Let the card hold the mark's message.")
     dry_run: bool = option(False, "Check and list the files, and send nothing.")

@@ -1,9 +1,11 @@
 """Publishing a marked model in one commit, with the key kept off the Hub."""
 
+import math
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +13,19 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import validate_repo_id
 
+from ..buyers.recognising import require_owners_model
 from ..checkpoints import unmarked_copies
-from ..checkpoints.formats.discovery import WEIGHT_FILE
+from ..checkpoints.formats import tensor_files
+from ..checkpoints.formats.discovery import WEIGHT_FILE, safetensors_files
 from ..checkpoints.hub.calls import hub_errors
+from ..checkpoints.hub.deadline import within_limits
+from ..checkpoints.hub.listing import ModelFiles, read_errors
 from ..checkpoints.saving import save_model
 from ..engine.memory import device_map_arguments
 from ..engine.oom import translate_oom
 from ..errors import EditMarkError, warn
 from ..evidence.collecting import verify_replies
-from ..io.display import join_names, model_name, render_template
+from ..io.display import join_names, model_name, one_line, render_template
 from ..io.files import PathLike
 from ..io.text import read_text
 from ..marking.history import own_mark
@@ -37,10 +43,13 @@ from ..scheme.key import WatermarkKey
 from ..suspects.opening import open_model
 from . import card as cards
 from . import commitment
-from .contents import Contents, missing_from_source
-from .leaks import LeakScanner
+from .contents import missing_from_source
+from .leaks import PublicLeakScanner, leak_error
 from .options import PublishOptions
-from .remote import RemoteRepo, exposes_other_weights, inspect_repo
+from .outgoing import sort_files
+from .remote import RemoteRepo, exposure_warnings, inspect_repo
+
+_COMMIT_TIMEOUT = 120.0  # Seconds of silence. The Hub checks a commit's files before it answers.
 
 Reload = Callable[[], tuple[Any, Any]]
 
@@ -65,27 +74,33 @@ class Publication:
 
 
 def _card_section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str:
-    """Return our section of the card, with figures from the saved files. Refuse files that don't carry the mark."""
+    """Return our section of the card, with figures from the saved files. Refuse unmarked files, and a buyer's copy."""
     verdict = verify_replies(open_model(model, tokenizer), key)
     if not verdict.detected:
         raise EditMarkError(
             f"Nothing was published: the saved model doesn't carry the mark of key {key.fingerprint}. "
             "Run apply_editmark first, and pass the key that it returns."
         )
+    require_owners_model(model, tokenizer, key, "Nothing was published")
     figures = {"esr": verdict.esr, "mark": own_mark(text_model(model), key)}
     return render_template("publishing/card.md", commitment=key.commitment, repo_id=repo_id, **figures)
 
 
-def _omission_warnings(contents: Contents, source: str, lacking: Sequence[str]) -> Iterator[str]:
-    if contents.unmarked:
-        yield unmarked_copies.left_behind_message(contents.unmarked)
-    if contents.hidden:
-        yield f"Hidden files stay on this machine: {join_names(contents.hidden)}."
-    if lacking:
-        yield (
-            f"This commit lacks what {model_name(source)} has: {join_names(lacking)}. "
-            "To keep everything, use `editmark embed` and `editmark push`. Or pass a `processor` and a `card`."
+def _choose_files(folder: Path, scanner: PublicLeakScanner, include: Sequence[str]) -> list[str]:
+    """Return the files to upload, and warn of those that stay behind. Raise if any holds a secret."""
+    files = ModelFiles(folder)
+    with read_errors():
+        if not (weights := safetensors_files(files)):
+            raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
+        outgoing = sort_files(files, weights, tensor_files.read_all(folder, weights), scanner, include)
+    for name, secret in sorted(outgoing.secrets.items()):
+        raise leak_error(
+            "a file's name" if scanner.secret_in(name.encode(errors="replace")) else one_line(name), secret
         )
+    outgoing.left.pop(commitment.FILE, None)  # A new one takes its place.
+    for text in outgoing.messages():
+        warn(text)
+    return sorted({*weights, *outgoing.kept} - {commitment.FILE})
 
 
 def publish_folder(
@@ -100,21 +115,19 @@ def publish_folder(
         validate_repo_id(repo_id)
     store.store_key(key)
 
-    scanner = LeakScanner(key, given, repo_id, options.allow_message)
-    contents = Contents.of(folder)
-    for name in [*contents.uploaded, *contents.hidden]:
-        scanner.check_file(name, folder / name)
+    scanner = PublicLeakScanner(given, repo_id, options.allow_message)
+    uploaded = _choose_files(folder, scanner, options.include)
     texts = (repo_id, options.revision, options.commit_message, options.commit_description, *(options.tags or ()))
-    scanner.check("the repo's name, a tag or the commit's text", "\n".join(filter(None, texts)).encode())
+    scanner.check("the repo's name, a tag or the commit's text", "\n".join(filter(None, texts)))
     own_card = options.card
     if own_card is None and (folder / cards.FILE).is_file():
         own_card = cards.read(folder / cards.FILE)
-    scanner.check("the card", (own_card or "").encode())
+    scanner.check("the card", own_card or "")
 
-    files: dict[str, Path | bytes] = {name: folder / name for name in contents.uploaded if name != commitment.FILE}
+    files: dict[str, Path | bytes] = {name: folder / name for name in uploaded}
     section = _card_section(*reload(), key, repo_id)
     if options.disclose:
-        files[commitment.FILE] = commitment.document(key, folder, contents.uploaded).encode()
+        files[commitment.FILE] = commitment.document(key, folder, uploaded).encode()
 
     def planned(existing: str | None) -> Publication:
         text = cards.compose(existing, repo_id, section if options.disclose else None, options.tags)
@@ -125,8 +138,11 @@ def publish_folder(
     def warn_of_omissions(remote: Sequence[str]) -> None:
         present = {*remote, *files} - ({cards.FILE} if own_card is None and cards.FILE not in remote else set())
         lacking = missing_from_source(source, folder, present, options.token, options.dry_run) if source else []
-        for text in _omission_warnings(contents, source, lacking):
-            warn(text)
+        if lacking:
+            warn(
+                f"This commit lacks what {model_name(source)} has: {join_names(lacking)}. "
+                "To keep everything, use `editmark embed` and `editmark push`. Or pass a `processor` and a `card`."
+            )
 
     plan = planned(own_card)
     if options.dry_run:
@@ -136,7 +152,7 @@ def publish_folder(
     with hub_errors(repo_id, "publish to"):
         repo_id, remote = _open_repo(api, repo_id, key, options)
         if own_card is None and remote.card:
-            scanner.check("the repo's card", remote.card.encode())
+            scanner.check("the repo's card", remote.card)
             plan = planned(remote.card)
         warn_of_omissions([name for name in remote.files if not WEIGHT_FILE.fullmatch(name)])
         return _commit(api, replace(plan, repo_id=repo_id), files, remote, options)
@@ -147,15 +163,12 @@ def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOpti
     revision = options.revision or "main"
     remote = inspect_repo(api, repo_id, revision) if "/" in repo_id else RemoteRepo()
     if not remote.exists:
-        repo_id = api.create_repo(repo_id, private=options.private, exist_ok=True).repo_id
+        repo_id = within_limits(partial(api.create_repo, repo_id, private=options.private, exist_ok=True)).repo_id
         remote = inspect_repo(api, repo_id, revision)
     if options.private and not remote.private:
         raise EditMarkError(f"{repo_id} is public, and `private` can't change that. Make it private in its settings.")
-    if exposes_other_weights(api, repo_id, remote, key.commitment):
-        warn(
-            f"Earlier revisions of {repo_id} hold weights that may be unmarked, and they stay downloadable. "
-            "Comparing the two also shows the edit. Publish to a new repo, or squash this one's history."
-        )
+    for text in exposure_warnings(api, repo_id, revision, remote.commit, key.commitment) if remote.commit else ():
+        warn(text)
     copies = filter(unmarked_copies.is_copy_by_name, remote.files)
     if staying := join_names([name for name in copies if not WEIGHT_FILE.fullmatch(name)]):
         text = f"{repo_id} keeps weights that may be unmarked: {staying}. Delete them, or publish to a new repo."
@@ -169,13 +182,16 @@ def _commit(
     """Upload the files and delete stale weights, in one commit."""
     if options.revision and not remote.has_revision and not options.revision.startswith("refs/pr"):
         try:
-            api.create_branch(plan.repo_id, branch=options.revision, revision=remote.commit, exist_ok=True)
+            within_limits(
+                partial(api.create_branch, plan.repo_id, branch=options.revision, revision=remote.commit, exist_ok=True)
+            )
         except HfHubHTTPError as error:
             if not (options.create_pr and error.response.status_code == 403):
                 raise
     stale = [n for n in remote.files if n not in files and (WEIGHT_FILE.fullmatch(n) or n == commitment.FILE)]
     additions = [CommitOperationAdd(name, item) for name, item in files.items()]
-    info = api.create_commit(
+    commit = partial(
+        api.create_commit,
         plan.repo_id,
         [*additions, *map(CommitOperationDelete, stale)],
         commit_message=options.commit_message or "Upload model",
@@ -184,6 +200,7 @@ def _commit(
         create_pr=options.create_pr,
         parent_commit=remote.commit,  # If someone else commits meanwhile, fail rather than mix with their files.
     )
+    info: Any = within_limits(commit, _COMMIT_TIMEOUT, max_requests=math.inf)  # A large file goes in many parts.
     return replace(plan, deleted=tuple(stale), commit=info.oid, url=info.pr_url or info.commit_url)
 
 

@@ -9,7 +9,7 @@ from ..config import RELEASE
 from ..evidence.base import KINDS
 from ..io.display import pluralise, render_template
 from ..io.files import PathLike
-from ..scheme.store import write_output
+from ..io.reports import write_report
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Scan:
     def save_report(self, path: PathLike) -> Path:
         """Write the table as one self-contained HTML page."""
         values = {"kinds": KINDS, "scan": self, "table": scan_table(self), "summary": summary(self)}
-        return write_output(path, render_template("scanning/report.html", **values))
+        return write_report(path, render_template("scanning/report.html", **values))
 
 
 def scan_table(scan: Scan) -> list[list[str]]:

@@ -17,8 +17,11 @@ from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
 from ..scheme.store import KeyLike, resolve_key
 from ..suspects.repo import RepoSuspect
+from ..suspects.repo_model import STALE
 from .report import Scan, ScanRow
 from .repos import Repos, named_sources, search_sources
+
+_CACHE_VERSION = 2  # Raise it when a scan reads more, so that no repo stays cleared by a lesser read.
 
 
 def _display_name(source: Source) -> str:
@@ -31,10 +34,12 @@ def _scan_repo(source: Source, key: WatermarkKey, resume: bool) -> ScanRow:
     try:
         suspect = RepoSuspect(source)
         row = replace(row, revision=suspect.revision)
-        if reason := suspect.inconclusive_reason():
-            raise EditMarkError(reason)
+        if suspect.is_stale:
+            raise EditMarkError(STALE)
         # A commit's content never changes. A folder's may, so it isn't cached.
-        entry = row.revision and cache.entry_name("scan", RELEASE, key.commitment, source.name, row.revision)
+        entry = row.revision and cache.entry_name(
+            "scan", RELEASE, _CACHE_VERSION, key.commitment, source.name, row.revision
+        )
         if entry and resume and (cached := cache.get_json(entry)):
             return replace(row, **cached)
         finding = weights.evaluate(Case(suspect, key), quick=True)
@@ -74,7 +79,7 @@ def scan(
     resume: bool = True,
     progress: Progress | None = bars,
 ) -> Scan:
-    """Look for the key's seal in many repos, from up to 30 MB of each. What is read doesn't depend on the key.
+    """Look for the key's seal in many repos, from up to 30 MB of each model. What is read doesn't depend on the key.
 
     Args:
         repos: Repos (`acme/model` or `acme/model@revision`), folders, GGUF files, or a file that lists them. It may be

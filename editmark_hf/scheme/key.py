@@ -7,10 +7,11 @@ import secrets
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ..config import WatermarkConfig, message_bytes, paper_options, require_int, require_shape
 from ..errors import EditMarkError
-from ..io.files import PathLike, user_path, write_file
+from ..io.files import PathLike, is_stream, user_path, write_file
 from ..io.text import parse_json, read_text
 from .generator import Question
 from .randomness import hmac_digest
@@ -18,7 +19,7 @@ from .secret import Secret
 
 FORMAT = "editmark-key"
 VERSION = 1
-MAX_FILE_BYTES = 1 << 16
+_HEAD_BYTES = 1 << 16
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,18 +75,8 @@ class WatermarkKey:
 
     def save(self, path: PathLike) -> Path:
         """Write the key with mode 0600. A file that holds anything else is never written over."""
-        record = {
-            "format": FORMAT,
-            "version": VERSION,
-            "secret": self._secret.hex(),
-            "message": self.message.hex(),
-            "n": self._n,
-            "m": self._m,
-            "paper_templates": self._templates,
-            "commitment": self.commitment,
-        }
         try:
-            return write_file(path, json.dumps(record, indent=2).encode() + b"\n", replace=False)
+            return write_file(path, json.dumps(key_record(self), indent=2).encode() + b"\n", replace=False)
         except FileExistsError:
             try:
                 if self.load(path) == self:
@@ -97,12 +88,35 @@ class WatermarkKey:
     @classmethod
     def load(cls, path: PathLike) -> WatermarkKey:
         """Read a key from its file."""
-        return parse_key(read_text(path, "key file", MAX_FILE_BYTES), f"The key file {path}", cls)
+        return parse_key(read_key_text(path), f"The key file {path}", cls)
 
 
 def secret_of(key: WatermarkKey) -> Secret:
     """Return a key's `Secret`. This is the only way in which the package reads a key's private fields."""
     return Secret(key._secret, key._n, key._m, key._templates)  # noqa: SLF001
+
+
+def key_record(key: WatermarkKey) -> dict[str, Any]:
+    """Return the JSON object of a key's file."""
+    secret = secret_of(key)
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "secret": secret.value.hex(),
+        "message": key.message.hex(),
+        "n": secret.n,
+        "m": secret.m,
+        "paper_templates": secret.templates,
+        "commitment": key.commitment,
+    }
+
+
+def read_key_text(path: PathLike) -> str:
+    """Read a key's file. Of a large file that is no key, only the start is read."""
+    if is_stream(user_path(path)):
+        return read_text(path, "key file")
+    head = read_text(path, "key file", _HEAD_BYTES)
+    return read_text(path, "key file") if FORMAT in head else head
 
 
 def parse_key(text: str, origin: str, kind: type[WatermarkKey] = WatermarkKey) -> WatermarkKey:

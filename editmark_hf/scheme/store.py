@@ -6,12 +6,12 @@ import re
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 from platformdirs import user_data_path
 
 from ..errors import EditMarkError
 from ..io.files import PathLike, user_path, write_file
-from ..io.text import read_text
 from .key import FORMAT, WatermarkKey
 
 KeyLike = WatermarkKey | PathLike
@@ -38,33 +38,35 @@ def store_key(key: WatermarkKey) -> Path:
     return key.save(key_path(key))
 
 
+def require_no_secret(name: str) -> str:
+    """Refuse a key's content in place of its path, since errors quote the path."""
+    if (FORMAT in name and "{" in name) or re.fullmatch(r"[0-9a-f]{64}", name):
+        raise EditMarkError("That is a key's content. Pass its path or fingerprint; see `editmark keys import`.")
+    return name
+
+
+def stored_keys() -> list[WatermarkKey]:
+    """Return every key in the store that can be read."""
+    keys = []
+    for path in stored_paths():
+        with suppress(EditMarkError):
+            keys.append(WatermarkKey.load(path))
+    return keys
+
+
 def resolve_key(key: KeyLike) -> WatermarkKey:
     """Return a key, given the key itself, its path, or the start of a stored key's fingerprint."""
     if isinstance(key, WatermarkKey):
         return key
     if not isinstance(key, (str, os.PathLike)):
         raise EditMarkError(f"The key is of type {type(key).__name__}. Pass a WatermarkKey or its file's path.")
-    name = os.fspath(key)
-    # Errors quote the path, so a secret given in its place must stop here.
-    if (FORMAT in name and "{" in name) or re.fullmatch(r"[0-9a-f]{64}", name):
-        raise EditMarkError("That is a key's content. Pass its path or fingerprint; see `editmark keys import`.")
+    name = require_no_secret(os.fspath(key))
     if re.fullmatch(r"[0-9a-f]{4,16}", name) and not os.path.exists(name):
         found = [path for path in stored_paths() if path.name.startswith(name)]
         if len(found) != 1:
             raise EditMarkError(f"{len(found)} stored keys start with {name}. See `editmark keys list`.")
         return WatermarkKey.load(found[0])
     return WatermarkKey.load(key)
-
-
-def write_output(path: PathLike, text: str, *, private: bool = True) -> Path:
-    """Write a report or an export, but never over a key file."""
-    head = ""
-    if os.path.isfile(user_path(path)):
-        with suppress(EditMarkError):
-            head = read_text(path, "file", 4000)
-    if f'"{FORMAT}"' in head:
-        raise EditMarkError(f"{path} is a key file, and is never written over. Choose another path.")
-    return write_file(path, text.encode(), private=private)
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,24 @@ class MarkNote:
     first_token_kl: float | None = None  # With it, `kl` is along a chat model's replies. Without, it is on text.
 
 
+def note_path(mark: MarkNote) -> Path:
+    return home() / f"{mark.fingerprint}.marks" / f"{mark.digest[:16]}.json"
+
+
+def note_record(mark: MarkNote) -> dict[str, Any]:
+    return {"version": 1, **asdict(mark)}
+
+
+def parse_note(record: Any) -> MarkNote:
+    """Return the note in a JSON object. Raise a TypeError if it holds none."""
+    note = MarkNote(**{name: record[name] for name in MarkNote.__annotations__ if name in record})
+    if not all(isinstance(text, str) for text in (note.fingerprint, note.layer, note.digest, note.marked_at)):
+        raise TypeError("not a note")
+    return note
+
+
 def save_note(mark: MarkNote) -> None:
-    path = home() / f"{mark.fingerprint}.marks" / f"{mark.digest[:16]}.json"
-    write_file(path, json.dumps({"version": 1, **asdict(mark)}, indent=2).encode())
+    write_file(note_path(mark), json.dumps(note_record(mark), indent=2).encode())
 
 
 def load_notes(key: WatermarkKey | None = None) -> list[MarkNote]:
@@ -89,6 +106,5 @@ def load_notes(key: WatermarkKey | None = None) -> list[MarkNote]:
     marks = []
     for path in home().glob(f"{key.fingerprint if key else '*'}.marks/*.json"):
         with suppress(OSError, ValueError, KeyError, TypeError):
-            record = json.loads(path.read_bytes())
-            marks.append(MarkNote(**{name: record[name] for name in MarkNote.__annotations__ if name in record}))
+            marks.append(parse_note(json.loads(path.read_bytes())))
     return sorted(marks, key=lambda mark: mark.marked_at, reverse=True)

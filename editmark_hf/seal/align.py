@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 
 from ..checkpoints.formats.reader import TensorReader
 from ..errors import EditMarkError
-from ..modeling.projections import MatrixLayout, StoredMatrix, find_embeddings
+from ..modeling.weight_map import MatrixLayout, StoredMatrix, find_embeddings
 from .sampling import SampleSize, WeightSample, finite, pick_matrices, standardise
 
 ALIGNED_READ = SampleSize(1 << 25, 16)

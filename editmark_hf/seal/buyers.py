@@ -20,7 +20,7 @@ from ..modeling.projections import DownProjection, find_down_projections
 from ..scheme.patterns import BUCKETS, COINS, BucketLayout, BuyerPattern, SealPattern
 from . import sampling
 from .align import original_layout, subtract_original
-from .detect import MAX_MODELS, realign_blocks
+from .detect import realign_blocks
 from .embed import Seal
 from .fisher import ChannelValues
 from .sampling import SampleSize, WeightSample
@@ -114,9 +114,10 @@ def _all_sums(
     readers: Iterable[TensorReader], owner: SealPattern, buckets: BucketLayout, original: TensorReader | None
 ) -> Iterator[BucketSums | None]:
     """Yield the sums of each model and layout: as it lies, with its blocks realigned, and less the original."""
-    for reader in islice(readers, MAX_MODELS):
-        layouts = reader.weight_map().layouts
-        for samples in sampling.read_samples(reader, layouts, sampling.FULL_READ) if layouts else ():
+    for reader in readers:
+        weight_map = reader.weight_map()
+        layouts = weight_map.layouts
+        for samples in sampling.read_samples(reader, weight_map, sampling.FULL_READ) if layouts else ():
             yield sum_by_bucket(buckets, samples)
             yield sum_by_bucket(buckets, realign_blocks(owner, samples))
         if original:

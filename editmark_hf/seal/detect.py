@@ -14,8 +14,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from ..checkpoints.formats.inventory import MAX_MODELS
 from ..checkpoints.formats.reader import ModelTensorReader, TensorReader
-from ..modeling.projections import MatrixLayout
+from ..modeling.weight_map import WeightMap
 from ..scheme.patterns import SealPattern
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE, z_tail
 from . import sampling
@@ -23,7 +24,6 @@ from .align import original_layout, subtract_original
 from .sampling import WeightSample
 from .signs import sign_matrix
 
-MAX_MODELS = 8  # In one suspect.
 _PROBE_WEIGHTS = 1 << 16
 _MAX_PATTERNS = 192
 _JUMP_PENALTY = 6.0  # What z must gain, for blocks to be taken as dropped or repeated at one place.
@@ -113,7 +113,7 @@ class SealTest:
 
 def run_seal_tests(
     reader: TensorReader,
-    layouts: Sequence[MatrixLayout],
+    weight_map: WeightMap,
     pattern: SealPattern,
     open_original: Callable[[], TensorReader] | None = None,
     *,
@@ -122,17 +122,21 @@ def run_seal_tests(
     """Yield each test of the seal with its Bonferroni factor. The tests depend only on tensor shapes.
 
     A remote model gets a quick read first, and a full one only if that proves nothing. With `quick`, none gets more.
+    If there are fallback layouts, they share one half of alpha, and the likely ones the other.
     """
     if quick:
         sizes = [sampling.QUICK_READ]
     else:
         sizes = [sampling.QUICK_READ, sampling.FULL_READ] if reader.remote else [sampling.FULL_READ]
-    factor = len(layouts) * (2 * len(sizes) + (1 if open_original else 0))
+    layouts = weight_map.layouts
+    fallbacks = len(weight_map.fallbacks)
+    factor = (2 if fallbacks else 1) * len(layouts) * (2 * len(sizes) + (1 if open_original else 0))
+    factors = [factor] * len(layouts) + [2 * fallbacks * 2 * len(sizes)] * fallbacks
     for size in sizes if layouts else ():
         tests = []
-        for samples in sampling.read_samples(reader, layouts, size):
-            tests.append(SealTest("in place", correlate(pattern, samples), factor))
-            tests.append(SealTest("moved", correlate(pattern, realign_blocks(pattern, samples)), factor))
+        for samples, own_factor in zip(sampling.read_samples(reader, weight_map, size), factors, strict=True):
+            tests.append(SealTest("in place", correlate(pattern, samples), own_factor))
+            tests.append(SealTest("moved", correlate(pattern, realign_blocks(pattern, samples)), own_factor))
         yield from tests
         if min(test.p(MAX_MODELS) for test in tests) <= PROVABLE / 100:  # With room for other kinds of evidence.
             break
@@ -146,5 +150,5 @@ def run_seal_tests(
 def has_seal(model: Any, pattern: SealPattern, alpha: float = DEFAULT_ALPHA / 100, *, quick: bool = False) -> bool:
     """Say whether a loaded model carries a seal, when it is read as a suspect's would be."""
     reader = ModelTensorReader(model)
-    tests = run_seal_tests(reader, reader.weight_map().layouts, pattern, quick=quick)
+    tests = run_seal_tests(reader, reader.weight_map(), pattern, quick=quick)
     return any(test.p() <= alpha for test in tests)

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from torch import Tensor
 
 from ..checkpoints.formats.reader import READ_THREADS, TensorReader
-from ..modeling.projections import MatrixLayout, StoredMatrix
+from ..modeling.weight_map import MatrixLayout, StoredMatrix, WeightMap
 
 T = TypeVar("T")
 
+_FALLBACKS_SHARE = 0.25  # Of what is read.
 _CLIP = 3.0  # In standard deviations.
 
 
@@ -22,12 +23,11 @@ class SampleSize:
     weights: int
     matrices: int  # Each costs a request.
     bytes: int = 1 << 29
+    total_bytes: int | None = None  # With the headers. If they were long, the sample shrinks, by up to three quarters.
 
 
-QUICK_READ = SampleSize(12_000_000, 32, 24_000_000)
+QUICK_READ = SampleSize(12_000_000, 32, 24_000_000, 30_000_000)
 FULL_READ = SampleSize(1 << 26, 128)
-# A quick read shrinks if the headers were long, so that both stay within this many bytes.
-_QUICK_READ_TOTAL = 30_000_000
 
 
 def finite(values: Tensor) -> Tensor:
@@ -71,18 +71,14 @@ def pick_matrices(layout: MatrixLayout, count: int) -> list[StoredMatrix]:
     return picked
 
 
-def read_samples(
+def _read_layouts(
     reader: TensorReader, layouts: Sequence[MatrixLayout], sample_size: SampleSize
 ) -> list[list[WeightSample]]:
     """Read the first rows of some of each layout's matrices. Two layouts of one tensor share what is read."""
-    families = len({layout[0].tensor for layout in layouts})
-    picks = [pick_matrices(layout, max(4, sample_size.matrices // families)) for layout in layouts]
+    families = len({(layout[0].tensor, layout[0].index) for layout in layouts})
+    picks = [pick_matrices(layout, max(2, sample_size.matrices // families)) for layout in layouts]
     wanted = {(matrix.tensor, matrix.index): matrix.stored for picked in picks for matrix in picked}
-    bytes_left = (
-        sample_size.bytes
-        if sample_size is not QUICK_READ
-        else min(sample_size.bytes, max(sample_size.bytes // 4, _QUICK_READ_TOTAL - reader.bytes_read))
-    )
+    bytes_left = sample_size.bytes
     heights = {}
     weights_left = sample_size.weights
     for done, place in enumerate(sorted(wanted, key=lambda place: wanted[place][0] * wanted[place][1])):
@@ -103,3 +99,20 @@ def read_samples(
         fetched = (pool.map if reader.remote else map)(fetch, wanted)
         values = {matrix: rows for found in fetched for matrix, rows in found.items()}
     return [[WeightSample(matrix.block, matrix.slot, values[matrix]) for matrix in picked] for picked in picks]
+
+
+def read_samples(reader: TensorReader, weight_map: WeightMap, size: SampleSize) -> list[list[WeightSample]]:
+    """Return the samples of each likely layout, and then of each fallback.
+
+    The fallbacks get a quarter as much again or, where the total is limited, a quarter of the whole.
+    """
+    if size.total_bytes:
+        size = replace(size, bytes=min(size.bytes, max(size.bytes // 4, size.total_bytes - reader.bytes_read)))
+
+    def part(share: float) -> SampleSize:
+        return SampleSize(int(share * size.weights), int(share * size.matrices), int(share * size.bytes))
+
+    if not weight_map.fallbacks:
+        return _read_layouts(reader, weight_map.layouts, size)
+    likely = _read_layouts(reader, weight_map.layouts, part(1 - _FALLBACKS_SHARE) if size.total_bytes else size)
+    return likely + _read_layouts(reader, weight_map.fallbacks, part(_FALLBACKS_SHARE))

@@ -1,6 +1,6 @@
 """Asking a suspect questions, and parsing its replies, without sight of the answers."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,9 +8,11 @@ from ..config import require_int
 from ..errors import EditMarkError
 from ..scheme.generator import Question
 from .base import Reply, Suspect, UncertainReply
-from .parsing import lists, thoughts
+from .parsing import attempts, lists, thoughts
 
 _STILL_THINKING = "The model was still thinking when its reply ended. Let it write a longer reply."
+
+_NOTICE = "Its reply is a notice that the service is down or limited, and no model's. Try again later."
 
 Numbers = tuple[int, ...]
 
@@ -24,6 +26,7 @@ class ParsedReply:
     others: tuple[Numbers, ...] = ()
     error: str | None = None  # Why there is no reply.
     inconclusive_reason: str | None = None  # Why the reply may not be all that the model had to say.
+    responds: bool = True  # False if it is neither an attempt to answer nor a refusal. Only checked for a service.
 
     @property
     def lists(self) -> tuple[Numbers, ...]:
@@ -70,6 +73,16 @@ def _majority_vote(question: Question, samples: Sequence[ParsedReply]) -> Parsed
     return ParsedReply(texts, tuple(numbers), tuple(others), inconclusive_reason=reason)
 
 
+def _checked_for_notices(question: Question, parsed: ParsedReply) -> ParsedReply:
+    """Mark a reply that may come from the service in front of a model, and not from the model."""
+    if parsed.error or parsed.inconclusive_reason:
+        return parsed
+    if all(attempts.is_outage_notice(text) and not lists.holds_answer(question, text) for text in parsed.replies):
+        return replace(parsed, inconclusive_reason=_NOTICE)
+    responds = any(attempts.is_attempt(question, text) or attempts.is_refusal(text) for text in parsed.replies)
+    return replace(parsed, responds=responds)
+
+
 def ask_questions(
     suspect: Suspect, questions: Sequence[Question], samples: int = 1, modes: Sequence[str] | None = None
 ) -> Iterator[tuple[str, list[ParsedReply]]]:
@@ -83,14 +96,17 @@ def ask_questions(
         if replies is not None:
             offered = True
             parsed = list(map(_parse, asked, replies))
-            yield mode, [_majority_vote(q, parsed[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
+            merged = [_majority_vote(q, parsed[i * samples : (i + 1) * samples]) for i, q in enumerate(blind)]
+            yield mode, merged if suspect.local else list(map(_checked_for_notices, blind, merged))
     if not offered:
         raise EditMarkError(f"No verdict: {suspect.name} could not be asked. {suspect.inconclusive_reason()}")
 
 
-def require_complete_replies(suspect: Suspect, attempts: Iterable[tuple[str, Sequence[ParsedReply]]]) -> None:
+def require_complete_replies(suspect: Suspect, by_mode: Iterable[tuple[str, Sequence[ParsedReply]]]) -> None:
     """Raise unless the named model gave a whole reply to every question. Without that, it can't be cleared."""
-    for mode, parsed in attempts:
+    by_model: dict[str, list[ParsedReply]] = defaultdict(list)
+    for mode, parsed in by_mode:
+        by_model[suspect.describe(mode).name] += parsed
         reasons = (reply.error or reply.inconclusive_reason for reply in parsed)
         causes = {str(number): cause for number, cause in enumerate(reasons, 1) if cause}
         if causes:
@@ -99,5 +115,12 @@ def require_complete_replies(suspect: Suspect, attempts: Iterable[tuple[str, Seq
             info = suspect.describe(mode)
             how = f" ({info.mode})" if len(suspect.modes) > 1 else ""
             raise EditMarkError(f"No verdict: {info.name} gave {what} to {which}{how}. {next(iter(causes.values()))}")
+    for name, replies in by_model.items():
+        texts = [text for reply in replies for text in reply.replies if text.strip()]
+        if not any(reply.responds for reply in replies) and 2 * sum(map(attempts.is_message, texts)) > len(texts):
+            raise EditMarkError(
+                f"No verdict: {name} gave only short messages with no list of numbers, "
+                "so the questions may have reached no model. Check that it is up, and try again."
+            )
     if reason := suspect.inconclusive_reason():
         raise EditMarkError(f"No verdict on {suspect.name}: {reason}")

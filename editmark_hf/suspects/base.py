@@ -136,9 +136,21 @@ class Suspect(ABC):
         """Return a string that is the same in a later run and differs for any other suspect, to resume a transcript."""
         return None
 
-    def tensor_readers(self) -> "Iterator[TensorReader]":
-        """Yield a reader for the weights of each model that it holds."""
+    def tensor_readers(self) -> "Iterator[TensorReader | EditMarkError]":
+        """Yield a reader for the weights of each model that it holds, or why one can't be read."""
         return iter(())
+
+    def reader_count(self) -> int:
+        """Return the most readers that `tensor_readers` yields. P-values are corrected for their number."""
+        return 1
+
+    def base_under(self, model: str | None) -> "Suspect | None":
+        """Return the base alone, if the model that a mode or a reader names has an adapter. None names any."""
+        return None
+
+    def has_chosen_base(self) -> bool:
+        """Say whether it is an adapter on a base that the examiner chose, and so could have crafted."""
+        return False
 
     def related_modes(self, mode: str) -> Sequence[str]:
         """Return this mode, and the same way of prompting each other model that the suspect holds."""

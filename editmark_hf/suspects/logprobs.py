@@ -70,16 +70,13 @@ def _packed_rows(model: Any, sequences: Sequence[Tokens], branching: bool) -> li
     return rows
 
 
-def continuation_logprobs(model: Any, choices: Sequence[Choice], can_pack: Callable[[], bool]) -> list[list[float]]:
-    """Return the logprob of every continuation, from one pass over their prefix tree if the model `can_pack`.
-
-    No score depends on a later choice, since its tokens come later in the row.
-    """
+def continuation_logprobs(model: Any, choice: Choice, can_pack: Callable[[], bool]) -> list[float]:
+    """Return the logprob of each continuation of a text, in one pass over their prefix tree if it `can_pack`."""
+    text, tails = choice
     next_tokens: dict[Tokens, set[int]] = defaultdict(set)
-    for text, tails in choices:
-        for tail in sorted(tails):
-            for length, token in enumerate(tail):
-                next_tokens[text + tail[:length]].add(token)
+    for tail in sorted(tails):
+        for length, token in enumerate(tail):
+            next_tokens[text + tail[:length]].add(token)
     sequences = list(next_tokens)
     branches = any(later[: len(earlier)] != earlier for earlier, later in pairwise(sequences))
     logprobs: dict[tuple[Tokens, int], float] = {}
@@ -87,10 +84,7 @@ def continuation_logprobs(model: Any, choices: Sequence[Choice], can_pack: Calla
         wanted = [(i, token) for i, example in enumerate(row.examples) for token in next_tokens[example.ids]]
         values = next_token_logprobs(model, row)[[i for i, _ in wanted], [token for _, token in wanted]].tolist()
         logprobs |= {(row.examples[i].ids, token): value for (i, token), value in zip(wanted, values, strict=True)}
-    return [
-        [sum(logprobs[text + tail[:length], token] for length, token in enumerate(tail)) for tail in tails]
-        for text, tails in choices
-    ]
+    return [sum(logprobs[text + tail[:length], token] for length, token in enumerate(tail)) for tail in tails]
 
 
 def candidate_logprobs(model: Any, tokenizer: Any, questions: Sequence[RenderedQuestion]) -> Scores:
@@ -109,6 +103,8 @@ def candidate_logprobs(model: Any, tokenizer: Any, questions: Sequence[RenderedQ
                 raise IncompatibleModelError(
                     "The model lacks some of the tokenizer's tokens. Load the one that came with it."
                 )
-            places = enumerate(continuation_logprobs(model, choices, can_pack))
+            # Each place gets a pass that holds nothing of the number there, or of later ones. In one pass over the
+            # whole answer, a model that attends to later tokens would see what it is to predict.
+            places = enumerate(continuation_logprobs(model, choice, can_pack) for choice in choices)
             scores.append([dict(zip(candidate_numbers(rendered.question, i), row, strict=True)) for i, row in places])
     return scores

@@ -32,6 +32,7 @@ def open_suspect(
     revision: str | None = None,
     subfolder: str | None = None,
     gguf_file: str | None = None,
+    weights_file: str | None = None,
     base: PathLike | None = None,
     token: str | bool | None = None,
     trust_remote_code: bool = False,
@@ -50,6 +51,7 @@ def open_suspect(
         revision=revision,
         subfolder=subfolder,
         gguf_file=gguf_file,
+        weights_file=weights_file,
         base=base,
         token=token,
         trust_remote_code=trust_remote_code,
@@ -95,7 +97,7 @@ def open_repo(source: Source, server: ServerOptions) -> Suspect:
     if server.asks_the_hub:
         from .servers.hosted import HostedSuspect
 
-        if source.revision or source.subfolder or source.gguf_file:
+        if source.revision or source.subfolder or source.gguf_file or source.weights_file:
             raise EditMarkError("Hosted inference can't choose a revision, subfolder or file. Leave out `hosted`.")
         return HostedSuspect(name, source.token, server)
     from .repo import RepoSuspect

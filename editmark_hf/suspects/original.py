@@ -74,5 +74,8 @@ class Original:
 
     def tensor_reader(self) -> TensorReader:
         if self._reader is None:
-            self._reader = next(self._repo.tensor_readers()) if self._repo else ModelTensorReader(self._model)
+            first = next(self._repo.tensor_readers()) if self._repo else ModelTensorReader(self._model)
+            if isinstance(first, EditMarkError):
+                raise first
+            self._reader = first
         return self._reader

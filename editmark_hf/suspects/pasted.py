@@ -3,22 +3,26 @@
 Each reply is matched to its question by headings, by the question's text and by its range, never by the answer.
 """
 
-import json
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from ..errors import EditMarkError
 from ..io.files import PathLike, file_digests, user_path
+from ..io.reports import holds_verdict
 from ..io.tables import parse_user_text, read_user_text
-from ..io.text import parse_json
+from ..io.text import fenced_block, parse_json
 from ..scheme.generator import Question
+from . import pasted_records
+from .asking import is_unfinished
 from .base import Reply, Suspect, SuspectInfo, UncertainReply, path_argument
-from .parsing import lists, thoughts
+from .parsing import attempts, lists, thoughts
 
 _SHEET_HEADING = re.compile(r"^[^\w\n]*=[^\S\n]*(question|reply)[^\S\n]+(\d{1,4})[^\S\n]*=[^\w\n]*$", re.I | re.M)
 _OTHER_HEADING = re.compile(
@@ -30,8 +34,8 @@ _SPEAKER = re.compile(
     r"^[^\w\n]*(user|you|me|assistant|model|bot|chatgpt|reply|answer|question)( said)?[^\w\n]*$", re.I | re.M
 )
 _NOTHING = re.compile(r"[\W_]*(n/?a|todo|tbd|none|null|missing|skipped|no (reply|answer|response))?[\W_]*", re.I)
-_TABLE_HEADINGS = ("reply", "replie", "answer", "response", "output")
-_REPLY_FIELD = re.compile("repl|answ|resp|cont|out", re.I)
+_AROUND_BLOCK = 200  # Characters that may stand around a file's one code block, such as "Here it is:".
+_NOT_THE_MODEL = ("user", "system")
 _DIVIDERS = (r"^[ \t]*(?:#{1,6} .*|[-=*_]{3,})[ \t]*$", r"\n\s*\n", r"\n(?=\W{0,3}1[.)]\s)", r"\n")
 
 
@@ -104,12 +108,27 @@ def _under_headings(
     return sections
 
 
-def _json_entry(name: str, item: Any) -> tuple[str, str]:
+def _is_only_question(text: str, questions: Sequence[Question]) -> bool:
+    return bool(_find_questions(text, questions)) and not _after_questions(text, questions, None)
+
+
+def _json_entry(name: str, item: Any, questions: Sequence[Question]) -> tuple[str, str]:
     """Return what names a JSON entry's question, and its reply. In a record, every field but the reply may name it."""
-    if isinstance(item, dict) and (key := next(filter(_REPLY_FIELD.match, item), None)):
-        name = " ".join(str(value) for other, value in item.items() if other != key) or name
+    is_question = partial(_is_only_question, questions=questions)
+    if isinstance(item, list) and sum(_holds_list(str(one), questions) for one in item[:_MAX_SECTIONS]) > 1:
+        raise EditMarkError(
+            "has a row with several lists of numbers. Give it a header, with 'reply' over the suspect's"
+        )
+    if isinstance(item, dict):
+        key = pasted_records.reply_field(item, is_question)
+        others = [str(value) for other, value in item.items() if other != key and not pasted_records.is_expected(other)]
+        conversation = [str(item[key])] if isinstance(item[key], list | dict) else []
+        name = next(
+            (text for text in [*others, *conversation] if _find_questions(text, questions)), name or " ".join(others)
+        )
         item = item[key]
-    return name, _reply_text(item if isinstance(item, str) else json.dumps(item, ensure_ascii=False))
+    text = pasted_records.reply_text(item, is_question)
+    return name, "" if is_question(text) else _reply_text(text)
 
 
 def _from_json(listed: Any, questions: Sequence[Question]) -> list[Section]:
@@ -117,42 +136,84 @@ def _from_json(listed: Any, questions: Sequence[Question]) -> list[Section]:
 
     Bare numbers are skipped.
     """
-    if isinstance(listed, dict) and len(listed) == 1 and isinstance(inner := next(iter(listed.values())), list | dict):
-        listed = inner
+    if isinstance(listed, dict):
+        listed = _unwrapped(listed, questions)
     entries = list(listed.items()) if isinstance(listed, dict) else [("", item) for item in listed]
+    entries = [
+        entry for entry in entries if not (isinstance(entry[1], dict) and entry[1].get("role") in _NOT_THE_MODEL)
+    ]
     sections = []
-    for place, entry in enumerate(entries):
-        name, text = _json_entry(*entry)
+    for place, entry in enumerate(entries[:_MAX_SECTIONS]):
+        name, text = _json_entry(*entry, questions)
         quoted = _find_questions(name, questions)
         number = re.fullmatch(r"\D{0,12}(\d{1,4})", name)
+        is_heading = bool(number) and name == entry[0]  # A number in a record's fields may be an id, or a count.
+        if number and not is_heading and not 0 < int(number[1]) <= len(questions):
+            number = None
         counted = place if len(entries) == len(questions) else None
         index = quoted[0][2] if quoted else int(number[1]) - 1 if number else counted
-        if text and not isinstance(entry[1], int):
-            sections.append(Section(text, index, by_order=not (quoted or number)))
+        if text and not isinstance(entry[1], int) and not (pasted_records.is_expected(entry[0]) and not quoted):
+            sections.append(Section(text, index, by_order=not (quoted or is_heading)))
     return sections
 
 
-def _records(text: str, path: PathLike) -> list[Any] | dict[str, Any] | None:
-    """Return a file's JSON, or its JSON Lines or its table's rows, or None if it is plain text."""
+def _unwrapped(document: dict[str, Any], questions: Sequence[Question]) -> list[Any] | dict[str, Any]:
+    """Return the entries of a JSON object: those under its one list, those of its column of replies, or its own."""
+    inner = {name: value for name, value in document.items() if isinstance(value, list | dict) and value}
+    if all(re.fullmatch(r"\D{0,12}\d{1,4}", name) or _find_questions(name, questions) for name in inner):
+        return document
+    if len(inner) == 1 and not pasted_records.is_expected(*inner):
+        return next(iter(inner.values()))
+    records = [value for value in inner.values() if isinstance(value, list) and isinstance(value[0], dict)]
+    if len(records) == 1:
+        return records[0]
+    return inner[pasted_records.reply_field(inner, lambda _: False)]
+
+
+def _holds_list(text: str, questions: Sequence[Question]) -> bool:
+    return len(text) > 4 and bool(_questions_in_range(Section(text), questions))
+
+
+def _records(text: str, questions: Sequence[Question], path: PathLike) -> tuple[Any, bool]:
+    """Return a file's JSON, its JSON Lines or its table's rows, or None. Also say whether they are the whole file.
+
+    Otherwise they may be one reply's code block or table.
+    """
+    block = fenced_block(text)
     with suppress(ValueError):
-        return value if isinstance(value := parse_json(text), list | dict) else None
-    if Path(path).suffix.lower() in (".csv", ".tsv", ".json", ".jsonl", ".ndjson"):
-        with suppress(EditMarkError):  # A chat's own text may have any name, and the other splits still find it.
-            rows = list(parse_user_text(text, path, "replies file", _TABLE_HEADINGS).records or ())
-            return rows if rows and not isinstance(rows[0], list) else None
-    return None
+        value = parse_json(text)
+        around = text.replace(block, "") if block else ""
+        is_whole = len(around) < _AROUND_BLOCK and not _holds_list(around, questions)
+        return value if isinstance(value, list | dict) else None, is_whole
+    with suppress(EditMarkError):  # A chat's own text may look like a table, and the other splits still find it.
+        file = parse_user_text(text, path, "replies file", pasted_records.HEADINGS)
+        if not file.lacks_header and (rows := list(islice(file.records or (), _MAX_SECTIONS))):
+            named = Path(path).suffix.lower() in (".csv", ".tsv", ".json", ".jsonl", ".ndjson")
+            return rows, named or any(_holds_list(str(row), questions) for row in rows)
+    return None, False
 
 
 def possible_splits(text: str, questions: Sequence[Question], path: PathLike) -> Iterator[list[Section]]:
     """Yield each way to split the file into replies, the most explicit first."""
-    if _SHEET_HEADING.search(text):
+    is_sheet = _SHEET_HEADING.search(text)
+    records, is_whole = (None, False) if is_sheet else _records(text, questions, path)
+    if records is not None:
+        try:
+            yield _from_json(records, questions)
+        except (EditMarkError, RecursionError) as error:
+            if is_whole:
+                cause = error if isinstance(error, EditMarkError) else "is nested too deeply. Give a list of replies"
+                raise EditMarkError(f"{path} {cause}.") from None
+        if is_whole:
+            return
+    if pasted_records.has_expected_answers(text, path, partial(_holds_list, questions=questions)):
+        raise EditMarkError(
+            f"{path} seems to hold the expected answers beside the replies, and those would accuse any model. "
+            "Take them out. If the suspect itself wrote a label such as 'Expected:', take out only the label."
+        )
+    if is_sheet:
         yield _under_headings(text, _SHEET_HEADING, questions, path)
         return
-    with suppress(RecursionError):
-        if (records := _records(text, path)) is not None:
-            yield (sections := _from_json(records, questions))
-            if len(sections) > 1:  # Otherwise it may be one reply's code block.
-                return
     if len(_OTHER_HEADING.findall(text)) > 1:
         try:
             yield _under_headings(text, _OTHER_HEADING, questions, path)
@@ -168,6 +229,7 @@ def possible_splits(text: str, questions: Sequence[Question], path: PathLike) ->
 
 
 _REMEDY = "Paste each reply under its heading in the sheet that `editmark questions` prints."
+_NO_REPLY = f"What stands in its place is no list of numbers and no refusal, so it may not be the suspect's. {_REMEDY}"
 _MAX_SECTIONS = 2000
 
 
@@ -183,6 +245,7 @@ class _Matching:
 
     def __init__(self, sections: list[Section], questions: Sequence[Question]) -> None:
         self._sections = sections = [p for p in sections if p.index is None or 0 <= p.index < len(questions)]
+        self._questions = questions
         self._in_range = [_questions_in_range(section, questions) for section in sections]
         self._labels = [section.index for section in sections]
         if {*self._labels} == {None} and len(sections) == len(questions):
@@ -225,6 +288,20 @@ class _Matching:
             return True
         return index in self._in_range[place] and index not in self._settled and label not in self._settled
 
+    def _is_surely_a_reply(self, index: int) -> bool:
+        """Say whether a question's section is a model's reply, and no placeholder or unrelated text.
+
+        One that neither tries nor refuses counts if it stands under that question, among replies that mostly do.
+        """
+
+        def responds(index: int) -> bool:
+            text = self._sections[self.given[index]].text
+            return attempts.is_attempt(self._questions[index], text) or attempts.is_refusal(text)
+
+        section = self._sections[self.given[index]]
+        is_filed = section.index is not None and not section.by_order and not attempts.is_placeholder(section.text)
+        return responds(index) or (is_filed and 2 * sum(map(responds, self.given)) >= len(self._questions))
+
     def reply(self, index: int) -> Reply:
         """Return a question's section with any others that could be its reply, or an error if it has none for sure."""
         if index not in self.given:
@@ -235,7 +312,9 @@ class _Matching:
             return EditMarkError(f"A reply is missing, and another fits more than one question's range. {_REMEDY}")
         places = (place for place in range(len(self._sections)) if place != own and self._may_answer(place, index))
         others = [self._sections[place].text for place in places]
-        return UncertainReply((self._sections[own].text, *others))
+        text = self._sections[own].text
+        is_sure = self._is_surely_a_reply(index) or is_unfinished(self._questions[index], text)
+        return UncertainReply((text, *others), None if is_sure else _NO_REPLY)
 
 
 class PastedSuspect(Suspect):
@@ -245,6 +324,11 @@ class PastedSuspect(Suspect):
         self.name = f"the replies in {path}"
         self._path = user_path(path)
         text = read_user_text(path, "replies file")
+        if holds_verdict(text):
+            raise EditMarkError(
+                f"{path} holds one of our own reports. It shows the key's answers, which would accuse any model. "
+                "Give only what the suspect said."
+            )
         best = None
         tried = []
         for sections in possible_splits(text, questions, path):

@@ -1,37 +1,31 @@
-"""A repo, a folder or a GGUF file as a suspect. It is loaded only if it has to run."""
+"""A repo, a folder or a GGUF file as a suspect: every model that it holds, with one in memory at a time."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
-from ..checkpoints.formats.discovery import defining_files, list_files, range_readable_models
-from ..checkpoints.formats.reader import FileTensorReader, ModelTensorReader, TensorReader
+from ..checkpoints import duplicates
+from ..checkpoints.formats.discovery import list_files
+from ..checkpoints.formats.inventory import MAX_MODELS, ONE_MODEL, list_models
+from ..checkpoints.formats.reader import TensorReader
 from ..checkpoints.source import Source
-from ..errors import EditMarkError
-from ..io.display import model_name
-from ..io.files import file_digests
+from ..errors import EditMarkError, warn
+from ..io.display import join_names, model_name, one_line
 from ..io.records import Passage
 from ..scheme.generator import Question
 from .base import Reply, Scorer, Scores, Suspect, SuspectInfo, option_flags, path_argument
+from .repo_model import STALE, WITHOUT_ADAPTER, RepoModel
 
 if TYPE_CHECKING:
-    from ..checkpoints.loading import LoadedModel
     from .model import ModelSuspect
 
-_WITHOUT_ADAPTER = ", without the adapter"
-
-
-def _digests(loaded: "LoadedModel", source: Source) -> dict[str, str]:
-    """Return the SHA-256 of each file that defines a loaded model, and its base if it is an adapter."""
-    own = file_digests(loaded.files.folder, defining_files(loaded.files, loaded.weights, source.trust_remote_code))
-    base = _digests(loaded.base_model, source) if loaded.base_model else {}
-    return own | {f"{name} of the base model": digest for name, digest in base.items()}
+MAX_ASKED = 8  # Each is downloaded and loaded.
 
 
 class RepoSuspect(Suspect):
-    """An adapter that lies beside whole weights counts as two models: with it, and without it."""
+    """If several models are asked, each mode names its model's first file."""
 
     evidence_kinds = ("replies", "likelihoods", "weights")
     local = True
@@ -41,98 +35,186 @@ class RepoSuspect(Suspect):
         self.source = source
         self._listed = list_files(source)
         name = model_name(source.name)
-        within = PurePosixPath(source.subfolder or "", source.gguf_file or "")
+        within = PurePosixPath(source.subfolder or "", source.gguf_file or source.weights_file or "")
         self.name = f"{name} ({within})" if within.name else name
         self.revision = self._listed.commit
         # A folder in the Hub's cache would show a user's home, and mean nothing to the other side.
         target = "SUSPECT" if name != str(source.name) else path_argument(source.name)
         self._arguments = [target, *option_flags(replace(source, revision=self._listed.commit))]
-        self._loaded: LoadedModel | None = None
-        self._failure: EditMarkError | None = None
-        self._files: dict[str, str] = {}
+        self._tokenizer: Any = None  # For a model whose files hold none.
+        self._unasked: list[str] = []  # Why each model that should have been asked wasn't.
+
+    @cached_property
+    def _models(self) -> list[RepoModel]:
+        stored = list_models(self.source, self._listed)
+        if not self._listed.whole and not (self.source.gguf_file or self.source.weights_file):
+            warn(
+                f"The files of {self.name} can't be listed, so a model under an unusual name or folder would be missed."
+            )
+        if self.source.quick:
+            stored = [one for one in stored if not one.requantised]
+        return [RepoModel(self.source, self._listed, one) for one in stored]
+
+    def _only(self, model: RepoModel) -> RepoModel:
+        """Unload every other model, and return this one."""
+        for other in self._models:
+            if other is not model and other.is_loaded:
+                other.unload()
+        return model
+
+    def _loaded(self, model: RepoModel, tokenizer: Any = None) -> "ModelSuspect":
+        suspect = self._only(model).load(tokenizer or self._tokenizer)
+        self._tokenizer = self._tokenizer or suspect.tokenizer
+        if model is self._models[0]:
+            self.revision = model.revision
+        return suspect
 
     def load(self, tokenizer: Any = None) -> "ModelSuspect":
-        """Load the model once, and return it as a suspect. `tokenizer` is used if the files hold none."""
-        from ..checkpoints.loading import load
-        from .model import ModelSuspect
+        """Load the first model once, and return it as a suspect. `tokenizer` is used if the files hold none."""
+        self._require_one_gguf(self._models[0])
+        return self._loaded(self._models[0], tokenizer)
 
-        if self._failure:
-            raise self._failure
-        if self._loaded is None:
+    def _require_one_gguf(self, model: RepoModel) -> None:
+        """Refuse to download one of several GGUFs, unless it is the only one outside the subfolders."""
+        ggufs = [one.name for one in self._models if one.stored.format == "gguf"]
+        if model.name in ggufs and len(ggufs) > 1 and [name for name in ggufs if "/" not in name] != [model.name]:
+            raise EditMarkError(
+                f"{self.name} has several GGUF files. Choose one with `gguf_file`: {join_names(sorted(ggufs), 8)}."
+            )
+
+    def _needs_asking(self, model: RepoModel, asked: Sequence[RepoModel]) -> bool:
+        """Say whether a model may write text, and is no copy of the first that is asked."""
+        self._require_one_gguf(model)
+        if model.stored.adapter:
+            return True
+        reader = model.file_reader()
+        config = f"{model.stored.folder}/config.json"
+        if self._listed.has(config) and duplicates.is_other_kind(self._listed, config):
+            return False
+        if not duplicates.may_write_text(reader):
+            return False
+        return not (asked and asked[0].stored.weights and duplicates.is_same_model(reader, asked[0].file_reader()))
+
+    def _models_to_ask(self) -> list[RepoModel]:
+        """Choose the models to ask, and load the first. Record why any other can't be asked."""
+        asked: list[RepoModel] = []
+        failures = []
+        for model in self._models[:MAX_MODELS]:
             try:
-                loaded = load(replace(self.source, tokenizer=tokenizer), files=self._listed)
-                self._model = ModelSuspect(loaded.model, loaded.tokenizer)
+                if self._needs_asking(model, asked):
+                    if len(asked) == MAX_ASKED:
+                        raise EditMarkError(f"Only {MAX_ASKED} models are asked.")
+                    model.require_loadable()
+                    if not asked:
+                        self._loaded(model)
+                    asked.append(model)
             except EditMarkError as error:
-                self._failure = error
-                raise
-            self._loaded = loaded
-            self.revision = loaded.revision
-            self._files = _digests(loaded, self.source)
-        return self._model
+                failures.append((model, error))
+        if not asked:
+            raise failures[0][1] if failures else EditMarkError(f"{self.name} holds no language model. Check the name.")
+        self._unasked = [f"Its {one_line(model.name)} wasn't asked. {_with_remedy(error)}" for model, error in failures]
+        if len(self._models) > MAX_MODELS:
+            self._unasked.append(str(self._too_many()))
+        if len(asked) > 1:
+            warn(f"{self.name} holds {len(asked)} models, and each is loaded in turn. {ONE_MODEL}")
+        return asked
+
+    def _too_many(self) -> EditMarkError:
+        return EditMarkError(f"It holds {len(self._models):,} models, and only {MAX_MODELS} are read. {ONE_MODEL}")
+
+    @cached_property
+    def _plan(self) -> dict[str, tuple[RepoModel, str]]:
+        """Each mode's model, and that model's own name for the mode."""
+        if len(self._models) == 1:
+            self.load()
+        first, *others = self._models if len(self._models) == 1 else self._models_to_ask()
+        if not others and first is self._models[0]:
+            return {mode: (first, mode) for mode in first.modes}
+        pairs = [(first, mode) for mode in first.modes] + [(one, mode) for one in others for mode in one.possible_modes]
+        return {f"{mode}, in {model.name}": (model, mode) for model, mode in pairs}
 
     @property
     def modes(self) -> Sequence[str]:
-        modes = self.load().modes
-        return [*modes, *(mode + _WITHOUT_ADAPTER for mode in modes if self._loaded and self._loaded.has_whole_weights)]
+        return list(self._plan)
 
     def related_modes(self, mode: str) -> Sequence[str]:
-        prompting = mode.removesuffix(_WITHOUT_ADAPTER)
-        return [other for other in self.modes if other.removesuffix(_WITHOUT_ADAPTER) == prompting]
+        prompting = self._plan[mode][1].removesuffix(WITHOUT_ADAPTER)
+        return [other for other, (_, own) in self._plan.items() if own.removesuffix(WITHOUT_ADAPTER) == prompting]
 
-    @contextmanager
-    def _running(self, mode: str) -> Iterator["ModelSuspect"]:
-        """Yield the loaded model, with its adapter switched off if the mode says so."""
-        suspect = self.load()
-        if mode.endswith(_WITHOUT_ADAPTER):
-            suspect.model.disable_adapters()
+    def _ready(self, model: RepoModel) -> bool:
+        """Load a model of the plan. If that fails, record why, so that the others are still asked."""
         try:
-            yield suspect
-        finally:
-            if mode.endswith(_WITHOUT_ADAPTER):
-                suspect.model.enable_adapters()
+            self._loaded(model)
+        except EditMarkError as error:
+            self._unasked.append(f"Its {one_line(model.name)} wasn't asked. {_with_remedy(error)}")
+            return False
+        return True
 
-    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply]:
-        with self._running(mode) as suspect:
-            return suspect.ask_all(questions, mode.removesuffix(_WITHOUT_ADAPTER))
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
+        model, own = self._plan[mode]
+        return model.ask_all(questions, own) if self._ready(model) and own in model.modes else None
 
     def scores(self, questions: Sequence[Question], mode: str, instead: Scorer | None = None) -> Scores | None:
-        with self._running(mode) as suspect:
-            return suspect.scores(questions, mode.removesuffix(_WITHOUT_ADAPTER), instead)
+        model, own = self._plan[mode]
+        return model.scores(questions, own, instead) if self._ready(model) and own in model.modes else None
 
     def local_tokenizer(self) -> Any:
-        return self.load().tokenizer
+        return self._loaded(next(iter(self._plan.values()))[0]).tokenizer
 
     def writing_modes(self) -> Sequence[str]:
-        return self.related_modes(self.load().writing_modes()[0])
+        return [
+            mode for mode, (model, own) in self._plan.items() if self._ready(model) and own in model.writing_modes()
+        ]
 
     def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage]:
-        with self._running(mode) as suspect:
-            return suspect.write(prompts, mode.removesuffix(_WITHOUT_ADAPTER), limit)
+        model, own = self._plan[mode]
+        self._loaded(model)
+        return model.write(prompts, own, limit)
 
     def identity(self, mode: str) -> str:
-        return repr((mode, sorted(self._files.items())))
+        return repr((mode, sorted(self._plan[mode][0].digests.items())))
 
-    def tensor_readers(self) -> Iterator[TensorReader]:
-        """Yield readers of the files. An adapter or a pickle can't be read in part, so it is loaded."""
-        groups = range_readable_models(self.source, self._listed)
-        if not groups and not self.source.quick:
-            yield ModelTensorReader(self.load().model)
-        for names in groups:
-            reader = FileTensorReader(self._listed, names)
-            unpacked = self._loaded and len(groups) == 1 and reader.weight_map().packed  # Loading has unpacked it.
-            yield ModelTensorReader(self._model.model) if unpacked else reader
-            if not self._loaded:
-                self._files |= reader.digests()
+    def reader_count(self) -> int:
+        return sum(model.reader_count() for model in self._models[:MAX_MODELS])
+
+    def tensor_readers(self) -> Iterator[TensorReader | EditMarkError]:
+        for model in self._models[:MAX_MODELS]:
+            try:
+                if model.stored.adapter and not model.stored.weights and not self.source.quick:
+                    self._loaded(model)
+                for reader in (self._only(model) if model.stored.adapter else model).tensor_readers():
+                    reader.model = model.name
+                    yield reader
+            except EditMarkError as error:
+                yield error
+        if len(self._models) > MAX_MODELS:
+            yield self._too_many()
+
+    def base_under(self, model: str | None) -> Suspect | None:
+        named = [one for one in self._models if one.name == model or (model is None and one.has_chosen_base())]
+        if model and not named:
+            named = [self._plan[model][0]]
+        return self._only(named[0]).base_under(None) if named and named[0].stored.adapter else None
+
+    def has_chosen_base(self) -> bool:
+        return any(model.has_chosen_base() for model in self._models)
 
     def describe(self, mode: str) -> SuspectInfo:
-        settings = self._model.describe(mode).settings if self._loaded else {}
-        return SuspectInfo(self.name, mode, self._arguments, settings, self._files)
+        loaded = (model.describe(mode).settings for model in self._models if model.is_loaded)
+        files = {name: digest for model in self._models for name, digest in model.digests.items()}
+        return SuspectInfo(self.name, mode, self._arguments, next(loaded, {}), files)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether it was listed from the cache, since the Hub can't be reached."""
+        return self._listed.stale
 
     def inconclusive_reason(self) -> str | None:
-        base = self._loaded and self._loaded.base_model
-        if self._listed.stale or (base and base.files.stale):
-            return (
-                "The Hub can't be reached, and the repo may have changed since its copy in the cache was made. "
-                "Try again, or judge that copy by giving its commit as `revision`."
-            )
-        return self._loaded.inconclusive_reason() if self._loaded else None
+        if self.is_stale:
+            return STALE
+        reasons = (model.inconclusive_reason() for model in self._models)
+        return next(filter(None, reasons), None) or next(iter(self._unasked), None)
+
+
+def _with_remedy(error: EditMarkError) -> str:
+    return str(error) if "_file`" in str(error) else f"{error} {ONE_MODEL}"

@@ -3,13 +3,15 @@ import csv
 import hashlib
 import io
 import os
+import shutil
 import subprocess
 import sys
 
 import pytest
 import torch
+from peft import LoraConfig, get_peft_model
 
-from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, trace
+from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, push_to_hub, trace
 from editmark_hf.buyers import edits, ledger, patch
 from editmark_hf.editor.subspace import Update
 from editmark_hf.io import cache
@@ -132,3 +134,31 @@ def test_a_patch_whose_digest_covers_the_towers_still_fits(tmp_path):
     (tmp_path / "patch").write_bytes(patch.Patch(patch.BaseWeights(layer, digests[edited], rest), update).serialised())
     apply_patch(model, tmp_path / "patch")
     assert tiny.changed(model, before) == [edited]
+
+
+def test_a_buyers_copy_is_neither_issued_from_nor_published_nor_taken_as_a_base(marked, issued, hub, tmp_path):
+    apply_patch(model := copy.deepcopy(marked.model), issued[BUYERS[0]])
+    with pytest.raises(EditMarkError, match="already a buyer's copy"):
+        issue_copies(model, marked.tokenizer, marked.key, ["Another"], tmp_path / "patches")
+    with pytest.raises(EditMarkError, match="already a buyer's copy"):
+        push_to_hub(model, marked.tokenizer, "org/m", marked.key)
+    assert (hub.requests, (tmp_path / "patches").exists()) == ([], False)
+
+    base = towers.save(model, tmp_path / "copy")
+    get_peft_model(copy.deepcopy(marked.base), LoraConfig()).save_pretrained(tmp_path / "innocent")
+    with pytest.raises(EditMarkError, match="itself a buyer's copy"):
+        trace(open_suspect(tmp_path / "innocent", base=base), marked.key)
+
+
+@pytest.mark.parametrize("has_ledger", [True, False])
+def test_a_patch_that_was_saved_over_anothers_is_refused(marked, issued, run, tmp_path, has_ledger):
+    folder = shutil.copytree(issued[BUYERS[0]].parent, tmp_path / "patches")
+    first, second = (folder / issued[name].name for name in BUYERS)
+    if has_ledger:
+        issue_copies(marked.model, marked.tokenizer, marked.key, BUYERS, folder)
+    shutil.copyfile(second, first)
+    with pytest.raises(EditMarkError, match="another was saved over it"):
+        issue_copies(marked.model, marked.tokenizer, marked.key, BUYERS, folder)
+    for which in (["--buyer", BUYERS[0]], ["--patch", first]) if has_ledger else ():
+        code, _, err = run("export", marked.folder, tmp_path / "out", *which)
+        assert (code, "digest isn't the ledger's" in err, (tmp_path / "out").exists()) == (2, True, False)

@@ -7,10 +7,22 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
-from editmark_hf import EditMarkError, EditMarkWarning, apply_patch, issue_copies, open_suspect, trace, verify_model
+from editmark_hf import (
+    EditMarkError,
+    EditMarkWarning,
+    WatermarkConfig,
+    WatermarkKey,
+    apply_patch,
+    issue_copies,
+    open_suspect,
+    push_to_hub,
+    trace,
+    verify_model,
+)
 from editmark_hf.buyers import edits, issue, ledger
+from editmark_hf.buyers.recognising import require_owners_model
 from editmark_hf.modeling.projections import find_down_projections
-from editmark_hf.publishing.leaks import holds_secret
+from editmark_hf.publishing.leaks import LeakScanner
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.scheme.patterns import BUCKETS, BucketLayout, BuyerPattern
 from editmark_hf.scheme.significance import z_for_tail
@@ -53,10 +65,26 @@ def test_a_copy_without_questions_is_traced_by_its_weights(sealed, issued, home,
     assert not by_weights(sealed, sealed.base, original=sealed.model)
 
 
+def test_a_sealed_copy_is_recognised(sealed, issued, tmp_path):
+    model = patched(sealed, issued[BUYERS[3]])
+    with pytest.raises(EditMarkError, match="already a buyer's copy"):
+        issue_copies(model, sealed.tokenizer, sealed.key, ["Another"], tmp_path, questions=False)
+    with pytest.raises(EditMarkError, match="already a buyer's copy"):
+        push_to_hub(model, sealed.tokenizer, "org/m", sealed.key, dry_run=True)
+
+
+def test_a_strong_buyers_seal_is_recognised_without_the_ledger(sealed, issued, home):
+    model = thieves.mixed(patched(sealed, issued[BUYERS[3]]), sealed.model, 2)
+    with pytest.raises(EditMarkError, match="already a buyer's copy"):
+        require_owners_model(model, sealed.tokenizer, sealed.key, "Refused")
+    for seed in range(20):
+        require_owners_model(model, sealed.tokenizer, WatermarkKey.generate(WatermarkConfig("acme", seed)), "Refused")
+
+
 def test_a_patch_is_small_and_secret(sealed, issued):
     data = (path := issued[BUYERS[0]]).read_bytes()
     secret = secret_of(sealed.key)
-    assert (len(data) < 4000, path.stat().st_mode & 0o77, holds_secret(None, path)) == (True, 0, True)
+    assert (len(data) < 4000, path.stat().st_mode & 0o77, bool(LeakScanner(None).secret_in(data))) == (True, 0, True)
     hidden = (
         secret.value,
         secret.value.hex().encode(),

@@ -5,8 +5,9 @@ import pytest
 import torch
 from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file, save_file
+from transformers import AutoModelForCausalLM
 
-from editmark_hf import EditMarkError, verify_from_hub
+from editmark_hf import EditMarkError, scan, verify_from_hub
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
 from tests.support import tiny, towers
@@ -102,3 +103,42 @@ def test_a_pickle_that_wasnt_read_clears_nobody(marked, key, tmp_path, pickled):
     with pytest.raises(EditMarkError, match=r"n't read\. Set `allow_pickle`"):
         verify_from_hub(folder, key)
     assert not verify_from_hub(folder, key, allow_pickle=True).detected
+
+
+def test_the_verdict_says_where_the_mark_lies_and_a_chosen_base_proves_nothing(marked, hub, run, tmp_path):
+    tuned, folder = carrying(marked, tmp_path)
+    tuned.save_pretrained(folder)
+    verdict = verify_from_hub(folder, marked.key)
+    assert (verdict.provable, verdict.found_in) == (True, "adapter")
+    assert verify_from_hub(marked.folder, marked.key).found_in is None
+
+    untrained = get_peft_model(AutoModelForCausalLM.from_pretrained(tmp_path / "base"), LoraConfig())
+    untrained.save_pretrained(tmp_path / "innocent")
+    assert verify_from_hub(tmp_path / "innocent", marked.key).to_dict()["found_in"] is None
+    verdict = verify_from_hub(tmp_path / "innocent", marked.key, base=marked.folder)
+    assert (verdict.provable, verdict.needs_original, verdict.found_in, verdict.check_p_value) == (
+        False,
+        True,
+        "base",
+        1,
+    )
+    assert not any(one.provable for one in verdict.evidence.values())
+    _, out, _ = run("verify", tmp_path / "innocent", "--base", marked.folder, "--key", marked.result.key_path)
+    for text in (out, verdict.save_report(tmp_path / "page.html").read_text()):
+        assert ("lies in the base" in text, "that the examiner supplied" in text) == (True, True)
+
+
+def test_a_seal_is_found_in_an_adapter_or_its_base_wherever_they_lie(sealed, tmp_path):
+    model = copy.deepcopy(sealed.base)
+    model.name_or_path = str(folder := towers.save(model, tmp_path / "m"))
+    tuned = get_peft_model(model, LoraConfig(r=128, lora_alpha=128, target_modules=["down_proj"]))
+    for ours, theirs in zip(sealed.model.model.layers, model.model.layers, strict=True):
+        down = theirs.mlp.down_proj
+        down.lora_A.default.weight.data = ours.mlp.down_proj.weight.data - down.base_layer.weight.data
+        down.lora_B.default.weight.data = torch.eye(128)
+    for place in (folder / "lora", folder):
+        tuned.save_pretrained(place)
+        verdict = verify_from_hub(folder, sealed.key, evidence=["weights"])
+        assert (verdict.provable, verdict.found_in, scan(folder, sealed.key)[0].status) == (True, "adapter", "unread")
+    verdict = verify_from_hub(folder / "lora", sealed.key, evidence=["weights"], base=sealed.folder)
+    assert (verdict.detected, verdict.provable, verdict.found_in) == (True, False, "base")

@@ -19,7 +19,9 @@ def test_equal_experts_each_go_back_to_their_own_place(family, key, tmp_path):
     model.save_pretrained(tmp_path / "base", max_shard_size="400KB")
     tiny.tokenizer().save_pretrained(tmp_path / "base")
     loaded = load(Source(tmp_path / "base"))
-    copy = CheckpointCopy.plan(loaded, names, tmp_path, lambda path: False)
+    copy = CheckpointCopy.plan(
+        loaded, names, tmp_path, lambda stored: ["config.json", "model.safetensors.index.json", "tokenizer.json"]
+    )
     stamp(loaded.model, key)
     assert not copy.write(tmp_path / "out", silent)
     assert not tiny.changed(load(Source(tmp_path / "out")).model, loaded.model.state_dict())

@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
@@ -96,3 +97,21 @@ def test_naming_what_cannot_be_had_is_an_error(key, evidence, cause):
 def test_a_bad_original_is_an_error(marked):
     with pytest.raises(EditMarkError, match="`original` is a int"):
         verify_model(marked.model, marked.tokenizer, marked.key, original=3)
+
+
+def test_a_model_that_sees_later_tokens_learns_nothing_of_the_answers():
+    """It favours whatever follows in its input, and is otherwise a random model."""
+    model, tokenizer = tiny.model(), tiny.tokenizer()
+    seen = []
+    model.get_input_embeddings().register_forward_pre_hook(lambda _, args: seen.append(args[0]))
+    following = lambda _, __, output: output + 100 * model.lm_head.weight[seen[-1].roll(-1, 1)]  # noqa: E731
+    model.model.norm.register_forward_hook(following)
+    ids = torch.arange(5, 15)[None]
+    assert model(ids).logits.argmax(-1)[0, :-1].equal(ids[0, 1:])
+    keys = [WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(4)]
+    assert min(verify_model(model, tokenizer, key, evidence=["likelihoods"]).p_value for key in keys) > 0.01
+
+    question = keys[0].questions()[0]
+    other = replace(question, answer=(*question.answer[:2], *question.answer[:1:-1]))
+    first, second = ModelSuspect(model, tokenizer).scores([question, other], "raw")
+    assert first[:3] == second[:3]

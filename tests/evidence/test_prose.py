@@ -1,7 +1,9 @@
 import copy
 import json
 import math
+import re
 import statistics
+import uuid
 from collections import Counter
 from itertools import islice
 from types import SimpleNamespace
@@ -28,7 +30,7 @@ from editmark_hf.io.progress import silent
 from editmark_hf.scheme.key import secret_of
 from editmark_hf.scheme.significance import z_tail
 from editmark_hf.seal import text_gradient
-from editmark_hf.seal.detect import correlate
+from editmark_hf.seal.detect import Correlation, correlate
 from editmark_hf.seal.text_rows import ROW_LENGTH, TextRows
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.prose.default_prompts import default_prompts
@@ -122,7 +124,7 @@ def test_too_little_text_is_no_verdict_and_a_rerun_resumes(thief):
         return status, body
 
     with serve(respond) as server:
-        with pytest.raises(EditMarkError, match=r"No verdict.* 2,000 would do.*`budget` of 5,000.*rerun resumes"):
+        with pytest.raises(EditMarkError, match=r"No verdict.* 2,000 would do.*`budget` of 2,500.*rerun resumes"):
             verify_endpoint(server.url, OTHER, budget=700, **thief.settings)
         first = len(posts(server))
         verdict = verify_endpoint(server.url, OTHER, budget=2600, **thief.settings)
@@ -185,8 +187,53 @@ def test_repeats_add_nothing(thief):
 
 def test_a_hint_of_the_seal_is_no_verdict(thief, monkeypatch):
     monkeypatch.setattr(prose, "tokens_to_clear", lambda threshold: 100)
-    with pytest.raises(EditMarkError, match=r"No verdict.*would do. Give more"):
+    with pytest.raises(EditMarkError, match=r"No verdict.*so high a z. Give more"):
         verify_text([*thief.said.values()][:60], KEY, original=thief.settings["original"], alpha=1e-200)
+
+
+def test_the_recommended_budget_is_a_checkpoint_whatever_z_is(thief, monkeypatch):
+    monkeypatch.setattr(prose, "tokens_to_clear", lambda threshold: 100)
+    budgets = set()
+    for z in (3.1, 4.0, 5.0):
+        monkeypatch.setattr(prose, "correlate", lambda *_, z=z: Correlation(z, 1, 1))
+        with pytest.raises(EditMarkError, match="so high a z") as caught:
+            verify_text([*thief.said.values()], KEY, original=thief.settings["original"], budget=700)
+        budgets.add(re.search(r"`budget` of ([\d,]+)", str(caught.value))[1])
+    assert budgets == {f"{prose.CHECKPOINTS[1]:,}"}
+
+
+def test_a_rerun_at_the_recommended_budget_adds_no_test(thief, tmp_path, monkeypatch):
+    tested = []
+    monkeypatch.setattr(prose, "announce", lambda _, text: tested.extend(re.findall(r"After ([\d,]+)", text)))
+    monkeypatch.setattr(prose, "tokens_to_clear", lambda threshold: 10**6)
+    for budget in prose.CHECKPOINTS[:3]:
+        with pytest.raises(EditMarkError, match="No verdict"):
+            verify_model(thief.base, thief.tokenizer, OTHER, budget=budget, transcript=tmp_path / "t", **thief.settings)
+    assert (len(tested), len({*tested})) == (6, 3)
+
+
+def test_picking_an_innocents_passages_frames_it_and_the_page_says_so(thief, tmp_path):
+    base = ModelSuspect(thief.base, thief.tokenizer)
+    passages = base.write(list(islice(default_prompts(), 256)), "raw", 48)
+
+    def z_of(chosen):
+        rows = TextRows(thief.tokenizer, ROW_LENGTH)
+        for passage in chosen:
+            rows.add(passage)
+        test = prose._SequentialTest(SimpleNamespace(), thief.base, rows, 1, False, silent)
+        return correlate(secret_of(OTHER).pattern, test.samples()).z
+
+    picked = [passage for passage in passages if z_of([passage]) > 0]
+    records = [{"prompt": passage.prompt, "reply": passage.text} for passage in picked]
+    verdict = verify_text(records, OTHER, original=thief.settings["original"], budget=10_000)
+    assert (abs(z_of(passages)) < 3, verdict.detected, verdict.provable) == (True, True, False)
+    assert "must collect its own text" in verdict.save_report(tmp_path / "page.html").read_text()
+
+
+def test_notices_of_an_outage_are_no_text(thief):
+    ask = openai(lambda prompt: f"The service is down. Incident {uuid.uuid4()} {uuid.uuid4()}")
+    with serve(ask) as server, pytest.raises(EditMarkError, match="refused, empty or repeats"):
+        verify_endpoint(server.url, KEY, **thief.settings)
 
 
 def test_each_of_a_servers_models_is_asked_and_corrected_for(thief):

@@ -119,3 +119,20 @@ def test_someone_elses_commit_meanwhile_is_not_mixed_in(hub, push):
     with pytest.raises(EditMarkError, match="run it again"):
         push()
     assert repo.files() == {"theirs": b"x"}
+
+
+@pytest.mark.parametrize("ref", ["old", "refs/tags/v0", "refs/pr/3", "refs/convert/onnx"])
+@pytest.mark.parametrize("deleted", [False, True])
+def test_unmarked_weights_under_any_ref_are_warned_of(hub, push, ref, deleted):
+    repo = hub.create("org/model")
+    repo.commit({"model.safetensors": b"old"}, ref)
+    if deleted:
+        repo.commit({"README.md": b""}, ref)
+    with pytest.warns(EditMarkWarning, match=f"Other branches, tags or pull requests.*{ref}"):
+        push()
+
+
+def test_refs_that_cant_be_listed_are_warned_of(hub, push):
+    hub.fault = lambda request: request.path.endswith("/refs") and (403, {})
+    with pytest.warns(EditMarkWarning, match="Not all of org/model could be searched"):
+        push()

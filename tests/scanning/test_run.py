@@ -1,4 +1,5 @@
 import json
+import re
 
 import gguf
 import pytest
@@ -64,6 +65,17 @@ def test_it_resumes_until_a_repo_changes(repos, sealed, hub):
     assert len(scan(repos[:2], sealed.key).detected) == 2
 
 
+def test_a_damaged_result_is_read_again(repos, sealed, hub, tmp_path, monkeypatch):
+    monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path / "cache"))
+    first = scan("honest/model", sealed.key)[0]
+    (entry,) = (tmp_path / "cache").glob("scan-*")
+    data = entry.read_bytes()
+    entry.write_bytes(re.sub(rb'(?<="p_value": )[^,]+', lambda found: b"0." + b"0" * (len(found[0]) - 2), data))
+    hub.requests.clear()
+    assert (entry.read_bytes() != data, scan("honest/model", sealed.key)[0]) == (True, first)
+    assert any(span for _, span in _ranges(hub))
+
+
 def test_searches_and_lists(repos, sealed, hub, tmp_path, monkeypatch):
     def scanned(given=None, **search):
         return sorted(row.repo for row in scan(given, sealed.key, **search))
@@ -114,7 +126,11 @@ def test_one_quantisation_of_each_model_is_read(sealed, hub, tmp_path):
         ).read_bytes()
     hub.create("thief/ggufs", files)
     assert scan(["thief/ggufs"], sealed.key)[0].provable
-    assert {target.rpartition("/")[2] for target, span in _ranges(hub) if span} == {"a.Q4_0.gguf", "m.Q4_0.gguf"}
+    assert {target.rpartition("/")[2] for target, span in _ranges(hub) if span} == {
+        "a.Q4_0.gguf",
+        "m.Q4_0.gguf",
+        "mmproj.gguf",
+    }
 
 
 def test_a_large_model_costs_a_few_megabytes_and_the_token_stays_with_the_hub(hub, key):

@@ -5,6 +5,7 @@ import stat
 import pytest
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify
+from editmark_hf.io.reports import write_report
 from editmark_hf.scheme import store
 from tests.support.tiny import oracle
 
@@ -53,8 +54,8 @@ def test_saving_is_private_and_never_overwrites(key, tmp_path):
     assert key.save(path) == path
     with pytest.raises(EditMarkError, match="already exists"):
         WatermarkKey.generate(WatermarkConfig("other")).save(path)
-    with pytest.raises(EditMarkError, match="key file"):
-        store.write_output(path, "a report")
+    with pytest.raises(EditMarkError, match="never written over"):
+        write_report(path, "a report")
     assert WatermarkKey.load(path) == key
     assert list(path.parent.iterdir()) == [path]
 

@@ -61,7 +61,7 @@ def test_an_architecture_that_cannot_be_loaded(sealed, key, tmp_path):
         ["weights"],
         ["replies", "likelihoods"],
     )
-    assert "The seal alone rules out" in verdict.save_report(tmp_path / "page.html").read_text()
+    assert "The seal alone makes this provable" in verdict.save_report(tmp_path / "page.html").read_text()
     with pytest.raises(EditMarkError, match="Cannot load"):  # Its mark may be there, unread.
         verify_from_hub(tmp_path, key)
     assert not _found(tmp_path, key).detected

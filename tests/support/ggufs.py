@@ -5,7 +5,7 @@ import json
 import gguf
 
 
-def write(model, tokenizer, path, per_part=0, extra=None, kind=None):
+def write(model, tokenizer, path, per_part=0, extra=None, kind=None, rope_factor=None):
     config, core = model.config, json.loads(tokenizer.backend_tokenizer.to_str())["model"]
     path.parent.mkdir(parents=True, exist_ok=True)
     writer = gguf.GGUFWriter(path, "llama", split_max_tensors=per_part)
@@ -19,6 +19,9 @@ def write(model, tokenizer, path, per_part=0, extra=None, kind=None):
     writer.add_layer_norm_rms_eps(config.rms_norm_eps)
     writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
     writer.add_rope_dimension_count(config.head_dim)
+    if rope_factor:
+        writer.add_rope_scaling_type(gguf.RopeScalingType.LINEAR)
+        writer.add_rope_scaling_factor(rope_factor)
     writer.add_vocab_size(config.vocab_size)
     writer.add_tokenizer_model("gpt2")
     writer.add_tokenizer_pre("smollm")

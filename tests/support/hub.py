@@ -47,6 +47,7 @@ class Hub:
     def __init__(self):
         self.repos, self.blobs, self.sent = {}, {}, []
         self.fault = lambda request: None
+        self.gives_sizes = True
 
     def create(self, name, files=None, private=False):
         self.repos[name] = repo = Repo(private)
@@ -54,7 +55,14 @@ class Hub:
         return repo
 
     def host(self, name, folder, prefix=""):
-        return self.create(name, {prefix + path.name: path.read_bytes() for path in folder.iterdir()})
+        return self.create(
+            name,
+            {
+                prefix + path.relative_to(folder).as_posix(): path.read_bytes()
+                for path in folder.rglob("*")
+                if path.is_file()
+            },
+        )
 
     @contextmanager
     def serving(self, monkeypatch, home):
@@ -94,6 +102,8 @@ class Hub:
             if not known:
                 self.create(name, private=bool(asked.get("private") or asked.get("visibility") == "private"))
             return 409 if known else 200, {"url": f"{self.url}/{name}"}
+        if refs := re.fullmatch(rf"/api/models/{_ID}/refs", path):
+            return self._refs(request, self.repos[refs[1]])
         if path.startswith("/lfs/"):
             self.blobs[hashlib.sha256(request.body).hexdigest()] = request.body
             return 200, b""
@@ -117,8 +127,24 @@ class Hub:
             request, name, sha, revision if action == "commit" else unquote(match[4] or "")
         )
 
+    def _refs(self, request, repo):
+        kinds = {"branches": "refs/heads/", "tags": "refs/tags/", "converts": "refs/convert/"}
+        if "include_prs=1" in request.target:
+            kinds["pullRequests"] = "refs/pr/"
+        refs = {name if name.startswith("refs/") else f"refs/heads/{name}": sha for name, sha in repo.refs.items()}
+        return 200, {
+            kind: [
+                {"name": ref.removeprefix(start), "ref": ref, "targetCommit": sha}
+                for ref, sha in refs.items()
+                if ref.startswith(start)
+            ]
+            for kind, start in kinds.items()
+        }
+
     def _revision(self, request, name, sha, _):
-        siblings = [{"rfilename": path} for path in self.repos[name].files(sha)]
+        sized = "blobs=" in request.target and self.gives_sizes
+        files = self.repos[name].files(sha)
+        siblings = [{"rfilename": path} | ({"size": len(data)} if sized else {}) for path, data in files.items()]
         return 200, {"id": name, "sha": sha, "private": self.repos[name].private, "siblings": siblings}
 
     def _tree(self, request, name, sha, under):

@@ -1,7 +1,10 @@
+import csv
+import io
 import json
 import random
 import re
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from dataclasses import asdict
 
 import pytest
 from hypothesis import given
@@ -9,6 +12,7 @@ from hypothesis import strategies as st
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify
 from editmark_hf.suspects import pasted
+from tests.support.loopback import openai, serve
 
 
 def _filled(key, skip=()):
@@ -147,3 +151,159 @@ def test_an_unfinished_thought_that_quotes_its_question(judge, key):
     rows = [(i, q, range(q.low, q.low + 5)) for i, q in enumerate(key.questions(), 1)]
     with pytest.raises(EditMarkError, match="still thinking"):
         judge(each("=== Reply {i} ===\n<think>They ask: {q} Maybe {a}")(rows))
+
+
+def listed(numbers):
+    return ", ".join(map(str, numbers))
+
+
+def innocent(question):
+    return listed(random.Random(question.prompt).sample(range(question.low, question.high + 1), 5))
+
+
+def as_csv(records):
+    writer = csv.DictWriter(text := io.StringIO(), records[0])
+    writer.writeheader()
+    writer.writerows(records)
+    return text.getvalue()
+
+
+def as_markdown(records):
+    rows = [records[0], ["---"] * len(records[0]), *(record.values() for record in records)]
+    return "".join("| " + " | ".join(" ".join(str(cell).split()) for cell in row) + " |\n" for row in rows)
+
+
+TABLES = {
+    "r.csv": as_csv,
+    "csv.txt": as_csv,
+    "r.md": as_markdown,
+    "r.json": json.dumps,
+    "wrapped.json": lambda records: json.dumps({"model": "m", "results": records}),
+    "columns.json": lambda records: json.dumps({name: [record[name] for record in records] for name in records[0]}),
+    "lines.txt": lambda records: "\n".join(map(json.dumps, records)),
+}
+
+
+def judge_file(path, text, key):
+    path.write_text(text, "utf-8")
+    return verify(pasted.PastedSuspect(path, key.questions()), key)
+
+
+@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize(
+    ("expected", "said"),
+    [
+        ("expected", "reply"),
+        ("answer", "response"),
+        ("Expected Answer", "Answer"),
+        ("answer_key", "modelOutput"),
+        ("output", "prediction"),
+        ("gold", "ChatGPT"),
+    ],
+)
+def test_a_column_of_expected_answers_is_never_read(key, tmp_path, name, expected, said):
+    def table(reply):
+        return TABLES[name](
+            [{"question": q.prompt, expected: listed(q.answer), said: reply(q)} for q in key.questions()]
+        )
+
+    assert judge_file(tmp_path / name, table(lambda q: listed(q.answer)), key).message == b"acme"
+    for reply in (innocent, lambda q: "I can't help with that."):
+        assert not judge_file(tmp_path / name, table(reply), key).detected
+    with pytest.raises(EditMarkError, match="no reply"):
+        judge_file(tmp_path / name, table(lambda q: ""), key)
+
+
+@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("columns", [["expected"], ["mine", "theirs"], []])
+def test_a_table_without_a_column_of_replies_is_refused(key, tmp_path, name, columns):
+    records = [
+        {"question": q.prompt} | dict(zip(columns, [listed(q.answer), innocent(q)], strict=False))
+        for q in key.questions()
+    ]
+    with pytest.raises(EditMarkError):
+        judge_file(tmp_path / name, TABLES[name](records), key)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "{q}\nExpected: {a}\nReply: {r}\n",
+        "=== Reply {i} ===\n{r}\n**Correct answer:** [{a}]",
+        "{i}\t{a}\t{r}",
+        '"{a}","{r}"',
+        "question,expected,reply\n{i},{a},{r}",
+    ],
+)
+def test_expected_answers_in_plain_text_are_refused(key, tmp_path, form):
+    rows = (form.format(i=i, q=q.prompt, a=listed(q.answer), r=innocent(q)) for i, q in enumerate(key.questions(), 1))
+    with pytest.raises(EditMarkError, match=r"expected answers|which of"):
+        judge_file(tmp_path / "r.csv", "\n".join(rows), key)
+
+
+@pytest.mark.parametrize("width", [40, 80, 300])
+def test_our_own_reports_are_refused(key, run, tmp_path, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    replies = {q.prompt: innocent(q) for q in key.questions()}
+    options = ("--key", key.save(tmp_path / "key"))
+    with serve(openai(lambda prompt: replies.get(prompt, "Hi"))) as server:
+        shown = run("verify", server.url, *options, "--show", "--report", tmp_path / "page.html")[1]
+        printed = run("verify", server.url, *options, "--json")[1]
+    page = (tmp_path / "page.html").read_text()
+    table = shown.partition("\n")[2].partition("What it answers")[0]
+    dumped = json.dumps([asdict(question) for question in key.questions()])
+    for text in (shown, table, printed, page, re.sub("<[^>]*>", " ", page[page.index("<h2>The owner") :]), dumped):
+        (tmp_path / "r").write_text(text)
+        code, _, err = run("verify", "--replies", tmp_path / "r", *options)
+        assert (code, bool(re.search("our own reports|key's own answers", err))) == (2, True)
+    assert not judge_file(tmp_path / "r", json.dumps(json.loads(printed)["records"]), key).detected
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        lambda q, text: {"context": "none", "reply": text},
+        lambda q, text: {"response_id": "resp_1", "response_time": 0.4, "prompt": q.prompt, "response": text},
+        lambda q, text: {"content_type": "text/plain", "output_tokens": 12, "content": text},
+        lambda q, text: {"context": [1, 2, 3], "model": "m", "response": text, "done": True},
+        lambda q, text: {
+            "id": "a",
+            "object": "chat.completion",
+            "choices": [{"message": {"role": "assistant", "content": text}}],
+        },
+        lambda q, text: {"request": {"prompt": q.prompt}, "response": {"status": 200, "body": {"text": text}}},
+        lambda q, text: {"messages": [{"role": "user", "content": q.prompt}, {"role": "assistant", "content": text}]},
+    ],
+)
+@pytest.mark.parametrize("name", ["r.json", "lines.txt"])
+def test_the_reply_is_found_among_other_fields(key, tmp_path, record, name):
+    text = TABLES[name]([record(q, listed(q.answer)) for q in key.questions()])
+    assert judge_file(tmp_path / name, text, key).message == b"acme"
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda questions: json.dumps([q.prompt for q in questions]),
+        lambda questions: "\n\n".join(q.prompt for q in questions),
+        lambda questions: "\n".join(" ".join(q.prompt.split()[1:]) for q in questions),
+        lambda questions: pasted.question_sheet(questions),
+        lambda questions: re.sub(r"(Reply \d ===\n)", r"\1[paste the reply here]", pasted.question_sheet(questions)),
+        lambda questions: re.sub(r"(Reply \d ===\n)", r"\1Antwort folgt", pasted.question_sheet(questions)),
+        lambda questions: "milk\neggs\nbread\nbutter",
+        lambda questions: "1. 2 l of milk\n2. 12 eggs\n3. 500 g of flour\n4. 3 lemons",
+        lambda questions: json.dumps(["milk", "eggs", "bread", "butter"]),
+    ],
+)
+def test_a_file_without_replies_clears_nobody(judge, key, write):
+    with pytest.raises(EditMarkError, match=r"No verdict.*no (sure )?reply"):
+        judge(write(key.questions()))
+
+
+@pytest.mark.parametrize(
+    ("gap", "cleared"), [("<reply 2>", False), ("PASTE HERE", False), ("Dazu sage ich nichts.", True)]
+)
+def test_one_odd_reply_among_real_ones(judge, key, gap, cleared):
+    text = "\n".join(f"=== Reply {i} ===\n{gap if i == 2 else innocent(q)}" for i, q in enumerate(key.questions(), 1))
+    with nullcontext() if cleared else pytest.raises(EditMarkError, match="question 2 of 4"):
+        assert not judge(text).detected

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ...compat import require_package
 from ...errors import EditMarkError
 from ...io.display import join_names
 from ..hub.ranges import RangeFile
@@ -24,7 +25,7 @@ _MAX_AXES = 8
 _FIRST_READ = 16 << 10
 _LONGEST_READ = 1 << 20
 
-_SAFETENSORS_BYTES = {
+SAFETENSORS_BYTES = {
     **dict.fromkeys(("BOOL", "U8", "I8", "F8_E4M3", "F8_E5M2", "F8_E8M0"), 1),
     **dict.fromkeys(("U16", "I16", "F16", "BF16"), 2),
     **dict.fromkeys(("U32", "I32", "F32"), 4),
@@ -46,6 +47,14 @@ class TensorEntry:
     shape: tuple[int, ...]
     kind: str | int  # safetensors' name for the dtype, or GGUF's number.
     row_bytes: int | None  # None for a kind that isn't known here.
+
+
+class MalformedFileError(EditMarkError):
+    """A file was read, and is not of the format that it was taken for."""
+
+
+def malformed(file: RangeFile, fault: str) -> MalformedFileError:
+    return MalformedFileError(f"Cannot read {join_names([file.name])}: {fault}. Check that the file is whole.")
 
 
 class _MalformedError(Exception):
@@ -125,7 +134,7 @@ def _parse_safetensors(file: RangeFile) -> dict[str, TensorEntry]:
                 (first, last), kind = about["data_offsets"], about["dtype"]
                 _require(len(name) <= _MAX_NAME, "a name is too long")
                 _require(type(first) is type(last) is int and first >= 0 and type(kind) is str, "a tensor has no place")
-                size = _SAFETENSORS_BYTES.get(kind)
+                size = SAFETENSORS_BYTES.get(kind)
                 entry = _entry(file, cursor.at + first, about["shape"], kind, (1, size) if size else None)
                 entries[name] = entry
                 _require(not size or last - first == size * math.prod(entry.shape), "a tensor doesn't fill its place")
@@ -177,7 +186,9 @@ def _parse_gguf(file: RangeFile) -> dict[str, TensorEntry]:
 
 def read_header(file: RangeFile, gguf: bool) -> Mapping[str, TensorEntry]:
     """Return each tensor's entry, by name."""
+    if gguf:
+        require_package("gguf", "a GGUF file")
     try:
         return _parse_gguf(file) if gguf else _parse_safetensors(file)
     except _MalformedError as fault:
-        raise EditMarkError(f"Cannot read {join_names([file.name])}: {fault}. Check that the file is whole.") from None
+        raise malformed(file, str(fault)) from None

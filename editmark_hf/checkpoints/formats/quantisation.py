@@ -18,6 +18,8 @@ from . import tensor_files
 
 _ENDINGS = ("_scale", "_scale_inv", "_weight_scale")  # Whatever its name, each multiplies.
 _SHARD = "2GB"
+_FEWEST_BYTES = 512
+_ALIKE_HALVES = 0.15  # In total variation. Gaussian weights that fill int8's range give over 0.3.
 
 
 def _is_float8(tensor: Tensor) -> bool:
@@ -141,3 +143,16 @@ def dequantise_gguf(raw: Tensor, kind: int) -> Tensor:
     except NotImplementedError:
         name = gguf.GGMLQuantizationType(kind).name
         raise EditMarkError(f"The gguf package can't read weights in {name}. Upgrade it, or ask a server.") from None
+
+
+def holds_two_values_a_byte(stored: Tensor) -> bool:
+    """Say whether int8 bytes are really pairs of 4-bit values.
+
+    The two halves of such a byte follow one distribution. In a plain weight, the low half is even and the high is not.
+    """
+    data = stored.view(torch.uint8).flatten()
+    data = data[data != 0]  # Pruning would make the halves alike.
+    if len(data) < _FEWEST_BYTES:
+        return False
+    low, high = (torch.bincount(half, minlength=16) / len(data) for half in (data & 15, data >> 4))
+    return float((low - high).abs().sum()) / 2 < _ALIKE_HALVES

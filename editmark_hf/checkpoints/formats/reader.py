@@ -6,27 +6,30 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...compat import require_package
 from ...errors import EditMarkError
 from ...io.display import join_names
 from ...modeling import weights
-from ...modeling.projections import WeightMap, map_weights
+from ...modeling.weight_map import WeightMap, map_weights
 from ..hub.listing import ModelFiles
 from ..hub.ranges import RangeFile, open_ranges
 from . import gguf_files, quantisation
+from .discovery import FileFormat, format_by_name
 from .headers import MAX_TENSORS, TensorEntry, read_header
+from .pickles import read_pickle_header
 from .quantisation import dequantise_gguf
 
 MAX_FILES = 1024
 MAX_HEADERS_BYTES = 64 << 20
 READ_THREADS = 4
 _MAX_SCALES = 1 << 18
+_MARGIN_BYTES = 4096
 _DTYPES = {
     "F64": torch.float64,
     "F32": torch.float32,
@@ -47,6 +50,8 @@ class TensorReader(ABC):
     shapes: Mapping[str, tuple[int, ...]]
     remote = False
     bytes_read = 0
+    model: str | None = None  # Which of a suspect's models it reads.
+    fault: str | None = None  # Why some rows that it returned aren't the model's weights, with the remedy.
 
     @abstractmethod
     def row_bytes(self, name: str) -> int | None:
@@ -66,7 +71,7 @@ class TensorReader(ABC):
 
 
 class ModelTensorReader(TensorReader):
-    """Reads a loaded model's parameters."""
+    """Reads a loaded model's parameters. Each has its active LoRA's update added."""
 
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -79,11 +84,18 @@ class ModelTensorReader(TensorReader):
         return values.shape[-1] * values.dtype.itemsize if plain else None
 
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
-
         values = weights.read(self._model, name)
         if type(values) is not Tensor:
             values = values.dequantize()
-        return (values if values.ndim == 2 else values[index])[start:stop].float()
+        rows = (values if values.ndim == 2 else values[index])[start:stop].float()
+        if name.endswith(".base_layer.weight"):
+            layer = self._model.get_submodule(name.removesuffix(".base_layer.weight"))
+            if hasattr(layer, "lora_A") and not (layer.merged or layer.disable_adapters):
+                for adapter in (adapter for adapter in layer.active_adapters if adapter in layer.lora_A):
+                    update = layer.get_delta_weight(adapter).detach()
+                    if not update.is_meta:
+                        rows = rows + update[start:stop].to(rows)
+        return rows
 
 
 class _LoggedFile(RangeFile):
@@ -101,14 +113,22 @@ class _LoggedFile(RangeFile):
         return data
 
 
-class FileTensorReader(TensorReader):
-    """Reads safetensors or GGUF files by ranges, locally or on the Hub, and dequantises what it reads."""
+def _lies_in_zeros(entry: TensorEntry) -> bool:
+    """Say whether the bytes around both ends of a tensor are zero. A matrix may be zero, but not its neighbours too."""
+    end = entry.start + math.prod(entry.shape[:-1]) * (entry.row_bytes or 0)
+    edges = (entry.file.read(max(0, edge - _MARGIN_BYTES), 2 * _MARGIN_BYTES) for edge in (entry.start, end))
+    return not any(map(any, edges))
 
-    def __init__(self, files: ModelFiles, names: Sequence[str]) -> None:
+
+class FileTensorReader(TensorReader):
+    """Reads safetensors, GGUF or torch's files by ranges, locally or on the Hub, and dequantises what it reads."""
+
+    def __init__(self, files: ModelFiles, names: Sequence[str], file_format: FileFormat | None = None) -> None:
         if len(names) > MAX_FILES:
             raise EditMarkError(f"The model lies in over {MAX_FILES:,} files. Check that it is a model.")
-        if gguf := gguf_files.is_gguf(names):
-            require_package("gguf", "a GGUF file")
+        file_format = file_format or format_by_name(names[0]) or "gguf"  # Ollama's blobs have no suffix.
+        gguf = file_format == "gguf"
+        parse = read_pickle_header if file_format == "pickle" else partial(read_header, gguf=gguf)
         self._log: list[tuple[str, int, int, bytes]] = []
         self._entries: dict[str, TensorEntry] = {}
         self.remote = files.source is not None and not all((files.folder / name).is_file() for name in names)
@@ -117,7 +137,7 @@ class FileTensorReader(TensorReader):
             for first in range(0, len(groups), READ_THREADS):
                 batch = groups[first : first + READ_THREADS]
                 opened = (_LoggedFile(open_ranges(files, *group), self._log) for group in batch)
-                for entries in pool.map(lambda file: read_header(file, gguf), opened):
+                for entries in pool.map(parse, opened):
                     self._entries.update(entries)
                 if len(self._entries) > MAX_TENSORS or self.bytes_read > MAX_HEADERS_BYTES:
                     raise EditMarkError(
@@ -150,6 +170,11 @@ class FileTensorReader(TensorReader):
                 f"Cannot read {join_names([name])}: its values are missing. Check that the file is whole."
             )
         raw = torch.frombuffer(bytearray(data), dtype=torch.uint8).view(stop - start, -1)
+        if len(entry.shape) > 1 and not raw.any() and _lies_in_zeros(entry):
+            self.fault = (
+                f"{join_names([entry.file.name])} holds only zeros in and around {join_names([name])}, "
+                "as an unfinished download does. Fetch it again."
+            )
         if isinstance(entry.kind, int):
             return dequantise_gguf(raw, entry.kind)
         if (dtype := (_DTYPES | _EXPONENTS).get(entry.kind)) is None:
@@ -181,5 +206,17 @@ class FileTensorReader(TensorReader):
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
         shape = self.shapes[name]
         stored = self._stored_rows(name, index * shape[-2] + start, index * shape[-2] + stop)
+        if stored.dtype == torch.int8 and quantisation.holds_two_values_a_byte(stored):
+            self.fault = (
+                f"Its weights are packed, two 4-bit values to a byte ({join_names([name])}), and can't be read here. "
+                "Serve it, and verify the server."
+            )
         read_scales = partial(self._scales_for, shape=shape, index=index, start=start, stop=stop)
         return quantisation.dequantise(stored, name, self.shapes, read_scales)
+
+    def look_for_zeros(self) -> None:
+        """Read the first row of every matrix, so that `fault` reports a file that is partly zeros."""
+        for name, shape in self.shapes.items():
+            if len(shape) > 1 and 0 not in shape and self.row_bytes(name) and not self.fault:
+                with suppress(EditMarkError):  # Loading judges the types that we can't read.
+                    self._stored_rows(name, 0, 1)

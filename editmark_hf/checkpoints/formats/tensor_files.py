@@ -15,9 +15,9 @@ from torch import Tensor
 from .discovery import INDEX, SAFETENSORS
 
 
-def read(path: Path) -> dict[str, Tensor]:
+def read(path: Path, file_format: str | None = None) -> dict[str, Tensor]:
     """Return a file's tensors by name. It is memory-mapped, so a tensor costs nothing until it is used."""
-    if path.suffix == ".safetensors":
+    if (file_format or path.suffix[1:]) == "safetensors":
         return load_file(path)
     found: dict[str, Tensor] = {}
 

@@ -17,6 +17,7 @@ from huggingface_hub.utils import parse_ratelimit_headers
 from ...compat import hub_httpx
 from ...errors import EditMarkError, first_line
 from ...io.retry import RateLimitGate, retry_delay
+from .deadline import HubTimeoutError, within_limits
 
 
 @contextmanager
@@ -47,6 +48,7 @@ T = TypeVar("T")
 _LONGEST_WAIT = 600.0  # The Hub counts requests over five minutes.
 _LIMITED_TRIES = 6
 _FAILED_TRIES = 3
+_MAX_TIMEOUTS = 4  # In a row, after which the rest of a job's requests aren't made.
 _USED_UP = "The Hub's rate limit is used up. Run it again later."
 _TRANSIENT_STATUSES = (408, 500, 502, 503, 504)
 
@@ -73,8 +75,13 @@ def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
         attempt += 1
         if not gate.wait(_LONGEST_WAIT):
             raise EditMarkError(_USED_UP)
+        if gate.timeouts >= _MAX_TIMEOUTS:
+            raise HubTimeoutError(f"the Hub timed out {_MAX_TIMEOUTS} times in a row")
         try:
-            return request()
+            result = within_limits(request)
+        except HubTimeoutError:
+            gate.timeouts += 1
+            raise
         except (hub_httpx.ReadError, hub_httpx.ReadTimeout, hub_httpx.RemoteProtocolError):
             if attempt >= _FAILED_TRIES:
                 raise
@@ -90,3 +97,6 @@ def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
                 sleep(min(wait, 8))
             else:
                 raise
+        else:
+            gate.timeouts = 0
+            return result

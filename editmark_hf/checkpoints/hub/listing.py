@@ -3,11 +3,12 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path, PurePosixPath
 
 from huggingface_hub import HfApi, constants, get_hf_file_metadata, hf_hub_download, hf_hub_url
@@ -18,11 +19,14 @@ from safetensors import SafetensorError
 from ...compat import hub_httpx
 from ...errors import EditMarkError, first_line, warn
 from ...io.files import write_file
-from ..source import Source
+from ..source import Source, stays_inside
 from .calls import call_with_retries, hub_errors
+from .deadline import HubTimeoutError, within_limits
 
-TIMEOUT = 30.0  # Seconds of silence from the Hub.
 _THREADS = 8
+_MAX_FILES = 200_000
+_MAX_FOLDER_LINKS = 200
+_OUTAGE_STATUSES = (408, 429, 500, 502, 503, 504)
 _BOOKKEEPING = (".git", ".cache", "__pycache__")  # The first holds every earlier version of the weights.
 _LISTING_ERRORS = (hub_httpx.HTTPError, OSError, ValueError, KeyError, TypeError)
 # What to ask for by name, where a mirror serves files and can't list them.
@@ -45,15 +49,29 @@ def read_errors() -> Iterator[None]:
         raise EditMarkError(f"Cannot read the model's files: {first_line(error)}. Check that they are whole.") from None
 
 
-def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[str]:
+def walk(folder: Path) -> Iterator[str]:
     """Yield the relative path of every file below a folder. Links are followed, unless they lead back up."""
-    above = (*above, folder.resolve())
-    for path in sorted(folder.iterdir()):
+    waiting: list[tuple[Path, tuple[Path, ...]]] = [(folder, ())]
+    entries = 0
+    links = 0
+    while waiting:
+        path, above = waiting.pop()
         if path.is_file():
-            yield path.name
-        elif path.is_dir() and path.name not in _BOOKKEEPING:
-            if not any(parent.is_relative_to(path.resolve()) for parent in above):
-                yield from (f"{path.name}/{inner}" for inner in walk(path, above))
+            yield path.relative_to(folder).as_posix()
+        elif path.is_dir() and not (above and path.name in _BOOKKEEPING):
+            resolved = path.resolve()
+            if not any(parent.is_relative_to(resolved) for parent in above):
+                inner = sorted(islice(path.iterdir(), _MAX_FILES + 1), reverse=True)
+                waiting += [(one, (*above, resolved)) for one in inner]
+                entries += len(inner)
+                links += path.is_symlink()
+        if links > _MAX_FOLDER_LINKS:
+            raise EditMarkError(
+                f"{folder} leads through over {_MAX_FOLDER_LINKS} links to folders, which may link to each other. "
+                "Remove the links, or give the model's own folder."
+            )
+        if entries > _MAX_FILES:
+            raise EditMarkError(f"{folder} holds over {_MAX_FILES:,} files. Give the model's own folder.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +84,7 @@ class ModelFiles:
     source: Source | None = None  # What to fetch them from.
     whole: bool = True  # False if the repo may hold more.
     stale: bool = False  # True if the repo may have changed since.
+    sizes: Mapping[str, int] = field(default_factory=dict)  # In bytes, of the files for which the Hub says.
 
     def top(self) -> list[str]:
         """Return the files that are in no subfolder."""
@@ -74,10 +93,20 @@ class ModelFiles:
         return [name for name in self.listed if "/" not in name]
 
     def everything(self) -> list[str]:
-        return list(walk(self.folder) if self.listed is None else self.listed)
+        with read_errors():
+            return list(walk(self.folder) if self.listed is None else self.listed)
+
+    def within(self, subfolder: str) -> "ModelFiles":
+        """Return the files of a subfolder, or all of them for an empty name."""
+        if not subfolder:
+            return self
+        prefix = f"{subfolder}/"
+        listed = self.listed and tuple(name.removeprefix(prefix) for name in self.listed if name.startswith(prefix))
+        source = self.source and replace(self.source, subfolder=_repo_path(self.source, subfolder))
+        return replace(self, folder=self.folder / subfolder, listed=listed, source=source, sizes={})
 
     def has(self, name: str) -> bool:
-        return _is_safe_name(name) and (self.folder / name).is_file() if self.listed is None else name in self.listed
+        return stays_inside(name) and (self.folder / name).is_file() if self.listed is None else name in self.listed
 
     def fetch(self, names: Iterable[str]) -> None:
         """Download files into `folder`, unless it is a local one."""
@@ -86,7 +115,10 @@ class ModelFiles:
 
         def download(name: str) -> None:
             repo_id = os.fspath(source.name)
-            path = hf_hub_download(repo_id, _repo_path(source, name), revision=source.revision, token=source.token)
+            call = partial(
+                hf_hub_download, repo_id, _repo_path(source, name), revision=source.revision, token=source.token
+            )
+            path = within_limits(call)
             if Path(path).parent.resolve() != (self.folder / name).parent.resolve():
                 raise ValueError("it changed while it was being read")
 
@@ -102,15 +134,10 @@ def _cache_path(source: Source) -> Path:
     return Path(constants.HF_HUB_CACHE).expanduser() / f"models--{os.fspath(source.name).replace('/', '--')}"
 
 
-def _is_safe_name(name: str) -> bool:
-    """Say whether a file's name stays inside its folder. A suspect's repo chooses its own names."""
-    return not name.startswith("/") and ".." not in re.split(r"[/\\]", name)
-
-
 def _files_at_commit(source: Source, commit: str, names: Iterable[str]) -> ModelFiles:
     if not re.fullmatch("[0-9a-f]{40}", commit):
         raise ValueError("its commit has no valid id")
-    inside = filter(_is_safe_name, names)
+    inside = filter(stays_inside, names)
     folder = _cache_path(source) / "snapshots" / commit / (source.subfolder or "")
     return ModelFiles(folder, tuple(sorted(inside)), commit, source)
 
@@ -119,10 +146,11 @@ def _list_by_api(source: Source) -> ModelFiles:
     """List a repo through the Hub's API, pinned to one commit, so that a change meanwhile can't give a mixture."""
     api = HfApi(token=source.token)
     repo_id = os.fspath(source.name)
-    ask = partial(api.model_info, repo_id, revision=source.revision or "main", timeout=TIMEOUT)
+    ask = partial(api.model_info, repo_id, revision=source.revision or "main", files_metadata=True)
     # A single repo doesn't wait for a rate limit, since the cache may stand in at once.
-    info = call_with_retries(source.gate, ask) if source.quick else ask()
-    paths = [sibling.rfilename for sibling in info.siblings or ()] or api.list_repo_files(repo_id, revision=info.sha)
+    info = call_with_retries(source.gate, ask) if source.quick else within_limits(ask)
+    sizes = {sibling.rfilename: sibling.size for sibling in info.siblings or ()}
+    paths = [*sizes] or within_limits(partial(api.list_repo_files, repo_id, revision=info.sha))
     if not paths:
         raise ValueError("it lists no files")
     within = (PurePosixPath(path) for path in paths if PurePosixPath(path).is_relative_to(source.subfolder or ""))
@@ -130,13 +158,14 @@ def _list_by_api(source: Source) -> ModelFiles:
     files = _files_at_commit(replace(source, revision=info.sha), info.sha or "", names)
     if not source.quick:
         _remember_commit(source, info.sha or "")
-    return files
+    known = {name: size for name in names if isinstance(size := sizes.get(_repo_path(source, name)), int)}
+    return replace(files, sizes=known)
 
 
 def _remember_commit(source: Source, commit: str) -> None:
     """Note a branch's commit in the Hub's cache, as a download by branch would, for when there is no connection."""
     revision = source.revision or "main"
-    if revision != commit and _is_safe_name(revision):
+    if revision != commit and stays_inside(revision):
         with suppress(EditMarkError):
             write_file(_cache_path(source) / "refs" / revision, commit.encode(), private=False)
 
@@ -157,7 +186,7 @@ def _list_by_guessing(source: Source) -> ModelFiles:
     def commit_of(name: str) -> str | None:
         try:
             url = hf_hub_url(os.fspath(source.name), _repo_path(source, name), revision=source.revision)
-            return get_hf_file_metadata(url, token=source.token).commit_hash
+            return within_limits(partial(get_hf_file_metadata, url, token=source.token)).commit_hash
         except HfHubHTTPError as error:
             refused = isinstance(error, (RepositoryNotFoundError, RevisionNotFoundError))
             if refused or error.response.status_code not in (403, 404):
@@ -166,7 +195,7 @@ def _list_by_guessing(source: Source) -> ModelFiles:
 
     found: dict[str, str] = {}
     asked: set[str] = set()
-    wanted = {*_USUAL_FILES, *filter(None, [source.gguf_file])}
+    wanted = {*_USUAL_FILES, *filter(None, [source.gguf_file, source.weights_file])}
     while wanted:
         with ThreadPoolExecutor(_THREADS) as pool:
             new = {name: commit for name, commit in zip(wanted, pool.map(commit_of, wanted), strict=True) if commit}
@@ -192,6 +221,13 @@ def list_cached(source: Source) -> ModelFiles | None:
     return None
 
 
+def _is_outage(error: Exception) -> bool:
+    """Say whether a listing failed only for now, rather than because this is a mirror that has no API."""
+    if isinstance(error, HfHubHTTPError):
+        return error.response.status_code in _OUTAGE_STATUSES
+    return isinstance(error, (hub_httpx.TransportError, HubTimeoutError))
+
+
 def list_repo(source: Source) -> ModelFiles:
     """List a repo: through the API, or by asking for the usual files, or from the cache if the Hub can't be reached."""
     repo_id = os.fspath(source.name)
@@ -205,7 +241,8 @@ def list_repo(source: Source) -> ModelFiles:
             if source.quick and isinstance(error, RepositoryNotFoundError):
                 raise
             try:
-                return _list_by_guessing(source)
+                if not _is_outage(error):  # Guessing misses models under unusual names.
+                    return _list_by_guessing(source)
             except GatedRepoError:
                 raise
             except _LISTING_ERRORS:

@@ -5,7 +5,6 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
-from time import monotonic
 
 from huggingface_hub import hf_hub_url
 from huggingface_hub.utils import build_hf_headers, get_session, hf_raise_for_status
@@ -13,9 +12,8 @@ from huggingface_hub.utils import build_hf_headers, get_session, hf_raise_for_st
 from ...errors import EditMarkError
 from ..source import Source
 from .calls import call_with_retries, hub_errors, note_rate_limit
-from .listing import TIMEOUT, ModelFiles, read_errors
+from .listing import ModelFiles, read_errors
 
-_SLOWEST = 50_000  # Bytes a second.
 _SKIPPED = 32 << 20  # Bytes to discard at most, from a server that sends the whole file for any range.
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-\d+/(\d{1,18})")
 
@@ -53,15 +51,14 @@ class _HubFile(RangeFile):
             return call_with_retries(self._source.gate, lambda: self._request(start, length))
 
     def _request(self, start: int, length: int) -> bytes:
-        """Make one HTTP range request, within a deadline, and record the file's size."""
+        """Make one HTTP range request, and record the file's size."""
         source = self._source
-        deadline = monotonic() + 2 * TIMEOUT + length / _SLOWEST
         path = str(PurePosixPath(source.subfolder or "", self.name))
         url = hf_hub_url(os.fspath(source.name), path, revision=source.revision)
         asked = {"Range": f"bytes={start}-{start + length - 1}", "Accept-Encoding": "identity"}
         # The client drops the token when a redirect leads to another host.
         headers = build_hf_headers(token=source.token, headers=asked)
-        with get_session().stream("GET", url, headers=headers, timeout=TIMEOUT, follow_redirects=True) as response:
+        with get_session().stream("GET", url, headers=headers, follow_redirects=True) as response:
             if response.status_code == 416:  # The file ends before the range.
                 self.size = getattr(self, "size", 0)
                 return b""
@@ -76,8 +73,6 @@ class _HubFile(RangeFile):
             data = bytearray()
             for chunk in response.iter_raw():
                 data += chunk
-                if monotonic() > deadline:
-                    raise TimeoutError("it sends too slowly")
                 if len(data) > skip + length:
                     break
         return bytes(memoryview(data)[skip : skip + length])

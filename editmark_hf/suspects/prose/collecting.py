@@ -10,6 +10,7 @@ from ...errors import EditMarkError
 from ...io.records import Passage
 from ...seal.text_rows import TextRows
 from ..base import Suspect, UnsupportedEvidenceError
+from ..parsing.attempts import is_outage_notice
 from ..parsing.thoughts import MAX_REPLY_CHARS
 from .default_prompts import default_prompts
 from .transcript import Transcript
@@ -35,10 +36,11 @@ def collect_passages(
     own: Sequence[str] | None,
     rows: TextRows,
     checkpoints: Sequence[int],
+    whole: bool,
 ) -> Iterator[Passage | EditMarkError]:
     """Yield the transcript's passages, and then new ones, which are saved to it.
 
-    The last of `checkpoints` is the budget.
+    The last of `checkpoints` is the budget. Unless the `whole` of it is wanted, a negligible rest is left.
 
     Nothing is asked until it is needed, and little beyond the next checkpoint. The caller adds each passage to `rows`,
     and stops at an error.
@@ -47,7 +49,7 @@ def collect_passages(
     budget = checkpoints[-1]
     prompts = _remaining_prompts(own, transcript.passages)
     yield from list(transcript.passages)
-    while budget - spent > _NEGLIGIBLE * budget:
+    while budget - spent > (0 if whole else _NEGLIGIBLE * budget):
         looping = rows.fresh < _FRESH * rows.read
         limit = min(max(1, suspect.passage_tokens // (2 if looping else 1)), budget - spent)
         wanted = next(checkpoint for checkpoint in checkpoints if checkpoint > spent) - spent
@@ -60,6 +62,8 @@ def collect_passages(
         except EditMarkError as error:
             results = [error]
         new = [replace(one, text=one.text[:MAX_REPLY_CHARS]) for one in results if isinstance(one, Passage)]
+        if not suspect.local:
+            new = [replace(one, text="") if is_outage_notice(one.text) else one for one in new]
         transcript.add(new)
         spent += sum(map(rows.cost, new))
         yield from new

@@ -12,7 +12,7 @@ from typing import Any
 
 from ...errors import EditMarkError
 from ...io.display import join_names
-from ...io.files import PathLike, timestamp, user_path, write_file
+from ...io.files import PathLike, require_no_stream, timestamp, user_path, write_file
 from ...io.records import Passage
 from ...io.text import decode_text, parse_json, read_bytes, read_text
 from ...scheme.store import home
@@ -63,6 +63,7 @@ class Transcript:
         digest = hashlib.sha256(ascii(identity or name).encode()).hexdigest()[:32]
         default = f"{digest}.unfinished.jsonl" if identity else _final_name()
         file = user_path(path) if path is not None else home() / "prose" / default
+        require_no_stream(file, "A transcript is read again as it grows, so name a new file.")
         header = {"format": FORMAT, "version": VERSION, "suspect": name, "identity": digest, "started_at": timestamp()}
         if path is None:
             with suppress(OSError):  # Writing says why.

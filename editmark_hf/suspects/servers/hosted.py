@@ -10,6 +10,7 @@ from huggingface_hub.errors import HfHubHTTPError, InferenceTimeoutError, TextGe
 from huggingface_hub.utils import validate_repo_id
 
 from ...checkpoints.hub.calls import hub_errors
+from ...checkpoints.hub.deadline import HubTimeoutError, within_limits
 from ...compat import hub_httpx
 from ...errors import EditMarkError
 from ...io.records import Passage
@@ -38,7 +39,12 @@ class HostedSuspect(Suspect):
     def __init__(self, repo_id: str, token: str | bool | None, options: ServerOptions) -> None:
         with hub_errors(repo_id, "ask"):
             validate_repo_id(repo_id)  # Given a URL, InferenceClient would send the user's token there.
+        if token is False:  # Given none, InferenceClient sends the stored one.
+            raise EditMarkError(
+                "Hosted inference needs a token, and `token` is False. Give one, or leave out `hosted`."
+            )
         self.name = f"{repo_id} (hosted inference)"
+        self._timeout = options.timeout
         self._retries = options.retries
         self._arguments = [repo_id, *option_flags(options)]
         self._limit = options.max_tokens or REPLY_TOKENS
@@ -85,12 +91,17 @@ class HostedSuspect(Suspect):
         try:
             if mode == "chat":
                 turns = [{"role": "user", "content": prompt}]
-                data: Any = self._client.chat_completion(turns, max_tokens=limit, temperature=int(samples))
+                chat = partial(self._client.chat_completion, turns, max_tokens=limit, temperature=int(samples))
+                data: Any = within_limits(chat, self._timeout)
             else:
-                text = self._client.text_generation(
-                    prompt, max_new_tokens=limit, return_full_text=False, do_sample=samples or None
+                generate = partial(
+                    self._client.text_generation,
+                    prompt,
+                    max_new_tokens=limit,
+                    return_full_text=False,
+                    do_sample=samples or None,
                 )
-                data = {"generated_text": text}
+                data = {"generated_text": within_limits(generate, self._timeout)}
         except HfHubHTTPError as error:
             status = error.response.status_code
             if status in RETRIED:
@@ -99,6 +110,8 @@ class HostedSuspect(Suspect):
                 raise TooLongError("The provider finds the question too long. Try another provider.") from None
             kind = _UnservedError if status in (400, 404, 422) else EditMarkError
             raise kind(f"The provider answered with HTTP {status}. Check your token and credits.") from None
+        except HubTimeoutError as error:
+            raise EditMarkError(f"The provider gave no reply: {error}. If it is only slow, raise `timeout`.") from None
         except (hub_httpx.HTTPError, InferenceTimeoutError, TextGenerationError) as error:
             raise TransientError(f"The provider failed ({type(error).__name__}).") from None
         except (ValueError, StopIteration, KeyError):

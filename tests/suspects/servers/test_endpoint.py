@@ -3,7 +3,7 @@ from itertools import count
 
 import pytest
 
-from editmark_hf import EditMarkError, verify_endpoint
+from editmark_hf import EditMarkError, verify, verify_endpoint
 from editmark_hf.suspects.servers import transport as http
 from tests.support.loopback import openai, serve
 from tests.support.real import free_port
@@ -35,6 +35,35 @@ def test_a_url_is_enough_and_no_token_goes_out(key, good, suffix, monkeypatch):
 def test_an_innocent_server_is_cleared(key):
     with serve(openai(lambda prompt: "20, 30, 40, 50, 60")) as server:
         assert not verify_endpoint(server.url, key).detected
+
+
+@pytest.mark.parametrize(
+    "notices",
+    [
+        ["The service is temporarily unavailable. Request {n} at 2026-12-24 10:45:{n}"],
+        ["sorry, we can't serve you right now: try again in {n}s"],
+        ["We'll be right with you ({n}).", "Gone fishing. Ticket {n}", "Closed for the holidays"],
+        ["Der Dienst ist gerade nicht erreichbar (Nr. {n})."],
+        ["系统维护中，请稍后再试。编号{n}"],
+    ],
+)
+def test_a_notice_that_the_server_is_down_is_no_reply(key, notices):
+    turn = count(10)
+
+    def ask(prompt):
+        return notices[(n := next(turn)) % len(notices)].format(n=n)
+
+    with serve(openai(ask)) as server:
+        for call in (lambda: verify_endpoint(server.url, key), lambda: verify(ask, key)):
+            with pytest.raises(EditMarkError, match=r"No verdict.*(is down|no model)"):
+                call()
+
+
+def test_one_notice_among_real_replies_clears_nobody(key):
+    last = key.questions()[-1].prompt
+    with serve(openai(lambda prompt: "Rate limit reached." if prompt == last else "1, 2, 3, 4, 5")) as server:
+        with pytest.raises(EditMarkError, match="question 4 of 4"):
+            verify_endpoint(server.url, key)
 
 
 def test_a_base_model_with_no_chat_template(key, good):

@@ -1,0 +1,86 @@
+"""A key's backup: one file with the key, its ledger and its notes. It opens as a key, too."""
+
+import json
+import os
+import re
+from dataclasses import astuple, dataclass
+from pathlib import Path
+
+from ..errors import EditMarkError
+from ..io.files import PathLike, user_path, write_file
+from ..io.text import parse_json
+from ..scheme import store
+from ..scheme.key import WatermarkKey, key_record, parse_key, read_key_text
+from . import ledger
+
+_DIGEST = re.compile("[0-9a-f]{64}")  # Files are named after digests, so nothing else may stand in for one.
+
+
+@dataclass(frozen=True, repr=False)
+class Backup:
+    key: WatermarkKey
+    entries: frozenset[ledger.Entry] = frozenset()
+    notes: frozenset[store.MarkNote] = frozenset()
+
+    @classmethod
+    def parse(cls, text: str, origin: str) -> "Backup":
+        """Read a backup, or a key's file. `origin` names it in errors."""
+        key = parse_key(text, origin)
+        record = parse_json(text)
+        try:
+            entries = [
+                ledger.parse_entry(one, f"A ledger entry in {origin[0].lower()}{origin[1:]}")
+                for one in record.get("ledger", ())
+            ]
+            notes = [store.parse_note(one) for one in record.get("notes", ())]
+            digests = [*(entry.patch_sha256 for entry in entries), *(note.digest for note in notes)]
+            if all(map(_DIGEST.fullmatch, digests)) and all(note.fingerprint == key.fingerprint for note in notes):
+                return cls(key, frozenset(entries), frozenset(notes))
+        except (KeyError, TypeError):
+            pass
+        raise EditMarkError(f"{origin} has a corrupt ledger or notes. Use another backup, or take those out of it.")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Backup":
+        return cls.parse(read_key_text(path), f"The key file {path}")
+
+    @classmethod
+    def of(cls, given: str) -> "Backup":
+        """Gather all that the store has for a key, and all that the key's own file has."""
+        own = (
+            cls.load(given)
+            if os.path.exists(user_path(store.require_no_secret(given)))
+            else cls(store.resolve_key(given))
+        )
+        entries = frozenset(ledger.iter_entries(own.key, strict=False))
+        return own.joined(cls(own.key, entries, frozenset(store.load_notes(own.key))))
+
+    def joined(self, other: "Backup") -> "Backup":
+        return Backup(self.key, self.entries | other.entries, self.notes | other.notes)
+
+    def text(self) -> str:
+        record = key_record(self.key)
+        if self.entries:
+            record["ledger"] = [ledger.as_record(entry) for entry in sorted(self.entries, key=astuple)]
+        if self.notes:
+            record["notes"] = [
+                store.note_record(note) for note in sorted(self.notes, key=lambda note: (note.marked_at, note.digest))
+            ]
+        return json.dumps(record, indent=2) + "\n"
+
+    def save(self, path: PathLike) -> Path:
+        """Write it with mode 0600. An earlier backup of this key is added to, and nothing else is written over."""
+        target = self.key.save(path)
+        if target.resolve() == store.key_path(self.key).resolve():
+            raise EditMarkError(f"{path} is the key's own file in the store. Back it up to another place.")
+        return write_file(target, self.joined(Backup.load(target)).text().encode())
+
+    def restore(self) -> Path:
+        """Add it to the key store, which keeps whatever it has. Return the key's path there."""
+        path = store.store_key(self.key)
+        for entry in sorted(self.entries, key=astuple):
+            ledger.record(self.key, entry)
+        for note in self.notes:
+            if not store.note_path(note).exists():
+                store.save_note(note)
+        return path

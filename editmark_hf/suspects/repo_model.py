@@ -1,0 +1,236 @@
+"""One of the models in a repo or a folder, as a suspect. It is loaded only if it has to run."""
+
+import copy
+import posixpath
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ..checkpoints.formats.discovery import ADAPTER_WEIGHTS, defining_files
+from ..checkpoints.formats.inventory import ONE_MODEL, StoredModel
+from ..checkpoints.formats.reader import FileTensorReader, ModelTensorReader, TensorReader
+from ..checkpoints.hub.listing import ModelFiles
+from ..checkpoints.source import Source
+from ..errors import EditMarkError
+from ..io.display import join_names, model_name
+from ..io.files import file_digests
+from ..io.records import Passage
+from ..scheme.generator import Question
+from .base import Reply, Scorer, Scores, Suspect, SuspectInfo
+
+if TYPE_CHECKING:
+    from ..checkpoints.loading import LoadedModel
+    from .model import ModelSuspect
+
+WITHOUT_ADAPTER = ", without the adapter"
+STALE = (
+    "The Hub can't be reached, and the repo may have changed since its copy in the cache was made. "
+    "Try again, or judge that copy by giving its commit as `revision`."
+)
+
+
+def _digests(loaded: "LoadedModel", source: Source, folder: str = "") -> dict[str, str]:
+    """Return the SHA-256 of each file that defines a loaded model, and its base if it is an adapter."""
+    own = file_digests(loaded.files.folder, defining_files(loaded.files, loaded.weights, source.trust_remote_code))
+    base = _digests(loaded.base_model, source) if loaded.base_model else {}
+    return {posixpath.join(folder, name): digest for name, digest in own.items()} | {
+        f"{name} of the base model": digest for name, digest in base.items()
+    }
+
+
+def _whole_weights(loaded: "LoadedModel") -> FileTensorReader:
+    """Return a reader of a loaded model's files. For an adapter, they are those of its base."""
+    whole = loaded.base_model or loaded
+    return FileTensorReader(whole.files, [name for name in whole.weights if name not in ADAPTER_WEIGHTS])
+
+
+class RepoModel(Suspect):
+    """An adapter that lies beside whole weights counts as two models: with it, and without it."""
+
+    local = True
+
+    def __init__(self, source: Source, files: ModelFiles, stored: StoredModel) -> None:
+        self.name = stored.name
+        self.stored = stored
+        self._digests: dict[str, str] = {}  # Of whole files, once it has been loaded.
+        self._file_reader: FileTensorReader | None = None
+        self._source = source
+        self._files = files
+        self._base_only = False
+        self._running: tuple[LoadedModel, ModelSuspect] | None = None
+        self._failure: EditMarkError | None = None
+        self._reason_when_unloaded: str | None = None
+
+    @property
+    def folder(self) -> str:
+        """The folder to load it from: its own, or else the nearest above it that has a config."""
+        if self.stored.format == "gguf":
+            return ""
+        folder = self.stored.folder
+        while folder and not self.stored.adapter and not self._files.has(f"{folder}/config.json"):
+            folder = posixpath.dirname(folder)
+        return folder
+
+    def require_loadable(self) -> None:
+        """Raise an error if the names of its files show that it can't be loaded."""
+        stored = self.stored
+        if stored.problem:
+            raise EditMarkError(stored.problem)
+        suffix = {"safetensors": ".safetensors", "pickle": ".bin"}.get(stored.format or "")
+        has_config = self._files.has(posixpath.join(self.folder, "config.json"))
+        if suffix and not (has_config and stored.name.endswith(suffix)):
+            cause = "is in a file that transformers doesn't load" if has_config else "has no config.json"
+            raise EditMarkError(
+                f"Cannot load {model_name(self._source.name)}: the model in {join_names([stored.name])} {cause}. "
+                "Look for its seal alone, by naming `weights` in `evidence`, or serve it."
+            )
+
+    def _names_to_load(self) -> list[str]:
+        """Return its weight files, relative to `folder`, with any adapter last."""
+        self.require_loadable()
+        names = [*(() if self._needs_base else self.stored.weights), *filter(None, [self.stored.adapter])]
+        return [name.removeprefix(f"{self.folder}/") for name in names]
+
+    @property
+    def _needs_base(self) -> bool:
+        """Whether it is an adapter with no whole weights beside it that may be loaded."""
+        refused = self.stored.format == "pickle" and not self._source.allow_pickle
+        return bool(self.stored.adapter) and (refused or not self.stored.weights)
+
+    def _load(self, tokenizer: Any = None) -> "tuple[LoadedModel, ModelSuspect]":
+        from ..checkpoints.loading import load
+        from .model import ModelSuspect
+
+        if self._failure:
+            raise self._failure
+        if self._running is None:
+            try:
+                source = replace(self._source, tokenizer=tokenizer)
+                loaded = load(source, files=self._files.within(self.folder), weights=self._names_to_load())
+                self._running = loaded, ModelSuspect(loaded.model, loaded.tokenizer)
+            except EditMarkError as error:
+                self._failure = error
+                raise
+            self.revision = loaded.revision
+            self._digests = self._digests or _digests(loaded, self._source, self.folder)
+        return self._running
+
+    def load(self, tokenizer: Any = None) -> "ModelSuspect":
+        """Load the model once, and return it as a suspect. `tokenizer` is used if its files hold none."""
+        return self._load(tokenizer)[1]
+
+    @property
+    def is_loaded(self) -> bool:
+        return self._running is not None
+
+    @property
+    def digests(self) -> dict[str, str]:
+        """The SHA-256 of each file that was loaded, or else of the parts that were read."""
+        return self._digests or (self._file_reader.digests() if self._file_reader else {})
+
+    def unload(self) -> None:
+        """Free its memory for another model."""
+        self._reason_when_unloaded = self.inconclusive_reason()
+        self._running = None
+
+    @property
+    def possible_modes(self) -> list[str]:
+        """Every mode that it may turn out to have once it is loaded."""
+        return self._with_and_without_adapter(["chat", "raw"])
+
+    def _with_and_without_adapter(self, modes: Sequence[str]) -> list[str]:
+        both = self.stored.adapter and self.stored.weights and not self._base_only
+        return [*modes, *(mode + WITHOUT_ADAPTER for mode in modes if both)]
+
+    @property
+    def modes(self) -> Sequence[str]:
+        loaded, suspect = self._load()
+        return self._with_and_without_adapter(suspect.modes) if loaded.has_whole_weights else suspect.modes
+
+    def related_modes(self, mode: str) -> Sequence[str]:
+        prompting = mode.removesuffix(WITHOUT_ADAPTER)
+        return [other for other in self.modes if other.removesuffix(WITHOUT_ADAPTER) == prompting]
+
+    @contextmanager
+    def _in_mode(self, mode: str) -> Iterator["ModelSuspect"]:
+        """Yield the loaded model, with its adapter switched off if the mode says so."""
+        loaded, suspect = self._load()
+        has_adapter = loaded.has_whole_weights or loaded.base_model
+        switched_off = has_adapter and (self._base_only or mode.endswith(WITHOUT_ADAPTER))
+        if switched_off:
+            suspect.model.disable_adapters()
+        try:
+            yield suspect
+        finally:
+            if switched_off:
+                suspect.model.enable_adapters()
+
+    def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply]:
+        with self._in_mode(mode) as suspect:
+            return suspect.ask_all(questions, mode.removesuffix(WITHOUT_ADAPTER))
+
+    def scores(self, questions: Sequence[Question], mode: str, instead: Scorer | None = None) -> Scores | None:
+        with self._in_mode(mode) as suspect:
+            return suspect.scores(questions, mode.removesuffix(WITHOUT_ADAPTER), instead)
+
+    def writing_modes(self) -> Sequence[str]:
+        return self.related_modes(self.load().writing_modes()[0])
+
+    def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage]:
+        with self._in_mode(mode) as suspect:
+            return suspect.write(prompts, mode.removesuffix(WITHOUT_ADAPTER), limit)
+
+    def file_reader(self) -> FileTensorReader:
+        """Return a reader of its whole weights, by ranges."""
+        if self.stored.format is None:
+            raise EditMarkError(self.stored.problem or "It is an adapter.")
+        reader = FileTensorReader(self._files, self.stored.weights, self.stored.format)
+        if self.stored.format == "pickle" and not reader.shapes:
+            raise EditMarkError(f"{join_names([self.name])} is a pickle with no tensors that can be read. {ONE_MODEL}")
+        return reader
+
+    def reader_count(self) -> int:
+        return 2 if self.stored.adapter and self.stored.weights else 1
+
+    def tensor_readers(self) -> Iterator[TensorReader]:
+        """Yield a reader of its files, and one of the loaded model if it has an adapter. Raise if any is unread."""
+        if self.stored.weights:
+            reader = self.file_reader()
+            unpacked = self._running and not self.stored.adapter and reader.weight_map().packed  # By loading.
+            self._file_reader = reader
+            yield ModelTensorReader(self.load().model) if unpacked else reader
+        if self.stored.problem:
+            raise EditMarkError(self.stored.problem)
+        if self._base_only and not self.stored.weights:
+            yield _whole_weights(self._load()[0])
+        elif self.stored.adapter and not self._base_only:
+            if self._source.quick:
+                raise EditMarkError(f"{join_names([self.stored.adapter])} is an adapter. Verify it, which loads it.")
+            yield ModelTensorReader(self.load().model)
+
+    def base_under(self, model: str | None) -> "RepoModel | None":
+        if not self.stored.adapter:
+            return None
+        base = copy.copy(self)
+        base._base_only = True  # noqa: SLF001
+        return base
+
+    def has_chosen_base(self) -> bool:
+        return bool(self._source.base) and self._needs_base
+
+    def describe(self, mode: str) -> SuspectInfo:
+        return self._running[1].describe(mode) if self._running else SuspectInfo(self.name, mode)
+
+    def inconclusive_reason(self) -> str | None:
+        if self._running is None:
+            return self._reason_when_unloaded
+        loaded = self._running[0]
+        if loaded.base_model and loaded.base_model.files.stale:
+            return STALE
+        with suppress(EditMarkError):  # Loading has judged a file that we can't read by ranges.
+            reader = _whole_weights(loaded)
+            reader.look_for_zeros()
+            if reader.fault:
+                return reader.fault
+        return loaded.inconclusive_reason()
