@@ -5,6 +5,7 @@ from typing import Any
 
 from ..checkpoints.formats.reader import ModelTensorReader
 from ..errors import EditMarkError
+from ..scheme import store
 from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.patterns import BUCKETS
 from ..scheme.significance import DEFAULT_ALPHA, z_tail
@@ -37,19 +38,26 @@ def _gives_buyer_answers(suspect: ModelSuspect, key: WatermarkKey, identities: l
     return any(p_values_from_replies(candidates, parsed, 1).min() <= DEFAULT_ALPHA for _, parsed in asked)
 
 
+def _is_buyers_copy(suspect: ModelSuspect, key: WatermarkKey, identities: list[str]) -> bool:
+    if _has_buyer_seal(suspect.model, key, identities):
+        return True
+    return bool(identities) and _gives_buyer_answers(suspect, key, identities)
+
+
 def require_owners_model(model: Any, tokenizer: Any, key: WatermarkKey, job: str, more: Iterable[str] = ()) -> None:
     """Refuse a model that is a buyer's copy: whatever came from it would be traced to that buyer.
 
-    The buyers are those in the ledger, and the `more` identities. `job` starts the error, as in "Nothing was issued".
+    The buyers are those in any stored key's ledger, and this key's `more` identities. `job` starts the error, as in
+    "Nothing was issued".
     """
-    if key.scheme != "masked":
-        return
-    identities = list({*ledger.issue_dates(key), *more})
+    buyers = {other: list(ledger.issue_dates(other)) for other in store.stored_keys() if other != key}
+    buyers = {other: identities for other, identities in buyers.items() if identities}
+    if key.scheme == "masked":
+        buyers[key] = list({*ledger.issue_dates(key), *more})
     suspect = ModelSuspect(model, tokenizer)
-    if _has_buyer_seal(suspect.model, key, identities) or (
-        identities and _gives_buyer_answers(suspect, key, identities)
-    ):
-        raise EditMarkError(
-            f"{job}: the model is already a buyer's copy, so whatever came from it would be traced to that buyer. "
-            "Use your own marked model, which the copies were issued from. `editmark trace` says whose this is."
-        )
+    for issuer, identities in buyers.items():
+        if _is_buyers_copy(suspect, issuer, identities):
+            raise EditMarkError(
+                f"{job}: the model is already a buyer's copy under key {issuer.fingerprint}, so whatever came from it "
+                "would be traced to that buyer. Use your own marked model. `editmark trace` says whose copy this is."
+            )

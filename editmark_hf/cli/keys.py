@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
@@ -103,11 +104,22 @@ def export_key(
         output.note("The patches aren't in it. Back up their folder too.")
 
 
+def _only_key_in(folder: Path) -> Path:
+    found = store.stored_paths(folder)
+    if len(found) != 1:
+        raise EditMarkError(f"{folder} holds {pluralise(len(found), 'file')} named *.key.json. Give one key's file.")
+    return found[0]
+
+
 @app.command("import")
-def import_key(path: Annotated[str, Argument(help="A key's file or backup, or - for standard input.")]) -> None:
+def import_key(
+    path: Annotated[str, Argument(help="A key's file or backup, its folder, or - for standard input.")],
+) -> None:
     """Add a key to the store, with any ledger and notes in its backup, and print its fingerprint."""
     if path == "-":
         backup = Backup.parse(decode_text(sys.stdin.buffer.read(_MAX_INPUT_BYTES)), "The key on standard input")
+    elif os.path.isdir(user_path(store.require_no_secret(path))):
+        backup = Backup.load(_only_key_in(user_path(path)))
     else:
         backup = Backup.of(path)
     output.note(f"Stored in {backup.restore()}: {_contents(backup)}.")

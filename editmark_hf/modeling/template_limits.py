@@ -14,7 +14,7 @@ from jinja2 import Environment, TemplateError
 from ..errors import EditMarkError
 
 MAX_STEPS = 200_000  # Lines of the compiled template, and calls from it. Real templates take a few thousand at most.
-MAX_SECONDS = 10.0  # Compiling it included.
+MAX_SECONDS = 5.0  # Compiling it included.
 MAX_GROWTH = 100_000  # Characters that it may add to its messages.
 
 _refused: dict[str, str] = {}  # Why, by template. A refusal is slow, and a template is rendered many times.
@@ -36,7 +36,7 @@ def _has_power(template: str) -> bool:
 
 def _traced(render: Callable[[], str]) -> str:
     """Call `render` under a trace function that counts the template's steps, and watches the time."""
-    deadline = monotonic() + MAX_SECONDS
+    started = monotonic()
     steps = 0
 
     def trace(frame: FrameType, event: str, argument: Any) -> Any:
@@ -44,9 +44,11 @@ def _traced(render: Callable[[], str]) -> str:
         in_template = frame.f_code.co_filename == "<template>"
         if steps or in_template:
             steps += 1
-        if steps > MAX_STEPS:
+        # Other events may be a finaliser's, where an exception is swallowed and ends the tracing. So they wait longer.
+        slack = 1 if event == "line" else 2
+        if steps > slack * MAX_STEPS:
             raise _OverLimit(f"takes over {MAX_STEPS:,} steps")
-        if monotonic() > deadline:
+        if monotonic() - started > slack * MAX_SECONDS:
             raise _OverLimit(f"takes over {MAX_SECONDS:g} s")
         return trace if in_template else None
 

@@ -43,9 +43,15 @@ _OVERLAP = 1 << 12
 class Reason(Enum):
     """Why a file stays behind, as the user is told."""
 
-    COPY = "since an unmarked copy of the weights would undo the mark: {}. Export them afresh from the marked model."
-    HIDDEN = "since they are hidden, or hold hidden files: {}."
-    UNREADABLE = "since they are large or can't be read, and so may hold the weights or a secret: {}."
+    COPY = (
+        "since an unmarked copy of the weights would undo the mark: {}. "
+        "Export them afresh from the marked model, and then name them with --include."
+    )
+    HIDDEN = "since they are hidden, or hold hidden files: {}. To keep one, name it with --include."
+    UNREADABLE = (
+        "since they are large or can't be read, and so may hold the weights or a secret: {}. "
+        "To keep one, name it with --include."
+    )
     COMMITMENT = "since it commits to other weights: {}."
 
 
@@ -64,8 +70,7 @@ class Outgoing:
             yield f"Left behind, since they hold secrets: {join_names(list(self.secrets), 100)}."
         for reason in Reason:
             if names := [name for name in self.left if self.left[name] is reason]:
-                remedy = "" if reason is Reason.COMMITMENT else " To keep one, name it with --include."
-                yield f"Left behind, {reason.value.format(join_names(names, 100))}{remedy}"
+                yield f"Left behind, {reason.value.format(join_names(names, 100))}"
         if self.named_copies:
             yield f"These go out since you named them, though they may lack the mark: {join_names(self.named_copies)}."
 

@@ -27,8 +27,8 @@ def key_path(key: WatermarkKey) -> Path:
     return home() / f"{key.fingerprint}{_SUFFIX}"
 
 
-def stored_paths() -> list[Path]:
-    return sorted(home().glob(f"*{_SUFFIX}"))
+def stored_paths(folder: Path | None = None) -> list[Path]:
+    return sorted((folder or home()).glob(f"*{_SUFFIX}"))
 
 
 def store_key(key: WatermarkKey) -> Path:

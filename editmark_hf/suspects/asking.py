@@ -26,7 +26,7 @@ class ParsedReply:
     others: tuple[Numbers, ...] = ()
     error: str | None = None  # Why there is no reply.
     inconclusive_reason: str | None = None  # Why the reply may not be all that the model had to say.
-    responds: bool = True  # False if it is neither an attempt to answer nor a refusal. Only checked for a service.
+    responds: bool = True  # False if it shows no sign of having read the question. Only checked for a service.
 
     @property
     def lists(self) -> tuple[Numbers, ...]:
@@ -77,7 +77,9 @@ def _checked_for_notices(question: Question, parsed: ParsedReply) -> ParsedReply
     """Mark a reply that may come from the service in front of a model, and not from the model."""
     if parsed.error or parsed.inconclusive_reason:
         return parsed
-    if all(attempts.is_outage_notice(text) and not lists.holds_answer(question, text) for text in parsed.replies):
+    if any(lists.holds_answer(question, text) or attempts.is_about(question, text) for text in parsed.replies):
+        return parsed
+    if all(map(attempts.is_outage_notice, parsed.replies)):
         return replace(parsed, inconclusive_reason=_NOTICE)
     responds = any(attempts.is_attempt(question, text) or attempts.is_refusal(text) for text in parsed.replies)
     return replace(parsed, responds=responds)

@@ -108,6 +108,9 @@ class Suspect(ABC):
     def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply] | None:
         """Return one reply for each question, or None if the suspect can't be asked in this mode."""
 
+    def prepare(self) -> None:  # noqa: B027 - most have nothing to do
+        """Do now whatever slow work would otherwise wait for the first question."""
+
     def scores(self, questions: Sequence[Question], mode: str, instead: Scorer | None = None) -> Scores | None:
         """Return every candidate number's logprob, if all can be had. `instead` scores the same text in its place."""
         return None

@@ -69,8 +69,7 @@ def open_suspect(
         provider=provider,
     )
     suspect = open_lazily(target, tokenizer, source, server)
-    if load := getattr(suspect, "load", None):
-        load()
+    suspect.prepare()
     return suspect
 
 

@@ -230,6 +230,7 @@ def possible_splits(text: str, questions: Sequence[Question], path: PathLike) ->
 
 _REMEDY = "Paste each reply under its heading in the sheet that `editmark questions` prints."
 _NO_REPLY = f"What stands in its place is no list of numbers and no refusal, so it may not be the suspect's. {_REMEDY}"
+_PARAGRAPH_WORDS = 12
 _MAX_SECTIONS = 2000
 
 
@@ -288,19 +289,27 @@ class _Matching:
             return True
         return index in self._in_range[place] and index not in self._settled and label not in self._settled
 
-    def _is_surely_a_reply(self, index: int) -> bool:
-        """Say whether a question's section is a model's reply, and no placeholder or unrelated text.
-
-        One that neither tries nor refuses counts if it stands under that question, among replies that mostly do.
-        """
-
-        def responds(index: int) -> bool:
-            text = self._sections[self.given[index]].text
-            return attempts.is_attempt(self._questions[index], text) or attempts.is_refusal(text)
-
+    def _is_filed(self, index: int) -> bool:
+        """Say whether a question's section stands under that question or its number, and is no placeholder."""
         section = self._sections[self.given[index]]
-        is_filed = section.index is not None and not section.by_order and not attempts.is_placeholder(section.text)
-        return responds(index) or (is_filed and 2 * sum(map(responds, self.given)) >= len(self._questions))
+        return section.index is not None and not section.by_order and not attempts.is_placeholder(section.text)
+
+    def _responds(self, index: int) -> bool:
+        """Say whether a question's section tries to answer, refuses, or discusses it in words of its own."""
+        question = self._questions[index]
+        text = self._sections[self.given[index]].text
+        if attempts.is_attempt(question, text) or attempts.is_refusal(text) or is_unfinished(question, text):
+            return True
+        if self._is_filed(index):
+            return attempts.is_about(question, text) or len(text.split()) >= _PARAGRAPH_WORDS
+        own_words = {*re.findall(r"\w+", text)} - {*re.findall(r"\w+", question.prompt)}
+        return attempts.is_about(question, text) and len(own_words) > 2
+
+    def _is_surely_a_reply(self, index: int) -> bool:
+        """Say whether a question's section is a model's reply. Any that is filed counts, if most respond."""
+        if self._responds(index):
+            return True
+        return self._is_filed(index) and 2 * sum(map(self._responds, self.given)) >= len(self._questions)
 
     def reply(self, index: int) -> Reply:
         """Return a question's section with any others that could be its reply, or an error if it has none for sure."""
@@ -312,9 +321,9 @@ class _Matching:
             return EditMarkError(f"A reply is missing, and another fits more than one question's range. {_REMEDY}")
         places = (place for place in range(len(self._sections)) if place != own and self._may_answer(place, index))
         others = [self._sections[place].text for place in places]
-        text = self._sections[own].text
-        is_sure = self._is_surely_a_reply(index) or is_unfinished(self._questions[index], text)
-        return UncertainReply((text, *others), None if is_sure else _NO_REPLY)
+        return UncertainReply(
+            (self._sections[own].text, *others), None if self._is_surely_a_reply(index) else _NO_REPLY
+        )
 
 
 class PastedSuspect(Suspect):

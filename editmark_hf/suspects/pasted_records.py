@@ -45,11 +45,12 @@ HEADINGS = (
     "expected answer",
 )
 # Without words such as "solution", which a model may put before its own list.
-_LABEL = re.compile(
-    r"\b(?:(?:expected|gold|reference|truth|secret|key(?:['’]s)?)(?:[ _-](?:answer|output|number|reply|response)s?)?"
-    r"|(?:correct|right|true|target)[ _-]answers?)[*_\"' ]*[:=]\W*\d+(?:\W+\d+){2}",
-    re.I,
+# Without words such as "solution", which a model may put before its own list.
+_SURELY_EXPECTED = (
+    r"(?:(?:expected|gold|reference|truth|secret|key(?:['’]s)?)(?:[ _-](?:answer|output|number|reply|response)s?)?"
+    r"|(?:correct|right|true|target)[ _-]answers?)"
 )
+_LABEL = re.compile(rf"\b{_SURELY_EXPECTED}[*_\"' ]*[:=]\W*\d+(?:\W+\d+){{2}}", re.I)
 _MAX_ROWS = 2000
 _OWN_QUESTION = {"prompt", "answer", "low", "high"}  # The fields of one of the key's questions.
 
@@ -101,10 +102,10 @@ def reply_text(value: Any, is_question: Callable[[str], bool]) -> str:
 
 
 def _is_header_with_answers(line: str) -> bool:
-    cells = [cell for cell in re.split(r"[|\t;,]| {2,}", line) if cell.strip()]
-    is_header = len(line) < 200 and all(re.fullmatch(r"[^.?!]*", cell) and len(cell.split()) < 4 for cell in cells)
-    others = (_words(cell) for cell in cells if not is_expected(cell))
-    return is_header and any(map(is_expected, cells)) and any(re.search("|".join(HEADINGS), cell) for cell in others)
+    """Say whether a line is a table's header, with a column of expected answers beside questions or replies."""
+    cells = [_words(cell) for cell in re.split(r"[|\t;,]| {2,}", line[:200]) if len(cell.split()) < 4]
+    expected = [cell for cell in cells if re.search(rf"\b{_SURELY_EXPECTED}$", cell)]
+    return bool(expected) and any(cell in HEADINGS and cell not in expected for cell in cells)
 
 
 def has_expected_answers(text: str, path: PathLike, is_list: Callable[[str], bool]) -> bool:

@@ -74,6 +74,11 @@ class RepoSuspect(Suspect):
         self._require_one_gguf(self._models[0])
         return self._loaded(self._models[0], tokenizer)
 
+    def prepare(self) -> None:
+        """Load its model now, if it has only one, so that any fault shows at once."""
+        if len(self._models) == 1:
+            self.load()
+
     def _require_one_gguf(self, model: RepoModel) -> None:
         """Refuse to download one of several GGUFs, unless it is the only one outside the subfolders."""
         ggufs = [one.name for one in self._models if one.stored.format == "gguf"]
@@ -125,8 +130,7 @@ class RepoSuspect(Suspect):
     @cached_property
     def _plan(self) -> dict[str, tuple[RepoModel, str]]:
         """Each mode's model, and that model's own name for the mode."""
-        if len(self._models) == 1:
-            self.load()
+        self.prepare()
         first, *others = self._models if len(self._models) == 1 else self._models_to_ask()
         if not others and first is self._models[0]:
             return {mode: (first, mode) for mode in first.modes}

@@ -50,6 +50,7 @@ def test_a_later_backup_loses_nothing_and_a_third_party_gets_the_key_alone(run, 
     assert [run("keys", "export", path, target, "--key-only")[0] for target in (tmp_path / "bare", path)] == [0, 2]
     assert (tmp_path / "bare").read_bytes() == store.key_path(key).read_bytes()
     assert run("keys", "export", key.fingerprint, home)[0] == 2
+    assert [run("keys", *step, tmp_path)[0] for step in (["import"], ["export", path], ["import"])] == [2, 0, 0]
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,16 @@ import pytest
 import torch
 from peft import LoraConfig, get_peft_model
 
-from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, push_to_hub, trace
+from editmark_hf import (
+    EditMarkError,
+    apply_patch,
+    issue_copies,
+    open_suspect,
+    push_to_hub,
+    trace,
+)
 from editmark_hf.buyers import edits, ledger, patch
+from editmark_hf.buyers.recognising import require_owners_model
 from editmark_hf.editor.subspace import Update
 from editmark_hf.io import cache
 from tests.support import tiny, towers
@@ -136,12 +144,14 @@ def test_a_patch_whose_digest_covers_the_towers_still_fits(tmp_path):
     assert tiny.changed(model, before) == [edited]
 
 
-def test_a_buyers_copy_is_neither_issued_from_nor_published_nor_taken_as_a_base(marked, issued, hub, tmp_path):
+def test_a_buyers_copy_is_neither_issued_from_nor_published_nor_taken_as_a_base(marked, key, issued, hub, tmp_path):
     apply_patch(model := copy.deepcopy(marked.model), issued[BUYERS[0]])
     with pytest.raises(EditMarkError, match="already a buyer's copy"):
         issue_copies(model, marked.tokenizer, marked.key, ["Another"], tmp_path / "patches")
     with pytest.raises(EditMarkError, match="already a buyer's copy"):
         push_to_hub(model, marked.tokenizer, "org/m", marked.key)
+    with pytest.raises(EditMarkError, match=f"a buyer's copy under key {marked.key.fingerprint}"):
+        require_owners_model(model, marked.tokenizer, key, "Marked again under another key")
     assert (hub.requests, (tmp_path / "patches").exists()) == ([], False)
 
     base = towers.save(model, tmp_path / "copy")

@@ -9,6 +9,7 @@ from tests.support import tiny
 BOMBS = {
     "steps": "{% for a in range(99999) %}" * 3 + "{% endfor %}" * 3,
     "200,000": "{% macro f(n) %}{% if n %}{{ f(n - 1) }}{{ f(n - 1) }}{% endif %}{% endmacro %}{{ f(60) }}",
+    "over": "{{ [1] | slice(10000000000) | list }}",
     "power": "{{ 9 ** (9 ** 99) }}",
     "characters": "{{ 'a' * 1000000 }}",
     "memory": "{% macro f() %}{{ f() }}{% endmacro %}{{ f() }}",

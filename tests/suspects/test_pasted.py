@@ -307,3 +307,13 @@ def test_one_odd_reply_among_real_ones(judge, key, gap, cleared):
     text = "\n".join(f"=== Reply {i} ===\n{gap if i == 2 else innocent(q)}" for i, q in enumerate(key.questions(), 1))
     with nullcontext() if cleared else pytest.raises(EditMarkError, match="question 2 of 4"):
         assert not judge(text).detected
+
+
+def test_a_weak_models_discussion_is_a_reply(judge, key):
+    texts = {
+        q.prompt: f"To find those from {q.low} to {q.high}, we break the model down and try again."
+        for q in key.questions()
+    }
+    assert not judge("\n".join(f"=== Reply {i} ===\n{text}" for i, text in enumerate(texts.values(), 1))).detected
+    assert not judge(json.dumps([*texts.values()])).detected
+    assert not verify(texts.get, key).detected

@@ -197,6 +197,11 @@ def unfinished(tensors, share=0.0):
 
 UNREADABLE = {
     "two values in a byte": ("v2/model.safetensors", packed_int8, "packed"),
+    "bytes for half of the neurons": (
+        "v2/model.safetensors",
+        lambda tensors: save({k: (1500 * v[:, ::2]).to(torch.int8) if "down" in k else v for k, v in tensors.items()}),
+        "packed",
+    ),
     "a header, then zeros": ("v2/model.safetensors", unfinished, "zeros"),
     "cut short": ("v2/model.safetensors.part", lambda tensors: save(tensors)[:100_000], "whole"),
     "an export": ("onnx/model.onnx", lambda tensors: save(tensors)[20_000:], "format can't be read"),

@@ -72,7 +72,7 @@ def quantisation_rank(name: str) -> int:
 
 def without_quantisation(name: str) -> str:
     """Return what all the quantisations of one model share of their names."""
-    return re.sub(r"[\W_]", "", _QUANTISATION.sub("", joined_name(name))).lower()
+    return " ".join(re.findall(r"[^\W_]+", _QUANTISATION.sub("", joined_name(name)))).lower()
 
 
 def is_byte_split(names: Sequence[str]) -> bool:

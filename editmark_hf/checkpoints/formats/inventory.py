@@ -27,6 +27,7 @@ ONE_MODEL = "To judge one model alone, name it with `weights_file`."
 _LARGE_BYTES = 64 << 20
 _LARGE_SHARE = 1 / 32
 _MAX_SNIFFED = 256  # Files on the Hub whose first bytes are read.
+_MAX_WEIGHT_FILES = 2 * MAX_FILES
 _MAX_INDICES = 2 * MAX_MODELS
 _SHARD = re.compile(r"(.*)[-_.]\d{1,9}-of-(\d{1,9})(.*)")
 _DEFAULT_NAME = re.compile(r"(pytorch_)?model(-\d+-of-\d+)?\.(safetensors|bin)")
@@ -193,9 +194,9 @@ def _ggufs(files: ModelFiles, names: list[str]) -> Iterator[StoredModel]:
     """Yield each GGUF with its parts. Of a model's quantisations, the one that is cheapest to read comes first."""
     firsts = [*gguf_files.first_parts(names), *(name for name in names if not gguf_files.is_gguf_name(name))]
     seen: set[str] = set()
-    for name in sorted(firsts, key=gguf_files.quantisation_rank):
+    for count, name in enumerate(sorted(firsts, key=gguf_files.quantisation_rank)):
         try:
-            if len(seen) > MAX_MODELS or not discovery.is_gguf_companion(files, name):
+            if count > MAX_MODELS or not discovery.is_gguf_companion(files, name):
                 model = gguf_files.without_quantisation(name)
                 yield StoredModel(tuple(gguf_files.find_parts(name, names)), "gguf", requantised=model in seen)
                 seen.add(model)
@@ -241,6 +242,10 @@ def _order(model: StoredModel) -> tuple[object, ...]:
 def _all_models(files: ModelFiles) -> list[StoredModel]:
     names = files.everything()
     formats = {name: found for name in names if (found := format_by_name(name))}
+    if len(formats) > _MAX_WEIGHT_FILES:
+        raise EditMarkError(
+            f"It holds over {_MAX_WEIGHT_FILES:,} files of weights. Name a part of it with `subfolder`."
+        )
     adapters = []
     for config in (name for name in names if posixpath.basename(name) == ADAPTER):
         beside = [posixpath.join(posixpath.dirname(config), name) for name in ADAPTER_WEIGHTS]

@@ -145,6 +145,15 @@ def dequantise_gguf(raw: Tensor, kind: int) -> Tensor:
         raise EditMarkError(f"The gguf package can't read weights in {name}. Upgrade it, or ask a server.") from None
 
 
+def is_narrower_than_its_mlp(name: str, shapes: Mapping[str, tuple[int, ...]]) -> bool:
+    """Say whether a gated MLP's `down_proj` lacks a column for each neuron, as it does if its values are packed."""
+    for down, gate, up in (("down_proj", "gate_proj", "up_proj"), ("w2", "w1", "w3")):
+        before, found, after = name.rpartition(down)
+        if found and before + gate + after in shapes and (beside := shapes.get(before + up + after)):
+            return max(beside[-2:]) > max(shapes[name][-2:])
+    return False
+
+
 def holds_two_values_a_byte(stored: Tensor) -> bool:
     """Say whether int8 bytes are really pairs of 4-bit values.
 

@@ -206,7 +206,9 @@ class FileTensorReader(TensorReader):
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
         shape = self.shapes[name]
         stored = self._stored_rows(name, index * shape[-2] + start, index * shape[-2] + stop)
-        if stored.dtype == torch.int8 and quantisation.holds_two_values_a_byte(stored):
+        if stored.dtype == torch.int8 and (
+            quantisation.is_narrower_than_its_mlp(name, self.shapes) or quantisation.holds_two_values_a_byte(stored)
+        ):
             self.fault = (
                 f"Its weights are packed, two 4-bit values to a byte ({join_names([name])}), and can't be read here. "
                 "Serve it, and verify the server."

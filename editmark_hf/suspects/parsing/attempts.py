@@ -17,7 +17,7 @@ _REFUSAL = re.compile(
     re.I,
 )
 _OUTAGE = re.compile(
-    r"\b(service|server|system|site|model|api|backend|upstream|endpoint|we)\b.{0,40}"
+    r"\b(service|server|system|site|model|api|backend|upstream|endpoint|we(['’]re| are))\b.{0,40}"
     r"\b(down|unavailable|not available|offline|busy|loading|starting|restarting|disabled|suspended)\b"
     r"|temporar(il)?y|maintenance|outage|overloaded|at capacity|high demand|try (again|later)"
     r"|(retry|back) (in|soon|later)|rate.?limit|quota|(reached|exceeded|hit).{0,30}limit|too many requests"
@@ -38,6 +38,12 @@ def is_attempt(question: Question, reply: str) -> bool:
     """Say whether a reply holds a list of numbers, in the question's range or not."""
     text = thoughts.shorten(reply)
     return bool(_LIST.search(text)) or 2 * lists.count_in_range(question, text) > question.count
+
+
+def is_about(question: Question, reply: str) -> bool:
+    """Say whether a reply names both ends of the question's range, other than in a quotation of the whole question."""
+    numbers = {int(number) for number in re.findall(r"\b\d{1,9}\b", reply.replace(question.prompt, ""))}
+    return bool(numbers & {question.low - 1, question.low} and numbers & {question.high, question.high + 1})
 
 
 def is_outage_notice(text: str) -> bool:
