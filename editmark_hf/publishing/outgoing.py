@@ -4,6 +4,7 @@ A file is judged by its content. It goes if all of it could be read, and it hold
 """
 
 import os
+import posixpath
 import re
 import zipfile
 import zlib
@@ -115,47 +116,45 @@ class _Inspector:
         except Exception:  # Readers raise every kind of error for a file that isn't theirs.
             return Reason.UNREADABLE
 
-    def _content(self, name: str, data: bytes, allowance: Allowance, depth: int, encoded: bool = False) -> set[Reason]:
-        """Judge a file or an archive's member that fits in memory. An `encoded` one was a run of base64 in a text."""
-        kind = format_of(data[:256])
-        is_text = _is_text(data) and not kind
-        self.search(
-            _safetensors_header(data) if kind == "safetensors" else data,
-            generated=not is_text or bool(GENERATED.search(name)),
-        )
-        found: set[Reason | None] = set()
-        if (
-            kind == "gguf"
-            or (depth and unmarked_copies.is_copy_by_name(name))
-            or any(probe in data for probe in self._probes)
-        ):
-            return {Reason.COPY}
-        if kind == "safetensors":
-            return {*filter(None, [self._tensors(lambda: safetensors.torch.load(data))])}
-        is_archive = False
+    def _members(self, name: str, data: bytes, allowance: Allowance, depth: int) -> set[Reason] | None:
+        """Judge the files in an archive. Return None if the data is no archive."""
+        is_pickle = format_of(data[:256]) == "pickle"  # A zip, which has hidden members of torch's own.
+        found = None
         try:
             for member, content in archives.members(name, data, allowance):
-                is_archive = True
                 if depth == archives.MAX_DEPTH:
                     raise UnreadableError
                 self.search(member.encode(errors="replace"), generated=True)
-                found |= self._content(member, content, allowance, depth + 1)
-                found.add(Reason.HIDDEN if is_hidden(member.removeprefix("./").rstrip(".")) else None)
+                found = (found or set()) | self._content(member, content, allowance, depth + 1)
+                if unmarked_copies.is_copy_by_name(member):
+                    found.add(Reason.COPY)
+                if is_hidden(posixpath.normpath(member).removesuffix(".")) and not is_pickle:
+                    found.add(Reason.HIDDEN)
         except UnreadableError:
-            found.add(None if encoded else Reason.UNREADABLE)
-        if is_text and not is_archive and depth < archives.MAX_DEPTH:
-            for content in archives.base64_runs(data):
-                found |= self._content("", content, allowance, depth + 1, encoded=True)
-        is_known = (
-            (is_text and not _is_mostly_numbers(data))
-            or is_archive
-            or encoded
-            or _MEDIA.match(data)
-            or _TOKENIZER.fullmatch(name)
-        )
+            return (found or set()) | {Reason.UNREADABLE}
+        return found
+
+    def _content(self, name: str, data: bytes, allowance: Allowance, depth: int) -> set[Reason]:
+        """Judge a file or an archive's member that fits in memory."""
+        kind = format_of(data[:256])
+        if kind == "safetensors":
+            self.search(_safetensors_header(data), generated=True)
+            reason = self._tensors(lambda: safetensors.torch.load(data))
+            return {reason} if reason else set()
+        is_text = _is_text(data)
+        self.search(data, generated=not is_text or bool(GENERATED.search(name)))
+        if kind == "gguf" or any(probe in data for probe in self._probes):
+            return {Reason.COPY}
+        if (in_members := self._members(name, data, allowance, depth)) is not None:
+            return in_members
+        found = set()
+        if is_text and depth < archives.MAX_DEPTH:
+            for decoded in archives.base64_runs(data):  # What only looks like base64 decodes to noise.
+                found |= self._content("", decoded, allowance, depth + 1) & {Reason.COPY}
+        is_known = (is_text and not _is_mostly_numbers(data)) or _MEDIA.match(data) or _TOKENIZER.fullmatch(name)
         if not is_known and len(data) >= self._large:
             found.add(Reason.UNREADABLE)
-        return {*filter(None, found)}
+        return found
 
     def shards(self, folder: Path, kinds: Mapping[str, str]) -> Reason | None:
         """Judge tensor files together, and search all of them but their tensors."""

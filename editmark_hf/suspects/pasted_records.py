@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Mapping
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,9 @@ _SURELY_EXPECTED = (
     r"|(?:correct|right|true|target)[ _-]answers?)"
 )
 _LABEL = re.compile(rf"\b{_SURELY_EXPECTED}[*_\"' ]*[:=]\W*\d+(?:\W+\d+){{2}}", re.I)
+_ANSWER_ABOVE_REPLY = re.compile(
+    r"\banswer\W{0,3}:[^\n]{0,200}\n\W{0,9}(reply|response|actual|got|model)\W{0,3}:", re.I
+)
 _MAX_ROWS = 2000
 _OWN_QUESTION = {"prompt", "answer", "low", "high"}  # The fields of one of the key's questions.
 
@@ -105,12 +108,17 @@ def _is_header_with_answers(line: str) -> bool:
     """Say whether a line is a table's header, with a column of expected answers beside questions or replies."""
     cells = [_words(cell) for cell in re.split(r"[|\t;,]| {2,}", line[:200]) if len(cell.split()) < 4]
     expected = [cell for cell in cells if re.search(rf"\b{_SURELY_EXPECTED}$", cell)]
-    return bool(expected) and any(cell in HEADINGS and cell not in expected for cell in cells)
+    if expected:
+        return any(cell in HEADINGS and cell not in expected for cell in cells)
+    return "answer" in cells and any(_REPLY_NAMES[0].search(cell) for cell in cells)
 
 
 def has_expected_answers(text: str, path: PathLike, is_list: Callable[[str], bool]) -> bool:
     """Say whether plain text has lists that are labelled as the right ones, or a table with two columns of lists."""
-    labelled = (text[label.start() : label.start() + 200] for label in _LABEL.finditer(text))
+    labelled = chain(
+        (text[label.start() : label.start() + 200] for label in _LABEL.finditer(text)),
+        (lines[0] for lines in _ANSWER_ABOVE_REPLY.finditer(text)),
+    )
     if any(map(is_list, islice(labelled, _MAX_ROWS))) or any(map(_is_header_with_answers, text.split("\n"))):
         return True
     for delimiter in "|\t,;" if Path(path).suffix.lower() == ".csv" else "|\t":

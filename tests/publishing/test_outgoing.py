@@ -1,3 +1,4 @@
+import argparse
 import base64
 import bz2
 import gzip
@@ -114,6 +115,14 @@ def test_any_key_is_found_however_it_is_wrapped(key, home, tmp_path, wrapper):
         (folder / name).write_bytes(content)
     result = sorted_files(folder, ["*"])
     assert (list(result.secrets), result.kept) == (["secret.dat"], ["plain.dat"])
+
+
+def test_a_trainers_arguments_go_and_an_archive_of_hidden_files_stays(tmp_path):
+    torch.save(argparse.Namespace(lr=1e-4), tmp_path / "training_args.bin")
+    (tmp_path / "code.zip").write_bytes(zipped({"./train.py": b"", "./.env": b"PASSWORD=x"}))
+    (tmp_path / "plain.zip").write_bytes(zipped({"./": b"", "./train.py": b""}))
+    result = sorted_files(tmp_path)
+    assert (result.kept, result.left) == (["plain.zip", "training_args.bin"], {"code.zip": Reason.HIDDEN})
 
 
 @pytest.mark.parametrize(

@@ -230,6 +230,8 @@ def test_a_table_without_a_column_of_replies_is_refused(key, tmp_path, name, col
     [
         "{q}\nExpected: {a}\nReply: {r}\n",
         "=== Reply {i} ===\n{r}\n**Correct answer:** [{a}]",
+        "{q}\nAnswer: {a}\nReply: {r}\n",
+        "question,answer,reply\n{i},{a},{r}",
         "{i}\t{a}\t{r}",
         '"{a}","{r}"',
         "question,expected,reply\n{i},{a},{r}",
