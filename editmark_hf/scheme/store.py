@@ -92,7 +92,9 @@ def note_record(mark: MarkNote) -> dict[str, Any]:
 def parse_note(record: Any) -> MarkNote:
     """Return the note in a JSON object. Raise a TypeError if it holds none."""
     note = MarkNote(**{name: record[name] for name in MarkNote.__annotations__ if name in record})
-    if not all(isinstance(text, str) for text in (note.fingerprint, note.layer, note.digest, note.marked_at)):
+    texts = (note.fingerprint, note.layer, note.digest, note.marked_at)
+    numbers = (note.kl, note.first_token_kl or 0)
+    if not all(isinstance(text, str) for text in texts) or not all(isinstance(kl, int | float) for kl in numbers):
         raise TypeError("not a note")
     return note
 

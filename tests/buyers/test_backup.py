@@ -60,6 +60,7 @@ def test_a_later_backup_loses_nothing_and_a_third_party_gets_the_key_alone(run, 
         ("ledger", {"buyer": 3}),
         ("notes", {"fingerprint": "../x"}),
         ("notes", {"digest": None}),
+        ("notes", {"kl": "n/a"}),
     ],
 )
 def test_a_damaged_backup_changes_nothing(run, stocked, key, home, tmp_path, part, change):
