@@ -151,7 +151,8 @@ def p_values_from_weights(case: Case, candidates: Candidates, unread: list[EditM
                 unread.append(reader)
             else:
                 yield reader
-                unread.extend([EditMarkError(reader.fault)] if reader.fault else [])
+                if reader.fault:
+                    unread.append(EditMarkError(reader.fault))
 
     secret = secret_of(case.key)
     with translate_oom():

@@ -77,13 +77,13 @@ class _IssueRun:
                 f"{path.parent} holds a copy without questions for {join_names([self.names[identity]])}. "
                 "Leave the questions out again, or choose another folder."
             )
-        data = path.read_bytes()
-        if not self._belongs_to(identity, found, hashlib.sha256(data).hexdigest()):
+        digest = hashlib.sha256(path.read_bytes()).hexdigest()
+        if not self._belongs_to(identity, found, digest):
             raise EditMarkError(
                 f"{path} is not the patch of {join_names([self.names[identity]])}: another was saved over it. "
                 "Restore it, or move it away and issue that buyer again."
             )
-        self._enter(identity, data)
+        self._enter(identity, digest)
 
     def _belongs_to(self, identity: str, found: patch.Patch, digest: str) -> bool:
         """Say whether a patch is this buyer's: by its seal, or else by the ledger, or else by its answers."""
@@ -94,9 +94,8 @@ class _IssueRun:
         with frozen_eval(self.target.model):
             return self.works(found, defaultdict(list), BuyerQuestions(self.key).answered(identity), None)
 
-    def _enter(self, identity: str, data: bytes) -> None:
+    def _enter(self, identity: str, digest: str) -> None:
         path = str(self.paths[identity])
-        digest = hashlib.sha256(data).hexdigest()
         ledger.record(self.key, ledger.Entry(self.names[identity], timestamp(), path, digest))
 
     def patch_for(self, identity: str, update: Update | None, scales: BuyerScales | None) -> patch.Patch:
@@ -109,7 +108,7 @@ class _IssueRun:
         except FileExistsError:  # Another writer was first, and its copy stands.
             self.record(identity)
         else:
-            self._enter(identity, data)
+            self._enter(identity, hashlib.sha256(data).hexdigest())
 
     def works(
         self,

@@ -50,8 +50,8 @@ def require_owners_model(model: Any, tokenizer: Any, key: WatermarkKey, job: str
     The buyers are those in any stored key's ledger, and this key's `more` identities. `job` starts the error, as in
     "Nothing was issued".
     """
-    buyers = {other: list(ledger.issue_dates(other)) for other in store.stored_keys() if other != key}
-    buyers = {other: identities for other, identities in buyers.items() if identities}
+    other_keys = (other for other in store.stored_keys() if other != key)
+    buyers = {other: identities for other in other_keys if (identities := list(ledger.issue_dates(other)))}
     if key.scheme == "masked":
         buyers[key] = list({*ledger.issue_dates(key), *more})
     suspect = ModelSuspect(model, tokenizer)

@@ -27,7 +27,7 @@ def may_write_text(reader: TensorReader) -> bool:
     return any(not _OPTIMISER_STATE.search(name) for name in load_report.text_tensors(names))
 
 
-def is_other_kind(files: ModelFiles, config: str) -> bool:
+def cannot_generate_text(files: ModelFiles, config: str) -> bool:
     """Say whether a config is that of a model which transformers knows, and which can't write text."""
     from transformers.models.auto import configuration_auto, modeling_auto
 

@@ -149,22 +149,21 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
     """Load a whole model and its tokenizer."""
     with ExitStack() as stack:
         folder, config, arguments = _stage_folder(source, files, weights, stack)
+        gguf = folder / _STAGED_GGUF if "gguf_file" in arguments else None
         model, report = _from_pretrained(source, folder, config, arguments, needs, stack)
-        if source.tokenizer is None or "gguf_file" in arguments or any(map(_TOKENIZER.match, files.top())):
-            tokenizer = AutoTokenizer.from_pretrained(folder if "gguf_file" in arguments else files.folder, **arguments)
+        if source.tokenizer is None or gguf or any(map(_TOKENIZER.match, files.top())):
+            tokenizer = AutoTokenizer.from_pretrained(folder if gguf else files.folder, **arguments)
         else:
             tokenizer = copy.copy(source.tokenizer)
-        if "gguf_file" in arguments:
-            add_bos_as_gguf_says(tokenizer, folder / _STAGED_GGUF)
-            gguf_files.apply_rope_factors(folder / _STAGED_GGUF, model)
+        if gguf:
+            add_bos_as_gguf_says(tokenizer, gguf)
+            gguf_files.apply_rope_factors(gguf, model)
         model = text_model(model)
         weakref.finalize(model, stack.pop_all().close)  # Weights that fit nowhere are read from disk as it runs.
     model.name_or_path = model.config.name_or_path = tokenizer.name_or_path = str(files.folder)
-    if "gguf_file" not in arguments and (template := processor_template(files.folder)):  # Servers prefer it.
+    if not gguf and (template := processor_template(files.folder)):  # Servers prefer it.
         tokenizer.chat_template = template
     unused = load_report.unused_tensors(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
-
-    gguf = folder / _STAGED_GGUF if "gguf_file" in arguments else None
 
     def inconclusive_reason() -> str | None:
         if missing := load_report.describe_missing(report["missing_keys"]):

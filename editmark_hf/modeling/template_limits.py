@@ -13,7 +13,7 @@ from jinja2 import Environment, TemplateError
 
 from ..errors import EditMarkError
 
-MAX_STEPS = 200_000  # Lines of the compiled template, and calls from it. Real templates take a few thousand at most.
+MAX_STEPS = 200_000  # Lines of the compiled template, and calls from it. SmolLM2's takes 51 for one message.
 MAX_SECONDS = 5.0  # Compiling it included.
 MAX_GROWTH = 100_000  # Characters that it may add to its messages.
 

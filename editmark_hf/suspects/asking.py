@@ -108,13 +108,13 @@ def require_complete_replies(suspect: Suspect, by_mode: Iterable[tuple[str, Sequ
     """Raise unless the named model gave a whole reply to every question. Without that, it can't be cleared."""
     by_model: dict[str, list[ParsedReply]] = defaultdict(list)
     for mode, parsed in by_mode:
-        by_model[suspect.describe(mode).name] += parsed
+        info = suspect.describe(mode)
+        by_model[info.name] += parsed
         reasons = (reply.error or reply.inconclusive_reason for reply in parsed)
         causes = {str(number): cause for number, cause in enumerate(reasons, 1) if cause}
         if causes:
             which = "any question" if len(causes) == len(parsed) else f"question {', '.join(causes)} of {len(parsed)}"
             what = "no reply" if any(reply.error for reply in parsed) else "no sure reply"
-            info = suspect.describe(mode)
             how = f" ({info.mode})" if len(suspect.modes) > 1 else ""
             raise EditMarkError(f"No verdict: {info.name} gave {what} to {which}{how}. {next(iter(causes.values()))}")
     for name, replies in by_model.items():

@@ -289,7 +289,7 @@ class _Matching:
             return True
         return index in self._in_range[place] and index not in self._settled and label not in self._settled
 
-    def _is_filed(self, index: int) -> bool:
+    def _is_under_its_question(self, index: int) -> bool:
         """Say whether a question's section stands under that question or its number, and is no placeholder."""
         section = self._sections[self.given[index]]
         return section.index is not None and not section.by_order and not attempts.is_placeholder(section.text)
@@ -300,16 +300,16 @@ class _Matching:
         text = self._sections[self.given[index]].text
         if attempts.is_attempt(question, text) or attempts.is_refusal(text) or is_unfinished(question, text):
             return True
-        if self._is_filed(index):
+        if self._is_under_its_question(index):
             return attempts.is_about(question, text) or len(text.split()) >= _PARAGRAPH_WORDS
         own_words = {*re.findall(r"\w+", text)} - {*re.findall(r"\w+", question.prompt)}
         return attempts.is_about(question, text) and len(own_words) > 2
 
     def _is_surely_a_reply(self, index: int) -> bool:
-        """Say whether a question's section is a model's reply. Any that is filed counts, if most respond."""
+        """Say whether a question's section is a model's reply. If most respond, any under its question counts."""
         if self._responds(index):
             return True
-        return self._is_filed(index) and 2 * sum(map(self._responds, self.given)) >= len(self._questions)
+        return self._is_under_its_question(index) and 2 * sum(map(self._responds, self.given)) >= len(self._questions)
 
     def reply(self, index: int) -> Reply:
         """Return a question's section with any others that could be its reply, or an error if it has none for sure."""

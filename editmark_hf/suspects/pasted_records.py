@@ -45,7 +45,6 @@ HEADINGS = (
     "expected answer",
 )
 # Without words such as "solution", which a model may put before its own list.
-# Without words such as "solution", which a model may put before its own list.
 _SURELY_EXPECTED = (
     r"(?:(?:expected|gold|reference|truth|secret|key(?:['’]s)?)(?:[ _-](?:answer|output|number|reply|response)s?)?"
     r"|(?:correct|right|true|target)[ _-]answers?)"

@@ -24,6 +24,10 @@ if TYPE_CHECKING:
 MAX_ASKED = 8  # Each is downloaded and loaded.
 
 
+def _why_unasked(model: RepoModel, error: EditMarkError) -> str:
+    return f"Its {one_line(model.name)} wasn't asked. {_with_remedy(error)}"
+
+
 class RepoSuspect(Suspect):
     """If several models are asked, each mode names its model's first file."""
 
@@ -94,7 +98,7 @@ class RepoSuspect(Suspect):
             return True
         reader = model.file_reader()
         config = f"{model.stored.folder}/config.json"
-        if self._listed.has(config) and duplicates.is_other_kind(self._listed, config):
+        if self._listed.has(config) and duplicates.cannot_generate_text(self._listed, config):
             return False
         if not duplicates.may_write_text(reader):
             return False
@@ -117,7 +121,7 @@ class RepoSuspect(Suspect):
                 failures.append((model, error))
         if not asked:
             raise failures[0][1] if failures else EditMarkError(f"{self.name} holds no language model. Check the name.")
-        self._unasked = [f"Its {one_line(model.name)} wasn't asked. {_with_remedy(error)}" for model, error in failures]
+        self._unasked = [_why_unasked(model, error) for model, error in failures]
         if len(self._models) > MAX_MODELS:
             self._unasked.append(str(self._too_many()))
         if len(asked) > 1:
@@ -150,7 +154,7 @@ class RepoSuspect(Suspect):
         try:
             self._loaded(model)
         except EditMarkError as error:
-            self._unasked.append(f"Its {one_line(model.name)} wasn't asked. {_with_remedy(error)}")
+            self._unasked.append(_why_unasked(model, error))
             return False
         return True
 

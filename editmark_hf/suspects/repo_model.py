@@ -2,9 +2,10 @@
 
 import copy
 import posixpath
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from ..checkpoints.formats.discovery import ADAPTER_WEIGHTS, defining_files
@@ -45,6 +46,18 @@ def _whole_weights(loaded: "LoadedModel") -> FileTensorReader:
     return FileTensorReader(whole.files, [name for name in whole.weights if name not in ADAPTER_WEIGHTS])
 
 
+def _why_inconclusive(loaded: "LoadedModel") -> str | None:
+    """Say why a loaded model may not be the one in the repo, if there is a reason. This reads its files again."""
+    if loaded.base_model and loaded.base_model.files.stale:
+        return STALE
+    with suppress(EditMarkError):  # Loading has judged a file that we can't read by ranges.
+        reader = _whole_weights(loaded)
+        reader.look_for_zeros()
+        if reader.fault:
+            return reader.fault
+    return loaded.inconclusive_reason()
+
+
 class RepoModel(Suspect):
     """An adapter that lies beside whole weights counts as two models: with it, and without it."""
 
@@ -60,7 +73,7 @@ class RepoModel(Suspect):
         self._base_only = False
         self._running: tuple[LoadedModel, ModelSuspect] | None = None
         self._failure: EditMarkError | None = None
-        self._reason_when_unloaded: str | None = None
+        self._inconclusive_reason: Callable[[], str | None] = lambda: None
 
     @property
     def folder(self) -> str:
@@ -112,6 +125,7 @@ class RepoModel(Suspect):
             except EditMarkError as error:
                 self._failure = error
                 raise
+            self._inconclusive_reason = cache(partial(_why_inconclusive, loaded))
             self.revision = loaded.revision
             self._digests = self._digests or _digests(loaded, self._source, self.folder)
         return self._running
@@ -131,7 +145,8 @@ class RepoModel(Suspect):
 
     def unload(self) -> None:
         """Free its memory for another model."""
-        self._reason_when_unloaded = self.inconclusive_reason()
+        reason = self._inconclusive_reason()
+        self._inconclusive_reason = lambda: reason  # Unlike the cached function, this doesn't keep the model alive.
         self._running = None
 
     @property
@@ -223,14 +238,4 @@ class RepoModel(Suspect):
         return self._running[1].describe(mode) if self._running else SuspectInfo(self.name, mode)
 
     def inconclusive_reason(self) -> str | None:
-        if self._running is None:
-            return self._reason_when_unloaded
-        loaded = self._running[0]
-        if loaded.base_model and loaded.base_model.files.stale:
-            return STALE
-        with suppress(EditMarkError):  # Loading has judged a file that we can't read by ranges.
-            reader = _whole_weights(loaded)
-            reader.look_for_zeros()
-            if reader.fault:
-                return reader.fault
-        return loaded.inconclusive_reason()
+        return self._inconclusive_reason()

@@ -19,7 +19,9 @@ from . import tensor_files
 _ENDINGS = ("_scale", "_scale_inv", "_weight_scale")  # Whatever its name, each multiplies.
 _SHARD = "2GB"
 _FEWEST_BYTES = 512
-_ALIKE_HALVES = 0.15  # In total variation. Gaussian weights that fill int8's range give over 0.3.
+# The total variation distance between the bytes' high and low 4 bits. Packed 4-bit values are under it, and int8
+# weights over it.
+_MAX_NIBBLE_DISTANCE = 0.15
 
 
 def _is_float8(tensor: Tensor) -> bool:
@@ -154,7 +156,7 @@ def is_narrower_than_its_mlp(name: str, shapes: Mapping[str, tuple[int, ...]]) -
     return False
 
 
-def holds_two_values_a_byte(stored: Tensor) -> bool:
+def is_packed_int4(stored: Tensor) -> bool:
     """Say whether int8 bytes are really pairs of 4-bit values.
 
     The two halves of such a byte follow one distribution. In a plain weight, the low half is even and the high is not.
@@ -164,4 +166,4 @@ def holds_two_values_a_byte(stored: Tensor) -> bool:
     if len(data) < _FEWEST_BYTES:
         return False
     low, high = (torch.bincount(half, minlength=16) / len(data) for half in (data & 15, data >> 4))
-    return float((low - high).abs().sum()) / 2 < _ALIKE_HALVES
+    return float((low - high).abs().sum()) / 2 < _MAX_NIBBLE_DISTANCE

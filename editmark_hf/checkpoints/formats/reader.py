@@ -113,7 +113,7 @@ class _LoggedFile(RangeFile):
         return data
 
 
-def _lies_in_zeros(entry: TensorEntry) -> bool:
+def _is_surrounded_by_zeros(entry: TensorEntry) -> bool:
     """Say whether the bytes around both ends of a tensor are zero. A matrix may be zero, but not its neighbours too."""
     end = entry.start + math.prod(entry.shape[:-1]) * (entry.row_bytes or 0)
     edges = (entry.file.read(max(0, edge - _MARGIN_BYTES), 2 * _MARGIN_BYTES) for edge in (entry.start, end))
@@ -170,7 +170,7 @@ class FileTensorReader(TensorReader):
                 f"Cannot read {join_names([name])}: its values are missing. Check that the file is whole."
             )
         raw = torch.frombuffer(bytearray(data), dtype=torch.uint8).view(stop - start, -1)
-        if len(entry.shape) > 1 and not raw.any() and _lies_in_zeros(entry):
+        if len(entry.shape) > 1 and not raw.any() and _is_surrounded_by_zeros(entry):
             self.fault = (
                 f"{join_names([entry.file.name])} holds only zeros in and around {join_names([name])}, "
                 "as an unfinished download does. Fetch it again."
@@ -207,7 +207,7 @@ class FileTensorReader(TensorReader):
         shape = self.shapes[name]
         stored = self._stored_rows(name, index * shape[-2] + start, index * shape[-2] + stop)
         if stored.dtype == torch.int8 and (
-            quantisation.is_narrower_than_its_mlp(name, self.shapes) or quantisation.holds_two_values_a_byte(stored)
+            quantisation.is_narrower_than_its_mlp(name, self.shapes) or quantisation.is_packed_int4(stored)
         ):
             self.fault = (
                 f"Its weights are packed, two 4-bit values to a byte ({join_names([name])}), and can't be read here. "
