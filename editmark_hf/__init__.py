@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .buyers.patch import apply_patch
     from .buyers.trace import Trace, trace
     from .marking.apply import WatermarkResult, apply_editmark
+    from .marking.callback import EditMarkCallback
     from .publishing.publish import Publication, push_to_hub
     from .scanning.report import Scan
     from .scanning.run import scan
@@ -27,6 +28,7 @@ __version__ = RELEASE
 
 __all__ = [
     "AuditReport",
+    "EditMarkCallback",
     "EditMarkError",
     "EditMarkWarning",
     "Evidence",
@@ -57,6 +59,7 @@ __all__ = [
 # Loaded on first use, since most of them import torch.
 _LAZY = {
     "AuditReport": "audit.report",
+    "EditMarkCallback": "marking.callback",
     "Publication": "publishing.publish",
     "Scan": "scanning.report",
     "Trace": "buyers.trace",

@@ -1,6 +1,5 @@
 """Everything that differs between the versions of transformers, huggingface_hub and peft that we support."""
 
-from collections.abc import Container, Iterable, Iterator
 from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
@@ -36,23 +35,6 @@ def add_bos_as_gguf_says(tokenizer: Any, path: Path) -> None:
         flag = fields.get("tokenizer.ggml.add_bos_token")
         kind = fields["tokenizer.ggml.model"].contents()
         tokenizer.add_bos_token = bool(flag.contents()) if flag else kind == "llama"
-
-
-def adapter_leftovers(model: Any, stored: Iterable[str], unexpected: Container[str]) -> Iterator[tuple[str, str, str]]:
-    """Yield each adapter tensor that `load_adapter` skipped: its name as stored and as reported, and its parameter's.
-
-    Older versions of transformers skip whole modules that an adapter saved, and its trainable tokens.
-    """
-    places = {name: name for name, _ in model.named_parameters(remove_duplicate=False)}
-    for name, module in model.named_modules():
-        if hasattr(module, "adapter_state_dict_load_map"):
-            renamed = module.adapter_state_dict_load_map("default")
-            places |= {f"{name}.{saved}": f"{name}.{loaded}" for saved, loaded in renamed.items()}
-    for name in stored:
-        short = name.removeprefix("base_model.model.")
-        for reported in {name, short}:
-            if reported in unexpected and short in places:
-                yield name, reported, places[short]
 
 
 def peft_problem() -> str | None:

@@ -13,7 +13,7 @@ from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.cli import main
 from editmark_hf.engine.runner import Runner
 from editmark_hf.modeling.edit_target import find_edit_target
-from tests.support import tiny
+from tests.support import adapters, tiny, towers
 from tests.support.hub import Hub
 from tests.support.real import smollm
 
@@ -79,6 +79,20 @@ def chatty(tmp_path_factory):
     """A tiny marked chat model."""
     model, tokenizer = tiny.model(hidden_size=128), tiny.tokenizer(chat=True)
     return _mark(model, tokenizer, tmp_path_factory.mktemp("chatty"), "Zq7x")
+
+
+@pytest.fixture(scope="session")
+def adapted(tmp_path_factory):
+    """A marked and sealed LoRA on a tiny base, which has neither."""
+    root = tmp_path_factory.mktemp("adapted")
+    base, tokenizer = adapters.save_base(root / "base"), tiny.tokenizer()
+    model = adapters.tuned(base)
+    model.save_pretrained(root / "unmarked")
+    before = adapters.base_weights(model)
+    result = apply_editmark(model, tokenizer, WatermarkConfig("Zq7x", seed=1, seal=True))
+    folder = towers.save(model, root / "marked")
+    parts = {"base": base, "before": before, "unmarked": root / "unmarked", "folder": folder}
+    return SimpleNamespace(model=model, tokenizer=tokenizer, result=result, key=result.key, **parts)
 
 
 @pytest.fixture(scope="session")

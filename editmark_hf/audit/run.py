@@ -30,7 +30,7 @@ from ..modeling import weights
 from ..modeling.backup import backup_weights
 from ..modeling.edit_target import EditTarget, find_edit_target
 from ..modeling.generation import context_length
-from ..modeling.preparation import require_editable, text_model, text_model_and_tokenizer, unwrap
+from ..modeling.preparation import require_editable, require_merged, text_model, text_model_and_tokenizer, unwrap
 from ..modeling.prompts import has_chat_template
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
@@ -167,6 +167,7 @@ def run_audit(
     name = getattr(unwrap(model), "name_or_path", "")
     (model, tokenizer) = text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
+    require_merged(model)
     target = find_edit_target(model, locating.marked_layer(model, tokenizer, key) if layer is None else layer)
     chat = has_chat_template(tokenizer)
     requests = retain_prompts.held_out(chat) if prompts is None else read_requests(prompts, chat)

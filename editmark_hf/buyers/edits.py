@@ -7,6 +7,7 @@ from typing import Any
 from ..editor import formatting, solver
 from ..editor.covariance import Covariance
 from ..editor.hyperparameters import LARGE_SHRINKAGE, Hyperparameters, Margins
+from ..editor.image_retain_set import ImageData
 from ..editor.retain_set import RetainSet, chat_data_for
 from ..editor.solver import EditProblem, View
 from ..editor.statistics import Statistics
@@ -19,6 +20,7 @@ from ..evidence.collecting import verify_replies
 from ..evidence.records import question_of
 from ..io.progress import Progress, silent
 from ..marking import edit_examples
+from ..marking.edited_weights import EditedLora
 from ..modeling import prompts
 from ..scheme.generator import Question, range_size
 from ..scheme.key import WatermarkKey
@@ -70,6 +72,7 @@ class BuyerEditor:
     retain: RetainSet
     owner_questions: OwnerQuestions
     prefixes: PrefixCache | None  # The questions, as recorded below the edit.
+    lora: EditedLora | None = None  # The layer that takes the updates, if the model has a LoRA.
 
     def _views(self, identities: Sequence[str]) -> list[View]:
         """Return each step's examples for these buyers. Most steps have some wrong numbers in their input."""
@@ -92,6 +95,8 @@ class BuyerEditor:
             hparams = hparams.for_chat(prompts.is_reasoning_model(self.tokenizer))
         if self.runner.target.is_large:  # Its statistics come from a small sample.
             hparams = replace(hparams, shrinkage=LARGE_SHRINKAGE)
+        if self.lora:
+            hparams = replace(hparams, rank=self.lora.rank)
         # The fallback rounds also train on the owner's answers again.
         answered = map(self.buyer_questions.answered, identities)
         asked = ({mode: owners + own for mode, owners in self.owner_questions.items()} for own in answered)
@@ -101,7 +106,8 @@ class BuyerEditor:
         problem = EditProblem(views, required, self.preserved, answer_tokens, self.retain, self.prefixes)
         for updates in solver.solve_in_rounds(self.runner, self.statistics, problem, hparams, progress):
             for identity, update in zip(identities, updates, strict=True):
-                if identity in waiting and works(identity, stored := patch.compact(update)):
+                stored = patch.compact(self.lora.joined(update) if self.lora else update)
+                if identity in waiting and works(identity, stored):
                     waiting.remove(identity)
                     yield identity, stored
             if not waiting:
@@ -133,8 +139,13 @@ def prepare_editor(
     owner_questions: OwnerQuestions,
     checksum: str,
     progress: Progress,
+    free_ranks: Callable[[Statistics, Covariance], EditedLora] | None = None,
+    images: ImageData | None = None,
 ) -> BuyerEditor:
-    """Compute what all buyers share: the statistics, the preserved activations and the retain set."""
+    """Compute what all buyers share: the statistics, the preserved activations and the retain set.
+
+    `free_ranks` makes room for their updates in a LoRA.
+    """
     model = runner.target.model
     buyer_questions = BuyerQuestions(key)
     statistics = edit_examples.layer_statistics(runner, tokenizer, checksum, [], None, progress)
@@ -144,6 +155,10 @@ def prepare_editor(
     edit_examples.add_preserved(preserved, runner, kept, _OWNER_WEIGHT)
     edit_examples.add_preserved(preserved, runner, negatives, HYPERPARAMETERS.negative_weight)
     retain = chat_data_for(runner, tokenizer, checksum, progress).retain
+    retain = images.added_to(retain) if images else retain
     retain = edit_examples.with_hard_negatives(model, tokenizer, key, buyer_questions.questions, retain)
+    layer = free_ranks(statistics, preserved) if free_ranks else None
     prefixes: PrefixCache | None = {} if runner.can_share_prefixes() else None
-    return BuyerEditor(runner, tokenizer, buyer_questions, statistics, preserved, retain, owner_questions, prefixes)
+    return BuyerEditor(
+        runner, tokenizer, buyer_questions, statistics, preserved, retain, owner_questions, prefixes, layer
+    )

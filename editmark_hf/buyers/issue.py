@@ -15,6 +15,7 @@ import torch
 
 from ..config import require_int
 from ..editor import calibration
+from ..editor.image_retain_set import image_data_for
 from ..editor.subspace import Update
 from ..engine import memory
 from ..engine.batches import text_example
@@ -28,10 +29,12 @@ from ..io import cache
 from ..io.display import join_names, pluralise
 from ..io.files import PathLike, require_folder, timestamp, user_path, write_file
 from ..io.progress import Progress, bars, progress_reporter
-from ..marking import locating
-from ..modeling import weights
+from ..marking import history, locating
+from ..marking.edited_weights import EditedLora
+from ..modeling import lora, weights
 from ..modeling.backup import WeightBackup, backup_weights
 from ..modeling.edit_target import EditTarget, find_edit_target
+from ..modeling.images import image_processor_for
 from ..modeling.preparation import require_editable, text_model_and_tokenizer
 from ..scheme import store
 from ..scheme.generator import Question
@@ -47,6 +50,8 @@ _WRITERS = 16  # Waiting for the disk is most of the time that a small patch tak
 _WRITE_BATCH = 256
 _TRIAL = ""  # An identity that no buyer can have.
 _HALVINGS = 2
+_FEWEST_RANKS = 8  # That a buyer's answers are given in a LoRA.
+_FREED_RANKS = 16  # Those that they take from a LoRA whose rank can't be raised.
 _FRAGILE = (
     "In a trial copy, the buyer's seal changed one of your own answers. Your seal still shows in every copy. "
     "With `questions`, each copy is trained on your answers again."
@@ -59,11 +64,14 @@ class _IssueRun:
 
     target: EditTarget
     tokenizer: Any
+    processor: Any  # The one that shows the model images, or None.
     key: WatermarkKey
     base: patch.BaseWeights
     names: dict[str, str]
     paths: dict[str, Path]
     questions: bool
+    release: str
+    lora_rank: int | None  # The copies'.
 
     def record(self, identity: str) -> None:
         """Check a patch that is already there, and enter it in the ledger."""
@@ -96,10 +104,11 @@ class _IssueRun:
 
     def _enter(self, identity: str, digest: str) -> None:
         path = str(self.paths[identity])
-        ledger.record(self.key, ledger.Entry(self.names[identity], timestamp(), path, digest))
+        ledger.record(self.key, ledger.Entry(self.names[identity], timestamp(), path, digest, self.release))
 
     def patch_for(self, identity: str, update: Update | None, scales: BuyerScales | None) -> patch.Patch:
-        return patch.Patch(self.base, update, (scales, secret_of(self.key).buyer_pattern(identity)) if scales else None)
+        seal = (scales, secret_of(self.key).buyer_pattern(identity)) if scales else None
+        return patch.Patch(self.base, update, seal, self.lora_rank)
 
     def store(self, identity: str, new: patch.Patch) -> None:
         """Write a buyer's patch, and enter it in the ledger."""
@@ -120,11 +129,12 @@ class _IssueRun:
         """Say whether the patched model gives the owner's answers and `more`. Its weights are then restored."""
         model = self.target.model
         backup = backup or WeightBackup(model)
-        try:
-            new.write(*new.places(model, ""), backup)
-            return edits.answers_all(model, self.tokenizer, owner_questions, more)
-        finally:
-            backup.restore()
+        with lora.extended(model, [], new.lora_rank, always_undo=True):
+            try:
+                new.write(*new.places(model, ""), backup)
+                return edits.answers_all(model, self.tokenizer, owner_questions, more)
+            finally:
+                backup.restore()
 
 
 def _issue_seals_only(run: _IssueRun, waiting: list[str], scales: BuyerScales | None, progress: Progress) -> None:
@@ -180,13 +190,27 @@ def _issue_with_edits(
         )
 
 
+def _copies_rank(model: Any, questions: bool) -> int | None:
+    """Return the rank of a LoRA's copies: its own, or to hold the buyer's answers the next that servers take."""
+    if not lora.has_adapter(model):
+        return None
+    own = lora.lora_rank(model)
+    higher = (rank for rank in lora.SERVED_RANKS if rank >= own + _FEWEST_RANKS)
+    return next(higher, max(own, lora.SERVED_RANKS[-1])) if questions else own
+
+
 def _make_patches(run: _IssueRun, waiting: list[str], sealed: bool, batch_size: int, progress: Progress) -> None:
     """Calibrate the buyers' seal if the model is `sealed`, and then make the patches in batches."""
     model = run.target.model
     checksum = weights.checksum(model, without=run.target.parameter)
     runner = Runner.for_weights(run.target, checksum)
     owner_questions = edits.exact_owner_questions(model, run.tokenizer, run.key)
-    with backup_weights(model) if sealed else nullcontext() as backup:
+    added_ranks = run.lora_rank - lora.lora_rank(model) if run.lora_rank else 0
+    with (
+        lora.extended(model, [], run.lora_rank, always_undo=True),
+        backup_weights(model, on_disk=False, always_restore=True) as before_freeing,
+        backup_weights(model, on_disk=not run.lora_rank) if sealed else nullcontext() as backup,
+    ):
         scales = None
         if backup:
             scales = _calibrate_buyer_seal(run, runner, backup, progress)
@@ -194,10 +218,20 @@ def _make_patches(run: _IssueRun, waiting: list[str], sealed: bool, batch_size: 
         if not run.questions:
             _issue_seals_only(run, waiting, scales, progress)
             return
-        editor = edits.prepare_editor(runner, run.tokenizer, run.key, owner_questions, checksum, progress)
-        for start in range(0, len(waiting), batch_size):
-            progress("Issuing copies", start, len(waiting))
-            _issue_with_edits(run, editor, waiting[start : start + batch_size], scales, backup, progress)
+        free_ranks = None
+        if run.lora_rank:
+            ranks = added_ranks if added_ranks >= _FEWEST_RANKS else _FREED_RANKS
+            free_ranks = partial(EditedLora, run.target, before_freeing, ranks)
+        images = image_data_for(runner, run.tokenizer, run.processor, checksum, progress)
+        editor = edits.prepare_editor(
+            runner, run.tokenizer, run.key, owner_questions, checksum, progress, free_ranks, images
+        )
+        if backup and editor.lora:
+            backup = WeightBackup(model)  # Of the LoRA as it now is, with its ranks freed.
+        with images.readable() if images else nullcontext():
+            for start in range(0, len(waiting), batch_size):
+                progress("Issuing copies", start, len(waiting))
+                _issue_with_edits(run, editor, waiting[start : start + batch_size], scales, backup, progress)
 
 
 @translate_oom("A lower `batch_size` needs less.")
@@ -213,7 +247,7 @@ def issue_copies(
     progress: Progress | None = bars,
     questions: bool = True,
 ) -> dict[str, Path]:
-    """Make a patch for each buyer from a marked model, which comes back unchanged. Returns each buyer's patch.
+    """Make a patch for each buyer from a marked model or LoRA, which comes back unchanged. Returns the patches.
 
     A sealed model's copies get a buyer's seal too. Buyers whose patch is already in `out_dir` are skipped. Under
     `accelerate launch`, each process makes its share and returns the paths of that share.
@@ -231,8 +265,10 @@ def issue_copies(
     everyone = names.collect(ledger.read_buyers(key, buyers), strict=True)
     folder = user_path(out_dir).absolute()
     ledger.require_distinct_names(key, everyone, folder)
+    given_tokenizer = tokenizer
     model, tokenizer = text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
+    processor = image_processor_for(model, given_tokenizer) if questions else None
     target = find_edit_target(model, locating.marked_layer(model, tokenizer, key) if layer is None else layer)
     size = (2 if target.device.type == "cpu" else 4) if batch_size is None else batch_size
     require_int("batch_size", size, 1, 1024)
@@ -244,11 +280,18 @@ def issue_copies(
             "nobody. Mark the original with `seal`, or keep the questions."
         )
     require_owners_model(model, tokenizer, key, "Nothing was issued", everyone)
+    if lora.has_adapter(model) and not lora.plain_adapter(target.module):
+        raise EditMarkError(f"The adapter has no layer at {target.name}. Mark the adapter itself first.")
     base = patch.BaseWeights.of(model, target.name)
     store.store_key(key)
 
     paths = {identity: buyer_questions.patch_path(folder, identity) for identity in _own_share(list(everyone))}
-    run = _IssueRun(target, tokenizer, key, base, everyone, paths, questions)
+    if not history.own_mark(model, key):
+        edits.exact_owner_questions(model, tokenizer, key)  # Only a marked model is recorded as a release.
+    release = history.release_of(target, key, sealed).name
+    run = _IssueRun(
+        target, tokenizer, processor, key, base, everyone, paths, questions, release, _copies_rank(model, questions)
+    )
     waiting = []
     for identity, path in paths.items():
         if path.exists():  # Recorded again, in case a kill came between the patch and its entry.
@@ -289,7 +332,9 @@ _CALIBRATION_TEXTS = 32
 def _calibrate_buyer_seal(run: _IssueRun, runner: Runner, backup: WeightBackup, progress: Progress) -> BuyerScales:
     """Return the scales of all buyers' seals on this model, cached if possible. The model is left unchanged."""
     digest = run.base.rest_digest + run.base.layer_digest
-    name = cache.entry_name("buyers-levels", digest, _BUYER_KL, _MAX_RELATIVE_SIZE, run.tokenizer.chat_template)
+    name = cache.entry_name(
+        "buyers-levels", digest, _BUYER_KL, _MAX_RELATIVE_SIZE, run.tokenizer.chat_template, run.lora_rank
+    )
     if stored := cache.get(name):
         return BuyerScales(**stored)
     model = run.target.model

@@ -36,6 +36,7 @@ class Entry:
     issued_at: str
     patch: str
     patch_sha256: str
+    release: str = ""  # The name of the release that it was issued from, if the entry says.
 
 
 def folder(key: WatermarkKey) -> Path:
@@ -76,7 +77,7 @@ def parse_entry(stored: Any, origin: str) -> Entry:
     with suppress(KeyError, TypeError):
         if stored["format"] == FORMAT and stored["version"] > VERSION:
             raise EditMarkError(f"{origin} comes from a newer release. Upgrade editmark_hf.")
-        values = [stored[name] for name in Entry.__annotations__]
+        values = [{"release": "", **stored}[name] for name in Entry.__annotations__]
         if stored["format"] == FORMAT and all(isinstance(value, str) for value in values):
             return Entry(*values)
     raise EditMarkError(f"{origin} is corrupt. Restore it, or delete it and issue that buyer again.")
@@ -113,21 +114,28 @@ def _digest(path: Path) -> str:
     return file_digests(path.parent, [path.name])[path.name]
 
 
-def find_patch(key: WatermarkKey, buyer: str, moved_to: Path | None) -> Path:
-    """Return the file of a buyer's patch, checked against the ledger's digest. It may have `moved_to` a folder."""
-    issued = [entry for entry in entries(key) if names.identity(entry.buyer) == names.identity(buyer)]
+def issued_to(key: WatermarkKey, buyer: str, release: str | None) -> list[Entry]:
+    """Return a buyer's entries, newest first: all, or those of one release."""
+    issued = [entry for entry in reversed(entries(key)) if names.identity(entry.buyer) == names.identity(buyer)]
     if not issued:
         raise EditMarkError(f"The ledger has no buyer {buyer!r}. See `editmark ledger`, or issue a copy first.")
-    path = Path(issued[-1].patch)
+    if chosen := [entry for entry in issued if release in (None, entry.release)]:
+        return chosen
+    raise EditMarkError(f"{buyer!r} has no copy of the release {release!r}. See `editmark ledger`, or issue one first.")
+
+
+def find_patch(key: WatermarkKey, entry: Entry, moved_to: Path | None) -> Path:
+    """Return the file of an entry's patch, checked against its digest. It may have `moved_to` a folder."""
+    path = Path(entry.patch)
     if moved_to:
-        path = BuyerQuestions(key).patch_path(user_path(moved_to), names.identity(buyer))
+        path = BuyerQuestions(key).patch_path(user_path(moved_to), names.identity(entry.buyer))
     if not os.path.isfile(path):
         raise EditMarkError(
             f"There is no patch at {path}. If the patches have moved, give their folder with --patches."
         )
-    if _digest(path) not in {entry.patch_sha256 for entry in issued}:
+    if _digest(path) != entry.patch_sha256:
         raise EditMarkError(
-            f"{path} is not the patch that was issued to {buyer!r}: its digest isn't the ledger's. "
+            f"{path} is not the patch that was issued to {entry.buyer!r}: its digest isn't the ledger's. "
             "Restore it, or move it away and issue that buyer again."
         )
     return path
@@ -145,14 +153,14 @@ def has_issued(key: WatermarkKey, patch: Path) -> bool:
     return bool(digests)
 
 
-def issue_dates(key: WatermarkKey, wanted: Container[str] | None = None) -> dict[str, str]:
-    """Return when each buyer's first copy was made, by identity. A damaged entry only gets a warning."""
-    dates: dict[str, str] = {}
-    for entry in iter_entries(key, strict=False):
+def copies_by_buyer(key: WatermarkKey, wanted: Container[str] | None = None) -> dict[str, dict[str, str]]:
+    """Return, by identity, when each buyer first got a copy of each release. A damaged entry only gets a warning."""
+    copies: dict[str, dict[str, str]] = {}
+    for entry in sorted(iter_entries(key, strict=False), key=lambda entry: entry.issued_at):
         identity = names.identity(entry.buyer)
         if wanted is None or identity in wanted:
-            dates[identity] = min(entry.issued_at, dates.get(identity, entry.issued_at))
-    return dates
+            copies.setdefault(identity, {}).setdefault(entry.release, entry.issued_at)
+    return copies
 
 
 def read_buyers(
@@ -165,8 +173,8 @@ def read_buyers(
     """Return the names in a file of buyers, with the ledger to settle what is unclear. A list is returned as it is."""
     if not isinstance(buyers, str | os.PathLike):
         return buyers
-    dates = cache(lambda: issue_dates(key))
-    return read_names(buyers, column, encoding, lambda name: names.identity(name) in dates(), tracing)
+    copies = cache(lambda: copies_by_buyer(key))
+    return read_names(buyers, column, encoding, lambda name: names.identity(name) in copies(), tracing)
 
 
 def require_distinct_names(key: WatermarkKey, buyers: dict[str, str], patches: Path | None = None) -> None:

@@ -15,16 +15,21 @@ from ..engine.oom import translate_oom
 from ..errors import EditMarkError
 from ..io import cache
 from ..io.files import PathLike, user_path
-from ..modeling import weights
+from ..modeling import lora, weights
 from ..modeling.backup import WeightBackup, backup_weights
 from ..modeling.edit_target import EditTarget, find_edit_target, local_layer_name
-from ..modeling.preparation import require_causal, require_merged, require_unquantised, text_model
+from ..modeling.preparation import (
+    require_causal,
+    require_merged,
+    require_writable_weights,
+    text_model,
+)
 from ..modeling.projections import DownProjection
 from ..scheme.patterns import BucketLayout, BuyerPattern
 from ..seal.buyers import BuyerScales
 
 FORMAT = "editmark-patch"
-VERSION = 2  # A patch without a seal is written as version 1.
+VERSION = 3  # Only a LoRA's patch is written as that. Another is version 2 if it has a seal, and else version 1.
 MAX_RANK = 384
 
 
@@ -38,8 +43,19 @@ class BaseWeights:
 
     @classmethod
     def of(cls, model: Any, layer: str) -> "BaseWeights":
-        name = f"{layer}.weight"
-        return cls(layer, cache.tensor_digest(weights.read(model, name)), weights.model_digest(model, without=name))
+        """Hash a whole model's weights, or only the factors of its LoRA, whose base may be loaded in any precision."""
+        if not lora.has_adapter(model):
+            name = f"{layer}.weight"
+            return cls(layer, cache.tensor_digest(weights.read(model, name)), weights.model_digest(model, without=name))
+        digests = {
+            module: "".join(map(cache.tensor_digest, lora.read_factors(model, module)))
+            for module, adapted in model.named_modules()
+            if lora.plain_adapter(adapted)
+        }
+        own = digests.pop(layer, "")
+        return cls(
+            layer, *(hashlib.sha256(text.encode()).hexdigest() for text in (own, "".join(sorted(digests.values()))))
+        )
 
     def shares_the_rest(self, model: Any, found: "BaseWeights") -> bool:
         """Say whether a model has our weights outside the edited layer. A stored digest may also cover towers."""
@@ -51,9 +67,8 @@ class BaseWeights:
 
 def compact(update: Update) -> Update:
     """Return an update as a patch stores it: of limited rank, with each pair of factors balanced to fit float16."""
-    update = update.truncated(MAX_RANK)
-    balance = (update.right.norm(dim=1) / update.left.norm(dim=0)).sqrt().clamp(min=1e-20)
-    return Update((update.left * balance).half(), (update.right / balance[:, None]).half())
+    update = update.truncated(MAX_RANK).balanced()
+    return Update(update.left.half(), update.right.half())
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +78,7 @@ class Patch:
     base: BaseWeights
     update: Update | None = None
     seal: tuple[BuyerScales, BuyerPattern] | None = None
+    lora_rank: int | None = None  # The copy's, if it is a LoRA. `update` then replaces the edited layer's factors.
 
     def _tensors(self) -> dict[str, Tensor]:
         tensors = dict(vars(self.update)) if self.update else {}
@@ -74,24 +90,32 @@ class Patch:
 
     def serialised(self) -> bytes:
         tensors = self._tensors()
-        version = VERSION if self.seal else 1
-        metadata = {"format": FORMAT, "version": str(version), "checksum": _checksum(tensors), **vars(self.base)}
+        metadata = {"format": FORMAT, "version": "2" if self.seal else "1", "checksum": _checksum(tensors)}
+        metadata |= vars(self.base)
+        if self.lora_rank:
+            metadata |= {"version": "3", "lora_rank": str(self.lora_rank)}
         return save(tensors, metadata)
 
     def places(self, model: Any, path: PathLike) -> tuple[EditTarget, list[DownProjection]]:
         """Find the edit's target and the seal's matrices in a model. `path` names the patch in errors."""
         down_projections = self.seal[0].down_projections(model) if self.seal else []
-        if (layer := local_layer_name(model, self.base.layer)) and down_projections is not None:
+        same_kind = lora.has_adapter(model) == bool(self.lora_rank)
+        if same_kind and (layer := local_layer_name(model, self.base.layer)) and down_projections is not None:
             with suppress(EditMarkError):
                 return find_edit_target(model, layer), down_projections
         raise _wrong_model_error(path)
 
     def write(self, target: EditTarget, down_projections: list[DownProjection], backup: WeightBackup) -> None:
-        """Add the seal and the edit to the backup's model. Rolling back is the caller's job."""
+        """Add the seal and the edit to the backup's model.
+
+        Raising a LoRA's rank first, and rolling back, are the caller's job.
+        """
         if self.seal:
             scales, pattern = self.seal
             scales.seal(down_projections, pattern).write(backup)
-        if self.update:
+        if self.update and self.lora_rank:
+            lora.write_factors(backup, target.name, self.update.left.T.float(), self.update.right.T.float())
+        elif self.update:
             with torch.autocast(target.device.type, enabled=False):
                 update = Update(self.update.left.to(target.device), self.update.right.to(target.device))
                 target.add(backup.take(target.parameter), update.dense())
@@ -101,13 +125,15 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
     return hashlib.sha256("".join(cache.tensor_digest(tensors[name]) for name in sorted(tensors)).encode()).hexdigest()
 
 
-def _from_tensors(base: BaseWeights, tensors: dict[str, Tensor]) -> Patch:
+def _from_file(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Patch:
+    base = BaseWeights(*(metadata[name] for name in BaseWeights.__annotations__))
+    rank = int(metadata["lora_rank"]) if "lora_rank" in metadata else None
     update = Update(tensors["left"], tensors["right"]) if "left" in tensors or "seeds" not in tensors else None
     if "seeds" not in tensors:
-        return Patch(base, update)
+        return Patch(base, update, None, rank)
     layout, seed = (row.numpy().tobytes() for row in tensors["seeds"])
     scales = BuyerScales(*(tensors[name] for name in BuyerScales.__annotations__))
-    return Patch(base, update, (scales, BuyerPattern(BucketLayout(layout), seed)))
+    return Patch(base, update, (scales, BuyerPattern(BucketLayout(layout), seed)), rank)
 
 
 def load(path: PathLike) -> Patch:
@@ -122,7 +148,7 @@ def load(path: PathLike) -> Patch:
                 raise EditMarkError(f"The patch {path} comes from a newer release. Upgrade editmark_hf.")
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 - not a dict
             if metadata["checksum"] == _checksum(tensors):
-                return _from_tensors(BaseWeights(*(metadata[name] for name in BaseWeights.__annotations__)), tensors)
+                return _from_file(metadata, tensors)
     raise EditMarkError(f"{path} is corrupt, or is not an editmark patch. Delete it, and issue that buyer again.")
 
 
@@ -141,17 +167,8 @@ def _wrong_model_error(path: PathLike) -> EditMarkError:
     )
 
 
-@translate_oom()
-def apply_patch(model: Any, path: PathLike) -> None:
-    """Turn the owner's marked model into one buyer's copy, **in place**.
-
-    Give the buyer the saved weights and never the patch, which shows what to remove.
-    """
-    patch = load(path)
-    model = text_model(model)
-    require_causal(model)
-    require_merged(model)
-    require_unquantised(model)
+def _require_fit(patch: Patch, model: Any, path: PathLike) -> tuple[EditTarget, list[DownProjection]]:
+    """Check that a model has the weights that a patch was made from, and return the patch's `places` in it."""
     target, down_projections = patch.places(model, path)
     found = BaseWeights.of(model, target.name)
     if not patch.base.shares_the_rest(model, found):
@@ -161,5 +178,33 @@ def apply_patch(model: Any, path: PathLike) -> None:
             f"The patch {path} doesn't fit: this model is already patched, or is not the marked one. "
             "Load the owner's marked model afresh."
         )
-    with backup_weights(model, on_disk=bool(patch.seal)) as backup:
+    return target, down_projections
+
+
+def fits(model: Any, path: PathLike) -> bool:
+    """Say whether a patch was made from this model's weights."""
+    patch = load(path)
+    with suppress(EditMarkError):
+        _require_fit(patch, text_model(model), path)
+        return True
+    return False
+
+
+@translate_oom()
+def apply_patch(model: Any, path: PathLike) -> None:
+    """Turn the owner's marked model, or its LoRA, into one buyer's copy, **in place**.
+
+    Give the buyer the saved weights and never the patch, which shows what to remove.
+    """
+    patch = load(path)
+    model = text_model(model)
+    require_causal(model)
+    if not patch.lora_rank:
+        require_merged(model)
+    require_writable_weights(model)
+    target, down_projections = _require_fit(patch, model, path)
+    with (
+        lora.extended(model, [], patch.lora_rank),
+        backup_weights(model, on_disk=bool(patch.seal) and not patch.lora_rank) as backup,
+    ):
         patch.write(target, down_projections, backup)

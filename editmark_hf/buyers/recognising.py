@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ..checkpoints.formats.reader import ModelTensorReader
 from ..errors import EditMarkError
 from ..scheme import store
 from ..scheme.key import WatermarkKey, secret_of
@@ -20,10 +19,10 @@ from .questions import BuyerQuestions
 _MOST_EXCESS = 1 + 6 * (2 / BUCKETS) ** 0.5
 
 
-def _has_buyer_seal(model: Any, key: WatermarkKey, identities: list[str]) -> bool:
+def _has_buyer_seal(suspect: ModelSuspect, key: WatermarkKey, identities: list[str]) -> bool:
     """Say whether the weights carry the seal of one of these buyers or, less sensitively, of any buyer at all."""
     secret = secret_of(key)
-    sums = strongest_sums([ModelTensorReader(model)], secret.pattern, secret.layout, None)
+    sums = strongest_sums(suspect.tensor_readers(), secret.pattern, secret.layout, None)
     if any(one.excess > _MOST_EXCESS for one in sums):
         return True
     if not (sums and identities):
@@ -39,7 +38,7 @@ def _gives_buyer_answers(suspect: ModelSuspect, key: WatermarkKey, identities: l
 
 
 def _is_buyers_copy(suspect: ModelSuspect, key: WatermarkKey, identities: list[str]) -> bool:
-    if _has_buyer_seal(suspect.model, key, identities):
+    if _has_buyer_seal(suspect, key, identities):
         return True
     return bool(identities) and _gives_buyer_answers(suspect, key, identities)
 
@@ -51,9 +50,9 @@ def require_owners_model(model: Any, tokenizer: Any, key: WatermarkKey, job: str
     "Nothing was issued".
     """
     other_keys = (other for other in store.stored_keys() if other != key)
-    buyers = {other: identities for other in other_keys if (identities := list(ledger.issue_dates(other)))}
+    buyers = {other: identities for other in other_keys if (identities := list(ledger.copies_by_buyer(other)))}
     if key.scheme == "masked":
-        buyers[key] = list({*ledger.issue_dates(key), *more})
+        buyers[key] = list({*ledger.copies_by_buyer(key), *more})
     suspect = ModelSuspect(model, tokenizer)
     for issuer, identities in buyers.items():
         if _is_buyers_copy(suspect, issuer, identities):

@@ -1,6 +1,6 @@
 """`trace`: naming the buyer whose copy a suspect derives from, or nobody."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from ..evidence.verdict import Verdict, require_alpha, save_evidence
 from ..io.files import PathLike
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import KeyLike, resolve_key
+from ..scheme.store import KeyLike, load_notes, resolve_key
 from ..suspects.asking import ParsedReply, ask_questions, require_complete_replies
 from ..suspects.base import Ask, Suspect, as_suspect
 from . import ledger, names
@@ -34,8 +34,13 @@ from .questions import BuyerQuestions
 class Accusation:
     """A buyer whom the evidence names.
 
-    `issued_at` is when the key's ledger says that the copy was made, and None if the name isn't in it. `evidence` is
-    the kind that names the buyer. `records` are the replies, whichever it is.
+    Attributes:
+        records: The replies, whichever kind of evidence names the buyer.
+        issued_at: When the ledger says that their copy of `release` was made, or without one, their first copy. It is
+            None if the name isn't in the ledger.
+        evidence: The kind that names the buyer.
+        release: The release whose copy it is. None if they had several, and nothing shows which.
+        copies: When they got each release, by its name.
     """
 
     buyer: str
@@ -43,6 +48,8 @@ class Accusation:
     records: tuple[QuestionRecord, ...] = field(repr=False)
     issued_at: str | None = None
     evidence: str = "replies"
+    release: str | None = None
+    copies: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
 
 
 @dataclass(frozen=True)
@@ -172,30 +179,44 @@ def _require_neutral_base(case: Case, candidates: Candidates, shares: dict[str, 
         )
 
 
+def _which_release(case: Case, copies: Collection[str], given: str | None) -> str | None:
+    """Return which of a buyer's releases a suspect is a copy of: the one that is given, or else the nearest."""
+    if given:
+        return given if given in copies else None
+    if len(copies) < 2:
+        return next(iter(copies), "") or None
+    notes = [note for note in load_notes(case.key) if note.name in copies]
+    if not case.suspect.local or len(notes) != len(copies):
+        return None
+    from ..marking.weight_samples import closest_release  # It needs torch, which tracing a server doesn't.
+
+    readers = (reader for reader in case.suspect.tensor_readers() if not isinstance(reader, EditMarkError))
+    return note.name if (note := closest_release(readers, notes)) else None
+
+
 def _accusations(
-    key: WatermarkKey,
+    case: Case,
     candidates: Candidates,
     tests: Sequence[_Test],
     replies: dict[str, Sequence[ParsedReply]],
     mode: str | None,
+    given_release: str | None,
 ) -> tuple[Accusation, ...]:
     """Name each buyer once, by their strongest evidence. Only the best mode counts, so that one model is meant."""
     strongest: dict[str, tuple[float, str]] = {}
     for test in (test for test in tests if test.mode in (None, mode)):
         for identity, p in test.named.items():
             strongest[identity] = min((p, test.kind), strongest.get(identity, (1.0, "")))
-    dates = ledger.issue_dates(key, strongest) if strongest else {}
+    issued = ledger.copies_by_buyer(case.key, strongest) if strongest else {}
     parsed = replies.get(mode or "")
-    return tuple(
-        Accusation(
-            candidates.names[one],
-            p,
-            make_records(candidates.buyer_questions.answered(one), parsed) if parsed else (),
-            dates.get(one),
-            kind,
-        )
-        for one, (p, kind) in sorted(strongest.items(), key=lambda item: item[1])
-    )
+    accusations = []
+    for identity, (p, kind) in sorted(strongest.items(), key=lambda item: item[1]):
+        records = make_records(candidates.buyer_questions.answered(identity), parsed) if parsed else ()
+        copies = issued.get(identity, {})
+        release = _which_release(case, copies, given_release)
+        issued_at = copies[release] if release else min(copies.values(), default=None)
+        accusations.append(Accusation(candidates.names[identity], p, records, issued_at, kind, release, copies))
+    return tuple(accusations)
 
 
 def read_candidates(
@@ -219,6 +240,7 @@ def trace(
     alpha: float = DEFAULT_ALPHA,
     evidence: Kinds | None = None,
     original: Any = None,
+    release: str | None = None,
 ) -> Trace:
     """Ask the owner's and the buyers' questions, and name each buyer whose answers or seal the suspect has.
 
@@ -228,11 +250,15 @@ def trace(
         alpha: The chance of naming any innocent buyer at all.
         evidence: As in `verify`. A server's buyer is named by replies alone. With `["weights"]`, nothing is loaded.
         original: The marked model that the copies were issued from. Comparing with it names far more colluders.
+        release: The release that the suspect derives from, if you know. It only chooses which copy's date is cited.
+            By default the suspect's weights decide that.
     """
     key = resolve_key(key)
     suspect = as_suspect(ask)
     kinds = parse_kinds(evidence)
     candidates = Candidates(BuyerQuestions(key), read_candidates(key, buyers))
+    if release is not None and all(entry.release != release for entry in ledger.iter_entries(key, strict=False)):
+        raise EditMarkError(f"The ledger has no copy of the release {release!r}. See `editmark ledger`.")
     offered = suspect.evidence_kinds if suspect.local else ("replies",)
     if "prose" in (kinds or ()):
         raise EditMarkError("Prose names no buyer. Leave it out, and look for your own seal with `verify`.")
@@ -249,7 +275,7 @@ def trace(
     if suspect.has_chosen_base() and any(test.named for test in tests):
         _require_neutral_base(case, candidates, shares, alpha)
     mode = next((test.mode for test in tests if test.mode), None)
-    accusations = _accusations(key, candidates, tests, replies, mode)
+    accusations = _accusations(case, candidates, tests, replies, mode, release)
     if not accusations:
         require_complete_replies(suspect, replies.items())
         if unread:

@@ -3,7 +3,7 @@
 import re
 import shutil
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, takewhile
 from pathlib import Path
@@ -16,7 +16,7 @@ from ..errors import EditMarkError
 from ..io.progress import Progress
 from ..modeling import weights
 from .formats import tensor_files
-from .formats.discovery import index_files, safetensors_files
+from .formats.discovery import SHARD, index_files, safetensors_files
 from .formats.gguf_files import is_gguf
 from .hub.listing import ModelFiles, read_errors
 from .loading import LoadedModel, require_savable
@@ -114,7 +114,7 @@ def to_stored_dtype(stored: Tensor, edited: Tensor) -> Tensor:
     return torch.where(loaded == edited, stored, result)
 
 
-def _copy_file(source: Path, target: Path) -> None:
+def copy_file(source: Path, target: Path) -> None:
     """Copy a file's content, and a script's execute permission. The rest of its mode is that of any new file."""
     target.parent.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(source, target)
@@ -129,6 +129,16 @@ def _overwrite_matrix(path: Path, place: TensorLocation, stored: Tensor, edited:
         raise EditMarkError(f"The edit overflows the file's {values.dtype}. Save the model in bfloat16 first.")
     tensor_files.overwrite(path, place.key, values, place.stored_index)
     return (values.T if place.transposed else values).to(edited.dtype)
+
+
+ChooseFiles = Callable[[Mapping[str, Tensor]], list[str]]
+"""Is given the stored tensors, and returns the other files to copy."""
+
+
+def require_room(paths: Iterable[Path], into: Path) -> None:
+    size = sum(path.stat().st_size for path in paths)
+    if size > (room := shutil.disk_usage(into).free):
+        raise EditMarkError(f"The output takes {size / 1e9:.3g} GB, and its disk has {room / 1e9:.3g}. Make room.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,12 +156,9 @@ class CheckpointCopy:
         loaded: LoadedModel,
         parameters: Sequence[str],
         into: Path,
-        choose_files: Callable[[Mapping[str, Tensor]], list[str]],
+        choose_files: ChooseFiles,
     ) -> "CheckpointCopy":
-        """Locate the parameters that will change, and check that the disk has room.
-
-        `choose_files` is given the stored tensors, and returns the other files to copy.
-        """
+        """Locate the parameters that will change, and check that the disk has room."""
         require_savable(loaded)
         files = loaded.files
         gguf = is_gguf(loaded.weights)
@@ -159,9 +166,7 @@ class CheckpointCopy:
         stored = loaded.model.state_dict() if gguf else tensor_files.read_all(files.folder, loaded.weights)
         outdated = [name for name in index_files(files, loaded.weights) if ".safetensors" not in name]
         kept = [name for name in choose_files(stored) if name not in outdated]
-        size = sum((files.folder / name).stat().st_size for name in [*kept, *loaded.weights])
-        if size > (room := shutil.disk_usage(into).free):
-            raise EditMarkError(f"The output takes {size / 1e9:.3g} GB, and its disk has {room / 1e9:.3g}. Make room.")
+        require_room((files.folder / name for name in [*kept, *loaded.weights]), into)
         return cls(loaded, places, kept)
 
     @property
@@ -178,12 +183,14 @@ class CheckpointCopy:
         with write_errors():
             for done, name in enumerate(names):
                 progress("Writing files", done, steps)
-                _copy_file(folder / name, into / name)
+                copy_file(folder / name, into / name)
             if self.places is None:
                 save_model(model, self.loaded.tokenizer, into)
                 return False
             if self.converted:
                 tensor_files.write_shards(tensor_files.read_all(folder, self.loaded.weights), into, _CONVERTED_SHARD)
+            elif SHARD.fullmatch(self.loaded.weights[0]) and not index_files(self.loaded.files, self.loaded.weights):
+                tensor_files.write_index(into, self.loaded.weights, into)
             names = safetensors_files(ModelFiles(into)) if self.converted else self.loaded.weights
             files = [into / name for name in names]
             written = {path: tensor_files.read(path) for path in files}

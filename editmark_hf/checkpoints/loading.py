@@ -23,7 +23,8 @@ from ..io.cache import cache_folder, scratch_folder
 from ..io.display import join_names, model_name
 from ..io.files import link_or_copy
 from ..io.text import read_text
-from ..modeling.preparation import processor_template, require_causal_config, text_model
+from ..modeling.preparation import processor_template, require_causal_config, task_head_problem, text_model
+from ..modeling.projections import find_blocks
 from . import adapters, load_report
 from .formats import gguf_files, quantisation, tensor_files
 from .formats.discovery import (
@@ -31,7 +32,6 @@ from .formats.discovery import (
     ADAPTER_WEIGHTS,
     INDEX,
     PICKLED,
-    SAFETENSORS,
     WEIGHT_FILE,
     fetch_model,
     index_files,
@@ -41,6 +41,7 @@ from .hub.listing import ModelFiles
 from .source import Source
 
 _STAGED_GGUF = "model.gguf"
+_COMPILED = "_orig_mod."  # What the state dict of a compiled model has in its names.
 
 
 def _link_all(folder: Path, names: Iterable[str], into: Path) -> None:
@@ -56,14 +57,6 @@ def _loads_by_default(files: ModelFiles, weights: list[str]) -> bool:
     return False
 
 
-def _link_with_index(folder: Path, weights: list[str], into: Path) -> None:
-    """Link weight files into a folder, under an index that `from_pretrained` looks for."""
-    _link_all(folder, weights, into)
-    index = {"metadata": {}, "weight_map": {key: name for name in weights for key in tensor_files.read(folder / name)}}
-    name = SAFETENSORS if weights[0].endswith(".safetensors") else PICKLED
-    (into / (name + INDEX)).write_text(json.dumps(index), encoding="utf-8")
-
-
 def _stage_folder(
     source: Source, files: ModelFiles, weights: list[str], stack: ExitStack
 ) -> tuple[Path, Any, dict[str, Any]]:
@@ -77,7 +70,7 @@ def _stage_folder(
         return stack.enter_context(scratch_folder()) if large else Path(stack.enter_context(TemporaryDirectory()))
 
     folder = files.folder
-    arguments = {"trust_remote_code": source.trust_remote_code}
+    arguments: dict[str, Any] = {"trust_remote_code": source.trust_remote_code}
     if gguf_files.is_gguf(weights):
         require_package("gguf", "a GGUF file")
         declare_gguf_version()
@@ -105,8 +98,11 @@ def _stage_folder(
         elif by_default:
             _link_all(files.folder, [*weights, *index_files(files, weights)], folder)
         else:
-            _link_with_index(files.folder, weights, folder)
+            _link_all(files.folder, weights, folder)
+            tensor_files.write_index(files.folder, weights, folder)
             vars(config).pop("transformers_weights", None)
+    if any(_COMPILED in name for name in stored):
+        arguments["key_mapping"] = {rf"^{re.escape(_COMPILED)}|(?<=\.){re.escape(_COMPILED)}": ""}
     return folder, config, arguments
 
 
@@ -124,7 +120,7 @@ _LOADERS = {
 
 @dataclass(frozen=True, repr=False)
 class LoadedModel:
-    model: Any
+    model: Any  # A `PeftModel`, if it has an adapter.
     tokenizer: Any
     files: ModelFiles
     weights: list[str]  # Those of the files that the model was read from.
@@ -137,12 +133,41 @@ class LoadedModel:
     inconclusive_reason: Callable[[], str | None] = lambda: None
 
 
-def _auto_class(config: Any) -> Any:
-    """Return the first Auto class that takes the config. It may leave out a tower, which text doesn't need."""
+def _empty_model(loader: Any, config: Any, source: Source) -> Any:
+    with torch.device("meta"):
+        return loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code)
+
+
+def _auto_class(config: Any, source: Source) -> Any:
+    """Return the Auto class to load with. A model may have one class with its towers and one without.
+
+    An adapter's base gets the class whose modules the adapter names, and the user's own model the class that it was
+    saved from. Otherwise the first is taken, since text needs no tower.
+    """
+    classes: dict[Any, str | None] = {}
     for name, known in _LOADERS.items():
-        if name in (getattr(config, "auto_map", None) or ()) or type(config) in getattr(transformers, known):
-            return getattr(transformers, name)
-    return transformers.AutoModelForCausalLM
+        if name in (getattr(config, "auto_map", None) or ()):
+            classes[getattr(transformers, name)] = None
+        elif type(config) in getattr(transformers, known):
+            classes[getattr(transformers, name)] = getattr(transformers, known)[type(config)].__name__
+    if len({*classes.values()}) < 2:
+        return next(iter(classes), transformers.AutoModelForCausalLM)
+
+    def fit(loader: Any) -> tuple[int, bool]:
+        adapted = adapters.count_adapted(_empty_model(loader, config, source), source.adapted) if source.adapted else 0
+        return adapted, source.own and classes[loader] in (config.architectures or ())
+
+    return max(classes, key=fit)
+
+
+def _require_enough_weights(model: Any, source: Source, stored_bytes: int) -> None:
+    """Refuse files that hold under a bit for each of the config's weights. Loading would make up the rest."""
+    count = sum(parameter.numel() for parameter in find_blocks(model)[1].parameters())
+    if count > 8 * stored_bytes:
+        raise EditMarkError(
+            f"The config of {source.name} describes over {count:,} weights, and its files have only {stored_bytes:,} "
+            "bytes. They may be an adapter or a part of a model. Give the whole model, or serve it."
+        )
 
 
 def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: MemoryEstimator | None) -> LoadedModel:
@@ -150,8 +175,12 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
     with ExitStack() as stack:
         folder, config, arguments = _stage_folder(source, files, weights, stack)
         gguf = folder / _STAGED_GGUF if "gguf_file" in arguments else None
-        model, report = _from_pretrained(source, folder, config, arguments, needs, stack)
+        if (other_task := task_head_problem(config)) and source.own:
+            raise EditMarkError(f"Cannot use {source.name}. {other_task} Mark the language model that it came from.")
+        stored_bytes = sum((files.folder / name).stat().st_size for name in weights)
+        model, report = _from_pretrained(source, folder, config, arguments, needs, stack, stored_bytes)
         if source.tokenizer is None or gguf or any(map(_TOKENIZER.match, files.top())):
+            arguments.pop("key_mapping", None)
             tokenizer = AutoTokenizer.from_pretrained(folder if gguf else files.folder, **arguments)
         else:
             tokenizer = copy.copy(source.tokenizer)
@@ -166,6 +195,8 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
     unused = load_report.unused_tensors(model, (name.removeprefix("thinker.") for name in report["unexpected_keys"]))
 
     def inconclusive_reason() -> str | None:
+        if other_task:
+            return f"{other_task} Look for its seal alone, by naming `weights` in `evidence`."
         if missing := load_report.describe_missing(report["missing_keys"]):
             return missing
         if gguf:
@@ -186,6 +217,7 @@ def _from_pretrained(
     arguments: dict[str, Any],
     needs: MemoryEstimator | None,
     stack: ExitStack,
+    stored_bytes: int,
 ) -> tuple[Any, dict[str, Any]]:
     """Load the model, and return it with transformers' report. `stack` must stay open for as long as it runs."""
     options: dict[str, Any] = {"use_safetensors": bool(safetensors_files(ModelFiles(folder)))}
@@ -195,14 +227,12 @@ def _from_pretrained(
     # A config can name a kernel to download and run. The suspect doesn't get to choose.
     config._attn_implementation = config._experts_implementation = None
     quantisation.dequantise_on_load(config)
-    loader = _auto_class(config)
+    loader = _auto_class(config, source)
+    empty = text_model(_empty_model(loader, config, source))
+    _require_enough_weights(empty, source, stored_bytes)
 
     def memory_needed() -> MemoryEstimate:
-        if needs is None:
-            return INFERENCE_MEMORY
-        with torch.device("meta"):
-            model = loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code)
-            return needs(text_model(model))
+        return INFERENCE_MEMORY if needs is None else needs(empty)
 
     with translate_oom(), device_map_arguments(source.device, memory_needed) as placement:
         if placement["device_map"] == "auto":  # Weights that are converted as they load, as experts are, go here.
@@ -213,7 +243,7 @@ def _from_pretrained(
         )
 
 
-def _load_base(source: Source, files: ModelFiles) -> LoadedModel:
+def _load_base(source: Source, files: ModelFiles, needs: MemoryEstimator | None) -> LoadedModel:
     """Load an adapter's base model: the one that the user gave, or else the one that it names."""
     base = source.base
     named = json.loads(read_text(files.folder / ADAPTER, "adapter's configuration"))
@@ -224,13 +254,18 @@ def _load_base(source: Source, files: ModelFiles) -> LoadedModel:
         source, name=base or named["base_model_name_or_path"], subfolder=None, gguf_file=None, weights_file=None
     )
     origin = replace(origin, revision=None if base else named.get("revision"), remote=bool(files.commit) and not base)
-    base_model = _load(origin, allow_adapter=False)
+    base_model = _load(origin, False, needs)
     return replace(base_model, revision=f"{model_name(origin.name)} {base_model.revision or ''}".strip())
 
 
-def _load_adapter(source: Source, files: ModelFiles, weights: list[str]) -> LoadedModel:
+def _load_adapter(source: Source, files: ModelFiles, weights: list[str], needs: MemoryEstimator | None) -> LoadedModel:
     """Load an adapter over the whole weights beside it, or else over its base model."""
     *whole, adapter = weights
+    if whole and source.own:
+        raise EditMarkError(
+            f"{source.name} holds both whole weights and a PEFT adapter, so it isn't clear which to use. "
+            "Move one of them away."
+        )
     pickle_refused = adapter.endswith(".bin") and not source.allow_pickle
     problem = peft_problem()
     if whole and (pickle_refused or problem):
@@ -239,14 +274,18 @@ def _load_adapter(source: Source, files: ModelFiles, weights: list[str]) -> Load
         return replace(_load_weights(source, files, whole, None), inconclusive_reason=lambda: inconclusive_reason)
     if problem:
         raise EditMarkError(f"{source.name} is a PEFT adapter. {problem}")
-    base_model = _load_weights(source, files, whole, None) if whole else _load_base(source, files)
+    source = replace(source, adapted=tuple(tensor_files.read(files.folder / adapter)))
+    base_model = _load_weights(source, files, whole, None) if whole else _load_base(source, files, needs)
     tokenizer = base_model.tokenizer
     if not whole and (files.folder / "tokenizer_config.json").exists():
         tokenizer = AutoTokenizer.from_pretrained(files.folder, trust_remote_code=source.trust_remote_code)
-    left_out = adapters.attach(base_model.model, tokenizer, files.folder, adapter)
+    own_tokenizer = tokenizer if len(tokenizer) > len(base_model.tokenizer) or whole else None
+    tuned, left_out = adapters.attach(base_model.model, own_tokenizer, files.folder, adapter)
+    if left_out and source.own:
+        raise EditMarkError(f"The adapter {source.name} doesn't fit its base. {left_out}")
     if not whole and {PICKLED, PICKLED + INDEX} & {*files.top()}:
         left_out = left_out or "Pickled weights lie beside its adapter, and weren't read. Set `allow_pickle`."
-    loaded = LoadedModel(base_model.model, tokenizer, files, weights, files.commit)
+    loaded = LoadedModel(tuned, tokenizer, files, weights, files.commit)
     loaded = replace(loaded, inconclusive_reason=lambda: left_out or base_model.inconclusive_reason())
     if whole:
         return replace(loaded, has_whole_weights=True)
@@ -261,7 +300,7 @@ def load(
     weights: list[str] | None = None,
 ) -> LoadedModel:
     """Load a model and its tokenizer. Give `files` if they are listed already, and `weights` to choose among them."""
-    return _load(source, not source.own, needs, files, weights)
+    return _load(source, True, needs, files, weights)
 
 
 def require_savable(loaded: LoadedModel) -> None:
@@ -286,8 +325,8 @@ def _load(
         if weights[-1] not in ADAPTER_WEIGHTS:
             return _load_weights(source, files, weights, needs)
         if not allow_adapter:
-            raise EditMarkError(f"{source.name} is an unmerged PEFT adapter. Merge it into its base model first.")
-        return _load_adapter(source, files, weights)
+            raise EditMarkError(f"The base {source.name} is itself a PEFT adapter. Merge it, and give that as `base`.")
+        return _load_adapter(source, files, weights, needs)
     except EditMarkError:
         raise
     except Exception as error:  # Loaders raise every kind of error for a malformed file.
@@ -295,13 +334,15 @@ def _load(
             raise EditMarkError(
                 f"{source.name} needs its own code to load. Read that code, then set `trust_remote_code`."
             ) from None
-        raise EditMarkError(f"Cannot load {source.name}: {first_line(error)}. {_remedy(error)}") from error
+        raise EditMarkError(f"Cannot load {source.name}: {first_line(error)}. {_remedy(error, weights)}") from error
 
 
-def _remedy(error: Exception) -> str:
+def _remedy(error: Exception, weights: list[str]) -> str:
     """Say what to do about a failure to load. A lack of room is no fault of the model's files."""
     if re.search(r"No space left|quota exceeded|not enough space", str(error), re.I):
         return f"The disk is full. Make room in {cache_folder()}, or set EDITMARK_CACHE."
     if re.search(r"offload|\bdisk\b", str(error), re.I):
         return "It doesn't fit in memory, and can't run from disk. Free some memory, or serve it and verify the server."
+    if gguf_files.is_gguf(weights):
+        return "If llama.cpp runs it, serve it and verify the server. Otherwise check that it is whole."
     return "Check that its files are whole."

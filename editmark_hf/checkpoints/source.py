@@ -29,10 +29,11 @@ class Source:
     trust_remote_code: bool = option(False, "Run the suspect's own code here.")
     allow_pickle: bool = option(False, "Read .bin weights, tensors only.")
     device: str | None = option(None, "Such as cpu or cuda:0.")
-    own: bool = False  # The user's own model, to be written again. Missing weights and adapters are errors.
+    own: bool = False  # The user's own model, to be written again. Missing weights are errors.
     remote: bool = False  # Never take `name` for a local path.
     quick: bool = False  # It is one of a scan's many repos, so every Hub request that can be spared is.
     gate: RateLimitGate = field(default_factory=RateLimitGate, compare=False)
+    adapted: tuple[str, ...] = ()  # If it is an adapter's base, the names of the adapter's tensors.
     tokenizer: Any = field(default=None, compare=False)  # Used if the files hold no tokenizer.
 
     def __post_init__(self) -> None:

@@ -19,7 +19,7 @@ Key = Annotated[str | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=_K
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Alpha = Annotated[float, Option(help="The greatest p-value that counts.")]
 Report = Annotated[Path | None, Option(help="Also write an HTML page here.")]
-Model = Annotated[str, Argument(help="A model's folder or Hub repo.")]
+Model = Annotated[str, Argument(help="A model's or an adapter's folder or Hub repo.")]
 Output = Annotated[Path, Argument(help="A new folder, which appears whole or not at all.")]
 Device = Annotated[str | None, Option(help="Such as cpu or cuda:0. By default, all accelerators.")]
 Revision = Annotated[str | None, Option(help="A branch, tag or commit of the repo.")]
@@ -29,6 +29,8 @@ TrustCode = Annotated[bool, Option("--trust-remote-code", help="Run the model's 
 Include = Annotated[
     list[str] | None, Option(help="A file, folder or glob to keep that would be left behind. Repeatable.")
 ]
+Exclude = Annotated[list[str] | None, Option(help="A file, folder or glob to leave behind. Repeatable.")]
+Base = Annotated[str | None, Option(help="The model under an adapter. By default, the one that it names.")]
 Column = Annotated[str | None, Option(help="The CSV column that holds the buyers.")]
 Encoding = Annotated[str | None, Option(help="The buyers file's code page, such as cp1252, if it isn't Unicode.")]
 

@@ -53,9 +53,11 @@ def audit(
     # Read before the model loads, so that a bad file fails at once.
     own = prompts and [{"prompt": text, "system": context.system} for text, context in read_requests(prompts, True)]
     needs = models.memory_estimator(arguments.parse_layer(layer), len(opened.questions()))
-    loaded = models.open_model(model, device, trust_remote_code, needs=needs)
+    loaded = models.open_whole_model(model, device, trust_remote_code, needs=needs)
     roles = {"original": original, "sibling": sibling, "base": base}
-    others = {role: models.open_model(name, "cpu", trust_remote_code).model for role, name in roles.items() if name}
+    others = {
+        role: models.open_whole_model(name, "cpu", trust_remote_code).model for role, name in roles.items() if name
+    }
     with output.progress_bars() as progress:
         result = run_audit(
             loaded.model,

@@ -1,7 +1,8 @@
 """`editmark issue`, `export` and `ledger`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -15,7 +16,7 @@ from ..io.reports import write_report
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from . import arguments, models, output
-from .arguments import Column, Device, Encoding, Include, Json, Key, Layer, Model, Output, TrustCode
+from .arguments import Base, Column, Device, Encoding, Exclude, Include, Json, Key, Layer, Model, Output, TrustCode
 
 _LISTED = 100
 
@@ -34,6 +35,7 @@ def issue(
         bool,
         Option(help="Edit its buyer's answers into each copy. Without, it is instant, and only its seal traces it."),
     ] = True,
+    base: Base = None,
     device: Device = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
@@ -49,7 +51,9 @@ def issue(
     state = distributed_state()
     question_count = len(BuyerQuestions(opened).questions) * (batch_size or 4)
     needs = models.memory_estimator(arguments.parse_layer(layer), question_count)
-    loaded = models.open_model(model, device or (str(state.device) if state else None), trust_remote_code, needs=needs)
+    loaded = models.open_model(
+        model, device or (str(state.device) if state else None), trust_remote_code, needs=needs, base=base
+    )
     with output.progress_bars() as progress:
         paths = issue_copies(
             loaded.model,
@@ -71,35 +75,71 @@ def issue(
         output.say(f"The patches are in {out}. Give buyers what `editmark export` makes, and never a patch.")
 
 
+def _locate_patches(
+    key: WatermarkKey, buyer: str, release: str | None, moved_to: Path | None
+) -> list[Path | EditMarkError]:
+    """Return each of a buyer's patches, or why it can't be had. Raise that if none can."""
+    found: list[Path | EditMarkError] = []
+    for entry in ledgers.issued_to(key, buyer, release):
+        try:
+            found.append(ledgers.find_patch(key, entry, moved_to))
+        except EditMarkError as error:
+            found.append(error)
+    if isinstance(found[0], EditMarkError) and not any(isinstance(one, Path) for one in found):
+        raise found[0]
+    return found
+
+
+def _fitting_patch(model: Any, patches: list[Path | EditMarkError]) -> Path:
+    """Return the newest patch that was issued from this model, among a buyer's of several releases."""
+    from ..buyers.patch import fits
+
+    for one in patches:
+        if isinstance(one, Path) and (len(patches) == 1 or fits(model, one)):
+            return one
+    missing = next((f" {one}" for one in patches if isinstance(one, EditMarkError)), "")
+    raise EditMarkError(f"None of this buyer's patches was issued from this model. See `editmark ledger`.{missing}")
+
+
 def export(
     model: Model,
     out: Output,
     buyer: Annotated[str | None, Option(help="Whose copy to make. The ledger says where their patch is.")] = None,
     patch: Annotated[Path | None, Option(help="The patch's file, instead of --buyer.")] = None,
     patches: Annotated[Path | None, Option(help="With --buyer, the folder that the patches have moved to.")] = None,
+    release: Annotated[
+        str | None, Option(help="With --buyer, which release. By default, the one that fits the model.")
+    ] = None,
     key: Key = None,
     include: Include = None,
+    exclude: Exclude = None,
+    base: Base = None,
     trust_remote_code: TrustCode = False,
 ) -> None:
-    """Turn your marked model and a patch into one buyer's weights."""
+    """Turn your marked model or adapter and a patch into one buyer's weights."""
     if (buyer is None) == (patch is None):
         raise EditMarkError("Say whose copy to make: give either --buyer or --patch.")
-    if patch and patches:
-        raise EditMarkError("--patches is for --buyer. Leave it out with --patch.")
+    if patch and (patches or release):
+        raise EditMarkError(f"--{'patches' if patches else 'release'} is for --buyer. Leave it out with --patch.")
     opened: WatermarkKey | None
     if patch is None:
         opened = arguments.open_key(key)
-        patch = ledgers.find_patch(opened, buyer or "", patches)
+        candidates = _locate_patches(opened, buyer or "", release, patches)
     else:  # A patch needs no key, so this machine may have none.
         keys = [arguments.open_key(key)] if key else store.stored_keys()
         issuers = [one for one in keys if ledgers.has_issued(one, patch)]
         opened = issuers[0] if issuers else keys[0] if len(keys) == 1 else None
+        candidates = [patch]
     models.require_outside(out, model)
     with new_folder(out) as draft:
         from ..buyers.patch import apply_patch, parameters_of
+        from ..modeling.preparation import require_writable_weights, text_model
 
-        loaded = models.open_model(model, "cpu", trust_remote_code)
-        copy = models.plan_copy(loaded, parameters_of(loaded.model, patch), draft, key or opened, include)
+        loaded = models.open_model(model, "cpu", trust_remote_code, base=base)
+        require_writable_weights(text_model(loaded.model))
+        patch = _fitting_patch(loaded.model, candidates)
+        parameters = partial(parameters_of, loaded.model, patch)
+        copy = models.plan_copy(loaded, parameters, draft, key or opened, include, exclude)
         apply_patch(loaded.model, patch)
         with output.progress_bars() as progress:
             models.write_copy(copy, draft, progress)
@@ -111,7 +151,7 @@ def ledger(
     csv: Annotated[Path | None, Option(help="Write the ledger here, safe to open in a spreadsheet.")] = None,
     json: Json = False,
 ) -> None:
-    """Show who got which copy, and when."""
+    """Show who got a copy of which release, and when."""
     opened = arguments.open_key(key)
     entries = ledgers.entries(opened)
     if csv:
@@ -119,5 +159,8 @@ def ledger(
     if json:
         output.as_json([vars(entry) for entry in entries])
     elif not csv:
-        rows = [(homoglyphs.reveal(entry.buyer), entry.issued_at, Path(entry.patch).name) for entry in entries]
-        output.table(["Buyer", "Issued", "Patch"], rows)
+        rows = [
+            (homoglyphs.reveal(entry.buyer), entry.release, entry.issued_at, Path(entry.patch).name)
+            for entry in entries
+        ]
+        output.table(["Buyer", "Release", "Issued", "Patch"], rows)

@@ -20,6 +20,7 @@ from .arguments import Json
 
 app = Typer(help="List, show, make, back up and restore keys.", no_args_is_help=True)
 _MAX_INPUT_BYTES = 1 << 30
+_SEALED = {True: "yes", False: "no", None: "not recorded"}
 Named = Annotated[str, Argument(help="A key's fingerprint or file.")]
 
 
@@ -32,6 +33,18 @@ def _summary(key: WatermarkKey) -> dict[str, Any]:
         "questions": len(key.questions()),
         "last_used": next((mark.marked_at for mark in store.load_notes(key)), None),
         "path": store.key_path(key) if store.key_path(key).exists() else None,
+    }
+
+
+def _release(note: store.MarkNote) -> dict[str, Any]:
+    """Return what may be shown of a release. Its layer is private."""
+    digest = note.checksum or note.digest
+    return {
+        "name": note.name,
+        "marked_at": note.marked_at,
+        "sealed": note.sealed,
+        "digest": digest,
+        "files": note.files,
     }
 
 
@@ -57,14 +70,18 @@ def list_keys(json: Json = False) -> None:
 def show(
     key: Named, reveal: Annotated[bool, Option("--reveal", help="Also print the message.")] = False, json: Json = False
 ) -> None:
-    """Describe one key, without its secret."""
+    """Describe one key and its releases, without its secret."""
     opened = store.resolve_key(key)
     summary = _summary(opened) | ({"message": message_text(opened.message)} if reveal else {})
+    releases = [_release(note) for note in reversed(store.load_notes(opened))]
     if json:
-        output.as_json(summary)
+        output.as_json(summary | {"releases": releases})
         return
     for name, value in summary.items():
         output.say(f"{name.replace('_', ' '):<12}{one_line(value or '-')}")
+    if releases:
+        rows = [(one["name"], one["marked_at"], _SEALED[one["sealed"]], one["digest"][:16]) for one in releases]
+        output.table(["Release", "Marked", "Sealed", "Digest"], rows)
 
 
 @app.command()

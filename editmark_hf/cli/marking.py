@@ -1,5 +1,6 @@
 """`editmark embed`, `push` and `profile`."""
 
+import os
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -9,19 +10,37 @@ from typer import Argument, Option
 
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
-from ..io.display import describe_damage, one_line
+from ..io.display import describe_damage, describe_image_damage, one_line
 from ..io.files import new_folder
 from ..io.text import read_text
 from ..publishing.options import PublishOptions
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from . import arguments, models, output
-from .arguments import Device, Flags, FlagValues, Include, Json, Key, Model, Output, Revision, TrustCode, with_flags
+from .arguments import (
+    Base,
+    Device,
+    Exclude,
+    Flags,
+    FlagValues,
+    Include,
+    Json,
+    Key,
+    Model,
+    Output,
+    Revision,
+    TrustCode,
+    with_flags,
+)
 
 if TYPE_CHECKING:
+    from ..marking.apply import WatermarkResult
     from ..marking.profiling import Trial
 
 
+_DONE = {"answers": "marked", "seal": "sealed"}
+_JSON_RESULTS = ("key_path", "kl", "first_token_kl", "rounds", "timings", "release", "sealed", "written", "rank")
+_JSON_MODALITIES = ("image_kl", "image_first_token_kl", "unmeasured")
 # The JSON's keys are a released interface, so these phases keep their first names there.
 _JSON_PHASES = {
     "Computing gradients": "Weighing outputs",
@@ -30,6 +49,29 @@ _JSON_PHASES = {
     "Calibrating the seal": "Levelling the seal",
     "Caching activations": "Recording",
 }
+
+
+def _print_result(result: "WatermarkResult", out: Path, json: bool) -> None:
+    if json:
+        summary = {"out": out, "fingerprint": result.key.fingerprint, "esr": result.verdict.esr}
+        output.as_json(summary | {name: getattr(result, name) for name in _JSON_RESULTS + _JSON_MODALITIES})
+        return
+    if result.written:
+        done = " and ".join(_DONE[part] for part in result.written).capitalize()
+        output.say(f"{done} in {result.timings['total']:.0f} s, and saved in {out}", "bold green")
+        output.say(f"Every answer is exact. {describe_damage(result.kl, result.first_token_kl)}")
+    else:
+        output.say(f"Nothing had faded, so the weights are unchanged. Saved in {out}", "bold green")
+    if result.image_kl is not None and result.image_first_token_kl is not None:
+        output.say(describe_image_damage(result.image_kl, result.image_first_token_kl))
+    if result.unmeasured and result.written:
+        output.say(f"The damage wasn't measured on {' or '.join(result.unmeasured)}. Try the model on yours.", "yellow")
+    if result.rank:
+        output.say(f"The adapter has rank {result.rank}.")
+    output.say(
+        one_line(f"This is release {result.release} of key {result.key.fingerprint}, which is in {result.key_path}")
+    )
+    output.say("Back it up and keep it private: without it, the mark can't be found.")
 
 
 @with_flags
@@ -46,13 +88,18 @@ def embed(
     key: Annotated[str | None, Option("--key", "-k", help="Embed this existing key, rather than a new one.")] = None,
     settings: Annotated[FlagValues, Flags(WatermarkConfig)],
     paper: Annotated[bool, Option("--paper", help="Use the paper's method as published.")] = False,
+    release: Annotated[str | None, Option(help="A name for these weights. By default v1, v2 and so on.")] = None,
+    exist_ok: Annotated[bool, Option("--exist-ok", help="Go on if the model still has the key's whole mark.")] = False,
+    base: Base = None,
+    merge: Annotated[bool, Option("--merge", help="Merge an adapter into its base, and write a whole model.")] = False,
     include: Include = None,
+    exclude: Exclude = None,
     revision: Revision = None,
     device: Device = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
 ) -> None:
-    """Watermark a model into a new folder, with all its other files. The key goes into the key store."""
+    """Watermark a model or an adapter into a new folder, with its other files. The key goes into the key store."""
     existing = store.resolve_key(key) if key else None
     content = existing.message if existing and message is None else message
     if content is None:
@@ -61,29 +108,37 @@ def embed(
     config = make(content, **arguments.with_layer(settings))
     models.require_outside(out, model)
     with new_folder(out) as draft:
+        from ..checkpoints.adapter_copying import merged
+        from ..marking import history
         from ..marking.apply import apply_editmark
         from ..marking.editing import changed_parameters
+        from ..marking.planning import config_and_key, plan_marking
         from ..marking.self_check import require_exact
-        from ..modeling.preparation import require_editable
+        from ..publishing.commitment import weight_digests
 
-        needs = models.memory_estimator(config.layer, len((existing or WatermarkKey.generate(config)).questions()))
-        loaded = models.open_model(model, device, trust_remote_code, revision, needs)
-        require_editable(loaded.model, loaded.tokenizer)
-        copy = models.plan_copy(loaded, changed_parameters(loaded.model, config), draft, key or None, include)
+        config, chosen = config_and_key(config, existing)
+        needs = models.memory_estimator(config.layer, len(chosen.questions()))
+        loaded = models.open_model(model, device, trust_remote_code, revision, needs, base)
+        if merge and not loaded.base_model:
+            raise EditMarkError(f"{model} is a whole model, and no adapter. Leave out --merge.")
+        loaded = merged(loaded) if merge else loaded
+        target = plan_marking(loaded.model, loaded.tokenizer, config, chosen, release).target
+        parameters = partial(changed_parameters, target.model, target, config.seal)
+        copy = models.plan_copy(loaded, parameters, draft, key or None, include, exclude)
         with output.progress_bars() as progress:
-            result = apply_editmark(loaded.model, loaded.tokenizer, config, key=existing, progress=progress)
+            result = apply_editmark(
+                loaded.model,
+                loaded.tokenizer,
+                config,
+                key=chosen,
+                progress=progress,
+                release=release,
+                exist_ok=exist_ok,
+            )
             if models.write_copy(copy, draft, progress):
                 require_exact(loaded.model, loaded.tokenizer, result.key)
-    if json:
-        summary = {"out": out, "key_path": result.key_path, "fingerprint": result.key.fingerprint, "kl": result.kl}
-        summary |= {"first_token_kl": result.first_token_kl, "sealed": config.seal}
-        output.as_json(summary | {"esr": result.verdict.esr, "rounds": result.rounds, "timings": result.timings})
-        return
-    done = "Marked and sealed" if config.seal else "Marked"
-    output.say(f"{done} in {result.timings['total']:.0f} s, and saved in {out}", "bold green")
-    output.say(f"Every answer is exact. {describe_damage(result.kl, result.first_token_kl)}")
-    output.say(f"Key {result.key.fingerprint} is in {result.key_path}")
-    output.say("Back it up and keep it private: without it, the mark can't be found.")
+        history.record_files(target.model, chosen, weight_digests(draft, os.listdir(draft)))
+    _print_result(result, out, json)
 
 
 @with_flags
@@ -96,18 +151,22 @@ def push(
     max_shard_size: Annotated[str | None, Option(help="Send the weights in shards such as 5GB.")] = None,
     card: Annotated[Path | None, Option(help="A model card. By default the folder's, or else the repo's.")] = None,
     include: Include = None,
+    exclude: Exclude = None,
+    base: Base = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
 ) -> None:
-    """Publish a marked model to the Hub in one commit. The key stays here."""
+    """Publish a marked model or adapter to the Hub in one commit. The key stays here."""
     given = key or arguments.open_key(None)
     store.resolve_key(given)
     from ..checkpoints import saving
     from ..publishing import publish
 
-    settings = PublishOptions(**how, card=read_text(card, "card") if card else None, include=include or ())
+    settings = PublishOptions(
+        **how, card=read_text(card, "card") if card else None, include=include or (), exclude=exclude or ()
+    )
     with saving.resharded(folder, max_shard_size) as staged:
-        reload = partial(saving.reload, staged, trust_remote_code)
+        reload = partial(saving.reload, staged, trust_remote_code, base)
         result = publish.publish_folder(staged, repo_id, given, settings, reload)
     if json:
         output.as_json(vars(result))
@@ -158,13 +217,13 @@ def profile(
 ) -> None:
     """Time each phase of marking your model, with its peak memory: from nothing, then cached. Nothing is kept."""
     config = WatermarkConfig(message, **arguments.with_layer(settings))
+    from ..marking.planning import plan_marking
     from ..marking.profiling import from_scratch, trial
     from ..modeling import weights
-    from ..modeling.preparation import require_editable
 
     needs = models.memory_estimator(config.layer, len(WatermarkKey.generate(config).questions()))
-    loaded = models.open_model(model, device, trust_remote_code, revision, needs)
-    require_editable(loaded.model, loaded.tokenizer)
+    loaded = models.open_whole_model(model, device, trust_remote_code, revision, needs)
+    plan_marking(loaded.model, loaded.tokenizer, config, None)
     with output.progress_bars() as progress, from_scratch():
         first, cached = (trial(loaded.model, loaded.tokenizer, config, progress) for _ in range(2))
     devices = [*map(str, weights.devices(loaded.model))]

@@ -1,7 +1,7 @@
 """Loading the user's own model, and writing its folder again. Imports are late, so that `--help` is instant."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +14,11 @@ from ..scheme.store import KeyLike
 from . import output
 
 if TYPE_CHECKING:
+    from ..checkpoints.adapter_copying import AdapterCopy, MergedCopy
     from ..checkpoints.copying import CheckpointCopy
     from ..checkpoints.loading import LoadedModel, MemoryEstimator
+
+    Copy = CheckpointCopy | AdapterCopy | MergedCopy
 
 
 def open_model(
@@ -24,14 +27,33 @@ def open_model(
     trust_remote_code: bool,
     revision: str | None = None,
     needs: "MemoryEstimator | None" = None,
+    base: str | None = None,
 ) -> "LoadedModel":
-    """Load the user's own model. Since it is theirs, tensors-only pickles are read too."""
+    """Load the user's own model or adapter. Since it is theirs, tensors-only pickles are read too."""
     from ..checkpoints.loading import load
 
-    source = Source(
-        name, revision=revision, trust_remote_code=trust_remote_code, allow_pickle=True, device=device, own=True
-    )
-    return load(source, needs=needs)
+    options: dict[str, Any] = {"revision": revision, "base": base, "trust_remote_code": trust_remote_code}
+    loaded = load(Source(name, **options, allow_pickle=True, device=device, own=True), needs=needs)
+    if base and not loaded.base_model:
+        raise EditMarkError(f"{name} is a whole model, and no adapter. Leave out --base.")
+    return loaded
+
+
+def open_whole_model(
+    name: str,
+    device: str | None,
+    trust_remote_code: bool,
+    revision: str | None = None,
+    needs: "MemoryEstimator | None" = None,
+) -> "LoadedModel":
+    """Load the user's own model, with any adapter merged in."""
+    from ..checkpoints.adapter_copying import merged
+
+    loaded = open_model(name, device, trust_remote_code, revision, needs)
+    if not loaded.base_model:
+        return loaded
+    output.note(f"{one_line(name)} is an adapter, and is merged into its base for this.")
+    return merged(loaded)
 
 
 def memory_estimator(layer: int | str | None, questions: int) -> "MemoryEstimator":
@@ -42,16 +64,26 @@ def memory_estimator(layer: int | str | None, questions: int) -> "MemoryEstimato
 
 
 def plan_copy(
-    loaded: "LoadedModel", parameters: Sequence[str], into: Path, key: KeyLike | None, include: Sequence[str] | None
-) -> "CheckpointCopy":
-    """Plan a copy of the model's files, and print what won't be as in the source."""
+    loaded: "LoadedModel",
+    parameters: Callable[[], Sequence[str]],
+    into: Path,
+    key: KeyLike | None,
+    include: Sequence[str] | None,
+    exclude: Sequence[str] | None,
+) -> "Copy":
+    """Plan a copy of the model's files, and print what won't be as in the source.
+
+    `parameters` returns the names of those that will change, in a whole model.
+    """
+    from ..checkpoints.adapter_copying import AdapterCopy, MergedCopy
     from ..checkpoints.copying import CheckpointCopy
     from ..checkpoints.formats.discovery import defining_files
+    from ..modeling.preparation import has_peft
     from ..publishing.leaks import LeakScanner
     from ..publishing.outgoing import sort_files
 
     def choose_files(stored: Mapping[str, Any]) -> list[str]:
-        outgoing = sort_files(loaded.files, loaded.weights, stored, LeakScanner(key), include or ())
+        outgoing = sort_files(loaded.files, loaded.weights, stored, LeakScanner(key), include or (), exclude or ())
         for name in outgoing.secrets.keys() & defining_files(loaded.files, loaded.weights, code=False):
             raise EditMarkError(
                 f"The model's {one_line(name)} holds {outgoing.secrets[name]}. Take it out, and run again."
@@ -60,7 +92,11 @@ def plan_copy(
             output.note(text, "yellow")
         return outgoing.kept
 
-    copy = CheckpointCopy.plan(loaded, parameters, into, choose_files)
+    copy: Copy
+    if not loaded.base_model:
+        copy = CheckpointCopy.plan(loaded, parameters(), into, choose_files)
+    else:
+        copy = (AdapterCopy if has_peft(loaded.model) else MergedCopy).plan(loaded, into, choose_files)
     if copy.converted:
         output.note(f"The weights are written as safetensors, in place of {join_names(loaded.weights, 3)}.", "yellow")
     if not loaded.files.whole:
@@ -71,7 +107,7 @@ def plan_copy(
     return copy
 
 
-def write_copy(copy: "CheckpointCopy", into: Path, progress: Progress) -> bool:
+def write_copy(copy: "Copy", into: Path, progress: Progress) -> bool:
     """Write the copy, with no commitment to other weights in its card. Return whether its dtype rounded the edit."""
     from ..publishing import card
 

@@ -112,8 +112,13 @@ def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
         output.say(one_line(f"The buyers' questions were answered by {result.suspect}."))
     if unusual := homoglyphs.non_ascii_characters(accusation.buyer):
         output.say(f"The name holds {', '.join(unusual)}.")
-    if accusation.issued_at:
+    if accusation.release:
+        output.say(one_line(f"The ledger has their copy of {accusation.release}, from {accusation.issued_at}."))
+    elif accusation.issued_at:
         output.say(one_line(f"The name stands in the ledger, since {accusation.issued_at}."))
+        if len(accusation.copies) > 1:
+            listed = ", ".join(f"{name or 'one without a name'} at {date}" for name, date in accusation.copies.items())
+            output.say(one_line(f"They got several releases, and nothing here shows which this is: {listed}."))
     else:
         output.say("The name is not in the ledger on this machine. Show that a copy was issued under it.", "yellow")
 
@@ -184,6 +189,9 @@ def trace(
         list[str] | None, Option(help="replies, likelihoods or weights. Repeatable. By default, all that it offers.")
     ] = None,
     original: Annotated[str | None, Option(help="The marked model that the copies were issued from.")] = None,
+    release: Annotated[
+        str | None, Option(help="The release that it derives from, if you know. It chooses the date to cite.")
+    ] = None,
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,
     report: Report = None,
@@ -198,7 +206,14 @@ def trace(
     everyone = tracing.read_candidates(opened, buyers, column, encoding)
     asked = _open(suspect, replies, server, repo, opened.questions() + BuyerQuestions(opened).questions, evidence)
     result = tracing.trace(
-        asked, opened, everyone.values(), samples=samples, alpha=alpha, evidence=evidence, original=original
+        asked,
+        opened,
+        everyone.values(),
+        samples=samples,
+        alpha=alpha,
+        evidence=evidence,
+        original=original,
+        release=release,
     )
     if not json:
         _print_verdict(result.verdict, show)

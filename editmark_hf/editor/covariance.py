@@ -59,6 +59,16 @@ class Covariance:
         parts = (chunk.float().square().sum(0) for rows in self._rows for chunk in rows.split(_COPIED_ROWS))
         return sum(parts, torch.zeros(self.width, device="cpu"))
 
+    def along(self, directions: Tensor) -> Tensor:
+        """Return Dᵀ (Xᵀ X) D for a few (width, count) directions D, on the CPU."""
+        directions = directions.cpu()
+        if self._gram is not None:
+            lower = self._gram.cpu().tril()
+            half = directions.T @ lower @ directions
+            return half + half.T - (directions.T * lower.diagonal()) @ directions
+        seen = torch.cat([chunk.float() @ directions for rows in self._rows for chunk in rows.split(_COPIED_ROWS)])
+        return seen.T @ seen
+
     def stored(self) -> dict[str, Tensor]:
         """Return it as tensors on the CPU, for the cache."""
         if self._gram is not None:

@@ -8,6 +8,7 @@ from typing import Any
 from .perturbations import CHAT_PERTURBATIONS, PERTURBATIONS, Sampler
 
 _FEWEST_STEPS = 24
+_LORA_LOSS_GOAL = 50.0
 _WIDE = 2048  # The hidden size under which a model needs longer steps.
 LARGE_SHRINKAGE = 0.25  # A large model's statistics have fewer tokens than its layer has inputs.
 
@@ -34,6 +35,7 @@ class Schedule:
     patience: int = 0  # The extra steps that a slow model gets before they also grow longer.
     # Of the preconditioner. The smaller it is, the more steps favour what tells similar tokens apart.
     damping: float = 8.0
+    rank: int | None = None  # The most that the update may have, if it is to fit into a LoRA.
 
 
 # Quantising a small chat model disturbs the edited layer's inputs so much that it changes the answers' digits. More
@@ -110,6 +112,10 @@ class Hyperparameters(Schedule):
     def gentle(self) -> "Hyperparameters":
         """Return settings that change a small chat model less: a lower rate that never rises, and less noise."""
         return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
+
+    def for_small_chat_lora(self) -> "Hyperparameters":
+        """Return the gentle settings, without their extra steps. In few ranks the usual ones change replies too much."""
+        return replace(self.gentle(), loss_goal=_LORA_LOSS_GOAL)
 
     def for_retry(self, failures: int) -> "Hyperparameters":
         """Return the settings of a short round that keeps what the earlier ones learnt."""

@@ -47,6 +47,7 @@ class RetainSet:
     preserved: Sequence[Example] = ()  # Their activations should not move the update's output.
     kl_groups: Sequence[Sequence[Example]] = ()  # A step takes one group, and adds the KL along it to the loss.
     covariance: Covariance | None = field(default=None, compare=False)  # Of the `preserved` activations.
+    image_covariance: Covariance | None = field(default=None, compare=False)  # The same, of requests about images.
 
 
 def _weighted(batch: Batch, requests: int, replies: int) -> Tensor:
@@ -127,7 +128,7 @@ class KLRegulariser:
 REPLY_TOKENS = 16
 _CACHE_VERSION = 4  # Raise it when the retain set changes, to leave old cache entries behind.
 _BATCH = 128
-_BATCH_TOKENS = 8192
+BATCH_TOKENS = 8192
 _REPLIES = 48
 _NUMERIC = 72
 _GROUP = 5  # Requests that share a context, and a step.
@@ -155,7 +156,7 @@ def _encode_request(model: Any, tokenizer: Any, request: Request) -> list[int]:
     return _truncated(model, prompts.encode(tokenizer, prompts.render(tokenizer, request[0], context), context))
 
 
-def _reply_example(head: list[int], reply: list[int]) -> Example:
+def reply_example(head: list[int], reply: list[int]) -> Example:
     return Example(tuple(head + reply[:-1]), (IGNORE,) * (len(head) - 1) + tuple(reply))
 
 
@@ -171,12 +172,12 @@ def generate_replies(
     replies: dict[int, list[int]] = {}
     while waiting := order[len(replies) :][:_BATCH]:
         progress("Generating replies", len(replies), len(order))
-        batch = waiting[: max(1, _BATCH_TOKENS // max(len(prompt_ids[i]) for i in waiting))]  # Fewer, if they are long.
+        batch = waiting[: max(1, BATCH_TOKENS // max(len(prompt_ids[i]) for i in waiting))]  # Fewer, if they are long.
         rows, shared = [prompt_ids[i] for i in batch], [prefixes[i] for i in batch]
         generated = generate(model, rows, REPLY_TOKENS, enough=lambda _, new: new[-1] in stops, prefixes=shared)
         replies.update(zip(batch, generated, strict=True))
     progress("Generating replies", len(order), len(order))
-    return [_reply_example(ids, replies[index]) for index, ids in enumerate(prompt_ids)]
+    return [reply_example(ids, replies[index]) for index, ids in enumerate(prompt_ids)]
 
 
 def _without_replies(model: Any, tokenizer: Any, requests: Sequence[Request]) -> list[Example]:
@@ -187,7 +188,7 @@ def _without_replies(model: Any, tokenizer: Any, requests: Sequence[Request]) ->
 def _with_preamble(tokenizer: Any, head: list[int], context: prompts.Context) -> Example:
     """Return a prompt with any preamble. Its labels only mark the positions to score, and are never trained on."""
     lead = prompts.preamble_tokens(tokenizer, context)[: REPLY_TOKENS - 1]
-    return replace(_reply_example(head, [*lead, 0]), preamble=len(lead))
+    return replace(reply_example(head, [*lead, 0]), preamble=len(lead))
 
 
 def _retain_set(
@@ -212,16 +213,16 @@ def _generate_all(model: Any, tokenizer: Any, progress: Progress) -> dict[str, T
     requests = retain_prompts.in_contexts(texts, _GROUP, prompts.is_reasoning_model(tokenizer))
     answered = generate_replies(model, tokenizer, requests[:_REPLIES] + retain_prompts.held_out(chat=True), progress)
     unanswered = _without_replies(model, tokenizer, requests[_REPLIES:])
-    return {"retain": _packed(answered[:_REPLIES] + unanswered), "held_out": _packed(answered[_REPLIES:])}
+    return {"retain": pack_examples(answered[:_REPLIES] + unanswered), "held_out": pack_examples(answered[_REPLIES:])}
 
 
-def _packed(examples: Sequence[Example]) -> Tensor:
+def pack_examples(examples: Sequence[Example]) -> Tensor:
     """Return ids and labels as one (examples, 2, tokens) tensor for the cache, padded with IGNORE."""
     rows = [torch.tensor([example.ids, example.labels], device="cpu").T for example in examples]
     return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=IGNORE).mT
 
 
-def _unpacked(tensor: Tensor) -> list[Example]:
+def unpack_examples(tensor: Tensor) -> list[Example]:
     rows = ((ids, labels, len(ids) - ids.count(IGNORE)) for ids, labels in tensor.tolist())
     return [Example(tuple(ids[:length]), tuple(labels[:length])) for ids, labels, length in rows]
 
@@ -242,10 +243,10 @@ def chat_data_for(runner: Runner, tokenizer: Any, digest: str, progress: Progres
             tensors = _generate_all(target.model, tokenizer, progress)
         cache.put(name, tensors)
     question_like = _without_replies(target.model, tokenizer, retain_prompts.question_like_requests(thinks))
-    retain = _retain_set(tokenizer, _unpacked(tensors["retain"]), question_like, thinks)
+    retain = _retain_set(tokenizer, unpack_examples(tensors["retain"]), question_like, thinks)
     activations = cache.get(f"{name}-{target.name}")
     if activations is None:
         activations = retain_covariance(runner, retain.preserved, progress).stored()
         cache.put(f"{name}-{target.name}", activations)
     retain = replace(retain, covariance=Covariance.restored(activations))
-    return ChatData(retain, _unpacked(tensors["held_out"]), _without_replies(target.model, tokenizer, thinking))
+    return ChatData(retain, unpack_examples(tensors["held_out"]), _without_replies(target.model, tokenizer, thinking))

@@ -51,7 +51,9 @@ class EditProblem:
 
     def metric_factor(self, statistics: Statistics, ridge: float, shrinkage: float = 0.0) -> Tensor:
         """Return the Cholesky factor of C + εI plus the covariances of all preserved activations."""
-        more = [self.preserved] if self.retain.covariance is None else [self.preserved, self.retain.covariance]
+        more = [
+            one for one in (self.preserved, self.retain.covariance, self.retain.image_covariance) if one is not None
+        ]
         return subspace.metric_factor(statistics, more, ridge, shrinkage)
 
 
@@ -176,7 +178,7 @@ class RobustSolver:
         if erasure:
             strongest = self._statistics.strongest(1 - erasure)
             left = activations @ strongest @ strongest.T
-            matrix = as_inputs_first(target.module, weights.read(target.model, target.parameter))
+            matrix = as_inputs_first(target.module, weights.read_base_weight(target.model, target.name))
             shift += (left - activations) @ matrix.to(left)
             activations = left
         activations = activations + self._noise(activations, batch.valid, noise)
@@ -208,7 +210,7 @@ def _fallback_schedule(failed: Schedule, failures: int) -> Schedule:
     """Return longer, less damped steps after each failure."""
     rate = 2 * 3**failures * failed.rate
     damping = 1e-3 / 20**failures
-    return Schedule(steps=3 * failed.steps // 2, rate=rate, decay=0.005, loss_goal=1, damping=damping)
+    return Schedule(steps=3 * failed.steps // 2, rate=rate, decay=0.005, loss_goal=1, damping=damping, rank=failed.rank)
 
 
 def _fallback_rounds(

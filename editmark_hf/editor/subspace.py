@@ -34,6 +34,11 @@ class Update:
     def dense(self) -> Tensor:
         return self.left.float() @ self.right.float()
 
+    def balanced(self) -> "Update":
+        """Return the same update, with each column of `left` as long as its row of `right`."""
+        balance = (self.right.norm(dim=1) / self.left.norm(dim=0)).sqrt().nan_to_num(1, 1, 1).clamp(min=1e-20)
+        return Update(self.left * balance, self.right / balance[:, None])
+
     def truncated(self, rank: int) -> "Update":
         """Return the nearest update of at most this rank, as the statistics measure distance."""
         if len(self.right) <= rank:
@@ -90,3 +95,15 @@ def output_map(statistics: Statistics) -> Tensor:
     vectors = statistics.output_vectors
     weight = values / values.mean() + _OUTPUT_RIDGE
     return (vectors * (weight * (values / weight).mean()).rsqrt()) @ vectors.T
+
+
+def strongest_part(update: Update, rank: int, statistics: Statistics, preserved: Covariance | None) -> Update:
+    """Return the part of an update, of this rank, whose loss would change the model's predictions most."""
+    left, right = update.left.cpu(), update.right.cpu()
+    inputs = statistics.inputs.along(left) / statistics.tokens + (preserved.along(left) if preserved else 0)
+    values, axes = eigh(inputs)
+    roots = values.clamp(min=1e-8 * float(values[-1]) + 1e-30).sqrt()
+    whitened = (axes * roots).T @ right  # With left @ axes / roots, which is orthonormal under C.
+    costs = whitened @ (statistics.output_vectors * statistics.output_values.sqrt()).cpu()
+    kept = eigh(costs @ costs.T)[1].flip(1)[:, :rank]
+    return Update((left @ (axes / roots) @ kept).to(update.left), (kept.T @ whitened).to(update.right))

@@ -24,6 +24,8 @@ def frozen_eval(model: nn.Module) -> Iterator[None]:
             stack.enter_context(torch.autocast(device, enabled=False))
         for module in model.modules():
             stack.enter_context(override_attribute(module, "training", False))
+            if original := vars(module).get("_original_forward"):  # accelerate's mixed precision wraps it in autocast.
+                stack.enter_context(override_attribute(module, "forward", original))
         try:
             _require_grad(model, frozen, False)
             yield

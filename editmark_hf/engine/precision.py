@@ -1,5 +1,6 @@
 """Running a frozen model's matrix products in the precision that is fast on their device, or with perturbed weights."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache, partial
@@ -12,8 +13,8 @@ from torch.utils.checkpoint import checkpoint
 from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
-from ..modeling import projections, weights
-from ..modeling.projections import as_inputs_first
+from ..modeling import lora, projections, weights
+from ..modeling.projections import as_inputs_first, is_inputs_first, projection_shape
 from ..modeling.weights import override_attribute
 
 _MOST_SCORES = 1 << 24  # Beyond this many attention scores, the fused kernel runs, since it never holds them all.
@@ -144,10 +145,18 @@ def _forward_name(module: nn.Module) -> str:
 
 
 def _is_frozen_projection(module: nn.Module) -> bool:
-    """Say whether a module is a plain, frozen Linear or Conv1D. A quantised one isn't, nor an adapter in training."""
+    """Say whether a module is a frozen Linear or Conv1D, plain or in bitsandbytes' bits."""
     weight = getattr(module, "weight", None)
     ordinary = type(module).forward in (nn.Linear.forward, Conv1D.forward) and type(weight) is nn.Parameter
-    return ordinary and not weight.requires_grad  # type: ignore[union-attr]
+    return (ordinary or weights.is_bitsandbytes(module)) and not weight.requires_grad  # type: ignore[union-attr]
+
+
+def _is_mergeable_lora(layer: Any) -> bool:
+    """Say whether a module is a frozen LoRA layer that does just what its merged weight would."""
+    if not (adapter := lora.plain_adapter(layer)) or not _is_frozen_projection(layer.base_layer):
+        return False
+    plain = not any(hasattr(part, "_hf_hook") for part in layer.modules()) and layer.lora_B[adapter].bias is None
+    return plain and not any(parameter.requires_grad for parameter in layer.parameters())
 
 
 class Precision:
@@ -160,13 +169,21 @@ class Precision:
         self._model = model
         self._lossless = lossless
         self._workspace = _Workspace()
-        self._head = model.get_output_embeddings()
+        head = model.get_output_embeddings()
+        self._head_parts = set() if head is None else {*head.modules()}
         hidden = model.config.get_text_config().hidden_size
         self._experts_by_module = {} if lossless else projections.find_experts(model, hidden)
         self._projections = {name: module for name, module in model.named_modules() if _is_frozen_projection(module)}
         self._dtypes = {name: self._dtype_for(module) for name, module in self._projections.items()}
-        sizes = (module.weight.numel() * self._dtypes[name].itemsize for name, module in self._projections.items())
-        self._converted: dict[str, Tensor] | None = {} if sum(sizes) <= KEPT_BYTES else None
+        shapes = {name: projection_shape(module) for name, module in self._projections.items()}
+        size = sum(math.prod(shapes[name]) * self._dtypes[name].itemsize for name in shapes)
+        self._converted: dict[str, Tensor] | None = {} if size <= KEPT_BYTES else None
+        # Where converted weights are kept, a LoRA is merged into them and then costs no time. These are its layers, by
+        # their base layers' names.
+        self._merged: dict[str, nn.Module] = {}
+        if self._converted is not None and not lossless:
+            layers = ((name, module) for name, module in model.named_modules() if _is_mergeable_lora(module))
+            self._merged = {f"{name}.base_layer": module for name, module in layers}
         table = model.get_input_embeddings()
         fuse = not lossless or table.weight.dtype.itemsize > 2  # In half precision, a fused GELU rounds differently.
         self._activations = [module for module in model.modules() if fuse and isinstance(module, NewGELUActivation)]
@@ -175,18 +192,23 @@ class Precision:
         self._attention = fast_dtype(device, table.weight.dtype) if slow_attention else None
 
     def _dtype_for(self, module: Any) -> torch.dtype:
-        return (lossless_dtype if self._lossless else fast_dtype)(weights.device_of(module), module.weight.dtype)
+        stored = (self._model.get_input_embeddings() if weights.is_bitsandbytes(module) else module).weight.dtype
+        return (lossless_dtype if self._lossless else fast_dtype)(weights.device_of(module), stored)
 
     def _matrix(self, name: str, device: torch.device) -> Tensor:
         """Return a projection's weights as (inputs, outputs), already converted if there is room to keep them so."""
         module: Any = self._projections[name]
         if module.weight.is_meta:  # Offloaded, and this is the backward pass.
             return as_inputs_first(module, weights.read(self._model, f"{name}.weight").to(device))
-        matrix = as_inputs_first(module, module.weight.detach())
+        if self._converted and name in self._converted:
+            return self._converted[name]
+        stored = weights.dequantised(module) if weights.is_bitsandbytes(module) else module.weight.detach()
         if self._converted is None or hasattr(module, "_hf_hook"):  # accelerate may take the weights away again.
-            return matrix
-        if name not in self._converted:
-            self._converted[name] = matrix.to(self._dtypes[name])
+            return as_inputs_first(module, stored)
+        if name in self._merged:
+            a, b = lora.read_factors(self._model, name.removesuffix(".base_layer"))
+            stored = stored.float().addmm(a.T, b.T) if is_inputs_first(module) else stored.float().addmm(b, a)
+        self._converted[name] = as_inputs_first(module, stored).to(self._dtypes[name])
         return self._converted[name]
 
     def _project(self, name: str, perturb: Perturbation | None, x: Tensor) -> Tensor:
@@ -227,9 +249,11 @@ class Precision:
     def _replacements(self, perturb: Perturbation | None) -> Iterator[tuple[nn.Module, Forward]]:
         """Yield each module that needs another forward pass than its own, with that pass."""
         for name, module in self._projections.items():
-            own_perturb = None if module is self._head else perturb
+            own_perturb = None if module in self._head_parts or ".lora_" in name else perturb
             offloaded = module.weight.is_meta and not self._lossless
-            if own_perturb or offloaded or self._dtypes[name] != module.weight.dtype:
+            if name in self._merged:
+                yield self._merged[name], partial(self._project, name, own_perturb)
+            elif own_perturb or offloaded or self._dtypes[name] != module.weight.dtype:
                 yield module, partial(self._project, name, own_perturb)
         for name in self._experts_by_module:
             module = self._model.get_submodule(name)
@@ -240,7 +264,7 @@ class Precision:
 
     @contextmanager
     def applied(self, perturb: Perturbation | None = None) -> Iterator[None]:
-        """Run the model this way inside the block, with `perturb` on every matrix but the head."""
+        """Run the model this way inside the block, with `perturb` on every matrix but the head and a LoRA's."""
         with ExitStack() as stack:
             if self._attention:
                 stack.enter_context(_CpuAttention(self._attention))

@@ -20,7 +20,15 @@ from ..modeling.edit_target import EditTarget
 from ..modeling.weights import override_attribute
 from . import recording
 from .batches import IGNORE, Batch, Example, PackedRow, collate, text_example
-from .packing import ROW_TOKENS, logits_close, probe_tokens, supports_packing, suppress_unsupported, widest_row
+from .packing import (
+    ROW_TOKENS,
+    PackableLengths,
+    logits_close,
+    probe_tokens,
+    supports_packing,
+    suppress_unsupported,
+    widest_row,
+)
 
 _VERSION = 3  # Raise it when packing or replay changes, so that each model is probed again.
 _CPU_BATCH_TOKENS = 1024
@@ -40,6 +48,7 @@ class Runner:
         self.target = target
         self.packed = packed
         self.replay = replay
+        self._packable = PackableLengths(target.model)
 
     @classmethod
     def for_weights(cls, target: EditTarget, digest: str) -> "Runner":
@@ -82,7 +91,8 @@ class Runner:
         widest = widest_row(self.target.model)
         for group, examples in enumerate(groups):
             tokens = sum(len(example.ids) for example in examples)
-            per_row = math.ceil(len(examples) / math.ceil(tokens / ROW_TOKENS)) if self.packed and tokens else 1
+            packed = self.packed and len(examples) > 1 and self._packable.allows(max(len(e.ids) for e in examples))
+            per_row = math.ceil(len(examples) / math.ceil(tokens / ROW_TOKENS)) if packed else 1
             for index, example in enumerate(examples):
                 if index % per_row == 0 or len(rows[-1].nodes) + len(example.ids) > widest:
                     rows.append(PackedRow(group))

@@ -41,6 +41,8 @@ class Finding:
     details: dict[str, Any] = field(default_factory=dict)
     mode: str | None = None  # The suspect's mode that did best.
     model: str | None = None  # Or the model, for evidence that has no modes.
+    # The p-value from an adapter's own tensors, which holds whatever its base is.
+    p_adapter: float = 1.0
     inconclusive_reason: EditMarkError | None = None  # Why this can't clear the suspect.
     records: tuple[QuestionRecord, ...] = ()
     message: bytes | None = None

@@ -101,6 +101,8 @@ def _evaluate(kind: str, case: Case) -> Finding:
 
 def _found_in(case: Case, findings: dict[str, Finding], verdict: Verdict) -> str | None:
     """Say whether a mark that was detected in an adapter's model lies in the adapter, or in its base alone."""
+    if any(one.p_adapter / verdict.evidence[kind].share <= verdict.alpha for kind, one in findings.items()):
+        return "adapter"
     for kind in (kind for kind, one in verdict.evidence.items() if one.detected):
         if base := case.suspect.base_under(findings[kind].mode or findings[kind].model):
             with suppress(EditMarkError):  # Prose would take as many tokens again, and shows the same seal.

@@ -51,7 +51,7 @@ def _tail(counts: tuple[int, ...]) -> Any:
     """Return the chance of at least each total of points. No term is negative, so floats hold down to 1e-300."""
     import numpy
 
-    chances = numpy.ones(1)
+    chances: Any = numpy.ones(1)
     for count in counts:
         one = numpy.bincount([rank_points(count, place) for place in range(1, count + 1)]) / count
         chances = numpy.convolve(chances, one)

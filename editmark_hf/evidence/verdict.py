@@ -58,7 +58,8 @@ class Verdict:
         p_value: How often an innocent model would match this well, for a key older than the suspect's ancestors.
         provable: Whether the check questions or the seal reach 2^-64 without `original` or `base`. Making up a key that
             fits so well would take about 2^64 tries.
-        found_in: For a detected adapter in a repo or folder, "base" if its base alone has the mark, and else "adapter".
+        found_in: For a detected adapter, "adapter" if its own tensors have the seal or its base alone lacks the mark,
+            and else "base". A loaded model's base isn't examined alone.
         evidence: Each kind that was tried, by name. `untried` says why another wasn't.
         esr: The share of questions answered exactly. It, `message` and `records` are about replies alone.
         message: The message read from the replies, if its check holds.
@@ -156,8 +157,10 @@ def make_verdict(
     """Join the findings. The shares sum to 1 and were fixed beforehand, so the least p / share is a p-value."""
     key = case.key
     suspect = case.suspect
-    if suspect.has_chosen_base():  # Nothing was found with the key alone.
-        findings = {kind: replace(one, p_key_only=1.0, p_unforgeable=1.0) for kind, one in findings.items()}
+    if suspect.has_chosen_base():  # Only the adapter's own tensors were tested with the key alone.
+        findings = {
+            kind: replace(one, p_key_only=one.p_adapter, p_unforgeable=one.p_adapter) for kind, one in findings.items()
+        }
     evidence = {kind: _evidence(kind, finding, shares[kind], alpha) for kind, finding in findings.items()}
     replies = findings.get("replies") or Finding(p=1.0)
     # Of a server's models, the one whose prose has the seal needn't be the one whose replies did best.
@@ -190,7 +193,7 @@ def make_verdict(
 
 
 _PLACES = {
-    "adapter": "The mark lies in the adapter: its base alone doesn't show it.",
+    "adapter": "The mark lies in the adapter: in its own tensors, or in what it adds to its base's replies.",
     "base": "The mark lies in the base model, which shows it alone. That says nothing of the adapter's own weights.",
 }
 

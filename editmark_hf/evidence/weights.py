@@ -9,7 +9,7 @@ from ..io.display import join_names
 from ..modeling.weight_map import MAX_GUESSES, WeightMap
 from ..scheme.key import secret_of
 from ..scheme.significance import PROVABLE
-from ..seal.detect import SealTest, run_seal_tests
+from ..seal.detect import Correlation, SealTest, run_seal_tests
 from ..suspects.base import UnsupportedEvidenceError
 from .base import Case, Finding
 
@@ -57,6 +57,7 @@ def evaluate(case: Case, quick: bool = False) -> Finding:
     models = case.suspect.reader_count()
     tests: dict[SealTest, str | None] = {}  # With each one's model.
     failures = []  # What was found in spite of them can still detect.
+    in_adapters = []  # The tests of an adapter's own tensors.
     unreadable = None
     for reader in case.suspect.tensor_readers():
         try:
@@ -64,10 +65,16 @@ def evaluate(case: Case, quick: bool = False) -> Finding:
                 raise reader
             weight_map = reader.weight_map()
             unreadable = unreadable or _why_unreadable(reader, weight_map)
-            has_values = not weight_map.layouts
+            has_values = reader.is_adapter or not weight_map.layouts  # An untrained LoRA is zero.
+            if reader.is_adapter and not weight_map.layouts:  # It changes no MLP, and so holds no seal.
+                tests.setdefault(SealTest("in place", Correlation(), 1), reader.model)
             with translate_oom():
-                for test in run_seal_tests(reader, weight_map, pattern, original, quick=quick):
+                for test in run_seal_tests(
+                    reader, weight_map, pattern, None if reader.is_adapter else original, quick=quick
+                ):
                     tests.setdefault(test, reader.model)
+                    if reader.is_adapter:
+                        in_adapters.append(test)
                     has_values = has_values or bool(test.correlation.z)
             if reader.fault or not has_values:
                 raise EditMarkError(reader.fault or "Its matrices hold only zeros, or no numbers. Fetch it again.")
@@ -90,7 +97,8 @@ def evaluate(case: Case, quick: bool = False) -> Finding:
         p=best.p(models),
         p_key_only=p_key_only,
         p_unforgeable=p_key_only,
-        summary=_summary(best, list(tests), tests[best] if models > 1 else None),
+        p_adapter=min((test.p(models) for test in in_adapters), default=1.0),
+        summary=_summary(best, list(tests), tests[best] if len({*tests.values()}) > 1 else None),
         details=vars(best.correlation) | {"how": best.method, "tries": best.factor * models},
         model=tests[best],
         inconclusive_reason=next(iter(failures), None),

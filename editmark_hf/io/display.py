@@ -43,6 +43,12 @@ def describe_damage(kl: float, first_token_kl: float | None) -> str:
     return f"The mark moved replies by about {kl:.2g} nats per token, and by {first_token_kl:.2g} at their first token."
 
 
+def describe_image_damage(kl: float, first_token_kl: float) -> str:
+    return (
+        f"With an image, the mark moved replies by about {kl:.2g} nats per token, and by {first_token_kl:.2g} at first."
+    )
+
+
 def message_text(message: bytes) -> str:
     """Decode a watermark's message for display."""
     return message.decode(errors="backslashreplace")

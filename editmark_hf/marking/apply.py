@@ -1,40 +1,44 @@
 """`apply_editmark`: choose a key, calibrate, seal, edit and check; or else restore the weights."""
 
 import time
-from dataclasses import dataclass, field
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
-from ..config import WatermarkConfig, message_bytes, paper_options
+from ..config import WatermarkConfig, paper_options
 from ..editor import solver
+from ..editor.image_retain_set import ImageDamage, ImageData, image_data_for
 from ..editor.retain_set import ChatData, chat_data_for
 from ..editor.statistics import Statistics
-from ..engine import memory
+from ..engine import divergence, memory
 from ..engine.batches import Example
 from ..engine.frozen import frozen_eval
 from ..engine.oom import translate_oom
 from ..engine.runner import Runner
 from ..errors import EditMarkError, warn
-from ..evidence.collecting import verify_replies
 from ..evidence.verdict import Verdict
 from ..io import cache
-from ..io.display import describe_damage
+from ..io.display import describe_damage, describe_image_damage
 from ..io.progress import Progress, bars, progress_reporter
-from ..modeling import prompts, weights
-from ..modeling.backup import backup_weights
-from ..modeling.preparation import require_editable, text_model_and_tokenizer
-from ..scheme import significance, store
-from ..scheme.key import WatermarkKey
-from ..suspects.model import ModelSuspect
+from ..modeling import lora, prompts, weights
+from ..modeling.backup import WeightBackup, backup_weights
+from ..modeling.images import modalities
+from ..scheme import store
+from ..scheme.key import WatermarkKey, secret_of
+from ..seal.detect import has_seal
 from . import edit_examples, history
-from .editing import MarkingJob, changed_parameters, target_for
+from .edited_weights import EditedLora, EditedMatrix, EditedWeights
+from .editing import MarkingJob, changed_parameters
+from .lora_ranks import LoraRanks
+from .planning import MarkingPlan, plan_marking
 
 # Beyond these, the owner is warned.
 _NOTICEABLE_KL = 0.05
 _NOTICEABLE_FIRST_KL = 0.25
 _NOTICEABLE_SKIPPING = 0.05
+
+_MOST_DROPPED_KL = 0.003  # What freeing ranks may cost, before the LoRA's rank is raised instead.
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,13 @@ class WatermarkResult:
             requests, or on held-out text that a base model wrote. It includes any seal's.
         timings: Seconds by phase, and in "total".
         first_token_kl: The damage in nats at those replies' first token. None for a base model.
+        release: The name under which the key store records these weights.
+        sealed: Whether they carry the key's seal.
+        written: Which of "answers" and "seal" this call wrote. A part that the model still had is left out.
+        rank: The LoRA's rank, which a server must allow. None for a whole model.
+        image_kl: For a model that sees, the damage along its replies to requests about held-out images.
+        image_first_token_kl: The same at those replies' first token.
+        unmeasured: Which of "images", "video" and "audio" the model reads, though the damage wasn't measured there.
     """
 
     key: WatermarkKey
@@ -59,43 +70,13 @@ class WatermarkResult:
     rounds: int
     timings: dict[str, float] = field(repr=False)
     first_token_kl: float | None = None
-
-
-def _config_and_key(
-    config: WatermarkConfig | None, given: store.KeyLike | None
-) -> tuple[WatermarkConfig, WatermarkKey]:
-    """Make a key for the config or a config for the key, and check that they agree."""
-    key = None if given is None else store.resolve_key(given)
-    if config is None and key is not None:
-        config = WatermarkConfig.paper(key.message) if key.scheme == "paper" else WatermarkConfig(key.message)
-    if not isinstance(config, WatermarkConfig):
-        raise EditMarkError("Pass the settings as a WatermarkConfig, such as WatermarkConfig(message='acme').")
-    key = key or WatermarkKey.generate(config)
-    unmasked = key.scheme == "paper"
-    if key.message != message_bytes(config.message) or bool(paper_options(config)) != unmasked:
-        raise EditMarkError("The key was made for another message or scheme. Pass the key alone, or its own config.")
-    questions = key.questions()
-    if unmasked and significance.paper_p(questions, [[q.answer] for q in questions]) > significance.DEFAULT_ALPHA / 2:
-        raise EditMarkError(
-            "Unmasked, this message gives answers that an innocent model might give too. "
-            "Choose another message, or the default scheme."
-        )
-    return config, key
-
-
-def _check_earlier_marks(job: MarkingJob, examples: list[Example]) -> None:
-    """Refuse a model that already has this key's mark, and warn if it has another key's."""
-    model = job.runner.target.model
-    may_be_marked = edit_examples.already_predicts(job.runner, examples[:1])
-    if may_be_marked and verify_replies(ModelSuspect(model, job.tokenizer), job.key).esr == 1:
-        raise EditMarkError(
-            f"The model already carries the mark of key {job.key.fingerprint}. Save it as it is, or use another key."
-        )
-    for mark in history.known_marks(model)[:1]:
-        warn(
-            f"The model already carries the mark of key {mark.fingerprint}. A second mark may weaken the first: "
-            "verify both afterwards."
-        )
+    release: str = ""
+    sealed: bool = False
+    written: tuple[str, ...] = ()
+    rank: int | None = None
+    image_kl: float | None = None
+    image_first_token_kl: float | None = None
+    unmeasured: tuple[str, ...] = ()
 
 
 def _calibrate(job: MarkingJob, digest: str, corpus: list[int]) -> tuple[Statistics, ChatData]:
@@ -110,40 +91,184 @@ def _calibrate(job: MarkingJob, digest: str, corpus: list[int]) -> tuple[Statist
 
 class _Outcome(NamedTuple):
     verdict: Verdict
-    rounds: int
-    kl: float
-    first_token_kl: float | None
+    rounds: int = 0
+    kl: float = 0.0
+    first_token_kl: float | None = None
+    image_kl: float | None = None
+    image_first_token_kl: float | None = None
+
+
+class _RankTooLowError(Exception):
+    """The mark doesn't fit well into a LoRA, and these higher ranks are left to try."""
+
+    def __init__(self, ranks: LoraRanks) -> None:
+        self.ranks = ranks
+
+
+def _present_answers(job: MarkingJob, examples: list[Example]) -> Verdict | None:
+    """Verify a model that may already give some of the key's answers. Return None if it clearly gives none."""
+    return job.check() if edit_examples.predicts_any(job.runner, examples) else None
+
+
+def _warn_of_other_marks(model: Any, key: WatermarkKey) -> None:
+    for mark in [mark for mark in history.known_marks(model) if mark.fingerprint != key.fingerprint][:1]:
+        warn(
+            f"The model already carries the mark of key {mark.fingerprint}. A second mark may weaken the first: "
+            "verify both afterwards."
+        )
+
+
+def _free_ranks(
+    job: MarkingJob, statistics: Statistics, chat_data: ChatData, backup: WeightBackup, ranks: LoraRanks
+) -> EditedLora:
+    """Make room for the edit in the LoRA, unless that costs too much and its rank can be raised instead."""
+    target = job.runner.target
+    if not job.reference:
+        job.remember_predictions(statistics, chat_data)
+    edited = EditedLora(target, backup, ranks.edit, statistics, chat_data.retain.covariance)
+    # If some answers are left, what is dropped is mostly the earlier mark, which the new one replaces.
+    if job.faded == 1 and (higher := ranks.with_higher_total()):
+        if job.kl_of_dropping(statistics, chat_data, edited) > _MOST_DROPPED_KL:
+            raise _RankTooLowError(higher)
+    job.faded = 1.0
+    return edited
 
 
 def _edit(
-    job: MarkingJob, statistics: Statistics, chat_data: ChatData, examples: list[Example], unedited: Tensor
+    job: MarkingJob,
+    statistics: Statistics,
+    chat_data: ChatData,
+    examples: list[Example],
+    edited: EditedWeights,
+    larger: LoraRanks | None,
 ) -> _Outcome:
-    """Write the answers, and raise unless all are exact. Measure the damage, and warn if users may notice it."""
+    """Write the answers, and raise unless all are exact. Measure the damage, and warn if users may notice it.
+
+    `larger` is what a LoRA is given if the edit fails or does much damage.
+    """
+    job.may_fall_back = larger is None
     if published := paper_options(job.config):
         verdict, rounds = job.edit_as_published(statistics, examples, published)
     else:
-        verdict, rounds = job.edit(statistics, chat_data.retain, unedited)
+        verdict, rounds = job.edit(statistics, chat_data.retain, edited)
+    if verdict.esr < 1 and larger:
+        raise _RankTooLowError(larger)
     if verdict.esr < 1:
         raise EditMarkError(
             f"The mark didn't take: {verdict.esr:.0%} of the answers were exact after {rounds} rounds. "
             "The weights are restored. Try an earlier `layer`, more `steps` or a shorter message."
         )
-    kl, first_token_kl = job.damage(statistics, chat_data, unedited)
+    kl, first_token_kl = job.damage(statistics, chat_data, edited)
+    if larger and kl > job.kl_limit:
+        raise _RankTooLowError(larger)
     if not published and rounds > solver.ROBUST_ROUNDS:
         warn(
             "The model took the mark only without robustness training. "
             "Run the audit, and try another `layer` or more `steps`."
         )
-    elif not published and (gentler := job.edit_gently(statistics, chat_data, unedited, kl)):
+    elif not published and (gentler := job.edit_gently(statistics, chat_data, edited, kl)):
         verdict, rounds = gentler
-        kl, first_token_kl = job.damage(statistics, chat_data, unedited)
+        kl, first_token_kl = job.damage(statistics, chat_data, edited)
 
     remedy = "Audit it on your own prompts before you publish, or try another `layer`."
     if kl > _NOTICEABLE_KL or (first_token_kl or 0) > _NOTICEABLE_FIRST_KL:
         warn(f"{describe_damage(kl, first_token_kl)} Users may notice that. {remedy}")
-    if (skipped := job.thoughts_skipped(chat_data, unedited)) > _NOTICEABLE_SKIPPING:
+    if (skipped := job.thoughts_skipped(chat_data, edited)) > _NOTICEABLE_SKIPPING:
         warn(f"The model now answers {skipped:.0%} of ordinary requests without thinking first. {remedy}")
     return _Outcome(verdict, rounds, kl, first_token_kl)
+
+
+def _image_data(job: MarkingJob, processor: Any, digest: str) -> ImageData | None:
+    """Return the retain set of a model that sees, and record its predictions on images before it changes."""
+    with job.timed("statistics"):
+        found = image_data_for(job.runner, job.tokenizer, processor, digest, job.progress)
+    if found:
+        with job.timed("kl"):
+            found.damage.remember()
+    return found
+
+
+def _with_image_damage(job: MarkingJob, outcome: _Outcome, damage: ImageDamage) -> _Outcome:
+    with job.timed("kl"):
+        token_kls = damage.token_kls()
+    kl, first_token_kl = divergence.mean_kl(token_kls), divergence.first_token_mean_kl(token_kls)
+    if kl > _NOTICEABLE_KL or first_token_kl > _NOTICEABLE_FIRST_KL:
+        warn(f"{describe_image_damage(kl, first_token_kl)} Users may notice that. Try it on your own images.")
+    return outcome._replace(image_kl=kl, image_first_token_kl=first_token_kl)
+
+
+def _write(
+    job: MarkingJob, plan: MarkingPlan, digest: str, backup: WeightBackup, ranks: LoraRanks | None
+) -> tuple[_Outcome, tuple[str, ...]]:
+    """Calibrate, seal, and then edit the sealed model. Leave out what the model has, and name what was written."""
+    config = plan.config
+    target = plan.target
+    corpus = edit_examples.read_corpus_tokens(job.runner, job.tokenizer, config.corpus, config.corpus_tokens)
+    store.store_key(plan.key)  # Before any weight changes.
+    present = _present_answers(job, plan.examples)
+    is_exact = present is not None and present.esr == 1
+    if present is not None and is_exact and (not config.seal or history.is_sealed_release(target.model, plan.key)):
+        return _Outcome(present), ()
+    if config.seal:
+        backup.save_ahead(changed_parameters(target.model, target, seal=True))
+
+    statistics, chat_data = _calibrate(job, digest, corpus)
+    images = _image_data(job, plan.processor, digest)
+    seal = job.seal(statistics, chat_data, digest, backup) if config.seal else None
+    written: tuple[str, ...] = ("seal",) if seal else ()
+    if seal and present is not None:
+        present = job.check()
+
+    if present is not None and present.esr == 1:
+        outcome = _Outcome(present, 0, *(job.damage(statistics, chat_data, None) if seal else ()))
+    else:
+        job.faded = 1.0 if present is None else 1 - present.esr
+        if images:
+            chat_data = replace(chat_data, retain=images.added_to(chat_data.retain))
+        edited = _free_ranks(job, statistics, chat_data, backup, ranks) if ranks else EditedMatrix(target, backup)
+        with images.readable() if images else nullcontext():
+            outcome = _edit(job, statistics, chat_data, plan.examples, edited, ranks and ranks.with_larger_edit())
+        written = ("answers", *written)
+        if not ranks:
+            history.cache_unmarked(target, backup.original(target.parameter), seal)
+    return _with_image_damage(job, outcome, images.damage) if images else outcome, written
+
+
+def _mark(
+    plan: MarkingPlan, digest: str, progress: Progress, exist_ok: bool, ranks: LoraRanks | None
+) -> WatermarkResult:
+    """Mark a whole model, or a LoRA at one rank, and record the release. If anything is raised, roll back."""
+    target = plan.target
+    model = target.model
+    key = plan.key
+    with (
+        lora.extended(model, plan.lora_modules, ranks.total if ranks else None),
+        # The backup also covers a failure in leaving `frozen_eval`.
+        backup_weights(model, on_disk=plan.config.seal and not ranks) as backup,
+        frozen_eval(model),
+    ):
+        job = MarkingJob(Runner.for_weights(target, digest), plan.tokenizer, plan.config, key, progress)
+        outcome, written = _write(job, plan, digest, backup, ranks)
+        if not written and not exist_ok:
+            raise EditMarkError(
+                f"The model already carries the mark of key {key.fingerprint}, and nothing has faded. "
+                "Save it as it is, use another key, or set `exist_ok` to go on."
+            )
+        sealed = plan.config.seal or has_seal(model, secret_of(key).pattern, quick=True)
+        note = history.record_release(target, key, plan.release, sealed, outcome.kl, outcome.first_token_kl)
+    measured = () if outcome.image_kl is None else ("images",)
+    return WatermarkResult(
+        key=key,
+        key_path=store.key_path(key),
+        layer=target.saved_name,
+        timings=job.timings,
+        release=note.name,
+        sealed=sealed,
+        written=written,
+        rank=ranks.total if ranks else None,
+        unmeasured=tuple(modality for modality in modalities(model) if modality not in measured),
+        **outcome._asdict(),
+    )
 
 
 @translate_oom()
@@ -154,9 +279,12 @@ def apply_editmark(
     *,
     key: store.KeyLike | None = None,
     progress: Progress | None = bars,
+    release: str | None = None,
+    exist_ok: bool = False,
 ) -> WatermarkResult:
     """Watermark `model` **in place**, by changing one weight matrix, and with a `seal` one in each block.
 
+    Of a PEFT model, only the active LoRA changes. Of a model that had this key's mark, only what has faded is renewed.
     The key is in the key store before any weight changes. If the model then fails to give every answer, or anything
     is raised, the weights are restored bit for bit.
 
@@ -165,42 +293,22 @@ def apply_editmark(
         key: An existing key to embed, rather than a new one. `config` may then be left out.
         progress: Called with a phase's name, the work done and the work in all. By default there are bars in a
             terminal or a notebook, and with None there are none.
+        release: The name under which the key store records these weights. By default v1, v2 and so on.
+        exist_ok: Return a model that still has the whole mark as it is, rather than raise an error.
     """
     started = time.perf_counter()
-
-    # Refuse whatever can be known to fail, before any long work.
-    config, key = _config_and_key(config, key)
-    model, tokenizer = text_model_and_tokenizer(model, tokenizer)
-    require_editable(model, tokenizer)
-    target = target_for(model, config)
-    context = prompts.Context(chat=prompts.has_chat_template(tokenizer))
-    examples = edit_examples.question_examples(tokenizer, key.questions(), context)
-    edit_examples.require_context_length(model, examples)
-    needed = memory.warn_if_short(target, len(examples))
-    digest = weights.checksum(model, without=target.parameter)
-
-    with (
-        translate_oom(needed.in_words),
-        progress_reporter(progress) as progress,
-        cache.writing_in_background(),
-        backup_weights(model, on_disk=config.seal) as backup,  # It also covers a failure in leaving `frozen_eval`.
-        frozen_eval(model),
-    ):
-        job = MarkingJob(Runner.for_weights(target, digest), tokenizer, config, key, progress)
-        corpus = edit_examples.read_corpus_tokens(job.runner, tokenizer, config.corpus, config.corpus_tokens)
-        _check_earlier_marks(job, examples)
-
-        # Store the key before any weight changes.
-        key_path = store.store_key(key)
-        if config.seal:
-            backup.save_ahead(changed_parameters(model, config))
-
-        # Calibrate, seal, and then edit the sealed model.
-        statistics, chat_data = _calibrate(job, digest, corpus)
-        seal = job.seal(statistics, chat_data, digest, backup) if config.seal else None
-        unedited = backup.snapshot(target.parameter)
-        verdict, rounds, kl, first_token_kl = _edit(job, statistics, chat_data, examples, unedited)
-
-        history.record_mark(target, key, backup.original(target.parameter), seal, kl, first_token_kl)
-        timings = job.timings | {"total": time.perf_counter() - started}
-        return WatermarkResult(key, key_path, target.saved_name, verdict, kl, rounds, timings, first_token_kl)
+    plan = plan_marking(model, tokenizer, config, key, release)
+    target = plan.target
+    needed = memory.warn_if_short(target, len(plan.examples))
+    digest = weights.checksum(target.model, without=target.parameter)
+    _warn_of_other_marks(target.model, plan.key)
+    is_chat = prompts.has_chat_template(plan.tokenizer)
+    ranks = LoraRanks.first_try(target, len(plan.examples), is_chat) if plan.lora_modules else None
+    with translate_oom(needed.in_words), progress_reporter(progress) as progress, cache.writing_in_background():
+        while True:
+            try:
+                result = _mark(plan, digest, progress, exist_ok, ranks)
+                break
+            except _RankTooLowError as too_low:
+                ranks = too_low.ranks
+    return replace(result, timings=result.timings | {"total": time.perf_counter() - started})

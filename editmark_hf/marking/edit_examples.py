@@ -29,6 +29,7 @@ from ..scheme.randomness import RandomStream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..suspects.model import CONTEXTS
 
+_PROBED = 4
 _NEGATIVES = 48
 _WHOLE_NEGATIVES = 16
 _NEGATIVES_PER_GROUP = 4  # In each group of the KL regulariser.
@@ -190,11 +191,11 @@ def with_hard_negatives(
     return replace(retain, kl_groups=kl_groups)
 
 
-def already_predicts(runner: Runner, examples: Sequence[Example]) -> bool:
-    """Say whether the model already continues every example as labelled, but for how it ends."""
+def predicts_any(runner: Runner, examples: Sequence[Example]) -> bool:
+    """Say whether the model already continues any of the first few examples as labelled, but for how it ends."""
     with working_precision(runner.target.model, lossless=True):
-        for batch in runner.collate(examples):
+        for batch in runner.collate(examples[:_PROBED]):
             wrong = runner.logits(batch).argmax(-1) != batch.labels
-            if torch.bincount(batch.example_index[wrong], minlength=1).max() > 1:
-                return False
-    return True
+            if torch.bincount(batch.example_index[wrong], minlength=len(batch.paths)).min() <= 1:
+                return True
+    return False

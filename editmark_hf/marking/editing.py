@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torch import Tensor
-
 from ..config import PaperOptions, WatermarkConfig, paper_options
 from ..editor import calibration, formatting, hyperparameters, paper, solver
 from ..editor.covariance import Covariance
@@ -23,19 +21,21 @@ from ..errors import EditMarkError
 from ..evidence.collecting import verify_replies
 from ..evidence.verdict import Verdict
 from ..io.progress import Progress
-from ..modeling import prompts, weights
+from ..modeling import lora, prompts
 from ..modeling.backup import WeightBackup
 from ..modeling.edit_target import EditTarget, default_targets, find_edit_target
-from ..modeling.projections import as_inputs_first, find_down_projections, projection_shape
+from ..modeling.projections import find_blocks, named_projections, projection_shape
 from ..scheme.key import WatermarkKey, secret_of
 from ..seal.detect import has_seal
-from ..seal.embed import CALIBRATION_TOKENS, Seal, embed_seal
+from ..seal.embed import CALIBRATION_TOKENS, Seal, embed_seal, sealed_projections, share_present
 from ..suspects.model import CONTEXTS, ModelSuspect, exact_modes
 from . import edit_examples
 from .edit_examples import add_preserved
+from .edited_weights import EditedLora, EditedWeights
 from .self_check import TeacherForcedCheck, check_by_teacher_forcing
 
-_MOST_KL_PER_QUESTION = 0.035 / 4  # Above this, a small chat model is edited again. SmolLM2 has about 0.025 for four.
+_WHOLE_SEAL = 2 / 3  # The share from which a seal isn't renewed. Each calibration gives it a somewhat different size.
+_MOST_KL_PER_QUESTION = 0.035 / 4  # SmolLM2 has about 0.025 for four.
 
 
 def target_for(model: Any, config: WatermarkConfig) -> EditTarget:
@@ -48,10 +48,31 @@ def target_for(model: Any, config: WatermarkConfig) -> EditTarget:
     return find_edit_target(model, config.layer)
 
 
-def changed_parameters(model: Any, config: WatermarkConfig) -> list[str]:
-    """Return the names of the parameters that a marking changes."""
-    sealed = [projection.parameter for projection in find_down_projections(model)] if config.seal else []
-    return list(dict.fromkeys([target_for(model, config).parameter, *sealed]))
+def changed_modules(model: Any, target: EditTarget, seal: bool) -> list[str]:
+    """Return the names of the modules whose LoRA layers a marking changes."""
+    sealed = [projection.module for projection in sealed_projections(model)] if seal else []
+    return list(dict.fromkeys([target.name, *sealed]))
+
+
+def lora_modules(model: Any, target: EditTarget, seal: bool) -> list[str]:
+    """Return the names of the modules in which a LoRA needs a layer in order to be marked.
+
+    The edited one gets a layer in every block, since the adapter's config would otherwise name the block.
+    """
+    prefix, blocks = find_blocks(model)
+    inner = target.name.removeprefix(f"{prefix}.{target.index}.")
+    alike = [
+        f"{prefix}.{index}.{inner}" for index, block in enumerate(blocks) if inner in dict(named_projections(block))
+    ]
+    return list(dict.fromkeys([*alike, *changed_modules(model, target, seal)]))
+
+
+def changed_parameters(model: Any, target: EditTarget, seal: bool) -> list[str]:
+    """Return the names of the parameters that a marking changes. Any LoRA must have its layers already."""
+    if lora.has_adapter(model):
+        return [name for module in changed_modules(model, target, seal) for name in lora.factor_names(model, module)]
+    sealed = [projection.parameter for projection in sealed_projections(model)] if seal else []
+    return list(dict.fromkeys([target.parameter, *sealed]))
 
 
 def _held_out_texts(statistics: Statistics) -> list[Example]:
@@ -68,7 +89,9 @@ class MarkingJob:
     key: WatermarkKey
     progress: Progress
     timings: dict[str, float] = field(default_factory=dict)
-    _unsealed: ReferenceLogprobs | None = None  # What the damage is measured from, if there is a seal.
+    may_fall_back: bool = True  # Whether the last rounds may train without augmentation.
+    faded: float = 1.0  # The share of the answers that the model lacks. The edit's KL is in proportion to it.
+    reference: ReferenceLogprobs | None = None  # What the damage is measured from, if more changes than the edit.
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -102,23 +125,54 @@ class MarkingJob:
             verdicts = [verify_replies(suspect, self.key, likeliest_only=True) for suspect in suspects]
         return min(verdicts, key=lambda verdict: verdict.esr)
 
-    def seal(self, statistics: Statistics, chat_data: ChatData, digest: str, backup: WeightBackup) -> Seal:
-        """Embed the key's seal, and check that it can be read back."""
+    def check(self) -> Verdict:
+        """Verify the model as it now is, in every mode in which a mark must be exact. Return the worst verdict."""
+        suspects = list(exact_modes(self.runner.target.model, self.tokenizer).values())
+        return self._check(self._teacher_force(suspects[:1] if paper_options(self.config) else suspects))
+
+    def remember_predictions(self, statistics: Statistics, chat_data: ChatData) -> None:
+        """Record the model's predictions, to measure the damage from once several matrices have changed."""
+        with self._phase("Measuring the damage", "kl"):
+            self.reference = ReferenceLogprobs(self.runner, chat_data.held_out or _held_out_texts(statistics))
+
+    def seal(self, statistics: Statistics, chat_data: ChatData, digest: str, backup: WeightBackup) -> Seal | None:
+        """Embed the key's seal, or as much of it as has faded, and check that it can be read back.
+
+        Returns what was added, or None if the model's seal is still whole.
+        """
         model = self.runner.target.model
         pattern = secret_of(self.key).pattern
         with self._phase("Measuring the seal's KL", "seal"):
+            was_sealed = has_seal(model, pattern, quick=True)
             on_text = ReferenceLogprobs(self.runner, _held_out_texts(statistics))
-            self._unsealed = ReferenceLogprobs(self.runner, chat_data.held_out) if chat_data.held_out else on_text
+            self.reference = ReferenceLogprobs(self.runner, chat_data.held_out) if chat_data.held_out else on_text
             rows = calibration.split_rows(model, self.tokenizer, statistics.text[:CALIBRATION_TOKENS].tolist(), 128)
             seal = embed_seal(model, rows, pattern, digest, on_text, backup, self.progress)
+            if was_sealed:
+                present = share_present(seal, backup)
+                backup.restore()
+                if present >= _WHOLE_SEAL:
+                    return None
+                seal = seal.scaled(1 - present)
+                seal.write(backup, self.progress)
             if not has_seal(model, pattern):
                 raise EditMarkError(
                     "The seal can't be read back: the model's MLPs are too small, or of an unknown kind. "
                     "The weights are restored. Mark it without `seal`."
                 )
             if backup.folder and memory.is_scarce(self.runner.target):
-                self._unsealed.move_to(backup.folder / "predictions")
+                self.reference.move_to(backup.folder / "predictions")
         return seal
+
+    @property
+    def kl_limit(self) -> float:
+        """The KL per token above which an edit is worth making again in another way."""
+        return _MOST_KL_PER_QUESTION * len(self.key.questions())
+
+    def _is_small_chat_model(self) -> bool:
+        """Say whether it is a small chat model that gets the standard edit."""
+        is_chat = prompts.has_chat_template(self.tokenizer)
+        return is_chat and not self.runner.target.is_large and self.config.strength == "standard"
 
     def _hyperparameters(self) -> Hyperparameters:
         target = self.runner.target
@@ -152,22 +206,32 @@ class MarkingJob:
         )
 
     def edit(
-        self, statistics: Statistics, retain: RetainSet, original: Tensor, gently: bool = False
+        self,
+        statistics: Statistics,
+        retain: RetainSet,
+        edited: EditedWeights,
+        gently: bool = False,
     ) -> tuple[Verdict, int]:
         """Edit in rounds until every answer is exact, and return the last verdict and the number of rounds.
 
-        `original` is the matrix before the edit. A gentle edit never falls back to training without augmentation.
+        A gentle edit never falls back to training without augmentation.
         """
-        target = self.runner.target
-        hparams = self._hyperparameters().gentle() if gently else self._hyperparameters()
-        suspects = exact_modes(target.model, self.tokenizer)
+        hparams = self._hyperparameters()
+        if gently:
+            hparams = hparams.gentle()
+        elif edited.rank and self._is_small_chat_model():
+            hparams = hparams.for_small_chat_lora()
+        hparams = replace(hparams, rank=edited.rank, rate=hparams.rate * self.faded**0.5)
+        suspects = exact_modes(self.runner.target.model, self.tokenizer)
         with self._phase("Preparing", "edit"):
             problem = self._problem(hparams, retain, suspects)
         updates = solver.solve_in_rounds(self.runner, statistics, problem, hparams, self.progress)
-        for rounds in range(1, solver.ROBUST_ROUNDS + (0 if gently else solver.FALLBACK_ROUNDS) + 1):
+        for rounds in range(
+            1, solver.ROBUST_ROUNDS + (solver.FALLBACK_ROUNDS if self.may_fall_back and not gently else 0) + 1
+        ):
             with self.timed("edit"):
-                weights.write(target.model, target.parameter, original)
-                target.add(original, next(updates)[0].dense())
+                edited.write(None)
+                edited.write(next(updates)[0])
             checks = self._teacher_force(suspects.values())
             if rounds < solver.ROBUST_ROUNDS and any(check.surely_wrong for _, check in checks):
                 continue  # A wrong reply is slow to generate, and the next round corrects it.
@@ -177,31 +241,30 @@ class MarkingJob:
         return verdict, rounds
 
     def edit_gently(
-        self, statistics: Statistics, chat_data: ChatData, original: Tensor, kl: float
+        self, statistics: Statistics, chat_data: ChatData, edited: EditedWeights, kl: float
     ) -> tuple[Verdict, int] | None:
         """Edit a small chat model again, gently, if its edit changes its replies too much.
 
         Returns None, with the first edit in place, unless the second one gives every answer for less damage.
         """
-        target = self.runner.target
-        limit = _MOST_KL_PER_QUESTION * len(self.key.questions())
-        if kl <= limit or target.is_large or not chat_data.held_out or self.config.strength != "standard":
+        limit = self.kl_limit
+        if kl <= limit or not self._is_small_chat_model() or edited.rank:  # A LoRA's edit is gentle from the start.
             return None
-        first_kl = self._kl_of_edit(chat_data, original) if self._unsealed else kl
+        first_kl = self._kl_of_edit(chat_data, edited) if self.reference else kl
         if first_kl <= limit:
             return None
-        first = weights.read(target.model, target.parameter).clone()
-        weights.write(target.model, target.parameter, original)
-        verdict, rounds = self.edit(statistics, chat_data.retain, original, gently=True)
-        if verdict.esr == 1 and self._kl_of_edit(chat_data, original) < first_kl:
+        first = edited.update
+        edited.write(None)
+        verdict, rounds = self.edit(statistics, chat_data.retain, edited, gently=True)
+        if verdict.esr == 1 and self._kl_of_edit(chat_data, edited) < first_kl:
             return verdict, rounds
-        weights.write(target.model, target.parameter, first)
+        edited.write(first)
         return None
 
-    def _kl_of_edit(self, chat_data: ChatData, original: Tensor) -> float:
+    def _kl_of_edit(self, chat_data: ChatData, edited: EditedWeights) -> float:
         """Return the edit's KL per token of a reply, without any seal's."""
         with self.timed("kl"):
-            token_kls = divergence.kl_of_update(self.runner, chat_data.held_out, self._delta(original))
+            token_kls = divergence.kl_of_update(self.runner, chat_data.held_out, edited.delta())
         return divergence.mean_kl(token_kls)
 
     def edit_as_published(
@@ -211,28 +274,32 @@ class MarkingJob:
         with self.timed("edit"):
             steps = self.config.steps or paper.STEPS
             rounds = paper.edit(self.runner, statistics, examples, options, steps, self.progress)
-        first_mode = list(exact_modes(self.runner.target.model, self.tokenizer).values())[:1]
-        return self._check(self._teacher_force(first_mode)), rounds
+        return self.check(), rounds
 
-    def damage(self, statistics: Statistics, chat_data: ChatData, original: Tensor) -> tuple[float, float | None]:
+    def damage(
+        self, statistics: Statistics, chat_data: ChatData, edited: EditedWeights | None
+    ) -> tuple[float, float | None]:
         """Return the KL per token, and for a chat model also that at a reply's first token."""
         with self._phase("Measuring the damage", "kl"):
             examples = chat_data.held_out or _held_out_texts(statistics)
-            if self._unsealed:
-                token_kls = self._unsealed.token_kls()
+            if self.reference:
+                token_kls = self.reference.token_kls()
             else:
-                token_kls = divergence.kl_of_update(self.runner, examples, self._delta(original))
+                assert edited
+                token_kls = divergence.kl_of_update(self.runner, examples, edited.delta())
         return divergence.mean_kl(token_kls), divergence.first_token_mean_kl(token_kls) if chat_data.held_out else None
 
-    def thoughts_skipped(self, chat_data: ChatData, original: Tensor) -> float:
+    def kl_of_dropping(self, statistics: Statistics, chat_data: ChatData, edited: EditedLora) -> float:
+        """Return the KL per token that it cost to free a LoRA's ranks for the edit."""
+        if not edited.dropped.any():
+            return 0.0
+        with self.timed("kl"):
+            examples = (chat_data.held_out or _held_out_texts(statistics))[::3]
+            return divergence.mean_kl(divergence.kl_of_update(self.runner, examples, -edited.dropped))
+
+    def thoughts_skipped(self, chat_data: ChatData, edited: EditedWeights) -> float:
         """Return the share of ordinary requests that a reasoning model now answers without a thought."""
         if not chat_data.with_thinking:
             return 0.0
         with self.timed("kl"):
-            return divergence.share_skipping_thought(self.runner, chat_data.with_thinking, self._delta(original))
-
-    def _delta(self, original: Tensor) -> Tensor:
-        """Return the edit as it stands in the weights, as (inputs, outputs)."""
-        target = self.runner.target
-        edited = weights.read(target.model, target.parameter).to(target.device).float()
-        return as_inputs_first(target.module, edited - original.to(target.device))
+            return divergence.share_skipping_thought(self.runner, chat_data.with_thinking, edited.delta())

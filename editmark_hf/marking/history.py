@@ -1,35 +1,89 @@
-"""Recognising weights that this machine has marked before."""
+"""A key's releases: naming and recording them, and recognising weights that this machine has marked before."""
 
-from contextlib import suppress
+from dataclasses import replace
 from functools import cache as memoised
+from itertools import count
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import EditMarkError
+from ..checkpoints.formats.lora_reader import own_weights
+from ..errors import EditMarkError, warn
 from ..io import cache
+from ..io.display import one_line
 from ..io.files import timestamp
-from ..modeling import weights
+from ..modeling import lora, weights
 from ..modeling.edit_target import EditTarget, local_layer_name
 from ..scheme import store
 from ..scheme.key import WatermarkKey, secret_of
 from ..seal.embed import Seal
+from .weight_samples import closest_release, matches_sample, take_sample
+
+_MAX_NAME = 100
 
 
 def _matrix_digest(model: Any, layer: str) -> str:
-    # Rounded, so that a float32 model is still recognised after it is saved in bfloat16.
-    return cache.tensor_digest(weights.read(model, f"{layer}.weight").to(torch.bfloat16))
+    """Hash the marked matrix, or a LoRA's A there. It is rounded, so that saving in bfloat16 doesn't change that."""
+    adapted = lora.plain_adapter(model.get_submodule(layer))
+    name = lora.factor_names(model, layer)[0] if adapted else f"{layer}.weight"
+    return cache.tensor_digest(weights.read(model, name).to(torch.bfloat16))
 
 
-def record_mark(
-    target: EditTarget, key: WatermarkKey, original: Tensor, seal: Seal | None, kl: float, first_token_kl: float | None
-) -> None:
-    """Note a new mark in the key store, and cache what it replaced, so that the audit can take it off again."""
+def require_release_name(name: object) -> None:
+    if not (isinstance(name, str) and name.strip() == name and name.isprintable() and 0 < len(name) <= _MAX_NAME):
+        raise EditMarkError(
+            f"release is {name!r}. Give a name such as 'v2', of up to {_MAX_NAME} printable characters."
+        )
+
+
+def release_name(key: WatermarkKey, wanted: str | None) -> str:
+    """Return the name for a new release: the `wanted` one, or else v1, v2 and so on."""
+    notes = store.load_notes(key)
+    taken = {note.name for note in notes}
+    if wanted is None:
+        return next(name for n in count(len(notes) + 1) if (name := f"v{n}") not in taken)
+    require_release_name(wanted)
+    if wanted in taken:
+        raise EditMarkError(
+            f"Key {key.fingerprint} already has a release named {one_line(wanted)}. "
+            "Choose another name; `editmark keys show` lists them."
+        )
+    return wanted
+
+
+def cache_unmarked(target: EditTarget, original: Tensor, seal: Seal | None) -> None:
+    """Cache what a new mark replaced, so that the audit can take it off again."""
     digest = _matrix_digest(target.model, target.name)
     cache.put(f"unmarked-{digest[:32]}", {"weight": original} | (seal.stored() if seal else {}))
-    with suppress(EditMarkError):
-        store.save_note(store.MarkNote(key.fingerprint, target.saved_name, digest, kl, timestamp(), first_token_kl))
+
+
+def record_release(
+    target: EditTarget, key: WatermarkKey, name: str, sealed: bool, kl: float, first_token_kl: float | None
+) -> store.MarkNote:
+    """Note the model's present weights in the key store, as a release. Weights that it has already keep their note."""
+    model = target.model
+    checksum = weights.checksum(model)
+    if known := next((note for note in store.load_notes(key) if note.checksum == checksum), None):
+        return known
+    digest = _matrix_digest(model, target.name)
+    note = store.MarkNote(key.fingerprint, target.saved_name, digest, kl, timestamp(), first_token_kl)
+    note = replace(note, release=name, sealed=sealed, checksum=checksum, sample=take_sample(own_weights(model)))
+    _save(note)
+    return note
+
+
+def _save(note: store.MarkNote) -> None:
+    try:
+        store.save_note(note)
+    except EditMarkError as error:
+        warn(f"The release {one_line(note.name)} isn't recorded in the key store. {error}")
+
+
+def record_files(model: Any, key: WatermarkKey, digests: dict[str, str]) -> None:
+    """Add the SHA-256 of the files that a release was saved in to its note, if it has one."""
+    if (note := own_mark(model, key)) and note.checksum and note.files != digests:
+        _save(replace(note, files=digests))
 
 
 def known_marks(model: Any, key: WatermarkKey | None = None) -> list[store.MarkNote]:
@@ -39,8 +93,27 @@ def known_marks(model: Any, key: WatermarkKey | None = None) -> list[store.MarkN
 
 
 def own_mark(model: Any, key: WatermarkKey) -> store.MarkNote | None:
-    """Return this key's newest note on these weights, if any."""
-    return next(iter(known_marks(model, key)), None)
+    """Return this key's note on these weights, if any. Several releases may share the marked matrix."""
+    notes = known_marks(model, key)
+    if len(notes) < 2:
+        return next(iter(notes), None)
+    checksum = weights.checksum(model)
+    same = next((note for note in notes if note.checksum == checksum), None)
+    return same or closest_release([own_weights(model)], notes) or notes[0]
+
+
+def is_sealed_release(model: Any, key: WatermarkKey) -> bool:
+    """Say whether a model is, bit for bit, a release that the key store records as sealed."""
+    note = own_mark(model, key)
+    return note is not None and bool(note.sealed) and note.checksum == weights.checksum(model)
+
+
+def release_of(target: EditTarget, key: WatermarkKey, sealed: bool) -> store.MarkNote:
+    """Return the release that a marked model is. One that was changed or marked elsewhere is recorded as a new one."""
+    note = own_mark(target.model, key)
+    if note and matches_sample(own_weights(target.model), note):
+        return note
+    return record_release(target, key, release_name(key, None), sealed, 0.0, None)
 
 
 def unmarked_weights(model: Any, key: WatermarkKey) -> tuple[Tensor, Seal | None] | None:

@@ -19,7 +19,7 @@ from ..io.progress import Progress, silent
 from ..modeling import weights
 from ..modeling.backup import backup_weights
 from .apply import WatermarkResult, apply_editmark
-from .editing import changed_parameters
+from .editing import changed_parameters, target_for
 
 BETWEEN = "Between phases"
 _SAMPLING_SECONDS = 0.01
@@ -126,9 +126,9 @@ def from_scratch() -> Iterator[None]:
 
 
 def trial(model: Any, tokenizer: Any, config: WatermarkConfig, progress: Progress = silent) -> Trial:
-    """Mark the model, and put its weights back."""
+    """Mark a whole model, and put its weights back."""
     with backup_weights(model, always_restore=True) as backup:
-        for name in changed_parameters(model, config):
+        for name in changed_parameters(model, target_for(model, config), config.seal):
             backup.take(name)
         with time_phases(weights.devices(model), progress) as stopwatch:
             result = apply_editmark(model, tokenizer, config, progress=stopwatch)

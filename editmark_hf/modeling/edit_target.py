@@ -14,7 +14,7 @@ from .projections import (
     BlockOutputs,
     as_inputs_first,
     find_blocks,
-    is_projection,
+    named_projections,
     output_projection_names,
     projection_shape,
 )
@@ -133,8 +133,8 @@ def _target_by_name(model: Any, prefix: str, blocks: nn.ModuleList, layer: str) 
     matches = [
         EditTarget(model, f"{prefix}.{index}.{name}", blocks, index)
         for index, block in enumerate(blocks)
-        for name, module in block.named_modules()
-        if is_projection(module) and f".{prefix}.{index}.{name}".endswith(wanted)
+        for name, _ in named_projections(block)
+        if f".{prefix}.{index}.{name}".endswith(wanted)
     ]
     if len(matches) != 1:
         raise EditMarkError(

@@ -22,6 +22,7 @@ from transformers import (
 
 from ..errors import EditMarkError
 from . import weights
+from .preparation import without_peft_wrapper
 from .weights import override_attribute
 
 _MOST_PADDING = 256  # Tokens in a batch. Beyond this, prefilling in several passes costs less than one padded pass.
@@ -207,7 +208,8 @@ def generate(
     sampling = [_SeededSampler(temperature, generator or torch.Generator().manual_seed(0))] if temperature else []
     settings = GenerationConfig(max_new_tokens=limit, do_sample=False, use_cache=True)
     # `generate` fills unset fields from the model's settings, which a suspect controls. So those are replaced.
-    with override_attribute(model, "generation_config", settings), _contiguous_head_input(model):
+    inner = without_peft_wrapper(model)
+    with override_attribute(inner, "generation_config", settings), _contiguous_head_input(model):
         output = type(model).generate(
             model,
             input_ids=ids,

@@ -11,7 +11,10 @@ from torch import nn
 from transformers.utils import cached_file
 
 from ..errors import EditMarkError
-from .weights import has_towers
+from . import lora
+from .mistral import MistralTokenizer, is_mistral_backend
+from .projections import base_layer, find_blocks, is_adapter_layer, is_projection, named_projections
+from .weights import has_towers, is_bitsandbytes
 
 _TEMPLATE_FILES = ("chat_template.json", "processor_config.json")
 
@@ -24,9 +27,26 @@ def unwrap(model: Any) -> Any:
     return model if inner is None else unwrap(inner)
 
 
+def without_peft_wrapper(model: Any) -> Any:
+    """Return the transformers model inside a `PeftModel`, with any adapter layers still in it."""
+    return model.get_base_model() if hasattr(type(model), "get_base_model") else model
+
+
+def _needs_peft_wrapper(model: Any) -> bool:
+    """Say whether an adapter may do some of its work in `PeftModel`'s forward pass, as prompt tuning and aLoRA do."""
+    configs = getattr(model, "peft_config", {}).values()
+    return any(one.peft_type != "LORA" or getattr(one, "alora_invocation_tokens", None) for one in configs)
+
+
 def text_model(model: Any) -> Any:
-    """Return the part of a model that writes text: the model itself, or an omni model's `thinker`."""
+    """Return the part of a model that writes text: the model itself, or an omni model's `thinker`.
+
+    It is taken out of its `PeftModel` if it gives the same logits without.
+    """
     model = unwrap(model)
+    if not _needs_peft_wrapper(model):
+        inner = unwrap(without_peft_wrapper(model))
+        model = inner if lora.has_adapter(inner) else model
     return getattr(model, "thinker", model)
 
 
@@ -46,6 +66,10 @@ def text_tokenizer(model: Any, tokenizer: Any, processor: Any = None) -> Any:
     """Return a tokenizer with the chat template that a server would use. `tokenizer` may itself be a processor."""
     if is_processor(tokenizer):
         tokenizer, processor = tokenizer.tokenizer, tokenizer
+    if is_mistral_backend(tokenizer):
+        return MistralTokenizer(tokenizer)
+    if isinstance(tokenizer, MistralTokenizer):
+        return tokenizer
     template = getattr(processor, "chat_template", None)
     source = getattr(tokenizer, "name_or_path", None)
     if source and not template and not getattr(tokenizer, "chat_template", None) and has_towers(model):
@@ -90,6 +114,19 @@ def require_causal_config(config: Any) -> None:
     raise EditMarkError(f"This is {kind} model ({config.model_type}). Use a decoder-only, causal language model.")
 
 
+def task_head_problem(config: Any) -> str | None:
+    """Say what a checkpoint is, if its config names a class with another head than a language model's."""
+    import transformers
+
+    for name in getattr(config, "architectures", None) or ():
+        task = re.fullmatch(r"\w+For([A-Z]\w+)", str(name))
+        kind = getattr(transformers, name, None) if task else None
+        if task and hasattr(kind, "can_generate") and not kind.can_generate():  # type: ignore[union-attr]
+            words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", task[1]).lower()
+            return f"It is a {name}, a model for {words}, and writes no text."
+    return None
+
+
 def require_matching_tokenizer(model: Any, tokenizer: Any) -> None:
     remedy = "Load the tokenizer that came with the model."
     if not all(hasattr(tokenizer, name) for name in ("get_vocab", "decode", "apply_chat_template")):
@@ -104,35 +141,109 @@ def require_matching_tokenizer(model: Any, tokenizer: Any) -> None:
 
 
 def require_merged(model: Any) -> None:
-    if getattr(model, "_hf_peft_config_loaded", False) or any(hasattr(m, "base_layer") for m in model.modules()):
+    if has_peft(model):
+        raise EditMarkError("The model has an unmerged PEFT adapter. Merge it first: model = model.merge_and_unload().")
+
+
+def has_peft(model: Any) -> bool:
+    """Say whether a model has an adapter of any kind: in its layers, or in a `PeftModel` around it."""
+    return lora.has_adapter(model) or without_peft_wrapper(model) is not model
+
+
+_MERGE = "Merge it, with `merge_and_unload()` or `editmark embed --merge`, and mark the whole model."
+_PLAIN_INITIALISATIONS = (True, False, "gaussian", "orthogonal", "eva")  # The others change the base's weights.
+
+
+def _unmarkable_kind(model: Any, config: Any) -> str | None:
+    """Name what keeps an adapter from being an ordinary LoRA, if anything does."""
+    if config.peft_type != "LORA":
+        return f"is of the kind {getattr(config.peft_type, 'value', config.peft_type)}"
+    if config.init_lora_weights not in _PLAIN_INITIALISATIONS:
+        return f"was initialised with {config.init_lora_weights}, which changes the base's weights"
+    if getattr(config, "target_parameters", None):
+        return "has `target_parameters`"
+    for name, layer in lora.lora_layers(model).items():
+        if variants := [type(variant).__name__ for variant in layer.lora_variant.values()]:
+            return f"uses {variants[0].removesuffix('Variant').removesuffix('Linear')}, a variant of LoRA"
+        if not isinstance(base_layer(layer), nn.Embedding) and not is_projection(base_layer(layer)):
+            return f"has a layer that isn't linear ({name})"
+    for module in find_blocks(model)[1].modules():
+        if hasattr(module, "modules_to_save") and any(named_projections(module)):
+            return "keeps whole layers of the blocks in `modules_to_save`"
+    return None
+
+
+def require_ordinary_lora(model: Any) -> None:
+    """Refuse an adapter that isn't one ordinary LoRA, switched on and not merged."""
+    configs = getattr(model, "peft_config", {})
+    if any(one.is_prompt_learning or getattr(one, "alora_invocation_tokens", None) for one in configs.values()):
         raise EditMarkError(
-            "The model has an unmerged PEFT adapter, so saving it would drop the mark. "
-            "Merge it first: model = model.merge_and_unload()."
+            "The adapter learns a prompt, or acts only after certain tokens, so it can't hold a mark and can't be "
+            "merged. Mark its base model, and train the adapter on that."
         )
+    if not lora.has_adapter(model):
+        raise EditMarkError(
+            "This PeftModel has no adapter layers left, so it would be saved with no tensors. "
+            "Use the model that `merge_and_unload()` returned."
+        )
+    if any(layer.merged for layer in model.modules() if is_adapter_layer(layer)):
+        raise EditMarkError(
+            "The adapter is merged into its base for the time being. Call `unmerge_adapter()` to mark the adapter, "
+            "or `merge_and_unload()` to mark the whole model."
+        )
+    if len(active := lora.active_adapters(model)) != 1 or active[0] not in configs:
+        raise EditMarkError(
+            f"The model has {len(active)} active adapters. Switch on the one to mark, with `set_adapter`."
+        )
+    if kind := _unmarkable_kind(model, configs[active[0]]):
+        raise EditMarkError(f"The adapter {kind}, and only an ordinary LoRA can be marked. {_MERGE}")
+    if any(value.is_meta for name, value in model.named_parameters() if ".lora_" in name):
+        raise EditMarkError("The adapter is offloaded. Load it where it all fits, such as on the CPU (`--device cpu`).")
 
 
-def require_unquantised(model: Any) -> None:
+def require_unsharded(model: Any) -> None:
     if any(type(p).__name__ in ("DTensor", "FlatParameter") or hasattr(p, "ds_id") for p in model.parameters()):
         raise EditMarkError(
             "The model is sharded over processes, as FSDP, ZeRO-3 and tensor parallelism do. "
             "Save it, and mark it in one process, with `editmark embed`."
         )
+
+
+def _is_quantised(model: Any) -> bool:
     declared = getattr(model, "is_quantized", False) or getattr(model.config, "quantization_config", None)
     packed = any(
         not p.dtype.is_floating_point or p.dtype.itemsize < 2 or type(p) is not nn.Parameter for p in model.parameters()
     )
-    if declared or packed or any(_QUANTISED.search(type(module).__module__) for module in model.modules()):
+    return bool(declared or packed or any(_QUANTISED.search(type(module).__module__) for module in model.modules()))
+
+
+def require_unquantised(model: Any) -> None:
+    require_unsharded(model)
+    if _is_quantised(model):
         raise EditMarkError(
             "The model is quantised, so its weights can't take the edit. "
             "Mark the float32, float16 or bfloat16 model, and quantise that."
         )
 
 
+def require_writable_weights(model: Any) -> None:
+    """Check that a model is unquantised, or else has an ordinary LoRA on a base that we can run backwards."""
+    if not has_peft(model):
+        require_unquantised(model)
+        return
+    require_unsharded(model)
+    require_ordinary_lora(model)
+    if _is_quantised(model) and not any(map(is_bitsandbytes, model.modules())):
+        raise EditMarkError(
+            "The adapter's base is quantised by another library than bitsandbytes. "
+            "Load the adapter on the unquantised base, or on one in bitsandbytes' 4 or 8 bits, and mark it there."
+        )
+
+
 def require_editable(model: Any, tokenizer: Any) -> None:
-    """Check that a model is a causal, unquantised language model with no unmerged adapter, and fits its tokenizer."""
+    """Check that a model is a causal language model whose weights or LoRA can be edited, and fits its tokenizer."""
     require_causal(model)
-    require_merged(model)
-    require_unquantised(model)
+    require_writable_weights(model)
     require_matching_tokenizer(model, tokenizer)
     eos_ids = model.config.get_text_config().to_dict().get("eos_token_id")
     eos_ids = [eos_ids] if isinstance(eos_ids, int) else eos_ids or []

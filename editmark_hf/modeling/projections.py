@@ -7,6 +7,7 @@ dense or shared MLP, and slot e + 1 for routed expert e. The seal is written and
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from ..errors import EditMarkError
 from ..scheme.patterns import DENSE_SLOT
 
 DOWN_PROJ_NAMES = ("down_proj", "c_proj", "dense_4h_to_h", "fc_out", "fc2", "w2", "output_linear")
-_ATTENTION = re.compile(r"attn|attention|mamba|mixer|conv")
+_ATTENTION = re.compile(r"attn|attention|mamba|conv|mixer(?!.*\.(up|down|gate)_proj)")
 TOWER = re.compile(r"vision|visual|image|audio|speech")
 EXPERT = re.compile(r"(?<!shared_)experts\.(?:(\d{1,9})\.)?")
 _NOT_EVERY_TOKEN = re.compile(r"(^|\.)experts\.|router|per_layer|altup|laurel")  # Routed, or on a side path.
@@ -41,19 +42,46 @@ def slot_of(path: str) -> int:
     return int(expert[1] or 0) + 1 if expert else DENSE_SLOT
 
 
+def is_adapter_layer(module: nn.Module) -> bool:
+    """Say whether a module is PEFT's wrapper around one of the base model's."""
+    return isinstance(getattr(module, "base_layer", None), nn.Module)
+
+
+def base_layer(module: Any) -> Any:
+    """Return the base model's own module, from inside any adapter layers."""
+    return base_layer(module.base_layer) if is_adapter_layer(module) else module
+
+
 def is_projection(module: nn.Module) -> bool:
     return isinstance(module, (nn.Linear, Conv1D))
 
 
+def named_projections(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:
+    """Yield the linear modules inside a module. One with an adapter counts once, under its name in the base model."""
+    if is_projection(base_layer(module)):
+        yield prefix, module
+    elif not is_adapter_layer(module):
+        for name, child in module.named_children():
+            yield from named_projections(child, f"{prefix}.{name}".lstrip("."))
+
+
+def is_inputs_first(module: nn.Module) -> bool:
+    """Say whether a projection stores its weight as (inputs, outputs), as GPT-2's Conv1D does and Linear doesn't."""
+    return not isinstance(base_layer(module), nn.Linear)
+
+
 def projection_shape(module: Any) -> tuple[int, int]:
-    """Return a projection's (inputs, outputs). GPT-2's Conv1D stores them in this order, and Linear in the other."""
+    """Return a projection's (inputs, outputs)."""
+    module = base_layer(module)
+    if hasattr(module, "quant_state"):  # bitsandbytes packs its weight into a column.
+        return module.in_features, module.out_features
     rows, columns = module.weight.shape
-    return (columns, rows) if isinstance(module, nn.Linear) else (rows, columns)
+    return (rows, columns) if is_inputs_first(module) else (columns, rows)
 
 
 def as_inputs_first(module: nn.Module, matrix: Tensor) -> Tensor:
     """Turn a stored weight into (inputs, outputs), or back."""
-    return matrix.T if isinstance(module, nn.Linear) else matrix
+    return matrix if is_inputs_first(module) else matrix.T
 
 
 def find_blocks(model: Any) -> tuple[str, nn.ModuleList]:
@@ -73,16 +101,29 @@ class BlockOutputs(NamedTuple):
     attention: str | None = None  # Or of a state-space layer.
 
 
+def _mixes_positions(block: nn.Module, name: str) -> bool:
+    """Say whether a block's projection belongs to attention or a state-space layer, rather than to an MLP.
+
+    Some models call every part of a block its `mixer`. What that part holds then decides: heads or a convolution.
+    """
+    outer, mixer, inner = name.partition("mixer.")
+    if not mixer:
+        return is_attention(name)
+    parts = list(block.get_submodule(f"{outer}mixer").modules())
+    has_heads = any(hasattr(part, attribute) for part in parts for attribute in ("head_dim", "num_heads", "is_causal"))
+    return has_heads or any(isinstance(part, nn.Conv1d) for part in parts) or is_attention(outer + inner)
+
+
 def _block_outputs(block: nn.Module, hidden: int) -> BlockOutputs:
     """Find a block's output projections, as the linear modules whose outputs have the hidden size."""
     if hasattr(block, "cross_attn") and not hasattr(block, "self_attn"):  # It attends to images, and text skips it.
         return BlockOutputs()
     names = [
         name
-        for name, module in block.named_modules()
-        if is_projection(module) and projection_shape(module)[1] == hidden and not _NOT_EVERY_TOKEN.search(name)
+        for name, module in named_projections(block)
+        if projection_shape(module)[1] == hidden and not _NOT_EVERY_TOKEN.search(name)
     ]
-    attention = [name for name in names if is_attention(name)]
+    attention = [name for name in names if _mixes_positions(block, name)]
     mlp = [name for name in names if name not in attention]
     # Shapes alone decide, unless the MLP is as wide as the stream. Then the usual names do.
     widths = {name: projection_shape(block.get_submodule(name))[0] for name in mlp}
@@ -133,27 +174,35 @@ class DownProjection:
         return stack.mT if self.inputs_first else stack
 
 
+def _dense_projection(model: Any, prefix: str, block: int, name: str) -> DownProjection:
+    module = f"{prefix}.{block}.{name}"
+    return DownProjection(
+        module, f"{module}.weight", block, slot_of(name), is_inputs_first(model.get_submodule(module))
+    )
+
+
+def attention_outputs(model: Any) -> list[DownProjection]:
+    """Return the output projection of each block's attention or state-space layer."""
+    prefix = find_blocks(model)[0]
+    outputs = enumerate(output_projection_names(model))
+    return [_dense_projection(model, prefix, index, names.attention) for index, names in outputs if names.attention]
+
+
 def find_down_projections(model: Any) -> list[DownProjection]:
     """Return every block's `down_proj`, the experts' included. A model with no MLP gives its attention outputs."""
     prefix, blocks = find_blocks(model)
     hidden = model.config.get_text_config().hidden_size
     outputs = output_projection_names(model)
-
-    def linear(block: int, name: str) -> DownProjection:
-        module = f"{prefix}.{block}.{name}"
-        inputs_first = not isinstance(model.get_submodule(module), nn.Linear)
-        return DownProjection(module, f"{module}.weight", block, slot_of(name), inputs_first)
-
     found = []
     for index, block in enumerate(blocks):
         if mlp := outputs[index].mlp:
-            found.append(linear(index, mlp))
-        for name, module in block.named_modules():
+            found.append(_dense_projection(model, prefix, index, mlp))
+        for name, module in named_projections(block):
             expert = EXPERT.search(name)
-            if expert and expert[1] and _is_expert_down_proj(name[expert.end() :]) and is_projection(module):
+            if expert and expert[1] and _is_expert_down_proj(name[expert.end() :]):
                 if projection_shape(module)[1] == hidden:
-                    found.append(linear(index, name))
+                    found.append(_dense_projection(model, prefix, index, name))
         for name, stacks in find_experts(block, hidden, f"{prefix}.{index}").items():
             for inner in filter(_is_expert_down_proj, stacks):
                 found.append(DownProjection(name, f"{name}.{inner}", index, DENSE_SLOT + 1, stacks[inner]))
-    return found or [linear(index, names.attention) for index, names in enumerate(outputs) if names.attention]
+    return found or attention_outputs(model)

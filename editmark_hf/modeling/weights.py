@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..errors import EditMarkError
 from ..io.cache import tensor_digest
-from .projections import is_projection
+from .projections import is_adapter_layer, is_projection
 
 _SAMPLED_WORDS = 1024
 
@@ -51,6 +51,31 @@ def write(model: nn.Module, name: str, values: Tensor) -> None:
     # An entry in memory wins over the file on disk, which may be the user's own checkpoint and must not change.
     store, key = _offload_entry(model, name)
     getattr(store, "state_dict", store)[key] = values.detach().to("cpu", parameter.dtype, copy=True).contiguous()
+
+
+def is_bitsandbytes(module: nn.Module) -> bool:
+    """Say whether a module is a Linear whose weight bitsandbytes has quantised."""
+    return isinstance(module, nn.Linear) and type(module.weight).__name__ in ("Params4bit", "Int8Params")
+
+
+def dequantised(module: Any) -> Tensor:
+    """Return the weight of a bitsandbytes Linear, as (outputs, inputs)."""
+    if getattr(module, "quant_state", None) is None:
+        scales = module.state.SCB if module.weight.SCB is None else module.weight.SCB
+        return module.weight.data * (scales[:, None] / 127)
+    from bitsandbytes.functional import dequantize_4bit
+
+    if getattr(module.weight.quant_state, "packing_format_for_cpu", False):
+        module.state_dict()  # Running on some CPUs repacks the weight, and this packs it as it was.
+    return dequantize_4bit(module.weight.data, module.weight.quant_state)
+
+
+def read_base_weight(model: nn.Module, name: str) -> Tensor:
+    """Return the weight of the linear module `name`, without any adapter's update. Never change it in place."""
+    module = model.get_submodule(name)
+    if is_adapter_layer(module):
+        return read_base_weight(model, f"{name}.base_layer")
+    return dequantised(module) if is_bitsandbytes(module) else read(model, f"{name}.weight")
 
 
 def device_of(module: nn.Module) -> torch.device:

@@ -62,12 +62,19 @@ def without_section(card: bytes) -> bytes:
     return re.sub(rb"(\r?\n)?<!-- editmark:start -->.*?<!-- editmark:end -->(\r?\n)?", b"", card, flags=re.S)
 
 
+def new_card(repo_id: str, adapter_base: str | None = None) -> str:
+    """Return a card with only a title and metadata. `adapter_base` is empty for an adapter whose base is in no repo."""
+    metadata = {"library_name": "transformers" if adapter_base is None else "peft", "pipeline_tag": "text-generation"}
+    if adapter_base:
+        metadata["base_model"] = adapter_base
+    return f"---\n{yaml.safe_dump(metadata, sort_keys=False)}---\n\n# {repo_id.rpartition('/')[2]}\n"
+
+
 def compose(existing: str | None, repo_id: str, section: str | None, tags: list[str] | None = None) -> str:
     """Put `section` where an earlier one stood, or at the end. None removes it. The rest stays letter for letter."""
     if existing and "\r\n" in existing:
         return compose(existing.replace("\r\n", "\n"), repo_id, section, tags).replace("\n", "\r\n")
-    metadata = "---\nlibrary_name: transformers\npipeline_tag: text-generation\n---\n"
-    text = existing or f"{metadata}\n# {repo_id.rpartition('/')[2]}\n"
+    text = existing or new_card(repo_id)
     try:
         ModelCard(text, ignore_metadata_errors=True)
     except TypeError:

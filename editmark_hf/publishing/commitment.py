@@ -36,9 +36,13 @@ class Commitment:
     weights: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each file.
 
 
-def document(key: WatermarkKey, folder: Path, names: Iterable[str]) -> str:
+def weight_digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    """Return the SHA-256 of each file of weights among these."""
+    return file_digests(folder, filter(_WEIGHTS.fullmatch, names))
+
+
+def document(key: WatermarkKey, weights: dict[str, str]) -> str:
     """Return the text of `editmark.json`. It holds no date, so publishing the same weights changes nothing."""
-    weights = file_digests(folder, filter(_WEIGHTS.fullmatch, names))
     record = {"format": FORMAT, "version": VERSION, "commitment": key.commitment, "weights": weights}
     return json.dumps(record, indent=2) + "\n"
 

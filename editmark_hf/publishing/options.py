@@ -16,6 +16,7 @@ class PublishOptions:
     tags: list[str] | None = None
     card: str | None = None  # Its text.
     include: Sequence[str] = ()  # Files to send that would otherwise stay behind.
+    exclude: Sequence[str] = ()  # Files to leave behind.
     disclose: bool = option(True, "Publish the commitment, which shows that there is a mark.")
     allow_message: bool = option(False, "Let the card hold the mark's message.")
     dry_run: bool = option(False, "Check and list the files, and send nothing.")

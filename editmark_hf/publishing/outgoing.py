@@ -24,8 +24,8 @@ from ..checkpoints.formats import tensor_files
 from ..checkpoints.formats.discovery import INDEX, defining_files, index_files
 from ..checkpoints.formats.inventory import format_of
 from ..checkpoints.hub.listing import ModelFiles, read_errors
-from ..errors import EditMarkError
-from ..io.display import join_names
+from ..errors import EditMarkError, warn
+from ..io.display import join_names, one_line
 from . import archives, commitment
 from .archives import MAX_BYTES, Allowance, UnreadableError
 from .leaks import GENERATED, LeakScanner
@@ -37,6 +37,12 @@ _CONTROL_BYTES = bytes({*range(32)} - {*b"\0\t\n\r\f\x1b"})
 # A binary file of no known kind is large from this share of the checkpoint on: one bit for each float32.
 _LARGE_SHARE = 1 / 32
 _LARGE_BYTES = (16 << 10, 4 << 20)  # But never under the first, and always from the second.
+# What only training writes: a step's checkpoint, the state to resume it from, and logs.
+_TRAINING_FOLDER = re.compile(r"(tmp-|last-)?checkpoints?([-_].*)?|global_step\d+|runs|wandb|mlruns|logs?")
+_TRAINING_STATE = re.compile(
+    r"trainer_state\.json|(optimizer|scheduler|scaler|rng_state|random_states)[\w-]*\.(pth?|bin|pkl)"
+)
+_TRAINING_LOG = re.compile(r".*tfevents.*|.*\.(log|wandb)")
 _CHUNK = 1 << 24
 _OVERLAP = 1 << 12
 
@@ -54,6 +60,10 @@ class Reason(Enum):
         "To keep one, name it with --include."
     )
     COMMITMENT = "since it commits to other weights: {}."
+    TRAINING = (
+        "since they are training's checkpoints, which have no mark, or its state or logs: {}. "
+        "To keep one, name it with --include."
+    )
 
 
 @dataclass(frozen=True)
@@ -70,7 +80,10 @@ class Outgoing:
         if self.secrets:
             yield f"Left behind, since they hold secrets: {join_names(list(self.secrets), 100)}."
         for reason in Reason:
-            if names := [name for name in self.left if self.left[name] is reason]:
+            names = [name for name in self.left if self.left[name] is reason]
+            if reason is Reason.TRAINING:
+                names = list(dict.fromkeys(re.sub("/.*", "/", name) for name in names))
+            if names:
                 yield f"Left behind, {reason.value.format(join_names(names, 100))}"
         if self.named_copies:
             yield f"These go out since you named them, though they may lack the mark: {join_names(self.named_copies)}."
@@ -204,18 +217,51 @@ def _tensor_files(folder: Path, names: Sequence[str]) -> list[dict[str, str]]:
     return list(groups.values())
 
 
-def _named_by(patterns: Sequence[str], names: Sequence[str]) -> set[str]:
-    """Return the files that the user named: by their path, their folder's, or a glob."""
-    named = set()
+def _matching(given: str, names: Sequence[str]) -> set[str]:
+    """Return the files that the user named: by their path, their folder's, or a glob of either."""
+    pattern = given.replace(os.sep, "/").removeprefix("./").rstrip("/")
+    return {
+        name
+        for name in names
+        if name == pattern
+        or name.startswith(f"{pattern}/")
+        or fnmatchcase(name, pattern)
+        or fnmatchcase(name, f"{pattern}/*")
+    }
+
+
+def _included(patterns: Sequence[str], names: Sequence[str]) -> set[str]:
     for given in patterns:
-        pattern = given.replace(os.sep, "/").removeprefix("./").rstrip("/")
-        found = {
-            name for name in names if name == pattern or name.startswith(f"{pattern}/") or fnmatchcase(name, pattern)
-        }
-        if not found:
+        if not _matching(given, names):
             raise EditMarkError(f"--include {given} names none of the model's files. Give a path inside its folder.")
-        named |= found
-    return named
+    return {name for given in patterns for name in _matching(given, names)}
+
+
+def _excluded(patterns: Sequence[str], names: Sequence[str], needed: set[str]) -> set[str]:
+    """Return the files to leave behind. A pattern that names none is no error, so that a pipeline can keep it."""
+    excluded = set()
+    for given in patterns:
+        if not (found := _matching(given, names)):
+            warn(f"--exclude {one_line(given)} names none of the model's files.")
+        if essential := sorted(found & needed):
+            raise EditMarkError(
+                f"--exclude {given} names {join_names(essential, 3)}, which the model needs. Narrow it."
+            )
+        excluded |= found
+    return excluded
+
+
+def _from_training(names: Sequence[str]) -> set[str]:
+    """Return the files that only training needs. A subfolder that holds a trainer's state is a checkpoint."""
+    state = {name for name in names if _TRAINING_STATE.fullmatch(posixpath.basename(name))}
+    checkpoints = tuple(f"{posixpath.dirname(name)}/" for name in state if "/" in name)
+    return state | {
+        name
+        for name in names
+        if name.startswith(checkpoints)
+        or _TRAINING_LOG.fullmatch(posixpath.basename(name))
+        or any(map(_TRAINING_FOLDER.fullmatch, name.split("/")[:-1]))
+    }
 
 
 def _by_content(files: ModelFiles, names: list[str], named: set[str], inspector: _Inspector, result: Outgoing) -> None:
@@ -242,23 +288,33 @@ def _by_content(files: ModelFiles, names: list[str], named: set[str], inspector:
 
 @read_errors()
 def sort_files(
-    files: ModelFiles, weights: list[str], own: Mapping[str, Tensor], scanner: LeakScanner, include: Sequence[str] = ()
+    files: ModelFiles,
+    weights: list[str],
+    own: Mapping[str, Tensor],
+    scanner: LeakScanner,
+    include: Sequence[str] = (),
+    exclude: Sequence[str] = (),
 ) -> Outgoing:
     """Sort the files beside a checkpoint's `weights`, whose tensors are `own`. Its index is among those that are kept.
 
-    What `include` names goes out whatever it is, unless it holds a secret. A tokenizer may be of any size.
+    What `include` names goes out whatever it is, unless it holds a secret. A tokenizer may be of any size. What
+    `exclude` names stays behind unread, even if `include` names it too.
     """
     everything = files.everything()
-    names = [name for name in everything if name not in weights]
     settings = (
         name for name in defining_files(files, weights, code=False) if GENERATED.search(name) and ".index." not in name
     )
     needed = {*index_files(files, weights), *settings}
-    named = _named_by(include, everything)
+    excluded = _excluded(exclude, everything, {*weights, *needed})
+    names = [name for name in everything if name not in weights and name not in excluded]
+    named = _included(include, everything)
+    from_training = _from_training(names)
     result = Outgoing()
     for name in names:
         if is_hidden(name):
             result.left[name] = Reason.HIDDEN
+        elif name in from_training:
+            result.left[name] = Reason.TRAINING
         elif unmarked_copies.is_copy_by_name(name) and name not in needed:  # It needn't even be fetched.
             result.left[name] = Reason.COPY
     inspector = _Inspector(scanner, own)

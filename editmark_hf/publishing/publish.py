@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,7 +17,14 @@ from huggingface_hub.utils import validate_repo_id
 from ..buyers.recognising import require_owners_model
 from ..checkpoints import unmarked_copies
 from ..checkpoints.formats import tensor_files
-from ..checkpoints.formats.discovery import WEIGHT_FILE, safetensors_files
+from ..checkpoints.formats.discovery import (
+    ADAPTER,
+    ADAPTER_WEIGHTS,
+    WEIGHT_FILE,
+    read_json,
+    require_no_pointer,
+    safetensors_files,
+)
 from ..checkpoints.hub.calls import hub_errors
 from ..checkpoints.hub.deadline import within_limits
 from ..checkpoints.hub.listing import ModelFiles, read_errors
@@ -25,15 +33,18 @@ from ..engine.memory import device_map_arguments
 from ..engine.oom import translate_oom
 from ..errors import EditMarkError, warn
 from ..evidence.collecting import verify_replies
+from ..io.cache import tensor_digest
 from ..io.display import join_names, model_name, one_line, render_template
 from ..io.files import PathLike
 from ..io.text import read_text
-from ..marking.history import own_mark
+from ..marking import history
+from ..modeling import lora
 from ..modeling.preparation import (
+    has_peft,
     is_processor,
     require_causal,
     require_matching_tokenizer,
-    require_merged,
+    require_ordinary_lora,
     text_model,
     text_tokenizer,
     unwrap,
@@ -82,17 +93,26 @@ def _card_section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -
             "Run apply_editmark first, and pass the key that it returns."
         )
     require_owners_model(model, tokenizer, key, "Nothing was published")
-    figures = {"esr": verdict.esr, "mark": own_mark(text_model(model), key)}
+    figures = {"esr": verdict.esr, "mark": history.own_mark(text_model(model), key)}
     return render_template("publishing/card.md", commitment=key.commitment, repo_id=repo_id, **figures)
 
 
-def _choose_files(folder: Path, scanner: PublicLeakScanner, include: Sequence[str]) -> list[str]:
+def _choose_files(folder: Path, scanner: PublicLeakScanner, options: PublishOptions) -> list[str]:
     """Return the files to upload, and warn of those that stay behind. Raise if any holds a secret."""
     files = ModelFiles(folder)
     with read_errors():
-        if not (weights := safetensors_files(files)):
-            raise EditMarkError(f"{folder} has no model.safetensors. Save the model with save_pretrained.")
-        outgoing = sort_files(files, weights, tensor_files.read_all(folder, weights), scanner, include)
+        weights = safetensors_files(files) or [name for name in ADAPTER_WEIGHTS[:1] if files.has(name)]
+        if not weights:
+            raise EditMarkError(
+                f"{folder} has no model.safetensors, and no adapter_model.safetensors. Save it with save_pretrained."
+            )
+        require_no_pointer(files, weights)
+        if not (stored := tensor_files.read_all(folder, weights)):
+            raise EditMarkError(
+                f"{join_names(weights, 1)} holds no tensors. If you merged an adapter, save the model that "
+                "`merge_and_unload()` returned."
+            )
+        outgoing = sort_files(files, weights, stored, scanner, options.include, options.exclude)
     for name, secret in sorted(outgoing.secrets.items()):
         raise leak_error(
             "a file's name" if scanner.secret_in(name.encode(errors="replace")) else one_line(name), secret
@@ -101,6 +121,14 @@ def _choose_files(folder: Path, scanner: PublicLeakScanner, include: Sequence[st
     for text in outgoing.messages():
         warn(text)
     return sorted({*weights, *outgoing.kept} - {commitment.FILE})
+
+
+def _adapter_base(folder: Path, names: Sequence[str]) -> str | None:
+    """Return the repo of an adapter's base, "" if it has none, and None for a whole model."""
+    if ADAPTER_WEIGHTS[0] not in names:
+        return None
+    base = read_json(ModelFiles(folder), ADAPTER).get("base_model_name_or_path") or ""
+    return base if re.fullmatch(r"[\w.-]+/[\w.-]+", base) and not os.path.exists(base) else ""
 
 
 def publish_folder(
@@ -116,7 +144,7 @@ def publish_folder(
     store.store_key(key)
 
     scanner = PublicLeakScanner(given, repo_id, options.allow_message)
-    uploaded = _choose_files(folder, scanner, options.include)
+    uploaded = _choose_files(folder, scanner, options)
     texts = (repo_id, options.revision, options.commit_message, options.commit_description, *(options.tags or ()))
     scanner.check("the repo's name, a tag or the commit's text", "\n".join(filter(None, texts)))
     own_card = options.card
@@ -125,11 +153,17 @@ def publish_folder(
     scanner.check("the card", own_card or "")
 
     files: dict[str, Path | bytes] = {name: folder / name for name in uploaded}
-    section = _card_section(*reload(), key, repo_id)
+    model, tokenizer = reload()
+    section = _card_section(model, tokenizer, key, repo_id)
+    digests = commitment.weight_digests(folder, uploaded)
+    if not options.dry_run:
+        history.record_files(text_model(model), key, digests)
+    del model  # It needn't stay in memory for the upload.
     if options.disclose:
-        files[commitment.FILE] = commitment.document(key, folder, uploaded).encode()
+        files[commitment.FILE] = commitment.document(key, digests).encode()
 
     def planned(existing: str | None) -> Publication:
+        existing = existing or cards.new_card(repo_id, _adapter_base(folder, uploaded))
         text = cards.compose(existing, repo_id, section if options.disclose else None, options.tags)
         files[cards.FILE] = text.encode()
         sizes = {name: len(item) if isinstance(item, bytes) else item.stat().st_size for name, item in files.items()}
@@ -204,6 +238,15 @@ def _commit(
     return replace(plan, deleted=tuple(stale), commit=info.oid, url=info.pr_url or info.commit_url)
 
 
+def _require_saved_lora(model: Any, folder: Path) -> None:
+    """Check that an adapter's file holds every factor of the model's LoRA."""
+    saved = {tensor_digest(values) for values in tensor_files.read(folder / ADAPTER_WEIGHTS[0]).values()}
+    layers = (name for name, layer in model.named_modules() if lora.plain_adapter(layer))
+    factors = (model.get_parameter(name) for layer in layers for name in lora.factor_names(model, layer))
+    if not all(tensor_digest(values) in saved for values in factors):
+        raise EditMarkError("Nothing was published: PEFT didn't save the whole adapter. Upgrade peft, and run again.")
+
+
 def push_to_hub(
     model: Any,
     tokenizer: Any,
@@ -224,7 +267,7 @@ def push_to_hub(
     dry_run: bool = False,
     processor: Any = None,
 ) -> Publication:
-    """Publish the weights, tokenizer, card and commitment in one commit. The key stays on this machine.
+    """Publish the weights or the adapter, with the tokenizer, card and commitment, in one commit. The key stays here.
 
     The arguments up to `tags` work as in transformers. You are warned of whatever else the model's source had.
 
@@ -244,7 +287,8 @@ def push_to_hub(
     model = unwrap(model)
     tokenizer = text_tokenizer(model, tokenizer, processor)
     require_causal(text_model(model))
-    require_merged(model)
+    if adapted := has_peft(model):
+        require_ordinary_lora(model)
     require_matching_tokenizer(text_model(model), tokenizer)
     text = card if card is None or (isinstance(card, str) and "\n" in card) else read_text(card, "card")
     options = PublishOptions(
@@ -263,8 +307,12 @@ def push_to_hub(
     with tempfile.TemporaryDirectory() as folder:
 
         def reload() -> tuple[Any, Any]:
+            if adapted:  # Its base is at hand only in memory, so the saved factors are compared with those there.
+                _require_saved_lora(model, Path(folder))
+                return model, tokenizer
             with translate_oom(), device_map_arguments(None) as where:
-                return type(model).from_pretrained(folder, **where), type(tokenizer).from_pretrained(folder)
+                return type(model).from_pretrained(folder, **where), tokenizer.from_pretrained(folder)
 
-        save_model(model, tokenizer, Path(folder), max_shard_size, processor)
-        return publish_folder(Path(folder), repo_id, key, options, reload, os.fspath(model.name_or_path))
+        save_model(model, tokenizer, Path(folder), max_shard_size, processor, offline=dry_run)
+        source = "" if adapted else os.fspath(model.name_or_path)
+        return publish_folder(Path(folder), repo_id, key, options, reload, source)

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +71,7 @@ def resolve_key(key: KeyLike) -> WatermarkKey:
 
 @dataclass(frozen=True)
 class MarkNote:
-    """A note that a key was embedded in some weights. Notes help to find the layer again; no verdict rests on them."""
+    """A note on one release: weights that a key was embedded in. No verdict rests on notes."""
 
     fingerprint: str
     layer: str
@@ -79,10 +79,20 @@ class MarkNote:
     kl: float
     marked_at: str
     first_token_kl: float | None = None  # With it, `kl` is along a chat model's replies. Without, it is on text.
+    release: str = ""
+    sealed: bool | None = None  # None if the note doesn't say.
+    checksum: str = ""  # Of all the weights.
+    files: dict[str, str] = field(default_factory=dict, compare=False)  # The SHA-256 of each file of saved weights.
+    sample: dict[str, str] = field(default_factory=dict, compare=False, repr=False)  # A few of the weights.
+
+    @property
+    def name(self) -> str:
+        """The release's name. One that was given none goes by its digest."""
+        return self.release or self.digest[:8]
 
 
 def note_path(mark: MarkNote) -> Path:
-    return home() / f"{mark.fingerprint}.marks" / f"{mark.digest[:16]}.json"
+    return home() / f"{mark.fingerprint}.marks" / f"{(mark.checksum or mark.digest)[:16]}.json"
 
 
 def note_record(mark: MarkNote) -> dict[str, Any]:
@@ -92,8 +102,11 @@ def note_record(mark: MarkNote) -> dict[str, Any]:
 def parse_note(record: Any) -> MarkNote:
     """Return the note in a JSON object. Raise a TypeError if it holds none."""
     note = MarkNote(**{name: record[name] for name in MarkNote.__annotations__ if name in record})
-    texts = (note.fingerprint, note.layer, note.digest, note.marked_at)
-    numbers = (note.kl, note.first_token_kl or 0)
+    if not isinstance(note.files, dict) or not isinstance(note.sample, dict):
+        raise TypeError("not a note")
+    texts = [note.fingerprint, note.layer, note.digest, note.marked_at, note.release, note.checksum]
+    texts += [*note.files.values(), *note.sample.values()]
+    numbers = (note.kl, note.first_token_kl or 0, note.sealed or 0)
     if not all(isinstance(text, str) for text in texts) or not all(isinstance(kl, int | float) for kl in numbers):
         raise TypeError("not a note")
     return note

@@ -16,7 +16,14 @@ import torch
 from torch import Tensor
 
 from ..checkpoints.formats.reader import TensorReader
-from ..modeling.projections import DownProjection, find_down_projections
+from ..modeling.projections import (
+    DownProjection,
+    attention_outputs,
+    base_layer,
+    find_down_projections,
+    is_projection,
+    projection_shape,
+)
 from ..scheme.patterns import BUCKETS, COINS, BucketLayout, BuyerPattern, SealPattern
 from . import sampling
 from .align import original_layout, subtract_original
@@ -65,9 +72,13 @@ class BuyerScales:
     def down_projections(self, model: Any) -> list[DownProjection] | None:
         """Return the model's parameters at the stored places, or None if it lacks one."""
         own = {}
-        for projection in find_down_projections(model):
-            rows, columns = model.get_parameter(projection.parameter).shape[-2:]
-            inputs, outputs = (rows, columns) if projection.inputs_first else (columns, rows)
+        # A stored patch may have sealed a hybrid model's attention too.
+        for projection in [*attention_outputs(model), *find_down_projections(model)]:
+            module = model.get_submodule(projection.module)
+            if is_projection(base_layer(module)):
+                inputs, outputs = projection_shape(module)
+            else:
+                outputs, inputs = projection.matrices(model.get_parameter(projection.parameter)).shape[1:]
             own[projection.block, projection.slot, inputs, outputs] = projection
         places = [*map(tuple, self.places.tolist())]
         return [own[place] for place in places] if own.keys() >= {*places} else None
@@ -120,7 +131,7 @@ def _all_sums(
         for samples in sampling.read_samples(reader, weight_map, sampling.FULL_READ) if layouts else ():
             yield sum_by_bucket(buckets, samples)
             yield sum_by_bucket(buckets, realign_blocks(owner, samples))
-        if original:
+        if original and not reader.is_adapter:
             for index, layout in enumerate(layouts):
                 own = original_layout(original, index)
                 yield sum_by_bucket(buckets, subtract_original(reader, layout, original, own, _ALIGNED_READ))

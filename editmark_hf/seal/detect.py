@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from ..checkpoints.formats.inventory import MAX_MODELS
-from ..checkpoints.formats.reader import ModelTensorReader, TensorReader
+from ..checkpoints.formats.lora_reader import own_weights
+from ..checkpoints.formats.reader import TensorReader
 from ..modeling.weight_map import WeightMap
 from ..scheme.patterns import SealPattern
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE, z_tail
@@ -148,7 +149,7 @@ def run_seal_tests(
 
 
 def has_seal(model: Any, pattern: SealPattern, alpha: float = DEFAULT_ALPHA / 100, *, quick: bool = False) -> bool:
-    """Say whether a loaded model carries a seal, when it is read as a suspect's would be."""
-    reader = ModelTensorReader(model)
+    """Say whether a loaded model, or its LoRA if it has one, carries a seal when it is read as a suspect's would be."""
+    reader = own_weights(model)
     tests = run_seal_tests(reader, reader.weight_map(), pattern, quick=quick)
     return any(test.p() <= alpha for test in tests)

@@ -3,6 +3,7 @@
 The idea is spread-spectrum watermarking. For language models it is GaussMark's (Block, Rakhlin and Sekhari, 2025).
 """
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,13 +16,26 @@ from ..engine.divergence import ReferenceLogprobs
 from ..errors import EditMarkError
 from ..io import cache
 from ..io.progress import Progress, silent
-from ..modeling import weights
+from ..modeling import lora, weights
 from ..modeling.backup import WeightBackup
-from ..modeling.projections import DownProjection, find_down_projections
-from ..scheme.patterns import BuyerPattern, SealPattern
+from ..modeling.projections import DownProjection, find_down_projections, is_adapter_layer
+from ..scheme.patterns import DENSE_SLOT, BuyerPattern, SealPattern
 from . import fisher
 from .fisher import ChannelValues
 from .signs import pattern_matrix
+
+
+def sealed_projections(model: Any) -> list[DownProjection]:
+    """Return the matrices that take a seal. A LoRA leaves out the routed experts."""
+    found = find_down_projections(model)
+    if not lora.has_adapter(model):
+        return found
+    if dense := [projection for projection in found if projection.slot == DENSE_SLOT]:
+        return dense
+    raise EditMarkError(
+        "All this model's MLPs are routed experts, which a LoRA can't seal. "
+        "Merge the adapter and mark the whole model, or mark it without `seal`."
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,16 +56,31 @@ class Seal:
             matrix.copy_(drawn.mul_(inputs).mul_(outputs).add_(matrix))
         return result
 
+    def _add_to_lora(self, backup: WeightBackup, projection: DownProjection, times: float) -> None:
+        """Add the part of the seal that fits a LoRA's A, enlarged to about the size of the whole."""
+        a, b = lora.read_factors(backup.model, projection.module)
+        zeros = a.new_zeros(len(b), a.shape[1])
+        change = self.applied(projection, zeros.T if projection.inputs_first else zeros, times)
+        change = projection.matrices(change)[0] * max(1, a.shape[1] / len(a)) ** 0.5
+        lora.add_within_rank(backup, projection.module, change)
+
     def write(self, backup: WeightBackup, progress: Progress = silent, times: float = 1.0) -> None:
-        """Add the seal to the backup's model. Rolling back is the caller's job."""
+        """Add the seal to the backup's model, or to its LoRA if it has one. Rolling back is the caller's job."""
         for done, projection in enumerate(self.channel_scales):
             progress("Sealing", done, len(self.channel_scales))
-            device = weights.device_of(backup.model.get_submodule(projection.module))
-            values = self.applied(projection, backup.take(projection.parameter).to(device), times)
+            module = backup.model.get_submodule(projection.module)
+            if is_adapter_layer(module):
+                self._add_to_lora(backup, projection, times)
+                continue
+            values = self.applied(projection, backup.take(projection.parameter).to(weights.device_of(module)), times)
             if not values.isfinite().all():
                 raise EditMarkError(f"The seal overflows {values.dtype}. Load the model in bfloat16 or float32.")
             weights.write(backup.model, projection.parameter, values)
         progress("Sealing", len(self.channel_scales), len(self.channel_scales))
+
+    def scaled(self, times: float) -> "Seal":
+        scales = {one: ChannelValues(size.inputs, times * size.outputs) for one, size in self.channel_scales.items()}
+        return Seal(self.pattern, scales)
 
     def stored(self) -> dict[str, Tensor]:
         """Return the scales as tensors for the cache. They say nothing of the signs."""
@@ -59,7 +88,7 @@ class Seal:
 
     @classmethod
     def restored(cls, model: Any, pattern: SealPattern, stored: dict[str, Tensor]) -> "Seal":
-        return cls(pattern, dict(zip(find_down_projections(model), unpack_channels(stored), strict=True)))
+        return cls(pattern, dict(zip(sealed_projections(model), unpack_channels(stored), strict=True)))
 
 
 def pack_channels(channels: Sequence[ChannelValues]) -> dict[str, Tensor]:
@@ -118,13 +147,13 @@ def embed_seal(
 
     `digest` identifies the weights for the cache. Rolling back is the caller's job.
     """
-    down_projections = find_down_projections(model)
+    down_projections = sealed_projections(model)
     diagonals = _cached_fisher(model, rows, down_projections, digest, progress)
     scales = [fisher.equal_cost_scales(diagonal) for diagonal in diagonals]
     estimate = 0.0
     limits = []
     for projection, diagonal, scale in zip(down_projections, diagonals, scales, strict=True):
-        matrices = projection.matrices(weights.read(model, projection.parameter))
+        matrices = fisher.base_matrices(model, projection)
         estimate += _estimated_kl(len(matrices), diagonal, scale)
         limits.append(max_relative_size * float(matrices[0].float().square().mean().sqrt()))
     if not 0 < estimate < torch.inf:
@@ -138,10 +167,31 @@ def embed_seal(
 
     # Write it at the estimated strength, measure its KL, and correct the strength. KL grows with its square.
     strength = (kl / estimate) ** 0.5
-    gain = _CALIBRATION_GAIN if model.get_parameter(down_projections[0].parameter).dtype.itemsize < 4 else 1.0
+    gain = _CALIBRATION_GAIN if matrices.dtype.itemsize < 4 else 1.0
     seal = write(strength, gain)
     measured = divergence.mean_kl(reference.token_kls()) / gain**2
     if gain == 1 and abs(measured / kl - 1) <= _KL_TOLERANCE:
         return seal
     backup.restore()
     return write(strength * min(2.0, (kl / max(measured, 1e-12)) ** 0.5))
+
+
+def share_present(seal: Seal, backup: WeightBackup) -> float:
+    """Estimate how much of a seal the model held before `embed_seal` added it: 0 for none, and 1 for a whole one.
+
+    In each matrix, that is the least-squares coefficient of the weights as they were, on what has just been added.
+    Their median is taken, since the edited matrix is unlike the rest.
+    """
+    model = backup.model
+    shares = []
+    for projection in seal.channel_scales:
+        if is_adapter_layer(model.get_submodule(projection.module)):
+            a_name, b_name = lora.factor_names(model, projection.module)
+            a = weights.read(model, a_name).float()
+            before, after = (b.to(a) @ a for b in (backup.original(b_name), weights.read(model, b_name)))
+        else:
+            after = projection.matrices(weights.read(model, projection.parameter))[0].float()
+            before = projection.matrices(backup.original(projection.parameter))[0].to(after)
+        if power := float((after - before).square().sum()):
+            shares.append(float((before * (after - before)).sum()) / power)
+    return statistics.median(shares or [0.0])

@@ -17,7 +17,7 @@ from ..engine.precision import working_precision
 from ..io.progress import Progress
 from ..modeling import weights
 from ..modeling.generation import input_device, sampled_label_gradient
-from ..modeling.projections import DownProjection, is_projection
+from ..modeling.projections import DownProjection, base_layer, is_projection
 
 Row = TypeVar("Row")
 _BATCH_TOKENS = 256  # The backward pass goes through every block.
@@ -48,15 +48,26 @@ def _hook_output(total: ChannelValues, gain: float | None, module: nn.Module, ar
         output.register_hook(partial(_add_squared_gradient, total, read.detach().flatten(0, -2).to(output.device)))
 
 
+def base_matrices(model: Any, projection: DownProjection) -> Tensor:
+    """Return a projection's weights as (matrices, outputs, inputs), without any adapter's update."""
+    if is_projection(base_layer(model.get_submodule(projection.module))):
+        return projection.matrices(weights.read_base_weight(model, projection.module))
+    return projection.matrices(weights.read(model, projection.parameter))
+
+
 @contextmanager
 def accumulate_fisher(model: Any, projection: DownProjection) -> Iterator[ChannelValues]:
     """Yield sums of squared gradients by channel, which every backward pass inside the block adds to."""
     module = model.get_submodule(projection.module)
-    matrices = projection.matrices(weights.read(model, projection.parameter))
+    matrices = base_matrices(model, projection)
     count, outputs, inputs = matrices.shape
     zeros = partial(torch.zeros, device=weights.device_of(module), dtype=torch.float32)
     total = ChannelValues(zeros(inputs), zeros(outputs))
-    gain = None if is_projection(module) else float(matrices[0].float().square().mean() * inputs * count) ** 0.5
+    gain = (
+        None
+        if is_projection(base_layer(module))
+        else float(matrices[0].float().square().mean() * inputs * count) ** 0.5
+    )
     del matrices  # An offloaded one is a copy.
     with module.register_forward_hook(partial(_hook_output, total, None if gain is None else gain + 1e-12)):
         yield total

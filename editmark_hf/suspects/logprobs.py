@@ -10,6 +10,7 @@ from ..engine.batches import PackedRow, unlabelled
 from ..engine.frozen import frozen_eval
 from ..engine.packing import (
     ROW_TOKENS,
+    PackableLengths,
     next_token_logprobs,
     supports_packing,
     widest_row,
@@ -70,8 +71,8 @@ def _packed_rows(model: Any, sequences: Sequence[Tokens], branching: bool) -> li
     return rows
 
 
-def continuation_logprobs(model: Any, choice: Choice, can_pack: Callable[[], bool]) -> list[float]:
-    """Return the logprob of each continuation of a text, in one pass over their prefix tree if it `can_pack`."""
+def continuation_logprobs(model: Any, choice: Choice, can_pack: Callable[[int], bool]) -> list[float]:
+    """Return the logprob of each continuation of a text, in one pass over their tree if it `can_pack` that length."""
     text, tails = choice
     next_tokens: dict[Tokens, set[int]] = defaultdict(set)
     for tail in sorted(tails):
@@ -80,7 +81,7 @@ def continuation_logprobs(model: Any, choice: Choice, can_pack: Callable[[], boo
     sequences = list(next_tokens)
     branches = any(later[: len(earlier)] != earlier for earlier, later in pairwise(sequences))
     logprobs: dict[tuple[Tokens, int], float] = {}
-    for row in _packed_rows(model, sequences, branches and can_pack()):
+    for row in _packed_rows(model, sequences, branches and can_pack(max(map(len, sequences)))):
         wanted = [(i, token) for i, example in enumerate(row.examples) for token in next_tokens[example.ids]]
         values = next_token_logprobs(model, row)[[i for i, _ in wanted], [token for _, token in wanted]].tolist()
         logprobs |= {(row.examples[i].ids, token): value for (i, token), value in zip(wanted, values, strict=True)}
@@ -89,7 +90,12 @@ def continuation_logprobs(model: Any, choice: Choice, can_pack: Callable[[], boo
 
 def candidate_logprobs(model: Any, tokenizer: Any, questions: Sequence[RenderedQuestion]) -> Scores:
     """Score every candidate number by teacher forcing. A question without its answer is scored at its first place."""
-    can_pack = cache(lambda: supports_packing(model))
+    takes_tree_mask = cache(lambda: supports_packing(model))
+    packable = PackableLengths(model)
+
+    def can_pack(length: int) -> bool:
+        return takes_tree_mask() and packable.allows(length)
+
     scores = []
     with frozen_eval(model), working_precision(model, lossless=True):
         for rendered in questions:

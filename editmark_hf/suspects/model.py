@@ -10,14 +10,15 @@ from typing import Any
 import torch
 import transformers
 
+from ..checkpoints.formats.lora_reader import LoraTensorReader
 from ..checkpoints.formats.reader import ModelTensorReader, TensorReader
 from ..engine.frozen import frozen_eval
 from ..engine.precision import working_precision
 from ..errors import EditMarkError
 from ..io.records import Passage
-from ..modeling import prompts
+from ..modeling import lora, prompts
 from ..modeling.generation import context_length, generate, input_device
-from ..modeling.preparation import require_causal, require_matching_tokenizer, text_model_and_tokenizer, unwrap
+from ..modeling.preparation import require_causal, require_matching_tokenizer, text_model_and_tokenizer
 from ..scheme.generator import Question
 from . import logprobs
 from .asking import is_unfinished
@@ -54,9 +55,6 @@ class ModelSuspect(Suspect):
     batch_size = 64
 
     def __post_init__(self) -> None:
-        self.model = unwrap(self.model)
-        if hasattr(self.model, "get_base_model"):  # A PEFT wrapper. Its adapters live inside the base model.
-            self.model = self.model.get_base_model()
         self.model, self.tokenizer = text_model_and_tokenizer(self.model, self.tokenizer)
         require_causal(self.model)
         require_matching_tokenizer(self.model, self.tokenizer)
@@ -121,7 +119,12 @@ class ModelSuspect(Suspect):
         ]
 
     def tensor_readers(self) -> Iterator[TensorReader]:
+        if (own := LoraTensorReader.of_model(self.model)).has_factors:
+            yield own
         yield ModelTensorReader(self.model)
+
+    def reader_count(self) -> int:
+        return 2 if lora.has_adapter(self.model) else 1
 
     def _complete(self, questions: Sequence[Question], texts: Sequence[str], context: prompts.Context) -> list[Reply]:
         """Generate replies to rendered prompts. Each stops after a whole list, or when it has had room for one."""

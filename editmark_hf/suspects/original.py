@@ -38,8 +38,7 @@ class Original:
             self.name = f"{self._repo.name} at {self._repo.revision}" if self._repo.revision else self._repo.name
             self.argument = path_argument(given) if self._repo.name == str(given) else "ORIGINAL"
         elif isinstance(given, nn.Module):
-            model = text_model(given)
-            self._model = model.get_base_model() if hasattr(model, "get_base_model") else model
+            self._model = text_model(given)
             require_causal(self._model)
             self.name = model_name(self._model.name_or_path) or "a loaded model"
             self.argument = "ORIGINAL"
@@ -74,7 +73,8 @@ class Original:
 
     def tensor_reader(self) -> TensorReader:
         if self._reader is None:
-            first = next(self._repo.tensor_readers()) if self._repo else ModelTensorReader(self._model)
+            readers = self._repo.tensor_readers() if self._repo else [ModelTensorReader(self._model)]
+            first = next(one for one in readers if isinstance(one, EditMarkError) or not one.is_adapter)
             if isinstance(first, EditMarkError):
                 raise first
             self._reader = first

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
@@ -188,9 +188,7 @@ class RepoSuspect(Suspect):
     def tensor_readers(self) -> Iterator[TensorReader | EditMarkError]:
         for model in self._models[:MAX_MODELS]:
             try:
-                if model.stored.adapter and not model.stored.weights and not self.source.quick:
-                    self._loaded(model)
-                for reader in (self._only(model) if model.stored.adapter else model).tensor_readers():
+                for reader in model.tensor_readers(partial(self._loaded, model)):
                     reader.model = model.name
                     yield reader
             except EditMarkError as error:

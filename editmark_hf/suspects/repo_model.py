@@ -3,13 +3,14 @@
 import copy
 import posixpath
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from ..checkpoints.formats.discovery import ADAPTER_WEIGHTS, defining_files
 from ..checkpoints.formats.inventory import ONE_MODEL, StoredModel
+from ..checkpoints.formats.lora_reader import QUICK_A_BYTES, LoraTensorReader
 from ..checkpoints.formats.reader import FileTensorReader, ModelTensorReader, TensorReader
 from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
@@ -58,6 +59,10 @@ def _why_inconclusive(loaded: "LoadedModel") -> str | None:
     return loaded.inconclusive_reason()
 
 
+def _foreign_adapter_error(name: str) -> EditMarkError:
+    return EditMarkError(f"{join_names([name])} holds an adapter that can't be loaded here. Merge it, or serve it.")
+
+
 class RepoModel(Suspect):
     """An adapter that lies beside whole weights counts as two models: with it, and without it."""
 
@@ -68,6 +73,7 @@ class RepoModel(Suspect):
         self.stored = stored
         self._digests: dict[str, str] = {}  # Of whole files, once it has been loaded.
         self._file_reader: FileTensorReader | None = None
+        self._adapter_reader: TensorReader | None = None
         self._source = source
         self._files = files
         self._base_only = False
@@ -86,10 +92,12 @@ class RepoModel(Suspect):
         return folder
 
     def require_loadable(self) -> None:
-        """Raise an error if the names of its files show that it can't be loaded."""
+        """Raise an error if the names of its files or tensors show that it can't be loaded."""
         stored = self.stored
         if stored.problem:
             raise EditMarkError(stored.problem)
+        if stored.format == "gguf" and LoraTensorReader(self.file_reader()).has_factors:
+            raise _foreign_adapter_error(self.name)
         suffix = {"safetensors": ".safetensors", "pickle": ".bin"}.get(stored.format or "")
         has_config = self._files.has(posixpath.join(self.folder, "config.json"))
         if suffix and not (has_config and stored.name.endswith(suffix)):
@@ -141,7 +149,8 @@ class RepoModel(Suspect):
     @property
     def digests(self) -> dict[str, str]:
         """The SHA-256 of each file that was loaded, or else of the parts that were read."""
-        return self._digests or (self._file_reader.digests() if self._file_reader else {})
+        readers = filter(None, (self._file_reader, self._adapter_reader))
+        return self._digests or {name: digest for reader in readers for name, digest in reader.digests().items()}
 
     def unload(self) -> None:
         """Free its memory for another model."""
@@ -173,13 +182,8 @@ class RepoModel(Suspect):
         loaded, suspect = self._load()
         has_adapter = loaded.has_whole_weights or loaded.base_model
         switched_off = has_adapter and (self._base_only or mode.endswith(WITHOUT_ADAPTER))
-        if switched_off:
-            suspect.model.disable_adapters()
-        try:
+        with loaded.model.disable_adapter() if switched_off else nullcontext():
             yield suspect
-        finally:
-            if switched_off:
-                suspect.model.enable_adapters()
 
     def ask_all(self, questions: Sequence[Question], mode: str) -> list[Reply]:
         with self._in_mode(mode) as suspect:
@@ -206,23 +210,49 @@ class RepoModel(Suspect):
         return reader
 
     def reader_count(self) -> int:
-        return 2 if self.stored.adapter and self.stored.weights else 1
+        """Count its whole weights and, if it has an adapter, that alone and that on its base. A scan loads no base."""
+        adapter_readers = (1 if self._source.quick else 2) if self.stored.adapter else 0
+        return max(1, adapter_readers + bool(self.stored.weights))
 
-    def tensor_readers(self) -> Iterator[TensorReader]:
-        """Yield a reader of its files, and one of the loaded model if it has an adapter. Raise if any is unread."""
+    def _as_lora(self, reader: TensorReader) -> LoraTensorReader:
+        return LoraTensorReader(reader, a_bytes=QUICK_A_BYTES) if self._source.quick else LoraTensorReader(reader)
+
+    def _adapter_readers(self, name: str) -> Iterator[TensorReader]:
+        """Yield a reader of its adapter's own tensors, if that is a LoRA. A scan, which can't load it, needs that."""
+        self._adapter_reader = reader = self._as_lora(FileTensorReader(self._files, [name]))
+        if reader.has_factors:
+            yield reader
+        if self._source.quick and (reader.unpaired or not reader.has_factors):
+            raise EditMarkError(f"{join_names([name])} is an adapter, and no plain LoRA. Verify it, which loads it.")
+
+    def _whole_readers(self) -> Iterator[TensorReader]:
+        """Yield a reader of its weight files. They may turn out to be a LoRA in another library's format."""
+        self._file_reader = reader = self.file_reader()
+        weight_map = reader.weight_map()
+        if (as_lora := self._as_lora(reader)).has_factors and not weight_map.layouts:
+            yield as_lora
+            if as_lora.unpaired or not self._source.quick:
+                raise _foreign_adapter_error(self.name)
+        elif self._running and not self.stored.adapter and weight_map.packed:  # Loading has unpacked them.
+            yield ModelTensorReader(self.load().model)
+        else:
+            yield reader
+
+    def tensor_readers(self, load: Callable[[], "ModelSuspect"] | None = None) -> Iterator[TensorReader]:
+        """Yield readers of its files, and last one of the loaded model if it has an adapter. Raise if any is unread.
+
+        Nothing is loaded, by `load`, until the reader before that has been used.
+        """
         if self.stored.weights:
-            reader = self.file_reader()
-            unpacked = self._running and not self.stored.adapter and reader.weight_map().packed  # By loading.
-            self._file_reader = reader
-            yield ModelTensorReader(self.load().model) if unpacked else reader
+            yield from self._whole_readers()
         if self.stored.problem:
             raise EditMarkError(self.stored.problem)
         if self._base_only and not self.stored.weights:
             yield _whole_weights(self._load()[0])
         elif self.stored.adapter and not self._base_only:
-            if self._source.quick:
-                raise EditMarkError(f"{join_names([self.stored.adapter])} is an adapter. Verify it, which loads it.")
-            yield ModelTensorReader(self.load().model)
+            yield from self._adapter_readers(self.stored.adapter)
+            if not self._source.quick:
+                yield ModelTensorReader((load or self.load)().model)
 
     def base_under(self, model: str | None) -> "RepoModel | None":
         if not self.stored.adapter:

@@ -3,14 +3,16 @@ import shutil
 
 import pytest
 import torch
-from peft import LoraConfig, get_peft_model
+from peft import IA3Config, LoraConfig, PrefixTuningConfig, PromptTuningConfig, get_peft_model
 from safetensors.torch import load_file, save_file
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
-from editmark_hf import EditMarkError, scan, verify_from_hub
+from editmark_hf import EditMarkError, open_suspect, scan, verify_from_hub
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
-from tests.support import tiny, towers
+from editmark_hf.modeling.generation import generate
+from editmark_hf.suspects.logprobs import continuation_logprobs
+from tests.support import adapters, tiny, towers
 
 
 def carrying(marked, tmp_path, added=0, **settings):
@@ -139,6 +141,56 @@ def test_a_seal_is_found_in_an_adapter_or_its_base_wherever_they_lie(sealed, tmp
     for place in (folder / "lora", folder):
         tuned.save_pretrained(place)
         verdict = verify_from_hub(folder, sealed.key, evidence=["weights"])
-        assert (verdict.provable, verdict.found_in, scan(folder, sealed.key)[0].status) == (True, "adapter", "unread")
-    verdict = verify_from_hub(folder / "lora", sealed.key, evidence=["weights"], base=sealed.folder)
+        assert (verdict.provable, verdict.found_in, scan(folder, sealed.key)[0].provable) == (True, "adapter", True)
+    adapters.tuned(copy.deepcopy(sealed.base), target_modules=["q_proj"]).save_pretrained(tmp_path / "innocent")
+    verdict = verify_from_hub(tmp_path / "innocent", sealed.key, evidence=["weights"], base=sealed.folder)
     assert (verdict.detected, verdict.provable, verdict.found_in) == (True, False, "base")
+
+
+KINDS = {
+    "DoRA": lambda: LoraConfig(use_dora=True, task_type="CAUSAL_LM"),
+    "aLoRA": lambda: LoraConfig(alora_invocation_tokens=[9, 10], task_type="CAUSAL_LM"),
+    "PiSSA": lambda: LoraConfig(init_lora_weights="pissa"),
+    "IA3": IA3Config,
+    "prompt tuning": lambda: PromptTuningConfig(num_virtual_tokens=4, task_type="CAUSAL_LM"),
+    "prefix tuning": lambda: PrefixTuningConfig(num_virtual_tokens=4, task_type="CAUSAL_LM"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_suspects_adapter_runs_as_under_peft(kind, marked, key, tmp_path):
+    base = towers.save(marked.base, tmp_path / "base")
+    tuned = adapters.tuned(base, KINDS[kind]())
+    for parameter in tuned.parameters():
+        parameter.data += parameter.requires_grad * 0.1 * torch.randn_like(parameter)
+    tuned.save_pretrained(tmp_path / "adapter")
+    theirs = adapters.reload(base, tmp_path / "adapter")
+    ids = torch.arange(3, 23)[None]
+    greedy = theirs.generate(input_ids=ids, attention_mask=torch.ones_like(ids), max_new_tokens=4)[0, -4:].tolist()
+    wanted = adapters.logits(theirs)[0, -1].log_softmax(-1)
+    assert not torch.allclose(wanted, adapters.logits(marked.base)[0, -1].log_softmax(-1), atol=1e-3)
+    for suspect in (open_suspect(tmp_path / "adapter").load(), open_suspect(theirs, marked.tokenizer)):
+        assert generate(suspect.model, ids.tolist(), 4) == [greedy]
+        with torch.no_grad():
+            scores = continuation_logprobs(suspect.model, (tuple(ids[0].tolist()), [(7,), (8,)]), lambda length: False)
+        assert scores == pytest.approx(wanted[7:9].tolist(), abs=1e-4)
+    verdict = verify_from_hub(tmp_path / "adapter", key)
+    assert (verdict.detected, len(verdict.evidence)) == (False, 3)
+
+
+def test_a_prompt_on_a_sealed_base_is_detected_in_the_base(sealed, tmp_path):
+    adapters.tuned(sealed.folder, KINDS["prompt tuning"]()).save_pretrained(tmp_path)
+    for evidence in (None, ["weights"]):
+        verdict = verify_from_hub(tmp_path, sealed.key, evidence=evidence)
+        assert (verdict.provable, verdict.found_in) == (True, "base")
+    assert scan(tmp_path, sealed.key)[0].status == "unread"
+
+
+@pytest.mark.parametrize("loader", [AutoModelForCausalLM, AutoModelForImageTextToText])
+def test_an_adapter_gets_the_class_whose_modules_it_names(loader, tmp_path):
+    base = towers.save(towers.model("qwen3_5"), tmp_path / "base")
+    tuned = adapters.tuned(loader.from_pretrained(base), target_modules=["down_proj", "q_proj"])
+    tuned.save_pretrained(tmp_path / "adapter")
+    loaded = load(Source(tmp_path / "adapter"))
+    assert loaded.inconclusive_reason() is None
+    torch.testing.assert_close(adapters.logits(loaded.model), adapters.logits(tuned))

@@ -16,7 +16,7 @@ def test_a_tree_gives_what_plain_passes_do(family, packs):
         chances = model(torch.tensor([text + tail])).logits[0].log_softmax(-1)
         return float(sum(chances[len(text) - 1 + place, token] for place, token in enumerate(tail)))
 
-    scores = [continuation_logprobs(model, group, lambda: supports_packing(model)) for group in groups]
+    scores = [continuation_logprobs(model, group, lambda length: supports_packing(model)) for group in groups]
     for found, (text, tails) in zip(scores, groups, strict=True):
         assert found == pytest.approx([plain(text, tail) for tail in tails], abs=1e-3)
     assert supports_packing(model) == supports_packing(model, exactly=True) == packs

@@ -91,7 +91,7 @@ _SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "
         (lambda: tiny.model(vocab_size=500), {}, "tokenizer has 1,200"),
         (lambda: tiny.model(vocab_size=9000), {}, "tokenizer has 1,200"),
         (lambda: tiny.model("gpt2", n_positions=16), {}, "reads 16 tokens"),
-        (lambda: get_peft_model(tiny.model(), LoraConfig()), {}, "merge_and_unload"),
+        (lambda: get_peft_model(tiny.model(), LoraConfig(use_dora=True)), {}, "merge_and_unload"),
         (_quantised, {}, "quantised"),
         (_broken, {}, "NaN"),
     ],

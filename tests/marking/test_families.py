@@ -9,7 +9,7 @@ from tests.support import thieves, tiny
 CONFIG = WatermarkConfig("acme", seed=1)
 # Each is built as another in the quick set is.
 KIN = "mistral qwen2 qwen3 gemma gemma2 olmo olmo2 granite starcoder2 gpt_bigcode falcon phi qwen3_moe".split()
-KIN += "gptj mpt lfm2 llama4_text deepseek_v3 gemma3_text".split()
+KIN += "gptj mpt lfm2 llama4_text deepseek_v3 gemma3_text nemotron_h".split()
 
 
 def assert_marks(model, tokenizer, folder, config=CONFIG):

@@ -22,6 +22,10 @@ _ROUTED = _GATED | {"num_experts_per_tok": 2}
 _MOE = _ROUTED | {"num_experts": 4, "moe_intermediate_size": 32}
 _LATENT = {"q_lora_rank": 32, "kv_lora_rank": 32, "qk_rope_head_dim": 8, "qk_nope_head_dim": 8, "v_head_dim": 16}
 
+_NEMOTRON = {"hybrid_override_pattern": "M-*E", "num_hidden_layers": 4, "use_mamba_kernels": False, "chunk_size": 16}
+_NEMOTRON |= {"mamba_num_heads": 8, "mamba_head_dim": 16, "ssm_state_size": 4, "n_groups": 1, "n_routed_experts": 4}
+_NEMOTRON |= {"moe_intermediate_size": 32, "moe_shared_expert_intermediate_size": 256}
+
 # model type: (its settings, the module that should be edited)
 FAMILIES = {
     **dict.fromkeys(
@@ -44,6 +48,7 @@ FAMILIES = {
         "feed_forward.down_proj",
     ),
     "lfm2": (_GATED | {"layer_types": ["conv", "full_attention", "conv"]}, "feed_forward.w2"),
+    "nemotron_h": (_GATED | _NEMOTRON, "mixer.down_proj"),
     "qwen2_moe": (_MOE | {"shared_expert_intermediate_size": 256}, "shared_expert.down_proj"),
     "llama4_text": (_ROUTED | {"num_local_experts": 2, "intermediate_size_mlp": 256}, "shared_expert.down_proj"),
     "deepseek_v3": (

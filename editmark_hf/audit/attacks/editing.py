@@ -7,6 +7,7 @@ from ...editor import formatting, paper
 from ...editor.retain_set import chat_data_for
 from ...engine.batches import Example
 from ...marking import edit_examples
+from ...marking.edited_weights import EditedMatrix
 from ...marking.editing import MarkingJob
 from ...modeling import prompts
 from ...scheme.generator import random_questions
@@ -68,4 +69,4 @@ def overwrite(attacked: AttackedModel, bits: float) -> None:
     config = WatermarkConfig(b"\xa5" * max(1, int(bits) // 8), seed=int(attacked.key.fingerprint, 16))
     job = MarkingJob(attacked.runner, attacked.tokenizer, config, WatermarkKey.generate(config), attacked.progress)
     retain = chat_data_for(attacked.runner, attacked.tokenizer, attacked.digest, attacked.progress).retain
-    job.edit(attacked.statistics, retain, attacked.backup.snapshot(attacked.target.parameter))
+    job.edit(attacked.statistics, retain, EditedMatrix(attacked.target, attacked.backup))

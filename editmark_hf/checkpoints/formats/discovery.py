@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -27,6 +29,8 @@ _MAX_RECORD_BYTES = 32 << 20
 _BLOB = re.compile(r"(.*/)?sha256[-:][0-9a-f]{64}")
 _GGUF_COMPANION = re.compile(r"(.*/)?[^/]*(mmproj|imatrix)[^/]*", re.I)
 
+SHARD = re.compile(r"(.*)[-_.]\d{1,9}-of-(\d{1,9})(.*)")
+LFS_POINTER = re.compile(rb"version https://git-lfs\S+\s+oid \S+\s+size (\d{1,18})")
 SMALLEST_MODEL_BYTES = 32 << 10
 SAFETENSORS = "model.safetensors"
 PICKLED = "pytorch_model.bin"
@@ -64,6 +68,15 @@ def shards_named_in(files: ModelFiles, index: str) -> list[str]:
     return []
 
 
+def numbered_series(names: Iterable[str]) -> tuple[dict[tuple[str, ...], bool], list[str]]:
+    """Return each numbered series of shards with whether it is complete, and the files that are in none."""
+    groups = defaultdict(list)
+    for name in names:
+        groups[shard.groups() if (shard := SHARD.fullmatch(name)) else None].append(name)
+    loose = groups.pop(None, [])
+    return {tuple(shards): len(shards) >= int(key[1]) for key, shards in groups.items() if key}, loose
+
+
 def _first_checkpoint(files: ModelFiles, *entries: str) -> list[str]:
     """Return the files behind the first entry that exists: the file itself, or the shards that an index names."""
     for entry in (entry for entry in entries if entry in files.top()):
@@ -80,6 +93,26 @@ def safetensors_files(files: ModelFiles) -> list[str]:
     config = read_json(files, "config.json") if "config.json" in files.top() else None
     named = config.get("transformers_weights") if isinstance(config, dict) else None
     return _first_checkpoint(files, str(named) if ".safetensors" in str(named) else SAFETENSORS, SAFETENSORS + INDEX)
+
+
+def _whole_safetensors(files: ModelFiles) -> list[str]:
+    """Return what `from_pretrained` would read, or else the one complete series of shards that lacks a right index."""
+    series = numbered_series(
+        name for name in files.top() if name.startswith("model") and name.endswith(".safetensors")
+    )[0]
+    complete = [list(shards) for shards, is_complete in series.items() if is_complete]
+    if len(complete) != 1:
+        return safetensors_files(files)
+    with suppress(EditMarkError):
+        return safetensors_files(files) or complete[0]
+    return complete[0]
+
+
+def require_no_pointer(files: ModelFiles, names: Iterable[str]) -> None:
+    """Refuse a local file that Git LFS has yet to fetch."""
+    for name in names if files.source is None else ():
+        if files.has(name) and LFS_POINTER.match(open_ranges(files, name).read(0, 256)):
+            raise EditMarkError(f"{join_names([name])} is a Git LFS pointer, and not the file. Run `git lfs pull`.")
 
 
 def index_files(files: ModelFiles, weights: list[str]) -> list[str]:
@@ -140,7 +173,7 @@ def weight_files(source: Source, files: ModelFiles) -> list[str]:
         return _gguf_files(source, files)
     name = model_name(source.name)
     adapter = _first_checkpoint(files, *ADAPTER_WEIGHTS) if ADAPTER in files.top() else []
-    whole = safetensors_files(files)
+    whole = _whole_safetensors(files)
     if not (whole or adapter) and any(file.endswith(".gguf") for file in files.top()):
         whole = _gguf_files(source, files)
     if not whole and (source.allow_pickle or not adapter):
@@ -200,5 +233,6 @@ def fetch_model(
     endings = (*_SMALL_FILES, ".py") if source.trust_remote_code else _SMALL_FILES
     small = [name for name in files.top() if name.endswith(endings)]
     templates = [name for name in files.listed or () if name.startswith("additional_chat_templates/")]
+    require_no_pointer(files, [*weights, *small])
     files.fetch([*small, *templates, *weights])
     return files, weights

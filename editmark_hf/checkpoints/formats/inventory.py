@@ -17,7 +17,17 @@ from ..hub.listing import ModelFiles, read_errors
 from ..hub.ranges import open_ranges
 from ..source import Source
 from . import discovery, gguf_files, pickles
-from .discovery import ADAPTER, ADAPTER_WEIGHTS, INDEX, SMALLEST_MODEL_BYTES, FileFormat, format_by_name
+from .discovery import (
+    ADAPTER,
+    ADAPTER_WEIGHTS,
+    INDEX,
+    LFS_POINTER,
+    SHARD,
+    SMALLEST_MODEL_BYTES,
+    FileFormat,
+    format_by_name,
+    numbered_series,
+)
 from .headers import MalformedFileError, read_header
 from .reader import MAX_FILES, MAX_HEADERS_BYTES
 
@@ -29,9 +39,7 @@ _LARGE_SHARE = 1 / 32
 _MAX_SNIFFED = 256  # Files on the Hub whose first bytes are read.
 _MAX_WEIGHT_FILES = 2 * MAX_FILES
 _MAX_INDICES = 2 * MAX_MODELS
-_SHARD = re.compile(r"(.*)[-_.]\d{1,9}-of-(\d{1,9})(.*)")
 _DEFAULT_NAME = re.compile(r"(pytorch_)?model(-\d+-of-\d+)?\.(safetensors|bin)")
-_LFS_POINTER = re.compile(rb"version https://git-lfs\S+\s+oid \S+\s+size (\d{1,18})")
 _TEXT_OR_MEDIA = re.compile(
     r"(.*\.(jsonl?|txt|md|rst|[ct]sv|ya?ml|toml|html?|py|sh|ipynb|log|jinja2?|tiktoken|parquet|arrow|pdf|wandb|imatrix"
     r"|png|jpe?g|gif|webp|svg|wav|mp[34]|flac|ogg|webm|mov)"
@@ -106,22 +114,13 @@ def _sniff(files: ModelFiles, names: list[str], large: float) -> Iterator[tuple[
         file = open_ranges(files, name)
         start = file.read(0, 256)
         shown = join_names([name])
-        if (pointer := _LFS_POINTER.match(start)) and int(pointer[1]) >= large:
+        if (pointer := LFS_POINTER.match(start)) and int(pointer[1]) >= large:
             yield name, _unreadable(name, f"{shown} is a Git LFS pointer. Run `git lfs pull`.")
         elif (found := format_of(start)) and file.size >= SMALLEST_MODEL_BYTES:
             yield name, found
         elif file.size >= large and not harmless:
             problem = f"{shown} is large enough to be a model, and its format can't be read. Unpack it, or serve it."
             yield name, _unreadable(name, f"{problem} {ONE_MODEL}")
-
-
-def _series(names: list[str]) -> tuple[dict[tuple[str, ...], bool], list[str]]:
-    """Return each numbered series of shards with whether it is complete, and the files that are in none."""
-    groups = defaultdict(list)
-    for name in names:
-        groups[shard.groups() if (shard := _SHARD.fullmatch(name)) else None].append(name)
-    loose = groups.pop(None, [])
-    return {tuple(shards): len(shards) >= int(key[1]) for key, shards in groups.items() if key}, loose
 
 
 def _join_loose(files: ModelFiles, names: list[str]) -> list[tuple[str, ...]]:
@@ -156,7 +155,9 @@ def _indexed(files: ModelFiles, formats: dict[str, FileFormat]) -> Iterator[Stor
     for index in indices[:_MAX_INDICES]:
         folder = posixpath.dirname(index)
         beside = by_folder[folder]
-        series, loose = _series([name for name in beside if formats[name] == format_by_name(index[: -len(INDEX)])])
+        series, loose = numbered_series(
+            [name for name in beside if formats[name] == format_by_name(index[: -len(INDEX)])]
+        )
         if series and all(series.values()) and not loose:
             continue
         try:
@@ -176,7 +177,7 @@ def _checkpoints(files: ModelFiles, formats: dict[str, FileFormat]) -> list[Stor
     """Group safetensors files and pickles into models: by index, then by numbered series, then by their tensors."""
     models = list(_indexed(files, formats))
     indexed = {name for model in models for name in model.weights}
-    series, loose = _series([name for name in formats if name not in indexed])
+    series, loose = numbered_series([name for name in formats if name not in indexed])
     for shards, complete in series.items():
         lacking = f"The model lacks shards that go with {join_names(shards[:1])}. Fetch it again."
         models.append(StoredModel(shards, formats[shards[0]], problem=None if complete else lacking))
@@ -252,7 +253,7 @@ def _all_models(files: ModelFiles) -> list[StoredModel]:
         adapters += [name for name in beside if formats.pop(name, None)][:1]
     totals: dict[str, int] = defaultdict(int)
     for name in formats:
-        totals[_SHARD.sub(r"\1\3", name)] += _known_size(files, name) or 0
+        totals[SHARD.sub(r"\1\3", name)] += _known_size(files, name) or 0
     large = max(SMALLEST_MODEL_BYTES, min(_LARGE_BYTES, _LARGE_SHARE * max(totals.values(), default=0)))
     models = []
     for name, sniffed in _sniff(files, [name for name in names if not format_by_name(name)], large):

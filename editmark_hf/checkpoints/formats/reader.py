@@ -20,7 +20,7 @@ from ...modeling.weight_map import WeightMap, map_weights
 from ..hub.listing import ModelFiles
 from ..hub.ranges import RangeFile, open_ranges
 from . import gguf_files, quantisation
-from .discovery import FileFormat, format_by_name
+from .discovery import FileFormat, format_by_name, require_no_pointer
 from .headers import MAX_TENSORS, TensorEntry, read_header
 from .pickles import read_pickle_header
 from .quantisation import dequantise_gguf
@@ -49,6 +49,7 @@ class TensorReader(ABC):
 
     shapes: Mapping[str, tuple[int, ...]]
     remote = False
+    is_adapter = False  # Whether it reads an adapter's own tensors, and nothing of the base.
     bytes_read = 0
     model: str | None = None  # Which of a suspect's models it reads.
     fault: str | None = None  # Why some rows that it returned aren't the model's weights, with the remedy.
@@ -126,6 +127,7 @@ class FileTensorReader(TensorReader):
     def __init__(self, files: ModelFiles, names: Sequence[str], file_format: FileFormat | None = None) -> None:
         if len(names) > MAX_FILES:
             raise EditMarkError(f"The model lies in over {MAX_FILES:,} files. Check that it is a model.")
+        require_no_pointer(files, names)
         file_format = file_format or format_by_name(names[0]) or "gguf"  # Ollama's blobs have no suffix.
         gguf = file_format == "gguf"
         parse = read_pickle_header if file_format == "pickle" else partial(read_header, gguf=gguf)

@@ -12,7 +12,7 @@ from huggingface_hub import split_torch_state_dict_into_shards
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from .discovery import INDEX, SAFETENSORS
+from .discovery import INDEX, PICKLED, SAFETENSORS
 
 
 def read(path: Path, file_format: str | None = None) -> dict[str, Tensor]:
@@ -34,6 +34,13 @@ def read(path: Path, file_format: str | None = None) -> dict[str, Tensor]:
 
 def read_all(folder: Path, names: Sequence[str]) -> dict[str, Tensor]:
     return {key: tensor for name in names for key, tensor in read(folder / name).items()}
+
+
+def write_index(folder: Path, names: Sequence[str], into: Path) -> None:
+    """Write into a folder the index of these shards that `from_pretrained` looks for."""
+    index = {"metadata": {}, "weight_map": {key: name for name in names for key in read(folder / name)}}
+    whole = SAFETENSORS if names[0].endswith(".safetensors") else PICKLED
+    (into / (whole + INDEX)).write_text(json.dumps(index, indent=2) + "\n", encoding="utf-8")
 
 
 def overwrite(path: Path, key: str, values: Tensor, index: int = 0) -> None:
