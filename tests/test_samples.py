@@ -10,6 +10,9 @@ import torch
 
 from editmark_hf import WatermarkKey, apply_patch, trace, verify
 from editmark_hf.buyers import patch
+from editmark_hf.buyers.backup import Backup
+from editmark_hf.checkpoints.formats.reader import ModelTensorReader
+from editmark_hf.marking.weight_samples import matches_sample
 from editmark_hf.publishing import commitment
 from editmark_hf.scheme import wordings
 from editmark_hf.scheme.key import secret_of
@@ -80,3 +83,27 @@ def test_a_new_buyers_seal_is_the_samples():
 def test_the_transcript_holds_the_same_passages():
     passages = [tuple(vars(one).values()) for one in RecordedSuspect(SAMPLES / "transcript.jsonl").recorded_text()]
     assert passages == [("Go on.\n\nThe tide", " turned at Zoë's pier.", True, 7), ("Why?", "", False, 0)]
+
+
+def test_a_loras_patch_replaces_the_layers_factors_at_its_rank():
+    """The sample has rank 4, with the factors of the version 1 sample in the first."""
+    model = micro.adapted()
+    apply_patch(model, SAMPLES.with_name("v3") / "patch.safetensors")
+    layer = model.get_base_model().transformer.h[0].mlp.c_proj
+    assert model.peft_config["default"].r == 4
+    assert torch.equal(
+        layer.get_delta_weight("default"), torch.outer(torch.arange(16.0), torch.tensor([1, -1, 0.5, 0]))
+    )
+
+
+def test_a_backup_keeps_its_release():
+    backup = Backup.load(SAMPLES.with_name("v1-release") / "backup.key.json")
+    ((note,), (entry,)) = backup.notes, backup.entries
+    assert (note.name, note.sealed, note.files, entry.release) == (
+        "spring",
+        True,
+        {"model.safetensors": "c" * 64},
+        "spring",
+    )
+    assert matches_sample(ModelTensorReader(micro.model(width=32)), note)
+    assert not matches_sample(ModelTensorReader(micro.model(width=64)), note)

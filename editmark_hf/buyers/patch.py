@@ -127,7 +127,7 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
 
 def _from_file(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Patch:
     base = BaseWeights(*(metadata[name] for name in BaseWeights.__annotations__))
-    rank = int(metadata["lora_rank"]) if "lora_rank" in metadata else None
+    rank = int(metadata["lora_rank"]) if metadata["version"] == "3" else None
     update = Update(tensors["left"], tensors["right"]) if "left" in tensors or "seeds" not in tensors else None
     if "seeds" not in tensors:
         return Patch(base, update, None, rank)

@@ -18,7 +18,7 @@ from .formats import tensor_files
 
 
 def _vocabulary(model: Any, stored: Mapping[str, Tensor], tokenizer: Any | None) -> int:
-    """Return the vocabulary size that an adapter was trained with, from its own embeddings or else its own tokenizer."""
+    """Return the vocabulary size that an adapter was trained with, from its own embeddings or else its tokenizer."""
     tables = (model.get_input_embeddings(), model.get_output_embeddings())
     names = [name.rpartition(".")[2] for name, module in model.named_modules() if module in tables]
     table = r"\b(" + "|".join(map(re.escape, names)) + r")\."

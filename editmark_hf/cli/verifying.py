@@ -113,7 +113,9 @@ def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
     if unusual := homoglyphs.non_ascii_characters(accusation.buyer):
         output.say(f"The name holds {', '.join(unusual)}.")
     if accusation.release:
-        output.say(one_line(f"The ledger has their copy of {accusation.release}, from {accusation.issued_at}."))
+        output.say(
+            one_line(f"The name stands in the ledger, with a copy of {accusation.release} from {accusation.issued_at}.")
+        )
     elif accusation.issued_at:
         output.say(one_line(f"The name stands in the ledger, since {accusation.issued_at}."))
         if len(accusation.copies) > 1:

@@ -114,7 +114,7 @@ class Hyperparameters(Schedule):
         return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
 
     def for_small_chat_lora(self) -> "Hyperparameters":
-        """Return the gentle settings, without their extra steps. In few ranks the usual ones change replies too much."""
+        """Return the gentle settings, without their extra steps. At a low rank, the usual ones do more damage."""
         return replace(self.gentle(), loss_goal=_LORA_LOSS_GOAL)
 
     def for_retry(self, failures: int) -> "Hyperparameters":

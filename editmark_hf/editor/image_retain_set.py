@@ -3,6 +3,7 @@
 Text says nothing of the activations that follow an image. Without these, the edit would take them to be free.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -69,7 +70,9 @@ def encode_requests(
 
 def with_replies(model: Any, tokenizer: Any, rows: Sequence[list[int]], progress: Progress) -> list[Example]:
     """Return each request with the start of the model's greedy reply."""
-    stops = prompts.stop_tokens(tokenizer, prompts.CHAT)
+    # A reply also ends where it would call for another image.
+    placeholders = [token for name, token in vars(model.config).items() if re.search("_token_(id|index)$", name)]
+    stops = [*prompts.stop_tokens(tokenizer, prompts.CHAT), *placeholders]
     size = max(1, retain_set.BATCH_TOKENS // max(map(len, rows)))
     replies: list[list[int]] = []
     while batch := rows[len(replies) :][:size]:

@@ -5,7 +5,6 @@ Several updates can be trained in one batch, as buyers' are. Each is called a jo
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,7 +13,8 @@ from ..engine.batches import Batch
 from ..io.progress import Progress
 from . import subspace
 from .hyperparameters import Schedule
-from .linalg import eigh, or_on_cpu
+from .linalg import eigh
+from .rank_limit import RankLimiter
 from .statistics import Statistics
 from .subspace import Update
 
@@ -44,19 +44,12 @@ class LowRankOptimiser:
         self.output = subspace.output_map(statistics)
         self._questions = questions
         self._coefficients = [basis.new_zeros(basis.shape[1], len(self.output)) for basis in bases]
-        self._axes: dict[int, Tensor] = {}
+        self._limiters: dict[int, RankLimiter] = {}
 
     def change(self, batch: Batch, activations: Tensor, leaves: Sequence[Tensor]) -> Tensor:
         """Return K · A · D · O, the change to the projection's output, with each row under its job's update."""
         rows = zip(activations.chunk(len(batch.groups)), batch.groups, strict=True)
         return torch.cat([row @ self.bases[job] @ leaves[job] for row, job in rows]) @ self.output
-
-    def _axes_of(self, job: int, rank: int) -> Tensor:
-        """Return the orthonormal outputs that a job's D is limited to. They start at random."""
-        if job not in self._axes:
-            drawn = torch.randn(len(self.output), rank, generator=torch.Generator().manual_seed(0), device="cpu")
-            self._axes[job] = torch.linalg.qr(drawn)[0].to(self.output)
-        return self._axes[job]
 
     def round(
         self, schedule: Schedule, activations: JobActivations, backward: Backward, progress: Progress
@@ -87,7 +80,9 @@ class LowRankOptimiser:
                 direction = _unit(gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM))  # Nesterov
                 coefficients.mul_(1 - fade * schedule.decay).sub_(direction, alpha=fade * rate)
                 if schedule.rank:
-                    _limit_rank(coefficients, self._axes_of(job, schedule.rank))
+                    self._limiters.setdefault(job, RankLimiter(schedule.rank)).apply(
+                        coefficients, (step + 1) / schedule.steps
+                    )
             step += 1
         progress("Editing", step, step)
         updates = [Update(basis, d @ self.output) for basis, d in zip(self.bases, self._coefficients, strict=True)]
@@ -98,22 +93,6 @@ def _preconditioner(seen: Tensor, damping: float) -> Tensor:
     """Return the damped inverse of the Gram matrix of `seen`, which is (tokens, rank)."""
     values, axes = eigh(seen.T @ seen)
     return (axes / (values + damping * values.mean())) @ axes.T
-
-
-def _limit_rank(coefficients: Tensor, axes: Tensor) -> None:
-    """Project D onto its top right singular vectors, in place. That makes the optimiser projected gradient descent.
-
-    `axes` (outputs, rank) holds the last step's vectors, which two power iterations bring up to date.
-    """
-    for _ in range(2):
-        found = _unit(coefficients @ axes)
-        found = _unit(coefficients.T @ found) + 1e-4 * axes  # Keeps a direction that D doesn't use yet.
-        axes.copy_(or_on_cpu(partial(_orthonormal, found), found.device))
-    coefficients.copy_(coefficients @ axes @ axes.T)
-
-
-def _orthonormal(columns: Tensor, device: torch.device) -> Tensor:
-    return torch.linalg.qr(columns.to(device))[0]
 
 
 def _unit(tensor: Tensor) -> Tensor:

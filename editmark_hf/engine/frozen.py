@@ -1,11 +1,13 @@
 """Running a caller's model frozen and in eval mode, and handing it back as it was."""
 
+import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor, nn
 
+from ..errors import EditMarkError, first_line
 from ..modeling.weights import override_attribute
 from .oom import translate_oom
 
@@ -14,7 +16,13 @@ from .oom import translate_oom
 def frozen_eval(model: nn.Module) -> Iterator[None]:
     """Put a model in eval mode, with no gradients, autocast or compiled code, and restore all that afterwards."""
     devices = {parameter.device.type for parameter in model.parameters()} - {"meta"}
-    with translate_oom(), ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
+    with (
+        _translate_model_errors(model),
+        translate_oom(),
+        ExitStack() as stack,
+        torch.inference_mode(False),
+        torch.no_grad(),
+    ):
         stack.enter_context(torch.compiler.set_stance("force_eager"))  # Compiled code ignores hooks added later.
         stack.enter_context(_without_inference_tensors(model))
         stack.enter_context(_without_cudnn_attention())
@@ -31,6 +39,26 @@ def frozen_eval(model: nn.Module) -> Iterator[None]:
             yield
         finally:
             _require_grad(model, frozen, True)
+
+
+@contextmanager
+def _translate_model_errors(model: nn.Module) -> Iterator[None]:
+    """Raise an error of ours for one that came from inside the model, or from transformers' generation."""
+    try:
+        yield
+    except EditMarkError:
+        raise
+    except Exception as error:
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+        if not any(
+            name.startswith(("transformers.models.", "transformers.generation", "transformers_modules"))
+            for name in modules
+        ):
+            raise
+        raise EditMarkError(
+            f"{type(model).__name__} fails when it is run here ({type(error).__name__}: {first_line(error)}). "
+            "Check that it generates text with this version of transformers. If it is a suspect, serve it and ask there."
+        ) from error
 
 
 @contextmanager

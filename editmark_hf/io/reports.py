@@ -11,7 +11,7 @@ from .text import decode_text, read_bytes
 
 _HEAD_BYTES = 4096
 _PAGE = re.compile(r"\s*<!doctype html>.*?<title>(Watermark evidence|Watermark audit|Seal scan)</title>", re.I | re.S)
-_LEDGER = re.compile(r'"?buyer"?,"?issued_at"?,"?patch"?,"?patch_sha256"?\r?(\n|\Z)')
+_LEDGER = re.compile(r'"?buyer"?,"?issued_at"?,"?patch"?,"?patch_sha256"?(,"?release"?)?\r?(\n|\Z)')
 # What only a verdict holds, as a page, as that page's text, as JSON or a Python dict, and as the terminal shows it.
 _VERDICT = re.compile(
     r"Watermark evidence\s*(</title>|The watermark was)|The key(['’]|&#39;)s answer\b|\bcheck_p_value\b"

@@ -75,7 +75,7 @@ def test_a_patch_refuses_other_weights_and_a_second_time(marked, issued, tmp_pat
     apply_patch(patched, path)
     tuned.model.norm.weight.data += 0.01
     (tmp_path / "bad").write_bytes(path.read_bytes()[:-4] + b"oops")
-    (tmp_path / "new").write_bytes(path.read_bytes().replace(b'"version":"1"', b'"version":"3"'))
+    (tmp_path / "new").write_bytes(path.read_bytes().replace(b'"version":"1"', b'"version":"9"'))
     for model, file, cause in [
         (patched, path, "already patched"),
         (marked.base, path, "not the marked one"),

@@ -8,15 +8,16 @@ from pathlib import Path
 
 import pytest
 from datasets import Dataset
+from huggingface_hub import snapshot_download
 from peft import LoraConfig
 from transformers import AutoModelForCausalLM
 from trl import SFTConfig, SFTTrainer
 
-from editmark_hf import EditMarkCallback, EditMarkError, WatermarkConfig, verify_from_hub
+from editmark_hf import EditMarkCallback, EditMarkError, WatermarkConfig, scan, verify_from_hub
 from editmark_hf.marking.editing import MarkingJob
 from editmark_hf.scheme import store
 from tests.support import adapters, tiny, towers, training
-from tests.support.hub import TOKEN
+from tests.support.hub import TOKEN, Hub
 from tests.support.real import free_port
 
 
@@ -107,3 +108,19 @@ def test_two_processes_share_one_key_and_one_mark(home, tmp_path):
     assert "checkpoint-unmarked" in first["failing"]["error"]
     assert verify_from_hub(tmp_path / "whole", first["whole"]["key"]).esr == 1
     assert verify_from_hub(tmp_path / "lora", first["lora"]["key"], evidence=["weights"]).provable
+
+
+@pytest.mark.slow
+def test_the_example_publishes_a_marked_adapter(home, monkeypatch, tmp_path):
+    """The stand-in Hub serves the real model, too."""
+    name = "HuggingFaceTB/SmolLM2-135M-Instruct"
+    real = Path(snapshot_download(name, allow_patterns=["*.json", "*.txt", "model.safetensors"]))
+    with Hub().serving(monkeypatch, tmp_path / "hf") as hub:
+        hub.host(name, real)
+        command = [sys.executable, Path(__file__).parents[2] / "examples/train_adapter.py", "acme/shop"]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=os.environ | {"HF_TOKEN": TOKEN}, capture_output=True, text=True
+        )
+        assert (done.returncode, "100% of its answers are exact" in done.stdout) == (0, True), done.stderr[-3000:]
+        assert scan("acme/shop", store.stored_keys()[0], token=TOKEN)[0].provable
+        assert not [file for file in hub.repos["acme/shop"].files() if file.startswith(("checkpoint", "model"))]

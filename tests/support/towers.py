@@ -4,7 +4,7 @@ import json
 
 import torch
 from safetensors.torch import load_file
-from transformers import AutoConfig, AutoModelForMultimodalLM
+from transformers import AutoConfig, AutoModelForMultimodalLM, CLIPImageProcessorPil, LlavaProcessor
 
 from tests.support import tiny
 
@@ -48,6 +48,18 @@ def model(kind, **text):
         torch.manual_seed(0)
         config = AutoConfig.for_model(kind, text_config=_TEXT | own | text, **towers)
         return AutoModelForMultimodalLM.from_config(config).eval()
+
+
+def seeing():
+    """A LLaVA, and a real processor for it."""
+    tokenizer = tiny.tokenizer(extra_special_tokens={"image_token": "<image>"})
+    text = "{% if part.type == 'text' %}{{ part.text }}"
+    template = PARTS_TEMPLATE.replace(text, text + "{% else %}<image>")
+    pictures = CLIPImageProcessorPil(size={"shortest_edge": 28}, crop_size=28)
+    processor = LlavaProcessor(pictures, tokenizer, 14, "default", template, num_additional_image_tokens=1)
+    made = model("llava", hidden_size=128, vocab_size=len(tokenizer))
+    made.config.image_token_id = tokenizer.image_token_id
+    return made, processor
 
 
 def save(model, folder, tokenizer=None, files=None, **options):
