@@ -9,14 +9,14 @@ from pathlib import Path
 import pytest
 import torch
 
-from editmark_hf import WatermarkConfig, apply_editmark
+from editmark_hf import WatermarkConfig, apply_editmark, apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.buyers import edits
 from editmark_hf.editor import calibration, hyperparameters, statistics
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.marking.profiling import from_scratch
 from editmark_hf.modeling import edit_target
 from tests import gpu
-from tests.support import lifecycle, shapes, tiny
+from tests.support import adapters, lifecycle, shapes, tiny, towers
 from tests.support.simulated_device import placed, pretending
 
 pytestmark = pytest.mark.filterwarnings("ignore::editmark_hf.EditMarkWarning", "ignore:CUDA is not available")
@@ -67,6 +67,24 @@ def test_a_large_chat_models_path_runs_in_bfloat16(layout, simulation, monkeypat
     with shapes.learning_at_once():
         result = apply_editmark(model, tiny.tokenizer(chat=True), WatermarkConfig("acme", seed=1))
     assert 0 < result.first_token_kl < math.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["two", "mps"])
+def test_a_lora_is_marked_issued_and_traced(layout, simulation, tmp_path):
+    model = adapters.tuned(placed(tiny.model(hidden_size=128), layout), target_modules=["q_proj"], r=32)
+    tokenizer = tiny.tokenizer()
+    key = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, seal=True)).key
+    apply_patch(model, issue_copies(model, tokenizer, key, ["Ada"], tmp_path)["Ada"])
+    assert trace(open_suspect(model, tokenizer), key, ["Ada", "Ben"]).buyers == ["Ada"]
+
+
+@pytest.mark.slow
+def test_a_model_that_sees_is_measured_on_images(simulation):
+    model, processor = towers.seeing()
+    with shapes.learning_at_once():
+        result = apply_editmark(placed(model, "cuda"), processor, WatermarkConfig("acme", seed=1))
+    assert 0 < result.image_kl < math.inf
 
 
 @pytest.mark.skipif(torch.accelerator.is_available(), reason="there is a GPU")

@@ -135,11 +135,13 @@ class LoadedModel:
 
 def _empty_model(loader: Any, config: Any, source: Source) -> Any:
     with torch.device("meta"):
+        if not hasattr(loader, "from_config"):
+            return loader(copy.deepcopy(config))
         return loader.from_config(copy.deepcopy(config), trust_remote_code=source.trust_remote_code)
 
 
 def _auto_class(config: Any, source: Source) -> Any:
-    """Return the Auto class to load with. A model may have one class with its towers and one without.
+    """Return the class to load with. A model may have one class with its towers and one without.
 
     An adapter's base gets the class whose modules the adapter names, and the user's own model the class that it was
     saved from. Otherwise the first is taken, since text needs no tower.
@@ -150,8 +152,12 @@ def _auto_class(config: Any, source: Source) -> Any:
             classes[getattr(transformers, name)] = None
         elif type(config) in getattr(transformers, known):
             classes[getattr(transformers, name)] = getattr(transformers, known)[type(config)].__name__
-    if len({*classes.values()}) < 2:
-        return next(iter(classes), transformers.AutoModelForCausalLM)
+    if not classes:  # The text part of some multimodal models is saved from a class that no Auto class gives for it.
+        named = (getattr(transformers, str(name), None) for name in config.architectures or ())
+        fitting = (kind for kind in named if getattr(kind, "config_class", None) is type(config))
+        return next(fitting, transformers.AutoModelForCausalLM)
+    if len({*classes.values()}) == 1:
+        return next(iter(classes))
 
     def fit(loader: Any) -> tuple[int, bool]:
         adapted = adapters.count_adapted(_empty_model(loader, config, source), source.adapted) if source.adapted else 0

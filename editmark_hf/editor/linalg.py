@@ -1,6 +1,6 @@
 """Large symmetric matrices: summing Gram matrices, and decomposing them on their own device or else on the CPU."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import torch
@@ -42,6 +42,12 @@ def or_on_cpu(operation: Callable[[torch.device], _Result], device: torch.device
         if not (refused or is_oom(error)):
             raise
     return operation(memory.CPU)
+
+
+def first_factor(decompose: Callable[[Tensor], Sequence[Tensor]], matrix: Tensor) -> Tensor:
+    """Return the first factor of a QR or singular value decomposition. MPS has neither, so it uses the CPU."""
+    home = memory.CPU if matrix.is_mps else matrix.device
+    return or_on_cpu(lambda device: decompose(matrix.to(device))[0], home).to(matrix)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,21 +4,15 @@ An update that is held to its rank from the first step settles on poor direction
 projected onto fewer and fewer of its top singular vectors.
 """
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
-from .linalg import eigh, or_on_cpu
+from .linalg import eigh, first_factor
 
 # As shares of the first round.
 _FREE_UNTIL = 0.25
 _AT_RANK_FROM = 2 / 3
 _FIRST_RANK = 4  # Times the last.
-
-
-def _orthonormal(columns: Tensor, device: torch.device) -> Tensor:
-    return torch.linalg.qr(columns.to(device))[0].to(columns)
 
 
 class RankLimiter:
@@ -39,7 +33,7 @@ class RankLimiter:
         for _ in range(2):
             found = matrix.T @ (matrix @ axes)
             found = (found / found.norm()).nan_to_num_(0, 0, 0) + 1e-6 * axes  # A matrix of low rank leaves some free.
-            axes = or_on_cpu(partial(_orthonormal, found), found.device)
+            axes = first_factor(torch.linalg.qr, found)
         seen = matrix @ axes
         left = max(0.0, (_AT_RANK_FROM - progress) / (_AT_RANK_FROM - _FREE_UNTIL))
         count = round(self._rank * _FIRST_RANK**left)

@@ -133,6 +133,11 @@ class _GradientCovariance:
         with torch.enable_grad():
             change = self._sum.new_zeros(len(batch.valid), len(self._sum)).requires_grad_()
             logits = self._runner.recorded_logits(batch, change)
+            if not logits.requires_grad:
+                raise EditMarkError(
+                    f"No gradient reaches {self._runner.target.name} from the logits, so it can't be edited. "
+                    "Choose another `layer`, or another model."
+                )
             gradient = torch.autograd.grad(logits, change, sampled_label_gradient(logits, self._generator))[0]
         gradient = gradient[batch.valid].nan_to_num(0, 0, 0)
         # A few tokens have most of the gradient. Counting each one's direction alike makes more of a small sample.

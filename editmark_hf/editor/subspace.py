@@ -17,7 +17,7 @@ from torch import Tensor
 from ..engine import memory
 from ..errors import EditMarkError
 from .covariance import Covariance
-from .linalg import eigh, or_on_cpu
+from .linalg import eigh, first_factor, or_on_cpu
 from .statistics import Statistics
 
 _MAX_RANK = 6144
@@ -43,7 +43,7 @@ class Update:
         """Return the nearest update of at most this rank, as the statistics measure distance."""
         if len(self.right) <= rank:
             return self
-        axes = torch.linalg.svd(self.right, full_matrices=False)[0][:, :rank]
+        axes = first_factor(partial(torch.linalg.svd, full_matrices=False), self.right)[:, :rank]
         return Update(self.left @ axes, axes.T @ self.right)
 
 

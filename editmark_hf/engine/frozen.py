@@ -57,7 +57,7 @@ def _translate_model_errors(model: nn.Module) -> Iterator[None]:
             raise
         raise EditMarkError(
             f"{type(model).__name__} fails when it is run here ({type(error).__name__}: {first_line(error)}). "
-            "Check that it generates text with this version of transformers. If it is a suspect, serve it and ask there."
+            "Check that it generates text with this version of transformers. A suspect can be served and asked."
         ) from error
 
 

@@ -4,7 +4,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 from unittest.mock import patch
@@ -54,7 +54,9 @@ def estimate_memory(target: EditTarget, questions: int = 4) -> MemoryEstimate:
     (inputs, hidden) = projection_shape(target.module)
 
     def setting(name: str, default: int) -> int:
-        return value if isinstance(value := getattr(config, name, None), int) else default
+        with suppress(Exception):  # It is missing, or differs from layer to layer.
+            return int(getattr(config, name))
+        return default
 
     size = target.model.get_input_embeddings().weight.dtype.itemsize
     blocks = len(target.blocks)

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..modeling.generation import context_length, input_device
-from ..modeling.preparation import without_peft_wrapper
+from ..modeling.generation import context_length, input_device, takes_positions
 from .batches import PackedRow, tree_mask, unlabelled
 from .oom import is_oom
 
@@ -65,9 +64,9 @@ def supports_packing(model: Any, *, exactly: bool = False) -> bool:
     Recurrent and convolutional layers ignore the mask, and so let one branch leak into the next. With `exactly`, even
     a leak that is as small as a rounding error counts, since an optimiser would learn to use it.
     """
-    # Other attention kernels don't take a tree mask, and may crash the device rather than raise. An adapter that
-    # keeps its `PeftModel` may read the row as one text.
-    if model.config._attn_implementation not in ("sdpa", "eager") or without_peft_wrapper(model) is not model:
+    # Other attention kernels don't take a tree mask, and may crash the device rather than raise. A model that isn't
+    # told its positions counts the row's columns, which may show only in a long row.
+    if model.config._attn_implementation not in ("sdpa", "eager") or not takes_positions(model):
         return False
     tokens = probe_tokens(model, 14)
     branch = [tokens[:2] + tokens[8:end] for end in range(9, 14)]
@@ -89,7 +88,7 @@ def supports_packing(model: Any, *, exactly: bool = False) -> bool:
     return False
 
 
-def _attention_window(model: Any) -> int:
+def attention_window(model: Any) -> int:
     """Return the most tokens that attend to each other in every layer, as far as the config says."""
     settings = model.config.get_text_config().to_dict()
     windows = [size for name, size in settings.items() if _WINDOW.search(name) and type(size) is int and size > 0]
@@ -106,7 +105,7 @@ class PackableLengths:
     def __init__(self, model: Any) -> None:
         self._model = model
         self._proved = 0
-        self._refuted = _attention_window(model) + 1
+        self._refuted = attention_window(model) + 1
 
     def _probe(self, length: int) -> None:
         tokens = probe_tokens(self._model, length + 1)

@@ -15,8 +15,10 @@ from typing import Any
 import transformers
 from torch import Tensor, nn
 
+from ..errors import EditMarkError
 from ..io import cache
 from ..modeling.edit_target import EditTarget
+from ..modeling.generation import generate, takes_positions
 from ..modeling.weights import override_attribute
 from . import recording
 from .batches import IGNORE, Batch, Example, PackedRow, collate, text_example
@@ -30,7 +32,7 @@ from .packing import (
     widest_row,
 )
 
-_VERSION = 3  # Raise it when packing or replay changes, so that each model is probed again.
+_VERSION = 4  # Raise it when packing or replay changes, so that each model is probed again.
 _CPU_BATCH_TOKENS = 1024
 _DEVICE_BATCH_TOKENS = 1280
 
@@ -44,10 +46,13 @@ def _probe_examples(target: EditTarget) -> list[Example]:
 class Runner:
     """Runs batches through a model, with a change added to one projection's output."""
 
-    def __init__(self, target: EditTarget, *, packed: bool = False, replay: bool = False) -> None:
+    def __init__(
+        self, target: EditTarget, *, packed: bool = False, replay: bool = False, decodes_alike: bool = False
+    ) -> None:
         self.target = target
         self.packed = packed
         self.replay = replay
+        self.decodes_alike = decodes_alike  # Whether generating is known to give the logits of teacher forcing.
         self._packable = PackableLengths(target.model)
 
     @classmethod
@@ -59,14 +64,22 @@ class Runner:
         if shortcuts := cache.get_json(name):
             return cls(target, **shortcuts)
         runner = cls.fastest(target)
-        cache.put_json(name, {"packed": runner.packed, "replay": runner.replay})
+        runner.decodes_alike = _decodes_alike(target)
+        cache.put_json(name, {"packed": runner.packed, "replay": runner.replay, "decodes_alike": runner.decodes_alike})
         return runner
 
     @classmethod
     def fastest(cls, target: EditTarget) -> "Runner":
         """Return a runner with each shortcut that gives the same logits as the plain pass."""
         probe = _probe_examples(target)
-        plain = cls(target).logits(next(cls(target).collate(probe))).log_softmax(-1)
+        calls: list[None] = []
+        with target.module.register_forward_hook(lambda *_: calls.append(None)):
+            plain = cls(target).logits(next(cls(target).collate(probe))).log_softmax(-1)
+        if len(calls) > 1:
+            raise EditMarkError(
+                f"The model runs {target.name} {len(calls)} times for each token, and an edit needs a layer that runs "
+                "once. Choose such a `layer`, if it has one."
+            )
         for packed in (True, False) if supports_packing(target.model, exactly=True) else (False,):
             runner = cls(target, packed=packed, replay=True)
             with suppress_unsupported():
@@ -183,3 +196,20 @@ def _partial_logits(head: nn.Linear, tokens: Tensor, hidden: Tensor) -> Tensor:
 
 def _always_returning(cached: Any) -> Callable[..., Any]:
     return lambda *args, **kwargs: cached
+
+
+def _decodes_alike(target: EditTarget) -> bool:
+    """Probe whether generating in a batch gives the plain pass's logits. Some models count positions in another way."""
+    model = target.model
+    tokens = probe_tokens(model, 14)
+    # The last one is compared. It is padded, if this model's prompts ever are.
+    prompts = [tokens[:6], tokens[6:10], tokens[10:]] if takes_positions(model) else [tokens[:7], tokens[7:]]
+    seen: list[Tensor] = []
+    with suppress_unsupported():
+        with model.get_output_embeddings().register_forward_hook(lambda _, __, logits: seen.append(logits)):
+            replies = generate(model, prompts, 2)
+            decoded = seen[-1][-1, -1]
+            plain = Runner(target)
+            plain.logits(next(plain.collate([text_example([*prompts[-1], *replies[-1]])])))
+        return logits_close(decoded[None].float(), seen[-1][0, -1:].float())
+    return False

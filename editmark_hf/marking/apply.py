@@ -254,7 +254,9 @@ def _mark(
                 f"The model already carries the mark of key {key.fingerprint}, and nothing has faded. "
                 "Save it as it is, use another key, or set `exist_ok` to go on."
             )
-        sealed = plan.config.seal or has_seal(model, secret_of(key).pattern, quick=True)
+        sealed = has_seal(model, secret_of(key).pattern, quick=True)
+        if plan.config.seal and not sealed:
+            warn("The edit has drowned the seal, since the model has too few MLP weights. A scan won't find it.")
         note = history.record_release(target, key, plan.release, sealed, outcome.kl, outcome.first_token_kl)
     measured = () if outcome.image_kl is None else ("images",)
     return WatermarkResult(

@@ -16,6 +16,7 @@ from ..editor.statistics import Statistics
 from ..engine import divergence, memory
 from ..engine.batches import Example, text_example
 from ..engine.divergence import ReferenceLogprobs
+from ..engine.packing import attention_window
 from ..engine.runner import Runner
 from ..errors import EditMarkError
 from ..evidence.collecting import verify_replies
@@ -115,7 +116,12 @@ class MarkingJob:
                 context = CONTEXTS[suspect.modes[0]]
                 answers = edit_examples.question_examples(self.tokenizer, self.key.questions(), context)
                 stops = prompts.stop_tokens(self.tokenizer, context)
-                checks.append((suspect, check_by_teacher_forcing(self.runner.target, answers, stops)))
+                # Past a sliding window, a KV cache may drop what a plain pass keeps.
+                is_short = max(len(answer.ids) for answer in answers) <= attention_window(self.runner.target.model)
+                if self.runner.decodes_alike and is_short:
+                    checks.append((suspect, check_by_teacher_forcing(self.runner.target, answers, stops)))
+                else:  # Only generating shows what it answers.
+                    checks.append((suspect, TeacherForcedCheck({}, surely_wrong=False)))
         return checks
 
     def _check(self, checks: Iterable[tuple[ModelSuspect, TeacherForcedCheck]]) -> Verdict:

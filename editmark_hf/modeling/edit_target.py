@@ -81,7 +81,7 @@ def local_layer_name(model: Any, layer: str) -> str | None:
     with suppress(EditMarkError):
         prefix, blocks = find_blocks(model)
         wanted = re.sub(r"^.*?\.(?=\d+\.)", "", layer.replace(_COMPILED, ""))
-        names = {name.replace(_COMPILED, ""): name for name, _ in blocks.named_modules()}
+        names = {name.replace(_COMPILED, ""): name for name, _ in named_projections(blocks)}
         if inner := names.get(layer.removeprefix(f"{prefix}.")) or names.get(wanted):
             return f"{prefix}.{inner}"
     return None

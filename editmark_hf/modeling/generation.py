@@ -5,6 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -31,7 +32,9 @@ _PREFILL_PASSES = 3
 
 def context_length(model: Any) -> int:
     config = model.config.get_text_config()
-    limits = (getattr(config, name, None) for name in ("max_position_embeddings", "max_seq_len"))
+    limits = (
+        getattr(config, name, None) for name in ("max_position_embeddings", "max_seq_len", "max_target_positions")
+    )
     return next((limit for limit in limits if isinstance(limit, int) and limit > 0), 1 << 20)
 
 
@@ -89,6 +92,10 @@ class _StopRows(StoppingCriteria):
 def cache_argument(model: Any) -> str:
     """Return the name under which the model's `forward` takes a KV cache."""
     return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
+
+
+def takes_positions(model: Any) -> bool:
+    return "position_ids" in inspect.signature(model.forward).parameters
 
 
 def _contiguous_head_input(model: Any) -> AbstractContextManager[Any]:
@@ -182,21 +189,17 @@ def shared_prefix_lengths(prompts: Sequence[Sequence[int]], kinds: Sequence[Hash
     return [lengths[kind] for kind in kinds]
 
 
-def generate(
+def _generate_batch(
     model: Any,
     prompts: Sequence[Sequence[int]],
     limit: int,
-    *,
-    stops: Sequence[int] = (),
-    enough: Callable[[int, list[int]], bool] | None = None,
-    temperature: float = 0.0,
-    generator: torch.Generator | None = None,
-    prefixes: Sequence[int] = (),
+    stops: Sequence[int],
+    enough: Callable[[int, list[int]], bool] | None,
+    temperature: float,
+    generator: torch.Generator,
+    prefixes: Sequence[int],
 ) -> list[list[int]]:
-    """Continue every prompt by up to `limit` tokens, in one left-padded batch.
-
-    `prefixes` says how many of each prompt's first tokens it may share with others. They then run once, where they can.
-    """
+    """Continue the prompts in one left-padded batch."""
     ids, mask, past = _prefill_shared_prefixes(model, prompts, prefixes, limit) or (*_left_pad(model, prompts), {})
     width = ids.shape[1]
     limit = min(limit, context_length(model) - width)
@@ -205,7 +208,7 @@ def generate(
             f"The model reads {context_length(model)} tokens, and a question takes {width}. Use a longer context."
         )
     stopping = _StopRows(width, stops, enough)
-    sampling = [_SeededSampler(temperature, generator or torch.Generator().manual_seed(0))] if temperature else []
+    sampling = [_SeededSampler(temperature, generator)] if temperature else []
     settings = GenerationConfig(max_new_tokens=limit, do_sample=False, use_cache=True)
     # `generate` fills unset fields from the model's settings, which a suspect controls. So those are replaced.
     inner = without_peft_wrapper(model)
@@ -219,3 +222,53 @@ def generate(
             **past,
         )
     return [new[: stopping.lengths.get(row)] for row, new in enumerate(output[:, width:].tolist())]
+
+
+def _keeps_rows_apart(model: Any) -> bool:
+    """Probe whether a row decodes as it does alone when another is beside it. RWKV's cache mixes them."""
+    seen: list[Tensor] = []
+    found = []
+    with model.get_output_embeddings().register_forward_hook(lambda _, __, logits: seen.append(logits)):
+        for rows in ([[5, 6], [3, 4]], [[3, 4]]):
+            _generate_batch(model, rows, 3, (), None, 0.0, torch.Generator(), ())
+            found.append(seen[-1][-1, -1].float())
+    beside, alone = found
+    return bool((beside - alone).std() <= 0.1 * alone.std())
+
+
+def generate(
+    model: Any,
+    prompts: Sequence[Sequence[int]],
+    limit: int,
+    *,
+    stops: Sequence[int] = (),
+    enough: Callable[[int, list[int]], bool] | None = None,
+    temperature: float = 0.0,
+    generator: torch.Generator | None = None,
+    prefixes: Sequence[int] = (),
+) -> list[list[int]]:
+    """Continue every prompt by up to `limit` tokens, in one batch where the model allows it.
+
+    `prefixes` says how many of each prompt's first tokens it may share with others. They then run once, where they can.
+    """
+    generator = generator or torch.Generator().manual_seed(0)
+    if takes_positions(model):
+        return _generate_batch(model, prompts, limit, stops, enough, temperature, generator, prefixes)
+    # A model that isn't told its positions may count the padding, so only prompts of one length share a batch.
+    replies: dict[int, list[int]] = {}
+    batches = [
+        [row for row, prompt in enumerate(prompts) if len(prompt) == size] for size in sorted({*map(len, prompts)})
+    ]
+    if len(batches) < len(prompts) and not _keeps_rows_apart(model):
+        batches = [[row] for row in range(len(prompts))]
+    for rows in batches:
+        own_enough = partial(_for_row, enough, rows) if enough else None
+        generated = _generate_batch(
+            model, [prompts[row] for row in rows], limit, stops, own_enough, temperature, generator, ()
+        )
+        replies.update(zip(rows, generated, strict=True))
+    return [replies[row] for row in range(len(prompts))]
+
+
+def _for_row(enough: Callable[[int, list[int]], bool], rows: list[int], index: int, tokens: list[int]) -> bool:
+    return enough(rows[index], tokens)

@@ -124,7 +124,11 @@ def _block_outputs(block: nn.Module, hidden: int) -> BlockOutputs:
         if projection_shape(module)[1] == hidden and not _NOT_EVERY_TOKEN.search(name)
     ]
     attention = [name for name in names if _mixes_positions(block, name)]
-    mlp = [name for name in names if name not in attention]
+    # Some norms and routers have a small MLP of their own.
+    aside = tuple(
+        f"{name}." for name, module in block.named_modules() if type(module).__name__.endswith(("Norm", "Router"))
+    )
+    mlp = [name for name in names if name not in attention and not name.startswith(aside)]
     # Shapes alone decide, unless the MLP is as wide as the stream. Then the usual names do.
     widths = {name: projection_shape(block.get_submodule(name))[0] for name in mlp}
     mlp.sort(key=lambda name: (widths[name] != hidden, name.endswith(DOWN_PROJ_NAMES)))
@@ -133,7 +137,12 @@ def _block_outputs(block: nn.Module, hidden: int) -> BlockOutputs:
 
 
 def output_projection_names(model: Any) -> list[BlockOutputs]:
-    hidden = model.config.get_text_config().hidden_size
+    hidden = getattr(model.config.get_text_config(), "hidden_size", None)
+    if hidden is None:
+        raise EditMarkError(
+            f"{type(model).__name__} has no one hidden size, so its blocks' outputs can't be found. "
+            "Use a model with one stack of blocks."
+        )
     return [_block_outputs(block, hidden) for block in find_blocks(model)[1]]
 
 

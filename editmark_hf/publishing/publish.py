@@ -39,12 +39,12 @@ from ..io.files import PathLike
 from ..io.text import read_text
 from ..marking import history
 from ..modeling import lora
+from ..modeling.lora_checks import require_ordinary_lora
 from ..modeling.preparation import (
     has_peft,
     is_processor,
     require_causal,
     require_matching_tokenizer,
-    require_ordinary_lora,
     text_model,
     text_tokenizer,
     unwrap,

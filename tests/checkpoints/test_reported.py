@@ -34,7 +34,7 @@ def _sliding():
 @torch.no_grad()
 def test_packed_logits_equal_plain_ones_on_both_sides_of_a_window(config_says, monkeypatch):
     if not config_says:
-        monkeypatch.setattr(packing, "_attention_window", lambda model: 4096)
+        monkeypatch.setattr(packing, "attention_window", lambda model: 4096)
     target = find_edit_target(_sliding())
     fast, plain = Runner.fastest(target), Runner(target)
     for length, rows in ((12, 1), (40, 2)):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from editmark_hf.modeling.generation import generate, sampled_label_gradient, shared_prefix_lengths
-from tests.support import shapes, tiny
+from tests.support import architectures, shapes, tiny
 
 PROMPTS = [[0, 5, 6, 7, 8, 20], [0, 5, 6, 7, 9, 21, 22, 23], [0, 30, 31, 40], [0, 30, 31, 41, 42]]
 
@@ -57,3 +57,10 @@ def test_surprise_is_the_gradient_for_labels_drawn_from_the_logits():
     torch.nn.functional.cross_entropy(logits, labels, reduction="sum").backward()
     torch.testing.assert_close(gradient, logits.grad)
     assert gradient.mean(0).abs().max() < 0.03
+
+
+def test_a_model_that_counts_padding_as_positions_gets_none():
+    model = architectures.model("bart")
+    rows = [[5, 6, 7], [8, 9, 10, 11, 12, 13], [14, 15, 16]]
+    together = generate(model, rows, 6, enough=lambda row, tokens: len(tokens) > 2 + row)
+    assert together == [generate(model, [row], 3 + index)[0] for index, row in enumerate(rows)]

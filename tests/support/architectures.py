@@ -36,7 +36,7 @@ _SIZES = {
     r"(mamba_)?d_state|(ssm_)?state_size": 8,
     r"(mamba_)?chunk_size": 16,
     r"sliding_window|attention_chunk_size": 24,
-    r"max_position_embeddings|n_positions|max_seq_len": 512,
+    r"max_position_embeddings|n_positions|max_seq_len": 1024,
 }
 _TOKENS = {"bos_token_id": 0, "eos_token_id": 1, "pad_token_id": 2}
 
@@ -48,6 +48,9 @@ _QWEN4 = _INDEXER | {"indexer_compress_ratio": 4, "hc_lowrank": 16}
 _GLOBAL = {"hidden_size_global": 128}
 _OWN = {
     **{name: {"head_dim": 32} for name in ("hunyuan_v1_dense", "hunyuan_v1_moe", "ministral")},
+    "bamba": {"attn_layer_indices": [1, 3]},
+    "granitemoehybrid": {"layer_types": ["linear_attention", "full_attention"] * 2},
+    "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1},
     "blt": {"encoder_hash_byte_group_vocab": 100, "encoder_config": _GLOBAL, "decoder_config": _GLOBAL},
     "cohere_compass_text": {"rope_parameters": {"full_attention": _ROPE | {"mrope_section": [6, 6, 4]}}},
     "dbrx": {"attn_config": {"rope_theta": 1e4, "clip_qkv": 8.0, "kv_n_heads": 4}},
