@@ -65,7 +65,7 @@ def image_inputs(model: Any, processor: Any, image: Any, text: str) -> dict[str,
 def with_reply(inputs: dict[str, Any], reply: list[int]) -> dict[str, Any]:
     """Return inputs with more text tokens after the prompt's."""
     ids = inputs["input_ids"]
-    longer = {"input_ids": torch.cat([ids, ids.new_tensor([reply])], 1)}
+    longer = {"input_ids": torch.cat([ids, torch.tensor([reply], dtype=ids.dtype, device=ids.device)], 1)}
     for name, value in inputs.items():
         if name != "input_ids" and isinstance(value, Tensor) and value.shape == ids.shape:
             longer[name] = nn.functional.pad(value, (0, len(reply)), value=int(name == "attention_mask"))

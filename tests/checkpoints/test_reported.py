@@ -75,6 +75,7 @@ def test_mistrals_backend_gives_the_same_tokens_through_text(kind, tmp_path):
     assert prompts.encode(tokenizer, "Pick 5") == backend.encode("Pick 5")
 
 
+@pytest.mark.slow
 def test_mistrals_backend_is_marked_and_detected_in_chat(run, tmp_path):
     assert run("embed", _mistral_folder(tmp_path / "in"), tmp_path / "out", "-m", "Zq7x")[0] == 0
     verdict = json.loads(run("verify", tmp_path / "out", "--json")[1])

@@ -156,6 +156,7 @@ def test_embed_writes_an_adapter_and_push_publishes_it(adapted, run, hub, tmp_pa
     assert (code, "doesn't carry the mark" in error) == (2, True)
 
 
+@pytest.mark.slow
 def test_embed_merges_any_adapter_into_a_whole_model(adapted, run, tmp_path):
     model = adapters.tuned(adapted.base, use_dora=True)
     model.save_pretrained(tmp_path / "dora")

@@ -28,6 +28,7 @@ def test_packed_requests_about_images_give_the_logits_of_the_tower():
     torch.testing.assert_close(fast, torch.cat([*damage._logprobs()]), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_replies_to_images_are_retained_and_their_damage_is_reported(monkeypatch, run, tmp_path):
     model, processor = towers.seeing()
     model.save_pretrained(tmp_path / "in")

@@ -53,7 +53,7 @@ def test_faded_answers_are_renewed_and_the_seal_isnt_doubled(sealed):
     assert tiny.changed(model, before) == [f"{result.layer}.weight"]
 
 
-@pytest.mark.parametrize("left", [0.0, 0.5])
+@pytest.mark.parametrize("left", [pytest.param(0.0, marks=pytest.mark.slow), 0.5])
 def test_a_faded_seal_is_brought_back_to_its_size(sealed, left):
     model = faded(sealed, seal=left)
     result = apply_editmark(model, sealed.tokenizer, SEALED)
