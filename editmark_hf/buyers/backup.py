@@ -33,7 +33,8 @@ class Backup:
                 for one in record.get("ledger", ())
             ]
             notes = [store.parse_note(one) for one in record.get("notes", ())]
-            digests = [*(entry.patch_sha256 for entry in entries), *(note.checksum or note.digest for note in notes)]
+            digests = [*(entry.patch_sha256 for entry in entries), *(note.digest for note in notes)]
+            digests += [note.checksum for note in notes if note.checksum]
             if all(map(_DIGEST.fullmatch, digests)) and all(note.fingerprint == key.fingerprint for note in notes):
                 return cls(key, frozenset(entries), frozenset(notes))
         except (KeyError, TypeError):

@@ -60,6 +60,8 @@ def test_a_later_backup_loses_nothing_and_a_third_party_gets_the_key_alone(run, 
         ("ledger", {"buyer": 3}),
         ("notes", {"fingerprint": "../x"}),
         ("notes", {"digest": None}),
+        ("notes", {"digest": "../elsewhere", "checksum": "0" * 64}),
+        ("notes", {"checksum": "../elsewhere"}),
         ("notes", {"kl": "n/a"}),
     ],
 )
