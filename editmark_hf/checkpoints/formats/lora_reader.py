@@ -61,6 +61,10 @@ class LoraTensorReader(TensorReader):
     def bytes_read(self) -> int:  # type: ignore[override]
         return self._stored.bytes_read
 
+    @property
+    def fault(self) -> str | None:  # type: ignore[override]
+        return self._stored.fault
+
     def digests(self) -> dict[str, str]:
         return self._stored.digests()
 
