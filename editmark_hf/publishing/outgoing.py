@@ -231,10 +231,12 @@ def _matching(given: str, names: Sequence[str]) -> set[str]:
 
 
 def _included(patterns: Sequence[str], names: Sequence[str]) -> set[str]:
+    included = set()
     for given in patterns:
-        if not _matching(given, names):
+        if not (found := _matching(given, names)):
             raise EditMarkError(f"--include {given} names none of the model's files. Give a path inside its folder.")
-    return {name for given in patterns for name in _matching(given, names)}
+        included |= found
+    return included
 
 
 def _excluded(patterns: Sequence[str], names: Sequence[str], needed: set[str]) -> set[str]:
