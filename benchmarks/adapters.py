@@ -99,10 +99,11 @@ def examine(bench, seed):
     verdict = verify_model(whole, bench.tokenizer, key, evidence=["replies", "weights"])
     row |= {"exact, merged": verdict.esr, "seal z, merged": verdict.evidence["weights"].details["z"]}
     before = bench.before
-    with backup_weights(bench.model, on_disk=False, always_restore=True) as backup:
+    with backup_weights(bench.model, always_restore=True) as backup:
         for name, values in whole.named_parameters():
             backup.take(name)
             weights.write(bench.model, name, values.detach())
+        del model, whole  # A 1.7B leaves no room for a second copy.
         row |= bench.damage(before)
         with bench.attacked(key) as attacked:
             QUANTISERS["Q4_0"](attacked)

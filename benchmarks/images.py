@@ -15,7 +15,7 @@ from PIL import Image
 from transformers import AutoProcessor
 
 from benchmarks.common import parser
-from benchmarks.replies import Replies
+from benchmarks.replies import ATTACKS, Replies
 from editmark_hf import apply_editmark
 from editmark_hf.editor import image_retain_set
 from editmark_hf.editor.image_retain_set import ImageDamage
@@ -97,7 +97,7 @@ def marked(bench, seed, with_images):
         nullcontext() if with_images else patch.object(images, "image_processor_for", return_value=None),
     ):
         result = apply_editmark(bench.model, bench.processor, bench.config(32, seed))
-        row = {"seconds": result.timings["total"], "text, reported": result.kl}
+        row = {"seconds": result.timings["total"], "rounds": result.rounds, "text, reported": result.kl}
         if with_images:
             row |= {"reported, first token": result.image_first_token_kl, "reported, reply": result.image_kl}
         with frozen_eval(bench.model):
@@ -105,7 +105,9 @@ def marked(bench, seed, with_images):
                 token_kls = damage.token_kls()
                 row[f"{name}, first token"] = divergence.first_token_mean_kl(token_kls)
                 row[f"{name}, reply"] = divergence.mean_kl(token_kls)
-        return row | {f"text, {name}": value for name, value in bench.damage(before).items()}
+        row |= {f"text, {name}": value for name, value in bench.damage(before).items()}
+        with bench.attacked(result.key) as attacked:
+            return row | {f"Q4_0, {name}": value for name, value in ATTACKS["Q4_0"](bench, attacked).items()}
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from typing import Any
 from .perturbations import CHAT_PERTURBATIONS, PERTURBATIONS, Sampler
 
 _FEWEST_STEPS = 24
-_LORA_LOSS_GOAL = 50.0
+_GENTLE_LOSS_GOAL = 50.0
+_GENTLE_PLAIN_STEPS = (False, False, False, False, True, False)  # None of them has the KL term.
 _WIDE = 2048  # The hidden size under which a model needs longer steps.
 LARGE_SHRINKAGE = 0.25  # A large model's statistics have fewer tokens than its layer has inputs.
 
@@ -72,9 +73,10 @@ class Hyperparameters(Schedule):
     erasures: tuple[float, ...] = (0.0,)  # The share of weakest directions taken out of the layer, each in turn.
     perturbations: tuple[tuple[Sampler, float], ...] = PERTURBATIONS
     requantise_every: float = 4  # Uses of a context before the blocks below the edit are quantised afresh.
+    plain_steps: tuple[bool, ...] = (False,)  # In turn, whether a step is on the questions just as they will be asked.
     retry_rate: float = 1.0  # The first retry's rate, relative to the first round's.
     retry_kl_weight: float = 1.0  # What `kl_weight` is multiplied by at each retry.
-    retry_plain_steps: tuple[bool, ...] = (True, False, True)  # Those on the questions just as they will be asked.
+    retry_plain_steps: tuple[bool, ...] = (True, False, True)  # What `plain_steps` becomes in a retry.
     full_vocabulary_every: int = 7  # Steps from one pass over the whole vocabulary to the next.
 
     def for_chat(self, thinks: bool = False) -> "Hyperparameters":
@@ -113,15 +115,21 @@ class Hyperparameters(Schedule):
         """Return settings that change a small chat model less: a lower rate that never rises, and less noise."""
         return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
 
-    def for_small_chat_lora(self) -> "Hyperparameters":
-        """Return the gentle settings, without their extra steps. At a low rank, the usual ones do more damage."""
-        return replace(self.gentle(), loss_goal=_LORA_LOSS_GOAL)
+    def gentle_from_the_start(self) -> "Hyperparameters":
+        """Return the gentle settings for a first edit, without their extra steps.
+
+        They leave thinner margins, so more steps are on the questions just as they will be asked.
+        """
+        return replace(
+            self.gentle(), loss_goal=_GENTLE_LOSS_GOAL, plain_steps=_GENTLE_PLAIN_STEPS, retry_plain_steps=(True, False)
+        )
 
     def for_retry(self, failures: int) -> "Hyperparameters":
         """Return the settings of a short round that keeps what the earlier ones learnt."""
         rate = failures * self.retry_rate * self.rate
         kl_weight = self.kl_weight * self.retry_kl_weight**failures
-        return replace(self, steps=max(1, self.steps // 3), rate=rate, decay=self.decay / 2, kl_weight=kl_weight)
+        short = replace(self, steps=max(1, self.steps // 3), plain_steps=self.retry_plain_steps)
+        return replace(short, rate=rate, decay=self.decay / 2, kl_weight=kl_weight)
 
 
 # Quantising changes a small base model's later numbers first, and a smaller ridge and a wider margin keep them.

@@ -26,11 +26,12 @@ from . import image_prompts, retain_set
 from .covariance import Covariance
 from .retain_set import REPLY_TOKENS, RetainSet
 
-_CACHE_VERSION = 1  # Raise it when the images or requests change, to leave old cache entries behind.
+_CACHE_VERSION = 2  # Raise it when the images, requests or weight change, to leave old cache entries behind.
 _IMAGES = 12
 _HELD_OUT_IMAGES = 3
 _REQUESTS_PER_IMAGE = 6
 _KL_TOKENS = 3
+_WEIGHT = 3.0  # Of their activations, relative to the retained text's. No calibration text resembles them.
 
 ImageRequests = list[tuple[Any, list[str]]]
 """Images, each with the requests about it."""
@@ -152,7 +153,7 @@ def _load_or_build(runner: Runner, tokenizer: Any, processor: Any, digest: str, 
     count = sum(len(texts) for _, texts in held_out)
     if (activations := cache.get(f"{name}-{runner.target.name}")) is None:
         with images.extra_tokens(model, tensors["embeddings"]):
-            activations = retain_set.retain_covariance(runner, examples[count:], progress).stored()
+            activations = retain_set.retain_covariance(runner, examples[count:], progress, _WEIGHT).stored()
         cache.put(f"{name}-{runner.target.name}", activations)
     damage = replace(ImageDamage.of(model, processor, held_out, examples[:count]), tower_outputs=tower_outputs)
     return ImageData(tensors["embeddings"], examples[count:], Covariance.restored(activations), damage)

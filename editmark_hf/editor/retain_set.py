@@ -63,7 +63,9 @@ def _weighted(batch: Batch, requests: int, replies: int) -> Tensor:
     return (batch.activations.float() * scale[:, None])[batch.valid]
 
 
-def retain_covariance(runner: Runner, preserved: Sequence[Example], progress: Progress) -> Covariance:
+def retain_covariance(
+    runner: Runner, preserved: Sequence[Example], progress: Progress, weight: float = 1.0
+) -> Covariance:
     """Sum the activations of requests and replies, with most weight on the header where a reply starts."""
     total = Covariance.at(runner.target)
     done = 0
@@ -71,7 +73,7 @@ def retain_covariance(runner: Runner, preserved: Sequence[Example], progress: Pr
     with working_precision(runner.target.model):
         for batch in runner.batches(sorted(preserved, key=lambda example: example.ids)):  # Neighbours share a prefix.
             progress("Reading replies", done, len(preserved))
-            total.add(_weighted(batch, len(preserved), replies))
+            total.add(_weighted(batch, len(preserved), replies) * weight**0.5)
             done += len(batch.paths)
     progress("Reading replies", done, done)
     return total

@@ -133,7 +133,7 @@ class RobustSolver:
     def _backward(self, hparams: Hyperparameters, plain: list[Batch], step: int, leaves: list[Tensor]) -> Tensor:
         """Compute one step's gradients on the next view, under fresh augmentation, and return the answers' loss."""
         memory.release(self._runner.target)
-        if plain and hparams.retry_plain_steps[step % len(hparams.retry_plain_steps)]:
+        if plain and hparams.plain_steps[step % len(hparams.plain_steps)]:
             batches = plain
             perturb = None
             scale = 1.0
@@ -196,7 +196,7 @@ def _robust_rounds(
 ) -> Iterator[list[Update]]:
     """Yield the updates after a full round, and then after each short retry."""
     solver = RobustSolver(runner, statistics, problem, hparams, progress)
-    yield solver.round(hparams, progress)
+    yield solver.round(hparams, progress, plain_examples=problem.required if any(hparams.plain_steps) else ())
     for failures in count(1):
         yield solver.round(hparams.for_retry(failures), progress, plain_examples=problem.required)
 

@@ -32,7 +32,7 @@ from .packing import (
     widest_row,
 )
 
-_VERSION = 4  # Raise it when packing or replay changes, so that each model is probed again.
+_VERSION = 5  # Raise it when packing or replay changes, so that each model is probed again.
 _CPU_BATCH_TOKENS = 1024
 _DEVICE_BATCH_TOKENS = 1280
 
@@ -47,12 +47,12 @@ class Runner:
     """Runs batches through a model, with a change added to one projection's output."""
 
     def __init__(
-        self, target: EditTarget, *, packed: bool = False, replay: bool = False, decodes_alike: bool = False
+        self, target: EditTarget, *, packed: bool = False, replay: bool = False, decoding_matches: bool = False
     ) -> None:
         self.target = target
         self.packed = packed
         self.replay = replay
-        self.decodes_alike = decodes_alike  # Whether generating is known to give the logits of teacher forcing.
+        self.decoding_matches = decoding_matches  # Whether generating is known to give the logits of teacher forcing.
         self._packable = PackableLengths(target.model)
 
     @classmethod
@@ -64,8 +64,10 @@ class Runner:
         if shortcuts := cache.get_json(name):
             return cls(target, **shortcuts)
         runner = cls.fastest(target)
-        runner.decodes_alike = _decodes_alike(target)
-        cache.put_json(name, {"packed": runner.packed, "replay": runner.replay, "decodes_alike": runner.decodes_alike})
+        runner.decoding_matches = _decoding_matches(target)
+        cache.put_json(
+            name, {"packed": runner.packed, "replay": runner.replay, "decoding_matches": runner.decoding_matches}
+        )
         return runner
 
     @classmethod
@@ -198,7 +200,7 @@ def _always_returning(cached: Any) -> Callable[..., Any]:
     return lambda *args, **kwargs: cached
 
 
-def _decodes_alike(target: EditTarget) -> bool:
+def _decoding_matches(target: EditTarget) -> bool:
     """Probe whether generating in a batch gives the plain pass's logits. Some models count positions in another way."""
     model = target.model
     tokens = probe_tokens(model, 14)

@@ -118,7 +118,7 @@ class MarkingJob:
                 stops = prompts.stop_tokens(self.tokenizer, context)
                 # Past a sliding window, a KV cache may drop what a plain pass keeps.
                 is_short = max(len(answer.ids) for answer in answers) <= attention_window(self.runner.target.model)
-                if self.runner.decodes_alike and is_short:
+                if self.runner.decoding_matches and is_short:
                     checks.append((suspect, check_by_teacher_forcing(self.runner.target, answers, stops)))
                 else:  # Only generating shows what it answers.
                     checks.append((suspect, TeacherForcedCheck({}, surely_wrong=False)))
@@ -180,6 +180,10 @@ class MarkingJob:
         is_chat = prompts.has_chat_template(self.tokenizer)
         return is_chat and not self.runner.target.is_large and self.config.strength == "standard"
 
+    def _starts_gently(self, retain: RetainSet, edited: EditedWeights) -> bool:
+        """Say whether it is a small chat model that the usual edit damages too much: in a LoRA, or if it sees."""
+        return self._is_small_chat_model() and bool(edited.rank or retain.image_covariance)
+
     def _hyperparameters(self) -> Hyperparameters:
         target = self.runner.target
         hparams = hyperparameters.HARDENED if self.config.strength == "hardened" else hyperparameters.STANDARD
@@ -225,8 +229,8 @@ class MarkingJob:
         hparams = self._hyperparameters()
         if gently:
             hparams = hparams.gentle()
-        elif edited.rank and self._is_small_chat_model():
-            hparams = hparams.for_small_chat_lora()
+        elif self._starts_gently(retain, edited):
+            hparams = hparams.gentle_from_the_start()
         hparams = replace(hparams, rank=edited.rank, rate=hparams.rate * self.faded**0.5)
         suspects = exact_modes(self.runner.target.model, self.tokenizer)
         with self._phase("Preparing", "edit"):
@@ -254,7 +258,7 @@ class MarkingJob:
         Returns None, with the first edit in place, unless the second one gives every answer for less damage.
         """
         limit = self.kl_limit
-        if kl <= limit or not self._is_small_chat_model() or edited.rank:  # A LoRA's edit is gentle from the start.
+        if kl <= limit or not self._is_small_chat_model() or self._starts_gently(chat_data.retain, edited):
             return None
         first_kl = self._kl_of_edit(chat_data, edited) if self.reference else kl
         if first_kl <= limit:
