@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import tee
 from typing import Any, Literal
 
 from .errors import EditMarkError
@@ -55,6 +57,17 @@ def message_bytes(message: object) -> bytes:
             f"The message takes {len(message)} bytes, and {MAX_MESSAGE_BYTES} fit. Shorten it, or embed its hash."
         )
     return bytes(message)
+
+
+class _Rereadable:
+    """Lets a generator or an open file be read from its start more than once, by keeping what has been read."""
+
+    def __init__(self, items: Iterator[Any]) -> None:
+        self._items = items
+
+    def __iter__(self) -> Iterator[Any]:
+        self._items, fresh = tee(self._items)
+        return fresh
 
 
 @dataclass(frozen=True)
@@ -127,6 +140,8 @@ class WatermarkConfig:
             require_int("steps", self.steps, 1, 100_000)
         if self.corpus_tokens is not None:
             require_int("corpus_tokens", self.corpus_tokens, 256, 100_000_000)
+        if isinstance(self.corpus, Iterator):
+            object.__setattr__(self, "corpus", _Rereadable(self.corpus))
 
     @classmethod
     def paper(

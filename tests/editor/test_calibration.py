@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import datasets
 import pytest
 
-from editmark_hf import EditMarkError
+from editmark_hf import EditMarkError, WatermarkConfig
 from editmark_hf.editor import calibration
 from tests.support import tiny
 
@@ -28,6 +30,13 @@ def test_every_form_of_corpus_reads_the_same(tmp_path, encoding):
     expected = calibration.read_corpus(TEXTS, tiny.tokenizer(), 999)
     assert tiny.tokenizer().decode(expected) == "\n".join(TEXTS)
     assert [calibration.read_corpus(form, tiny.tokenizer(), 999) for form in forms] == [expected] * len(forms)
+
+
+def test_a_generator_gives_the_same_text_each_time_that_a_config_is_used():
+    config = replace(WatermarkConfig("acme", corpus=(text for text in TEXTS)), seal=True)
+    expected = calibration.read_corpus(TEXTS, tiny.tokenizer(), 999)
+    assert calibration.read_corpus(config.corpus, tiny.tokenizer(), 1) == expected[:1]
+    assert [calibration.read_corpus(config.corpus, tiny.tokenizer(), 999) for _ in range(2)] == [expected] * 2
 
 
 @pytest.mark.parametrize(("column", "ids"), [("text", ["a", "b", "c"]), ("text", [1, 2, 3]), ("content", [1, 2, 3])])
