@@ -106,8 +106,10 @@ class BuyerEditor:
         problem = EditProblem(views, required, self.preserved, answer_tokens, self.retain, self.prefixes)
         for updates in solver.solve_in_rounds(self.runner, self.statistics, problem, hparams, progress):
             for identity, update in zip(identities, updates, strict=True):
+                if identity not in waiting:
+                    continue
                 stored = patch.compact(self.lora.joined(update) if self.lora else update)
-                if identity in waiting and works(identity, stored):
+                if works(identity, stored):
                     waiting.remove(identity)
                     yield identity, stored
             if not waiting:

@@ -50,8 +50,8 @@ _WRITERS = 16  # Waiting for the disk is most of the time that a small patch tak
 _WRITE_BATCH = 256
 _TRIAL = ""  # An identity that no buyer can have.
 _HALVINGS = 2
-_FEWEST_RANKS = 8  # That a buyer's answers are given in a LoRA.
-_FREED_RANKS = 16  # Those that they take from a LoRA whose rank can't be raised.
+_FEWEST_RANKS = 8  # A copy of a LoRA gains at least this many ranks, for its buyer's answers.
+_FREED_RANKS = 16  # If its rank can't be raised, the answers take this many of its own.
 _FRAGILE = (
     "In a trial copy, the buyer's seal changed one of your own answers. Your seal still shows in every copy. "
     "With `questions`, each copy is trained on your answers again."
@@ -199,12 +199,18 @@ def _copies_rank(model: Any, questions: bool) -> int | None:
     return next(higher, max(own, lora.SERVED_RANKS[-1])) if questions else own
 
 
-def _make_patches(run: _IssueRun, waiting: list[str], sealed: bool, batch_size: int, progress: Progress) -> None:
+def _make_patches(
+    run: _IssueRun,
+    owner_questions: edits.OwnerQuestions,
+    waiting: list[str],
+    sealed: bool,
+    batch_size: int,
+    progress: Progress,
+) -> None:
     """Calibrate the buyers' seal if the model is `sealed`, and then make the patches in batches."""
     model = run.target.model
     checksum = weights.checksum(model, without=run.target.parameter)
     runner = Runner.for_weights(run.target, checksum)
-    owner_questions = edits.exact_owner_questions(model, run.tokenizer, run.key)
     added_ranks = run.lora_rank - lora.lora_rank(model) if run.lora_rank else 0
     with (
         lora.extended(model, [], run.lora_rank, always_undo=True),
@@ -286,11 +292,21 @@ def issue_copies(
     store.store_key(key)
 
     paths = {identity: buyer_questions.patch_path(folder, identity) for identity in _own_share(list(everyone))}
-    if not history.own_mark(model, key):
-        edits.exact_owner_questions(model, tokenizer, key)  # Only a marked model is recorded as a release.
-    release = history.release_of(target, key, sealed).name
+    owner_questions = None
+    if (release := history.recorded_release(model, key)) is None:
+        owner_questions = edits.exact_owner_questions(model, tokenizer, key)  # It refuses a model without the mark.
+        release = history.record_release(target, key, None, sealed, 0.0, None)
     run = _IssueRun(
-        target, tokenizer, processor, key, base, everyone, paths, questions, release, _copies_rank(model, questions)
+        target,
+        tokenizer,
+        processor,
+        key,
+        base,
+        everyone,
+        paths,
+        questions,
+        release.name,
+        _copies_rank(model, questions),
     )
     waiting = []
     for identity, path in paths.items():
@@ -303,7 +319,8 @@ def issue_copies(
             memory.warn_if_short(target, len(buyer_questions.questions) * min(size, len(waiting)))
         with progress_reporter(progress) as progress, frozen_eval(model):
             progress("Issuing copies", 0, len(waiting))
-            _make_patches(run, waiting, sealed, size, progress)
+            owner_questions = owner_questions or edits.exact_owner_questions(model, tokenizer, key)
+            _make_patches(run, owner_questions, waiting, sealed, size, progress)
             progress("Issuing copies", len(waiting), len(waiting))
     return {everyone[identity]: path for identity, path in paths.items()}
 

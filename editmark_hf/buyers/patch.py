@@ -49,8 +49,7 @@ class BaseWeights:
             return cls(layer, cache.tensor_digest(weights.read(model, name)), weights.model_digest(model, without=name))
         digests = {
             module: "".join(map(cache.tensor_digest, lora.read_factors(model, module)))
-            for module, adapted in model.named_modules()
-            if lora.plain_adapter(adapted)
+            for module in lora.plain_lora_modules(model)
         }
         own = digests.pop(layer, "")
         return cls(

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -209,11 +210,12 @@ def _accusations(
             strongest[identity] = min((p, test.kind), strongest.get(identity, (1.0, "")))
     issued = ledger.copies_by_buyer(case.key, strongest) if strongest else {}
     parsed = replies.get(mode or "")
+    which_release = cache(partial(_which_release, case, given=given_release))  # It may read the suspect's weights.
     accusations = []
     for identity, (p, kind) in sorted(strongest.items(), key=lambda item: item[1]):
         records = make_records(candidates.buyer_questions.answered(identity), parsed) if parsed else ()
         copies = issued.get(identity, {})
-        release = _which_release(case, copies, given_release)
+        release = which_release(frozenset(copies))
         issued_at = copies[release] if release else min(copies.values(), default=None)
         accusations.append(Accusation(candidates.names[identity], p, records, issued_at, kind, release, copies))
     return tuple(accusations)

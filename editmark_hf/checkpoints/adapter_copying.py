@@ -14,7 +14,7 @@ from ..io.progress import Progress
 from ..io.text import read_text
 from ..modeling import lora, weights
 from ..modeling.preparation import require_unquantised, without_peft_wrapper
-from .copying import ChooseFiles, copy_file, require_room
+from .copying import ChooseFiles, copy_file, copy_files, require_room
 from .formats import tensor_files
 from .formats.discovery import ADAPTER, ADAPTER_WEIGHTS, defining_files
 from .hub.listing import read_errors
@@ -25,12 +25,6 @@ from .saving import save_model, write_errors
 def _other_files(loaded: LoadedModel, choose_files: ChooseFiles) -> list[str]:
     stored = tensor_files.read_all(loaded.files.folder, loaded.weights)
     return [name for name in choose_files(stored) if name != ADAPTER]
-
-
-def _copy_all(loaded: LoadedModel, names: Sequence[str], into: Path, progress: Progress) -> None:
-    for done, name in enumerate(names):
-        progress("Writing files", done, len(names) + 1)
-        copy_file(loaded.files.folder / name, into / name)
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +59,7 @@ class AdapterCopy:
 
         model = self.loaded.model
         with write_errors():
-            _copy_all(self.loaded, self.kept, into, progress)
+            copy_files(self.loaded.files.folder, self.kept, into, progress)
             stored = tensor_files.read_all(self.loaded.files.folder, self.loaded.weights)
             dtype = next(values.dtype for name, values in stored.items() if ".lora_" in name)
             rounded = False
@@ -117,7 +111,7 @@ class MergedCopy:
         base = self.loaded.base_model
         assert base
         with write_errors():
-            _copy_all(self.loaded, self.kept, into, progress)
+            copy_files(self.loaded.files.folder, self.kept, into, progress)
             save_model(self.loaded.model, self.loaded.tokenizer, into)
             for name in defining_files(base.files, base.weights, code=False):
                 if "processor" in name and not (into / name).exists():

@@ -122,6 +122,13 @@ def copy_file(source: Path, target: Path) -> None:
         target.chmod(target.stat().st_mode | (target.stat().st_mode & 0o444) >> 2)
 
 
+def copy_files(folder: Path, names: Sequence[str], into: Path, progress: Progress) -> None:
+    """Copy files, and report that as all but the last step of writing. The caller reports that one."""
+    for done, name in enumerate(names):
+        progress("Writing files", done, len(names) + 1)
+        copy_file(folder / name, into / name)
+
+
 def _overwrite_matrix(path: Path, place: TensorLocation, stored: Tensor, edited: Tensor) -> Tensor:
     """Write one matrix over the `stored` one, and return it as loading would."""
     values = to_stored_dtype(stored, edited.T if place.transposed else edited)
@@ -132,7 +139,7 @@ def _overwrite_matrix(path: Path, place: TensorLocation, stored: Tensor, edited:
 
 
 ChooseFiles = Callable[[Mapping[str, Tensor]], list[str]]
-"""Is given the stored tensors, and returns the other files to copy."""
+"""Takes the model's stored tensors, and returns the names of the files to copy beside the weights."""
 
 
 def require_room(paths: Iterable[Path], into: Path) -> None:
@@ -181,9 +188,7 @@ class CheckpointCopy:
         names = [*self.kept, *([] if self.converted else self.loaded.weights)]
         steps = len(names) + 1
         with write_errors():
-            for done, name in enumerate(names):
-                progress("Writing files", done, steps)
-                copy_file(folder / name, into / name)
+            copy_files(folder, names, into, progress)
             if self.places is None:
                 save_model(model, self.loaded.tokenizer, into)
                 return False

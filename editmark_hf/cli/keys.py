@@ -38,12 +38,11 @@ def _summary(key: WatermarkKey) -> dict[str, Any]:
 
 def _release(note: store.MarkNote) -> dict[str, Any]:
     """Return what may be shown of a release. Its layer is private."""
-    digest = note.checksum or note.digest
     return {
         "name": note.name,
         "marked_at": note.marked_at,
         "sealed": note.sealed,
-        "digest": digest,
+        "digest": note.weights_id,
         "files": note.files,
     }
 

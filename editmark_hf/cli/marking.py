@@ -110,7 +110,7 @@ def embed(
     with new_folder(out) as draft:
         from ..checkpoints.adapter_copying import merged
         from ..marking import history
-        from ..marking.apply import apply_editmark
+        from ..marking.apply import apply_plan
         from ..marking.editing import changed_parameters
         from ..marking.planning import config_and_key, plan_marking
         from ..marking.self_check import require_exact
@@ -122,19 +122,13 @@ def embed(
         if merge and not loaded.base_model:
             raise EditMarkError(f"{model} is a whole model, and no adapter. Leave out --merge.")
         loaded = merged(loaded) if merge else loaded
-        target = plan_marking(loaded.model, loaded.tokenizer, config, chosen, release).target
+        plan = plan_marking(loaded.model, loaded.tokenizer, config, chosen, release, exist_ok)
+        target = plan.target
         parameters = partial(changed_parameters, target.model, target, config.seal)
         copy = models.plan_copy(loaded, parameters, draft, key or None, include, exclude)
-        with output.progress_bars() as progress:
-            result = apply_editmark(
-                loaded.model,
-                loaded.tokenizer,
-                config,
-                key=chosen,
-                progress=progress,
-                release=release,
-                exist_ok=exist_ok,
-            )
+        with output.progress_bars() as progress, history.forgetting_on_failure(chosen) as unsaved:
+            result = apply_plan(plan, progress)
+            unsaved(result.release)
             if models.write_copy(copy, draft, progress):
                 require_exact(loaded.model, loaded.tokenizer, result.key)
         history.record_files(target.model, chosen, weight_digests(draft, os.listdir(draft)))

@@ -234,9 +234,7 @@ def _write(
     return _with_image_damage(job, outcome, images.damage) if images else outcome, written
 
 
-def _mark(
-    plan: MarkingPlan, digest: str, progress: Progress, exist_ok: bool, ranks: LoraRanks | None
-) -> WatermarkResult:
+def _mark(plan: MarkingPlan, digest: str, progress: Progress, ranks: LoraRanks | None) -> WatermarkResult:
     """Mark a whole model, or a LoRA at one rank, and record the release. If anything is raised, roll back."""
     target = plan.target
     model = target.model
@@ -249,7 +247,7 @@ def _mark(
     ):
         job = MarkingJob(Runner.for_weights(target, digest), plan.tokenizer, plan.config, key, progress)
         outcome, written = _write(job, plan, digest, backup, ranks)
-        if not written and not exist_ok:
+        if not written and not plan.exist_ok:
             raise EditMarkError(
                 f"The model already carries the mark of key {key.fingerprint}, and nothing has faded. "
                 "Save it as it is, use another key, or set `exist_ok` to go on."
@@ -298,8 +296,13 @@ def apply_editmark(
         release: The name under which the key store records these weights. By default v1, v2 and so on.
         exist_ok: Return a model that still has the whole mark as it is, rather than raise an error.
     """
+    return apply_plan(plan_marking(model, tokenizer, config, key, release, exist_ok), progress)
+
+
+@translate_oom()
+def apply_plan(plan: MarkingPlan, progress: Progress | None) -> WatermarkResult:
+    """Carry out a planned marking. A LoRA's rank is raised for as long as it proves too low."""
     started = time.perf_counter()
-    plan = plan_marking(model, tokenizer, config, key, release)
     target = plan.target
     needed = memory.warn_if_short(target, len(plan.examples))
     digest = weights.checksum(target.model, without=target.parameter)
@@ -309,7 +312,7 @@ def apply_editmark(
     with translate_oom(needed.in_words), progress_reporter(progress) as progress, cache.writing_in_background():
         while True:
             try:
-                result = _mark(plan, digest, progress, exist_ok, ranks)
+                result = _mark(plan, digest, progress, ranks)
                 break
             except _RankTooLowError as too_low:
                 ranks = too_low.ranks

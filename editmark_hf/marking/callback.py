@@ -5,7 +5,7 @@ import os
 import secrets
 import shlex
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
@@ -89,6 +89,17 @@ def _unmarked_folder(output_dir: str) -> Path:
     return next(Path(output_dir, name) for name in names if not Path(output_dir, name).exists())
 
 
+def _embed_flags(config: WatermarkConfig) -> list[str]:
+    """Return the flags that give `editmark embed` these settings. The key stands for the seed."""
+    flags = []
+    for setting in fields(config):
+        value = getattr(config, setting.name)
+        has_flag = "help" in setting.metadata and setting.name != "seed"
+        if has_flag and isinstance(value, str | int | os.PathLike) and value != setting.default:
+            flags += [f"--{setting.name}"] if value is True else [f"--{setting.name}", str(value)]
+    return flags
+
+
 class EditMarkCallback(TrainerCallback):
     """Marks the model or its LoRA when training ends, so that `save_model` and `push_to_hub` release a marked one.
 
@@ -142,8 +153,8 @@ class EditMarkCallback(TrainerCallback):
             save_model(unwrap(model), tokenizer, folder)
         except EditMarkError as error:
             return f"The trained model is unmarked, and only in memory. {error}"
-        words = ["editmark", "embed", str(folder), "OUT", "--key", self._key.fingerprint]
-        command = shlex.join([*words, "--seal"] if self._config.seal else words)
+        words = ["editmark", "embed", str(folder), "OUT", "--key", self._key.fingerprint, *_embed_flags(self._config)]
+        command = shlex.join([*words, *(["--release", self._release] if self._release else []), "--exist-ok"])
         return f"The trained model is saved, unmarked, in {folder}. Don't release it. To mark it, run `{command}`."
 
     def _mark(self, args: Any, model: Any, tokenizer: Any) -> WatermarkResult:

@@ -29,7 +29,7 @@ from ..scheme.randomness import RandomStream
 from ..scheme.wordings import FRAMES, PAPER_TEMPLATES
 from ..suspects.model import CONTEXTS
 
-_PROBED = 4
+_PROBED_QUESTIONS = 4  # Those that are tried, to see whether a model has a mark already.
 _NEGATIVES = 48
 _WHOLE_NEGATIVES = 16
 _NEGATIVES_PER_GROUP = 4  # In each group of the KL regulariser.
@@ -194,7 +194,7 @@ def with_hard_negatives(
 def predicts_any(runner: Runner, examples: Sequence[Example]) -> bool:
     """Say whether the model already continues any of the first few examples as labelled, but for how it ends."""
     with working_precision(runner.target.model, lossless=True):
-        for batch in runner.collate(examples[:_PROBED]):
+        for batch in runner.collate(examples[:_PROBED_QUESTIONS]):
             wrong = runner.logits(batch).argmax(-1) != batch.labels
             if torch.bincount(batch.example_index[wrong], minlength=len(batch.paths)).min() <= 1:
                 return True

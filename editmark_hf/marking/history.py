@@ -1,5 +1,7 @@
 """A key's releases: naming and recording them, and recognising weights that this machine has marked before."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache as memoised
 from itertools import count
@@ -37,19 +39,19 @@ def require_release_name(name: object) -> None:
         )
 
 
-def release_name(key: WatermarkKey, wanted: str | None) -> str:
-    """Return the name for a new release: the `wanted` one, or else v1, v2 and so on."""
-    notes = store.load_notes(key)
-    taken = {note.name for note in notes}
-    if wanted is None:
-        return next(name for n in count(len(notes) + 1) if (name := f"v{n}") not in taken)
-    require_release_name(wanted)
-    if wanted in taken:
-        raise EditMarkError(
-            f"Key {key.fingerprint} already has a release named {one_line(wanted)}. "
-            "Choose another name; `editmark keys show` lists them."
-        )
-    return wanted
+def _name_taken_error(key: WatermarkKey, name: str) -> EditMarkError:
+    return EditMarkError(
+        f"Key {key.fingerprint} already has a release named {one_line(name)}. "
+        "Choose another name; `editmark keys show` lists them."
+    )
+
+
+def require_free_name(key: WatermarkKey, name: str, unless_held_by: Any = None) -> None:
+    """Refuse a release's name that is taken, unless that release is this very model."""
+    require_release_name(name)
+    for note in store.load_notes(key):
+        if note.name == name and (unless_held_by is None or note.checksum != weights.checksum(unless_held_by)):
+            raise _name_taken_error(key, name)
 
 
 def cache_unmarked(target: EditTarget, original: Tensor, seal: Seal | None) -> None:
@@ -59,18 +61,45 @@ def cache_unmarked(target: EditTarget, original: Tensor, seal: Seal | None) -> N
 
 
 def record_release(
-    target: EditTarget, key: WatermarkKey, name: str, sealed: bool, kl: float, first_token_kl: float | None
+    target: EditTarget, key: WatermarkKey, name: str | None, sealed: bool, kl: float, first_token_kl: float | None
 ) -> store.MarkNote:
-    """Note the model's present weights in the key store, as a release. Weights that it has already keep their note."""
+    """Note the model's present weights in the key store, as a release with this name, or else v1, v2 and so on.
+
+    Weights that it has already keep their note, and their name.
+    """
     model = target.model
     checksum = weights.checksum(model)
-    if known := next((note for note in store.load_notes(key) if note.checksum == checksum), None):
+    notes = store.load_notes(key)
+    if known := next((note for note in notes if note.checksum == checksum), None):
+        if name not in (None, known.name):
+            warn(f"These weights are already the release {one_line(known.name)}, and keep that name.")
         return known
+    taken = {note.name for note in notes}
+    if name in taken:
+        raise _name_taken_error(key, name)
+    name = name or next(f"v{number}" for number in count(len(notes) + 1) if f"v{number}" not in taken)
     digest = _matrix_digest(model, target.name)
     note = store.MarkNote(key.fingerprint, target.saved_name, digest, kl, timestamp(), first_token_kl)
     note = replace(note, release=name, sealed=sealed, checksum=checksum, sample=take_sample(own_weights(model)))
     _save(note)
     return note
+
+
+@contextmanager
+def forgetting_on_failure(key: WatermarkKey) -> Iterator[Callable[[str], None]]:
+    """Yield a function that takes the name of a release. If the block then fails, a release that is new is forgotten.
+
+    Its weights were never saved, so its name is free for the next try.
+    """
+    earlier = {note.name for note in store.load_notes(key)}
+    names: set[str] = set()
+    try:
+        yield names.add
+    except BaseException:
+        for note in store.load_notes(key):
+            if note.name in names - earlier:
+                store.note_path(note).unlink(missing_ok=True)
+        raise
 
 
 def _save(note: store.MarkNote) -> None:
@@ -108,12 +137,10 @@ def is_sealed_release(model: Any, key: WatermarkKey) -> bool:
     return note is not None and bool(note.sealed) and note.checksum == weights.checksum(model)
 
 
-def release_of(target: EditTarget, key: WatermarkKey, sealed: bool) -> store.MarkNote:
-    """Return the release that a marked model is. One that was changed or marked elsewhere is recorded as a new one."""
-    note = own_mark(target.model, key)
-    if note and matches_sample(own_weights(target.model), note):
-        return note
-    return record_release(target, key, release_name(key, None), sealed, 0.0, None)
+def recorded_release(model: Any, key: WatermarkKey) -> store.MarkNote | None:
+    """Return the release that a model is, or None if it was changed since, or marked elsewhere."""
+    note = own_mark(model, key)
+    return note if note and matches_sample(own_weights(model), note) else None
 
 
 def unmarked_weights(model: Any, key: WatermarkKey) -> tuple[Tensor, Seal | None] | None:

@@ -23,7 +23,8 @@ class MarkingPlan:
     tokenizer: Any
     processor: Any  # The one that shows the model images, or None.
     examples: list[Example]  # The questions with their answers.
-    release: str
+    release: str | None
+    exist_ok: bool
     lora_modules: list[str]  # Those in which the model's LoRA needs a layer. Empty for a whole model.
 
 
@@ -48,7 +49,12 @@ def config_and_key(config: WatermarkConfig | None, given: store.KeyLike | None) 
 
 
 def plan_marking(
-    model: Any, tokenizer: Any, config: WatermarkConfig | None, given: store.KeyLike | None, release: str | None = None
+    model: Any,
+    tokenizer: Any,
+    config: WatermarkConfig | None,
+    given: store.KeyLike | None,
+    release: str | None = None,
+    exist_ok: bool = False,
 ) -> MarkingPlan:
     """Check a marking's inputs, and return what follows from them. Nothing is run, changed or stored."""
     config, key = config_and_key(config, given)
@@ -64,4 +70,6 @@ def plan_marking(
     edit_examples.require_context_length(model, examples)
     modules = lora_modules(model, target, config.seal) if adapted else []
     processor = images.image_processor_for(model, given_tokenizer)
-    return MarkingPlan(config, key, target, tokenizer, processor, examples, history.release_name(key, release), modules)
+    if release is not None:
+        history.require_free_name(key, release, unless_held_by=model if exist_ok else None)
+    return MarkingPlan(config, key, target, tokenizer, processor, examples, release, exist_ok, modules)

@@ -38,6 +38,11 @@ def plain_adapter(layer: Any) -> str | None:
     return active[0] if len(active) == 1 and active[0] not in layer.lora_variant else None
 
 
+def plain_lora_modules(model: nn.Module) -> list[str]:
+    """Return the names of the modules that are running one ordinary LoRA."""
+    return [name for name, module in model.named_modules() if plain_adapter(module)]
+
+
 def lora_config(model: Any) -> Any:
     return model.peft_config[active_adapters(model)[0]]
 
@@ -59,6 +64,11 @@ def factor_names(model: nn.Module, module: str) -> tuple[str, str]:
     """Return the names of the parameters A and B of one linear layer."""
     adapter = plain_adapter(model.get_submodule(module))
     return f"{module}.lora_A.{adapter}.weight", f"{module}.lora_B.{adapter}.weight"
+
+
+def all_factor_names(model: nn.Module) -> list[str]:
+    """Return the names of A and B in every module that is running one ordinary LoRA."""
+    return [name for module in plain_lora_modules(model) for name in factor_names(model, module)]
 
 
 def _scaling(model: nn.Module, module: str) -> float:

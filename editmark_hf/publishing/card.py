@@ -70,11 +70,10 @@ def new_card(repo_id: str, adapter_base: str | None = None) -> str:
     return f"---\n{yaml.safe_dump(metadata, sort_keys=False)}---\n\n# {repo_id.rpartition('/')[2]}\n"
 
 
-def compose(existing: str | None, repo_id: str, section: str | None, tags: list[str] | None = None) -> str:
+def compose(text: str, section: str | None, tags: list[str] | None = None) -> str:
     """Put `section` where an earlier one stood, or at the end. None removes it. The rest stays letter for letter."""
-    if existing and "\r\n" in existing:
-        return compose(existing.replace("\r\n", "\n"), repo_id, section, tags).replace("\n", "\r\n")
-    text = existing or new_card(repo_id)
+    if "\r\n" in text:
+        return compose(text.replace("\r\n", "\n"), section, tags).replace("\n", "\r\n")
     try:
         ModelCard(text, ignore_metadata_errors=True)
     except TypeError:

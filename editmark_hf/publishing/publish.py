@@ -164,7 +164,7 @@ def publish_folder(
 
     def planned(existing: str | None) -> Publication:
         existing = existing or cards.new_card(repo_id, _adapter_base(folder, uploaded))
-        text = cards.compose(existing, repo_id, section if options.disclose else None, options.tags)
+        text = cards.compose(existing, section if options.disclose else None, options.tags)
         files[cards.FILE] = text.encode()
         sizes = {name: len(item) if isinstance(item, bytes) else item.stat().st_size for name, item in files.items()}
         return Publication(repo_id, sizes, text)
@@ -241,8 +241,7 @@ def _commit(
 def _require_saved_lora(model: Any, folder: Path) -> None:
     """Check that an adapter's file holds every factor of the model's LoRA."""
     saved = {tensor_digest(values) for values in tensor_files.read(folder / ADAPTER_WEIGHTS[0]).values()}
-    layers = (name for name, layer in model.named_modules() if lora.plain_adapter(layer))
-    factors = (model.get_parameter(name) for layer in layers for name in lora.factor_names(model, layer))
+    factors = map(model.get_parameter, lora.all_factor_names(model))
     if not all(tensor_digest(values) in saved for values in factors):
         raise EditMarkError("Nothing was published: PEFT didn't save the whole adapter. Upgrade peft, and run again.")
 

@@ -90,9 +90,14 @@ class MarkNote:
         """The release's name. One that was given none goes by its digest."""
         return self.release or self.digest[:8]
 
+    @property
+    def weights_id(self) -> str:
+        """What identifies its weights: the checksum of all of them, or without one the marked matrix's digest."""
+        return self.checksum or self.digest
+
 
 def note_path(mark: MarkNote) -> Path:
-    return home() / f"{mark.fingerprint}.marks" / f"{(mark.checksum or mark.digest)[:16]}.json"
+    return home() / f"{mark.fingerprint}.marks" / f"{mark.weights_id[:16]}.json"
 
 
 def note_record(mark: MarkNote) -> dict[str, Any]:

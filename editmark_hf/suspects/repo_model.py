@@ -96,7 +96,7 @@ class RepoModel(Suspect):
         stored = self.stored
         if stored.problem:
             raise EditMarkError(stored.problem)
-        if stored.format == "gguf" and LoraTensorReader(self.file_reader()).has_factors:
+        if stored.format == "gguf" and LoraTensorReader(self._file_reader or self.file_reader()).has_factors:
             raise _foreign_adapter_error(self.name)
         suffix = {"safetensors": ".safetensors", "pickle": ".bin"}.get(stored.format or "")
         has_config = self._files.has(posixpath.join(self.folder, "config.json"))
@@ -228,12 +228,11 @@ class RepoModel(Suspect):
     def _whole_readers(self) -> Iterator[TensorReader]:
         """Yield a reader of its weight files. They may turn out to be a LoRA in another library's format."""
         self._file_reader = reader = self.file_reader()
-        weight_map = reader.weight_map()
-        if (as_lora := self._as_lora(reader)).has_factors and not weight_map.layouts:
+        if (as_lora := self._as_lora(reader)).has_factors and not reader.weight_map().layouts:
             yield as_lora
             if as_lora.unpaired or not self._source.quick:
                 raise _foreign_adapter_error(self.name)
-        elif self._running and not self.stored.adapter and weight_map.packed:  # Loading has unpacked them.
+        elif self._running and not self.stored.adapter and reader.weight_map().packed:  # Loading has unpacked them.
             yield ModelTensorReader(self.load().model)
         else:
             yield reader

@@ -334,4 +334,4 @@ def test_a_path_that_no_file_could_have(run, key, tmp_path, monkeypatch, path):
 
 def test_a_card_whose_tags_are_no_list():
     with pytest.raises(EditMarkError, match="`tags`"):
-        card.compose("---\ntags: 5\n---\nText", "acme/model", None)
+        card.compose("---\ntags: 5\n---\nText", None)

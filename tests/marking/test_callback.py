@@ -87,13 +87,16 @@ def test_what_can_be_known_is_refused_before_the_first_step(fault, remedy, hub, 
 
 def test_a_failure_at_the_end_keeps_the_training(run, monkeypatch, tmp_path):
     model = tiny.model()
-    trainer = training.trainer(model, tmp_path / "out", EditMarkCallback(WatermarkConfig("Zq7x", seed=1)))
+    callback = EditMarkCallback(WatermarkConfig("Zq7x", seed=1, layer=0), release="first try")
+    trainer = training.trainer(model, tmp_path / "out", callback)
     with monkeypatch.context() as patch, pytest.raises(EditMarkError, match="unmarked") as caught:  # noqa: PT012
         patch.setattr(MarkingJob, "damage", lambda *args: 1 / 0)
         trainer.train()
     assert not tiny.changed(model, towers.stored(tmp_path / "out" / "checkpoint-unmarked"))
     command = shlex.split(re.search("`editmark (embed .*)`", str(caught.value))[1])
+    assert "--seed" not in command
     assert run(*[tmp_path / "marked" if word == "OUT" else word for word in command])[0] == 0
+    assert [(note.name, note.layer) for note in store.load_notes()] == [("first try", "model.layers.0.mlp.down_proj")]
 
 
 @pytest.mark.slow

@@ -1,11 +1,13 @@
 import copy
 import json
+from functools import partial
 
 import pytest
 import torch
 
 from editmark_hf import (
     EditMarkError,
+    EditMarkWarning,
     WatermarkConfig,
     apply_editmark,
     issue_copies,
@@ -16,6 +18,7 @@ from editmark_hf import (
 from editmark_hf.buyers import issue, ledger
 from editmark_hf.buyers.backup import Backup
 from editmark_hf.buyers.questions import BuyerQuestions
+from editmark_hf.cli import models
 from editmark_hf.scheme import store
 from tests.support import adapters, tiny, towers
 
@@ -78,6 +81,32 @@ def test_the_store_and_its_backup_record_each_release(marked, run, tmp_path):
     assert sorted(map(store.note_record, restored), key=str) == sorted(
         map(store.note_record, store.load_notes()), key=str
     )
+
+
+def test_a_name_stands_for_one_set_of_weights(marked, home):
+    mark = partial(apply_editmark, copy.deepcopy(marked.model), marked.tokenizer, key=marked.key, exist_ok=True)
+    assert [mark(release="spring").release for _ in range(2)] == ["spring", "spring"]
+    with pytest.warns(EditMarkWarning, match="already the release spring"):
+        assert mark(release="autumn").release == "spring"
+    with pytest.raises(EditMarkError, match="already has a release named spring"):
+        mark(config=SEALED, release="spring")
+    assert tiny.changed(mark.args[0], tiny.snapshot(marked.model)) == []
+
+
+def test_a_release_that_wasnt_saved_leaves_its_name_free(marked, run, monkeypatch, tmp_path):
+    def fill_the_disk(*args):
+        raise EditMarkError("The disk is full.")
+
+    def names_after(out, *flags):
+        run("embed", marked.folder, tmp_path / out, "--key", marked.result.key_path, "--exist-ok", *flags)
+        return [note.name for note in store.load_notes(marked.key)]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(models, "write_copy", fill_the_disk)
+        assert names_after("a", "--release", "spring") == []
+    assert names_after("a", "--release", "spring") == ["spring"]
+    monkeypatch.setattr(models, "write_copy", fill_the_disk)
+    assert names_after("b") == ["spring"]
 
 
 def test_export_and_trace_go_by_release(sealed, run, monkeypatch, tmp_path):

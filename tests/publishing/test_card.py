@@ -28,11 +28,11 @@ model-index:  # Two models, and a result that the Hub's client can't parse.
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])
 def test_tags_change_nothing_else(before, after, ending):
     old, new = (f"---\n{RESULTS}{tags}---\n# Ours\n\n---\n".replace("\n", ending) for tags in (before, after))
-    assert card.compose(old, "org/m", None, ["x", "a: b"]) == new
-    assert card.compose(new, "org/m", None, ["x"]) == new
+    assert card.compose(old, None, ["x", "a: b"]) == new
+    assert card.compose(new, None, ["x"]) == new
 
 
 def test_a_card_without_metadata_gains_some_and_an_odd_one_is_refused():
-    assert yaml.safe_load(card.compose("# Ours\n", "org/m", None, ["x"]).split("---")[1]) == {"tags": ["x"]}
+    assert yaml.safe_load(card.compose("# Ours\n", None, ["x"]).split("---")[1]) == {"tags": ["x"]}
     with pytest.raises(EditMarkError, match="Add them to the card yourself"):
-        card.compose("---\nlanguage: &same [en]\ntags: *same\n---\n", "org/m", None, ["x"])
+        card.compose("---\nlanguage: &same [en]\ntags: *same\n---\n", None, ["x"])

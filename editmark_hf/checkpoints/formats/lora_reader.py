@@ -33,7 +33,7 @@ class LoraTensorReader(TensorReader):
         shapes = {name: stored.shapes[name] for name in names if ".lora_" not in name}
         self.unpaired = []  # The factors that can't be multiplied.
         for a_name in names:
-            if not (found := _FACTOR_A.fullmatch(a_name)):
+            if a_name in shapes or not (found := _FACTOR_A.fullmatch(a_name)):
                 continue
             letter = "B" if found["letter"] == "A" else "b"
             b_name = a_name[: found.start("letter")] + letter + a_name[found.end("letter") :]
@@ -50,8 +50,7 @@ class LoraTensorReader(TensorReader):
     @classmethod
     def of_model(cls, model: Any) -> "LoraTensorReader":
         """Return a reader of the ordinary LoRA layers that a loaded model is running."""
-        modules = [name for name, module in model.named_modules() if lora.plain_adapter(module)]
-        return cls(ModelTensorReader(model), [name for module in modules for name in lora.factor_names(model, module)])
+        return cls(ModelTensorReader(model), lora.all_factor_names(model))
 
     @property
     def has_factors(self) -> bool:
