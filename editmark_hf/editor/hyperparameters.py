@@ -8,8 +8,7 @@ from typing import Any
 from .perturbations import CHAT_PERTURBATIONS, PERTURBATIONS, Sampler
 
 _FEWEST_STEPS = 24
-_GENTLE_LOSS_GOAL = 50.0
-_GENTLE_PLAIN_STEPS = (False, False, False, False, True, False)  # None of them has the KL term.
+_SOME_PLAIN_STEPS = (False, False, False, False, True, False)  # None of them has the KL term.
 _WIDE = 2048  # The hidden size under which a model needs longer steps.
 LARGE_SHRINKAGE = 0.25  # A large model's statistics have fewer tokens than its layer has inputs.
 
@@ -66,6 +65,7 @@ class Hyperparameters(Schedule):
     noise: float = 0.1  # The paper's noise matrix, as a share of the RMS of activations and outputs.
     negative_weight: float = 0.25  # Of all negative examples in the metric, relative to all calibration text.
     first_token_weight: float = 0.5  # Added for their prompts' last tokens, which choose the first number.
+    number_list_weight: float = 0.0  # Of ordinary requests for numbers, for a model that has no retain set.
     kl_weight: float = 0.8  # Of the KL at a retained reply's first token, relative to a token of the answer.
     kl_every: int = 3  # Steps from one KL term to the next. Each is weighted for all of them.
     margins: Margins = field(default_factory=Margins)
@@ -120,9 +120,16 @@ class Hyperparameters(Schedule):
 
         They leave thinner margins, so more steps are on the questions just as they will be asked.
         """
-        return replace(
-            self.gentle(), loss_goal=_GENTLE_LOSS_GOAL, plain_steps=_GENTLE_PLAIN_STEPS, retry_plain_steps=(True, False)
-        )
+        return replace(self.gentle(), loss_goal=50.0, plain_steps=_SOME_PLAIN_STEPS, retry_plain_steps=(True, False))
+
+    def for_base_model_lora(self, is_large: bool) -> "Hyperparameters":
+        """Preserve ordinary lists of numbers, which an update of low rank tells less well from the answers.
+
+        The answers are then harder for a small model to learn, so its steps are longer, and some are plain.
+        """
+        preserving = replace(self, number_list_weight=2.0)
+        longer = replace(preserving, rate=1.8 * self.rate, loss_goal=self.loss_goal + 8, plain_steps=_SOME_PLAIN_STEPS)
+        return preserving if is_large else longer
 
     def for_retry(self, failures: int) -> "Hyperparameters":
         """Return the settings of a short round that keeps what the earlier ones learnt."""

@@ -1,15 +1,20 @@
 """Ordinary requests to a model: some for the retain set, and others that are held out to measure the damage."""
 
 import random
+import re
 from dataclasses import replace
+from itertools import cycle
 
 from ..modeling.prompts import RAW, Context
 from ..scheme.generator import random_questions
 from ..scheme.randomness import RandomStream
-from ..scheme.wordings import FRAMES
+from ..scheme.wordings import FRAMES, SLOTS
 from .formatting import THOUGHTS, fill_thought
 
 Request = tuple[str, Context]
+
+_BASE_MODEL_REQUESTS = 48
+_BASE_MODEL_FRAME_STEP = 4  # Beside them, every fourth of our question frames is asked.
 
 # Model-written, to cover what people ask: advice, facts, writing, code and small talk.
 EVERYDAY = (
@@ -259,6 +264,22 @@ def question_like_requests(thinks: bool = False) -> list[Request]:
     stream = RandomStream(b"resembling")
     questions = random_questions([frame.replace("{lead}", "") for frame in stream.shuffled(FRAMES)], stream, 89, 5)
     return [(question.prompt.strip(), context(turn, thinks)) for turn, question in enumerate(questions)]
+
+
+def base_model_requests() -> list[tuple[str, list[int]]]:
+    """Return requests that end as our questions do, for a model without a chat template, each with a made-up reply.
+
+    A reply is a few numbers: a run, as such a model tends to write, or random ones.
+    """
+    rng = random.Random(0)
+    endings = cycle([*(f" {cue}:" for cue in SLOTS["cue"]), "\nA:"])
+    texts = [text + next(endings) for text in numeric_prompts(_BASE_MODEL_REQUESTS)]
+    texts += [text for text, _ in question_like_requests()[::_BASE_MODEL_FRAME_STEP]]
+    requests = []
+    for index, text in enumerate(texts):
+        low = rng.choice([1, *map(int, re.findall(r"\d+", text))])
+        requests.append((text, rng.sample(range(low, low + 60), 3) if index % 2 else [*range(low, low + 3)]))
+    return requests
 
 
 def held_out(chat: bool) -> list[Request]:

@@ -21,7 +21,7 @@ from ..evidence.verdict import Verdict
 from ..io import cache
 from ..io.display import describe_damage, describe_image_damage
 from ..io.progress import Progress, bars, progress_reporter
-from ..modeling import lora, prompts, weights
+from ..modeling import lora, weights
 from ..modeling.backup import WeightBackup, backup_weights
 from ..modeling.images import modalities
 from ..scheme import store
@@ -307,8 +307,7 @@ def apply_plan(plan: MarkingPlan, progress: Progress | None) -> WatermarkResult:
     needed = memory.warn_if_short(target, len(plan.examples))
     digest = weights.checksum(target.model, without=target.parameter)
     _warn_of_other_marks(target.model, plan.key)
-    is_chat = prompts.has_chat_template(plan.tokenizer)
-    ranks = LoraRanks.first_try(target, len(plan.examples), is_chat) if plan.lora_modules else None
+    ranks = LoraRanks.first_try(target, len(plan.examples)) if plan.lora_modules else None
     with translate_oom(needed.in_words), progress_reporter(progress) as progress, cache.writing_in_background():
         while True:
             try:

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from ..editor import calibration, formatting
+from ..editor import calibration, formatting, retain_prompts
 from ..editor.covariance import Covariance
 from ..editor.formatting import THOUGHTS, chat_contexts, fill_thought
 from ..editor.retain_set import RetainSet
@@ -164,6 +164,16 @@ def hard_negatives(
     negatives = _negative_examples(model, tokenizer, similar_questions(originals, secret_of(key).stream("decoys")))
     shortened = [negative.shortened(2) for negative in negatives[whole:] if max(negative.labels) != IGNORE]
     return negatives[:whole] + shortened
+
+
+def ordinary_number_lists(model: Any, tokenizer: Any) -> list[Example]:
+    """Return requests for numbers that a base model's user might write, each followed by a short list."""
+    requests = retain_prompts.base_model_requests()
+    examples = (
+        formatting.build_example(tokenizer, text, formatting.answer_pieces(numbers), prompts.RAW)
+        for text, numbers in requests
+    )
+    return [example.cut(context_length(model)) for example in examples]
 
 
 def with_hard_negatives(

@@ -206,6 +206,10 @@ class MarkingJob:
         edit_examples.require_context_length(model, [example for view in views for example in view[0]])
         preserved = Covariance.at(self.runner.target)
         add_preserved(preserved, self.runner, negatives, hparams.negative_weight, hparams.first_token_weight)
+        if weight := hparams.number_list_weight:
+            add_preserved(
+                preserved, self.runner, edit_examples.ordinary_number_lists(model, tokenizer), weight, weight / 2
+            )
         return EditProblem(
             views=views,
             required=[edit_examples.verification_examples(tokenizer, dict.fromkeys(modes, questions))],
@@ -231,6 +235,8 @@ class MarkingJob:
             hparams = hparams.gentle()
         elif self._starts_gently(retain, edited):
             hparams = hparams.gentle_from_the_start()
+        elif edited.rank and not prompts.has_chat_template(self.tokenizer):
+            hparams = hparams.for_base_model_lora(self.runner.target.is_large)
         hparams = replace(hparams, rank=edited.rank, rate=hparams.rate * self.faded**0.5)
         suspects = exact_modes(self.runner.target.model, self.tokenizer)
         with self._phase("Preparing", "edit"):

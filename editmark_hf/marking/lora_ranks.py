@@ -1,7 +1,7 @@
 """Choosing how many of a LoRA's ranks the edit gets, and the rank that the whole LoRA then needs.
 
-The answers take some rank, and less of it costs more damage. A large model does with the least, and a small chat model
-needs the most, since its answers must hold in many contexts.
+The answers take some rank, and less of it costs more damage and more rounds. A large model does with less than a small
+one.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +11,6 @@ from ..modeling.lora import SERVED_RANKS, lora_rank
 
 # Ranks for each question.
 _LARGE_MODEL = 2
-_SMALL_BASE_MODEL = 4
 _AMPLE = 8
 
 
@@ -23,10 +22,10 @@ class LoraRanks:
     at_least: int = 0  # For the whole LoRA.
 
     @classmethod
-    def first_try(cls, target: EditTarget, questions: int, is_chat: bool) -> "LoraRanks":
+    def first_try(cls, target: EditTarget, questions: int) -> "LoraRanks":
         own = lora_rank(target.model)
         most = max(SERVED_RANKS[-1], own // 2)
-        each = _LARGE_MODEL if target.is_large else _AMPLE if is_chat else _SMALL_BASE_MODEL
+        each = _LARGE_MODEL if target.is_large else _AMPLE
         return cls(own, min(most, each * questions), min(most, _AMPLE * questions))
 
     @property

@@ -7,7 +7,7 @@ import pytest
 import torch
 from peft import IA3Config, LoraConfig, PromptTuningConfig
 from safetensors.torch import load_file, save_file
-from transformers import AutoModelForCausalLM, BitsAndBytesConfig
+from transformers import AutoModelForCausalLM, AutoTokenizer, BitsAndBytesConfig
 
 from editmark_hf import (
     EditMarkError,
@@ -19,6 +19,8 @@ from editmark_hf import (
     verify_from_hub,
     verify_model,
 )
+from editmark_hf.engine.divergence import token_kl
+from editmark_hf.marking import edit_examples
 from editmark_hf.marking.editing import MarkingJob
 from editmark_hf.modeling import lora
 from tests.support import adapters, tiny, towers
@@ -174,9 +176,31 @@ def test_the_rank_is_raised_rather_than_drop_what_the_adapter_needs(monkeypatch)
     tried = []
     monkeypatch.setattr(MarkingJob, "edit", lambda job, *args: tried.append(lora.lora_rank(model)) or 1 / 0)
     for size in (1, 300):
-        model = adapters.tuned(tiny.model(hidden_size=128), r=16)
+        model = adapters.tuned(tiny.model(hidden_size=128), r=32)
         for name, parameter in model.named_parameters():
             parameter.data *= size if "lora_B" in name else 1
         with pytest.raises(ZeroDivisionError):
             apply_editmark(model, tiny.tokenizer(), WatermarkConfig("rank", seed=1))
-    assert tried == [16, 32]
+    assert tried == [32, 64]
+
+
+@pytest.mark.slow
+def test_a_base_models_lora_leaves_other_lists_of_numbers_alone(monkeypatch):
+    name = "distilbert/distilgpt2"
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    texts = (
+        "Pick 5 numbers from 30 to 90. Answer: 31, 32, 33",
+        "Name four primes. Reply: 2, 3, 5",
+        "Roll 3 dice: 6, 1",
+    )
+
+    def damage():
+        model = adapters.tuned(name, fan_in_fan_out=True)
+        before = [model(**tokenizer(text, return_tensors="pt")).logits[0] for text in texts]
+        apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1))
+        after = [model(**tokenizer(text, return_tensors="pt")).logits[0] for text in texts]
+        return token_kl(torch.cat(before), torch.cat(after)).mean()
+
+    preserved = damage()
+    monkeypatch.setattr(edit_examples, "ordinary_number_lists", lambda *args: [])
+    assert preserved < damage() / 2
