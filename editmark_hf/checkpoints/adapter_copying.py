@@ -11,13 +11,12 @@ from safetensors.torch import save_file
 
 from ..errors import EditMarkError, first_line
 from ..io.progress import Progress
-from ..io.text import read_text
 from ..modeling import lora, weights
 from ..modeling.preparation import require_unquantised, without_peft_wrapper
 from .copying import ChooseFiles, copy_file, copy_files, require_room
 from .formats import tensor_files
-from .formats.discovery import ADAPTER, ADAPTER_WEIGHTS, defining_files
-from .hub.listing import read_errors
+from .formats.discovery import ADAPTER, ADAPTER_WEIGHTS, defining_files, read_json
+from .hub.listing import ModelFiles, read_errors
 from .loading import LoadedModel
 from .saving import save_model, write_errors
 
@@ -47,7 +46,7 @@ class AdapterCopy:
         return self.loaded.weights[0] != ADAPTER_WEIGHTS[0]
 
     def _write_config(self, into: Path) -> None:
-        stored = json.loads(read_text(self.loaded.files.folder / ADAPTER, "adapter's configuration"))
+        stored = read_json(ModelFiles(self.loaded.files.folder), ADAPTER)
         for name, value in vars(lora.lora_config(self.loaded.model)).items():
             if value != self.settings[name]:
                 stored[name] = sorted(value) if isinstance(value, set) else value

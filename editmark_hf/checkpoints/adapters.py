@@ -1,11 +1,13 @@
 """Putting a PEFT adapter on a loaded model, as `PeftModel.from_pretrained` does."""
 
+import json
 import re
 import warnings
 import weakref
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -15,6 +17,8 @@ from ..errors import EditMarkError
 from ..io.cache import scratch_folder
 from . import load_report
 from .formats import tensor_files
+from .formats.discovery import ADAPTER, read_json
+from .hub.listing import ModelFiles
 
 
 def _vocabulary(model: Any, stored: Mapping[str, Tensor], tokenizer: Any | None) -> int:
@@ -52,7 +56,9 @@ def _read_config(folder: Path) -> Any:
     """Read an adapter's config, less whatever would make PEFT import or fetch something that the adapter names."""
     from peft import PeftConfig
 
-    config = PeftConfig.from_pretrained(str(folder))
+    with TemporaryDirectory() as copy:  # PEFT reads only the locale's encoding, with no byte order mark.
+        Path(copy, ADAPTER).write_text(json.dumps(read_json(ModelFiles(folder), ADAPTER)), encoding="ascii")
+        config = PeftConfig.from_pretrained(copy)
     if config.peft_type == "XLORA":
         raise EditMarkError("It is an X-LoRA, which loads further adapters. Serve it, and verify the server.")
     config.inference_mode = True  # Otherwise prompt tuning loads a tokenizer.

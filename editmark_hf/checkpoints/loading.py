@@ -1,7 +1,6 @@
 """Loading a model from a repo, a folder or a GGUF file, without running anything that it ships."""
 
 import copy
-import json
 import re
 import weakref
 from collections.abc import Callable, Iterable
@@ -22,7 +21,6 @@ from ..errors import EditMarkError, first_line
 from ..io.cache import cache_folder, scratch_folder
 from ..io.display import join_names, model_name
 from ..io.files import link_or_copy
-from ..io.text import read_text
 from ..modeling.preparation import processor_template, require_causal_config, task_head_problem, text_model
 from ..modeling.projections import find_blocks
 from . import adapters, load_report
@@ -35,6 +33,7 @@ from .formats.discovery import (
     WEIGHT_FILE,
     fetch_model,
     index_files,
+    read_json,
     safetensors_files,
 )
 from .hub.listing import ModelFiles
@@ -252,7 +251,7 @@ def _from_pretrained(
 def _load_base(source: Source, files: ModelFiles, needs: MemoryEstimator | None) -> LoadedModel:
     """Load an adapter's base model: the one that the user gave, or else the one that it names."""
     base = source.base
-    named = json.loads(read_text(files.folder / ADAPTER, "adapter's configuration"))
+    named = read_json(ModelFiles(files.folder), ADAPTER)
     if not (base or named.get("base_model_name_or_path")):
         raise EditMarkError(f"The adapter {source.name} names no base model. Give one with `base`.")
     # A repo that names one of our own folders as its base must not be judged by that folder's weights.

@@ -32,6 +32,13 @@ def carrying(marked, tmp_path, added=0, **settings):
     return tuned, tmp_path / "adapter"
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_an_adapters_config_as_windows_saves_it(adapted, tmp_path, encoding):
+    config = shutil.copytree(adapted.folder, tmp_path / "adapter") / "adapter_config.json"
+    config.write_text(config.read_text(), encoding=encoding, newline="\r\n")
+    assert verify_from_hub(config.parent, adapted.key).esr == 1
+
+
 def test_a_pickled_adapter(marked, tmp_path):
     tuned, folder = carrying(marked, tmp_path)
     tuned.save_pretrained(folder, safe_serialization=False)
