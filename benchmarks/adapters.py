@@ -1,6 +1,6 @@
 """Marking a rank-8 LoRA: its rank, answers, damage, seal and time, beside the same model's when it is marked whole."""
 
-import copy
+import gc
 import math
 import random
 from dataclasses import replace
@@ -16,17 +16,25 @@ from editmark_hf import WatermarkKey, apply_editmark, scan, verify, verify_model
 from editmark_hf.checkpoints.adapter_copying import merged
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
-from editmark_hf.modeling import prompts, weights
-from editmark_hf.modeling.backup import backup_weights
+from editmark_hf.modeling import prompts
 from editmark_hf.suspects.model import ModelSuspect
 
 STEPS, BATCH, LENGTH = 60, 4, 64
 
 
+class Merged(Replies):
+    """Its model is a loaded adapter, merged into its base."""
+
+    def __init__(self, arguments, loaded):
+        super().__init__("replies", arguments)
+        self._loaded = merged(loaded)
+
+
 class Adapters(Replies):
-    """Its `model` is the unmarked adapter, merged."""
+    """Holds no model between its steps, as a 1.7B leaves no room for a second copy."""
 
     def _base(self):
+        gc.collect()
         loaded = load(Source(self.arguments.model, device=self.arguments.device))
         loaded.model.to(getattr(torch, self.arguments.dtype)).name_or_path = self.arguments.model
         return loaded
@@ -67,19 +75,23 @@ class Adapters(Replies):
     def with_adapter(self, folder):
         return PeftModel.from_pretrained(self._base().model, folder)
 
-    @cached_property
-    def _loaded(self):
+    def with_merged(self, folder):
         base = self._base()
-        return merged(replace(base, model=PeftModel.from_pretrained(base.model, self.unmarked)))
+        return Merged(self.arguments, replace(base, model=PeftModel.from_pretrained(base.model, folder)))
+
+    @cached_property
+    def tokenizer(self):
+        return self._base().tokenizer
 
     @cached_property
     def before(self):
-        return self.predictions()
+        return self.with_merged(self.unmarked).predictions()
 
 
 def mark(bench, seed, whole):
-    model = copy.deepcopy(bench.model) if whole else bench.with_adapter(bench.unmarked)
-    result = apply_editmark(model, bench.tokenizer, bench.config(32, seed, "sealed"))
+    tokenizer = bench.tokenizer
+    model = bench.with_merged(bench.unmarked).model if whole else bench.with_adapter(bench.unmarked)
+    result = apply_editmark(model, tokenizer, bench.config(32, seed, "sealed"))
     row = {"seconds": result.timings["total"], "rounds": result.rounds, "reported": result.kl}
     if not whole:
         model.save_pretrained(bench.folder / f"marked-{seed}")
@@ -90,25 +102,19 @@ def mark(bench, seed, whole):
 def examine(bench, seed):
     folder = bench.folder / f"marked-{seed}"
     key = WatermarkKey.generate(bench.config(32, seed, "sealed"))
-    model = bench.with_adapter(folder)
+    tokenizer, before = bench.tokenizer, bench.before
     row = {
-        "exact": verify_model(model, bench.tokenizer, key, evidence=["replies"]).esr,
+        "exact": verify_model(bench.with_adapter(folder), tokenizer, key, evidence=["replies"]).esr,
         "seal z": scan(folder, key)[0].z,
     }
-    whole = model.merge_and_unload()
-    verdict = verify_model(whole, bench.tokenizer, key, evidence=["replies", "weights"])
+    whole = bench.with_merged(folder)
+    verdict = verify_model(whole.model, tokenizer, key, evidence=["replies", "weights"])
     row |= {"exact, merged": verdict.esr, "seal z, merged": verdict.evidence["weights"].details["z"]}
-    before = bench.before
-    with backup_weights(bench.model, always_restore=True) as backup:
-        for name, values in whole.named_parameters():
-            backup.take(name)
-            weights.write(bench.model, name, values.detach())
-        del model, whole  # A 1.7B leaves no room for a second copy.
-        row |= bench.damage(before)
-        with bench.attacked(key) as attacked:
-            QUANTISERS["Q4_0"](attacked)
-            asked = ModelSuspect(bench.model, bench.tokenizer)
-            rounded = verify(replace(asked, only=asked.modes[0]), key, evidence=["replies"])
+    row |= whole.damage(before)
+    with whole.attacked(key) as attacked:
+        QUANTISERS["Q4_0"](attacked)
+        asked = ModelSuspect(whole.model, tokenizer)
+        rounded = verify(replace(asked, only=asked.modes[0]), key, evidence=["replies"])
     return row | {"exact, Q4_0": rounded.esr, "log10 p, Q4_0": math.log10(rounded.p_value)}
 
 
