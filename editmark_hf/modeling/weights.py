@@ -66,8 +66,21 @@ def dequantised(module: Any) -> Tensor:
     from bitsandbytes.functional import dequantize_4bit
 
     if getattr(module.weight.quant_state, "packing_format_for_cpu", False):
-        module.state_dict()  # Running on some CPUs repacks the weight, and this packs it as it was.
+        return _dequantised_from_cpu_layout(module.weight.data, module.weight.quant_state)
     return dequantize_4bit(module.weight.data, module.weight.quant_state)
+
+
+def _dequantised_from_cpu_layout(packed: Tensor, state: Any) -> Tensor:
+    """Dequantise a 4-bit weight that bitsandbytes repacked when it ran in eval mode on a CPU with native bfloat16.
+
+    Its own `dequantize_4bit` misreads this layout, in which the scales are transposed and each 32 bytes hold two
+    columns of 32 rows: the first 16 rows in their low halves, and the others in their high halves.
+    """
+    rows, columns = state.shape
+    tiles = packed.view(rows // 32, columns // 2, 16, 2)
+    codes = torch.cat([tiles & 15, tiles >> 4], dim=2).transpose(1, 2).reshape(rows, -1, state.blocksize)
+    values: Tensor = state.code[codes.int()] * state.absmax.T[..., None]
+    return values.view(rows, columns).to(state.original_dtype)
 
 
 def read_base_weight(model: nn.Module, name: str) -> Tensor:

@@ -117,7 +117,9 @@ def test_commands_and_python_agree_though_they_load_different_classes(run, hub, 
 
 
 def mismatched(folder, stored, declared):
-    towers.save(tiny.model(dtype=stored), folder)
+    model = tiny.model(dtype=stored)
+    model.lm_head.weight.data *= 8  # A random head's logits lie so close together that bfloat16 makes ties of them.
+    towers.save(model, folder)
     config = folder / "config.json"
     config.write_text(json.dumps(json.loads(config.read_text()) | {"dtype": declared}))
     weights = load_file(folder / "model.safetensors") | {"draft.head.weight": torch.ones(3, 5, dtype=torch.float16)}

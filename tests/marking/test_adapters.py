@@ -3,6 +3,7 @@ import json
 import re
 import shutil
 
+import bitsandbytes
 import pytest
 import torch
 from peft import IA3Config, LoraConfig, PromptTuningConfig
@@ -22,7 +23,7 @@ from editmark_hf import (
 from editmark_hf.engine.divergence import token_kl
 from editmark_hf.marking import edit_examples
 from editmark_hf.marking.editing import MarkingJob
-from editmark_hf.modeling import lora
+from editmark_hf.modeling import lora, weights
 from tests.support import adapters, tiny, towers
 from tests.support.hub import TOKEN
 
@@ -85,6 +86,8 @@ def test_a_quantised_base_stays_bit_for_bit(bits, adapted, tmp_path):
     settings = BitsAndBytesConfig(**{f"load_in_{bits}bit": True}, bnb_4bit_quant_type="nf4")
     base = AutoModelForCausalLM.from_pretrained(adapted.base, quantization_config=settings, device_map="cpu")
     model = adapters.tuned(base, target_modules=["q_proj", "v_proj"])
+    for module in filter(weights.is_bitsandbytes, model.modules()):
+        module.support_avx512bf16_for_cpu = True  # On such a CPU, a pass in eval mode repacks the weight.
     before = adapters.base_weights(model)
     result = apply_editmark(model, adapted.tokenizer, WatermarkConfig("Zq7x", seed=1, seal=True))
     assert adapters.same(adapters.base_weights(model), before)
@@ -92,6 +95,17 @@ def test_a_quantised_base_stays_bit_for_bit(bits, adapted, tmp_path):
     verdict = verify_model(adapters.reload(adapted.base, tmp_path), adapted.tokenizer, result.key)
     assert verdict.detected
     assert verify_from_hub(tmp_path, result.key, evidence=["weights"]).provable
+
+
+@pytest.mark.parametrize(("kind", "nested"), [("nf4", False), ("fp4", True)])
+def test_a_4_bit_model_that_was_repacked_for_a_cpu_is_read_right_and_left_so(kind, nested, sealed):
+    settings = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type=kind, bnb_4bit_use_double_quant=nested)
+    model = AutoModelForCausalLM.from_pretrained(sealed.folder, quantization_config=settings, device_map="cpu")
+    for module in filter(weights.is_bitsandbytes, model.modules()):
+        weight, before = module.weight, weights.dequantised(module)
+        weight.data, _ = bitsandbytes.functional._convert_weight_packed_for_cpu(weight.data, weight.quant_state)
+        torch.testing.assert_close(weights.dequantised(module), before, rtol=2**-7, atol=0)
+        assert weight.quant_state.packing_format_for_cpu
 
 
 def test_a_failure_leaves_the_adapter_as_it_was(monkeypatch):
