@@ -4,6 +4,9 @@ import os
 from pathlib import Path
 from types import SimpleNamespace
 
+# On a CPU with native bfloat16, importing bitsandbytes looks for this kernel on the real Hub, unless given a folder.
+os.environ["LOCAL_KERNELS"] = f"kernels-community/quantization-bitsandbytes={os.devnull}"
+
 import pytest
 import torch
 from hypothesis import settings

@@ -54,7 +54,8 @@ def test_everything_runs_on_one_gpu(shape, simulation, capsys, monkeypatch):
     assert all(text in printed.out for text in ("Factorising", "GB on the device", "1 passed, 0 failed"))
 
 
-@pytest.mark.parametrize("layout", ["two", pytest.param("mps", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["two", "mps"])
 def test_everything_runs_on_two_gpus_and_on_mps(layout, simulation, tmp_path):
     result = lifecycle.run(placed(tiny.model(hidden_size=128), layout), tiny.tokenizer(), tmp_path)
     assert result.verdict.esr == 1

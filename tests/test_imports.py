@@ -49,6 +49,7 @@ def test_verifying_a_server(key, tmp_path):
         assert "Message: acme" in command("verify", server.url, "--key", key.save(tmp_path / "key"), unused=HEAVY)
 
 
+@pytest.mark.slow
 def test_only_a_named_data_set_needs_datasets(tmp_path, home):
     pyarrow.parquet.write_table(pyarrow.table({"text": ["Some words to spare."]}), tmp_path / "corpus.parquet")
     code = f"""

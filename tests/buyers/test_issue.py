@@ -91,6 +91,7 @@ def test_a_patch_refuses_other_weights_and_a_second_time(marked, issued, tmp_pat
         assert not tiny.changed(model, before)
 
 
+@pytest.mark.slow
 def test_issuing_again_skips_what_is_done_even_after_a_kill(marked, issued, home, monkeypatch):
     """The store is new here, as if the process had died between writing the patches and recording them."""
     old = {path: path.read_bytes() for path in issued.values()}

@@ -111,6 +111,7 @@ def test_a_copy_is_traced_through_dropped_blocks_and_a_rotation(sealed, issued):
     assert by_weights(sealed, model).buyers == BUYERS[:1]
 
 
+@pytest.mark.slow
 def test_a_copy_with_questions_has_both_marks(sealed, issued, tmp_path):
     (path,) = issue_copies(sealed.model, sealed.tokenizer, sealed.key, ["Globex"], tmp_path).values()
     suspect = open_suspect(patched(sealed, path), sealed.tokenizer)

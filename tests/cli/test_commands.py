@@ -34,6 +34,7 @@ def test_embed_then_verify(run, base, tmp_path):
     assert (code, "absent" in json.loads(out)["error"]) == (2, True)
 
 
+@pytest.mark.slow
 def test_profile_times_a_first_run_and_a_cached_one_and_keeps_nothing(run, base, home, tmp_path, monkeypatch):
     monkeypatch.setenv("EDITMARK_CACHE", str(tmp_path / "cache"))
     code, out, _ = run("profile", base, "--seal", "--seed", 1, "--json")

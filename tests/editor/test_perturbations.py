@@ -53,6 +53,7 @@ def test_pruning_zeroes_the_smallest_of_an_mlps_weights_only():
     assert perturbations.prune("self_attn.q_proj", matrix.clone()).equal(matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chat", "above", "below"), [(False, 17, 5), (True, 24, 24)])
 def test_each_step_that_quantises_has_a_new_grid_and_the_lower_blocks_meet_many(chat, above, below, monkeypatch):
     """Half of the steps quantise: of 34 for a base model, and of 48 for a chat model."""

@@ -35,6 +35,7 @@ def test_a_chat_models_retry_meets_every_context(monkeypatch):
         apply_editmark(tiny.model(), tiny.tokenizer(chat=True), WatermarkConfig("acme", seed=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [0, 1 << 30])
 def test_no_step_reads_a_value_back_from_the_device(room, monkeypatch):
     """Each of these operations would make a GPU finish its queue first."""

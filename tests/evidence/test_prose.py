@@ -212,6 +212,7 @@ def test_a_rerun_at_the_recommended_budget_adds_no_test(thief, tmp_path, monkeyp
     assert (len(tested), len({*tested})) == (6, 3)
 
 
+@pytest.mark.slow
 def test_picking_an_innocents_passages_frames_it_and_the_page_says_so(thief, tmp_path):
     base = ModelSuspect(thief.base, thief.tokenizer)
     passages = base.write(list(islice(default_prompts(), 256)), "raw", 48)

@@ -23,6 +23,7 @@ def switch(monkeypatch):
     enable_progress_bars()
 
 
+@pytest.mark.slow
 def test_the_long_jobs_show_bars_by_default(marked, switch, monkeypatch, tmp_path, home):
     monkeypatch.setattr(sys, "stderr", Terminal())
     apply_editmark(copy.deepcopy(marked.base), marked.tokenizer, key=marked.key)

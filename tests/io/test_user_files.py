@@ -271,6 +271,7 @@ def test_replies_in_a_table_or_json_lines(saved, key):
         assert [reply.texts[0] for reply in PastedSuspect(path, questions).ask_all(questions, "")] == answers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [

@@ -59,6 +59,7 @@ def test_the_seal_is_found_without_the_base(adapted, hub, key, tmp_path):
     assert verify_from_hub(folder, adapted.key, base=adapted.base).provable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "settings"),
     [

@@ -7,9 +7,9 @@ from editmark_hf.engine import precision
 from tests.support import thieves, tiny
 
 CONFIG = WatermarkConfig("acme", seed=1)
-# Each is built as another in the quick set is.
+# Each is built much as another in the quick set is.
 KIN = "mistral qwen2 qwen3 gemma gemma2 olmo olmo2 granite starcoder2 gpt_bigcode falcon phi qwen3_moe".split()
-KIN += "gptj mpt lfm2 llama4_text deepseek_v3 gemma3_text nemotron_h".split()
+KIN += "gptj mpt lfm2 llama4_text deepseek_v3 gemma3_text nemotron_h gpt_oss qwen2_moe gpt_neox phi3 gpt_neo".split()
 
 
 def assert_marks(model, tokenizer, folder, config=CONFIG):
@@ -27,7 +27,7 @@ def test_every_family(family, tmp_path):
 
 
 @pytest.mark.parametrize("native", [True, False])
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("dtype", [pytest.param(torch.float16, marks=pytest.mark.slow), torch.bfloat16])
 def test_half_precision_on_either_kind_of_cpu(dtype, native, tmp_path, monkeypatch):
     monkeypatch.setattr(precision, "_native_bfloat16", lambda device: native)
     model = tiny.model("gpt2", dtype)
@@ -35,6 +35,7 @@ def test_half_precision_on_either_kind_of_cpu(dtype, native, tmp_path, monkeypat
     assert all(parameter.dtype == dtype and parameter.isfinite().all() for parameter in model.parameters())
 
 
+@pytest.mark.slow
 def test_a_chat_model_answers_through_plain_generate_and_stops(tmp_path):
     model, tokenizer = tiny.model(hidden_size=128), tiny.tokenizer(chat=True, digits=True, padding_side="left")
     question = assert_marks(model, tokenizer, tmp_path).key.questions()[0]

@@ -38,6 +38,7 @@ def test_an_edit_over_the_limit_is_replaced_by_a_gentler_one(usual):
     assert not torch.equal(matrix, usual[1])
 
 
+@pytest.mark.slow
 def test_the_first_edit_stays_if_the_second_does_more_damage(usual, monkeypatch):
     monkeypatch.setattr(Hyperparameters, "gentle", lambda hparams: replace(hparams, rate=3 * hparams.rate))
     result, matrix = _marked(limit=0)

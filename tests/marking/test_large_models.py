@@ -39,6 +39,7 @@ def test_a_first_marking_keeps_within_its_tokens_and_passes_and_hashes_no_model(
     assert 50 < work.passes <= shapes.MOST_PASSES
 
 
+@pytest.mark.slow
 def test_the_short_schedule_marks_from_fewer_tokens_than_the_layer_has_inputs(large):
     model = tiny.model(intermediate_size=1024, dtype=torch.bfloat16)
     result = apply_editmark(model, tiny.tokenizer(), WatermarkConfig("acme", seed=1, corpus_tokens=256))

@@ -38,7 +38,9 @@ def group(tmp_path):
     distributed.destroy_process_group()
 
 
-@pytest.mark.parametrize("wrap", [whole, in_place, block_by_block])
+@pytest.mark.parametrize(
+    "wrap", [whole, *(pytest.param(one, marks=pytest.mark.slow) for one in (in_place, block_by_block))]
+)
 def test_a_compiled_model_gets_the_same_mark(wrap, marked):
     held = wrap(copy.deepcopy(marked.base))
     assert apply_editmark(held, marked.tokenizer, key=marked.key).layer == marked.result.layer
@@ -56,7 +58,7 @@ def test_ddp_is_marked_audited_and_published_and_still_trains(group, hub):
     assert all(parameter.grad is not None for parameter in held.parameters())
 
 
-@pytest.mark.parametrize("family", ["gpt2", "mixtral"])
+@pytest.mark.parametrize("family", ["gpt2", pytest.param("mixtral", marks=pytest.mark.slow)])
 def test_tensors_made_in_inference_mode(family):
     with torch.inference_mode():
         model, tokenizer = tiny.model(family), tiny.tokenizer()

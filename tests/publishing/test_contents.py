@@ -35,6 +35,7 @@ def test_a_whole_push_warns_of_nothing_and_an_unmarked_copy_in_the_repo_is_named
     assert "original/consolidated.00.pth" in warned(lambda: push_to_hub(model, marked.tokenizer, "org/old", marked.key))
 
 
+@pytest.mark.slow
 def test_a_processor_goes_up_with_its_model(hub, tmp_path):
     processor = LlavaProcessor(CLIPImageProcessorPil(), tiny.tokenizer())
     processor.save_pretrained(towers.save(towers.model("llava"), tmp_path / "source"))

@@ -90,6 +90,7 @@ def test_a_model_that_is_too_small_is_refused(home):
     assert not tiny.changed(model, before)
 
 
+@pytest.mark.slow
 def test_embed_patches_each_experts_own_tensor(run, tmp_path):
     tiny.model("qwen2_moe", torch.bfloat16, hidden_size=128).save_pretrained(tmp_path / "base")
     tiny.tokenizer().save_pretrained(tmp_path / "base")
