@@ -6,6 +6,7 @@ Two shortcuts apply where a model allows them, which `Runner` finds out by tryin
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -32,7 +33,7 @@ from .packing import (
     widest_row,
 )
 
-_VERSION = 5  # Raise it when packing or replay changes, so that each model is probed again.
+_VERSION = 6  # Raise it when packing or replay changes, so that each model is probed again.
 _CPU_BATCH_TOKENS = 1024
 _DEVICE_BATCH_TOKENS = 1280
 
@@ -74,18 +75,22 @@ class Runner:
     def fastest(cls, target: EditTarget) -> "Runner":
         """Return a runner with each shortcut that gives the same logits as the plain pass."""
         probe = _probe_examples(target)
-        calls: list[None] = []
-        with target.module.register_forward_hook(lambda *_: calls.append(None)):
+        calls: Counter[nn.Module] = Counter()
+        with ExitStack() as stack:
+            for part in target.blocks[target.index].modules():
+                stack.enter_context(part.register_forward_hook(lambda module, *_: calls.update([module])))
             plain = cls(target).logits(next(cls(target).collate(probe))).log_softmax(-1)
-        if len(calls) > 1:
+        if calls[target.module] > 1:
             raise EditMarkError(
-                f"The model runs {target.name} {len(calls)} times for each token, and an edit needs a layer that runs "
-                "once. Choose such a `layer`, if it has one."
+                f"The model runs {target.name} {calls[target.module]} times for each token, and an edit needs a layer "
+                "that runs once. Choose such a `layer`, if it has one."
             )
         for packed in (True, False) if supports_packing(target.model, exactly=True) else (False,):
             runner = cls(target, packed=packed, replay=True)
             with suppress_unsupported():
                 (batch,) = runner.batches(probe)
+                if any(calls[module] > 1 for module in batch.cached_outputs):
+                    break  # It runs again after the projection, where replaying it would hide the edit.
                 runner.logits(batch)  # A model that changes a replayed tensor in place shows it on the second pass.
                 if logits_close(runner.logits(batch).log_softmax(-1), plain):
                     return runner

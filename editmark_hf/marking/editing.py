@@ -24,7 +24,7 @@ from ..evidence.verdict import Verdict
 from ..io.progress import Progress
 from ..modeling import lora, prompts
 from ..modeling.backup import WeightBackup
-from ..modeling.edit_target import EditTarget, default_targets, find_edit_target
+from ..modeling.edit_target import EditTarget, default_targets, find_edit_target, tied_projections
 from ..modeling.projections import find_blocks, named_projections, projection_shape
 from ..scheme.key import WatermarkKey, secret_of
 from ..seal.detect import has_seal
@@ -46,7 +46,12 @@ def target_for(model: Any, config: WatermarkConfig) -> EditTarget:
     """
     if config.layer is None and paper_options(config):
         return default_targets(model)[-1]
-    return find_edit_target(model, config.layer)
+    target = find_edit_target(model, config.layer)
+    if target.name in tied_projections(model):
+        raise EditMarkError(
+            f"{target.name} shares its weight with another layer, so an edit would change both. Leave out `layer`."
+        )
+    return target
 
 
 def changed_modules(model: Any, target: EditTarget, seal: bool) -> list[str]:

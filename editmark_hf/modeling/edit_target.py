@@ -1,6 +1,7 @@
 """Choosing the target module of the edit: the one `down_proj` that the answers are written into."""
 
 import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -98,6 +99,22 @@ def _default_depths(blocks: int) -> tuple[int, ...]:
     return (blocks // 3,)
 
 
+def tied_projections(model: Any) -> set[str]:
+    """Return the names of the blocks' projections that share their weight with another, as Zamba's MLPs do."""
+    prefix, blocks = find_blocks(model)
+    uses = Counter(id(parameter) for _, parameter in blocks.named_parameters(remove_duplicate=False))
+    return {f"{prefix}.{name}" for name, module in named_projections(blocks) if uses[id(module.weight)] > 1}
+
+
+def _untied_outputs(model: Any) -> list[BlockOutputs]:
+    """Return each block's output projections, without the tied ones. An edit to one would act in several blocks."""
+    prefix, tied = find_blocks(model)[0], tied_projections(model)
+    return [
+        BlockOutputs(*(None if f"{prefix}.{index}.{name}" in tied else name for name in names))
+        for index, names in enumerate(output_projection_names(model))
+    ]
+
+
 def _nearest_block(outputs: list[BlockOutputs], depth: int) -> int:
     """Return the block nearest to `depth` that has an MLP, or failing that an attention output."""
     ranks = [(not mlp, not attention, abs(index - depth), -index) for index, (mlp, attention) in enumerate(outputs)]
@@ -106,7 +123,7 @@ def _nearest_block(outputs: list[BlockOutputs], depth: int) -> int:
 
 def default_targets(model: Any) -> list[EditTarget]:
     """Return every place where a release of this package puts a mark by default, today's first."""
-    outputs = output_projection_names(model)
+    outputs = _untied_outputs(model)
     blocks = dict.fromkeys(_nearest_block(outputs, depth) for depth in _default_depths(len(outputs)))
     return [find_edit_target(model, block) for block in blocks]
 
@@ -116,7 +133,7 @@ def find_edit_target(model: Any, layer: int | str | None = None) -> EditTarget:
     prefix, blocks = find_blocks(model)
     if isinstance(layer, str):
         return _target_by_name(model, prefix, blocks, layer)
-    outputs = output_projection_names(model)
+    outputs = _untied_outputs(model)
     if layer is None:
         layer = _nearest_block(outputs, _default_depths(len(blocks))[0])
     if not -len(blocks) <= layer < len(blocks):

@@ -5,7 +5,7 @@ from editmark_hf import EditMarkError
 from editmark_hf.engine.batches import IGNORE, Example, text_example
 from editmark_hf.engine.runner import Runner
 from editmark_hf.modeling.edit_target import find_edit_target
-from tests.support import tiny
+from tests.support import architectures, tiny
 
 
 @pytest.mark.parametrize(("family", "packs"), [("llama", True), ("gpt2", True), ("bloom", False), ("lfm2", False)])
@@ -69,3 +69,9 @@ def test_an_edit_that_overflows_is_not_stored(value):
     with pytest.raises(EditMarkError, match="overflows"):
         target.add(target.module.weight.detach(), delta)
     assert not tiny.changed(model, before)
+
+
+def test_a_module_that_runs_again_after_the_projection_isnt_replayed():
+    """X-MOD's blocks call one LayerNorm on both sides of it."""
+    with torch.no_grad():
+        assert not Runner.fastest(find_edit_target(architectures.model("xmod"))).replay
