@@ -54,6 +54,11 @@ def peft_problem() -> str | None:
     return None
 
 
+def unused_adapter_tensors(report: Any, config: Any) -> list[str]:
+    """Return the tensors that `load_adapter` didn't use. peft 0.19 also lists a learnt prompt, which it does load."""
+    return [name for name in report.unexpected_keys if not (config.is_prompt_learning and name == "prompt_embeddings")]
+
+
 def require_package(package: str, what: str) -> None:
     """Raise an error unless an optional package is installed. `what` names the format that needs it."""
     if find_spec(package) is None:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compat import unused_adapter_tensors
 from ..errors import EditMarkError
 from ..io.cache import scratch_folder
 from . import load_report
@@ -84,5 +85,5 @@ def attach(model: Any, tokenizer: Any, folder: Path, weights: str) -> tuple[Any,
         tuned = (PeftModelForCausalLM if config.task_type == "CAUSAL_LM" else PeftModel)(model, config)
         report = tuned.load_adapter(str(folder), "default", **options)
         weakref.finalize(tuned, stack.pop_all().close)
-    unused = load_report.text_tensors(report.unexpected_keys)
+    unused = load_report.text_tensors(unused_adapter_tensors(report, config))
     return tuned.eval(), load_report.describe_missing(report.missing_keys) or load_report.describe_unused(unused)
