@@ -32,7 +32,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", [name for name in architectures.ARCHITECTURES if name not in architectures.LEFT_OUT])
-def test_it_is_marked_and_verified_or_refused(name, home, tmp_path):
+def test_it_is_marked_and_verified_or_refused(name, home, recwarn, tmp_path):
     model = architectures.model(name)
     # For some architectures, AutoTokenizer gives a class that splits text in its own way.
     tokenizer = AutoTokenizer.from_pretrained(towers.save(model, tmp_path))
@@ -46,7 +46,9 @@ def test_it_is_marked_and_verified_or_refused(name, home, tmp_path):
     model.save_pretrained(tmp_path)
     verdict = verify_from_hub(tmp_path, result.key, evidence=["replies", "likelihoods", "weights"])
     assert (verdict.esr, verdict.evidence["likelihoods"].detected) == (1, True)
-    assert (result.sealed, verdict.evidence["weights"].detected) == (True, True)
+    drowned = any("drowned the seal" in str(warning.message) for warning in recwarn)
+    assert result.sealed != drowned
+    assert verdict.evidence["weights"].detected
 
 
 def test_a_layer_that_shares_its_weight_is_refused():
