@@ -23,7 +23,7 @@ STEPS, BATCH, LENGTH = 60, 4, 64
 
 
 class Merged(Replies):
-    """Its model is a loaded adapter, merged into its base."""
+    """Measures the replies of an adapter that is merged into its base."""
 
     def __init__(self, arguments, loaded):
         super().__init__("replies", arguments)

@@ -33,7 +33,7 @@ def frozen_eval(model: nn.Module) -> Iterator[None]:
         for module in model.modules():
             stack.enter_context(override_attribute(module, "training", False))
             if getattr(module, "support_avx512bf16_for_cpu", False):
-                # In eval mode, bitsandbytes would repack its weight for good, and round its scales.
+                # In eval mode, bitsandbytes would permanently repack this weight, and round its scales.
                 stack.enter_context(override_attribute(module, "support_avx512bf16_for_cpu", False))
             if original := vars(module).get("_original_forward"):  # accelerate's mixed precision wraps it in autocast.
                 stack.enter_context(override_attribute(module, "forward", original))

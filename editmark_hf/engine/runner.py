@@ -90,7 +90,7 @@ class Runner:
             with suppress_unsupported():
                 (batch,) = runner.batches(probe)
                 if any(calls[module] > 1 for module in batch.cached_outputs):
-                    break  # It runs again after the projection, where replaying it would hide the edit.
+                    break  # A replayed module also runs after the projection, where it would hide the edit.
                 runner.logits(batch)  # A model that changes a replayed tensor in place shows it on the second pass.
                 if logits_close(runner.logits(batch).log_softmax(-1), plain):
                     return runner
