@@ -24,7 +24,7 @@ def _why_unreadable(reader: TensorReader, weight_map: WeightMap) -> str | None:
     """Say why some of a model's matrices weren't tested. Files that hold only a head, say, have none to test."""
     if weight_map.packed:
         return (
-            f"Its weights are packed in a way that only their quantiser can undo ({join_names(weight_map.packed, 1)}). "
+            f"Its weights are packed in a format or variant that isn't known ({join_names(weight_map.packed, 1)}). "
             "Verify it by its replies and likelihoods."
         )
     if not weight_map.whole:

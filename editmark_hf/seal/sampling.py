@@ -71,14 +71,30 @@ def pick_matrices(layout: MatrixLayout, count: int) -> list[StoredMatrix]:
     return picked
 
 
+def _pick_affordable(
+    reader: TensorReader, layouts: Sequence[MatrixLayout], size: SampleSize
+) -> tuple[list[list[StoredMatrix]], int]:
+    """Choose each layout's matrices, and return them with the bytes that are left for their rows.
+
+    Where any read takes many scales along, there are fewer matrices, so that those take at most half of the bytes.
+    """
+    families = len({(layout[0].tensor, layout[0].index) for layout in layouts})
+    count = max(2, size.matrices // families)
+    while True:
+        picks = [pick_matrices(layout, count) for layout in layouts]
+        places = {(matrix.tensor, matrix.index) for picked in picks for matrix in picked}
+        fixed = sum(reader.fixed_bytes(tensor) for tensor, _ in places)
+        if count == 2 or 2 * fixed <= size.bytes:
+            return picks, max(size.bytes // 4, size.bytes - fixed)
+        count -= 1
+
+
 def _read_layouts(
     reader: TensorReader, layouts: Sequence[MatrixLayout], sample_size: SampleSize
 ) -> list[list[WeightSample]]:
     """Read the first rows of some of each layout's matrices. Two layouts of one tensor share what is read."""
-    families = len({(layout[0].tensor, layout[0].index) for layout in layouts})
-    picks = [pick_matrices(layout, max(2, sample_size.matrices // families)) for layout in layouts]
+    picks, bytes_left = _pick_affordable(reader, layouts, sample_size)
     wanted = {(matrix.tensor, matrix.index): matrix.stored for picked in picks for matrix in picked}
-    bytes_left = sample_size.bytes
     heights = {}
     weights_left = sample_size.weights
     for done, place in enumerate(sorted(wanted, key=lambda place: wanted[place][0] * wanted[place][1])):

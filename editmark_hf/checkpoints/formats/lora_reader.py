@@ -73,6 +73,9 @@ class LoraTensorReader(TensorReader):
         a_name, b_name, transposed = self._factors[name]
         return 2 * (self._stored.row_bytes(a_name if transposed else b_name) or 0)  # Half is left for the other factor.
 
+    def fixed_bytes(self, name: str) -> int:
+        return 0 if name in self._factors else self._stored.fixed_bytes(name)
+
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
         stored = self._stored
         if name not in self._factors:

@@ -31,6 +31,7 @@ _KINDS = {
     "IntStorage": "I32",
     "ShortStorage": "I16",
     "CharStorage": "I8",
+    "ByteStorage": "U8",
     "BoolStorage": "BOOL",
 }
 _TUPLES = {"EMPTY_TUPLE": 0, "EMPTY_LIST": 0, "TUPLE1": 1, "TUPLE2": 2, "TUPLE3": 3}
@@ -39,7 +40,7 @@ _TUPLES = {"EMPTY_TUPLE": 0, "EMPTY_LIST": 0, "TUPLE1": 1, "TUPLE2": 2, "TUPLE3"
 @dataclass(frozen=True, eq=False)
 class _Tensor:
     storage: str
-    kind: str  # As safetensors names it. A type that we don't know stands as bytes, which are never read.
+    kind: str  # As safetensors names it. A type that we don't know is never read.
     storage_length: int
     offset: int
     shape: list[int]
@@ -51,7 +52,7 @@ def _tensor(arguments: list[Any]) -> _Tensor:
     numbers = [length, offset, *shape, *strides]
     if type(key) is not str or len(shape) > 8 or not all(type(one) is int and 0 <= one < 1 << 40 for one in numbers):
         raise ValueError("not a tensor")
-    return _Tensor(key, _KINDS.get(storage_type.rpartition(" ")[2], "U8"), length, offset, shape, strides)
+    return _Tensor(key, _KINDS.get(storage_type.rpartition(" ")[2], ""), length, offset, shape, strides)
 
 
 def _set_items(target: Any, items: list[Any]) -> None:
@@ -189,7 +190,7 @@ def _read_legacy(file: RangeFile, tensors: list[_Tensor]) -> tuple[Any, dict[str
     """Read five pickles, of which the last two are the value and the order of the storages that follow."""
     stream = io.BytesIO(file.read(0, _LEGACY_HEADER_BYTES))
     *_, value, order = (_interpret(stream, tensors) for _ in range(5))
-    sizes = {tensor.storage: tensor.storage_length * SAFETENSORS_BYTES[tensor.kind] for tensor in tensors}
+    sizes = {tensor.storage: tensor.storage_length * SAFETENSORS_BYTES.get(tensor.kind, 1) for tensor in tensors}
     storages: dict[str, RangeFile] = {}
     start = stream.tell()
     for key in order:
@@ -202,7 +203,7 @@ def _read_legacy(file: RangeFile, tensors: list[_Tensor]) -> tuple[Any, dict[str
 
 def _entry(file: RangeFile, storage: RangeFile | None, tensor: _Tensor) -> TensorEntry:
     """Return where a tensor lies. One that was saved transposed is listed as it is stored."""
-    size = SAFETENSORS_BYTES[tensor.kind]
+    size = SAFETENSORS_BYTES.get(tensor.kind, 1)
     shape = tensor.shape[::-1] if tensor.strides == [1, *tensor.shape[:1]] else tensor.shape
     dense = tensor.strides == [math.prod(shape[axis + 1 :]) for axis in range(len(shape))] or shape is not tensor.shape
     if storage is None or not dense or (tensor.offset + math.prod(shape)) * size > storage.size:

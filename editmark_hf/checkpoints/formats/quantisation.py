@@ -65,6 +65,21 @@ def dequantise_on_load(config: Any) -> None:
         declared["dequantize"] = True
 
 
+def group_size(values: int, groups: int, declared: object = None) -> int | None:
+    """Return how many of a row's values share a scale, or None if no likely number fits.
+
+    The last group may be short. A size that the config doesn't give is nearly always a power of two.
+    """
+    power_of_two = 1 << (math.ceil(values / groups) - 1).bit_length()
+    likely = (declared, power_of_two, 0 if values % groups else values // groups)
+    return next((size for size in likely if type(size) is int and size and math.ceil(values / size) == groups), None)
+
+
+def e8m0_values(exponents: Tensor) -> Tensor:
+    """Decode the MX formats' scales, each of which is one byte of exponent."""
+    return torch.exp2(exponents.float() - 127)
+
+
 def expand_scale(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
     """Expand a scale that is per tensor, per row or per block, so that it broadcasts to the weight's shape."""
     if scale.ndim == 1 and weight.ndim == 2 and len(scale) == weight.shape[1] != weight.shape[0]:
@@ -73,9 +88,7 @@ def expand_scale(scale: Tensor, weight: Tensor, block: Any) -> Tensor:
     sizes = [None] * (weight.ndim - 2) + list(block or (None, None))
     for axis, (have, want, size) in enumerate(zip(scale.shape, weight.shape, sizes, strict=True)):
         if have not in (1, want):
-            # The last block may be short. A size that the config doesn't give is nearly always a power of two.
-            likely = (size or 0, 2 ** math.ceil(math.log2(want / have)), 0 if want % have else want // have)
-            size = next((size for size in likely if size and math.ceil(want / size) == have), None)
+            size = group_size(want, have, size)
             if size is None:
                 raise EditMarkError("The checkpoint's scales don't fit its weights. Serve it, and verify the server.")
             scale = scale.repeat_interleave(size, axis).narrow(axis, 0, want)
@@ -97,7 +110,7 @@ def dequantise(
     if f"{name}_zero_point" in names:
         values -= expand_scale(read(f"{name}_zero_point").float(), values, block)
     scale = read(scale_tensor)
-    scale = torch.exp2(scale.float() - 127) if scale.dtype == torch.uint8 else scale.float()  # MX stores an exponent.
+    scale = e8m0_values(scale) if scale.dtype == torch.uint8 else scale.float()
     return values.mul_(expand_scale(scale, values, block))
 
 
@@ -147,13 +160,19 @@ def dequantise_gguf(raw: Tensor, kind: int) -> Tensor:
         raise EditMarkError(f"The gguf package can't read weights in {name}. Upgrade it, or ask a server.") from None
 
 
-def is_narrower_than_its_mlp(name: str, shapes: Mapping[str, tuple[int, ...]]) -> bool:
-    """Say whether a gated MLP's `down_proj` lacks a column for each neuron, as it does if its values are packed."""
+def up_proj_shape(name: str, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...] | None:
+    """Return the shape of the `up_proj` beside a gated MLP's `down_proj`, or None for any other tensor."""
     for down, gate, up in (("down_proj", "gate_proj", "up_proj"), ("w2", "w1", "w3")):
         before, found, after = name.rpartition(down)
         if found and before + gate + after in shapes and (beside := shapes.get(before + up + after)):
-            return max(beside[-2:]) > max(shapes[name][-2:])
-    return False
+            return beside
+    return None
+
+
+def is_narrower_than_its_mlp(name: str, shapes: Mapping[str, tuple[int, ...]]) -> bool:
+    """Say whether a gated MLP's `down_proj` lacks a column for each neuron, as it does if its values are packed."""
+    beside = up_proj_shape(name, shapes)
+    return beside is not None and max(beside[-2:]) > max(shapes[name][-2:])
 
 
 def is_packed_int4(stored: Tensor) -> bool:

@@ -7,7 +7,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -22,6 +23,8 @@ from ..hub.ranges import RangeFile, open_ranges
 from . import gguf_files, quantisation
 from .discovery import FileFormat, format_by_name, require_no_pointer
 from .headers import MAX_TENSORS, TensorEntry, read_header
+from .packed.base import LayoutError, PackedMatrix
+from .packed.finding import find_packed, is_understood, read_quantisation_config
 from .pickles import read_pickle_header
 from .quantisation import dequantise_gguf
 
@@ -40,8 +43,8 @@ _DTYPES = {
     "I8": torch.int8,
 }
 _DEQUANTISING = ("optimum.quanto", "torchao")  # Libraries whose quantised tensors have a `dequantize`.
-# Types that only scales may have. In weights, such bytes are packed.
-_EXPONENTS = dict.fromkeys(("U8", "F8_E8M0"), torch.uint8)
+# Types that no plain weight has: those of packed values, of exponents and of indices.
+_INTEGERS = {"U8": torch.uint8, "F8_E8M0": torch.uint8, "I32": torch.int32, "U32": torch.int32, "I64": torch.int64}
 
 
 class TensorReader(ABC):
@@ -57,6 +60,10 @@ class TensorReader(ABC):
     @abstractmethod
     def row_bytes(self, name: str) -> int | None:
         """Return the bytes in one row, or None if the tensor is packed in a way that can't be undone here."""
+
+    def fixed_bytes(self, name: str) -> int:
+        """Return the most bytes that a read of a tensor takes beside its rows, such as scales that all rows share."""
+        return 0
 
     @abstractmethod
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
@@ -122,7 +129,10 @@ def _is_surrounded_by_zeros(entry: TensorEntry) -> bool:
 
 
 class FileTensorReader(TensorReader):
-    """Reads safetensors, GGUF or torch's files by ranges, locally or on the Hub, and dequantises what it reads."""
+    """Reads safetensors, GGUF or torch's files by ranges, locally or on the Hub, and dequantises what it reads.
+
+    The tensors of a packed matrix show as one, under the name of its module's `weight`.
+    """
 
     def __init__(self, files: ModelFiles, names: Sequence[str], file_format: FileFormat | None = None) -> None:
         if len(names) > MAX_FILES:
@@ -146,7 +156,14 @@ class FileTensorReader(TensorReader):
                         f"The model's headers list over {MAX_TENSORS:,} tensors, or take over "
                         f"{MAX_HEADERS_BYTES >> 20} MB. Check that it is a model."
                     )
-        self.shapes = {name: entry.shape for name, entry in self._entries.items()}
+        shapes = {name: entry.shape for name, entry in self._entries.items()}
+        self._packed: dict[str, PackedMatrix] = {}
+        config = cache(partial(read_quantisation_config, files, names[0]))
+        for matrix, parts in find_packed(self._entries, self._stored_values, config):
+            for part in parts:
+                del shapes[part]
+            self._packed[f"{matrix.module.name}.weight"] = matrix
+        self.shapes = shapes | {name: matrix.shape for name, matrix in self._packed.items()}
 
     @property
     def bytes_read(self) -> int:  # type: ignore[override]
@@ -159,31 +176,68 @@ class FileTensorReader(TensorReader):
         return {name: digest.hexdigest() for name, digest in hashes.items()}
 
     def row_bytes(self, name: str) -> int | None:
+        if name in self._packed:
+            return self._packed[name].row_bytes
         entry = self._entries[name]
         return entry.row_bytes if isinstance(entry.kind, int) or entry.kind in _DTYPES else None
 
-    def _stored_rows(self, name: str, start: int, stop: int) -> Tensor:
-        """Return rows in their stored dtype, or in float32 from a GGUF. They are counted through the whole stack."""
+    def fixed_bytes(self, name: str) -> int:
+        return self._packed[name].fixed_bytes if name in self._packed else 0
+
+    def _is_in_doubt(self, name: str) -> bool:
+        """Say whether a packed matrix may be of a variant that we don't know, or doesn't fit its MLP once unpacked."""
+        beside = quantisation.up_proj_shape(name, self.shapes)
+        misfits = beside is not None and sorted(beside[-2:]) != sorted(self.shapes[name][-2:])
+        return misfits or not is_understood(self._packed[name])
+
+    def weight_map(self) -> WeightMap:
+        found = super().weight_map()
+        names = dict.fromkeys(matrix.tensor for layout in found.layouts + found.fallbacks for matrix in layout)
+        in_doubt = [name for name in names if name in self._packed and self._is_in_doubt(name)]
+        return replace(found, packed=found.packed + in_doubt)
+
+    def _stored_bytes(self, name: str, start: int, length: int) -> Tensor:
         entry = self._entries[name]
-        length = (stop - start) * (entry.row_bytes or 0)
-        data = entry.file.read(entry.start + start * (entry.row_bytes or 0), length) if length else b""
+        data = entry.file.read(entry.start + start, length) if length else b""
         if not data or len(data) < length:
             raise EditMarkError(
                 f"Cannot read {join_names([name])}: its values are missing. Check that the file is whole."
             )
-        raw = torch.frombuffer(bytearray(data), dtype=torch.uint8).view(stop - start, -1)
-        if len(entry.shape) > 1 and not raw.any() and _is_surrounded_by_zeros(entry):
+        raw = torch.frombuffer(bytearray(data), dtype=torch.uint8)
+        if len(entry.shape) > 1 and not (self.fault or raw.any()) and _is_surrounded_by_zeros(entry):
             self.fault = (
                 f"{join_names([entry.file.name])} holds only zeros in and around {join_names([name])}, "
                 "as an unfinished download does. Fetch it again."
             )
-        if isinstance(entry.kind, int):
-            return dequantise_gguf(raw, entry.kind)
-        if (dtype := (_DTYPES | _EXPONENTS).get(entry.kind)) is None:
+        return raw
+
+    def _stored_values(self, name: str, start: int, stop: int) -> Tensor:
+        """Return a span of a flattened tensor's values, in their stored dtype."""
+        entry = self._entries[name]
+        if not entry.row_bytes or (dtype := (_DTYPES | _INTEGERS).get(str(entry.kind))) is None:
             raise EditMarkError(
                 f"Cannot read {join_names([name])}: it is of an unknown type. Serve it, and ask the server."
             )
-        return raw.view(dtype)
+        return self._stored_bytes(name, start * dtype.itemsize, (stop - start) * dtype.itemsize).view(dtype)
+
+    def _stored_rows(self, name: str, start: int, stop: int) -> Tensor:
+        """Return rows in their stored dtype, or in float32 from a GGUF. They are counted through the whole stack."""
+        entry = self._entries[name]
+        if isinstance(entry.kind, int):
+            size = entry.row_bytes or 0
+            raw = self._stored_bytes(name, start * size, (stop - start) * size)
+            return dequantise_gguf(raw.view(stop - start, -1), entry.kind)
+        width = math.prod(entry.shape[-1:])
+        return self._stored_values(name, start * width, stop * width).view(stop - start, -1)
+
+    def _unpacked_rows(self, name: str, start: int, stop: int) -> Tensor:
+        try:
+            return self._packed[name].rows(start, stop)
+        except LayoutError:
+            raise EditMarkError(
+                f"Cannot read {join_names([name])}: its packed values and their scales don't fit together. "
+                "Serve it, and verify the server."
+            ) from None
 
     def _scales_for(self, name: str, shape: tuple[int, ...], index: int, start: int, stop: int) -> Tensor:
         """Return the scales or zero points in tensor `name` that go with these rows of a weight of this shape."""
@@ -207,6 +261,8 @@ class FileTensorReader(TensorReader):
 
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
         shape = self.shapes[name]
+        if name in self._packed:
+            return self._unpacked_rows(name, index * shape[-2] + start, index * shape[-2] + stop)
         stored = self._stored_rows(name, index * shape[-2] + start, index * shape[-2] + stop)
         if stored.dtype == torch.int8 and (
             quantisation.is_narrower_than_its_mlp(name, self.shapes) or quantisation.is_packed_int4(stored)
@@ -223,4 +279,4 @@ class FileTensorReader(TensorReader):
         for name, shape in self.shapes.items():
             if len(shape) > 1 and 0 not in shape and self.row_bytes(name) and not self.fault:
                 with suppress(EditMarkError):  # Loading judges the types that we can't read.
-                    self._stored_rows(name, 0, 1)
+                    (self._unpacked_rows if name in self._packed else self._stored_rows)(name, 0, 1)
