@@ -19,7 +19,9 @@ RELEASED = json.loads((Path(__file__).parent / "samples" / "interface.json").rea
 def test_every_released_name_argument_and_flag_is_still_there():
     now = interface.names() | interface.commands()
     for name, parameters in RELEASED.items():
-        assert parameters.items() <= now[name].items(), name
+        # A flag that took one value may come to be repeatable.
+        once = {flag: how.replace(", values", ", a value") for flag, how in now[name].items()}
+        assert parameters.items() <= now[name].items() | once.items(), name
         added = [how for parameter, how in now[name].items() if parameter not in parameters]
         assert not any(how.startswith("required") for how in added), name
 

@@ -1,4 +1,4 @@
-"""A key's backup: one file with the key, its ledger and its notes. It opens as a key, too."""
+"""A key's backup: one file with the key, its label, its ledger and its notes. It opens as a key, too."""
 
 import json
 import os
@@ -6,7 +6,7 @@ import re
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
-from ..errors import EditMarkError
+from ..errors import EditMarkError, warn
 from ..io.files import PathLike, user_path, write_file
 from ..io.text import parse_json
 from ..scheme import store
@@ -21,6 +21,7 @@ class Backup:
     key: WatermarkKey
     entries: frozenset[ledger.Entry] = frozenset()
     notes: frozenset[store.MarkNote] = frozenset()
+    label: str | None = None
 
     @classmethod
     def parse(cls, text: str, origin: str) -> "Backup":
@@ -36,7 +37,8 @@ class Backup:
             digests = [*(entry.patch_sha256 for entry in entries), *(note.digest for note in notes)]
             digests += [note.checksum for note in notes if note.checksum]
             if all(map(_DIGEST.fullmatch, digests)) and all(note.fingerprint == key.fingerprint for note in notes):
-                return cls(key, frozenset(entries), frozenset(notes))
+                label = record.get("label")
+                return cls(key, frozenset(entries), frozenset(notes), label if store.is_label(label) else None)
         except (KeyError, TypeError):
             pass
         raise EditMarkError(f"{origin} has a corrupt ledger or notes. Use another backup, or take those out of it.")
@@ -48,19 +50,19 @@ class Backup:
     @classmethod
     def of(cls, given: str) -> "Backup":
         """Gather all that the store has for a key, and all that the key's own file has."""
-        own = (
-            cls.load(given)
-            if os.path.exists(user_path(store.require_no_secret(given)))
-            else cls(store.resolve_key(given))
-        )
+        path = user_path(store.require_no_secret(given))
+        own = cls.load(given) if os.path.exists(path) and not os.path.isdir(path) else cls(store.resolve_key(given))
         entries = frozenset(ledger.iter_entries(own.key, strict=False))
-        return own.joined(cls(own.key, entries, frozenset(store.load_notes(own.key))))
+        stored = cls(own.key, entries, frozenset(store.load_notes(own.key)), store.label_of(own.key.fingerprint))
+        return stored.joined(own)
 
     def joined(self, other: "Backup") -> "Backup":
-        return Backup(self.key, self.entries | other.entries, self.notes | other.notes)
+        return Backup(self.key, self.entries | other.entries, self.notes | other.notes, self.label or other.label)
 
     def text(self) -> str:
         record = key_record(self.key)
+        if self.label:
+            record["label"] = self.label
         if self.entries:
             record["ledger"] = [ledger.as_record(entry) for entry in sorted(self.entries, key=astuple)]
         if self.notes:
@@ -84,4 +86,9 @@ class Backup:
         for note in self.notes:
             if not store.note_path(note).exists():
                 store.save_note(note)
+        if self.label and not store.label_of(self.key.fingerprint):
+            try:
+                store.save_label(self.key, self.label)
+            except EditMarkError as error:
+                warn(f"The key is stored without its label. {error}")
         return path

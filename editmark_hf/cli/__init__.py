@@ -16,7 +16,7 @@ from . import auditing, buyers, keys, marking, output, publishing, scanning, ver
 
 app = typer.Typer(
     help="Watermark a language model, and prove later that it is yours.\n\n"
-    "Exit codes: 0 done or detected, 1 not detected, 2 an error.",
+    "Exit codes: 0 done or detected, 1 not detected, 2 an error, 3 a new find by `scan --new`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,  # They would print local variables, and so secrets.
@@ -51,6 +51,8 @@ def main(arguments: list[str] | None = None) -> int:
             app(arguments, prog_name="editmark")
     except output.NotFound:
         return 1
+    except output.NewlyFound:
+        return 3
     except SystemExit as stop:
         return 2 if stop.code else 0
     except Exception as error:

@@ -1,6 +1,7 @@
 """The arguments that several commands share, and deriving a command's flags from an options object."""
 
 import inspect
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import wraps
@@ -14,8 +15,11 @@ from ..io.reports import require_report_path
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 
-_KEY_HELP = "A key's file or fingerprint. Not needed if the store holds one key."
+_KEY_HELP = "A key's file, label or fingerprint. Not needed if the store holds one key."
 Key = Annotated[str | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=_KEY_HELP)]
+Keys = Annotated[list[str] | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=f"{_KEY_HELP} Repeatable.")]
+AllKeys = Annotated[bool, Option("--all-keys", help="Try every key in the store.")]
+Label = Annotated[str | None, Option(help="A name for the key, which --key then accepts.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Alpha = Annotated[float, Option(help="The greatest p-value that counts.")]
 Report = Annotated[Path | None, Option(help="Also write an HTML page here.")]
@@ -45,6 +49,15 @@ def open_key(given: str | None) -> WatermarkKey:
     if len(paths) > 1:
         raise EditMarkError(f"The store holds {len(paths)} keys. Name one with --key; see `editmark keys list`.")
     return WatermarkKey.load(paths[0])
+
+
+def open_keys(given: list[str] | None, all_keys: bool) -> list[WatermarkKey]:
+    """Return the keys that `--key` names and, with `--all-keys`, the store's. A damaged one is never passed over."""
+    from_variable = os.environ.get("EDITMARK_KEY", "")
+    if given and given == from_variable.split():  # Typer cuts a variable at its spaces, which a path may hold.
+        given = [from_variable]
+    names = [*filter(None, given or ()), *(store.stored_paths() if all_keys else ())]
+    return store.resolve_keys(names) if names else [open_key(None)]
 
 
 def require_writable(report: Path | None) -> None:

@@ -16,22 +16,26 @@ from ..io.text import decode_text
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from . import output
-from .arguments import Json
+from .arguments import Json, Label
 
-app = Typer(help="List, show, make, back up and restore keys.", no_args_is_help=True)
+app = Typer(help="List, show, make, label, back up and restore keys.", no_args_is_help=True)
 _MAX_INPUT_BYTES = 1 << 30
 _SEALED = {True: "yes", False: "no", None: "not recorded"}
-Named = Annotated[str, Argument(help="A key's fingerprint or file.")]
+Named = Annotated[str, Argument(help="A key's label, fingerprint or file.")]
 
 
 def _summary(key: WatermarkKey) -> dict[str, Any]:
     """Return what may be shown of a key."""
+    notes = store.load_notes(key)
     return {
         "fingerprint": key.fingerprint,
+        "label": store.label_of(key.fingerprint),
+        "model": next((note.model for note in notes if note.model), None),
+        "sealed": store.is_sealed(key),
         "commitment": key.commitment,
         "scheme": key.scheme,
         "questions": len(key.questions()),
-        "last_used": next((mark.marked_at for mark in store.load_notes(key)), None),
+        "last_used": next((mark.marked_at for mark in notes), None),
         "path": store.key_path(key) if store.key_path(key).exists() else None,
     }
 
@@ -40,6 +44,7 @@ def _release(note: store.MarkNote) -> dict[str, Any]:
     """Return what may be shown of a release. Its layer is private."""
     return {
         "name": note.name,
+        "model": note.model or None,
         "marked_at": note.marked_at,
         "sealed": note.sealed,
         "digest": note.weights_id,
@@ -61,8 +66,17 @@ def list_keys(json: Json = False) -> None:
         return
     output.say(f"{len(summaries)} in {store.home()}")
     if summaries:
-        rows = [(key["fingerprint"], key["scheme"], key["questions"], key["last_used"] or "") for key in summaries]
-        output.table(["Fingerprint", "Scheme", "Questions", "Last marked"], rows)
+        rows = [
+            (
+                key["fingerprint"],
+                key["label"] or "",
+                key["model"] or "",
+                (key["last_used"] or "")[:10],
+                _SEALED[key["sealed"]],
+            )
+            for key in summaries
+        ]
+        output.table(["Fingerprint", "Label", "Model", "Last marked", "Sealed"], rows)
 
 
 @app.command()
@@ -76,6 +90,7 @@ def show(
     if json:
         output.as_json(summary | {"releases": releases})
         return
+    summary["sealed"] = _SEALED[store.is_sealed(opened)]
     for name, value in summary.items():
         output.say(f"{name.replace('_', ' '):<12}{one_line(value or '-')}")
     if releases:
@@ -84,11 +99,23 @@ def show(
 
 
 @app.command()
-def new(message: Annotated[str, Option("--message", "-m", help="What the mark will say.")]) -> None:
+def new(
+    message: Annotated[str, Option("--message", "-m", help="What the mark will say.")], label: Label = None
+) -> None:
     """Make a key for `editmark embed --key`, and print its fingerprint."""
     key = WatermarkKey.generate(WatermarkConfig(message))
+    if label is not None:
+        store.save_label(key, label)
     output.note(f"Stored in {store.store_key(key)}")
     print(key.fingerprint)
+
+
+@app.command("label")
+def label_key(key: Named, label: Annotated[str, Argument(help="A name such as chat-8b.")]) -> None:
+    """Give a key a name that --key accepts, in place of any earlier one."""
+    opened = store.resolve_key(key)
+    store.save_label(opened, label)
+    output.say(f"Key {opened.fingerprint} has the label {label}.")
 
 
 def _contents(backup: Backup) -> str:
@@ -101,7 +128,7 @@ def export_key(
     key: Named,
     path: Annotated[str, Argument(help="A new file, an earlier backup, a folder, or - for standard output.")],
     key_only: Annotated[
-        bool, Option("--key-only", help="Leave out the ledger and the notes, for a third party.")
+        bool, Option("--key-only", help="Leave out the label, the ledger and the notes, for a third party.")
     ] = False,
 ) -> None:
     """Back up a key with its ledger and its notes, in one file that also serves as the key."""
@@ -114,7 +141,9 @@ def export_key(
         return
     target = user_path(path) / store.key_path(backup.key).name if user_path(path).is_dir() else user_path(path)
     if key_only and os.path.isfile(target) and Backup.load(backup.key.save(target)) != backup:
-        raise EditMarkError(f"{target} is a backup with a ledger or notes, which it would keep. Name a new file.")
+        raise EditMarkError(
+            f"{target} is a backup with a label, a ledger or notes, which it would keep. Name a new file."
+        )
     output.say(f"Wrote {backup.save(target)}: {_contents(backup)}. Keep it private.")
     if backup.entries:
         output.note("The patches aren't in it. Back up their folder too.")

@@ -26,6 +26,7 @@ from .arguments import (
     Include,
     Json,
     Key,
+    Label,
     Model,
     Output,
     Revision,
@@ -68,9 +69,8 @@ def _print_result(result: "WatermarkResult", out: Path, json: bool) -> None:
         output.say(f"The damage wasn't measured on {' or '.join(result.unmeasured)}. Try the model on yours.", "yellow")
     if result.rank:
         output.say(f"The adapter has rank {result.rank}.")
-    output.say(
-        one_line(f"This is release {result.release} of key {result.key.fingerprint}, which is in {result.key_path}")
-    )
+    key = store.key_name(result.key.fingerprint)
+    output.say(one_line(f"This is release {result.release} of key {key}, which is in {result.key_path}"))
     output.say("Back it up and keep it private: without it, the mark can't be found.")
 
 
@@ -89,6 +89,7 @@ def embed(
     settings: Annotated[FlagValues, Flags(WatermarkConfig)],
     paper: Annotated[bool, Option("--paper", help="Use the paper's method as published.")] = False,
     release: Annotated[str | None, Option(help="A name for these weights. By default v1, v2 and so on.")] = None,
+    label: Label = None,
     exist_ok: Annotated[bool, Option("--exist-ok", help="Go on if the model still has the key's whole mark.")] = False,
     base: Base = None,
     merge: Annotated[bool, Option("--merge", help="Merge an adapter into its base, and write a whole model.")] = False,
@@ -107,6 +108,8 @@ def embed(
     make: Any = WatermarkConfig.paper if paper or (existing and existing.scheme == "paper") else WatermarkConfig
     config = make(content, **arguments.with_layer(settings))
     models.require_outside(out, model)
+    if label is not None:
+        store.require_free_label(label, existing)
     with new_folder(out) as draft:
         from ..checkpoints.adapter_copying import merged
         from ..marking import history
@@ -132,6 +135,8 @@ def embed(
             if models.write_copy(copy, draft, progress):
                 require_exact(loaded.model, loaded.tokenizer, result.key)
         history.record_files(target.model, chosen, weight_digests(draft, os.listdir(draft)))
+    if label is not None:
+        store.save_label(chosen, label)
     _print_result(result, out, json)
 
 

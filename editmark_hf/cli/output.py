@@ -19,6 +19,10 @@ class NotFound(Exception):  # noqa: N818 - a result, not an error
     """Ends a command with exit code 1."""
 
 
+class NewlyFound(Exception):  # noqa: N818 - a result, not an error
+    """Ends a scheduled scan with exit code 3."""
+
+
 def say(text: str, style: str = "") -> None:
     """Print a result, on standard output."""
     Console(soft_wrap=True).print(Text(escape_controls(text), style))

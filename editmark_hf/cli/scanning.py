@@ -1,62 +1,90 @@
 """`editmark scan`."""
 
-from typing import Annotated
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from ..scheme.significance import DEFAULT_ALPHA
 from . import arguments, output
-from .arguments import Alpha, Json, Key, Report, Token
+from .arguments import AllKeys, Alpha, Json, Keys, Report, Token
 
-_SEARCH = "A search of the Hub (together, they narrow it)"
+if TYPE_CHECKING:
+    from ..scanning.report import Scan
+
+
+def _search_option(text: str) -> Any:
+    return Option(help=text, rich_help_panel="A search of the Hub (--author and --search narrow the others)")
+
+
+def _print_scan(result: "Scan") -> None:
+    from ..scanning.report import remarks, scan_table, summary
+
+    if result.rows:
+        header, *rows = scan_table(result)
+        output.table(header, rows)
+    output.say(summary(result), "bold")
+    for remark in remarks(result):
+        output.say(remark)
+
+
+def _exit(result: "Scan", new: bool) -> None:
+    """End with the exit code. A scheduled job succeeds unless there is something for the owner to look at."""
+    if new and result:
+        raise output.NewlyFound
+    if new and any(row.reason not in (None, "gone", "disabled") for row in result):
+        raise Exit(2)
+    if not new and not result:
+        raise Exit(2) if result.unread else output.NotFound
 
 
 def scan(
     repos: Annotated[list[str] | None, Argument(help="Repos, folders, GGUF files, or a file that lists them.")] = None,
-    key: Key = None,
-    author: Annotated[str | None, Option(help="A user's or organisation's models.", rich_help_panel=_SEARCH)] = None,
+    key: Keys = None,
+    all_keys: AllKeys = False,
+    author: Annotated[str | None, _search_option("A user's or organisation's models.")] = None,
     base_model: Annotated[
-        str | None, Option(help="This repo's fine-tunes, merges and quantisations.", rich_help_panel=_SEARCH)
+        list[str] | None, _search_option("This repo's descendants, through every generation. Repeatable.")
     ] = None,
-    search: Annotated[str | None, Option(help="Models with this in their name.", rich_help_panel=_SEARCH)] = None,
-    limit: Annotated[int | None, Option(help="Only so many, most downloaded first.", rich_help_panel=_SEARCH)] = None,
+    like: Annotated[
+        list[str] | None, _search_option("Models of this one's architecture and size, tagged or not. Repeatable.")
+    ] = None,
+    search: Annotated[str | None, _search_option("Models with this in their name.")] = None,
+    limit: Annotated[int | None, _search_option("Only so many, most downloaded first.")] = None,
+    exclude: Annotated[list[str] | None, Option(help="A repo, a glob or an author to leave out. Repeatable.")] = None,
+    revisions: Annotated[
+        bool, Option("--revisions", help="Also read each repo's other branches and earlier weights.")
+    ] = False,
+    original: Annotated[str | None, Option(help="Your unmarked model. It also finds shuffled neurons.")] = None,
+    new: Annotated[bool, Option("--new", help="Report only what has changed since the last scan.")] = False,
     token: Token = None,
     alpha: Alpha = DEFAULT_ALPHA,
     workers: Annotated[int, Option(help="How many repos to read at once.")] = 4,
-    resume: Annotated[bool, Option(help="Reuse what an earlier scan found at the same commits.")] = True,
+    resume: Annotated[bool, Option(help="Reuse what an earlier scan found in the same files.")] = True,
     report: Report = None,
     json: Json = False,
 ) -> None:
-    """Look for your seal in many repos. Exits 0 if any has it, 1 if all were read and none has, and else 2."""
-    opened = arguments.open_key(key)
-    arguments.require_writable(report)
-    from ..scanning import run
-    from ..scanning.report import scan_table, summary
+    """Look for your seals in many repos. Exits 0 if any has one, 1 if all were read and none has, and else 2.
 
-    with output.progress_bars() as progress:
-        result = run.scan(
-            repos,
-            opened,
-            author=author,
-            base_model=base_model,
-            search=search,
-            limit=limit,
-            token=token,
-            alpha=alpha,
-            workers=workers,
-            resume=resume,
-            progress=progress,
-        )
-    if json:
-        output.as_json(result.to_dict())
-    else:
-        header, *rows = scan_table(result)
-        output.table(header, rows)
-        output.say(summary(result), "bold")
-        output.say(
-            "Each p-value is corrected for the number of repos. A model that was never sealed shows nothing here."
-        )
-    if report:
-        output.note(f"Wrote {result.save_report(report)}")
-    if not result:
-        raise Exit(2) if result.unread else output.NotFound
+    With --new, it exits 3 for a new find, 2 if a repo failed or is newly unread, and else 0.
+    """
+    keys = arguments.open_keys(key, all_keys)
+    arguments.require_writable(report)
+    from ..scanning.run import ScanOptions, running_scan
+    from ..scanning.searches import Search, as_names, exclusion
+
+    hub_search = Search(author, search, as_names("base_model", base_model), as_names("like", like), limit)
+    options = ScanOptions(
+        revisions=revisions, original=original, new=new, token=token, alpha=alpha, workers=workers, resume=resume
+    )
+    with ExitStack() as stack:
+        with output.progress_bars() as progress:
+            running = running_scan(repos, keys, hub_search, exclusion(exclude or ()), options, progress)
+            result = stack.enter_context(running)
+        if json:
+            output.as_json(result.to_dict())
+        else:
+            _print_scan(result)
+        if report:
+            output.note(f"Wrote {result.save_report(report)}")
+    _exit(result, new)

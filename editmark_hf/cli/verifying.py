@@ -18,13 +18,14 @@ from ..io.display import describe_odds, message_text, one_line, pluralise
 from ..io.files import user_path, write_file
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
+from ..scheme.store import key_name
 from ..suspects import pasted
 from ..suspects.base import Suspect
 from ..suspects.opening import is_url, open_lazily
 from ..suspects.options import ProseOptions, ServerOptions
 from ..suspects.prose.recorded import RecordedSuspect
 from . import arguments, output
-from .arguments import Alpha, Column, Encoding, Flags, FlagValues, Json, Key, Report, with_flags
+from .arguments import AllKeys, Alpha, Column, Encoding, Flags, FlagValues, Json, Key, Keys, Report, with_flags
 
 if TYPE_CHECKING:
     from ..buyers.trace import Accusation, Trace
@@ -47,19 +48,23 @@ def _open(
     replies: Path | None,
     server: FlagValues,
     repo: FlagValues,
-    questions: Sequence[Question],
+    sheets: Sequence[Sequence[Question]],
     kinds: list[str] | None,
 ) -> Suspect:
-    """Open the one suspect that the arguments name, and warn if a server is about to see the questions."""
+    """Open the one suspect that the arguments name, and warn if a server is about to see the questions.
+
+    `sheets` holds each key's questions.
+    """
     if (suspect is None) == (replies is None):
         raise EditMarkError("Name one suspect: a repo, a folder, a GGUF file, a URL, or --replies FILE.")
     named = parse_kinds(kinds) or []
     if suspect is None:
         assert replies is not None
-        return RecordedSuspect(replies) if named == ["prose"] else pasted.PastedSuspect(replies, questions)
+        return RecordedSuspect(replies) if named == ["prose"] else pasted.PastedSuspect(replies, *sheets)
     if named != ["prose"] and (is_url(suspect) or ServerOptions(**server).asks_the_hub):
         shown = "these secret questions and their answers" if "likelihoods" in named else "these secret questions"
-        output.note(f"Asking a server shows it {shown}. Its owner may log them.", "yellow")
+        keys = f", for up to {len(sheets)} keys" if len(sheets) > 1 else ""
+        output.note(f"Asking a server shows it {shown}{keys}. Its owner may log them.", "yellow")
     return open_lazily(suspect, None, Source(suspect, **repo), ServerOptions(**server))
 
 
@@ -96,6 +101,10 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     output.say("")
     output.say("DETECTED" if result.detected else "NOT DETECTED", "bold")
     output.say(f"p = {result.p_value:.2g}: an innocent model would match this well {describe_odds(result.p_value)}.")
+    among = f", the best of {result.keys_tried}. The p-value is corrected for that" if result.keys_tried > 1 else ""
+    output.say(f"Key: {key_name(result.fingerprint)}{among}.")
+    for fingerprint, p in result.other_keys.items():
+        output.say(f"Detected too: key {key_name(fingerprint)}, with p = {p:.2g}.")
     if result.message is not None:
         output.say(f"Message: {one_line(message_text(result.message))}")
     if result.detected:
@@ -145,7 +154,8 @@ def verify(
     server: Server,
     repo: Repo,
     prose: Prose,
-    key: Key = None,
+    key: Keys = None,
+    all_keys: AllKeys = False,
     evidence: Kinds = None,
     original: Annotated[
         str | None,
@@ -163,11 +173,12 @@ def verify(
     json: Json = False,
 ) -> None:
     """Check a suspect for your mark. Exits 0 if detected, 1 if not, 2 on an error."""
-    opened = arguments.open_key(key)
+    opened = arguments.open_keys(key, all_keys)
     arguments.require_writable(report)
     if text and (suspect or replies):
         raise EditMarkError("Name one suspect: --text stands in for a repo, a URL or --replies.")
-    asked = RecordedSuspect(text) if text else _open(suspect, replies, server, repo, opened.questions(), evidence)
+    sheets = [one.questions() for one in opened]
+    asked = RecordedSuspect(text) if text else _open(suspect, replies, server, repo, sheets, evidence)
     result = verifying.verify(
         asked, opened, samples=samples, alpha=alpha, evidence=evidence, original=original, **prose
     )
@@ -206,7 +217,7 @@ def trace(
     from ..buyers import trace as tracing
 
     everyone = tracing.read_candidates(opened, buyers, column, encoding)
-    asked = _open(suspect, replies, server, repo, opened.questions() + BuyerQuestions(opened).questions, evidence)
+    asked = _open(suspect, replies, server, repo, [opened.questions() + BuyerQuestions(opened).questions], evidence)
     result = tracing.trace(
         asked,
         opened,

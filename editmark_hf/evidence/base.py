@@ -1,4 +1,7 @@
-"""What all kinds of evidence share: each has a module whose `evaluate` takes a `Case` and returns a `Finding`."""
+"""What all kinds of evidence share: each has a module whose `evaluate` turns a `Case` into a `Finding`.
+
+A kind that observes the suspect without the key, as the seal's do, takes all the keys and returns a finding for each.
+"""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple

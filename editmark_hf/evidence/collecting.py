@@ -1,6 +1,7 @@
 """Choosing the kinds of evidence, giving each its share of alpha, and collecting them until one settles the case."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +15,7 @@ from ..suspects.base import Suspect, UnsupportedEvidenceError
 from ..suspects.options import ProseOptions
 from . import likelihoods, replies
 from .base import Case, Finding
-from .verdict import Verdict, make_verdict
+from .verdict import Verdict, make_verdict, strongest
 
 # Replies keep most of alpha, since the other kinds' p-values fall fast once they find anything.
 ALPHA_WEIGHTS = {"replies": 8, "likelihoods": 1, "weights": 1, "prose": 1}
@@ -82,21 +83,27 @@ def open_case(
     if original is None or kinds == ["replies"]:
         return case
     from ..suspects.original import Original
+    from ..suspects.repo import RepoSuspect
 
-    return replace(case, original=Original(original, suspect))
+    return replace(case, original=Original(original, suspect.source if isinstance(suspect, RepoSuspect) else None))
 
 
-def _evaluate(kind: str, case: Case) -> Finding:
-    """Evaluate one kind of evidence. Those that need torch are imported only now."""
+def _evaluate(kind: str, case: Case, keys: Sequence[WatermarkKey]) -> Iterator[Finding]:
+    """Yield one kind's finding for each key. The kinds that need torch are imported only now."""
     if kind == "weights":
         from . import weights
 
-        return weights.evaluate(case)
-    if kind == "prose":
+        yield from weights.evaluate(case, keys)
+    elif kind == "prose":
         from . import prose
 
-        return prose.evaluate(case)
-    return (replies if kind == "replies" else likelihoods).evaluate(case)
+        yield from prose.evaluate(case, keys)
+    else:
+        for key in keys:
+            finding = (replies if kind == "replies" else likelihoods).evaluate(replace(case, key=key))
+            yield finding
+            if finding.p <= case.threshold and not case.suspect.local:  # It needn't see the other keys' questions.
+                break
 
 
 def _found_in(case: Case, findings: dict[str, Finding], verdict: Verdict) -> str | None:
@@ -106,29 +113,39 @@ def _found_in(case: Case, findings: dict[str, Finding], verdict: Verdict) -> str
     for kind in (kind for kind, one in verdict.evidence.items() if one.detected):
         if base := case.suspect.base_under(findings[kind].mode or findings[kind].model):
             with suppress(EditMarkError):  # Prose would take as many tokens again, and shows the same seal.
-                alone = _evaluate("weights" if kind == "prose" else kind, replace(case, suspect=base))
+                alone = next(_evaluate("weights" if kind == "prose" else kind, replace(case, suspect=base), [case.key]))
                 return "base" if alone.p / verdict.evidence[kind].share <= verdict.alpha else "adapter"
     return None
 
 
-def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: bool = False) -> Examination:
+def collect_evidence(
+    case: Case, kinds: Sequence[str] | None, alpha: float, *, thorough: bool = False, keys: Sequence[WatermarkKey] = ()
+) -> Examination:
     """Evaluate each kind in turn, and make the verdict.
 
     Unless the kinds were named or `thorough` is set, it stops once the verdict is provable, or for a server, detected.
+    `keys` are tried in place of the case's own. They share alpha equally, and the verdict is that of the best.
     """
-    shares = alpha_shares(kinds or case.suspect.evidence_kinds)
+    keys = keys or [case.key]
     suspect = case.suspect
-    findings: dict[str, Finding] = {}
+    shares = {kind: share / len(keys) for kind, share in alpha_shares(kinds or suspect.evidence_kinds).items()}
+    findings: dict[WatermarkKey, dict[str, Finding]] = defaultdict(dict)
     untried: dict[str, str] = {}
     inconclusive: list[EditMarkError] = []
+
+    def verdicts() -> dict[WatermarkKey, Verdict]:
+        return {key: make_verdict(replace(case, key=key), own, shares, alpha, untried) for key, own in findings.items()}
+
     for kind in shares:
-        so_far = make_verdict(case, findings, shares, alpha) if findings and not (case.named or thorough) else None
-        if so_far is not None and (so_far.provable if suspect.local else so_far.detected):
+        so_far = () if case.named or thorough else verdicts().values()
+        if any(one.provable if suspect.local else one.detected for one in so_far):
             untried[kind] = "It wasn't needed."
             continue
         try:
-            findings[kind] = _evaluate(kind, replace(case, threshold=alpha * shares[kind]))
-            inconclusive += filter(None, [findings[kind].inconclusive_reason])
+            found = _evaluate(kind, replace(case, threshold=alpha * shares[kind]), keys)
+            for key, finding in zip(keys, found, strict=False):
+                findings[key][kind] = finding
+                inconclusive += filter(None, [finding.inconclusive_reason])
         except UnsupportedEvidenceError as error:
             if case.named:
                 raise EditMarkError(f"{suspect.name} offers no {kind}. {error}") from None
@@ -142,9 +159,9 @@ def collect_evidence(case: Case, kinds: Sequence[str] | None, alpha: float, *, t
         raise inconclusive[0]
     if not inconclusive and (cause := suspect.inconclusive_reason()):
         inconclusive.append(EditMarkError(f"No verdict on {suspect.name}: {cause}"))
-    verdict = make_verdict(case, findings, shares, alpha, untried)
-    verdict = replace(verdict, found_in=_found_in(case, findings, verdict))
-    return Examination(verdict, findings, next(iter(inconclusive), None))
+    key, verdict = strongest(verdicts(), len(keys))
+    verdict = replace(verdict, found_in=_found_in(replace(case, key=key), findings[key], verdict))
+    return Examination(verdict, findings[key], next(iter(inconclusive), None))
 
 
 def require_conclusive(examination: Examination) -> None:

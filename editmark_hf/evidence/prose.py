@@ -8,7 +8,7 @@ adds no test.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,10 +18,11 @@ from ..io.progress import Progress, announce, progress_reporter
 from ..io.records import Passage, read_prompts
 from ..modeling.generation import context_length
 from ..modeling.preparation import require_merged, require_unquantised
-from ..scheme.key import secret_of
+from ..scheme.key import WatermarkKey, secret_of
 from ..scheme.significance import DEFAULT_ALPHA, z_for_tail
 from ..seal import text_gradient
-from ..seal.detect import Correlation, correlate, has_seal
+from ..seal.detect import Correlation, correlate_each, has_seal
+from ..seal.pattern_set import PatternSet
 from ..seal.sampling import WeightSample
 from ..seal.text_gradient import TextGradient
 from ..seal.text_rows import ROW_LENGTH, TextRows
@@ -66,10 +67,11 @@ class _SequentialTest:
     budget: int
     asked: bool  # False for text that was recorded earlier.
     progress: Progress
+    patterns: PatternSet
     spent: int = 0
-    found: Correlation = field(default_factory=Correlation)
+    # The tokens at each interim test, and its result for each pattern.
+    history: list[tuple[int, list[Correlation]]] = field(default_factory=list)
     temperature: float = 1.0
-    history: list[tuple[int, float]] = field(default_factory=list)  # The tokens and z at each interim test.
     failure: str | None = None
     _tested_rows: int = 0
     _gradient: TextGradient | None = None
@@ -77,6 +79,14 @@ class _SequentialTest:
     @property
     def checkpoints(self) -> list[int]:
         return [tokens for tokens in CHECKPOINTS if tokens < self.budget] + [self.budget]
+
+    def found_for(self, pattern: int) -> Correlation:
+        return self.history[-1][1][pattern] if self.history else Correlation()
+
+    @property
+    def found(self) -> Correlation:
+        """The latest result of the pattern that fits best. It decides when to stop."""
+        return max(map(self.found_for, range(len(self.patterns))), key=lambda found: found.z)
 
     @property
     def p(self) -> float:
@@ -97,9 +107,8 @@ class _SequentialTest:
 
     def _interim_test(self) -> None:
         if len(self.rows.rows) > self._tested_rows:
-            self.found = correlate(secret_of(self.case.key).pattern, self.samples())
+            self.history.append((self.spent, correlate_each(self.patterns, self.samples())))
             self._tested_rows = len(self.rows.rows)
-            self.history.append((self.spent, self.found.z))
             announce(self.case.prose.progress, f"After {self.spent:,} tokens, z = {self.found.z:.1f}.")
 
     def _is_futile(self) -> bool:
@@ -149,10 +158,10 @@ class _SequentialTest:
             return f"{cause} {remedy} a `budget` of {min(budget, MAX_BUDGET):,}."
         return None if self.found.weights else "`original` gives no gradient. Load it in bfloat16 or float32."
 
-    def summary(self) -> str:
+    def summary(self, pattern: int) -> str:
         return (
             f"In {self.rows.fresh:,} tokens of its text, repeats aside, the tilt of its words towards the secret "
-            f"pattern was z = {self.found.z:.1f}. Chance gives 0, and seldom over 3."
+            f"pattern was z = {self.found_for(pattern).z:.1f}. Chance gives 0, and seldom over 3."
         )
 
 
@@ -165,8 +174,8 @@ def _budget_for(needed: int, fresh: int, spent: int) -> int:
     return next((tokens for tokens in CHECKPOINTS if tokens > spent and tokens >= wanted), CHECKPOINTS[-1])
 
 
-def _load_original(case: Case) -> ModelSuspect:
-    """Load `original`, and check that gradients can be taken through it and that it doesn't carry the seal."""
+def _load_original(case: Case, keys: Sequence[WatermarkKey]) -> ModelSuspect:
+    """Load `original`, and check that gradients can be taken through it and that it carries none of the seals."""
     assert case.original
     original = case.original.as_model(case.suspect.local_tokenizer())
     try:
@@ -176,8 +185,10 @@ def _load_original(case: Case) -> ModelSuspect:
         raise EditMarkError(
             "`original` is quantised, sharded over processes or has an unmerged adapter. Prose needs its plain weights."
         ) from None
-    if has_seal(original.model, secret_of(case.key).pattern, DEFAULT_ALPHA / 1000, quick=True):
-        raise EditMarkError("`original` carries this seal itself, and would cancel it. Give the unsealed model.")
+    for key in keys:
+        if has_seal(original.model, secret_of(key).pattern, DEFAULT_ALPHA / 1000, quick=True):
+            seal = "this seal" if len(keys) == 1 else f"the seal of key {key.fingerprint}"
+            raise EditMarkError(f"`original` carries {seal} itself, and would cancel it. Give the unsealed model.")
     text_gradient.matrix_groups(original.model)  # Whatever is wrong with it shows before a token is spent.
     return original
 
@@ -216,15 +227,19 @@ def _run_with_transcript(test: _SequentialTest, mode: str, prompts: Sequence[str
     return transcript
 
 
-def evaluate(case: Case) -> Finding:
-    """Test the text of each model that the suspect holds. They share the budget, and a Bonferroni correction."""
+def evaluate(case: Case, keys: Sequence[WatermarkKey]) -> list[Finding]:
+    """Test the text of each model that the suspect holds, for each key's seal.
+
+    The models share the budget, and a Bonferroni correction. The keys share the text.
+    """
     options = case.prose
     recorded = case.suspect.recorded_text()
     budget = options.budget or BUDGET
     prompts = None
     if options.prompts is not None:
         prompts = list(dict.fromkeys(text for text, _ in read_prompts(options.prompts)))
-    original = _load_original(case)
+    original = _load_original(case, keys)
+    patterns = PatternSet([secret_of(key).pattern for key in keys])
     modes = _writing_modes(case, budget)
     each = replace(case, threshold=case.threshold / len(modes))
     tests: dict[str, _SequentialTest] = {}
@@ -232,7 +247,8 @@ def evaluate(case: Case) -> Finding:
     with progress_reporter(options.progress) as progress:
         for mode in modes:
             rows = TextRows(original.tokenizer, min(ROW_LENGTH, context_length(original.model)))
-            tests[mode] = _SequentialTest(each, original.model, rows, budget // len(modes), recorded is None, progress)
+            share = budget // len(modes)
+            tests[mode] = _SequentialTest(each, original.model, rows, share, recorded is None, progress, patterns)
             if recorded is None:
                 transcripts[mode] = _run_with_transcript(tests[mode], mode, prompts)
             else:
@@ -245,24 +261,33 @@ def evaluate(case: Case) -> Finding:
         for mode, test in tests.items()
         if (cause := test.inconclusive_reason(len(modes)))
     ]
-    mode, best = min(tests.items(), key=lambda item: (item[1].p, -item[1].found.z))
-    if best.p <= each.threshold or not reasons:
+    if any(test.p <= each.threshold for test in tests.values()) or not reasons:
         for finished in transcripts.values():
             finished.finish()
+    reason = EditMarkError(reasons[0]) if reasons else None
+    findings = (_finding(tests, transcripts, pattern, len(modes)) for pattern in range(len(keys)))
+    return [replace(finding, inconclusive_reason=reason) for finding in findings]
+
+
+def _finding(
+    tests: Mapping[str, _SequentialTest], transcripts: Mapping[str, Transcript], pattern: int, models: int
+) -> Finding:
+    """Return the finding of the model whose text fits one pattern best."""
+    mode, best = max(tests.items(), key=lambda item: item[1].found_for(pattern).z)
+    found = best.found_for(pattern)
     path = transcripts[mode].path if transcripts else None
     return Finding(
-        p=min(1.0, best.p * len(modes)),
-        summary=best.summary(),
+        p=min(1.0, found.p * INTERIM_TESTS * models),
+        summary=best.summary(pattern),
         details={
-            "z": best.found.z,
+            "z": found.z,
             "tokens": sum(test.spent for test in tests.values()),
             "fresh": best.rows.fresh,
-            "looks": best.history,
+            "looks": [(tokens, results[pattern].z) for tokens, results in best.history],
             "temperature": best.temperature,
             "transcript": path and str(path),
         },
         mode=mode,
-        inconclusive_reason=EditMarkError(reasons[0]) if reasons else None,
         files=file_digests(path.parent, [path.name]) if path else {},
     )
 

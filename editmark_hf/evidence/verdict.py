@@ -12,6 +12,8 @@ from ..io.display import message_text, render_template
 from ..io.files import PathLike, timestamp
 from ..io.reports import write_report
 from ..scheme import significance
+from ..scheme.key import FINGERPRINT_DIGITS, WatermarkKey
+from ..scheme.store import label_of
 from ..suspects.parsing import lists
 from .base import KINDS, Case, Finding
 from .records import QuestionRecord, exact_share, question_of
@@ -67,6 +69,10 @@ class Verdict:
         settings: What else it was asked with, and `version` is this package's.
         files: The SHA-256 of each file that was read.
         command: What repeats the test, once the key's file stands for KEY_FILE.
+        fingerprint: That of the key which the verdict is about. Of several keys, it is the one that fits best.
+        label: That key's label, if the key store has one.
+        keys_tried: How many keys were given. `p_value` and `provable` are corrected for their number.
+        other_keys: The `p_value` of each further key whose mark was detected too, by its fingerprint.
     """
 
     detected: bool
@@ -90,10 +96,17 @@ class Verdict:
     evidence: dict[str, Evidence] = field(default_factory=dict, repr=False, hash=False)
     untried: dict[str, str] = field(default_factory=dict, repr=False, hash=False)
     found_in: str | None = field(default=None, repr=False)
+    label: str | None = field(default=None, repr=False)
+    keys_tried: int = field(default=1, repr=False)
+    other_keys: dict[str, float] = field(default_factory=dict, repr=False, hash=False)
 
     def __bool__(self) -> bool:
         """Return `detected`, so that `if verdict:` doesn't accuse every model."""
         return self.detected
+
+    @property
+    def fingerprint(self) -> str:
+        return self.commitment[:FINGERPRINT_DIGITS]
 
     @property
     def unanswered(self) -> list[int]:
@@ -108,6 +121,7 @@ class Verdict:
     def to_dict(self) -> dict[str, Any]:
         """Return the verdict as plain JSON values. They hold the questions and answers, though not the secret."""
         return vars(self) | {
+            "fingerprint": self.fingerprint,
             "message": None if self.message is None else message_text(self.message),
             "message_hex": None if self.message is None else self.message.hex(),
             "records": [record.to_dict() for record in self.records],
@@ -154,7 +168,10 @@ def make_verdict(
     alpha: float,
     untried: Mapping[str, str] = {},
 ) -> Verdict:
-    """Join the findings. The shares sum to 1 and were fixed beforehand, so the least p / share is a p-value."""
+    """Join one key's findings.
+
+    The shares, over all kinds and keys, sum to 1 and were fixed beforehand. So the least p / share is a p-value.
+    """
     key = case.key
     suspect = case.suspect
     if suspect.has_chosen_base():  # Only the adapter's own tensors were tested with the key alone.
@@ -188,8 +205,22 @@ def make_verdict(
         files=dict(info.files) | {name: one for finding in findings.values() for name, one in finding.files.items()},
         command=_command(case, info.arguments, list(shares), alpha),
         evidence=evidence,
-        untried=dict(untried),
+        untried={kind: why for kind, why in untried.items() if kind not in findings},
+        label=label_of(key.fingerprint),
     )
+
+
+def strongest(verdicts: Mapping[WatermarkKey, Verdict], keys_tried: int) -> tuple[WatermarkKey, Verdict]:
+    """Return the key that fits best with its verdict, which names any other key that was detected."""
+
+    def rank(key: WatermarkKey) -> tuple[bool, float, float]:
+        """P-values tie at 1 and at the smallest that we report, and z then decides."""
+        verdict = verdicts[key]
+        return not verdict.provable, verdict.p_value, -max(one.details.get("z", 0) for one in verdict.evidence.values())
+
+    key = min(verdicts, key=rank)
+    others = {other.fingerprint: one.p_value for other, one in verdicts.items() if one.detected and other != key}
+    return key, replace(verdicts[key], keys_tried=keys_tried, other_keys=others)
 
 
 _PLACES = {

@@ -7,7 +7,7 @@ from ..checkpoints.source import Source
 from ..io.files import PathLike
 from ..io.progress import Progress, bars
 from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import KeyLike, resolve_key
+from ..scheme.store import Keys, resolve_keys
 from ..suspects import opening
 from ..suspects.base import Ask, Suspect, as_suspect
 from ..suspects.options import REPLY_TOKENS, ProseOptions, ServerOptions
@@ -18,7 +18,7 @@ from .verdict import Verdict, require_alpha
 
 def verify(
     ask: Ask | Suspect,
-    key: KeyLike,
+    key: Keys,
     *,
     samples: int = 1,
     alpha: float = DEFAULT_ALPHA,
@@ -32,6 +32,8 @@ def verify(
     """Look for the key's mark in a suspect: a function from prompt to reply text, or what `open_suspect` returns.
 
     Args:
+        key: A key, its file, its fingerprint or its label. Or a list of them: the verdict is then that of the key
+            that fits best, corrected for their number.
         samples: Ask each question this often, and merge the replies by majority.
         evidence: Some of `"replies"`, `"likelihoods"`, `"weights"` and `"prose"`. Each is then tried, or is an error.
             By default, all that the suspect offers but prose, until one settles it.
@@ -43,12 +45,12 @@ def verify(
         progress: For prose, as in `apply_editmark`. The default also says what it will cost, on standard error.
     """
     suspect = as_suspect(ask)
-    key = resolve_key(key)
+    keys = resolve_keys(key)
     kinds = parse_kinds(evidence)
     require_alpha(alpha)
     prose = ProseOptions(budget=budget, prompts=prompts, transcript=transcript, progress=progress)
-    case = open_case(suspect, key, samples, kinds, original, prose)
-    examination = collect_evidence(case, kinds, alpha)
+    case = open_case(suspect, keys[0], samples, kinds, original, prose)
+    examination = collect_evidence(case, kinds, alpha, keys=keys)
     require_conclusive(examination)
     return examination.verdict
 
@@ -56,7 +58,7 @@ def verify(
 def verify_model(
     model: Any,
     tokenizer: Any,
-    key: KeyLike,
+    key: Keys,
     *,
     alpha: float = DEFAULT_ALPHA,
     evidence: Kinds | None = None,
@@ -82,7 +84,7 @@ def verify_model(
 
 def verify_from_hub(
     repo_id: PathLike,
-    key: KeyLike,
+    key: Keys,
     *,
     revision: str | None = None,
     subfolder: str | None = None,
@@ -119,7 +121,7 @@ def verify_from_hub(
         provider: Which inference provider; implies `hosted`.
         evidence: As in `verify`. With `["weights"]` alone, a few megabytes are read, and nothing is loaded.
     """
-    key = resolve_key(key)
+    key = resolve_keys(key)
     evidence = parse_kinds(evidence)
     require_alpha(alpha)
     source = Source(
@@ -151,7 +153,7 @@ def verify_from_hub(
 
 def verify_endpoint(
     url: str,
-    key: KeyLike,
+    key: Keys,
     *,
     model: str | None = None,
     api_key: str | None = None,
@@ -182,7 +184,7 @@ def verify_endpoint(
         evidence: As in `verify`. Naming `"likelihoods"` feeds the server each answer's earlier numbers, which finds
             more, and **shows it the answers**. Only `"prose"` uses `original`.
     """
-    key = resolve_key(key)
+    key = resolve_keys(key)
     server = ServerOptions(
         model=model, api_key=api_key, route=route, timeout=timeout, retries=retries, max_tokens=max_tokens
     )
@@ -203,7 +205,7 @@ def verify_endpoint(
 
 def verify_text(
     text: Iterable[Any] | PathLike,
-    key: KeyLike,
+    key: Keys,
     *,
     original: Any,
     alpha: float = DEFAULT_ALPHA,

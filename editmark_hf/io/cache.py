@@ -6,11 +6,13 @@ import os
 import shutil
 import socket
 import uuid
-from collections.abc import Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import torch
@@ -106,6 +108,27 @@ def get_json(name: str) -> Any:
 
 def put_json(name: str, value: Any) -> None:
     put(name, {"json": torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)})
+
+
+class MemoryCache:
+    """Keeps the tensors that were used last, up to so many bytes. Threads may share it."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self._room = most_bytes
+        self._tensors: OrderedDict[object, Tensor] = OrderedDict()
+        self._lock = Lock()
+
+    def get(self, name: object, make: Callable[[], Tensor]) -> Tensor:
+        """Return the tensor of that name, which `make` makes if it isn't kept. It must not be changed."""
+        with self._lock:
+            if name not in self._tensors:
+                self._tensors[name] = make()
+                self._room -= self._tensors[name].nbytes
+            self._tensors.move_to_end(name)
+            found = self._tensors[name]
+            while self._room < 0:
+                self._room += self._tensors.popitem(last=False)[1].nbytes
+        return found
 
 
 @contextmanager

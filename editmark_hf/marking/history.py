@@ -13,7 +13,7 @@ from torch import Tensor
 from ..checkpoints.formats.lora_reader import own_weights
 from ..errors import EditMarkError, warn
 from ..io import cache
-from ..io.display import one_line
+from ..io.display import model_name, one_line
 from ..io.files import timestamp
 from ..modeling import lora, weights
 from ..modeling.edit_target import EditTarget, local_layer_name
@@ -81,6 +81,7 @@ def record_release(
     digest = _matrix_digest(model, target.name)
     note = store.MarkNote(key.fingerprint, target.saved_name, digest, kl, timestamp(), first_token_kl)
     note = replace(note, release=name, sealed=sealed, checksum=checksum, sample=take_sample(own_weights(model)))
+    note = replace(note, model=model_name(getattr(model, "name_or_path", None) or ""))
     _save(note)
     return note
 

@@ -1,1 +1,1 @@
-"""Looking for a seal in many repos: which ones, reading them, and the report."""
+"""Looking for seals in many repos: which ones, reading them, what has changed, and the report."""

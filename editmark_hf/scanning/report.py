@@ -1,5 +1,6 @@
-"""A scan's results. They hold nothing of the key but its fingerprint."""
+"""A scan's results. They hold nothing of a key but its fingerprint and its label."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -14,13 +15,20 @@ from ..io.reports import write_report
 
 @dataclass(frozen=True)
 class ScanRow:
-    """One repo.
+    """One repo, or one of its other revisions.
 
     Attributes:
         revision: The commit that was read.
-        p_value: Corrected for the number of repos. None if it wasn't read.
+        p_value: Corrected for the number of repos and keys. None if it wasn't read.
         z: How far its weights follow the seal. Chance gives 0, give or take 1.
         error: Why it wasn't read, or not all of it. Such a repo isn't cleared.
+        reason: With an `error`: "gone", "gated", "disabled", "unreadable" for its files, or "failed" for the Hub.
+        fingerprint: That of the key which fits best, and which the numbers are about. `label` is its label.
+        other_keys: The `p_value` of each further key whose seal it has, by its fingerprint.
+        needs_original: Whether the detection rests on `original`.
+        path: The repos from a `base_model` down to this one, as their cards name them.
+        ref: For another revision, the branch, tag or pull request that leads to it.
+        change: In a scan for what is new, "new" or "changed".
     """
 
     repo: str
@@ -30,6 +38,14 @@ class ScanRow:
     p_value: float | None = None
     z: float | None = None
     error: str | None = None
+    reason: str | None = None
+    fingerprint: str | None = None
+    label: str | None = field(default=None, repr=False)
+    other_keys: dict[str, float] = field(default_factory=dict, repr=False, hash=False)
+    needs_original: bool = field(default=False, repr=False)
+    path: tuple[str, ...] = field(default=(), repr=False)
+    ref: str | None = field(default=None, repr=False)
+    change: str | None = field(default=None, repr=False)
 
     def __bool__(self) -> bool:
         return self.detected
@@ -41,14 +57,33 @@ class ScanRow:
 
 
 @dataclass(frozen=True)
+class ScanKey:
+    """A key that a scan looked for. `sealed` says whether it has a sealed release, or is None if the store can't."""
+
+    fingerprint: str
+    label: str | None
+    sealed: bool | None
+
+    def __str__(self) -> str:
+        return f"{self.fingerprint} ({self.label})" if self.label else self.fingerprint
+
+
+@dataclass(frozen=True)
 class Scan:
-    """The rows of a scan, the strongest first and the unread last. It is true if any repo has the seal."""
+    """The rows of a scan, the strongest first and the unread last. It is true if any of them has the seal.
+
+    Attributes:
+        fingerprint: That of the first of its `keys`.
+        unchanged: In a scan for what is new, the rows that are left out of `rows`. Otherwise None.
+    """
 
     rows: tuple[ScanRow, ...]
     alpha: float = field(repr=False)
     fingerprint: str = field(repr=False)
     scanned_at: str = field(repr=False)
     version: str = field(default=RELEASE, repr=False)
+    keys: tuple[ScanKey, ...] = field(default=(), repr=False)
+    unchanged: tuple[ScanRow, ...] | None = field(default=None, repr=False)
 
     def __bool__(self) -> bool:
         return any(self.rows)
@@ -73,26 +108,84 @@ class Scan:
         return [row.repo for row in self.rows if row.status == "unread"]
 
     def to_dict(self) -> dict[str, Any]:
-        rows = [asdict(row) | {"status": row.status} for row in self.rows]
-        return vars(self) | {"rows": rows, "detected": self.detected, "unread": self.unread}
+        """Return the scan as plain JSON values. Of the unchanged rows, it gives only how many have each status."""
+        return vars(self) | {
+            "rows": [asdict(row) | {"path": list(row.path), "status": row.status} for row in self.rows],
+            "keys": [asdict(key) for key in self.keys],
+            "unchanged": None if self.unchanged is None else dict(Counter(row.status for row in self.unchanged)),
+            "detected": self.detected,
+            "unread": self.unread,
+        }
 
     def save_report(self, path: PathLike) -> Path:
         """Write the table as one self-contained HTML page."""
-        values = {"kinds": KINDS, "scan": self, "table": scan_table(self), "summary": summary(self)}
+        values = {
+            "kinds": KINDS,
+            "scan": self,
+            "table": scan_table(self),
+            "summary": summary(self),
+            "remarks": remarks(self),
+        }
         return write_report(path, render_template("scanning/report.html", **values))
 
 
+def _result(row: ScanRow) -> str:
+    if not row.detected:
+        return f"NOT READ: {row.error}" if row.error else "no seal found"
+    return "SEAL FOUND" + (", provable" if row.provable else ", with the original" if row.needs_original else "")
+
+
+def _name(row: ScanRow) -> str:
+    """Return a row's repo, with the ref that an earlier commit belongs to. Anyone may have opened a pull request."""
+    if row.ref and row.revision and row.repo.endswith(f"@{row.revision}"):
+        return f"{row.repo.removesuffix(f'@{row.revision}')}, earlier in {row.ref}"
+    return row.repo
+
+
 def scan_table(scan: Scan) -> list[list[str]]:
-    """Return the table's cells: a header, then a row for each repo."""
-    table = [["Repo", "Commit", "z", "p-value", "Result"]]
-    for row in scan.rows:
-        numbers = ["", ""] if row.p_value is None else [f"{row.z:.1f}", f"{row.p_value:.2g}"]
-        found = "SEAL FOUND, provable" if row.provable else "SEAL FOUND"
-        results = {"detected": found, "unread": f"NOT READ: {row.error}"}
-        table.append([row.repo, (row.revision or "")[:8], *numbers, results.get(row.status, "no seal found")])
-    return table
+    """Return the table's cells: a header, then a row for each repo. A column that no row fills is left out."""
+    names = {key.fingerprint: key.label or key.fingerprint for key in scan.keys}
+
+    def keys_found(row: ScanRow) -> str:
+        found = [row.fingerprint, *row.other_keys] if row.detected and len(names) > 1 else []
+        return ", ".join(names[str(fingerprint)] for fingerprint in found)
+
+    columns = {
+        "Repo": [_name(row) for row in scan],
+        "Descends from": [" > ".join(row.path[:-1]) for row in scan],
+        "Commit": [(row.revision or "")[:8] for row in scan],
+        "Change": [row.change or "" for row in scan],
+        "Key": [keys_found(row) for row in scan],
+        "z": ["" if row.z is None else f"{row.z:.1f}" for row in scan],
+        "p-value": ["" if row.p_value is None else f"{row.p_value:.2g}" for row in scan],
+        "Result": [_result(row) for row in scan],
+    }
+    filled = ([title, *cells] for title, cells in columns.items() if any(cells))
+    return [list(cells) for cells in zip(*filled, strict=True)]
 
 
 def summary(scan: Scan) -> str:
     unread = f" {len(scan.unread):,} could not be read, and may still carry it." if scan.unread else ""
-    return f"The seal was found in {len(scan.detected):,} of {pluralise(len(scan), 'repo')}.{unread}"
+    if scan.unchanged is None:
+        return f"The seal was found in {len(scan.detected):,} of {pluralise(len(scan), 'repo')}.{unread}"
+    counts = Counter(row.status for row in scan.unchanged)
+    rest = f"{len(scan.unchanged):,} unchanged: {counts['detected']:,} with the seal, and {counts['unread']:,} unread."
+    if not scan.rows:
+        return f"Nothing is new. {rest}"
+    changed = pluralise(len(scan), "new or changed repo")
+    return f"The seal was found in {len(scan.detected):,} of {changed}.{unread} {rest}"
+
+
+def remarks(scan: Scan) -> list[str]:
+    """Say which keys were looked for, and of which no seal is known."""
+    several = len(scan.keys) > 1
+    said = [
+        f"{'Keys' if several else 'Key'} {', '.join(map(str, scan.keys)) or scan.fingerprint}. "
+        f"Each p-value is corrected for the number of repos{' and keys' if several else ''}."
+    ]
+    for key in scan.keys:
+        if key.sealed is False:
+            said.append(f"Key {key} has no seal to find, so this scan says nothing of its copies.")
+        elif key.sealed is None:
+            said.append(f"The key store records no seal for key {key}. A model that was never sealed shows nothing.")
+    return said

@@ -1,20 +1,15 @@
-"""Which repos a scan reads: those that are named, listed in a file, or found by a search of the Hub."""
+"""The repos that a scan is given: named one by one, or listed in a file."""
 
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from huggingface_hub import HfApi
-
 from ..checkpoints.formats import gguf_files
-from ..checkpoints.hub.calls import call_with_retries, hub_errors
 from ..checkpoints.source import Source
-from ..config import require_int
 from ..errors import EditMarkError, warn
 from ..io.display import join_names
 from ..io.files import PathLike
@@ -39,7 +34,7 @@ _COMMENT = re.compile(r'("[^"]*")|(?<=\s)#.*')  # A `#` in quotes starts no comm
 _DECORATION = " \t\u200b\xa0\"'`*<>“”‘’"
 
 
-def _source(name: str, defaults: Source) -> Source:
+def source_named(name: str, defaults: Source) -> Source:
     """Return the source for a local path, a repo's id with any `@revision`, or the address of one of its pages."""
     if os.path.exists(os.path.expanduser(name)):
         return replace(defaults, name=name)
@@ -85,7 +80,7 @@ def _from_record(fields: Mapping[str, Any], left_out: list[str]) -> list[str]:
     revision = next((text for name in _REVISION_COLUMNS if (text := _bare(fields.get(name)))), None)
     by_repo: dict[PathLike, str] = {}  # A row may give one repo twice, as its id and its address.
     for name in names:
-        source = _source(name, Source(""))
+        source = source_named(name, Source(""))
         if source.revision or source.name not in by_repo:
             by_repo[source.name] = f"{source.name}@{revision}" if revision and source.remote else name
     return list(by_repo.values())
@@ -147,24 +142,4 @@ def named_sources(repos: Repos | None, defaults: Source) -> Iterator[Source]:
         if not isinstance(given, (str, os.PathLike)) or not os.fspath(given):
             raise EditMarkError(f"{given!r} is no repo. Give its id, a folder, or a file that lists them.")
         is_list = not _HUB_PAGE.fullmatch(os.fspath(given)) and _is_list(Path(os.path.expanduser(given)))
-        yield from (_source(name, defaults) for name in (read_list(given) if is_list else [os.fspath(given)]))
-
-
-def search_sources(
-    author: str | None, base_model: str | None, search: str | None, limit: int | None, defaults: Source
-) -> list[Source]:
-    """Search the Hub, the most downloaded first.
-
-    It tags each fine-tune, merge, quantisation and adapter with its base.
-    """
-    if limit is not None:
-        require_int("limit", limit, 1, 10_000_000)
-    if not (author or base_model or search):
-        return []
-    api = HfApi(token=defaults.token)
-    tag = f"base_model:{base_model}" if base_model else None
-    with hub_errors("the Hub", "search"):
-        listing = partial(api.list_models, author=author, filter=tag, search=search, sort="downloads", limit=limit)
-        found = call_with_retries(defaults.gate, lambda: list(listing()))
-    # A repo's name is the suspect's to choose, so it is never taken for a folder of ours.
-    return [replace(defaults, name=model.id, remote=True) for model in found]
+        yield from (source_named(name, defaults) for name in (read_list(given) if is_list else [os.fspath(given)]))

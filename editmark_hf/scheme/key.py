@@ -19,6 +19,7 @@ from .secret import Secret
 
 FORMAT = "editmark-key"
 VERSION = 1
+FINGERPRINT_DIGITS = 16
 _HEAD_BYTES = 1 << 16
 
 
@@ -60,7 +61,7 @@ class WatermarkKey:
     @property
     def fingerprint(self) -> str:
         """The key's public, short name."""
-        return self.commitment[:16]
+        return self.commitment[:FINGERPRINT_DIGITS]
 
     def __repr__(self) -> str:
         return f"WatermarkKey({self.fingerprint})"

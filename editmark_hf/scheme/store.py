@@ -1,8 +1,10 @@
-"""The key store: a file for each key, and notes on the weights that it marked. It lies outside any cache."""
+"""The key store: a file for each key, its label, and notes on the weights that it marked. It lies outside any cache."""
 
 import json
 import os
 import re
+import unicodedata
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -15,7 +17,10 @@ from ..io.files import PathLike, user_path, write_file
 from .key import FORMAT, WatermarkKey
 
 KeyLike = WatermarkKey | PathLike
+Keys = KeyLike | Iterable[KeyLike]
 _SUFFIX = ".key.json"
+_LABEL_SUFFIX = ".label.json"
+_FINGERPRINT = re.compile(r"[0-9a-f]{4,16}")
 
 
 def home() -> Path:
@@ -54,19 +59,86 @@ def stored_keys() -> list[WatermarkKey]:
     return keys
 
 
+def _label_path(fingerprint: str) -> Path:
+    return home() / f"{fingerprint}{_LABEL_SUFFIX}"
+
+
+def is_label(text: object) -> bool:
+    """Say whether a text may be a label, which can't be taken for a fingerprint, a path or a flag."""
+    if not isinstance(text, str) or not text.isprintable() or _FINGERPRINT.fullmatch(text.lower()):
+        return False
+    return bool(re.fullmatch(r"\w([^/\\]{0,62}\S)?", text)) and not text.lower().endswith((".json", "/", "\\"))
+
+
+def label_of(fingerprint: str) -> str | None:
+    """Return the label of the key with this fingerprint, if the store has one."""
+    with suppress(OSError, ValueError, KeyError, TypeError, EditMarkError):
+        label = json.loads(_label_path(fingerprint).read_bytes())["label"]
+        return label if is_label(label) else None
+    return None
+
+
+def key_name(fingerprint: str) -> str:
+    """Name a key in a message: by its fingerprint, and any label."""
+    return f"{fingerprint} ({label})" if (label := label_of(fingerprint)) else fingerprint
+
+
+def labelled(label: str) -> list[Path]:
+    """Return the files of the stored keys that have a label, in any case. There is one at most, unless edited in."""
+    wanted = unicodedata.normalize("NFC", label).casefold()
+    labels = {path: label_of(path.name.removesuffix(_SUFFIX)) for path in stored_paths()}
+    return [path for path, own in labels.items() if own and unicodedata.normalize("NFC", own).casefold() == wanted]
+
+
+def require_free_label(label: str, key: WatermarkKey | None = None) -> None:
+    """Refuse a text that is no label, or that a key other than this one has."""
+    if not is_label(require_no_secret(label)):
+        raise EditMarkError(
+            "That can't be a label. Give a name such as 'chat-8b': up to 64 characters that start with a letter or a "
+            "digit, hold no slash, and don't look like a fingerprint or a JSON file."
+        )
+    if others := [path for path in labelled(label) if key is None or path != key_path(key)]:
+        raise EditMarkError(f"Key {others[0].name.removesuffix(_SUFFIX)} has the label {label}. Choose another.")
+
+
+def save_label(key: WatermarkKey, label: str) -> None:
+    """Give a key a label in place of any earlier one, and make sure that the store holds the key."""
+    require_free_label(label, key)
+    store_key(key)
+    write_file(_label_path(key.fingerprint), json.dumps({"version": 1, "label": label}).encode())
+
+
 def resolve_key(key: KeyLike) -> WatermarkKey:
-    """Return a key, given the key itself, its path, or the start of a stored key's fingerprint."""
+    """Return a key, given the key itself, its path, or a stored key's label or the start of its fingerprint."""
     if isinstance(key, WatermarkKey):
         return key
     if not isinstance(key, (str, os.PathLike)):
         raise EditMarkError(f"The key is of type {type(key).__name__}. Pass a WatermarkKey or its file's path.")
     name = require_no_secret(os.fspath(key))
-    if re.fullmatch(r"[0-9a-f]{4,16}", name) and not os.path.exists(name):
+    if _FINGERPRINT.fullmatch(name) and not os.path.exists(name):
         found = [path for path in stored_paths() if path.name.startswith(name)]
         if len(found) != 1:
             raise EditMarkError(f"{len(found)} stored keys start with {name}. See `editmark keys list`.")
         return WatermarkKey.load(found[0])
+    # A model's folder may well have the name of its key's label.
+    if isinstance(key, str) and is_label(name) and (os.path.isdir(name) or not os.path.lexists(name)):
+        if len(found := labelled(name)) == 1:
+            return WatermarkKey.load(found[0])
+        if found or not os.path.isdir(name):
+            raise EditMarkError(
+                f"Cannot read the key {name}: there is no such file, and {len(found)} stored keys have that label. "
+                "See `editmark keys list`."
+            )
     return WatermarkKey.load(key)
+
+
+def resolve_keys(keys: Keys) -> list[WatermarkKey]:
+    """Return each of one or more keys once."""
+    is_several = isinstance(keys, Iterable) and not isinstance(keys, (str, bytes, Mapping))
+    given: Any = keys if is_several else [keys]
+    if not (resolved := list(dict.fromkeys(map(resolve_key, given)))):
+        raise EditMarkError("The list of keys is empty. Give at least one.")
+    return resolved
 
 
 @dataclass(frozen=True)
@@ -84,6 +156,7 @@ class MarkNote:
     checksum: str = ""  # Of all the weights.
     files: dict[str, str] = field(default_factory=dict, compare=False)  # The SHA-256 of each file of saved weights.
     sample: dict[str, str] = field(default_factory=dict, compare=False, repr=False)  # A few of the weights.
+    model: str = field(default="", compare=False)  # The repo or folder that it was loaded from.
 
     @property
     def name(self) -> str:
@@ -109,7 +182,7 @@ def parse_note(record: Any) -> MarkNote:
     note = MarkNote(**{name: record[name] for name in MarkNote.__annotations__ if name in record})
     if not isinstance(note.files, dict) or not isinstance(note.sample, dict):
         raise TypeError("not a note")
-    texts = [note.fingerprint, note.layer, note.digest, note.marked_at, note.release, note.checksum]
+    texts = [note.fingerprint, note.layer, note.digest, note.marked_at, note.release, note.checksum, note.model]
     texts += [*note.files.values(), *note.sample.values()]
     numbers = (note.kl, note.first_token_kl or 0, note.sealed or 0)
     if not all(isinstance(text, str) for text in texts) or not all(isinstance(kl, int | float) for kl in numbers):
@@ -128,3 +201,9 @@ def load_notes(key: WatermarkKey | None = None) -> list[MarkNote]:
         with suppress(OSError, ValueError, KeyError, TypeError):
             marks.append(parse_note(json.loads(path.read_bytes())))
     return sorted(marks, key=lambda mark: mark.marked_at, reverse=True)
+
+
+def is_sealed(key: WatermarkKey) -> bool | None:
+    """Say whether any of a key's releases has the seal, or return None if the notes don't tell."""
+    said = {note.sealed for note in load_notes(key)}
+    return True if True in said else False if said == {False} else None

@@ -15,6 +15,8 @@ from ..modeling.weight_map import MatrixLayout, StoredMatrix, find_embeddings
 from .sampling import SampleSize, WeightSample, finite, pick_matrices, standardise
 
 ALIGNED_READ = SampleSize(1 << 25, 16)
+# For a scan. With its bytes limited, it looks for no rotation, which takes whole matrices and many embeddings.
+QUICK_ALIGNED_READ = SampleSize(1 << 23, 4, total_bytes=16_000_000)
 _OUTPUTS_PER_MATRIX = 32  # A sample of more matrices also takes more of each one's outputs.
 _MAX_STREAM = 1 << 14
 _MAX_MATRIX = 1 << 30
@@ -55,9 +57,17 @@ def _rotation(suspect: TensorReader, width: int, original: TensorReader, own_wid
     return (left @ right).to(product.device)
 
 
-def _neurons(reader: TensorReader, matrix: StoredMatrix, outputs: int, rotation: Tensor | None = None) -> Tensor:
-    """Return the (inputs, outputs) weights with which each neuron writes to the original's first `outputs` channels."""
+def _neurons(
+    reader: TensorReader, matrix: StoredMatrix, outputs: int, rotation: Tensor | None = None, most_bytes: int = 0
+) -> Tensor:
+    """Return the (inputs, outputs) weights with which each neuron writes to the original's first `outputs` channels.
+
+    Of a matrix that is stored inputs first, `most_bytes` may leave out the later neurons.
+    """
     rows = matrix.stored[0] if matrix.inputs_first or rotation is not None else min(outputs, matrix.stored[0])
+    if matrix.inputs_first and most_bytes:
+        affordable = max(most_bytes // 4, most_bytes - reader.fixed_bytes(matrix.tensor))
+        rows = max(1, min(rows, affordable // (reader.row_bytes(matrix.tensor) or 1)))
     values = finite(reader.rows(matrix.tensor, matrix.index, 0, rows))
     values = values if matrix.inputs_first else values.T
     return values[:, :outputs] if rotation is None else values @ rotation[:, :outputs].to(values.device)
@@ -95,14 +105,14 @@ def subtract_original(
     """Yield the suspect's matrices less the original's, at the original's blocks and in its order of neurons."""
     width, own_width = layout[0].size[0], own_layout[0].size[0]
     usable = [one for one in layout if one.size[0] == width and one.size[0] * one.size[1] <= _MAX_MATRIX]
-    rotation = _rotation(suspect, width, original, own_width)
+    rotation = None if sample_size.total_bytes else _rotation(suspect, width, original, own_width)
     outputs = min(_OUTPUTS_PER_MATRIX * sample_size.matrices, own_width, own_width if rotation is not None else width)
     count = max(2, min(sample_size.matrices, sample_size.weights // (outputs * max(one.size[1] for one in layout))))
     unmatched = [one for one in own_layout if one.size[0] == own_width]
     shift = 0
     misses = 0
     for matrix in pick_matrices(usable, count):
-        theirs = _neurons(suspect, matrix, outputs, rotation)
+        theirs = _neurons(suspect, matrix, outputs, rotation, (sample_size.total_bytes or 0) // count)
         distances = {one: abs(one.block - matrix.block - shift) for one in unmatched if one.slot == matrix.slot}
         for other in sorted(distances, key=distances.__getitem__)[:_NEIGHBOURS]:
             if (residual := _difference(_neurons(original, other, outputs), theirs)) is not None:

@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Literal
 
 import torch
@@ -21,9 +22,9 @@ from ..modeling.weight_map import WeightMap
 from ..scheme.patterns import SealPattern
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE, z_tail
 from . import sampling
-from .align import original_layout, subtract_original
+from .align import ALIGNED_READ, QUICK_ALIGNED_READ, original_layout, subtract_original
+from .pattern_set import PatternSet
 from .sampling import WeightSample
-from .signs import sign_matrix
 
 _PROBE_WEIGHTS = 1 << 16
 _MAX_PATTERNS = 192
@@ -43,45 +44,50 @@ class Correlation:
         return z_tail(self.z)
 
 
-def correlate(pattern: SealPattern, samples: Iterable[WeightSample]) -> Correlation:
-    """Correlate the samples with the pattern's signs. Each block and slot counts once."""
-    product = 0.0
+def correlate_each(patterns: PatternSet, samples: Iterable[WeightSample]) -> list[Correlation]:
+    """Correlate the samples with each pattern's signs. Each block and slot counts once."""
+    products = [0.0] * len(patterns)
     power = 0.0
     weights = 0
     used = set()
     for sample in samples:
         if (sample.block, sample.slot) not in used:
             used.add((sample.block, sample.slot))
-            values = sample.values[:, sample.first :].float()
-            signs = sign_matrix(pattern, sample.block, sample.slot, sample.values.shape, values.device)
-            product += float(signs[:, sample.first :].mul_(values).sum())
-            power = power + float(values.square().sum())
-            weights = weights + values.numel()
-    return Correlation(product / math.sqrt(power) if power else 0.0, weights, len(used))
+            values = sample.values.float()
+            own = patterns.products(sample.block, sample.slot, values, sample.first)
+            products = [total + one for total, one in zip(products, own, strict=True)]
+            power += float(values[:, sample.first :].square().sum())
+            weights += values[:, sample.first :].numel()
+    return [Correlation(product / math.sqrt(power) if power else 0.0, weights, len(used)) for product in products]
 
 
-def _likeliest_blocks(fits: Tensor, blocks: Sequence[int]) -> list[int]:
-    """Return each sample's likeliest block of origin, by Viterbi's algorithm on the (samples, blocks) z in `fits`."""
-    patterns = fits.shape[1]
-    best = fits[0] - _JUMP_PENALTY * (torch.arange(patterns, device=fits.device) != blocks[0])
-    back_pointers = []
-    for row, before, block in zip(fits[1:], blocks, blocks[1:], strict=False):
-        earlier = torch.arange(patterns, device=fits.device) - (block - before)
-        steady = torch.where(earlier >= 0, best[earlier.clamp(min=0)], -torch.inf)
-        back_pointers.append(torch.where(steady >= best.max() - _JUMP_PENALTY, earlier, best.argmax()).tolist())
-        best = row + torch.maximum(steady, best.max() - _JUMP_PENALTY)
-    path = [int(best.argmax())]
-    for pointers in reversed(back_pointers):
-        path.append(pointers[path[-1]])
-    return path[::-1]
+def correlate(pattern: SealPattern, samples: Iterable[WeightSample]) -> Correlation:
+    """Correlate the samples with one pattern's signs."""
+    return correlate_each(PatternSet([pattern]), samples)[0]
 
 
-def realign_blocks(pattern: SealPattern, samples: Sequence[WeightSample]) -> list[WeightSample]:
-    """Return the samples at the blocks that they seem to come from, or nothing if all are in place.
+def _likeliest_blocks(fits: Tensor, blocks: Sequence[int]) -> list[list[int]]:
+    """Return each sample's likeliest block of origin under each pattern, by Viterbi's algorithm.
 
-    The first few inputs of each are tried against every block's signs, and then left out of the test. So this search
-    needs no correction for multiple tests.
+    `fits` holds z, as (patterns, samples, blocks).
     """
+    tried = torch.arange(fits.shape[2], device=fits.device)
+    best = fits[:, 0] - _JUMP_PENALTY * (tried != blocks[0])
+    back_pointers = []
+    for step, (before, block) in enumerate(pairwise(blocks), 1):
+        earlier = tried - (block - before)
+        steady = torch.where(earlier >= 0, best[:, earlier.clamp(min=0)], -torch.inf)
+        highest, place = best.max(1, keepdim=True)
+        back_pointers.append(torch.where(steady >= highest - _JUMP_PENALTY, earlier, place))
+        best = fits[:, step] + torch.maximum(steady, highest - _JUMP_PENALTY)
+    path = [best.argmax(1, keepdim=True)]
+    for pointers in reversed(back_pointers):
+        path.append(pointers.gather(1, path[-1]))
+    return torch.cat(path[::-1], 1).tolist()
+
+
+def _realign_each(patterns: PatternSet, samples: Sequence[WeightSample]) -> Iterator[list[WeightSample]]:
+    """Yield what `realign_blocks` returns for each pattern."""
     slot = Counter(sample.slot for sample in samples).most_common(1)[0][0]
     probed = [sample for sample in samples if sample.slot == slot]
     outputs, inputs = (min(sample.values.shape[axis] for sample in probed) for axis in (0, 1))
@@ -90,13 +96,21 @@ def realign_blocks(pattern: SealPattern, samples: Sequence[WeightSample]) -> lis
     device = probed[0].values.device
     blocks = [sample.block for sample in probed]
     probes = torch.stack([sample.values[:outputs, :inputs].flatten().to(device) for sample in probed])
-    probes = torch.nn.functional.normalize(probes.float(), dim=1)
-    tried = range(min(2 * blocks[-1] + 16, _MAX_PATTERNS))
-    fits = [probes @ sign_matrix(pattern, block, slot, (outputs, inputs), device).flatten() for block in tried]
-    origins = dict(zip(blocks, _likeliest_blocks(torch.stack(fits, 1).cpu(), blocks), strict=True))
-    if all(block == origin for block, origin in origins.items()):
-        return []
-    return [WeightSample(origins[one.block], one.slot, one.values, inputs) for one in samples if one.block in origins]
+    probes = torch.nn.functional.normalize(probes.float(), dim=1).view(-1, outputs, inputs)
+    fits = patterns.products_by_block(probes, slot, min(2 * blocks[-1] + 16, _MAX_PATTERNS))
+    for path in _likeliest_blocks(fits, blocks):
+        origins = dict(zip(blocks, path, strict=True))
+        moved = [one for one in samples if one.block in origins] if path != blocks else []
+        yield [WeightSample(origins[one.block], one.slot, one.values, inputs) for one in moved]
+
+
+def realign_blocks(pattern: SealPattern, samples: Sequence[WeightSample]) -> list[WeightSample]:
+    """Return the samples at the blocks that they seem to come from, or nothing if all are in place.
+
+    The first few inputs of each are tried against every block's signs, and then left out of the test. So this search
+    needs no correction for multiple tests.
+    """
+    return next(_realign_each(PatternSet([pattern]), samples))
 
 
 @dataclass(frozen=True)
@@ -106,6 +120,7 @@ class SealTest:
     method: Literal["in place", "moved", "compared"]  # As they lie, after `realign_blocks`, or less the original's.
     correlation: Correlation
     factor: int  # The Bonferroni factor: how many tests the model could have been given.
+    pattern: int = 0  # Which of the patterns was tested.
 
     def p(self, models: int = 1) -> float:
         """Return the p-value, corrected for this model's tests and for the suspect's number of models."""
@@ -115,12 +130,12 @@ class SealTest:
 def run_seal_tests(
     reader: TensorReader,
     weight_map: WeightMap,
-    pattern: SealPattern,
+    patterns: PatternSet,
     open_original: Callable[[], TensorReader] | None = None,
     *,
     quick: bool = False,
 ) -> Iterator[SealTest]:
-    """Yield each test of the seal with its Bonferroni factor. The tests depend only on tensor shapes.
+    """Yield each test of each pattern with its Bonferroni factor. The tests depend only on tensor shapes.
 
     A remote model gets a quick read first, and a full one only if that proves nothing. With `quick`, none gets more.
     If there are fallback layouts, they share one half of alpha, and the likely ones the other.
@@ -136,20 +151,26 @@ def run_seal_tests(
     for size in sizes if layouts else ():
         tests = []
         for samples, own_factor in zip(sampling.read_samples(reader, weight_map, size), factors, strict=True):
-            tests.append(SealTest("in place", correlate(pattern, samples), own_factor))
-            tests.append(SealTest("moved", correlate(pattern, realign_blocks(pattern, samples)), own_factor))
+            pairs = zip(correlate_each(patterns, samples), _realign_each(patterns, samples), strict=True)
+            for index, (in_place, moved) in enumerate(pairs):
+                tests.append(SealTest("in place", in_place, own_factor, index))
+                tests.append(SealTest("moved", correlate_each(patterns.only(index), moved)[0], own_factor, index))
         yield from tests
-        if min(test.p(MAX_MODELS) for test in tests) <= PROVABLE / 100:  # With room for other kinds of evidence.
+        if min(test.p(MAX_MODELS * len(patterns)) for test in tests) <= PROVABLE / 100:  # With room for other kinds.
             break
     if open_original:  # It is opened last, so that a fault in it can't hide what the key alone finds.
-        for index, layout in enumerate(layouts):
+        for position, layout in enumerate(layouts):
             original = open_original()
-            samples_less_original = subtract_original(reader, layout, original, original_layout(original, index))
-            yield SealTest("compared", correlate(pattern, samples_less_original), factor)
+            own = original_layout(original, position)
+            differences = subtract_original(
+                reader, layout, original, own, QUICK_ALIGNED_READ if quick else ALIGNED_READ
+            )
+            for index, found in enumerate(correlate_each(patterns, differences)):
+                yield SealTest("compared", found, factor, index)
 
 
 def has_seal(model: Any, pattern: SealPattern, alpha: float = DEFAULT_ALPHA / 100, *, quick: bool = False) -> bool:
     """Say whether a loaded model, or its LoRA if it has one, carries a seal when it is read as a suspect's would be."""
     reader = own_weights(model)
-    tests = run_seal_tests(reader, reader.weight_map(), pattern, quick=quick)
+    tests = run_seal_tests(reader, reader.weight_map(), PatternSet([pattern]), quick=quick)
     return any(test.p() <= alpha for test in tests)

@@ -13,7 +13,7 @@ from ..errors import EditMarkError
 from ..io.display import model_name
 from ..modeling.preparation import require_causal, text_model
 from . import logprobs
-from .base import RenderedQuestion, Scores, Suspect, path_argument
+from .base import RenderedQuestion, Scores, path_argument
 from .model import ModelSuspect
 from .repo import RepoSuspect
 
@@ -21,7 +21,9 @@ from .repo import RepoSuspect
 class Original:
     """The `original` that a user gave. Its logprobs are remembered, so it may serve for many suspects."""
 
-    def __init__(self, given: Any, suspect: Suspect | None = None) -> None:
+    def __init__(self, given: Any, like: Source | None = None) -> None:
+        """`like` is the suspect's source, whose token and device serve for it too."""
+        self.revision: str | None = None
         self._scores: dict[tuple[RenderedQuestion, ...], Scores | None] = {}
         self._reader: TensorReader | None = None
         self._repo = None
@@ -30,11 +32,12 @@ class Original:
         if isinstance(given, tuple) and len(given) == 2:
             given, self._tokenizer = given
         if isinstance(given, (str, os.PathLike)):
-            like = suspect.source if isinstance(suspect, RepoSuspect) else Source(given)
+            like = like or Source(given)
             code = like.trust_remote_code
             token = like.token
             source = Source(given, token=token, trust_remote_code=code, allow_pickle=True, device=like.device)
             self._repo = RepoSuspect(source)
+            self.revision = self._repo.revision
             self.name = f"{self._repo.name} at {self._repo.revision}" if self._repo.revision else self._repo.name
             self.argument = path_argument(given) if self._repo.name == str(given) else "ORIGINAL"
         elif isinstance(given, nn.Module):

@@ -326,10 +326,29 @@ class _Matching:
         )
 
 
+def _match_replies(text: str, questions: Sequence[Question], path: PathLike) -> dict[str, Reply]:
+    """Return the reply to each prompt, from the split of the text that answers the most."""
+    best = None
+    tried = []
+    for sections in possible_splits(text, questions, path):
+        if sections in tried:
+            continue
+        tried.append(sections)
+        matching = _Matching(sections[:_MAX_SECTIONS], questions)
+        if best is None or (matching.by_range, len(matching.given)) > (best.by_range, len(best.given)):
+            best = matching
+        if best.by_range == len(questions):
+            break
+    assert best is not None
+    return {question.prompt: best.reply(index) for index, question in enumerate(questions)}
+
+
 class PastedSuspect(Suspect):
+    """A file of replies to the questions of one of the `sheets`, of which there is one for each key."""
+
     modes = ("pasted by the examiner",)
 
-    def __init__(self, path: PathLike, questions: Sequence[Question]) -> None:
+    def __init__(self, path: PathLike, *sheets: Sequence[Question]) -> None:
         self.name = f"the replies in {path}"
         self._path = user_path(path)
         text = read_user_text(path, "replies file")
@@ -338,19 +357,14 @@ class PastedSuspect(Suspect):
                 f"{path} holds one of our own reports. It shows the key's answers, which would accuse any model. "
                 "Give only what the suspect said."
             )
-        best = None
-        tried = []
-        for sections in possible_splits(text, questions, path):
-            if sections in tried:
-                continue
-            tried.append(sections)
-            matching = _Matching(sections[:_MAX_SECTIONS], questions)
-            if best is None or (matching.by_range, len(matching.given)) > (best.by_range, len(best.given)):
-                best = matching
-            if best.by_range == len(questions):
-                break
-        assert best is not None
-        self._replies = {question.prompt: best.reply(index) for index, question in enumerate(questions)}
+        self._replies: dict[str, Reply] = {}
+        for questions in sheets:
+            try:
+                self._replies |= _match_replies(text, questions, path)
+            except EditMarkError as error:
+                if len(sheets) == 1:
+                    raise
+                self._replies |= {question.prompt: error for question in questions}  # They may be another key's.
         self._files = file_digests(self._path.parent, [self._path.name] if self._path.is_file() else [])
 
     def describe(self, mode: str) -> SuspectInfo:

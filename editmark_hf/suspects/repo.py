@@ -7,8 +7,9 @@ from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from ..checkpoints import duplicates
-from ..checkpoints.formats.discovery import list_files
-from ..checkpoints.formats.inventory import MAX_MODELS, ONE_MODEL, list_models
+from ..checkpoints.formats.discovery import INDEX, list_files
+from ..checkpoints.formats.inventory import MAX_MODELS, ONE_MODEL, StoredModel, list_models
+from ..checkpoints.formats.packed.finding import CONFIG_FILES
 from ..checkpoints.formats.reader import TensorReader
 from ..checkpoints.source import Source
 from ..errors import EditMarkError, warn
@@ -49,8 +50,31 @@ class RepoSuspect(Suspect):
         self._unasked: list[str] = []  # Why each model that should have been asked wasn't.
 
     @cached_property
+    def _stored(self) -> list[StoredModel]:
+        return list_models(self.source, self._listed)
+
+    def content(self) -> tuple[object, list[str]] | None:
+        """Return all that reading its weights depends on, whatever the files' names, and the digests of those files.
+
+        It is None unless the Hub gave a digest for each.
+        """
+        digests = self._listed.digests
+        files = [[*one.weights, *filter(None, [one.adapter])] for one in self._stored]
+        names = [name for own in files for name in own]
+        names += [name for name in self._listed.everything() if name.endswith(INDEX)]
+        configs = [name for name in self._listed.everything() if PurePosixPath(name).name in CONFIG_FILES]
+        if not digests.keys() >= {*names, *configs}:
+            return None
+        models = [
+            (one.format, one.folder, bool(one.adapter), bool(one.problem), [digests[name] for name in own])
+            for one, own in zip(self._stored, files, strict=True)
+            if not (one.requantised and self.source.quick)
+        ]
+        return (models, [(name, digests[name]) for name in configs]), sorted({digests[name] for name in names})
+
+    @cached_property
     def _models(self) -> list[RepoModel]:
-        stored = list_models(self.source, self._listed)
+        stored = self._stored
         if not self._listed.whole and not (self.source.gguf_file or self.source.weights_file):
             warn(
                 f"The files of {self.name} can't be listed, so a model under an unusual name or folder would be missed."

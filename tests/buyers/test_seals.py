@@ -21,6 +21,7 @@ from editmark_hf import (
 )
 from editmark_hf.buyers import edits, issue, ledger
 from editmark_hf.buyers.recognising import require_owners_model
+from editmark_hf.checkpoints.source import Source
 from editmark_hf.modeling.projections import find_down_projections
 from editmark_hf.publishing.leaks import LeakScanner
 from editmark_hf.scheme.key import secret_of
@@ -28,7 +29,8 @@ from editmark_hf.scheme.patterns import BUCKETS, BucketLayout, BuyerPattern
 from editmark_hf.scheme.significance import z_for_tail
 from editmark_hf.seal import buyers
 from editmark_hf.seal.fisher import ChannelValues
-from tests.support import thieves, tiny
+from editmark_hf.suspects.repo import RepoSuspect
+from tests.support import packing, thieves, tiny
 
 BUYERS = [f"Buyer {number}" for number in range(12)]
 EVERYONE = [f"Buyer {number}" for number in range(2000)]
@@ -63,6 +65,13 @@ def test_a_copy_without_questions_is_traced_by_its_weights(sealed, issued, home,
     assert not by_weights(sealed, model, EVERYONE[4:], original=sealed.model)
     assert not by_weights(sealed, sealed.model, original=sealed.model)
     assert not by_weights(sealed, sealed.base, original=sealed.model)
+
+
+@pytest.mark.parametrize("kind", ["AWQ", "MLX"])
+def test_a_packed_copy_is_traced_by_its_weights(sealed, issued, tmp_path, kind):
+    pytest.importorskip("mlx")
+    folder = packing.save_packed(patched(sealed, issued[BUYERS[3]]), kind, tmp_path)
+    assert trace(RepoSuspect(Source(folder)), sealed.key, EVERYONE, evidence=["weights"]).buyers == [BUYERS[3]]
 
 
 def test_a_sealed_copy_is_recognised(sealed, issued, tmp_path):

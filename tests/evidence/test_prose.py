@@ -195,7 +195,7 @@ def test_the_recommended_budget_is_a_checkpoint_whatever_z_is(thief, monkeypatch
     monkeypatch.setattr(prose, "tokens_to_clear", lambda threshold: 100)
     budgets = set()
     for z in (3.1, 4.0, 5.0):
-        monkeypatch.setattr(prose, "correlate", lambda *_, z=z: Correlation(z, 1, 1))
+        monkeypatch.setattr(prose, "correlate_each", lambda *_, z=z: [Correlation(z, 1, 1)])
         with pytest.raises(EditMarkError, match="so high a z") as caught:
             verify_text([*thief.said.values()], KEY, original=thief.settings["original"], budget=700)
         budgets.add(re.search(r"`budget` of ([\d,]+)", str(caught.value))[1])
@@ -221,7 +221,7 @@ def test_picking_an_innocents_passages_frames_it_and_the_page_says_so(thief, tmp
         rows = TextRows(thief.tokenizer, ROW_LENGTH)
         for passage in chosen:
             rows.add(passage)
-        test = prose._SequentialTest(SimpleNamespace(), thief.base, rows, 1, False, silent)
+        test = prose._SequentialTest(SimpleNamespace(), thief.base, rows, 1, False, silent, None)
         return correlate(secret_of(OTHER).pattern, test.samples()).z
 
     picked = [passage for passage in passages if z_of([passage]) > 0]

@@ -48,9 +48,10 @@ def test_ranked_corrected_and_never_clean_unread(repos, sealed, hub, tmp_path):
 
 
 def test_the_hub_learns_nothing_of_the_key(repos, sealed, key, hub):
-    assert scan(repos, sealed.key)
+    """With one worker, since of two repos with the same files, whichever comes first is read."""
+    assert scan(repos, sealed.key, workers=1, resume=False)
     right = _ranges(hub)
-    assert not scan(repos, key)
+    assert not scan(repos, key, workers=1, resume=False)
     assert _ranges(hub) == right
 
 

@@ -5,8 +5,11 @@ import hashlib
 import json
 import re
 import secrets
+import time
+from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime, timezone
 from urllib.parse import parse_qs, unquote, urlencode
 
 import huggingface_hub
@@ -24,8 +27,14 @@ class Repo:
     commits: dict = field(default_factory=dict)  # id -> (parent, files)
     refs: dict = field(default_factory=dict)
     tags: tuple = ()
+    gated: bool = False  # And the user has no access.
+    disabled: bool = False
+    downloads: int = 0
+    described: dict = field(default_factory=dict)  # What the listing says under `config`, `safetensors` and `gguf`.
+    modified: float = 0.0
 
     def commit(self, files, ref="main", parent=None):
+        self.modified = time.time()
         sha = secrets.token_hex(20)
         self.commits[sha] = (parent or self.refs.get(ref), files)
         self.refs[ref] = sha
@@ -43,11 +52,34 @@ def _blob_id(data):
     return hashlib.sha1(b"blob %d\0%s" % (len(data), data)).hexdigest()
 
 
+def _is_large(path):
+    return path.endswith((".safetensors", ".gguf", ".bin"))
+
+
+def _parameters(repo):
+    return (repo.described.get("safetensors") or repo.described.get("gguf") or {}).get("total", -1)
+
+
+_LISTED_FIELDS = {"sha", "downloads", "disabled", "gated", "tags", "lastModified", "config", "safetensors", "gguf"}
+
+
 class Hub:
+    """With `storage`, it redirects large files to signed addresses. With `allowances`, it limits the rate of calls."""
+
     def __init__(self):
         self.repos, self.blobs, self.sent = {}, {}, []
         self.fault = lambda request: None
         self.gives_sizes = True
+        self.page_size = 2  # The real one's is 1,000.
+        self.calls = Counter()  # By bucket: "api" or "resolvers".
+        self.allowances = {}  # The calls that each bucket allows in five minutes of `clock`.
+        self.clock = time.monotonic
+        self.egress_spent = False
+        self.signed = {}  # By signature: a file, and any range that it is bound to. Clearing it expires them all.
+        self.storage_fault = lambda request: None
+        self._storage_url = None
+        self._spent = Counter()
+        self._digests = {}
 
     def create(self, name, files=None, private=False):
         self.repos[name] = repo = Repo(private)
@@ -87,9 +119,47 @@ class Hub:
             monkeypatch.setattr("transformers.utils.hub._hf_api", None, raising=False)
             yield self
 
+    @contextmanager
+    def storage(self):
+        """Serve large files from a second server, as the Hub's CDN does."""
+
+        def respond(request):
+            if fault := self.storage_fault(request):
+                return fault
+            data, bound_to = self.signed.get(request.target.partition("?Signature=")[2], (None, None))
+            if data is None or bound_to not in (None, request.headers.get("Range")):
+                return 403, b"<Error><Code>AccessDenied</Code><Message>Request has expired</Message></Error>"
+            return self._file(request, data, {})
+
+        with serve(respond) as server:
+            self._storage_url = server.url
+            yield server
+        self._storage_url = None
+
+    def _sha256(self, data):
+        """Many repos share one `bytes`, which is kept here so that its id stays its own."""
+        if id(data) not in self._digests:
+            self._digests[id(data)] = data, hashlib.sha256(data).hexdigest()
+        return self._digests[id(data)][1]
+
     def respond(self, request):
         if fault := self.fault(request):
             return fault
+        bucket = "resolvers" if "/resolve/" in request.path else "api"
+        self.calls[bucket] += 1
+        if bucket not in self.allowances:
+            return self._route(request)
+        window, passed = divmod(self.clock(), 300)
+        self._spent[bucket, window] += 1
+        left = self.allowances[bucket] - self._spent[bucket, window]
+        status, body, *headers = self._route(request) if left >= 0 else (429, {"error": "Too many requests"})
+        limits = {
+            "RateLimit": f'"{bucket}";r={max(left, 0)};t={int(300 - passed) + 1}',
+            "RateLimit-Policy": f'"fixed window";"{bucket}";q={self.allowances[bucket]};w=300',
+        }
+        return status, body, limits | dict(*headers)
+
+    def _route(self, request):
         path = request.path
         if path == "/api/validate-yaml":
             return 200, {"errors": [], "warnings": []}
@@ -117,10 +187,14 @@ class Hub:
             return _missing("RepoNotFound")
         name, action, revision = match[1], match[2] or "revision", unquote(match[3] or "main")
         repo = self.repos[name]
+        if repo.disabled and action != "revision":
+            return 403, {}, {"X-Error-Message": "Access to this resource is disabled."}
+        if repo.gated and action in ("resolve", "commits"):
+            return 403, {}, {"X-Error-Code": "GatedRepo"}
         if action == "branch":
             repo.refs.setdefault(revision, repo.refs["main"])
             return 200, {}
-        sha = repo.refs.get(revision, revision)
+        sha = repo.refs.get(revision) or repo.refs.get(f"refs/tags/{revision}", revision)
         if sha not in repo.commits:
             return _missing("RevisionNotFound")
         return getattr(self, f"_{action}")(
@@ -141,11 +215,28 @@ class Hub:
             for kind, start in kinds.items()
         }
 
+    def _record(self, name):
+        repo = self.repos[name]
+        modified = datetime.fromtimestamp(repo.modified, timezone.utc).strftime("%Y-%m-%dT%H:%M:%S.000Z")
+        state = {"gated": "manual" if repo.gated else False, "disabled": repo.disabled, "downloads": repo.downloads}
+        return (
+            {"id": name, "sha": repo.refs["main"], "tags": repo.tags, "lastModified": modified} | state | repo.described
+        )
+
+    def _sibling(self, path, data, masked):
+        if not _is_large(path):
+            return {"size": len(data), "blobId": _blob_id(data)}
+        digest = "*" * 64 if masked else self._sha256(data)
+        return {"size": len(data), "lfs": {"size": len(data), "sha256": digest, "pointerSize": 134}}
+
     def _revision(self, request, name, sha, _):
+        repo = self.repos[name]
         sized = "blobs=" in request.target and self.gives_sizes
-        files = self.repos[name].files(sha)
-        siblings = [{"rfilename": path} | ({"size": len(data)} if sized else {}) for path, data in files.items()]
-        return 200, {"id": name, "sha": sha, "private": self.repos[name].private, "siblings": siblings}
+        files = repo.files(sha).items()
+        siblings = [
+            {"rfilename": path} | (self._sibling(path, data, repo.gated) if sized else {}) for path, data in files
+        ]
+        return 200, self._record(name) | {"sha": sha, "private": repo.private, "siblings": siblings}
 
     def _tree(self, request, name, sha, under):
         files = {path: data for path, data in self.repos[name].files(sha).items() if path.startswith(under)}
@@ -163,25 +254,44 @@ class Hub:
         data = self.repos[name].files(sha).get(path)
         if data is None:
             return 404, b"", {"X-Error-Code": "EntryNotFound", "X-Repo-Commit": sha}
+        if self.egress_spent and _is_large(path):
+            return 402, {}, {"X-Error-Code": "EgressLimitReached"}
+        if not (self._storage_url and _is_large(path)):
+            whole = "Range" not in request.headers
+            return self._file(request, data, {"X-Repo-Commit": sha, "ETag": f'"{self._sha256(data)}"'} if whole else {})
+        self.signed[signature := secrets.token_hex(8)] = data, request.headers.get("Range")
+        linked = {"X-Repo-Commit": sha, "X-Linked-Etag": f'"{self._sha256(data)}"', "X-Linked-Size": len(data)}
+        return 302, b"", linked | {"Location": f"{self._storage_url}/{name}/{path}?Signature={signature}"}
+
+    def _file(self, request, data, headers):
         if asked := re.fullmatch(r"bytes=(\d+)-(\d+)", request.headers.get("Range", "")):
             first, part = int(asked[1]), data[int(asked[1]) : int(asked[2]) + 1]
             self.sent.append(len(part))
             return 206 if part else 416, part, {"Content-Range": f"bytes {first}-{first + len(part) - 1}/{len(data)}"}
         self.sent.append(len(data) * (request.method == "GET"))
-        return 200, data, {"X-Repo-Commit": sha, "ETag": f'"{_blob_id(data)}"'}
+        return 200, data, headers
 
     def _search(self, request):
-        """Two to a page."""
-        asked = {name: values[0] for name, values in parse_qs(request.target.partition("?")[2]).items()}
+        query = parse_qs(request.target.partition("?")[2])
+        asked = {name: values[0] for name, values in query.items()}
+        if not _LISTED_FIELDS.issuperset(query.get("expand", ())):  # Such as the number of a model's children.
+            return 400, {"error": "Invalid option"}
+        sizes = re.fullmatch(r"min:([\d.]+)B,max:([\d.]+)B", asked.get("num_parameters", ""))
         found = [
-            {"id": name}
+            name
             for name, repo in self.repos.items()
-            if name.startswith(asked.get("author", "")) and asked.get("search", "") in name
             if "filter" not in asked or asked["filter"] in repo.tags
+            if name.startswith(asked.get("author", "")) and asked.get("search", "") in name
+            if not sizes or float(sizes[1]) <= _parameters(repo) / 1e9 <= float(sizes[2])
         ]
+        order = "modified" if asked.get("sort") == "lastModified" else "downloads"
+        found.sort(key=lambda name: -getattr(self.repos[name], order))
         first = int(asked.get("cursor", 0))
-        more = {"Link": f'<{self.url}/api/models?{urlencode(asked | {"cursor": first + 2})}>; rel="next"'}
-        return 200, found[first : first + 2], more if found[first + 2 :] else {}
+        last = first + self.page_size
+        records = map(self._record, found[first:last])
+        page = [{name: one[name] for name in ["id", *query.get("expand", ())] if name in one} for one in records]
+        more = {"Link": f'<{self.url}/api/models?{urlencode(query | {"cursor": last}, doseq=True)}>; rel="next"'}
+        return 200, page, more if found[last:] else {}
 
     def _preupload(self, request, name, sha, _):
         held, answer = self.repos[name].files(sha), []

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 from ...errors import EditMarkError
 from ...io.display import join_names, model_name
+from ..hub.calls import HubError
 from ..hub.listing import ModelFiles, read_errors
 from ..hub.ranges import open_ranges
 from ..source import Source
@@ -47,6 +48,10 @@ _TEXT_OR_MEDIA = re.compile(
     r"|[^/]*imatrix[^/]*\.dat))",
     re.I,
 )
+
+
+class NoWeightsError(EditMarkError):
+    """A repo or a folder holds nothing that could be a model."""
 
 
 @dataclass(frozen=True)
@@ -162,6 +167,8 @@ def _indexed(files: ModelFiles, formats: dict[str, FileFormat]) -> Iterator[Stor
             continue
         try:
             named = [posixpath.join(folder, shard) for shard in discovery.shards_named_in(files, index)]
+        except HubError:
+            raise
         except EditMarkError as error:
             yield _unreadable(index, str(error))
             continue
@@ -201,6 +208,8 @@ def _ggufs(files: ModelFiles, names: list[str]) -> Iterator[StoredModel]:
                 model = gguf_files.without_quantisation(name)
                 yield StoredModel(tuple(gguf_files.find_parts(name, names)), "gguf", requantised=model in seen)
                 seen.add(model)
+        except HubError:
+            raise
         except EditMarkError as error:
             yield _unreadable(name, str(error))
 
@@ -282,5 +291,5 @@ def list_models(source: Source, files: ModelFiles) -> list[StoredModel]:
         choices = f" It has {join_names([model.name for model in models], 8)}." if models else ""
         raise EditMarkError(f"{name} has no weights in {join_names([wanted])}. Check `weights_file`.{choices}")
     if not models:
-        raise EditMarkError(f"{name} holds no model weights. Check the name, `revision` and `subfolder`.")
+        raise NoWeightsError(f"{name} holds no model weights. Check the name, `revision` and `subfolder`.")
     return models

@@ -1,46 +1,76 @@
 """Calling the Hub: obeying its rate limits, retrying, and turning its client's errors into ours."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from time import sleep
-from typing import TypeVar
+from typing import Literal, TypeVar
 
+from huggingface_hub import constants
 from huggingface_hub.errors import (
+    DisabledRepoError,
     GatedRepoError,
     HfHubHTTPError,
     HFValidationError,
     RepositoryNotFoundError,
     RevisionNotFoundError,
 )
-from huggingface_hub.utils import parse_ratelimit_headers
+from huggingface_hub.utils import build_hf_headers, parse_ratelimit_headers
 
 from ...compat import hub_httpx
 from ...errors import EditMarkError, first_line
 from ...io.retry import RateLimitGate, retry_delay
 from .deadline import HubTimeoutError, within_limits
 
+_URL_QUERY = re.compile(r"(?<=\w)\?\w[^\s'\"]*")
+
+Reason = Literal["gone", "gated", "disabled", "failed"]
+
+EGRESS_SPENT = (
+    "The Hub answered with HTTP 402, so your account's egress allowance is spent. Run it again once it isn't."
+)
+
+
+class HubError(EditMarkError):
+    """The Hub didn't give what was asked for. `reason` says whether that is the repo's state, or a failure."""
+
+    def __init__(self, text: str, reason: Reason = "failed") -> None:
+        super().__init__(text)
+        self.reason = reason
+
+
+def disabled_error(repo_id: str) -> HubError:
+    return HubError(f"The Hub has disabled {repo_id}, and serves none of its files. Look for another copy.", "disabled")
+
 
 @contextmanager
 def hub_errors(repo_id: str, job: str) -> Iterator[None]:
-    """Raise the Hub client's errors as `EditMarkError`. `job` is a verb for the message, such as "fetch"."""
+    """Raise the Hub client's errors as `HubError`. `job` is a verb for the message, such as "fetch"."""
     try:
         yield
     except HFValidationError:
         raise EditMarkError(f"{repo_id} is neither a folder nor a repo id like 'acme/model'. Check the name.") from None
     except RevisionNotFoundError:
-        raise EditMarkError(f"{repo_id} has no such revision. Check `revision`.") from None
+        raise HubError(f"{repo_id} has no such revision. Check `revision`.", "gone") from None
+    except DisabledRepoError:
+        raise disabled_error(repo_id) from None
     except GatedRepoError:  # A kind of the next.
-        raise EditMarkError(
-            f"{repo_id} is gated. Ask for access on its page, and log in with `hf auth login` or give `token`."
+        raise HubError(
+            f"{repo_id} is gated. Ask for access on its page, and log in with `hf auth login` or give `token`.", "gated"
         ) from None
     except RepositoryNotFoundError:
-        raise EditMarkError(
-            f"{repo_id} is not a folder, nor a repo that you can see. Check the name, or log in with `hf auth login`."
+        raise HubError(
+            f"{repo_id} is not a folder, nor a repo that you can see. Check the name, or log in with `hf auth login`.",
+            "gone",
         ) from None
     except (hub_httpx.HTTPError, OSError, RuntimeError, ValueError, KeyError) as error:
-        denied = isinstance(error, HfHubHTTPError) and error.response.status_code in (401, 403)
+        status = error.response.status_code if isinstance(error, HfHubHTTPError) else None
+        if status == 402 and job in ("read", "fetch"):
+            raise HubError(EGRESS_SPENT) from None
+        denied = status in (401, 403)
         remedy = "Check your token's rights" if denied else "Check the name and the connection, and run it again"
-        raise EditMarkError(f"Cannot {job} {repo_id}: {first_line(error)}. {remedy}.") from error
+        cause = _URL_QUERY.sub("", first_line(error))  # That of a signed address gives access to the file.
+        raise HubError(f"Cannot {job} {repo_id}: {cause}. {remedy}.") from error
 
 
 T = TypeVar("T")
@@ -49,6 +79,7 @@ _LONGEST_WAIT = 600.0  # The Hub counts requests over five minutes.
 _LIMITED_TRIES = 6
 _FAILED_TRIES = 3
 _MAX_TIMEOUTS = 4  # In a row, after which the rest of a job's requests aren't made.
+_MAX_REFUSALS = 32  # The same for failed connections, which take less time.
 _USED_UP = "The Hub's rate limit is used up. Run it again later."
 _TRANSIENT_STATUSES = (408, 500, 502, 503, 504)
 
@@ -57,6 +88,17 @@ def _seconds_until_reset(headers: Mapping[str, str]) -> int | None:
     """Return the seconds until a used-up quota returns, or None if some of it is left."""
     limit = parse_ratelimit_headers(headers)
     return limit.reset_in_seconds if limit and limit.remaining == 0 else None
+
+
+def is_on_the_hub(url: str) -> bool:
+    """Say whether an address has the Hub's own scheme, host and port."""
+    ours, theirs = hub_httpx.URL(constants.ENDPOINT), hub_httpx.URL(url)
+    return (ours.scheme, ours.host, ours.port) == (theirs.scheme, theirs.host, theirs.port)
+
+
+def headers_for(url: str, token: str | bool | None) -> dict[str, str]:
+    """Return a request's headers, which hold the user's token only if it goes to the Hub."""
+    return build_hf_headers(token=token if is_on_the_hub(url) else False)
 
 
 def note_rate_limit(gate: RateLimitGate, headers: Mapping[str, str]) -> None:
@@ -74,17 +116,22 @@ def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
     while True:
         attempt += 1
         if not gate.wait(_LONGEST_WAIT):
-            raise EditMarkError(_USED_UP)
+            raise HubError(_USED_UP)
         if gate.timeouts >= _MAX_TIMEOUTS:
             raise HubTimeoutError(f"the Hub timed out {_MAX_TIMEOUTS} times in a row")
+        if gate.refusals >= _MAX_REFUSALS:
+            raise ConnectionError(f"{_MAX_REFUSALS} requests in a row got no connection")
         try:
             result = within_limits(request)
         except HubTimeoutError:
             gate.timeouts += 1
             raise
-        except (hub_httpx.ReadError, hub_httpx.ReadTimeout, hub_httpx.RemoteProtocolError):
+        except hub_httpx.TransportError as error:
             if attempt >= _FAILED_TRIES:
+                gate.refusals += isinstance(error, hub_httpx.ConnectError)
                 raise
+            if isinstance(error, hub_httpx.ConnectError):
+                sleep(retry_delay(None, attempt - 1))
         except HfHubHTTPError as error:
             status = error.response.status_code
             headers = error.response.headers
@@ -92,11 +139,11 @@ def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
             if status == 429:
                 gate.close_for(wait)
                 if attempt >= _LIMITED_TRIES:
-                    raise EditMarkError(_USED_UP) from None
+                    raise HubError(_USED_UP) from None
             elif status in _TRANSIENT_STATUSES and attempt < _FAILED_TRIES:
                 sleep(min(wait, 8))
             else:
                 raise
         else:
-            gate.timeouts = 0
+            gate.timeouts = gate.refusals = 0
             return result

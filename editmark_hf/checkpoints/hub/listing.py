@@ -10,9 +10,16 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from huggingface_hub import HfApi, constants, get_hf_file_metadata, hf_hub_download, hf_hub_url
-from huggingface_hub.errors import GatedRepoError, HfHubHTTPError, RepositoryNotFoundError, RevisionNotFoundError
+from huggingface_hub.errors import (
+    DisabledRepoError,
+    GatedRepoError,
+    HfHubHTTPError,
+    RepositoryNotFoundError,
+    RevisionNotFoundError,
+)
 from huggingface_hub.utils import validate_repo_id
 from safetensors import SafetensorError
 
@@ -20,7 +27,7 @@ from ...compat import hub_httpx
 from ...errors import EditMarkError, first_line, warn
 from ...io.files import write_file
 from ..source import Source, stays_inside
-from .calls import call_with_retries, hub_errors
+from .calls import call_with_retries, disabled_error, hub_errors
 from .deadline import HubTimeoutError, within_limits
 
 _THREADS = 8
@@ -85,6 +92,9 @@ class ModelFiles:
     whole: bool = True  # False if the repo may hold more.
     stale: bool = False  # True if the repo may have changed since.
     sizes: Mapping[str, int] = field(default_factory=dict)  # In bytes, of the files for which the Hub says.
+    digests: Mapping[str, str] = field(default_factory=dict)  # The same: a large file's SHA-256, or else git's hash.
+    # The repo's files that have been opened by ranges, so that each is resolved once.
+    opened: dict[str, Any] = field(default_factory=dict, compare=False)
 
     def top(self) -> list[str]:
         """Return the files that are in no subfolder."""
@@ -103,7 +113,7 @@ class ModelFiles:
         prefix = f"{subfolder}/"
         listed = self.listed and tuple(name.removeprefix(prefix) for name in self.listed if name.startswith(prefix))
         source = self.source and replace(self.source, subfolder=_repo_path(self.source, subfolder))
-        return replace(self, folder=self.folder / subfolder, listed=listed, source=source, sizes={})
+        return replace(self, folder=self.folder / subfolder, listed=listed, source=source, sizes={}, digests={})
 
     def has(self, name: str) -> bool:
         return stays_inside(name) and (self.folder / name).is_file() if self.listed is None else name in self.listed
@@ -142,15 +152,24 @@ def _files_at_commit(source: Source, commit: str, names: Iterable[str]) -> Model
     return ModelFiles(folder, tuple(sorted(inside)), commit, source)
 
 
+def _digest_of(sibling: Any) -> str | None:
+    """Return the hash that the Hub gives for a file. It masks that of a gated repo's large files."""
+    digest = str(sibling.lfs.sha256 if sibling.lfs else sibling.blob_id)
+    return digest if re.fullmatch("[0-9a-f]{40,64}", digest) else None
+
+
 def _list_by_api(source: Source) -> ModelFiles:
     """List a repo through the Hub's API, pinned to one commit, so that a change meanwhile can't give a mixture."""
     api = HfApi(token=source.token)
     repo_id = os.fspath(source.name)
     ask = partial(api.model_info, repo_id, revision=source.revision or "main", files_metadata=True)
-    # A single repo doesn't wait for a rate limit, since the cache may stand in at once.
-    info = call_with_retries(source.gate, ask) if source.quick else within_limits(ask)
-    sizes = {sibling.rfilename: sibling.size for sibling in info.siblings or ()}
-    paths = [*sizes] or within_limits(partial(api.list_repo_files, repo_id, revision=info.sha))
+    # A single repo doesn't wait for a rate limit if its copy in the cache can stand in at once.
+    has_copy = not source.quick and (cached := list_cached(source)) and cached.listed
+    info = within_limits(ask) if has_copy else call_with_retries(source.gate, ask)
+    if info.disabled:
+        raise disabled_error(repo_id)
+    siblings = {sibling.rfilename: sibling for sibling in info.siblings or ()}
+    paths = [*siblings] or call_with_retries(source.gate, partial(api.list_repo_files, repo_id, revision=info.sha))
     if not paths:
         raise ValueError("it lists no files")
     within = (PurePosixPath(path) for path in paths if PurePosixPath(path).is_relative_to(source.subfolder or ""))
@@ -158,8 +177,10 @@ def _list_by_api(source: Source) -> ModelFiles:
     files = _files_at_commit(replace(source, revision=info.sha), info.sha or "", names)
     if not source.quick:
         _remember_commit(source, info.sha or "")
-    known = {name: size for name in names if isinstance(size := sizes.get(_repo_path(source, name)), int)}
-    return replace(files, sizes=known)
+    described = {name: sibling for name in names if (sibling := siblings.get(_repo_path(source, name)))}
+    sizes = {name: sibling.size for name, sibling in described.items() if isinstance(sibling.size, int)}
+    digests = {name: digest for name, sibling in described.items() if (digest := _digest_of(sibling))}
+    return replace(files, sizes=sizes, digests=digests)
 
 
 def _remember_commit(source: Source, commit: str) -> None:
@@ -186,9 +207,9 @@ def _list_by_guessing(source: Source) -> ModelFiles:
     def commit_of(name: str) -> str | None:
         try:
             url = hf_hub_url(os.fspath(source.name), _repo_path(source, name), revision=source.revision)
-            return within_limits(partial(get_hf_file_metadata, url, token=source.token)).commit_hash
+            return call_with_retries(source.gate, partial(get_hf_file_metadata, url, token=source.token)).commit_hash
         except HfHubHTTPError as error:
-            refused = isinstance(error, (RepositoryNotFoundError, RevisionNotFoundError))
+            refused = isinstance(error, (RepositoryNotFoundError, RevisionNotFoundError, DisabledRepoError))
             if refused or error.response.status_code not in (403, 404):
                 raise
             return None
@@ -235,7 +256,7 @@ def list_repo(source: Source) -> ModelFiles:
         validate_repo_id(repo_id)
         try:
             return _list_by_api(source)
-        except RevisionNotFoundError:
+        except (RevisionNotFoundError, DisabledRepoError):
             raise
         except _LISTING_ERRORS as error:
             if source.quick and isinstance(error, RepositoryNotFoundError):
@@ -243,7 +264,7 @@ def list_repo(source: Source) -> ModelFiles:
             try:
                 if not _is_outage(error):  # Guessing misses models under unusual names.
                     return _list_by_guessing(source)
-            except GatedRepoError:
+            except (GatedRepoError, DisabledRepoError):
                 raise
             except _LISTING_ERRORS:
                 pass

@@ -21,6 +21,16 @@ from .route import NoModelError, NoRouteError, NotGenerativeError, Route, Send
 from .transport import Response, Server, parse_url
 
 _NOT_GENERATIVE = re.compile(r"embed|rerank|whisper|\btts\b|dall-e|moderation", re.I)
+# A snapshot's date or number, as in gpt-4o-2024-08-06, gpt-4-0125-preview or gemini-2.0-flash-001.
+_SNAPSHOT = re.compile(r"[-@](\d{4}-\d\d-\d\d|\d\d-20\d\d|\d{8}|\d{4}|0\d\d)(?=$|[-:])")
+# What an alias adds to a model's name, and OpenRouter's suffixes, which only choose how a request is routed.
+_ALIAS = re.compile(r"([-:@]latest|-0|:(nitro|floor|online|exacto|free|extended))+$")
+
+
+def _is_alias(asked: str, answered: str) -> bool:
+    """Say whether the name that was asked for stands for the one that answered. One snapshot is never another."""
+    bare = answered.removesuffix(":latest")
+    return not {asked, _ALIAS.sub("", asked)}.isdisjoint({answered, bare, _SNAPSHOT.sub("", bare)})
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +43,7 @@ class _ModelList:
 
     def is_substitute(self, asked: str, answered: str | None) -> bool:
         """Say whether another listed model answered for the one that was named. An unlisted name may be any alias."""
-        if answered not in self.roots or asked in (answered, answered.removesuffix(":latest")):
+        if answered not in self.roots or _is_alias(asked, answered):
             return False
         return self.roots[answered] != self.roots.get(asked)
 

@@ -1,16 +1,19 @@
 """A repo's hosted inference as a suspect, asked through Hugging Face's router without downloading it."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
-from huggingface_hub import InferenceClient
+from huggingface_hub import InferenceClient, constants
 from huggingface_hub.errors import HfHubHTTPError, InferenceTimeoutError, TextGenerationError
-from huggingface_hub.utils import validate_repo_id
+from huggingface_hub.utils import build_hf_headers, get_session, hf_raise_for_status, validate_repo_id
 
+from ...checkpoints.hub.api import get_record
 from ...checkpoints.hub.calls import hub_errors
 from ...checkpoints.hub.deadline import HubTimeoutError, within_limits
+from ...checkpoints.source import Source
 from ...compat import hub_httpx
 from ...errors import EditMarkError
 from ...io.records import Passage
@@ -23,6 +26,7 @@ from .completion import Completion, from_events
 from .transport import RETRIED, TOO_LONG, TransientError, with_retries
 
 _UNSERVED = "No provider serves this model, or no token is set. Run `hf auth login`, or leave out `hosted`."
+_COMPLETIONS = {"novita": "/v3/openai/completions", "deepinfra": "/v1/openai/completions"}  # Where it isn't the usual.
 
 
 class _UnservedError(RejectedError):
@@ -44,6 +48,7 @@ class HostedSuspect(Suspect):
                 "Hosted inference needs a token, and `token` is False. Give one, or leave out `hosted`."
             )
         self.name = f"{repo_id} (hosted inference)"
+        self._source = Source(repo_id, token=token)
         self._timeout = options.timeout
         self._retries = options.retries
         self._arguments = [repo_id, *option_flags(options)]
@@ -86,13 +91,40 @@ class HostedSuspect(Suspect):
     def _complete_with_retries(self, mode: str, samples: bool, prompt: str, limit: int) -> Completion:
         return with_retries(partial(self._complete, mode, samples, prompt, limit), self._retries)
 
+    @cached_property
+    def _completions_offer(self) -> tuple[str, str] | None:
+        """The outside provider that serves the model as raw text, if one does, and its name for the model."""
+        listed = get_record(self._source, f"models/{self._source.name}", expand=["inferenceProviderMapping"])
+        mapping = listed.get("inferenceProviderMapping") or []
+        if isinstance(mapping, dict):
+            mapping = [offer | {"provider": provider} for provider, offer in mapping.items()]
+        offers = [
+            offer
+            for offer in sorted(mapping, key=lambda offer: offer.get("status") != "live")
+            if offer["task"] == "text-generation" and self._client.provider in (None, "auto", offer["provider"])
+        ]
+        if not offers or offers[0]["provider"] == "hf-inference" or not re.fullmatch(r"[\w-]+", offers[0]["provider"]):
+            return None
+        return offers[0]["provider"], offers[0]["providerId"]
+
+    def _post_completion(self, provider: str, model: str, samples: bool, prompt: str, limit: int) -> Any:
+        """Ask an outside provider through the router. Since its version 2, the Hub's client asks only its own."""
+        url = constants.INFERENCE_PROXY_TEMPLATE.format(provider=provider)
+        body = {"model": model, "prompt": prompt, "max_tokens": limit, "temperature": int(samples)}
+        headers = build_hf_headers(token=self._source.token)
+        response = get_session().post(url + _COMPLETIONS.get(provider, "/v1/completions"), json=body, headers=headers)
+        hf_raise_for_status(response)
+        return response.json()
+
     def _complete(self, mode: str, samples: bool, prompt: str, limit: int) -> Completion:
-        """Send one request through `InferenceClient`, and sort its errors into transient, rejected and final ones."""
+        """Send one request, and sort its errors into transient, rejected and final ones."""
         try:
             if mode == "chat":
                 turns = [{"role": "user", "content": prompt}]
                 chat = partial(self._client.chat_completion, turns, max_tokens=limit, temperature=int(samples))
                 data: Any = within_limits(chat, self._timeout)
+            elif offer := self._completions_offer:
+                data = within_limits(partial(self._post_completion, *offer, samples, prompt, limit), self._timeout)
             else:
                 generate = partial(
                     self._client.text_generation,

@@ -52,6 +52,15 @@ def _error_code(error: Any) -> Any:
     return error.get("code") if isinstance(error, dict) else None
 
 
+def _repeats_rejection(error: Any, rejection: Response) -> bool:
+    """Say whether an error inside HTTP 200 is the rejection that the request got before it asked for a stream.
+
+    A server such as SGLang starts a stream before it looks at the request.
+    """
+    rejected = rejection.json()
+    return _error_code(error) in _REJECTED or (isinstance(rejected, dict) and rejected.get("error") == error)
+
+
 @dataclass(repr=False)
 class Route:
     send: Send
@@ -114,12 +123,16 @@ class Route:
 
     def greet(self) -> None:
         """Find working settings with a harmless prompt, so that no secret question goes to a path that is no API."""
+        rejection = None
         while True:
             response, result = self._request("Hello", _GREETING_TOKENS)
             if result and (not result.error or result.failure == completion.FILTERED):
                 self.better = self.dialect.better(response.text)
                 self.answered_by = result.model
                 return
+            if self._stream and rejection and result and _repeats_rejection(result.error, rejection):
+                raise self._failure(rejection)
+            rejection = response if response.status in _REJECTED else None
             if not self._adapt_to_rejection(response):
                 break
         if result and not _NO_ENDPOINT.search(str(result.error)):

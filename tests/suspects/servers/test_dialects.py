@@ -1,6 +1,7 @@
 """A server is cleared only if its model really replied."""
 
 import json
+from contextlib import nullcontext
 
 import pytest
 
@@ -260,6 +261,58 @@ def test_nor_is_one_for_which_the_default_answers(key, model):
     with serve(several({"base": guesser(key), "stolen": oracle(key.questions())}, obeys=False)) as server:
         with pytest.raises(EditMarkError, match="Asked for stolen, it answered with base"):
             verify_endpoint(server.url, key, model=model)
+
+
+@pytest.mark.parametrize(
+    ("asked", "answered", "is_alias"),
+    [
+        ("gpt-4o", "gpt-4o-2024-08-06", True),
+        ("gpt-4", "gpt-4-0613", True),
+        ("claude-sonnet-4-0", "claude-sonnet-4-20250514", True),
+        ("mistral-large-latest", "mistral-large-2411", True),
+        ("gemini-2.0-flash", "gemini-2.0-flash-001", True),
+        ("acme/chat:nitro", "acme/chat", True),
+        ("chat", "chat:latest", True),
+        ("gpt-4o-2024-05-13", "gpt-4o-2024-08-06", False),
+        ("gpt-4o-2024-05-13", "gpt-4o", False),
+        ("gpt-4o", "gpt-4o-mini-2024-07-18", False),
+        ("chat:v2", "chat", False),
+        ("chat", "chat-8b", False),
+    ],
+)
+def test_an_alias_may_be_answered_under_its_snapshots_name(key, asked, answered, is_alias):
+    def respond(request):
+        if request.path == "/v1/models":
+            return 200, {"data": [{"id": asked}, {"id": answered}]}
+        status, body = openai(guesser(key))(request)
+        return status, body | {"model": answered}
+
+    with serve(respond) as server:
+        with nullcontext() if is_alias else pytest.raises(EditMarkError, match="it answered with"):
+            assert not verify_endpoint(server.url, key)
+
+
+def sglang(ask, refusal, in_stream):
+    """Its own /generate wants `text`. It begins a stream before it finds that missing."""
+
+    def respond(request):
+        if request.path == "/generate":
+            return events([{"error": in_stream}, "[DONE]"]) if request.json.get("stream") else (400, {"error": refusal})
+        return (405, {"detail": "Method Not Allowed"}) if request.path == "/" else openai(ask)(request)
+
+    return respond
+
+
+@pytest.mark.parametrize("details", [{}, {"type": "invalid_request_error", "code": 400, "retryable": False}])
+def test_sglangs_own_generate_is_no_route(key, details):
+    refusal = {"message": "Either text, input_ids or input_embeds should be provided."}
+    for ask, detected in ((guesser(key), False), (oracle(key.questions()), True)):
+        with serve(sglang(ask, refusal, refusal | details)) as server:
+            assert verify_endpoint(server.url, key).detected is detected
+        assert {request.json["inputs"] for request in server.requests if request.path == "/generate"} <= {"Hello"}
+    with serve(sglang(guesser(key), refusal, {"message": "Out of memory"})) as server:
+        with pytest.raises(EditMarkError, match="inside HTTP 200"):
+            verify_endpoint(server.url, key)
 
 
 def test_nor_are_more_models_than_are_asked(key):

@@ -41,3 +41,31 @@ def test_hosted_inference(key, monkeypatch):
     finally:
         huggingface_hub.set_client_factory(default_client_factory)
     assert all(request.url.host.endswith("huggingface.co") and "/resolve/" not in request.url.path for request in seen)
+
+
+@pytest.mark.parametrize(("provider", "path"), [("featherless-ai", "/v1"), ("novita", "/v3/openai")])
+def test_a_base_model_that_only_an_outside_provider_hosts(key, monkeypatch, provider, path):
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
+    ask = oracle(key.questions())
+    offer = {"status": "live", "providerId": "theirs/base", "task": "text-generation"}
+    mapping = {"together": offer | {"status": "error"}, provider: offer}
+
+    def router(request):
+        if request.method == "GET":
+            return hub_httpx.Response(200, json={"id": "thief/base", "inferenceProviderMapping": mapping})
+        if str(request.url) != f"https://router.huggingface.co/{provider}{path}/completions":
+            return hub_httpx.Response(400, json={"error": "The model is not a chat model."})
+        body = json.loads(request.content)
+        assert (body["model"], body["temperature"]) == ("theirs/base", 0)
+        assert request.headers["authorization"] == f"Bearer {TOKEN}"
+        return hub_httpx.Response(200, json={"choices": [{"text": ask(body["prompt"]), "finish_reason": "stop"}]})
+
+    huggingface_hub.set_client_factory(lambda: hub_httpx.Client(transport=hub_httpx.MockTransport(router)))
+    try:
+        for options in ({"hosted": True}, {"provider": provider}):
+            verdict = verify_from_hub("thief/base", key, **options)
+            assert (verdict.message, verdict.way) == (b"acme", "text generation")
+        with pytest.raises(EditMarkError, match="No provider serves"):
+            verify_from_hub("thief/base", key, provider="groq")
+    finally:
+        huggingface_hub.set_client_factory(default_client_factory)

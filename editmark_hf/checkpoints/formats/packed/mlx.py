@@ -38,7 +38,7 @@ class MLX(PackedMatrix):
 
     def is_known_variant(self) -> bool:
         has_its_mode = self._settings.get("mode", self._mode) == self._mode
-        return has_its_mode and self._settings.get("group_size", self._group_size) == self._group_size
+        return has_its_mode and self._settings.get("group_size") in (None, self._group_size)
 
     def rows(self, start: int, stop: int) -> Tensor:
         words = self.module.rows("weight", start, stop)
