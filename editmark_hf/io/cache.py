@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from threading import Lock
+from threading import RLock
 from typing import Any
 
 import torch
@@ -116,14 +116,15 @@ class MemoryCache:
     def __init__(self, most_bytes: int) -> None:
         self._room = most_bytes
         self._tensors: OrderedDict[object, Tensor] = OrderedDict()
-        self._lock = Lock()
+        self._lock = RLock()  # Making one tensor may take another.
 
     def get(self, name: object, make: Callable[[], Tensor]) -> Tensor:
         """Return the tensor of that name, which `make` makes if it isn't kept. It must not be changed."""
         with self._lock:
             if name not in self._tensors:
-                self._tensors[name] = make()
-                self._room -= self._tensors[name].nbytes
+                made = make()
+                self._tensors[name] = made
+                self._room -= made.nbytes
             self._tensors.move_to_end(name)
             found = self._tensors[name]
             while self._room < 0:

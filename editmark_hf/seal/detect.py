@@ -8,7 +8,7 @@ may look at other signs, and none may be used twice.
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -44,21 +44,41 @@ class Correlation:
         return z_tail(self.z)
 
 
-def correlate_each(patterns: PatternSet, samples: Iterable[WeightSample]) -> list[Correlation]:
-    """Correlate the samples with each pattern's signs. Each block and slot counts once."""
-    products = [0.0] * len(patterns)
-    power = 0.0
-    weights = 0
-    used = set()
+Origins = dict[int, int]
+"""The block that each of a suspect's blocks seems to come from."""
+
+
+def correlate_each(
+    patterns: PatternSet, samples: Iterable[WeightSample], origins: Sequence[Origins] | None = None
+) -> list[Correlation]:
+    """Correlate the samples with each pattern's signs. Each block and slot counts once.
+
+    With `origins`, a pattern takes only the samples that its own name, as the blocks that they come from.
+    """
+    count = len(patterns)
+    products = [0.0] * count
+    powers = [0.0] * count
+    weights = [0] * count
+    used: list[set[tuple[int, int]]] = [set() for _ in range(count)]
     for sample in samples:
-        if (sample.block, sample.slot) not in used:
-            used.add((sample.block, sample.slot))
-            values = sample.values.float()
-            own = patterns.products(sample.block, sample.slot, values, sample.first)
-            products = [total + one for total, one in zip(products, own, strict=True)]
-            power += float(values[:, sample.first :].square().sum())
-            weights += values[:, sample.first :].numel()
-    return [Correlation(product / math.sqrt(power) if power else 0.0, weights, len(used)) for product in products]
+        blocks = [own.get(sample.block) for own in origins] if origins else [sample.block] * count
+        fresh = {
+            index: block
+            for index, block in enumerate(blocks)
+            if block is not None and (block, sample.slot) not in used[index]
+        }
+        if not fresh:
+            continue
+        values = sample.values.float()
+        found = patterns.products([block or 0 for block in blocks], sample.slot, values, sample.first)
+        power = float(values[:, sample.first :].square().sum())
+        for index, block in fresh.items():
+            used[index].add((block, sample.slot))
+            products[index] += found[index]
+            powers[index] += power
+            weights[index] += values[:, sample.first :].numel()
+    z = (product / math.sqrt(power) if power else 0.0 for product, power in zip(products, powers, strict=True))
+    return list(map(Correlation, z, weights, map(len, used)))
 
 
 def correlate(pattern: SealPattern, samples: Iterable[WeightSample]) -> Correlation:
@@ -86,8 +106,8 @@ def _likeliest_blocks(fits: Tensor, blocks: Sequence[int]) -> list[list[int]]:
     return torch.cat(path[::-1], 1).tolist()
 
 
-def _realign_each(patterns: PatternSet, samples: Sequence[WeightSample]) -> Iterator[list[WeightSample]]:
-    """Yield what `realign_blocks` returns for each pattern."""
+def _find_origins(patterns: PatternSet, samples: Sequence[WeightSample]) -> tuple[list[Origins], int]:
+    """Return the origins under each pattern, which are empty if all are in place, and how many inputs were probed."""
     slot = Counter(sample.slot for sample in samples).most_common(1)[0][0]
     probed = [sample for sample in samples if sample.slot == slot]
     outputs, inputs = (min(sample.values.shape[axis] for sample in probed) for axis in (0, 1))
@@ -98,10 +118,14 @@ def _realign_each(patterns: PatternSet, samples: Sequence[WeightSample]) -> Iter
     probes = torch.stack([sample.values[:outputs, :inputs].flatten().to(device) for sample in probed])
     probes = torch.nn.functional.normalize(probes.float(), dim=1).view(-1, outputs, inputs)
     fits = patterns.products_by_block(probes, slot, min(2 * blocks[-1] + 16, _MAX_PATTERNS))
-    for path in _likeliest_blocks(fits, blocks):
-        origins = dict(zip(blocks, path, strict=True))
-        moved = [one for one in samples if one.block in origins] if path != blocks else []
-        yield [WeightSample(origins[one.block], one.slot, one.values, inputs) for one in moved]
+    paths = _likeliest_blocks(fits, blocks)
+    return [{} if path == blocks else dict(zip(blocks, path, strict=True)) for path in paths], inputs
+
+
+def correlate_moved(patterns: PatternSet, samples: Sequence[WeightSample]) -> list[Correlation]:
+    """Correlate each pattern with the samples that `realign_blocks` gives for it."""
+    origins, probed = _find_origins(patterns, samples)
+    return correlate_each(patterns, (replace(sample, first=probed) for sample in samples), origins)
 
 
 def realign_blocks(pattern: SealPattern, samples: Sequence[WeightSample]) -> list[WeightSample]:
@@ -110,7 +134,8 @@ def realign_blocks(pattern: SealPattern, samples: Sequence[WeightSample]) -> lis
     The first few inputs of each are tried against every block's signs, and then left out of the test. So this search
     needs no correction for multiple tests.
     """
-    return next(_realign_each(PatternSet([pattern]), samples))
+    (origins,), probed = _find_origins(PatternSet([pattern]), samples)
+    return [replace(one, block=origins[one.block], first=probed) for one in samples if one.block in origins]
 
 
 @dataclass(frozen=True)
@@ -151,10 +176,10 @@ def run_seal_tests(
     for size in sizes if layouts else ():
         tests = []
         for samples, own_factor in zip(sampling.read_samples(reader, weight_map, size), factors, strict=True):
-            pairs = zip(correlate_each(patterns, samples), _realign_each(patterns, samples), strict=True)
+            pairs = zip(correlate_each(patterns, samples), correlate_moved(patterns, samples), strict=True)
             for index, (in_place, moved) in enumerate(pairs):
                 tests.append(SealTest("in place", in_place, own_factor, index))
-                tests.append(SealTest("moved", correlate_each(patterns.only(index), moved)[0], own_factor, index))
+                tests.append(SealTest("moved", moved, own_factor, index))
         yield from tests
         if min(test.p(MAX_MODELS * len(patterns)) for test in tests) <= PROVABLE / 100:  # With room for other kinds.
             break

@@ -1,18 +1,28 @@
 """Testing the same weights against several keys' seals, for little more than one costs."""
 
 from collections.abc import Sequence
+from functools import cache, partial
+from itertools import product
 
+import numpy
 import torch
 from torch import Tensor
 
 from ..io.cache import MemoryCache
 from ..scheme.patterns import SealPattern
-from .signs import sign_matrix
+from .signs import packed_signs, sign_matrix
 
 _KEYS_PER_CODE = 12  # A weight's signs under so many keys are one number, of 4,096.
 _MAX_KEPT_BYTES = 256 << 20
-_PROBE_CHUNK = 2048  # Weights that are multiplied at a time, so that their signs stay in the processor's cache.
+_PROBE_CHUNK = 512  # Weights that are multiplied at a time, so that their signs stay in the processor's cache.
 _CPU = torch.device("cpu")
+
+
+@cache
+def _code_signs(keys: int) -> Tensor:
+    """Return the ±1 that each code stands for under each key."""
+    bits = torch.arange(1 << keys, device=_CPU)[:, None] >> torch.arange(keys - 1, -1, -1, device=_CPU) & 1
+    return 2 * bits.float() - 1
 
 
 class PatternSet:
@@ -28,31 +38,35 @@ class PatternSet:
     def __len__(self) -> int:
         return len(self._patterns)
 
-    def only(self, index: int) -> "PatternSet":
-        return PatternSet(self._patterns[index : index + 1])
+    def products(self, blocks: Sequence[int], slot: int, values: Tensor, first: int) -> list[float]:
+        """Return each pattern's inner product with (outputs, inputs) values, from input `first` on.
 
-    def products(self, block: int, slot: int, values: Tensor, first: int) -> list[float]:
-        """Return each pattern's inner product with a matrix's (outputs, inputs) values, from input `first` on."""
+        `blocks` says, for each pattern, which block's signs to take.
+        """
         if len(self) == 1:
-            signs = sign_matrix(self._patterns[0], block, slot, values.shape, values.device)
+            signs = sign_matrix(self._patterns[0], blocks[0], slot, values.shape, values.device)
             return [float(signs[:, first:].mul_(values[:, first:]).sum())]
-        starts = range(0, len(self), _KEYS_PER_CODE)
-        return [one for start in starts for one in self._products_by_code(start, block, slot, values.cpu(), first)]
+        values = values.cpu()
+        if first:
+            values = values.clone()
+            values[:, :first] = 0
+        products = []
+        # Values that have the same signs under all of a group's keys are summed first. So one pass serves them all.
+        for start in range(0, len(self), _KEYS_PER_CODE):
+            group = tuple(enumerate(blocks[start : start + _KEYS_PER_CODE], start))
+            draw = partial(self._codes, group, slot, values.shape)
+            codes = self._kept.get((group, slot, values.shape), draw) if len({*blocks}) == 1 else draw()
+            products += (torch.bincount(codes, values.flatten(), 1 << len(group)) @ _code_signs(len(group))).tolist()
+        return products
 
-    def _products_by_code(self, start: int, block: int, slot: int, values: Tensor, first: int) -> list[float]:
-        """Sum the values that have the same signs under all of a group's keys. One pass over them then serves all."""
-        group = self._patterns[start : start + _KEYS_PER_CODE]
-
-        def draw_codes() -> Tensor:
-            codes = torch.zeros(values.shape, device=_CPU)
-            for bit, pattern in enumerate(group):
-                codes.add_(sign_matrix(pattern, block, slot, values.shape, _CPU).clamp_(min=0), alpha=1 << bit)
-            return codes.short()
-
-        codes = self._kept.get((start, block, slot, values.shape), draw_codes)
-        sums = torch.bincount(codes[:, first:].flatten(), values[:, first:].flatten(), 1 << len(group))
-        bits = torch.arange(len(sums), device=_CPU)[:, None] >> torch.arange(len(group), device=_CPU) & 1
-        return (sums @ (2 * bits - 1).to(sums.dtype)).tolist()
+    def _codes(self, group: Sequence[tuple[int, int]], slot: int, size: tuple[int, ...]) -> Tensor:
+        """Return a number for each weight, whose bits are its signs under each (pattern, block), highest first."""
+        codes = numpy.zeros(size, numpy.int16)
+        for index, block in group:
+            draw = partial(packed_signs, self._patterns[index], block, slot, size)
+            codes += codes
+            codes += numpy.unpackbits(self._kept.get((index, block, slot, size), draw).numpy(), 1, size[1])
+        return torch.from_numpy(codes).flatten()
 
     def products_by_block(self, probes: Tensor, slot: int, blocks: int) -> Tensor:
         """Multiply (probes, outputs, inputs) values by the signs of every block. Return (patterns, probes, blocks)."""
@@ -63,11 +77,13 @@ class PatternSet:
             return torch.stack([flat @ one.flatten() for one in each], 1).cpu()[None]
 
         def draw_signs() -> Tensor:
-            signs = (sign_matrix(one, block, slot, size, _CPU) for one in self._patterns for block in range(blocks))
-            return torch.stack([one.flatten().to(torch.int8) for one in signs])
+            signs = torch.empty(len(self) * blocks, flat.shape[1], dtype=torch.int8, device=_CPU)
+            for row, (pattern, block) in zip(signs, product(self._patterns, range(blocks)), strict=True):
+                row.copy_(sign_matrix(pattern, block, slot, size, _CPU).flatten())
+            return signs
 
         signs = self._kept.get((slot, size, blocks), draw_signs)
-        products = torch.zeros(len(signs), len(flat), device=_CPU)
+        products = torch.zeros(len(flat), len(signs), device=_CPU)
         for some_signs, values in zip(signs.split(_PROBE_CHUNK, 1), flat.cpu().split(_PROBE_CHUNK, 1), strict=True):
-            products.addmm_(some_signs.float(), values.T)
-        return products.view(len(self), blocks, -1).mT
+            products.addmm_(values, some_signs.float().T)
+        return products.view(-1, len(self), blocks).transpose(0, 1)

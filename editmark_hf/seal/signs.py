@@ -21,10 +21,15 @@ def _tile_bytes(source: SealPattern | BucketLayout, block: int, slot: int, size:
     return torch.cat(bands)
 
 
+def packed_signs(pattern: SealPattern, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
+    """Return the signs of the first (outputs, inputs) of one matrix, as a row of bytes for each output."""
+    return _tile_bytes(pattern, block, slot, size)[:, : -(-size[1] // 8)]
+
+
 def sign_matrix(pattern: SealPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
     """Return float32 ±1 for the first (outputs, inputs) of one matrix. Only the packed bits travel to the device."""
     bits = torch.arange(256, device=device)[:, None] >> torch.arange(7, -1, -1, device=device) & 1
-    packed = _tile_bytes(pattern, block, slot, size)[:, : -(-size[1] // 8)].to(device).int()
+    packed = packed_signs(pattern, block, slot, size).to(device).int()
     return torch.nn.functional.embedding(packed, 2 * bits.float() - 1).flatten(1)[:, : size[1]]
 
 

@@ -22,6 +22,7 @@ def test_many_patterns_at_once_give_what_each_gives_alone(count):
     for _ in range(2):  # The second time, the signs were kept.
         found = [one.z for one in detect.correlate_each(together, samples)]
         assert found == pytest.approx([detect.correlate(one, samples).z for one in patterns], abs=1e-3)
-        blocks = [[one.block for one in moved] for moved in detect._realign_each(together, samples)]
-        assert blocks == [[one.block for one in detect.realign_blocks(pattern, samples)] for pattern in patterns]
-        assert blocks[-1] == origins
+        alone = [detect.correlate(one, detect.realign_blocks(one, samples)) for one in patterns]
+        for moved, expected in zip(detect.correlate_moved(together, samples), alone, strict=True):
+            assert vars(moved) == pytest.approx(vars(expected), abs=1e-3)
+    assert [one.block for one in detect.realign_blocks(patterns[-1], samples)] == origins
