@@ -59,12 +59,20 @@ def matches_sample(reader: TensorReader, note: MarkNote) -> bool:
     return all(((values - kept) ** 2).mean() <= _ROUNDING * (kept**2).mean() + 1e-14 for values, kept in pairs)
 
 
+def _corner_like(reader: TensorReader, name: str, kept: Any) -> Any:
+    """Return a matrix's corner the way round that fits a sample better. GPTQ and AWQ store matrices transposed."""
+    corners = [_corner(reader, name).astype(float)]
+    if ((corners[0] - kept) ** 2).sum() > (kept**2).sum() and reader.shapes[name][0] >= _COLUMNS:
+        corners.append(reader.rows(name, 0, 0, _COLUMNS)[:, :_ROWS].T.cpu().numpy().ravel().astype(float))
+    return min(corners, key=lambda corner: ((corner - kept) ** 2).sum())
+
+
 def _log_likelihoods(reader: TensorReader, notes: Sequence[MarkNote]) -> list[float]:
     """Score each release as the source of these weights, with Gaussian noise of a size fitted to each matrix."""
     scores = [0.0] * len(notes)
     for short, name in _block_matrices(reader).items():
         if all(short in note.sample for note in notes):
-            values = _corner(reader, name).astype(float)
+            values = _corner_like(reader, name, _decoded(notes[0], short))
             for index, note in enumerate(notes):
                 error = ((values - _decoded(note, short)) ** 2).mean() + _ROUNDING * (values**2).mean() + 1e-16
                 scores[index] -= len(values) / 2 * math.log(error)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from huggingface_hub.utils import validate_repo_id
+
 from ..checkpoints.formats.discovery import list_files, read_json
 from ..checkpoints.formats.inventory import list_models
 from ..checkpoints.formats.reader import FileTensorReader
@@ -78,6 +80,7 @@ def _shape_of(source: Source) -> _Shape:
     """Return a model's shape: from the Hub's listing, or else from its own files."""
     if source.remote and not source.revision:
         with hub_errors(os.fspath(source.name), "fetch"):
+            validate_repo_id(os.fspath(source.name))
             shape = _Shape.of(get_record(source, f"models/{source.name}", expand=_FIELDS))
         if shape.parameters and shape.parameters == shape.most_parameters:
             return shape
