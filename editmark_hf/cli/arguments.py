@@ -57,6 +57,10 @@ def open_keys(given: list[str] | None, all_keys: bool) -> list[WatermarkKey]:
     if given and given == from_variable.split():  # Typer cuts a variable at its spaces, which a path may hold.
         given = [from_variable]
     names = [*filter(None, given or ()), *(store.stored_paths() if all_keys else ())]
+    if not names and (count := len(store.stored_paths())) > 1:
+        raise EditMarkError(
+            f"The store holds {count} keys. Name one with --key, or give --all-keys; see `editmark keys list`."
+        )
     return store.resolve_keys(names) if names else [open_key(None)]
 
 

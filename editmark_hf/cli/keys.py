@@ -2,6 +2,7 @@
 
 import os
 import sys
+from datetime import datetime, timezone
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -27,16 +28,19 @@ Named = Annotated[str, Argument(help="A key's label, fingerprint or file.")]
 def _summary(key: WatermarkKey) -> dict[str, Any]:
     """Return what may be shown of a key."""
     notes = store.load_notes(key)
+    path = store.key_path(key) if store.key_path(key).exists() else None
+    stored_on = path and datetime.fromtimestamp(path.stat().st_mtime, timezone.utc).date().isoformat()
     return {
         "fingerprint": key.fingerprint,
         "label": store.label_of(key.fingerprint),
         "model": next((note.model for note in notes if note.model), None),
+        "date": notes[0].marked_at[:10] if notes else stored_on,
         "sealed": store.is_sealed(key),
         "commitment": key.commitment,
         "scheme": key.scheme,
         "questions": len(key.questions()),
         "last_used": next((mark.marked_at for mark in notes), None),
-        "path": store.key_path(key) if store.key_path(key).exists() else None,
+        "path": path,
     }
 
 
@@ -54,7 +58,7 @@ def _release(note: store.MarkNote) -> dict[str, Any]:
 
 @app.command("list")
 def list_keys(json: Json = False) -> None:
-    """List the keys in the store."""
+    """List the keys in the store. A key's date is when it last marked a model, or else when it was stored."""
     summaries = []
     for path in store.stored_paths():
         try:
@@ -71,12 +75,12 @@ def list_keys(json: Json = False) -> None:
                 key["fingerprint"],
                 key["label"] or "",
                 key["model"] or "",
-                (key["last_used"] or "")[:10],
+                key["date"] or "",
                 _SEALED[key["sealed"]],
             )
             for key in summaries
         ]
-        output.table(["Fingerprint", "Label", "Model", "Last marked", "Sealed"], rows)
+        output.table(["Fingerprint", "Label", "Model", "Date", "Sealed"], rows)
 
 
 @app.command()

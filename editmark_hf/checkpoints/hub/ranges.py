@@ -74,14 +74,14 @@ class _HubFile(RangeFile):
 
     def _read_from_address(self, start: int, length: int) -> bytes:
         """Read a range. If the address is refused, try it once more in case that passes, and then get a new one."""
-        expired = None
+        address = expired = None
         refusals = 0
         while True:
-            with self._lock:  # Of several threads that find it expired, one resolves it.
-                if self._address in (None, expired):
-                    self._address = call_with_retries(self._source.gate, self._resolve)
-                address = str(self._address)
             try:
+                with self._lock:  # Of several threads that find it expired, one resolves it.
+                    if self._address in (None, expired):
+                        self._address = call_with_retries(self._source.gate, self._resolve)
+                    address = str(self._address)
                 return call_with_retries(self._source.gate, partial(self._request, address, start, length))
             except HfHubHTTPError as error:
                 refusals += 1

@@ -12,6 +12,8 @@ from editmark_hf.io import retry
 from tests.support import repos
 from tests.support.hub import TOKEN
 
+DISABLED = "Access to this resource is disabled."
+
 
 @pytest.fixture(autouse=True)
 def clock(hub, monkeypatch, tmp_path):
@@ -67,6 +69,12 @@ def test_a_passing_failure_costs_no_resolve(hub, storage, key, fault):
     assert (row.provable, row.error, hub.calls["resolvers"]) == (True, None, 4)
 
 
+def test_a_passing_403_of_the_hubs_own(hub, storage, key):
+    failing = iter([True])
+    hub.fault = lambda request: "/resolve/" in request.path and next(failing, False) and (403, b"")
+    assert scan("thief/8b", key)[0].error is None
+
+
 @pytest.mark.parametrize("status", [403, 404, 500])
 def test_a_lasting_failure_clears_nobody_and_shows_no_signature(hub, storage, key, status):
     hub.storage_fault = lambda request: (status, b"")
@@ -96,9 +104,6 @@ def test_gone_gated_and_disabled(hub, key):
     assert {row["repo"]: row["reason"] for row in scan(list(reasons), key).to_dict()["rows"]} == reasons
     with pytest.raises(EditMarkError, match="has disabled a/disabled"):
         verify_from_hub("a/disabled", key)
-
-
-DISABLED = "Access to this resource is disabled."
 
 
 def test_a_failed_connection_is_tried_again_and_a_dead_hub_is_given_up(hub, key, clock, monkeypatch):
