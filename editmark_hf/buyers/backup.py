@@ -38,6 +38,8 @@ class Backup:
             digests += [note.checksum for note in notes if note.checksum]
             if all(map(_DIGEST.fullmatch, digests)) and all(note.fingerprint == key.fingerprint for note in notes):
                 label = record.get("label")
+                if label and not store.is_label(label):
+                    warn(f"{origin} has a label that isn't valid. Give the key another with `editmark keys label`.")
                 return cls(key, frozenset(entries), frozenset(notes), label if store.is_label(label) else None)
         except (KeyError, TypeError):
             pass

@@ -130,6 +130,8 @@ class Scan:
 
 
 def _result(row: ScanRow) -> str:
+    if row.reason == "gone" and not row.detected:
+        return "NOT READ: It is gone. It was deleted or made private, or its name or revision is wrong."
     if not row.detected:
         return f"NOT READ: {row.error}" if row.error else "no seal found"
     return "SEAL FOUND" + (", provable" if row.provable else ", with the original" if row.needs_original else "")
@@ -169,11 +171,12 @@ def summary(scan: Scan) -> str:
     if scan.unchanged is None:
         return f"The seal was found in {len(scan.detected):,} of {pluralise(len(scan), 'repo')}.{unread}"
     counts = Counter(row.status for row in scan.unchanged)
-    rest = f"{len(scan.unchanged):,} unchanged: {counts['detected']:,} with the seal, and {counts['unread']:,} unread."
+    rest = f" {len(scan.unchanged):,} unchanged: {counts['detected']:,} with the seal, and {counts['unread']:,} unread."
+    rest = rest if scan.unchanged else ""
     if not scan.rows:
-        return f"Nothing is new. {rest}"
+        return f"Nothing is new.{rest}"
     changed = pluralise(len(scan), "new or changed repo")
-    return f"The seal was found in {len(scan.detected):,} of {changed}.{unread} {rest}"
+    return f"The seal was found in {len(scan.detected):,} of {changed}.{unread}{rest}"
 
 
 def remarks(scan: Scan) -> list[str]:
