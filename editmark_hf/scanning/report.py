@@ -1,7 +1,7 @@
 """A scan's results. They hold nothing of a key but its fingerprint and its label."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -129,41 +129,35 @@ class Scan:
         return write_report(path, render_template("scanning/report.html", **values))
 
 
-def _result(row: ScanRow) -> str:
-    if row.reason == "gone" and not row.detected:
-        return "NOT READ: It is gone. It was deleted or made private, or its name or revision is wrong."
-    if not row.detected:
-        return f"NOT READ: {row.error}" if row.error else "no seal found"
-    return "SEAL FOUND" + (", provable" if row.provable else ", with the original" if row.needs_original else "")
+def _result(row: ScanRow, key_names: Mapping[str, str]) -> str:
+    """Put a row's result into words. It names the keys that were found, if there are several to choose from."""
+    if row.detected:
+        text = "SEAL FOUND" + (", provable" if row.provable else ", with the original" if row.needs_original else "")
+        if len(key_names) > 1:
+            text += f": {', '.join(key_names[str(one)] for one in (row.fingerprint, *row.other_keys))}"
+    elif row.reason == "gone":
+        text = "NOT READ: It is gone. It was deleted or made private, or its name or revision is wrong."
+    else:
+        text = f"NOT READ: {row.error}" if row.error else "no seal found"
+    return f"{text} ({row.change})" if row.change else text
 
 
 def _name(row: ScanRow) -> str:
-    """Return a row's repo, with the ref that an earlier commit belongs to. Anyone may have opened a pull request."""
-    if row.ref and row.revision and row.repo.endswith(f"@{row.revision}"):
-        return f"{row.repo.removesuffix(f'@{row.revision}')}, earlier in {row.ref}"
-    return row.repo
+    """Return a row's repo with its path from the base, and for an earlier commit, the ref that it belongs to."""
+    name = row.repo
+    if row.ref and name.endswith(f"@{row.revision}"):
+        name = f"{name.removesuffix(f'@{row.revision}')}, earlier in {row.ref}"
+    return f"{name} (from {' > '.join(row.path[:-1])})" if row.path else name
 
 
 def scan_table(scan: Scan) -> list[list[str]]:
-    """Return the table's cells: a header, then a row for each repo. A column that no row fills is left out."""
-    names = {key.fingerprint: key.label or key.fingerprint for key in scan.keys}
-
-    def keys_found(row: ScanRow) -> str:
-        found = [row.fingerprint, *row.other_keys] if row.detected and len(names) > 1 else []
-        return ", ".join(names[str(fingerprint)] for fingerprint in found)
-
-    columns = {
-        "Repo": [_name(row) for row in scan],
-        "Descends from": [" > ".join(row.path[:-1]) for row in scan],
-        "Commit": [(row.revision or "")[:8] for row in scan],
-        "Change": [row.change or "" for row in scan],
-        "Key": [keys_found(row) for row in scan],
-        "z": ["" if row.z is None else f"{row.z:.1f}" for row in scan],
-        "p-value": ["" if row.p_value is None else f"{row.p_value:.2g}" for row in scan],
-        "Result": [_result(row) for row in scan],
-    }
-    filled = ([title, *cells] for title, cells in columns.items() if any(cells))
-    return [list(cells) for cells in zip(*filled, strict=True)]
+    """Return the table's cells: a header, then a row for each repo."""
+    key_names = {key.fingerprint: key.label or key.fingerprint for key in scan.keys}
+    table = [["Repo", "Commit", "z", "p-value", "Result"]]
+    for row in scan.rows:
+        numbers = ["", ""] if row.p_value is None else [f"{row.z:.1f}", f"{row.p_value:.2g}"]
+        table.append([_name(row), (row.revision or "")[:8], *numbers, _result(row, key_names)])
+    return table
 
 
 def summary(scan: Scan) -> str:

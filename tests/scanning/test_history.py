@@ -1,3 +1,4 @@
+import html
 import io
 import json
 import shutil
@@ -93,6 +94,16 @@ def test_new_weights_are_news_and_a_new_card_isnt(weekly, hub, key, run):
     assert weekly() == (0, {"thief/a": "not detected"})
     hub.repos["honest/c"].commit(repos.files(6, key))
     assert (weekly(), weekly()) == ((3, {"honest/c": "detected"}), (0, {}))
+
+
+def test_the_table_and_the_page_show_the_path_the_key_and_the_change(weekly, hub, run, tmp_path):
+    (other,) = repos.keys(1)
+    store.save_label(other, "a<b>")
+    repos.derive(hub, "thief/other", ["thief/a"], repos.files(9, other))
+    out = run("scan", "--base-model", "acme/base", "--new", "--all-keys", "--report", tmp_path / "scan.html")[1]
+    page = (tmp_path / "scan.html").read_text()
+    for text in ("thief/other (from acme/base > thief/a)", "SEAL FOUND, provable: a<b> (new)"):
+        assert (text in out, html.escape(text) in page, "a<b>" in page) == (True, True, False)
 
 
 def test_gone_gated_and_disabled_are_each_reported_once(weekly, hub):
