@@ -33,7 +33,7 @@ def _state(row: ScanRow, fingerprint: str) -> str:
 
 
 def _load(path: Path) -> dict[str, _Seen] | None:
-    """Return the repos in a key's file, or None if it has none yet."""
+    """Return the repos in a key's file, which are none if it is missing. Return None if it is damaged."""
     try:
         record = json.loads(path.read_bytes())
         if record["format"] == FORMAT and record["version"] > VERSION:
@@ -41,9 +41,8 @@ def _load(path: Path) -> dict[str, _Seen] | None:
         repos = record["repos"].items()
         return {name: _Seen(one["state"], one["content"], tuple(one["searches"])) for name, one in repos}
     except (FileNotFoundError, NotADirectoryError):
-        return None
+        return {}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        warn(f"{path} can't be read, so every repo counts as new.")
         return None
 
 
@@ -53,16 +52,20 @@ class History:
     def __init__(self, fingerprints: Sequence[str], has_original: bool) -> None:
         suffix = ".scans-with-original.json" if has_original else ".scans.json"
         self._paths = {fingerprint: store.home() / f"{fingerprint}{suffix}" for fingerprint in fingerprints}
-        self._seen = {fingerprint: _load(path) for fingerprint, path in self._paths.items()}
+        self._seen: dict[str, dict[str, _Seen]] = {}
+        for fingerprint, path in self._paths.items():
+            if (seen := _load(path)) is None:
+                warn(f"{path} can't be read, so every repo counts as new.")
+            self._seen[fingerprint] = seen or {}
 
     def listed_by(self, search: str) -> list[str]:
         """Return the repos that a search listed before."""
-        entries = (item for seen in self._seen.values() for item in (seen or {}).items())
+        entries = (item for seen in self._seen.values() for item in seen.items())
         return sorted({name for name, one in entries if search in one.searches})
 
     def change(self, row: ScanRow, content: str | None) -> str | None:
         """Return "new" or "changed" if a row is to be reported. A failure always is, since it may hide anything."""
-        before = {fingerprint: seen[row.repo] for fingerprint, seen in self._seen.items() if seen and row.repo in seen}
+        before = {fingerprint: seen[row.repo] for fingerprint, seen in self._seen.items() if row.repo in seen}
         if not before:
             return "new"
         for fingerprint in self._seen:
@@ -85,8 +88,7 @@ class History:
                 stack.enter_context(FileLock(store.home() / "scans.lock"))
             for fingerprint, path in self._paths.items():
                 # It is read again, since another scan may have ended meanwhile.
-                seen = self._seen[fingerprint] is not None and _load(path)
-                seen = seen or {}
+                seen = _load(path) or {}
                 for row in rows:
                     last = seen.get(row.repo)
                     now = _Seen(_state(row, fingerprint), contents[row.repo])

@@ -168,3 +168,10 @@ def test_the_first_version_of_the_history_opens(hub, key, home):
         assert len(scan(None, key, author="other", new=True)) == 0
     (row,) = scan(None, key, base_model="acme/base", new=True)
     assert (row.repo, row.reason, row.change) == ("thief/a", "gone", "changed")
+
+
+def test_scans_that_overlap_keep_each_others_results(hub, key):
+    for number, name in enumerate(("a/one", "a/two")):
+        hub.create(name, repos.files(number, key))
+    scan("a/one", key, progress=lambda phase, done, total: done and scan("a/two", key))
+    assert len(scan(["a/one", "a/two"], key, new=True)) == 0
