@@ -39,7 +39,7 @@ Column = Annotated[str | None, Option(help="The CSV column that holds the buyers
 Encoding = Annotated[str | None, Option(help="The buyers file's code page, such as cp1252, if it isn't Unicode.")]
 
 
-def open_key(given: str | None) -> WatermarkKey:
+def open_key(given: str | None, remedy: str = "Name one with --key") -> WatermarkKey:
     """Return the key that `--key` names, or else the store's only key."""
     if given:
         return store.resolve_key(given)
@@ -47,7 +47,7 @@ def open_key(given: str | None) -> WatermarkKey:
     if not paths:
         raise EditMarkError("The key store is empty. Give the key's file with --key, or run `editmark keys import`.")
     if len(paths) > 1:
-        raise EditMarkError(f"The store holds {len(paths)} keys. Name one with --key; see `editmark keys list`.")
+        raise EditMarkError(f"The store holds {len(paths)} keys. {remedy}; see `editmark keys list`.")
     return WatermarkKey.load(paths[0])
 
 
@@ -57,11 +57,7 @@ def open_keys(given: list[str] | None, all_keys: bool) -> list[WatermarkKey]:
     if given and given == from_variable.split():  # Typer cuts a variable at its spaces, which a path may hold.
         given = [from_variable]
     names = [*filter(None, given or ()), *(store.stored_paths() if all_keys else ())]
-    if not names and (count := len(store.stored_paths())) > 1:
-        raise EditMarkError(
-            f"The store holds {count} keys. Name one with --key, or give --all-keys; see `editmark keys list`."
-        )
-    return store.resolve_keys(names) if names else [open_key(None)]
+    return store.resolve_keys(names) if names else [open_key(None, "Name one with --key, or give --all-keys")]
 
 
 def require_writable(report: Path | None) -> None:

@@ -89,12 +89,12 @@ def show(
 ) -> None:
     """Describe one key and its releases, without its secret."""
     opened = store.resolve_key(key)
-    summary = _summary(opened) | ({"message": message_text(opened.message)} if reveal else {})
+    summary: dict[str, Any] = _summary(opened) | ({"message": message_text(opened.message)} if reveal else {})
     releases = [_release(note) for note in reversed(store.load_notes(opened))]
     if json:
         output.as_json(summary | {"releases": releases})
         return
-    summary["sealed"] = _SEALED[store.is_sealed(opened)]
+    summary["sealed"] = _SEALED[summary["sealed"]]
     for name, value in summary.items():
         output.say(f"{name.replace('_', ' '):<12}{one_line(value or '-')}")
     if releases:

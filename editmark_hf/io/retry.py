@@ -26,7 +26,7 @@ class RateLimitGate:
 
     abandoned: bool = False
     timeouts: int = 0  # Of the latest requests, in a row.
-    refusals: int = 0  # The same, for those that got no connection.
+    failed_connections: int = 0  # The same.
     egress_spent: bool = False  # Whether the account may download no more.
     _opens: float = 0.0
 

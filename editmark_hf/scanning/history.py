@@ -81,8 +81,7 @@ class History:
         self, rows: Sequence[ScanRow], contents: Mapping[str, str | None], search: str, listed: Collection[str]
     ) -> None:
         """Add a scan's rows to each key's file. `listed` are those that its `search` found."""
-        with suppress(OSError):  # Writing reports a folder that can't be made.
-            store.home().mkdir(mode=0o700, parents=True, exist_ok=True)
+        store.make_home()
         with ExitStack() as stack:
             with suppress(OSError, NotImplementedError):
                 stack.enter_context(FileLock(store.home() / "scans.lock"))

@@ -28,20 +28,21 @@ _MOST_IN_A_WORD = {"I32": 16, "U32": 16, "U8": 2}
 _LLAMA_IN_GGUF = ("mistral", "mixtral")
 
 
-def _family(architecture: object) -> str:
+def _family(architecture: str) -> str:
     """Return an architecture's name in a form that transformers and llama.cpp share."""
-    name = re.sub(r"_text$|[\W_]", "", architecture.lower()) if isinstance(architecture, str) else ""
+    name = re.sub(r"_text$|[\W_]", "", architecture.lower())
     return "llama" if name in _LLAMA_IN_GGUF else name
 
 
 def _field(record: Any, *names: str) -> Any:
+    """Return a nested field of JSON, or None if there is none."""
     for name in names:
         record = record.get(name) if isinstance(record, Mapping) else None
     return record
 
 
 @dataclass(frozen=True)
-class _Shape:
+class _ModelSummary:
     """A model's architecture, which is empty if it isn't known, and its size."""
 
     architecture: str
@@ -49,7 +50,7 @@ class _Shape:
     most_parameters: int  # If any of them are packed words.
 
     @classmethod
-    def of(cls, record: Record) -> "_Shape":
+    def of(cls, record: Record) -> "_ModelSummary":
         architecture = _field(record, "config", "model_type") or _field(record, "gguf", "architecture")
         total = _field(record, "safetensors", "total") or _field(record, "gguf", "total")
         total = total if isinstance(total, int) else 0
@@ -66,39 +67,39 @@ class _Shape:
         return fits and (len(families) == 1 or "" in families)
 
 
-def _shape_in_files(source: Source) -> _Shape:
+def _summary_from_files(source: Source) -> _ModelSummary:
     files = list_files(source)
     stored = list_models(source, files)[0]
     if not (stored.weights and stored.format):
         raise EditMarkError(f"`like` names {source.name}, which holds no whole model. Give the one that you released.")
     parameters = sum(map(math.prod, FileTensorReader(files, stored.weights, stored.format).shapes.values()))
     config = read_json(files, "config.json") if files.has("config.json") else None
-    return _Shape.of({"config": config, "safetensors": {"total": parameters}})
+    return _ModelSummary.of({"config": config, "safetensors": {"total": parameters}})
 
 
-def _shape_of(source: Source) -> _Shape:
-    """Return a model's shape: from the Hub's listing, or else from its own files."""
+def _summary_of(source: Source) -> _ModelSummary:
+    """Return a model's architecture and size: from the Hub's listing, or else from its own files."""
     if source.remote and not source.revision:
         with hub_errors(os.fspath(source.name), "fetch"):
             validate_repo_id(os.fspath(source.name))
-            shape = _Shape.of(get_record(source, f"models/{source.name}", expand=_FIELDS))
-        if shape.parameters and shape.parameters == shape.most_parameters:
-            return shape
-    return _shape_in_files(source)
+            summary = _ModelSummary.of(get_record(source, f"models/{source.name}", expand=_FIELDS))
+        if summary.parameters and summary.parameters == summary.most_parameters:
+            return summary
+    return _summary_from_files(source)
 
 
 def find_lookalikes(
     model: Source, is_wanted: Callable[[Record], bool], limit: int | None, query: Mapping[str, Any]
 ) -> Iterator[ListedRepo]:
     """Yield the repos that a query lists with about a model's size and its architecture, but not that model."""
-    shape = _shape_of(model)
+    summary = _summary_of(model)
 
     def is_candidate(record: Record) -> bool:
-        return record["id"] != model.name and is_wanted(record) and shape.may_be_copied_in(record)
+        return record["id"] != model.name and is_wanted(record) and summary.may_be_copied_in(record)
 
     def between(low: float, high: float, tag: str | None = None) -> list[ListedRepo]:
-        sizes = f"min:{low * shape.parameters / 1e9:.6f}B,max:{high * shape.parameters / 1e9:.6f}B"
+        sizes = f"min:{low * summary.parameters / 1e9:.6f}B,max:{high * summary.parameters / 1e9:.6f}B"
         return list_repos(model, is_candidate, limit, _FIELDS, **query, num_parameters=sizes, filter=tag)
 
     yield from between(_SMALLEST, _LARGEST)
-    yield from between(_SMALLEST / max(_MOST_IN_A_WORD.values()), _SMALLEST, shape.architecture)  # Packed copies.
+    yield from between(_SMALLEST / max(_MOST_IN_A_WORD.values()), _SMALLEST, summary.architecture)  # Packed copies.

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from threading import Lock
 from typing import Any, TypedDict
 
@@ -62,21 +62,18 @@ class Reading:
             self.error = EditMarkError(f"Reading it failed ({cause}). Verify it alone.")
 
 
-class _RememberedOriginal(TensorReader):
+class _CachedOriginal(TensorReader):
     """Keeps the original's rows, since every repo is compared with the same ones."""
 
     def __init__(self, original: Original) -> None:
         self._reader = original.tensor_reader()
         self._rows = cache.MemoryCache(_ORIGINAL_BYTES)
+        self._weight_map = self._reader.weight_map()
         self.shapes = self._reader.shapes
         layout = original_layout(self, 0)
-        # A commit tells its weights, and else a row of each matrix does.
+        # For the cache, its weights are identified by its commit, or else by the first row of each matrix.
         first_rows = (cache.tensor_digest(self.rows(matrix.tensor, matrix.index, 0, 1)) for matrix in layout[:128])
         self.identity = original.revision or list(first_rows)
-
-    @cached_property
-    def _weight_map(self) -> WeightMap:
-        return self._reader.weight_map()
 
     def weight_map(self) -> WeightMap:
         return self._weight_map
@@ -95,7 +92,7 @@ class RepoReader:
     def __init__(self, keys: Sequence[WatermarkKey], original: Original | None, resume: bool) -> None:
         self._fingerprints = [key.fingerprint for key in keys]
         self._patterns = PatternSet([secret_of(key).pattern for key in keys])
-        self._original = _RememberedOriginal(original) if original else None
+        self._original = _CachedOriginal(original) if original else None
         self._resume = resume
         self._results: dict[str, dict[str, KeyResult]] = {}  # Of this scan, by content.
         self._locks: dict[str, Lock] = defaultdict(Lock)

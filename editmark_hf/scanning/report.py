@@ -11,6 +11,7 @@ from ..evidence.base import KINDS
 from ..io.display import pluralise, render_template
 from ..io.files import PathLike
 from ..io.reports import write_report
+from ..scheme.store import key_name
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class ScanKey:
     sealed: bool | None
 
     def __str__(self) -> str:
-        return f"{self.fingerprint} ({self.label})" if self.label else self.fingerprint
+        return key_name(self.fingerprint, self.label)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """`scan`: a quick read of each repo's weights, several at a time, under one key or many."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from ..errors import EditMarkError, warn
 from ..evidence.verdict import require_alpha
 from ..io.files import timestamp
 from ..io.progress import Progress, bars, progress_reporter
+from ..io.retry import RateLimitGate
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
@@ -85,7 +86,7 @@ def _read_candidate(reader: RepoReader, candidate: _Candidate, revisions: bool) 
 
 
 def _read_all(
-    reader: RepoReader, candidates: Sequence[_Candidate], options: ScanOptions, progress: Progress
+    reader: RepoReader, candidates: Sequence[_Candidate], gate: RateLimitGate, options: ScanOptions, progress: Progress
 ) -> list[Result]:
     """Read the candidates, several at a time. A revision that was named, and is found again, counts once."""
     pool = ThreadPoolExecutor(options.workers)
@@ -95,13 +96,12 @@ def _read_all(
         for done, _ in enumerate(as_completed(jobs), 1):
             progress("Scanning", done, len(jobs))
     finally:
-        for candidate in candidates[:1]:  # They share one gate.
-            candidate.source.gate.abandoned = True
+        gate.abandoned = True
         pool.shutdown(wait=False, cancel_futures=True)
     return list({row.repo: (row, reading) for job in jobs for row, reading in job.result()}.values())
 
 
-def _judge(row: ScanRow, reading: Reading, tests: int, alpha: float) -> ScanRow:
+def _judge(row: ScanRow, reading: Reading, labels: Mapping[str, str | None], tests: int, alpha: float) -> ScanRow:
     """Fill in a row, with a Bonferroni correction for every repo that was to be read, under every key."""
     row = replace(row, revision=reading.commit)
     if error := reading.error:
@@ -120,7 +120,7 @@ def _judge(row: ScanRow, reading: Reading, tests: int, alpha: float) -> ScanRow:
         p_value=p[best],
         z=results[best]["z"],
         fingerprint=best,
-        label=store.label_of(best),
+        label=labels[best],
         other_keys={fingerprint: value for fingerprint, value in p.items() if value <= alpha and fingerprint != best},
         needs_original=p[best] <= alpha < results[best]["p_key_only"] * tests,
     )
@@ -132,7 +132,7 @@ def _describe_keys(keys: Sequence[WatermarkKey]) -> tuple[ScanKey, ...]:
     for key in described:
         if key.sealed is False:
             warn(
-                f"Key {store.key_name(key.fingerprint)} has no seal to find: no release in the key store is sealed. "
+                f"Key {key} has no seal to find: no release in the key store is sealed. "
                 "Look for its mark with `editmark verify`, and seal the next release."
             )
     return described
@@ -174,9 +174,10 @@ def running_scan(
             candidates[name] = _Candidate(replace(defaults, name=name, remote=True), listed.get(name))
         wanted = [one for one in candidates.values() if not (one.source.remote and is_excluded(str(one.source.name)))]
         _require_candidates(wanted, search, options.new)
-        results = _read_all(reader, wanted, options, progress)
+        results = _read_all(reader, wanted, defaults.gate, options, progress)
     contents = {row.repo: reading.content for row, reading in results}
-    rows = [_judge(row, reading, len(results) * len(keys), options.alpha) for row, reading in results]
+    labels = {key.fingerprint: key.label for key in described}
+    rows = [_judge(row, reading, labels, len(results) * len(keys), options.alpha) for row, reading in results]
     rows.sort(key=lambda row: (row.p_value is None, row.p_value or 0, -(row.z or 0), row.repo))
     result = Scan(tuple(rows), options.alpha, keys[0].fingerprint, timestamp(), keys=described)
     if options.new:
@@ -222,7 +223,7 @@ def scan(
         limit: How many repos a search may add. The most downloaded come first.
         exclude: Repos, globs such as `acme/chat-*`, or authors to leave out. Their descendants are still read.
         revisions: Also read each repo's other branches, tags, pull requests and earlier weights.
-        original: Your unmarked model, as in `verify`. It also finds shuffled neurons, from up to 16 MB more.
+        original: Your unmarked model, as in `verify`. It also finds shuffled neurons, from 8 million more weights.
         new: Return only the rows that have changed since these keys were last scanned for, and those that failed.
         alpha: The chance of accusing any innocent repo at all.
         workers: How many repos are read at once. Each takes about 100 MB.

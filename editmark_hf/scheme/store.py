@@ -36,10 +36,15 @@ def stored_paths(folder: Path | None = None) -> list[Path]:
     return sorted((folder or home()).glob(f"*{_SUFFIX}"))
 
 
-def store_key(key: WatermarkKey) -> Path:
-    """Make sure that the store holds `key`."""
+def make_home() -> None:
+    """Create the store's folder, for its owner alone."""
     with suppress(OSError):  # Saving reports a folder that can't be made.
         home().mkdir(mode=0o700, parents=True, exist_ok=True)
+
+
+def store_key(key: WatermarkKey) -> Path:
+    """Make sure that the store holds `key`."""
+    make_home()
     return key.save(key_path(key))
 
 
@@ -78,9 +83,10 @@ def label_of(fingerprint: str) -> str | None:
     return None
 
 
-def key_name(fingerprint: str) -> str:
-    """Name a key in a message: by its fingerprint, and any label."""
-    return f"{fingerprint} ({label})" if (label := label_of(fingerprint)) else fingerprint
+def key_name(fingerprint: str, label: str | None = None) -> str:
+    """Name a key in a message: by its fingerprint, and any label, which by default is the store's."""
+    label = label or label_of(fingerprint)
+    return f"{fingerprint} ({label})" if label else fingerprint
 
 
 def labelled(label: str) -> list[Path]:

@@ -53,7 +53,7 @@ def correlate_each(
 ) -> list[Correlation]:
     """Correlate the samples with each pattern's signs. Each block and slot counts once.
 
-    With `origins`, a pattern takes only the samples that its own name, as the blocks that they come from.
+    `origins` has an entry for each pattern. A sample is then tested as the block that it maps to, or else left out.
     """
     count = len(patterns)
     products = [0.0] * count

@@ -21,8 +21,8 @@ from .repo import RepoSuspect
 class Original:
     """The `original` that a user gave. Its logprobs are remembered, so it may serve for many suspects."""
 
-    def __init__(self, given: Any, like: Source | None = None) -> None:
-        """`like` is the suspect's source, whose token and device serve for it too."""
+    def __init__(self, given: Any, suspect_source: Source | None = None) -> None:
+        """It is opened with the token, the device and the trust in remote code that the suspect is."""
         self.revision: str | None = None
         self._scores: dict[tuple[RenderedQuestion, ...], Scores | None] = {}
         self._reader: TensorReader | None = None
@@ -32,7 +32,7 @@ class Original:
         if isinstance(given, tuple) and len(given) == 2:
             given, self._tokenizer = given
         if isinstance(given, (str, os.PathLike)):
-            like = like or Source(given)
+            like = suspect_source or Source(given)
             code = like.trust_remote_code
             token = like.token
             source = Source(given, token=token, trust_remote_code=code, allow_pickle=True, device=like.device)

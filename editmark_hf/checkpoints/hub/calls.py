@@ -79,7 +79,7 @@ _LONGEST_WAIT = 600.0  # The Hub counts requests over five minutes.
 _LIMITED_TRIES = 6
 _FAILED_TRIES = 3
 _MAX_TIMEOUTS = 4  # In a row, after which the rest of a job's requests aren't made.
-_MAX_REFUSALS = 32  # The same for failed connections, which take less time.
+_MAX_FAILED_CONNECTIONS = 32  # In a row too. Each takes less time than a timeout.
 _USED_UP = "The Hub's rate limit is used up. Run it again later."
 _TRANSIENT_STATUSES = (408, 500, 502, 503, 504)
 
@@ -119,8 +119,8 @@ def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
             raise HubError(_USED_UP)
         if gate.timeouts >= _MAX_TIMEOUTS:
             raise HubTimeoutError(f"the Hub timed out {_MAX_TIMEOUTS} times in a row")
-        if gate.refusals >= _MAX_REFUSALS:
-            raise ConnectionError(f"{_MAX_REFUSALS} requests in a row got no connection")
+        if gate.failed_connections >= _MAX_FAILED_CONNECTIONS:
+            raise ConnectionError(f"{_MAX_FAILED_CONNECTIONS} requests in a row got no connection")
         try:
             result = within_limits(request)
         except HubTimeoutError:
@@ -128,7 +128,7 @@ def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
             raise
         except hub_httpx.TransportError as error:
             if attempt >= _FAILED_TRIES:
-                gate.refusals += isinstance(error, hub_httpx.ConnectError)
+                gate.failed_connections += isinstance(error, hub_httpx.ConnectError)
                 raise
             if isinstance(error, hub_httpx.ConnectError):
                 sleep(retry_delay(None, attempt - 1))
@@ -145,5 +145,5 @@ def call_with_retries(gate: RateLimitGate, request: Callable[[], T]) -> T:
             else:
                 raise
         else:
-            gate.timeouts = gate.refusals = 0
+            gate.timeouts = gate.failed_connections = 0
             return result

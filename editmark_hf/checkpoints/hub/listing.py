@@ -112,7 +112,7 @@ class ModelFiles:
             return self
         prefix = f"{subfolder}/"
         listed = self.listed and tuple(name.removeprefix(prefix) for name in self.listed if name.startswith(prefix))
-        source = self.source and replace(self.source, subfolder=_repo_path(self.source, subfolder))
+        source = self.source and replace(self.source, subfolder=repo_path(self.source, subfolder))
         return replace(self, folder=self.folder / subfolder, listed=listed, source=source, sizes={}, digests={})
 
     def has(self, name: str) -> bool:
@@ -126,7 +126,7 @@ class ModelFiles:
         def download(name: str) -> None:
             repo_id = os.fspath(source.name)
             call = partial(
-                hf_hub_download, repo_id, _repo_path(source, name), revision=source.revision, token=source.token
+                hf_hub_download, repo_id, repo_path(source, name), revision=source.revision, token=source.token
             )
             path = within_limits(call)
             if Path(path).parent.resolve() != (self.folder / name).parent.resolve():
@@ -136,7 +136,8 @@ class ModelFiles:
             list(pool.map(download, dict.fromkeys(names)))
 
 
-def _repo_path(source: Source, name: str) -> str:
+def repo_path(source: Source, name: str) -> str:
+    """Return a file's path in its repo, given its name in the source's subfolder."""
     return str(PurePosixPath(source.subfolder or "", name))
 
 
@@ -177,7 +178,7 @@ def _list_by_api(source: Source) -> ModelFiles:
     files = _files_at_commit(replace(source, revision=info.sha), info.sha or "", names)
     if not source.quick:
         _remember_commit(source, info.sha or "")
-    described = {name: sibling for name in names if (sibling := siblings.get(_repo_path(source, name)))}
+    described = {name: sibling for name in names if (sibling := siblings.get(repo_path(source, name)))}
     sizes = {name: sibling.size for name, sibling in described.items() if isinstance(sibling.size, int)}
     digests = {name: digest for name, sibling in described.items() if (digest := _digest_of(sibling))}
     return replace(files, sizes=sizes, digests=digests)
@@ -206,7 +207,7 @@ def _list_by_guessing(source: Source) -> ModelFiles:
 
     def commit_of(name: str) -> str | None:
         try:
-            url = hf_hub_url(os.fspath(source.name), _repo_path(source, name), revision=source.revision)
+            url = hf_hub_url(os.fspath(source.name), repo_path(source, name), revision=source.revision)
             return call_with_retries(source.gate, partial(get_hf_file_metadata, url, token=source.token)).commit_hash
         except HfHubHTTPError as error:
             refused = isinstance(error, (RepositoryNotFoundError, RevisionNotFoundError, DisabledRepoError))

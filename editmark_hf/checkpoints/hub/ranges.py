@@ -5,7 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from threading import Lock
 from time import sleep
 from urllib.parse import urljoin
@@ -16,7 +16,7 @@ from huggingface_hub.utils import get_session, hf_raise_for_status
 
 from ..source import Source
 from .calls import EGRESS_SPENT, HubError, call_with_retries, headers_for, hub_errors, is_on_the_hub, note_rate_limit
-from .listing import ModelFiles, read_errors
+from .listing import ModelFiles, read_errors, repo_path
 
 _SKIPPED = 32 << 20  # Bytes to discard at most, from a server that sends the whole file for any range.
 _UNCOMPRESSED = {"Accept-Encoding": "identity"}
@@ -163,6 +163,5 @@ def open_ranges(files: ModelFiles, *names: str) -> RangeFile:
     path = files.folder / names[0]
     if (source := files.source) is None or path.is_file():
         return _LocalFile(path, names[0])
-    in_repo = str(PurePosixPath(source.subfolder or "", names[0]))
-    url = hf_hub_url(os.fspath(source.name), in_repo, revision=source.revision)
+    url = hf_hub_url(os.fspath(source.name), repo_path(source, names[0]), revision=source.revision)
     return files.opened.setdefault(url, _HubFile(source, names[0], url))

@@ -95,9 +95,11 @@ def find_packed(
         return typical[role]
 
     for name, names in _by_module(entries).items():
+        if len(names) == 1:  # Every format has scales beside its values.
+            continue
         parts = {part: entries[tensor] for part, tensor in names.items()}
         module = StoredModule(name, parts, partial(read_part, names), partial(read_typical, names), config)
-        for kind in FORMATS if len(parts) > 1 else ():
+        for kind in FORMATS:
             with suppress(LayoutError):
                 matrix = kind(module)
                 yield matrix, [names[part] for part in kind.parts if part in names]
