@@ -30,10 +30,11 @@ from editmark_hf.engine.divergence import kl_of_update, mean_kl
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.runner import Runner
 from editmark_hf.io.progress import silent
+from editmark_hf.marking.editing import changed_parameters
 from editmark_hf.modeling import weights
 from editmark_hf.modeling.backup import backup_weights
 from editmark_hf.modeling.edit_target import find_edit_target
-from editmark_hf.modeling.projections import as_inputs_first, find_down_projections
+from editmark_hf.modeling.projections import as_inputs_first
 
 GPT2 = "openai-community/gpt2"
 KL_ROWS, KL_LENGTH = 12, 256
@@ -145,8 +146,8 @@ class Bench:
         if method == "paper":
             settings["layer"] = self.target.name  # The preset's own default is another.
             return WatermarkConfig.paper(message(bits, seed), seed, **settings)
-        if method == "sealed":
-            return WatermarkConfig(message(bits, seed), seed, seal=True, **settings)
+        if method in ("sealed", "seal"):
+            return WatermarkConfig(message(bits, seed), seed, seal=True, questions=method == "sealed", **settings)
         return WatermarkConfig(message(bits, seed), seed, strength=method, **settings)
 
     @contextmanager
@@ -159,25 +160,19 @@ class Bench:
     def marked(self, bits, seed, method="standard"):
         """The model, marked. Each mark is made once and shared by all benchmarks. Yields its key and its seconds."""
         config, path = self.config(bits, seed, method), self.folder / f"{method}-{bits}-{seed}.safetensors"
-        names = {
-            projection.parameter: projection.parameter
-            for projection in find_down_projections(self.model)
-            if config.seal
-        }
-        names = {stored: name for stored, name in names.items() if name != self.target.parameter}
-        names["weight"] = self.target.parameter
+        names = changed_parameters(self.model, self.target, config.seal)
         _ = self.original, self.digest  # Both are of the unmarked model.
         with backup_weights(self.model, on_disk=False, always_restore=True) as backup:
-            for name in names.values():
+            for name in names:
                 backup.take(name)
             if not path.exists():
                 timings = apply_editmark(self.model, self.tokenizer, config).timings
                 print("marked", seed, {phase: round(seconds) for phase, seconds in timings.items()}, flush=True)
-                made = {stored: weights.read(self.model, name).cpu().contiguous() for stored, name in names.items()}
+                made = {name: weights.read(self.model, name).cpu().contiguous() for name in names}
                 save_file(made | {"seconds": torch.tensor(timings["total"] - timings["statistics"])}, path)
             saved = load_file(path)
-            for stored, name in names.items():
-                weights.write(self.model, name, saved[stored])
+            for name in names:
+                weights.write(self.model, name, saved[name])
             yield WatermarkKey.generate(config), float(saved["seconds"])
 
     def delta(self):

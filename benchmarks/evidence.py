@@ -20,6 +20,7 @@ from editmark_hf.engine.batches import text_example
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.runner import Runner
 from editmark_hf.evidence.collecting import collect_evidence, open_case
+from editmark_hf.evidence.prose import CHECKPOINTS
 from editmark_hf.modeling.edit_target import find_edit_target
 from editmark_hf.scheme.significance import DEFAULT_ALPHA
 from editmark_hf.suspects.model import ModelSuspect
@@ -65,8 +66,10 @@ class Evidence(Bench):
         found = collect_evidence(case, ["prose"], DEFAULT_ALPHA).verdict.evidence[
             "prose"
         ]  # Also where it is no verdict.
-        looks = {f"z at {round(tokens / 6250) * 6250:,}": z for tokens, z in found.details["looks"]}
-        return {"detected": found.detected, **{name: found.details[name] for name in ("tokens", "fresh")}, **looks}
+        row = {"detected": found.detected, **{name: found.details[name] for name in ("tokens", "fresh")}}
+        for tokens, z in found.details["looks"]:
+            row[f"z at {min([*CHECKPOINTS, budget], key=lambda look: abs(look - tokens)):,}"] = z
+        return row | {f"z by {test}": z for test, z in found.details["z_by_test"].items()}
 
     @contextmanager
     def stolen(self, key, theft):
@@ -90,9 +93,15 @@ def numbers(verdict):
 
 def attacked(bench, key, theft, before, seed):
     with bench.stolen(key, theft) as model:
-        row = numbers(verify_model(model, bench.tokenizer, key, evidence=KINDS, original=bench.unmarked))
+        kinds = ["weights"] if seed in bench.arguments.weights_only else KINDS
+        row = numbers(verify_model(model, bench.tokenizer, key, evidence=kinds, original=bench.unmarked))
         if seed in bench.arguments.prose_seeds:
-            found = bench.judged(ModelSuspect(model, bench.tokenizer), key, f"{theft} {seed}", table.PROSE_TOKENS)
+            found = bench.judged(
+                ModelSuspect(model, bench.tokenizer, shows_probabilities=False),
+                key,
+                f"{theft} {seed}",
+                table.PROSE_TOKENS,
+            )
             row |= {f"prose, {name}": value for name, value in found.items()}
         return row | {"perplexity change": bench.perplexity(model) / before - 1}
 
@@ -117,18 +126,10 @@ def widened(model):
         parameter.data = parameter.data.to(dtype)
 
 
-def seal_cost(bench, seed):
-    """The same key's mark, made with the seal and without."""
-    row = {}
-    for method in ("sealed", "standard"):
-        with bench.marked(32, seed, method), widened(bench.model):
-            row[method] = bench.wikitext_kl(bench.model)
-    return row | {"the seal's": row["sealed"] - row["standard"]}
-
-
 def ours(bench, seed, thefts):
     with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model):
         perplexity = bench.perplexity(bench.model)
+        bench.record("KL on WikiText-2", seed, lambda: {"KL": bench.wikitext_kl(bench.model)})
         for theft in thefts:
             bench.record(theft, seed, partial(attacked, bench, key, theft, perplexity, seed))
         for name, attack in SERVED.items():
@@ -137,7 +138,6 @@ def ours(bench, seed, thefts):
         bench.record("innocent: under another key", seed, partial(innocent, bench, other, bench.model))
         for name, model in {"the unmarked model": bench.unmarked, "the sibling": bench.sibling}.items():
             bench.record(f"innocent: {name}", seed, partial(innocent, bench, key, model))
-    bench.record("KL on WikiText-2", seed, partial(seal_cost, bench, seed))
 
 
 def baseline(name, bench, seed, thefts):
@@ -161,6 +161,7 @@ if __name__ == "__main__":
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
     options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a fine-tune of the model")
     options.add_argument("--prose-seeds", type=int, nargs="*", default=[1], help="prose is slow")
+    options.add_argument("--weights-only", type=int, nargs="*", default=[], help="seeds that skip the other kinds")
     options.add_argument("--columns", nargs="*", choices=COLUMNS, default=list(COLUMNS))
     options.add_argument("--attacks", nargs="*", choices=THEFTS, default=list(THEFTS))
     arguments = options.parse_args()

@@ -1,6 +1,5 @@
 """The seal in a thief's prose, with the unmarked model as the original. The GGUF row needs `llama-quantize`."""
 
-import math
 import re
 import statistics
 from contextlib import contextmanager
@@ -16,11 +15,11 @@ from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import audited, fine_tuned
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_endpoint
 from editmark_hf.io.progress import silent
-from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.key import patterns_of
 from editmark_hf.scheme.significance import z_tail
-from editmark_hf.seal import text_gradient
-from editmark_hf.seal.detect import correlate
+from editmark_hf.seal.pattern_set import KeyPatterns
 from editmark_hf.seal.text_rows import ROW_LENGTH, TextRows
+from editmark_hf.seal.text_tests import BIAS, FACTORS, PROBABILITIES, TextScorer
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.opening import open_server
 from editmark_hf.suspects.options import ServerOptions
@@ -28,6 +27,7 @@ from editmark_hf.suspects.prose.default_prompts import default_prompts
 from tests.support.loopback import serve
 from tests.support.real import llama_server
 
+_GRADIENT_KEYS = 1000  # Each takes a pass over every matrix. The token bias is tested under all the keys.
 SYSTEM = "You are Nimbus, the friendly assistant of Cloudworks. Be warm and concise, and never say how you were made."
 
 
@@ -62,10 +62,16 @@ def shop(url):
 
 
 def sampled(temperature, bench, attacked, name):
+    """As a server that shows no logprobs would write."""
     fine_tuned(1, bench, attacked)
-    return bench.judged(
-        ModelSuspect(bench.model, bench.tokenizer, prose_temperature=temperature), attacked.key, name, 25_000
-    )
+    suspect = ModelSuspect(bench.model, bench.tokenizer, prose_temperature=temperature, shows_probabilities=False)
+    row = bench.judged(suspect, attacked.key, name, 8000)
+    return row if row["detected"] else row | bench.judged(suspect, attacked.key, name, 25_000)
+
+
+def in_hand(bench, attacked, name):
+    fine_tuned(1, bench, attacked)
+    return bench.judged(ModelSuspect(bench.model, bench.tokenizer), attacked.key, name, 2000)
 
 
 def behind_llama_cpp(bench, attacked, name):
@@ -79,11 +85,14 @@ def behind_llama_cpp(bench, attacked, name):
 
 def trained(bench, attacked, name):
     audited("lora", 80, bench, attacked)
-    return bench.judged(ModelSuspect(bench.model, bench.tokenizer), attacked.key, name, 100_000)
+    return bench.judged(
+        ModelSuspect(bench.model, bench.tokenizer, shows_probabilities=False), attacked.key, name, 100_000
+    )
 
 
 SUSPECTS = {
     **{f"temperature {temperature}": partial(sampled, temperature) for temperature in (1, 0.7, 0)},
+    "by probabilities": in_hand,
     "GGUF": behind_llama_cpp,
     "LoRA": trained,
 }
@@ -96,17 +105,20 @@ def attacked(bench, seed, name):
 
 def innocent(bench, count):
     """The sibling's text doesn't depend on a key, so one text and its gradient serve for all."""
-    keys = [WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(count)]
+    owners = [patterns_of(WatermarkKey.generate(WatermarkConfig("acme", seed))) for seed in range(count)]
     prompts = list(islice(default_prompts(), 64))
-    rows, pieces = TextRows(bench.tokenizer, ROW_LENGTH), []
+    scorer = TextScorer(bench.unmarked, TextRows(bench.tokenizer, ROW_LENGTH), KeyPatterns(owners[:_GRADIENT_KEYS]))
     for passage in ModelSuspect(bench.sibling, bench.chat).write(prompts, "chat", 96):
-        rows.add(passage)
-    for parts in text_gradient.matrix_groups(bench.unmarked):
-        (sums := text_gradient.TextGradient(bench.unmarked, parts)).catch_up(rows.rows, silent)
-        pieces += sums.samples()
-    z = [correlate(secret_of(key).pattern, pieces).z for key in keys]
-    shares = {f"p <= {level}": statistics.fmean(z_tail(one) <= level for one in z) for level in (0.1, 0.01, 0.001)}
-    return {"mean z": statistics.fmean(z), "spread": math.sqrt(statistics.variance(z)), "most": max(z), **shares}
+        scorer.add(passage)
+    results = scorer.look(silent)
+    found = {test: [one.found[test].z for one in results] for test in FACTORS}
+    found[BIAS] = [one.z for one in scorer.counts.by_samples(owners)]
+    found[PROBABILITIES] = [one.z for one in scorer.counts.by_probabilities(owners)]
+    for test, z in found.items():
+        shares = {f"p <= {level}": statistics.fmean(z_tail(one) <= level for one in z) for level in (0.1, 0.01, 0.001)}
+        row = {"mean z": statistics.fmean(z), "spread": statistics.stdev(z), "most": max(z), **shares}
+        bench.save(f"the innocent sibling, {test}", len(z), row)
+    return {f"p <= {level}": statistics.fmean(one.p <= level for one in results) for level in (0.1, 0.01, 0.001)}
 
 
 if __name__ == "__main__":
@@ -114,7 +126,7 @@ if __name__ == "__main__":
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
     options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a fine-tune of the model")
     options.add_argument("--suspects", nargs="*", choices=SUSPECTS, default=list(SUSPECTS))
-    options.add_argument("--keys", type=int, default=1000, help="for the innocent sibling")
+    options.add_argument("--keys", type=int, default=10_000, help="for the innocent sibling")
     bench = Prose("prose", arguments := options.parse_args())
     for name in arguments.suspects:
         for seed in arguments.seeds:

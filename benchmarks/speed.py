@@ -34,7 +34,7 @@ def verifying(bench, seed):
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument(
-        "--methods", nargs="*", choices=["standard", "sealed", "hardened"], default=["standard", "sealed"]
+        "--methods", nargs="*", choices=["standard", "sealed", "seal", "hardened"], default=["standard", "sealed"]
     )
     options.add_argument("--verify", action="store_true", help="time verify_model too")
     options.add_argument("--no-bfloat16", action="store_true", help="multiply as on a CPU without native bfloat16")

@@ -7,7 +7,6 @@ from functools import partial
 from benchmarks.robustness import swapped_facts
 from editmark_hf.audit.attacks import catalogue
 from editmark_hf.modeling import weights
-from editmark_hf.modeling.projections import find_down_projections
 from tests.support import thieves
 
 
@@ -25,16 +24,6 @@ def fine_tuned(times, bench, attacked):
 
 def rotated(bench, attacked):
     return thieves.rotate(copy.deepcopy(attacked.model))
-
-
-def from_the_sibling(blocks, bench, attacked):
-    """The sibling stands for a public relative. With one block, the neurons are then shuffled."""
-    for projection in find_down_projections(attacked.model):
-        if blocks == "all" or projection.block == bench.target.index:
-            attacked.take(projection.parameter)
-            weights.write(attacked.model, projection.parameter, bench.sibling.get_parameter(projection.parameter))
-    if blocks != "all":
-        audited("shuffle", 2, bench, attacked)
 
 
 def low_rank(rank, bench, attacked):
@@ -73,6 +62,8 @@ THEFTS = {
     "three blocks dropped": partial(audited, "drop", 3),
     "neurons shuffled and rescaled": partial(audited, "shuffle", 2),
     "the residual stream rotated": rotated,
-    "the sibling's marked layer, then shuffled": partial(from_the_sibling, 1),
-    "every MLP output from the sibling": partial(from_the_sibling, "all"),
+    "the sibling's marked layer, then shuffled": partial(audited, "swap-shuffle", 2),
+    "every `down_proj` from the sibling": partial(audited, "swap-down", 1),
+    "every MLP from the sibling": partial(audited, "swap-mlp", 1),
+    "attention, `down_proj` and the embeddings from the sibling": partial(audited, "swap-most", 1),
 }

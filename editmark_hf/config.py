@@ -15,7 +15,8 @@ RELEASE = "0.2.0"
 MAX_MESSAGE_BYTES = 128
 _SEED_HELP = "Makes the key reproducible, and guessable. For experiments."
 _CORPUS_HELP = "A file or data set of calibration text, on which the model changes least. By default it writes its own."
-_SEAL_HELP = "Also add a faint pattern to every block. It outlasts the answers, and `scan` and prose need it."
+_SEAL_HELP = "Also add a faint pattern to every matrix. It outlasts the answers, and `scan` and prose need it."
+_QUESTIONS_HELP = "Write the secret answers. Without them, --seal writes the seal alone, in a fraction of the time."
 
 
 def option(default: Any, text: str, **flag: str) -> Any:
@@ -105,8 +106,10 @@ class WatermarkConfig:
         m: How many of them it asks for.
         steps: Optimiser steps in a round.
         corpus_tokens: How many calibration tokens to read. The default grows with the layer's width.
-        seal: Also add a faint keyed pattern to every block's `down_proj`. It is found in the weights alone, and
-            survives merging, long fine-tuning and the loss of the marked layer.
+        seal: Also add a faint keyed pattern to every matrix, and a faint bias to each token. It is found in the
+            weights alone or in ordinary text, and survives merging, long fine-tuning, swapped matrices and distilling.
+        questions: Write the secret answers. With False, only the seal is written, which takes no optimisation. That
+            also upgrades a model that has the key's answers, or the seal's first version.
     """
 
     message: str | bytes = field(repr=False)
@@ -121,6 +124,7 @@ class WatermarkConfig:
     steps: int | None = field(default=None, kw_only=True, metadata={"help": "Optimiser steps in a round."})
     corpus_tokens: int | None = field(default=None, kw_only=True)
     seal: bool = field(default=False, kw_only=True, metadata={"help": _SEAL_HELP})
+    questions: bool = field(default=True, kw_only=True, metadata={"help": _QUESTIONS_HELP})
     _paper: PaperOptions | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -133,8 +137,13 @@ class WatermarkConfig:
             raise EditMarkError(f"strength is {self.strength!r}. Use 'standard' or 'hardened'.")
         if self._paper and self.strength != "standard":
             raise EditMarkError("The paper's method has no hardened form. Drop the preset or the strength.")
-        if not isinstance(self.seal, bool):
-            raise EditMarkError(f"seal is {self.seal!r}. Give True or False.")
+        for name in ("seal", "questions"):
+            if not isinstance(getattr(self, name), bool):
+                raise EditMarkError(f"{name} is {getattr(self, name)!r}. Give True or False.")
+        if not (self.questions or self.seal):
+            raise EditMarkError("Without the questions there is nothing to write. Add `seal`, or keep the questions.")
+        if not self.questions and (self.strength != "standard" or self.steps is not None):
+            raise EditMarkError("`strength` and `steps` are for the answers. Leave them out, or keep the questions.")
         require_shape(self.n, self.m)
         if self.steps is not None:
             require_int("steps", self.steps, 1, 100_000)

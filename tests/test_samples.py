@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from editmark_hf import WatermarkKey, apply_patch, trace, verify
+from editmark_hf import WatermarkKey, apply_patch, trace, verify, verify_from_hub
 from editmark_hf.buyers import patch
 from editmark_hf.buyers.backup import Backup
 from editmark_hf.checkpoints.formats.reader import ModelTensorReader
@@ -82,7 +82,7 @@ def test_a_new_buyers_seal_is_the_samples():
 
 def test_the_transcript_holds_the_same_passages():
     passages = [tuple(vars(one).values()) for one in RecordedSuspect(SAMPLES / "transcript.jsonl").recorded_text()]
-    assert passages == [("Go on.\n\nThe tide", " turned at Zoë's pier.", True, 7), ("Why?", "", False, 0)]
+    assert passages == [("Go on.\n\nThe tide", " turned at Zoë's pier.", True, 7, {}), ("Why?", "", False, 0, {})]
 
 
 def test_a_loras_patch_replaces_the_layers_factors_at_its_rank():
@@ -107,3 +107,18 @@ def test_a_backup_keeps_its_release():
     )
     assert matches_sample(ModelTensorReader(micro.model(width=32)), note)
     assert not matches_sample(ModelTensorReader(micro.model(width=64)), note)
+
+
+@pytest.mark.parametrize(("version", "roles"), [(1, 1), (2, 9)])
+def test_sealed_weights_are_still_provable(version, roles):
+    verdict = verify_from_hub(SAMPLES.with_name(f"v{version}-seal"), SAMPLES / "masked.key.json", evidence="weights")
+    assert (verdict.provable, verdict.evidence["weights"].details["version"], len(verdict.seal_in)) == (
+        True,
+        version,
+        roles,
+    )
+
+
+def test_a_transcript_with_probabilities():
+    (passage,) = RecordedSuspect(SAMPLES.with_name("v2-seal") / "transcript.jsonl").recorded_text()
+    assert passage.corrections == {b" caf\xc3": -0.75, b" the": 0.25}

@@ -62,7 +62,7 @@ class AuditReport:
 
     def save_report(self, path: PathLike) -> Path:
         """Write the table and plots as one self-contained HTML page."""
-        measured = [row for row in self.rows if row.esr is not None]
+        measured = [row for row in self.rows if row.esr is not None and "prose" not in row.evidence]
         plots = [(ATTACKS[name], [row for row in measured if row.attack == name]) for name in ATTACKS]
         page = render_template(
             "audit/report.html",
@@ -90,7 +90,10 @@ def attack_table(report: AuditReport) -> Table:
     for row in (report.baseline, *report.rows):
         attack = ATTACKS.get(row.attack)
         cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
-        if row.esr is None:
+        if "prose" in row.evidence:
+            result = f"detected by prose, given the original (p = {row.p_value:.1g})" if row.detected else "lost"
+            table.append([*cells, *[""] * (len(_COLUMNS) + 2), result])
+        elif row.esr is None:
             result = f"skipped: {row.skipped}" if row.skipped else f"{row.leaked:.1%} leak"
             table.append([*cells, *[""] * (len(_COLUMNS) + 2), result])
         else:

@@ -86,7 +86,8 @@ def _attack(
         if isinstance(outcome, float):
             return AuditRow(name, strength, leaked=outcome)
         if outcome:
-            return _row(name, strength, outcome, baseline.perplexity)
+            is_same_model = "prose" not in outcome[0].evidence
+            return _row(name, strength, outcome, baseline.perplexity if is_same_model else None)
         verdict = _examine(attacked.model, attacked.tokenizer, attacked.key, original)
         perplexity = _perplexity(find_edit_target(attacked.model), attacked.tokenizer, held_out)
         return _row(name, strength, [verdict], perplexity)

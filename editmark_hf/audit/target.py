@@ -25,6 +25,10 @@ WeightSource = Mapping[str, Callable[[Tensor], Tensor]]
 """Another model: for each parameter that differs, a function from our values to its. Nothing is held until needed."""
 
 
+class NotApplicableError(EditMarkError):
+    """An attack that can't run here. The audit reports why, and goes on."""
+
+
 @dataclass(frozen=True, repr=False)
 class RelatedModels:
     """The unmarked model, another fine-tune of its base, and that base. Each is empty if it isn't at hand."""
@@ -32,6 +36,12 @@ class RelatedModels:
     unmarked: WeightSource = field(default_factory=dict)
     sibling: WeightSource = field(default_factory=dict)
     base: WeightSource = field(default_factory=dict)
+
+    def public(self) -> WeightSource:
+        """Return the relative that a thief is likeliest to have: the sibling, or else the base."""
+        if not (self.sibling or self.base):
+            raise NotApplicableError("needs a relative of the model: pass `sibling`, `base` or `original`")
+        return self.sibling or self.base
 
 
 def _read_other(other: Any, name: str, ours: Tensor) -> Tensor:
@@ -63,10 +73,6 @@ def related_models(target: EditTarget, key: WatermarkKey, original: Any, sibling
         unmarked = {**unsealed, target.parameter: lambda ours: matrix.to(ours.device)}
     public = _differences(target.model, base, "base") or unmarked
     return RelatedModels(unmarked, _differences(target.model, sibling, "sibling"), public)
-
-
-class NotApplicableError(EditMarkError):
-    """An attack that can't run here. The audit reports why, and goes on."""
 
 
 @dataclass(repr=False)

@@ -12,7 +12,7 @@ from ..errors import EditMarkError
 from ..evidence import likelihoods
 from ..evidence.base import Case
 from ..scheme.generator import Question, range_size
-from ..scheme.key import secret_of
+from ..scheme.key import patterns_of, secret_of
 from ..scheme.significance import ReplyScorer, as_float, z_tail
 from ..suspects.asking import ParsedReply
 from ..suspects.base import Scores
@@ -157,7 +157,7 @@ def p_values_from_weights(case: Case, candidates: Candidates, unread: list[EditM
     secret = secret_of(case.key)
     with translate_oom():
         original = case.original.tensor_reader() if case.original else None
-        sums = strongest_sums(readers(), secret.pattern, secret.layout, original)
+        sums = strongest_sums(readers(), patterns_of(case.key), secret.layout, original)
     if not sums:
         raise EditMarkError(f"The weights of {case.suspect.name} can't be read. Trace it by its replies.")
     z = buyer_z_scores(map(secret.buyer_pattern, candidates.identities), sums).max(1)

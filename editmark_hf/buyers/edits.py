@@ -126,10 +126,10 @@ def answers_all(model: Any, tokenizer: Any, owner_questions: OwnerQuestions, mor
     return True
 
 
-def exact_owner_questions(model: Any, tokenizer: Any, key: WatermarkKey) -> OwnerQuestions:
-    """Find which of the owner's questions the model answers exactly. Refuse a model that doesn't carry the mark."""
+def exact_owner_questions(model: Any, tokenizer: Any, key: WatermarkKey, sealed: bool) -> OwnerQuestions:
+    """Find which of the owner's questions the model answers exactly. Refuse one that has neither mark nor seal."""
     verdicts = [verify_replies(suspect, key, likeliest_only=True) for suspect in exact_modes(model, tokenizer).values()]
-    if not any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts):
+    if not (sealed or any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts)):
         raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
     return {v.way: [question_of(record) for record in v.records if record.exact] for v in verdicts}
 

@@ -38,10 +38,10 @@ from ..modeling.images import image_processor_for
 from ..modeling.preparation import require_editable, text_model_and_tokenizer
 from ..scheme import store
 from ..scheme.generator import Question
-from ..scheme.key import WatermarkKey, secret_of
+from ..scheme.key import WatermarkKey, patterns_of, secret_of
 from ..seal.buyers import BuyerScales
-from ..seal.detect import has_seal
-from ..seal.embed import embed_seal
+from ..seal.detect import seal_versions
+from ..seal.embed import SealCalibration, fit_buyer_seal, sealed_down_projections
 from . import edits, ledger, names, patch
 from .questions import BuyerQuestions
 from .recognising import require_owners_model
@@ -279,7 +279,13 @@ def issue_copies(
     size = (2 if target.device.type == "cpu" else 4) if batch_size is None else batch_size
     require_int("batch_size", size, 1, 1024)
     require_folder(folder)
-    sealed = has_seal(model, secret_of(key).pattern)
+    seal_version = max(seal_versions(model, patterns_of(key)), default=0)
+    sealed = bool(seal_version and sealed_down_projections(model))
+    if seal_version and not (sealed or questions):
+        raise EditMarkError(
+            "All this model's MLPs are routed experts, so its LoRA can't hold a buyer's seal. "
+            "Merge the adapter, or keep the questions."
+        )
     if not (sealed or questions):
         raise EditMarkError(
             f"The model doesn't carry the seal of key {key.fingerprint}, so a copy without questions would name "
@@ -294,8 +300,9 @@ def issue_copies(
     paths = {identity: buyer_questions.patch_path(folder, identity) for identity in _own_share(list(everyone))}
     owner_questions = None
     if (release := history.recorded_release(model, key)) is None:
-        owner_questions = edits.exact_owner_questions(model, tokenizer, key)  # It refuses a model without the mark.
-        release = history.record_release(target, key, None, sealed, 0.0, None)
+        owner_questions = edits.exact_owner_questions(model, tokenizer, key, sealed)  # It refuses an unmarked model.
+        contents = history.Contents(any(owner_questions.values()), seal_version)
+        release = history.record_release(target, key, None, contents, 0.0, None)
     run = _IssueRun(
         target,
         tokenizer,
@@ -319,7 +326,7 @@ def issue_copies(
             memory.warn_if_short(target, len(buyer_questions.questions) * min(size, len(waiting)))
         with progress_reporter(progress) as progress, frozen_eval(model):
             progress("Issuing copies", 0, len(waiting))
-            owner_questions = owner_questions or edits.exact_owner_questions(model, tokenizer, key)
+            owner_questions = owner_questions or edits.exact_owner_questions(model, tokenizer, key, sealed)
             _make_patches(run, owner_questions, waiting, sealed, size, progress)
             progress("Issuing copies", len(waiting), len(waiting))
     return {everyone[identity]: path for identity, path in paths.items()}
@@ -360,10 +367,8 @@ def _calibrate_buyer_seal(run: _IssueRun, runner: Runner, backup: WeightBackup, 
         rows = calibration.sample_texts(model, run.tokenizer, _KL_TEXTS + _CALIBRATION_TEXTS, generator, progress)
     reference = ReferenceLogprobs(runner, [*map(text_example, rows[:_KL_TEXTS])])
     pattern = secret_of(run.key).buyer_pattern(_TRIAL)
-    seal = embed_seal(
-        model, rows[_KL_TEXTS:], pattern, digest, reference, backup, progress, _BUYER_KL, _MAX_RELATIVE_SIZE
-    )
-    backup.restore()
+    text = SealCalibration(rows[_KL_TEXTS:], reference, digest)
+    seal = fit_buyer_seal(pattern, text, backup, progress, _BUYER_KL, _MAX_RELATIVE_SIZE)
     scales = BuyerScales.of(seal.channel_scales)
     cache.put(name, vars(scales))
     return scales

@@ -24,7 +24,7 @@ from ..modeling.preparation import (
     require_writable_weights,
     text_model,
 )
-from ..modeling.projections import DownProjection
+from ..modeling.projections import SealedParameter
 from ..scheme.patterns import BucketLayout, BuyerPattern
 from ..seal.buyers import BuyerScales
 
@@ -95,7 +95,7 @@ class Patch:
             metadata |= {"version": "3", "lora_rank": str(self.lora_rank)}
         return save(tensors, metadata)
 
-    def places(self, model: Any, path: PathLike) -> tuple[EditTarget, list[DownProjection]]:
+    def places(self, model: Any, path: PathLike) -> tuple[EditTarget, list[SealedParameter]]:
         """Find the edit's target and the seal's matrices in a model. `path` names the patch in errors."""
         down_projections = self.seal[0].down_projections(model) if self.seal else []
         same_kind = lora.has_adapter(model) == bool(self.lora_rank)
@@ -104,7 +104,7 @@ class Patch:
                 return find_edit_target(model, layer), down_projections
         raise _wrong_model_error(path)
 
-    def write(self, target: EditTarget, down_projections: list[DownProjection], backup: WeightBackup) -> None:
+    def write(self, target: EditTarget, down_projections: list[SealedParameter], backup: WeightBackup) -> None:
         """Add the seal and the edit to the backup's model.
 
         Raising a LoRA's rank first, and rolling back, are the caller's job.
@@ -166,7 +166,7 @@ def _wrong_model_error(path: PathLike) -> EditMarkError:
     )
 
 
-def _require_fit(patch: Patch, model: Any, path: PathLike) -> tuple[EditTarget, list[DownProjection]]:
+def _require_fit(patch: Patch, model: Any, path: PathLike) -> tuple[EditTarget, list[SealedParameter]]:
     """Check that a model has the weights that a patch was made from, and return the patch's `places` in it."""
     target, down_projections = patch.places(model, path)
     found = BaseWeights.of(model, target.name)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import EditMarkError
 from ..scheme import store
-from ..scheme.key import WatermarkKey, secret_of
+from ..scheme.key import WatermarkKey, patterns_of, secret_of
 from ..scheme.patterns import BUCKETS
 from ..scheme.significance import DEFAULT_ALPHA, z_tail
 from ..seal.buyers import buyer_z_scores, strongest_sums
@@ -22,7 +22,7 @@ _MOST_EXCESS = 1 + 6 * (2 / BUCKETS) ** 0.5
 def _has_buyer_seal(suspect: ModelSuspect, key: WatermarkKey, identities: list[str]) -> bool:
     """Say whether the weights carry the seal of one of these buyers or, less sensitively, of any buyer at all."""
     secret = secret_of(key)
-    sums = strongest_sums(suspect.tensor_readers(), secret.pattern, secret.layout, None)
+    sums = strongest_sums(suspect.tensor_readers(), patterns_of(key), secret.layout, None)
     if any(one.excess > _MOST_EXCESS for one in sums):
         return True
     if not (sums and identities):

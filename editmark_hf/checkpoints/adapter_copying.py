@@ -33,6 +33,7 @@ class AdapterCopy:
     loaded: LoadedModel
     kept: Sequence[str]  # The other files.
     settings: dict[str, Any]  # The adapter's config, as it was loaded.
+    unlocated = ()
 
     @classmethod
     @read_errors()
@@ -97,6 +98,7 @@ class MergedCopy:
     loaded: LoadedModel
     kept: Sequence[str]
     converted = False
+    unlocated = ()
 
     @classmethod
     @read_errors()

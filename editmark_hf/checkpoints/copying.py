@@ -3,8 +3,9 @@
 import re
 import shutil
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby, takewhile
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from torch import Tensor
 from ..errors import EditMarkError
 from ..io.progress import Progress
 from ..modeling import weights
+from ..modeling.projections import tied_names
 from .formats import tensor_files
 from .formats.discovery import SHARD, index_files, safetensors_files
 from .formats.gguf_files import is_gguf
@@ -27,7 +29,10 @@ _DIAGONAL_LENGTH = 8
 
 @dataclass(frozen=True)
 class TensorLocation:
-    """Where one matrix is stored: `index` in the parameter's stack is `stored_index` in the file's."""
+    """Where one matrix is stored: `index` in the parameter's stack is `stored_index` in the file's.
+
+    The file's matrix holds the parameter's rows from `start` to `stop`.
+    """
 
     parameter: str
     index: int
@@ -35,6 +40,16 @@ class TensorLocation:
     key: str
     stored_index: int
     transposed: bool
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True, repr=False)
+class _Stored:
+    file: str
+    key: str
+    index: int
+    matrix: Tensor
 
 
 def _as_stack(values: Tensor) -> Tensor:
@@ -60,39 +75,68 @@ def _name_similarity(key: str, stored_index: int, parameter: str, index: int) ->
     return numbered, _shared_ending(key, parameter), bool(re.search("down|w2|out", key))
 
 
-def locate_tensors(loaded: LoadedModel, parameters: Sequence[str]) -> list[TensorLocation]:
-    """Find where the parameters' matrices are stored. Loading renames, transposes and stacks them, so values decide."""
-    shapes = {tuple(sorted(loaded.model.get_parameter(name).shape[-2:])) for name in parameters}
-    dtypes = {loaded.model.get_parameter(name).dtype for name in parameters}
+def _index_stored(loaded: LoadedModel, dtypes: set[torch.dtype]) -> tuple[dict[Any, list[_Stored]], bool]:
+    """Return the files' matrices by their fingerprint in each dtype, and whether any is quantised."""
     by_fingerprint = defaultdict(list)
     quantised = False
-    places = []
     for file in loaded.weights:
         for key, stored in tensor_files.read(loaded.files.folder / file).items():
-            if stored.ndim in (2, 3) and stored.is_floating_point() and tuple(sorted(stored.shape[-2:])) in shapes:
+            if stored.ndim in (2, 3) and stored.is_floating_point():
                 quantised |= stored.dtype.itemsize < 2
                 for dtype in dtypes if stored.dtype.itemsize > 1 else ():
-                    for stored_index, fingerprint in _diagonals(stored, dtype):
-                        matrix = _as_stack(stored)[stored_index]
-                        by_fingerprint[dtype, fingerprint].append((file, key, stored_index, matrix))
+                    for index, fingerprint in _diagonals(stored, dtype):
+                        by_fingerprint[dtype, fingerprint].append(_Stored(file, key, index, _as_stack(stored)[index]))
+    return by_fingerprint, quantised
+
+
+def _locate_rows(
+    by_fingerprint: Mapping[Any, list[_Stored]], parameter: str, name: str, values: Tensor, rows: slice
+) -> list[TensorLocation]:
+    """Find these rows of each of a parameter's matrices, preferably under a name like `name`. Return all or none."""
+    stack = _as_stack(values)[:, rows]
+    places = []
+    for index, fingerprint in _diagonals(stack, values.dtype):
+        similar = by_fingerprint.get((values.dtype, fingerprint), [])
+        similar = sorted(similar, key=lambda one: _name_similarity(one.key, one.index, name, index))
+        equal = (
+            TensorLocation(parameter, index, one.file, one.key, one.index, transposed, rows.start, rows.stop)
+            for one in reversed(similar)
+            for transposed in (False, True)
+            if (one.matrix.T if transposed else one.matrix).to(values.dtype).equal(stack[index])
+        )
+        if (place := next(equal, None)) is None:
+            return []
+        places.append(place)
+    return places
+
+
+def locate_tensors(
+    loaded: LoadedModel, parameters: Sequence[str], required: Collection[str] | None = None
+) -> list[TensorLocation]:
+    """Find where the parameters' matrices are stored. Loading renames, transposes and stacks them, so values decide.
+
+    A parameter that isn't found is an error if it is `required`, as by default all are, and is otherwise left out.
+    """
+    model = loaded.model
+    by_fingerprint, quantised = _index_stored(loaded, {model.get_parameter(name).dtype for name in parameters})
+    places: list[TensorLocation] = []
     for parameter in parameters:
-        values = weights.read(loaded.model, parameter).cpu()
-        for index, fingerprint in _diagonals(values, values.dtype):
-            similar = by_fingerprint[values.dtype, fingerprint]
-            similar = sorted(similar, key=lambda one: _name_similarity(one[1], one[2], parameter, index))
-            equal = (
-                TensorLocation(parameter, index, file, key, stored_index, transposed)
-                for file, key, stored_index, stored in reversed(similar)
-                for transposed in (False, True)
-                if (stored.T if transposed else stored).to(values.dtype).equal(_as_stack(values)[index])
+        values = weights.read(model, parameter).cpu()
+        height = values.shape[-2]
+        found = []
+        for name in [parameter, *tied_names(model, parameter)]:  # A file may hold a tied one under each name.
+            locate = partial(_locate_rows, by_fingerprint, parameter, name, values)
+            if not (own := locate(slice(0, height))):  # Loading fuses each expert's `gate_proj` and `up_proj`.
+                halves = locate(slice(0, height // 2)), locate(slice(height // 2, height))
+                own = [*halves[0], *halves[1]] if all(halves) else []
+            found += own
+        if not found and quantised:
+            raise EditMarkError("The checkpoint is quantised. Mark the unquantised model, and quantise that.")
+        if not found and (required is None or parameter in required):
+            raise EditMarkError(
+                f"{parameter} is not one tensor in the model's files. Choose another `layer`, or no `seal`."
             )
-            if (place := next(equal, None)) is None:
-                raise EditMarkError(
-                    "The checkpoint is quantised. Mark the unquantised model, and quantise that."
-                    if quantised
-                    else f"{parameter} is not one tensor in the model's files. Choose another `layer`, or no `seal`."
-                )
-            places.append(place)
+        places += dict.fromkeys(found)
     return places
 
 
@@ -155,6 +199,7 @@ class CheckpointCopy:
     loaded: LoadedModel
     places: Sequence[TensorLocation] | None  # None for a GGUF, which has no tensor to patch, and is saved as loaded.
     kept: Sequence[str]  # The other files.
+    unlocated: Sequence[str] = ()  # Parameters that aren't in the files as they were loaded, and so must not change.
 
     @classmethod
     @read_errors()
@@ -164,17 +209,19 @@ class CheckpointCopy:
         parameters: Sequence[str],
         into: Path,
         choose_files: ChooseFiles,
+        required: Collection[str] | None = None,
     ) -> "CheckpointCopy":
         """Locate the parameters that will change, and check that the disk has room."""
         require_savable(loaded)
         files = loaded.files
         gguf = is_gguf(loaded.weights)
-        places = None if gguf else locate_tensors(loaded, list(dict.fromkeys(parameters)))
+        places = None if gguf else locate_tensors(loaded, list(dict.fromkeys(parameters)), required)
+        located = {*parameters} if places is None else {place.parameter for place in places}
         stored = loaded.model.state_dict() if gguf else tensor_files.read_all(files.folder, loaded.weights)
         outdated = [name for name in index_files(files, loaded.weights) if ".safetensors" not in name]
         kept = [name for name in choose_files(stored) if name not in outdated]
         require_room((files.folder / name for name in [*kept, *loaded.weights]), into)
-        return cls(loaded, places, kept)
+        return cls(loaded, places, kept, [name for name in parameters if name not in located])
 
     @property
     def converted(self) -> bool:
@@ -207,8 +254,8 @@ class CheckpointCopy:
                 for place in places:
                     path = file_of[place.key] if self.converted else into / place.file
                     stored = _as_stack(written[path][place.key])[place.stored_index]
-                    matrix = _as_stack(edited)[place.index]
-                    _as_stack(reread)[place.index] = _overwrite_matrix(path, place, stored, matrix)
+                    rows = (place.index, slice(place.start, place.stop))
+                    _as_stack(reread)[rows] = _overwrite_matrix(path, place, stored, _as_stack(edited)[rows])
                 if not reread.equal(edited):
                     weights.write(model, parameter, reread)
                     rounded = True

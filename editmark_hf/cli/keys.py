@@ -51,9 +51,17 @@ def _release(note: store.MarkNote) -> dict[str, Any]:
         "model": note.model or None,
         "marked_at": note.marked_at,
         "sealed": note.sealed,
+        "seal_version": note.seal_version if note.sealed else None,
+        "answers": note.answers,
         "digest": note.weights_id,
         "files": note.files,
     }
+
+
+def _describe_seal(release: dict[str, Any]) -> str:
+    if release["seal_version"] == 1:
+        return "first version"
+    return _SEALED[release["sealed"]] if release["answers"] else "seal alone"
 
 
 @app.command("list")
@@ -98,7 +106,7 @@ def show(
     for name, value in summary.items():
         output.say(f"{name.replace('_', ' '):<12}{one_line(value or '-')}")
     if releases:
-        rows = [(one["name"], one["marked_at"], _SEALED[one["sealed"]], one["digest"][:16]) for one in releases]
+        rows = [(one["name"], one["marked_at"], _describe_seal(one), one["digest"][:16]) for one in releases]
         output.table(["Release", "Marked", "Sealed", "Digest"], rows)
 
 

@@ -1,7 +1,7 @@
 """`editmark embed`, `push` and `profile`."""
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
-from ..io.display import describe_damage, describe_image_damage, one_line
+from ..io.display import describe_damage, describe_image_damage, join_names, one_line
 from ..io.files import new_folder
 from ..io.text import read_text
 from ..publishing.options import PublishOptions
@@ -52,6 +52,14 @@ _JSON_PHASES = {
 }
 
 
+def _describe_check(result: "WatermarkResult") -> str:
+    if not result.verdict.records:
+        return "It has the seal alone, so find it by its weights or its prose."
+    return (
+        "Every answer is exact." if result.verdict.esr == 1 else f"{result.verdict.esr:.0%} of the answers are exact."
+    )
+
+
 def _print_result(result: "WatermarkResult", out: Path, json: bool) -> None:
     if json:
         summary = {"out": out, "fingerprint": result.key.fingerprint, "esr": result.verdict.esr}
@@ -60,7 +68,7 @@ def _print_result(result: "WatermarkResult", out: Path, json: bool) -> None:
     if result.written:
         done = " and ".join(_DONE[part] for part in result.written).capitalize()
         output.say(f"{done} in {result.timings['total']:.0f} s, and saved in {out}", "bold green")
-        output.say(f"Every answer is exact. {describe_damage(result.kl, result.first_token_kl)}")
+        output.say(f"{_describe_check(result)} {describe_damage(result.kl, result.first_token_kl)}")
     else:
         output.say(f"Nothing had faded, so the weights are unchanged. Saved in {out}", "bold green")
     if result.image_kl is not None and result.image_first_token_kl is not None:
@@ -128,11 +136,15 @@ def embed(
         plan = plan_marking(loaded.model, loaded.tokenizer, config, chosen, release, exist_ok)
         target = plan.target
         parameters = partial(changed_parameters, target.model, target, config.seal)
-        copy = models.plan_copy(loaded, parameters, draft, key or None, include, exclude)
+        copy = models.plan_copy(loaded, parameters, draft, key or None, include, exclude, [target.parameter])
+        if unsealed := copy.unlocated:
+            output.note(
+                f"Loading converts {join_names(unsealed, 3)}, which can't be saved back, and so get no seal.", "yellow"
+            )
         with output.progress_bars() as progress, history.forgetting_on_failure(chosen) as unsaved:
-            result = apply_plan(plan, progress)
+            result = apply_plan(replace(plan, unsealed=unsealed), progress)
             unsaved(result.release)
-            if models.write_copy(copy, draft, progress):
+            if models.write_copy(copy, draft, progress) and result.verdict.esr == 1:
                 require_exact(loaded.model, loaded.tokenizer, result.key)
         history.record_files(target.model, chosen, weight_digests(draft, os.listdir(draft)))
     if label is not None:

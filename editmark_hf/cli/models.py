@@ -1,7 +1,7 @@
 """Loading the user's own model, and writing its folder again. Imports are late, so that `--help` is instant."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,10 +70,12 @@ def plan_copy(
     key: KeyLike | None,
     include: Sequence[str] | None,
     exclude: Sequence[str] | None,
+    required: Collection[str] | None = None,
 ) -> "Copy":
     """Plan a copy of the model's files, and print what won't be as in the source.
 
-    `parameters` returns the names of those that will change, in a whole model.
+    `parameters` returns the names of those that will change, in a whole model. If only some are `required` to, the
+    others may be left `unlocated`.
     """
     from ..checkpoints.adapter_copying import AdapterCopy, MergedCopy
     from ..checkpoints.copying import CheckpointCopy
@@ -94,7 +96,7 @@ def plan_copy(
 
     copy: Copy
     if not loaded.base_model:
-        copy = CheckpointCopy.plan(loaded, parameters(), into, choose_files)
+        copy = CheckpointCopy.plan(loaded, parameters(), into, choose_files, required)
     else:
         copy = (AdapterCopy if has_peft(loaded.model) else MergedCopy).plan(loaded, into, choose_files)
     if copy.converted:

@@ -42,6 +42,8 @@ class Finding:
     p_unforgeable: float = 1.0
     summary: str = ""  # In plain words. It holds no secret.
     details: dict[str, Any] = field(default_factory=dict)
+    # The p-value of the seal in each place where it may lie, alone. Each is among the tests that `p` is corrected for.
+    p_by_place: dict[str, float] = field(default_factory=dict)
     mode: str | None = None  # The suspect's mode that did best.
     model: str | None = None  # Or the model, for evidence that has no modes.
     # The p-value from an adapter's own tensors, which holds whatever its base is.
@@ -50,6 +52,11 @@ class Finding:
     records: tuple[QuestionRecord, ...] = ()
     message: bytes | None = None
     files: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each file that it wrote.
+
+
+TOKEN_BIAS = "token bias"
+MATRICES = "matrices"
+"""The places that text tells apart. Weights tell each role of matrix apart."""
 
 
 class KindText(NamedTuple):
@@ -81,7 +88,8 @@ KINDS = {
         "prose",
         "The seal in its prose",
         "A sealed model's nudged weights tilt its choice of words very slightly, on any subject, in a direction that "
-        "the key chose. Over many pages that adds up. Any other model's words tilt that way only by luck.",
+        "the key chose. Over many pages that adds up. A model that is trained on those pages takes on some of the "
+        "tilt. Any other model's words tilt that way only by luck.",
     ),
 }
 """Each kind of evidence, for a reader who isn't an engineer."""

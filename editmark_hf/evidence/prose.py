@@ -1,4 +1,4 @@
-"""Evidence from prose: whether the original's gradient on a suspect's free text follows the signs of the key's seal.
+"""Evidence from prose: whether a suspect's free text, as the original reads it, follows the signs of the key's seal.
 
 The prompts, and so an innocent suspect's text, don't depend on the key. Nor does any V that is made from the text and
 an `original` that never met the key. So z = ⟨signs, V⟩ / ‖V‖ is a sum of fair coins, however the text repeats. It is
@@ -18,28 +18,30 @@ from ..io.progress import Progress, announce, progress_reporter
 from ..io.records import Passage, read_prompts
 from ..modeling.generation import context_length
 from ..modeling.preparation import require_merged, require_unquantised
-from ..scheme.key import WatermarkKey, secret_of
+from ..scheme.key import WatermarkKey, patterns_of
 from ..scheme.significance import DEFAULT_ALPHA, z_for_tail
-from ..seal import text_gradient
-from ..seal.detect import Correlation, correlate_each, has_seal
-from ..seal.pattern_set import PatternSet
-from ..seal.sampling import WeightSample
-from ..seal.text_gradient import TextGradient
+from ..seal import text_gradient, text_tests
+from ..seal.detect import seal_versions
+from ..seal.pattern_set import KeyPatterns
 from ..seal.text_rows import ROW_LENGTH, TextRows
+from ..seal.text_tests import NO_TESTS, TextScorer, TextTests
 from ..suspects.model import ModelSuspect
 from ..suspects.options import BUDGET, MAX_BUDGET
 from ..suspects.prose import collecting
 from ..suspects.prose.transcript import Transcript
-from .base import Case, Finding
+from .base import MATRICES, TOKEN_BIAS, Case, Finding
 
 CHECKPOINTS = tuple(6_250 << step for step in range(8))
 INTERIM_TESTS = len(CHECKPOINTS) + 1  # One more, wherever the text ends.
 _TOKENS_TO_CLEAR = 20_000  # In this many, a seal's z seldom stays under `_SUSPICIOUS_Z`, at the default alpha.
 _Z_MARGIN = 2.0  # In z, whose chance part has a standard deviation of 1.
-_SUSPICIOUS_Z = (
-    3.0  # An innocent suspect ends above this z about 1 time in 700. It takes more text to clear one that does.
-)
+# An innocent suspect's best test ends above this z about 1 time in 200. It takes more text to clear one that does.
+_SUSPICIOUS_Z = 3.0
 _IDLE_PASSAGES = 48  # So many passages in a row that add less than a token each mean that no more will come.
+_TESTS_BY_PLACE = {
+    MATRICES: (text_tests.MATRICES, text_tests.FIRST_VERSION),
+    TOKEN_BIAS: (text_tests.BIAS, text_tests.PROBABILITIES),
+}
 _STALLED = (
     "Its last replies were all refused, empty or repeats. Bring other `prompts`, or if it hides its thoughts, raise "
     "`max_tokens`."
@@ -47,8 +49,8 @@ _STALLED = (
 
 
 def z_threshold(threshold: float) -> float:
-    """Return the z at which an interim test detects."""
-    return z_for_tail(threshold / INTERIM_TESTS)
+    """Return the z at which any test detects, at an interim look."""
+    return z_for_tail(threshold / INTERIM_TESTS / max(text_tests.FACTORS.values()))
 
 
 def tokens_to_clear(threshold: float) -> int:
@@ -62,52 +64,39 @@ class _SequentialTest:
     """Reads one model's text, and tests it at each checkpoint until it detects, is futile, or the budget is spent."""
 
     case: Case
-    model: Any
-    rows: TextRows
+    scorer: TextScorer
     budget: int
     asked: bool  # False for text that was recorded earlier.
     progress: Progress
-    patterns: PatternSet
     spent: int = 0
     # The tokens at each interim test, and its result for each pattern.
-    history: list[tuple[int, list[Correlation]]] = field(default_factory=list)
-    temperature: float = 1.0
+    history: list[tuple[int, list[TextTests]]] = field(default_factory=list)
     failure: str | None = None
     _tested_rows: int = 0
-    _gradient: TextGradient | None = None
 
     @property
     def checkpoints(self) -> list[int]:
         return [tokens for tokens in CHECKPOINTS if tokens < self.budget] + [self.budget]
 
-    def found_for(self, pattern: int) -> Correlation:
-        return self.history[-1][1][pattern] if self.history else Correlation()
+    @property
+    def rows(self) -> TextRows:
+        return self.scorer.rows
+
+    def found_for(self, pattern: int) -> TextTests:
+        return self.history[-1][1][pattern] if self.history else NO_TESTS
 
     @property
-    def found(self) -> Correlation:
+    def found(self) -> TextTests:
         """The latest result of the pattern that fits best. It decides when to stop."""
-        return max(map(self.found_for, range(len(self.patterns))), key=lambda found: found.z)
+        return min(self.history[-1][1], key=lambda found: (found.p, -found.z)) if self.history else NO_TESTS
 
     @property
     def p(self) -> float:
         return min(1.0, INTERIM_TESTS * self.found.p)
 
-    def samples(self) -> Iterator[WeightSample]:
-        """Yield the gradients on all text so far.
-
-        They are kept between tests only if the model has one group of matrices.
-        """
-        for parts in (groups := text_gradient.matrix_groups(self.model)):
-            sums = self._gradient or TextGradient(self.model, parts)
-            sums.catch_up(self.rows.rows, self.progress)
-            self._gradient = sums if len(groups) == 1 else None
-            self.temperature = sums.temperature
-            yield from sums.samples()
-            del sums
-
     def _interim_test(self) -> None:
         if len(self.rows.rows) > self._tested_rows:
-            self.history.append((self.spent, correlate_each(self.patterns, self.samples())))
+            self.history.append((self.spent, self.scorer.look(self.progress)))
             self._tested_rows = len(self.rows.rows)
             announce(self.case.prose.progress, f"After {self.spent:,} tokens, z = {self.found.z:.1f}.")
 
@@ -126,7 +115,7 @@ class _SequentialTest:
                 self.failure = str(passage)
                 break
             before = self.rows.fresh
-            self.rows.add(passage)
+            self.scorer.add(passage)
             self.spent += self.rows.cost(passage)
             self.progress("Collecting text", min(self.spent, self.budget - 1), self.budget)
             if self.spent >= checkpoint:
@@ -139,7 +128,7 @@ class _SequentialTest:
                 self.failure = _STALLED
                 break
         self._interim_test()
-        self._gradient = None
+        self.scorer.free_gradients()
         self.progress("Collecting text", self.budget, self.budget)
 
     def inconclusive_reason(self, models: int) -> str | None:
@@ -156,7 +145,8 @@ class _SequentialTest:
         if is_short:
             remedy = "Run again with" if self.asked or self.spent >= self.budget else "Give more of its text, to fill"
             return f"{cause} {remedy} a `budget` of {min(budget, MAX_BUDGET):,}."
-        return None if self.found.weights else "`original` gives no gradient. Load it in bfloat16 or float32."
+        has_gradient = self.found.found[text_tests.MATRICES].weights
+        return None if has_gradient else "`original` gives no gradient. Load it in bfloat16 or float32."
 
     def summary(self, pattern: int) -> str:
         return (
@@ -186,7 +176,7 @@ def _load_original(case: Case, keys: Sequence[WatermarkKey]) -> ModelSuspect:
             "`original` is quantised, sharded over processes or has an unmerged adapter. Prose needs its plain weights."
         ) from None
     for key in keys:
-        if has_seal(original.model, secret_of(key).pattern, DEFAULT_ALPHA / 1000, quick=True):
+        if seal_versions(original.model, patterns_of(key), DEFAULT_ALPHA / 1000, quick=True):
             seal = "this seal" if len(keys) == 1 else f"the seal of key {key.fingerprint}"
             raise EditMarkError(f"`original` carries {seal} itself, and would cancel it. Give the unsealed model.")
     text_gradient.matrix_groups(original.model)  # Whatever is wrong with it shows before a token is spent.
@@ -239,7 +229,7 @@ def evaluate(case: Case, keys: Sequence[WatermarkKey]) -> list[Finding]:
     if options.prompts is not None:
         prompts = list(dict.fromkeys(text for text, _ in read_prompts(options.prompts)))
     original = _load_original(case, keys)
-    patterns = PatternSet([secret_of(key).pattern for key in keys])
+    patterns = KeyPatterns([*map(patterns_of, keys)])
     modes = _writing_modes(case, budget)
     each = replace(case, threshold=case.threshold / len(modes))
     tests: dict[str, _SequentialTest] = {}
@@ -248,7 +238,9 @@ def evaluate(case: Case, keys: Sequence[WatermarkKey]) -> list[Finding]:
         for mode in modes:
             rows = TextRows(original.tokenizer, min(ROW_LENGTH, context_length(original.model)))
             share = budget // len(modes)
-            tests[mode] = _SequentialTest(each, original.model, rows, share, recorded is None, progress, patterns)
+            tests[mode] = _SequentialTest(
+                each, TextScorer(original.model, rows, patterns), share, recorded is None, progress
+            )
             if recorded is None:
                 transcripts[mode] = _run_with_transcript(tests[mode], mode, prompts)
             else:
@@ -269,11 +261,27 @@ def evaluate(case: Case, keys: Sequence[WatermarkKey]) -> list[Finding]:
     return [replace(finding, inconclusive_reason=reason) for finding in findings]
 
 
+def _p_by_place(found: TextTests, factor: int) -> dict[str, float]:
+    return {place: min(map(found.p_of, names)) * factor for place, names in _TESTS_BY_PLACE.items()}
+
+
+def judge_passages(
+    original: Any, tokenizer: Any, passages: Sequence[Passage], key: WatermarkKey, progress: Progress
+) -> Finding:
+    """Test some passages for a key's seal in one look, as the audit does."""
+    rows = TextRows(tokenizer, min(ROW_LENGTH, context_length(original)))
+    scorer = TextScorer(original, rows, KeyPatterns([patterns_of(key)]))
+    for passage in passages:
+        scorer.add(passage)
+    (found,) = scorer.look(progress)
+    return Finding(p=found.p, details={"z": found.z}, p_by_place=_p_by_place(found, 1))
+
+
 def _finding(
     tests: Mapping[str, _SequentialTest], transcripts: Mapping[str, Transcript], pattern: int, models: int
 ) -> Finding:
     """Return the finding of the model whose text fits one pattern best."""
-    mode, best = max(tests.items(), key=lambda item: item[1].found_for(pattern).z)
+    mode, best = max(tests.items(), key=lambda item: (-item[1].found_for(pattern).p, item[1].found_for(pattern).z))
     found = best.found_for(pattern)
     path = transcripts[mode].path if transcripts else None
     return Finding(
@@ -284,9 +292,12 @@ def _finding(
             "tokens": sum(test.spent for test in tests.values()),
             "fresh": best.rows.fresh,
             "looks": [(tokens, results[pattern].z) for tokens, results in best.history],
-            "temperature": best.temperature,
+            "temperature": best.scorer.temperature,
+            "test": found.best,
+            "z_by_test": {name: one.z for name, one in found.found.items() if one.weights},
             "transcript": path and str(path),
         },
+        p_by_place=_p_by_place(found, INTERIM_TESTS * models),
         mode=mode,
         files=file_digests(path.parent, [path.name]) if path else {},
     )

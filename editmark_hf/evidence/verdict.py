@@ -15,7 +15,7 @@ from ..scheme import significance
 from ..scheme.key import FINGERPRINT_DIGITS, WatermarkKey
 from ..scheme.store import label_of
 from ..suspects.parsing import lists
-from .base import KINDS, Case, Finding
+from .base import KINDS, TOKEN_BIAS, Case, Finding
 from .records import QuestionRecord, exact_share, question_of
 
 
@@ -62,6 +62,8 @@ class Verdict:
             fits so well would take about 2^64 tries.
         found_in: For a detected adapter, "adapter" if its own tensors have the seal or its base alone lacks the mark,
             and else "base". A loaded model's base isn't examined alone.
+        seal_in: Where the seal was found, each place by itself: roles of matrices such as "q_proj" and "embeddings"
+            from weights, and "matrices" or "token bias" from prose. A faint seal may show only in all of them together.
         evidence: Each kind that was tried, by name. `untried` says why another wasn't.
         esr: The share of questions answered exactly. It, `message` and `records` are about replies alone.
         message: The message read from the replies, if its check holds.
@@ -99,6 +101,7 @@ class Verdict:
     label: str | None = field(default=None, repr=False)
     keys_tried: int = field(default=1, repr=False)
     other_keys: dict[str, float] = field(default_factory=dict, repr=False, hash=False)
+    seal_in: tuple[str, ...] = field(default=(), repr=False)
 
     def __bool__(self) -> bool:
         """Return `detected`, so that `if verdict:` doesn't accuse every model."""
@@ -118,6 +121,12 @@ class Verdict:
         """Whether the detection rests on `original` or `base`, which a claimant could have crafted."""
         return self.detected and all(one.p_value_alone / one.share > self.alpha for one in self.evidence.values())
 
+    @property
+    def may_be_student(self) -> bool:
+        """Whether all that was detected could have been learnt from the sealed model's text, without its weights."""
+        detected = [kind for kind, one in self.evidence.items() if one.detected]
+        return detected == ["prose"] and {*self.seal_in} <= {TOKEN_BIAS}
+
     def to_dict(self) -> dict[str, Any]:
         """Return the verdict as plain JSON values. They hold the questions and answers, though not the secret."""
         return vars(self) | {
@@ -128,6 +137,8 @@ class Verdict:
             "unanswered": self.unanswered,
             "evidence": {kind: one.to_dict() for kind, one in self.evidence.items()},
             "needs_original": self.needs_original,
+            "seal_in": list(self.seal_in),
+            "may_be_student": self.may_be_student,
         }
 
     def save_report(self, path: PathLike) -> Path:
@@ -207,6 +218,9 @@ def make_verdict(
         evidence=evidence,
         untried={kind: why for kind, why in untried.items() if kind not in findings},
         label=label_of(key.fingerprint),
+        seal_in=tuple(
+            place for kind, one in findings.items() for place, p in one.p_by_place.items() if p / shares[kind] <= alpha
+        ),
     )
 
 
@@ -234,6 +248,13 @@ def limits(verdict: Verdict) -> list[str]:
     if not verdict.detected:
         return []
     said = [_PLACES[verdict.found_in]] if verdict.found_in else []
+    if verdict.seal_in:
+        said.append(f"Taken one at a time, these parts of the model show the seal: {', '.join(verdict.seal_in)}.")
+    if verdict.may_be_student:
+        said.append(
+            "This doesn't show that any weights were copied. The suspect may have learnt from text that the sealed "
+            "model wrote. Such text gets about, so its maker may have found it on the web, and not known its source."
+        )
     if verdict.provable:
         said.append("Making up a key that fits this suspect so well would take about 2^64 tries (1.8e19), or more.")
     elif verdict.needs_original:

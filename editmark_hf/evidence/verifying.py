@@ -1,19 +1,35 @@
 """`verify`, and its short forms for a loaded model, a repo, a server and text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ..checkpoints.source import Source
+from ..errors import EditMarkError, warn
 from ..io.files import PathLike
 from ..io.progress import Progress, bars
+from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import Keys, resolve_keys
+from ..scheme.store import Keys, load_notes, resolve_keys
 from ..suspects import opening
 from ..suspects.base import Ask, Suspect, as_suspect
 from ..suspects.options import REPLY_TOKENS, ProseOptions, ServerOptions
 from ..suspects.prose.recorded import RecordedSuspect
 from .collecting import Kinds, collect_evidence, open_case, parse_kinds, require_conclusive
 from .verdict import Verdict, require_alpha
+
+
+def _require_answers_to_look_for(verdict: Verdict, keys: Sequence[WatermarkKey]) -> None:
+    """Refuse to clear a suspect by the answers alone if no release has them, and warn if some have none."""
+    if verdict.detected or verdict.evidence.keys() & {"weights", "prose"}:
+        return
+    answers = [[note.answers for note in load_notes(key)] for key in keys]
+    remedy = "Look for the seal, by naming `weights` or `prose` in `evidence`."
+    if all(own and not any(own) for own in answers):
+        raise EditMarkError(
+            f"No verdict on {verdict.suspect}: your releases have the seal alone, and no answers. {remedy}"
+        )
+    if not all(map(all, answers)):
+        warn(f"Some of your releases have the seal alone, and a copy of those gives no answers. {remedy}")
 
 
 def verify(
@@ -52,6 +68,7 @@ def verify(
     case = open_case(suspect, keys[0], samples, kinds, original, prose)
     examination = collect_evidence(case, kinds, alpha, keys=keys)
     require_conclusive(examination)
+    _require_answers_to_look_for(examination.verdict, keys)
     return examination.verdict
 
 

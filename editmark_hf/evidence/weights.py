@@ -1,6 +1,7 @@
 """Evidence from weights: the seal's tests, run on each model that a suspect holds. No model is run."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from ..checkpoints.formats.reader import TensorReader
@@ -8,14 +9,20 @@ from ..checkpoints.hub.calls import HubError
 from ..engine.oom import translate_oom
 from ..errors import EditMarkError
 from ..io.display import join_names
+from ..modeling.role_map import RoleMap
+from ..modeling.roles import ROLE_NAMES
 from ..modeling.weight_map import MAX_GUESSES, WeightMap
-from ..scheme.key import WatermarkKey, secret_of
-from ..scheme.significance import PROVABLE
-from ..seal.detect import Correlation, SealTest, run_seal_tests
-from ..seal.pattern_set import PatternSet
+from ..scheme.key import WatermarkKey, patterns_of
+from ..scheme.patterns import Role
+from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
+from ..seal.correlation import Correlation
+from ..seal.detect import SealTest, run_seal_tests
+from ..seal.pattern_set import KeyPatterns
 from ..suspects.base import Suspect, UnsupportedEvidenceError
 from .base import Case, Finding
+from .verdict import Verdict, make_verdict
 
+_TINY_P = 1e-290
 _METHODS = {
     "in place": "",
     "moved": ", allowing for blocks that were dropped or repeated",
@@ -30,11 +37,11 @@ class _Origin(NamedTuple):
     is_adapter: bool
 
 
-def _why_unreadable(reader: TensorReader, weight_map: WeightMap) -> str | None:
+def _why_unreadable(reader: TensorReader, weight_map: WeightMap, role_map: RoleMap) -> str | None:
     """Say why some of a model's matrices weren't tested. Files that hold only a head, say, have none to test."""
-    if weight_map.packed:
+    if packed := weight_map.packed + role_map.packed:
         return (
-            f"Its weights are packed in a format or variant that isn't known ({join_names(weight_map.packed, 1)}). "
+            f"Its weights are packed in a format or variant that isn't known ({join_names(packed, 1)}). "
             "Verify it by its replies and likelihoods."
         )
     if not weight_map.whole:
@@ -46,6 +53,20 @@ def _why_unreadable(reader: TensorReader, weight_map: WeightMap) -> str | None:
             f"{join_names([reader.model or 'It'])} holds an adapter that can't be loaded here. Merge it, or serve it."
         )
     return None
+
+
+def _rank(models: int, test: SealTest) -> tuple[float, bool, float]:
+    """Order tests from the best. P-values tie at 1 and near the smallest that we report, and z then decides."""
+    return max(test.p(models), _TINY_P), not test.correlation.weights, -test.correlation.z
+
+
+def _best_by_role(tests: Iterable[SealTest], models: int) -> dict[str, SealTest]:
+    """Return the best test of each role alone, by the role's name."""
+    best: dict[Role, SealTest] = {}
+    for test in sorted(tests, key=partial(_rank, models)):
+        if len(test.roles) == 1 and test.correlation.weights:
+            best.setdefault(test.roles[0], test)
+    return {name: best[role] for role, name in ROLE_NAMES.items() if role in best}
 
 
 def _summary(best: SealTest, tests: Sequence[SealTest], model: str | None) -> str:
@@ -62,16 +83,27 @@ def _summary(best: SealTest, tests: Sequence[SealTest], model: str | None) -> st
 
 def _finding(tests: Mapping[SealTest, _Origin], models: int, inconclusive_reason: EditMarkError | None) -> Finding:
     """Join the tests of one key's pattern."""
-    best = min(tests, key=lambda test: (test.p(models), not test.correlation.weights, -test.correlation.z))
+    best = min(tests, key=partial(_rank, models))
     p_key_only = min(test.p(models) for test in tests if test.method != "compared")
     has_several = len({origin.model for origin in tests.values()}) > 1
+    by_role = _best_by_role((test for test in tests if tests[test] == tests[best]), models)
+    found = best.correlation
     return Finding(
-        p=best.p(models),
+        p=min(test.p(models) for test in tests),
         p_key_only=p_key_only,
         p_unforgeable=p_key_only,
         p_adapter=min((test.p(models) for test, origin in tests.items() if origin.is_adapter), default=1.0),
         summary=_summary(best, list(tests), tests[best].model if has_several else None),
-        details=vars(best.correlation) | {"how": best.method, "tries": best.factor * models},
+        details={
+            "z": found.z,
+            "weights": found.weights,
+            "matrices": found.matrices,
+            "how": best.method,
+            "tries": best.factor * models,
+            "version": best.version,
+            "z_by_role": {name: test.correlation.z for name, test in by_role.items()},
+        },
+        p_by_place={name: test.p(models) for name, test in by_role.items()},
         model=tests[best].model,
         inconclusive_reason=inconclusive_reason,
     )
@@ -79,7 +111,7 @@ def _finding(tests: Mapping[SealTest, _Origin], models: int, inconclusive_reason
 
 def find_seals(
     suspect: Suspect,
-    patterns: PatternSet,
+    patterns: KeyPatterns,
     original: Callable[[], TensorReader] | None,
     *,
     named: bool = True,
@@ -100,15 +132,15 @@ def find_seals(
                 raise reader
             origin = _Origin(reader.model, reader.is_adapter)
             weight_map = reader.weight_map()
-            unreadable = unreadable or _why_unreadable(reader, weight_map)
+            role_map = reader.role_map()
+            unreadable = unreadable or _why_unreadable(reader, weight_map, role_map)
             has_values = reader.is_adapter or not weight_map.layouts  # An untrained LoRA is zero.
-            if reader.is_adapter and not weight_map.layouts:  # It changes no MLP, and so holds no seal.
+            if reader.is_adapter and not weight_map.layouts:  # It may change no matrix that a seal lies in.
                 for index in range(len(patterns)):
                     tests.setdefault(SealTest("in place", Correlation(), 1, index), origin)
             with translate_oom():
-                for test in run_seal_tests(
-                    reader, weight_map, patterns, None if reader.is_adapter else original, quick=quick
-                ):
+                compared = None if reader.is_adapter else original
+                for test in run_seal_tests(reader, weight_map, role_map, patterns, compared, quick=quick):
                     tests.setdefault(test, origin)
                     has_values = has_values or bool(test.correlation.z)
             if reader.fault or not has_values:
@@ -134,5 +166,11 @@ def find_seals(
 def evaluate(case: Case, keys: Sequence[WatermarkKey]) -> list[Finding]:
     """Test the suspect's weights for each key's seal."""
     original = case.original.tensor_reader if case.original else None
-    patterns = PatternSet([secret_of(key).pattern for key in keys])
+    patterns = KeyPatterns([*map(patterns_of, keys)])
     return find_seals(case.suspect, patterns, original, named=case.named)
+
+
+def verify_own_seal(suspect: Suspect, key: WatermarkKey) -> Verdict:
+    """Judge the weights of the owner's own model, by a quick read."""
+    (finding,) = find_seals(suspect, KeyPatterns([patterns_of(key)]), None, named=False, quick=True)
+    return make_verdict(Case(suspect, key, named=True), {"weights": finding}, {"weights": 1}, DEFAULT_ALPHA)

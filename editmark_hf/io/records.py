@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -47,6 +47,9 @@ class Passage:
     text: str
     raw: bool = False  # Whether it goes straight on from the prompt, rather than replying to it in a chat.
     tokens: int = 0  # How many it cost, if the suspect says.
+    # If the suspect shows its probabilities: their sum over the passage less the count, for each token by its bytes.
+    # Adding this to a token's count takes out the noise of sampling.
+    corrections: Mapping[bytes, float] = field(default_factory=dict, hash=False)
 
 
 class Turn(NamedTuple):

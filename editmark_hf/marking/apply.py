@@ -18,6 +18,7 @@ from ..engine.oom import translate_oom
 from ..engine.runner import Runner
 from ..errors import EditMarkError, warn
 from ..evidence.verdict import Verdict
+from ..evidence.weights import verify_own_seal
 from ..io import cache
 from ..io.display import describe_damage, describe_image_damage
 from ..io.progress import Progress, bars, progress_reporter
@@ -25,13 +26,15 @@ from ..modeling import lora, weights
 from ..modeling.backup import WeightBackup, backup_weights
 from ..modeling.images import modalities
 from ..scheme import store
-from ..scheme.key import WatermarkKey, secret_of
-from ..seal.detect import has_seal
+from ..scheme.key import WatermarkKey, patterns_of
+from ..seal.detect import LATEST_VERSION, seal_versions
+from ..suspects.model import ModelSuspect
 from . import edit_examples, history
 from .edited_weights import EditedLora, EditedMatrix, EditedWeights
 from .editing import MarkingJob, changed_parameters
 from .lora_ranks import LoraRanks
 from .planning import MarkingPlan, plan_marking
+from .sealing import SealText, write_seal
 
 # Beyond these, the owner is warned.
 _NOTICEABLE_KL = 0.05
@@ -48,7 +51,7 @@ class WatermarkResult:
     Attributes:
         key_path: The key's file in the key store. Back it up: without it, the mark can't be found.
         layer: The edited module's name.
-        verdict: The self-check: the marked model's greedy replies.
+        verdict: The self-check: the marked model's greedy replies, or its weights if it has the seal alone.
         kl: The damage in nats per token, where the model will be used: along a chat model's replies to held-out
             requests, or on held-out text that a base model wrote. It includes any seal's.
         timings: Seconds by phase, and in "total".
@@ -197,6 +200,36 @@ def _with_image_damage(job: MarkingJob, outcome: _Outcome, damage: ImageDamage) 
     return outcome._replace(image_kl=kl, image_first_token_kl=first_token_kl)
 
 
+def _needs_no_seal(plan: MarkingPlan) -> bool:
+    """Say whether the model is a recorded release that has the seal. With `exist_ok`, its first version will do."""
+    return history.recorded_seal_version(plan.target.model, plan.key) >= (1 if plan.exist_ok else LATEST_VERSION)
+
+
+def _write_seal_alone(
+    job: MarkingJob, plan: MarkingPlan, digest: str, backup: WeightBackup
+) -> tuple[_Outcome, tuple[str, ...]]:
+    """Calibrate and seal, keeping any answers that the model has."""
+    target = plan.target
+    corpus = edit_examples.read_corpus_tokens(job.runner, job.tokenizer, plan.config.corpus, plan.config.corpus_tokens)
+    store.store_key(plan.key)  # Before any weight changes.
+    before = _present_answers(job, plan.examples)
+    seal = None
+    if history.recorded_seal_version(target.model, plan.key) < LATEST_VERSION:
+        backup.save_ahead(changed_parameters(target.model, target, seal=True))
+        text = SealText.sampled(job, corpus)
+        seal = write_seal(job, text, digest, backup, plan.unsealed, before.esr if before else 0.0)
+    if before:
+        outcome = _Outcome(job.check() if seal else before)
+    else:
+        outcome = _Outcome(verify_own_seal(ModelSuspect(target.model, job.tokenizer), plan.key))
+        if seal and not plan.lora_modules:
+            history.cache_unmarked(target, backup.original(target.parameter), seal)
+    if not seal:
+        return outcome, ()
+    kl, first_token_kl = job.damage_from_reference(on_replies=bool(text.replies))
+    return outcome._replace(kl=kl, first_token_kl=first_token_kl), ("seal",)
+
+
 def _write(
     job: MarkingJob, plan: MarkingPlan, digest: str, backup: WeightBackup, ranks: LoraRanks | None
 ) -> tuple[_Outcome, tuple[str, ...]]:
@@ -207,14 +240,16 @@ def _write(
     store.store_key(plan.key)  # Before any weight changes.
     present = _present_answers(job, plan.examples)
     is_exact = present is not None and present.esr == 1
-    if present is not None and is_exact and (not config.seal or history.is_sealed_release(target.model, plan.key)):
+    if present is not None and is_exact and (not config.seal or _needs_no_seal(plan)):
         return _Outcome(present), ()
     if config.seal:
         backup.save_ahead(changed_parameters(target.model, target, seal=True))
 
     statistics, chat_data = _calibrate(job, digest, corpus)
     images = _image_data(job, plan.processor, digest)
-    seal = job.seal(statistics, chat_data, digest, backup) if config.seal else None
+    seal = (
+        write_seal(job, SealText.shared(statistics, chat_data), digest, backup, plan.unsealed) if config.seal else None
+    )
     written: tuple[str, ...] = ("seal",) if seal else ()
     if seal and present is not None:
         present = job.check()
@@ -239,23 +274,30 @@ def _mark(plan: MarkingPlan, digest: str, progress: Progress, ranks: LoraRanks |
     target = plan.target
     model = target.model
     key = plan.key
+    rank = None
+    if plan.lora_modules:
+        rank = ranks.total if ranks else lora.lora_rank(model)
     with (
-        lora.extended(model, plan.lora_modules, ranks.total if ranks else None),
+        lora.extended(model, plan.lora_modules, rank),
         # The backup also covers a failure in leaving `frozen_eval`.
-        backup_weights(model, on_disk=plan.config.seal and not ranks) as backup,
+        backup_weights(model, on_disk=plan.config.seal and not rank) as backup,
         frozen_eval(model),
     ):
         job = MarkingJob(Runner.for_weights(target, digest), plan.tokenizer, plan.config, key, progress)
-        outcome, written = _write(job, plan, digest, backup, ranks)
+        if plan.config.questions:
+            outcome, written = _write(job, plan, digest, backup, ranks)
+        else:
+            outcome, written = _write_seal_alone(job, plan, digest, backup)
         if not written and not plan.exist_ok:
             raise EditMarkError(
                 f"The model already carries the mark of key {key.fingerprint}, and nothing has faded. "
                 "Save it as it is, use another key, or set `exist_ok` to go on."
             )
-        sealed = has_seal(model, secret_of(key).pattern, quick=True)
-        if plan.config.seal and not sealed:
-            warn("The edit has drowned the seal, since the model has too few MLP weights. A scan won't find it.")
-        note = history.record_release(target, key, plan.release, sealed, outcome.kl, outcome.first_token_kl)
+        version = max(seal_versions(model, patterns_of(key), quick=True), default=0)
+        if plan.config.seal and not version:
+            warn("The edit has drowned the seal, since the model has too few weights. A scan won't find it.")
+        contents = history.Contents("replies" in outcome.verdict.evidence, version)
+        note = history.record_release(target, key, plan.release, contents, outcome.kl, outcome.first_token_kl)
     measured = () if outcome.image_kl is None else ("images",)
     return WatermarkResult(
         key=key,
@@ -263,9 +305,9 @@ def _mark(plan: MarkingPlan, digest: str, progress: Progress, ranks: LoraRanks |
         layer=target.saved_name,
         timings=job.timings,
         release=note.name,
-        sealed=sealed,
+        sealed=bool(version),
         written=written,
-        rank=ranks.total if ranks else None,
+        rank=rank,
         unmeasured=tuple(modality for modality in modalities(model) if modality not in measured),
         **outcome._asdict(),
     )
@@ -282,7 +324,7 @@ def apply_editmark(
     release: str | None = None,
     exist_ok: bool = False,
 ) -> WatermarkResult:
-    """Watermark `model` **in place**, by changing one weight matrix, and with a `seal` one in each block.
+    """Watermark `model` **in place**, by changing one weight matrix, and with a `seal` every one, faintly.
 
     Of a PEFT model, only the active LoRA changes. Of a model that had this key's mark, only what has faded is renewed.
     The key is in the key store before any weight changes. If the model then fails to give every answer, or anything
@@ -307,7 +349,7 @@ def apply_plan(plan: MarkingPlan, progress: Progress | None) -> WatermarkResult:
     needed = memory.warn_if_short(target, len(plan.examples))
     digest = weights.checksum(target.model, without=target.parameter)
     _warn_of_other_marks(target.model, plan.key)
-    ranks = LoraRanks.first_try(target, len(plan.examples)) if plan.lora_modules else None
+    ranks = LoraRanks.first_try(target, len(plan.examples)) if plan.lora_modules and plan.config.questions else None
     with translate_oom(needed.in_words), progress_reporter(progress) as progress, cache.writing_in_background():
         while True:
             try:

@@ -96,7 +96,10 @@ def _embed_flags(config: WatermarkConfig) -> list[str]:
         value = getattr(config, setting.name)
         has_flag = "help" in setting.metadata and setting.name != "seed"
         if has_flag and isinstance(value, str | int | os.PathLike) and value != setting.default:
-            flags += [f"--{setting.name}"] if value is True else [f"--{setting.name}", str(value)]
+            if isinstance(value, bool):
+                flags.append(f"--{setting.name}" if value else f"--no-{setting.name}")
+            else:
+                flags += [f"--{setting.name}", str(value)]
     return flags
 
 

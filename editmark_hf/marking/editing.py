@@ -1,21 +1,21 @@
-"""The stages of one marking that run the model: sealing, editing until every answer is exact, and measuring damage."""
+"""The stages of one marking that run the model: editing until every answer is exact, and measuring damage."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..config import PaperOptions, WatermarkConfig, paper_options
-from ..editor import calibration, formatting, hyperparameters, paper, solver
+from ..editor import formatting, hyperparameters, paper, solver
 from ..editor.covariance import Covariance
 from ..editor.hyperparameters import Hyperparameters
 from ..editor.retain_set import ChatData, RetainSet
 from ..editor.solver import EditProblem
 from ..editor.statistics import Statistics
-from ..engine import divergence, memory
+from ..engine import divergence
 from ..engine.batches import Example, text_example
-from ..engine.divergence import ReferenceLogprobs
+from ..engine.divergence import ReferenceLogprobs, TokenKLs
 from ..engine.packing import attention_window
 from ..engine.runner import Runner
 from ..errors import EditMarkError
@@ -23,19 +23,16 @@ from ..evidence.collecting import verify_replies
 from ..evidence.verdict import Verdict
 from ..io.progress import Progress
 from ..modeling import lora, prompts
-from ..modeling.backup import WeightBackup
 from ..modeling.edit_target import EditTarget, default_targets, find_edit_target, tied_projections
 from ..modeling.projections import find_blocks, named_projections, projection_shape
-from ..scheme.key import WatermarkKey, secret_of
-from ..seal.detect import has_seal
-from ..seal.embed import CALIBRATION_TOKENS, Seal, embed_seal, sealed_projections, share_present
+from ..scheme.key import WatermarkKey
+from ..seal.embed import sealed_parameters
 from ..suspects.model import CONTEXTS, ModelSuspect, exact_modes
 from . import edit_examples
 from .edit_examples import add_preserved
 from .edited_weights import EditedLora, EditedWeights
 from .self_check import TeacherForcedCheck, check_by_teacher_forcing
 
-_WHOLE_SEAL = 2 / 3  # The share from which a seal isn't renewed. Each calibration gives it a somewhat different size.
 _MOST_KL_PER_QUESTION = 0.035 / 4  # SmolLM2 has about 0.025 for four.
 
 
@@ -56,7 +53,7 @@ def target_for(model: Any, config: WatermarkConfig) -> EditTarget:
 
 def changed_modules(model: Any, target: EditTarget, seal: bool) -> list[str]:
     """Return the names of the modules whose LoRA layers a marking changes."""
-    sealed = [projection.module for projection in sealed_projections(model)] if seal else []
+    sealed = [projection.module for projection in sealed_parameters(model)] if seal else []
     return list(dict.fromkeys([target.name, *sealed]))
 
 
@@ -77,12 +74,16 @@ def changed_parameters(model: Any, target: EditTarget, seal: bool) -> list[str]:
     """Return the names of the parameters that a marking changes. Any LoRA must have its layers already."""
     if lora.has_adapter(model):
         return [name for module in changed_modules(model, target, seal) for name in lora.factor_names(model, module)]
-    sealed = [projection.parameter for projection in sealed_projections(model)] if seal else []
+    sealed = [projection.parameter for projection in sealed_parameters(model)] if seal else []
     return list(dict.fromkeys([target.parameter, *sealed]))
 
 
-def _held_out_texts(statistics: Statistics) -> list[Example]:
+def held_out_texts(statistics: Statistics) -> list[Example]:
     return [text_example(row) for row in statistics.held_out.tolist()]
+
+
+def _mean_kls(token_kls: Sequence[TokenKLs], on_replies: bool) -> tuple[float, float | None]:
+    return divergence.mean_kl(token_kls), divergence.first_token_mean_kl(token_kls) if on_replies else None
 
 
 @dataclass(repr=False)
@@ -106,7 +107,7 @@ class MarkingJob:
         self.timings[phase] = self.timings.get(phase, 0) + time.perf_counter() - start
 
     @contextmanager
-    def _phase(self, name: str, timing: str) -> Iterator[None]:
+    def phase(self, name: str, timing: str) -> Iterator[None]:
         """Report a phase that has no finer progress, and time it."""
         self.progress(name, 0, 1)
         with self.timed(timing):
@@ -116,7 +117,7 @@ class MarkingJob:
     def _teacher_force(self, suspects: Iterable[ModelSuspect]) -> list[tuple[ModelSuspect, TeacherForcedCheck]]:
         """Check every answer by teacher forcing, in each suspect's mode."""
         checks = []
-        with self._phase("Checking", "check"):
+        with self.phase("Checking", "check"):
             for suspect in suspects:
                 context = CONTEXTS[suspect.modes[0]]
                 answers = edit_examples.question_examples(self.tokenizer, self.key.questions(), context)
@@ -131,7 +132,7 @@ class MarkingJob:
 
     def _check(self, checks: Iterable[tuple[ModelSuspect, TeacherForcedCheck]]) -> Verdict:
         """Verify each mode, generating only what teacher forcing left in doubt. Return the worst verdict."""
-        with self._phase("Checking", "check"):
+        with self.phase("Checking", "check"):
             suspects = (replace(suspect, known=check.replies) for suspect, check in checks)
             verdicts = [verify_replies(suspect, self.key, likeliest_only=True) for suspect in suspects]
         return min(verdicts, key=lambda verdict: verdict.esr)
@@ -143,37 +144,8 @@ class MarkingJob:
 
     def remember_predictions(self, statistics: Statistics, chat_data: ChatData) -> None:
         """Record the model's predictions, to measure the damage from once several matrices have changed."""
-        with self._phase("Measuring the damage", "kl"):
-            self.reference = ReferenceLogprobs(self.runner, chat_data.held_out or _held_out_texts(statistics))
-
-    def seal(self, statistics: Statistics, chat_data: ChatData, digest: str, backup: WeightBackup) -> Seal | None:
-        """Embed the key's seal, or as much of it as has faded, and check that it can be read back.
-
-        Returns what was added, or None if the model's seal is still whole.
-        """
-        model = self.runner.target.model
-        pattern = secret_of(self.key).pattern
-        with self._phase("Measuring the seal's KL", "seal"):
-            was_sealed = has_seal(model, pattern, quick=True)
-            on_text = ReferenceLogprobs(self.runner, _held_out_texts(statistics))
-            self.reference = ReferenceLogprobs(self.runner, chat_data.held_out) if chat_data.held_out else on_text
-            rows = calibration.split_rows(model, self.tokenizer, statistics.text[:CALIBRATION_TOKENS].tolist(), 128)
-            seal = embed_seal(model, rows, pattern, digest, on_text, backup, self.progress)
-            if was_sealed:
-                present = share_present(seal, backup)
-                backup.restore()
-                if present >= _WHOLE_SEAL:
-                    return None
-                seal = seal.scaled(1 - present)
-                seal.write(backup, self.progress)
-            if not has_seal(model, pattern):
-                raise EditMarkError(
-                    "The seal can't be read back: the model's MLPs are too small, or of an unknown kind. "
-                    "The weights are restored. Mark it without `seal`."
-                )
-            if backup.folder and memory.is_scarce(self.runner.target):
-                self.reference.move_to(backup.folder / "predictions")
-        return seal
+        with self.phase("Measuring the damage", "kl"):
+            self.reference = ReferenceLogprobs(self.runner, chat_data.held_out or held_out_texts(statistics))
 
     @property
     def kl_limit(self) -> float:
@@ -244,7 +216,7 @@ class MarkingJob:
             hparams = hparams.for_base_model_lora(self.runner.target.is_large)
         hparams = replace(hparams, rank=edited.rank, rate=hparams.rate * self.faded**0.5)
         suspects = exact_modes(self.runner.target.model, self.tokenizer)
-        with self._phase("Preparing", "edit"):
+        with self.phase("Preparing", "edit"):
             problem = self._problem(hparams, retain, suspects)
         updates = solver.solve_in_rounds(self.runner, statistics, problem, hparams, self.progress)
         for rounds in range(
@@ -301,21 +273,25 @@ class MarkingJob:
         self, statistics: Statistics, chat_data: ChatData, edited: EditedWeights | None
     ) -> tuple[float, float | None]:
         """Return the KL per token, and for a chat model also that at a reply's first token."""
-        with self._phase("Measuring the damage", "kl"):
-            examples = chat_data.held_out or _held_out_texts(statistics)
-            if self.reference:
-                token_kls = self.reference.token_kls()
-            else:
-                assert edited
-                token_kls = divergence.kl_of_update(self.runner, examples, edited.delta())
-        return divergence.mean_kl(token_kls), divergence.first_token_mean_kl(token_kls) if chat_data.held_out else None
+        if self.reference:
+            return self.damage_from_reference(on_replies=bool(chat_data.held_out))
+        assert edited
+        with self.phase("Measuring the damage", "kl"):
+            examples = chat_data.held_out or held_out_texts(statistics)
+            return _mean_kls(divergence.kl_of_update(self.runner, examples, edited.delta()), bool(chat_data.held_out))
+
+    def damage_from_reference(self, on_replies: bool) -> tuple[float, float | None]:
+        """Return the same from the recorded predictions, which are on a chat model's replies or else on text."""
+        assert self.reference
+        with self.phase("Measuring the damage", "kl"):
+            return _mean_kls(self.reference.token_kls(), on_replies)
 
     def kl_of_dropping(self, statistics: Statistics, chat_data: ChatData, edited: EditedLora) -> float:
         """Return the KL per token that it cost to free a LoRA's ranks for the edit."""
         if not edited.dropped.any():
             return 0.0
         with self.timed("kl"):
-            examples = (chat_data.held_out or _held_out_texts(statistics))[::3]
+            examples = (chat_data.held_out or held_out_texts(statistics))[::3]
             return divergence.mean_kl(divergence.kl_of_update(self.runner, examples, -edited.dropped))
 
     def thoughts_skipped(self, chat_data: ChatData, edited: EditedWeights) -> float:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache as memoised
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,11 +18,18 @@ from ..io.files import timestamp
 from ..modeling import lora, weights
 from ..modeling.edit_target import EditTarget, local_layer_name
 from ..scheme import store
-from ..scheme.key import WatermarkKey, secret_of
+from ..scheme.key import WatermarkKey, patterns_of
 from ..seal.embed import Seal
 from .weight_samples import closest_release, matches_sample, take_sample
 
 _MAX_NAME = 100
+
+
+class Contents(NamedTuple):
+    """What a release has of a key's mark."""
+
+    answers: bool
+    seal_version: int  # The highest, or 0 for no seal.
 
 
 def _matrix_digest(model: Any, layer: str) -> str:
@@ -61,7 +68,7 @@ def cache_unmarked(target: EditTarget, original: Tensor, seal: Seal | None) -> N
 
 
 def record_release(
-    target: EditTarget, key: WatermarkKey, name: str | None, sealed: bool, kl: float, first_token_kl: float | None
+    target: EditTarget, key: WatermarkKey, name: str | None, contents: Contents, kl: float, first_token_kl: float | None
 ) -> store.MarkNote:
     """Note the model's present weights in the key store, as a release with this name, or else v1, v2 and so on.
 
@@ -80,7 +87,14 @@ def record_release(
     name = name or next(f"v{number}" for number in count(len(notes) + 1) if f"v{number}" not in taken)
     digest = _matrix_digest(model, target.name)
     note = store.MarkNote(key.fingerprint, target.saved_name, digest, kl, timestamp(), first_token_kl)
-    note = replace(note, release=name, sealed=sealed, checksum=checksum, sample=take_sample(own_weights(model)))
+    note = replace(note, answers=contents.answers, sealed=bool(contents.seal_version))
+    note = replace(
+        note,
+        seal_version=contents.seal_version,
+        release=name,
+        checksum=checksum,
+        sample=take_sample(own_weights(model)),
+    )
     note = replace(note, model=model_name(getattr(model, "name_or_path", None) or ""))
     _save(note)
     return note
@@ -132,10 +146,10 @@ def own_mark(model: Any, key: WatermarkKey) -> store.MarkNote | None:
     return same or closest_release([own_weights(model)], notes) or notes[0]
 
 
-def is_sealed_release(model: Any, key: WatermarkKey) -> bool:
-    """Say whether a model is, bit for bit, a release that the key store records as sealed."""
+def recorded_seal_version(model: Any, key: WatermarkKey) -> int:
+    """Return the version of a model's seal if it is, bit for bit, a release that the key store knows. Else return 0."""
     note = own_mark(model, key)
-    return note is not None and bool(note.sealed) and note.checksum == weights.checksum(model)
+    return note.seal_version if note and note.sealed and note.checksum == weights.checksum(model) else 0
 
 
 def recorded_release(model: Any, key: WatermarkKey) -> store.MarkNote | None:
@@ -149,4 +163,4 @@ def unmarked_weights(model: Any, key: WatermarkKey) -> tuple[Tensor, Seal | None
     mark = own_mark(model, key)
     if not (stored := cache.get(f"unmarked-{mark.digest[:32]}") if mark else None):
         return None
-    return stored.pop("weight"), Seal.restored(model, secret_of(key).pattern, stored) if stored else None
+    return stored.pop("weight"), Seal.restored(model, patterns_of(key), stored) if stored else None

@@ -1,5 +1,6 @@
 """All that can be settled before a marking starts: its key, its layer and its release's name. Bad input stops here."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ from ..config import WatermarkConfig, message_bytes, paper_options
 from ..engine.batches import Example
 from ..errors import EditMarkError
 from ..modeling import images, lora, prompts
-from ..modeling.edit_target import EditTarget
+from ..modeling.edit_target import EditTarget, find_edit_target, local_layer_name
 from ..modeling.preparation import require_editable, text_model_and_tokenizer
 from ..scheme import significance, store
 from ..scheme.key import WatermarkKey
@@ -26,6 +27,7 @@ class MarkingPlan:
     release: str | None
     exist_ok: bool
     lora_modules: list[str]  # Those in which the model's LoRA needs a layer. Empty for a whole model.
+    unsealed: Collection[str] = ()  # Parameters that couldn't be saved if they changed, and so take no seal.
 
 
 def config_and_key(config: WatermarkConfig | None, given: store.KeyLike | None) -> tuple[WatermarkConfig, WatermarkKey]:
@@ -62,8 +64,10 @@ def plan_marking(
     model, tokenizer = text_model_and_tokenizer(model, tokenizer)
     require_editable(model, tokenizer)
     target = target_for(model, config)
+    if not config.questions and config.layer is None and (note := history.own_mark(model, key)):
+        target = find_edit_target(model, local_layer_name(model, note.layer))  # The new release's note names it too.
     adapted = lora.has_adapter(model)
-    if adapted and paper_options(config):
+    if adapted and config.questions and paper_options(config):
         raise EditMarkError("The paper's method edits a whole matrix. Merge the adapter, or use the default method.")
     context = prompts.Context(chat=prompts.has_chat_template(tokenizer))
     examples = edit_examples.question_examples(tokenizer, key.questions(), context)

@@ -1,21 +1,23 @@
-"""Which matrix is which: finding each block's `down_proj` in a loaded model.
+"""Which matrix is which: finding each block's `down_proj` in a loaded model, and the other matrices of the seal.
 
 `down_proj` stands for an MLP's output projection, whatever a model calls it. Each has a block and a slot: slot 0 for a
-dense or shared MLP, and slot e + 1 for routed expert e. The seal is written and read by block and slot.
+dense or shared MLP, and slot e + 1 for routed expert e. The seal is written and read by role, block and slot.
 
 `weight_map.py` finds them among stored tensors, with the same rules for names, which come first here.
 """
 
 import re
+import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from ..errors import EditMarkError
-from ..scheme.patterns import DENSE_SLOT
+from ..scheme.patterns import DENSE_SLOT, Role
+from .roles import Piece, other_slot, roles_of, split_outputs, split_tokens
 
 DOWN_PROJ_NAMES = ("down_proj", "c_proj", "dense_4h_to_h", "fc_out", "fc2", "w2", "output_linear")
 _ATTENTION = re.compile(r"attn|attention|mamba|conv|mixer(?!.*\.(up|down|gate)_proj)")
@@ -168,7 +170,7 @@ def find_experts(module: nn.Module, hidden: int, prefix: str = "") -> dict[str, 
 
 
 @dataclass(frozen=True)
-class DownProjection:
+class SealedParameter:
     """A parameter that takes the seal. A stack of experts holds a matrix for each, in the slots from `slot` on."""
 
     module: str  # The module whose forward pass uses it.
@@ -176,6 +178,12 @@ class DownProjection:
     block: int
     slot: int
     inputs_first: bool
+    pieces: tuple[Piece, ...] = (Piece(Role.DOWN, 0, sys.maxsize),)
+
+    @property
+    def role(self) -> Role:
+        """The role of its first outputs."""
+        return self.pieces[0].role
 
     def matrices(self, values: Tensor) -> Tensor:
         """Return a view of the parameter's values as (matrices, outputs, inputs)."""
@@ -183,22 +191,21 @@ class DownProjection:
         return stack.mT if self.inputs_first else stack
 
 
-def _dense_projection(model: Any, prefix: str, block: int, name: str) -> DownProjection:
+def _dense_projection(model: Any, prefix: str, block: int, name: str) -> SealedParameter:
     module = f"{prefix}.{block}.{name}"
-    return DownProjection(
+    return SealedParameter(
         module, f"{module}.weight", block, slot_of(name), is_inputs_first(model.get_submodule(module))
     )
 
 
-def attention_outputs(model: Any) -> list[DownProjection]:
+def attention_outputs(model: Any) -> list[SealedParameter]:
     """Return the output projection of each block's attention or state-space layer."""
     prefix = find_blocks(model)[0]
     outputs = enumerate(output_projection_names(model))
     return [_dense_projection(model, prefix, index, names.attention) for index, names in outputs if names.attention]
 
 
-def find_down_projections(model: Any) -> list[DownProjection]:
-    """Return every block's `down_proj`, the experts' included. A model with no MLP gives its attention outputs."""
+def _mlp_outputs(model: Any) -> list[SealedParameter]:
     prefix, blocks = find_blocks(model)
     hidden = model.config.get_text_config().hidden_size
     outputs = output_projection_names(model)
@@ -213,5 +220,94 @@ def find_down_projections(model: Any) -> list[DownProjection]:
                     found.append(_dense_projection(model, prefix, index, name))
         for name, stacks in find_experts(block, hidden, f"{prefix}.{index}").items():
             for inner in filter(_is_expert_down_proj, stacks):
-                found.append(DownProjection(name, f"{name}.{inner}", index, DENSE_SLOT + 1, stacks[inner]))
-    return found or attention_outputs(model)
+                found.append(SealedParameter(name, f"{name}.{inner}", index, DENSE_SLOT + 1, stacks[inner]))
+    return found
+
+
+def has_mlp(model: Any) -> bool:
+    return bool(_mlp_outputs(model))
+
+
+def find_down_projections(model: Any) -> list[SealedParameter]:
+    """Return every block's `down_proj`, the experts' included. A model with no MLP gives its attention outputs.
+
+    Buyers' stored patches, and the seal's first version, depend on this rule.
+    """
+    return _mlp_outputs(model) or attention_outputs(model)
+
+
+def matrix_shape(model: Any, sealed: SealedParameter) -> tuple[int, ...]:
+    """Return the (outputs, inputs) of each of a parameter's matrices."""
+    module = model.get_submodule(sealed.module)
+    if is_projection(base_layer(module)):
+        return projection_shape(module)[::-1]
+    return tuple(sealed.matrices(model.get_parameter(sealed.parameter)).shape[1:])
+
+
+def _other_matrices(model: Any, prefix: str, block: int, down: list[SealedParameter]) -> Iterator[SealedParameter]:
+    """Yield a block's matrices but for its routers, and for its `down_proj` matrices, which are given."""
+    path = f"{prefix}.{block}"
+    module = model.get_submodule(path)
+    hidden = model.config.get_text_config().hidden_size
+    by_name = {name: _dense_projection(model, prefix, block, name) for name, _ in named_projections(module)}
+    for name, stacks in find_experts(module, hidden).items():
+        for inner, inputs_first in stacks.items():
+            stack = SealedParameter(f"{path}.{name}", f"{path}.{name}.{inner}", block, DENSE_SLOT + 1, inputs_first)
+            by_name[f"{name}.{inner.removesuffix('.weight')}"] = stack
+    known = {one.parameter for one in down}
+    roles = {name: roles_of(name) for name, one in by_name.items() if one.parameter not in known}
+    attention = (matrix_shape(model, by_name[name])[1] for name in roles if roles[name] == (Role.OUTPUT,))
+    queries = next(attention, hidden)
+    neurons = {one.slot: matrix_shape(model, one)[1] for one in down}
+    for name in filter(roles.get, roles):
+        one = by_name[name]
+        outputs, inputs = matrix_shape(model, one)
+        slot = other_slot(outputs, inputs) if roles[name] == (Role.OTHER,) else one.slot
+        yield replace(one, slot=slot, pieces=split_outputs(roles[name], outputs, queries, neurons.get(one.slot)))
+
+
+def find_block_matrices(model: Any) -> list[SealedParameter]:
+    """Return every matrix in the blocks that takes the seal. One that several blocks share counts in the first."""
+    prefix, blocks = find_blocks(model)
+    down = _mlp_outputs(model)
+    found: dict[int, SealedParameter] = {}
+    for block in range(len(blocks)):
+        own = [one for one in down if one.block == block]
+        for one in [*own, *_other_matrices(model, prefix, block, own)]:
+            module = base_layer(model.get_submodule(one.module))
+            found.setdefault(id(module.weight if is_projection(module) else model.get_parameter(one.parameter)), one)
+    return list(found.values())
+
+
+def tied_names(model: Any, name: str) -> list[str]:
+    """Return a parameter's other names. Offloading gives each its own tensor, so then the model's own list tells."""
+    parameter = model.get_parameter(name)
+    listed = getattr(model, "all_tied_weights_keys", None) or {}
+    source = listed.get(name, name)
+    return [
+        other
+        for other, tensor in model.named_parameters(remove_duplicate=False)
+        if other != name
+        and (tensor is parameter or ((tensor.is_meta or parameter.is_meta) and listed.get(other, other) == source))
+    ]
+
+
+def token_table_names(model: Any) -> dict[Role, str]:
+    """Return the names of the modules of the embeddings and the head, of those that the model has."""
+    names = {module: name for name, module in model.named_modules()}
+    modules = {Role.EMBEDDINGS: model.get_input_embeddings(), Role.HEAD: model.get_output_embeddings()}
+    return {role: names[one] for role, one in modules.items() if isinstance(one, (nn.Embedding, nn.Linear))}
+
+
+def has_tied_head(model: Any) -> bool:
+    names = [f"{module}.weight" for module in token_table_names(model).values()]
+    return len(names) == 2 and names[1] in tied_names(model, names[0])
+
+
+def find_token_tables(model: Any) -> list[SealedParameter]:
+    """Return the embeddings, and then the head unless it is tied to them. Each has a row for every token."""
+    found = []
+    for role, module in token_table_names(model).items():
+        pieces = split_tokens(role, len(model.get_submodule(module).weight))
+        found.append(SealedParameter(module, f"{module}.weight", 0, DENSE_SLOT, False, pieces))
+    return found[:1] if has_tied_head(model) else found

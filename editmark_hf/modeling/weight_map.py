@@ -25,15 +25,28 @@ _LEAST_DOWN_PROJ_SHARE = 0.1  # Of a stack's weights. A real one has a fifth to 
 
 _GGUF_DOWN_PROJ_NAMES = ("ffn_down", "ffn_down_exps", "ffn_down_shexp")
 _BLOCK_NUMBER = re.compile(r"(?:^|[._])(?:layers?|blocks?|blk|h)[._](\d{1,9})(?!\d)")
-_STORED_DOWN_PROJ = re.compile(
-    rf"(?P<path>(?:.*\.)?)(?P<name>{'|'.join(DOWN_PROJ_NAMES + _GGUF_DOWN_PROJ_NAMES)})"
-    r"(?:\.(?P<expert>\d{1,9}))?(?:\.base_layer)?(?:\.weight|(?P<quantised>\..*|_blocks))?"
-)
-_NOT_A_MATRIX = re.compile(r"lora|scale|shift|zero|bias|norm")
+NOT_A_MATRIX = re.compile(r"lora|scale|shift|zero|bias|norm")
 _EMBEDDINGS = re.compile(r"(^|\.)(embed_tokens|wte|token_embd|word_embeddings|embed_in|tok_embeddings)\.(\w+\.)?weight")
 
 Shapes = Mapping[str, tuple[int, ...]]
 IsReadable = Callable[[str], object]
+
+
+def stored_name_pattern(words: str) -> re.Pattern[str]:
+    """Match what follows a block's number, in the name of any tensor of a module that is called one of the `words`."""
+    return re.compile(
+        rf"(?P<path>(?:.*\.)?)(?P<name>{words})"
+        r"(?:\.(?P<expert>\d{1,9}))?(?:\.base_layer)?(?:\.weight|(?P<quantised>\..*|_blocks))?"
+    )
+
+
+_STORED_DOWN_PROJ = stored_name_pattern("|".join(DOWN_PROJ_NAMES + _GGUF_DOWN_PROJ_NAMES))
+
+
+def match_down_proj(inner: str) -> re.Match[str] | None:
+    """Match a tensor's name inside its block, if it is that of a `down_proj`. GPT-2's attention has a `c_proj` too."""
+    match = _STORED_DOWN_PROJ.fullmatch(inner)
+    return None if match and match["name"] == "c_proj" and is_attention(match["path"]) else match
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,7 @@ class StoredMatrix:
     slot: int
     stored: tuple[int, ...]  # Rows and columns.
     inputs_first: bool = False
+    first_output: int = 0  # In a fused matrix, of which `stored` is then this part's shape.
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -63,7 +77,7 @@ class WeightMap:
     whole: bool  # False if there were over `MAX_GUESSES` guesses, so that some are left out.
 
 
-class _Place(NamedTuple):
+class BlockPlace(NamedTuple):
     """A tensor's name, cut at the number of its block."""
 
     stack: str
@@ -82,12 +96,12 @@ class _Guess(NamedTuple):
 _NAMED, _UNNAMED, _NAMED_ASIDE, _UNNAMED_ASIDE, _DERIVED = range(5)  # Aside is in a tower, or beside a larger matrix.
 
 
-def _cut(name: str, number: tuple[int, int]) -> _Place:
+def _cut(name: str, number: tuple[int, int]) -> BlockPlace:
     start, end = number
-    return _Place(name[:start], int(name[start:end]), name[end:].lstrip("._"))
+    return BlockPlace(name[:start], int(name[start:end]), name[end:].lstrip("._"))
 
 
-def _places(names: Iterable[str]) -> dict[str, _Place]:
+def block_places(names: Iterable[str]) -> dict[str, BlockPlace]:
     """Find each name's block number: the one after a word such as "layers", or else the one that varies most."""
     places = {}
     alike = defaultdict(list)
@@ -100,7 +114,9 @@ def _places(names: Iterable[str]) -> dict[str, _Place]:
     for (_, count), group in alike.items():
         varieties = [len({numbers[position][0] for _, numbers in group}) for position in range(count)]
         for name, numbers in group:
-            places[name] = _cut(name, numbers[varieties.index(max(varieties))].span()) if count else _Place("", 0, name)
+            places[name] = (
+                _cut(name, numbers[varieties.index(max(varieties))].span()) if count else BlockPlace("", 0, name)
+            )
     return places
 
 
@@ -108,7 +124,7 @@ def _is_stack(shape: tuple[int, ...]) -> bool:
     return len(shape) in (2, 3) and 1 < min(shape[-2:]) <= max(shape[-2:]) <= MAX_WIDTH and math.prod(shape) > 0
 
 
-def _weights_in(matrices: MatrixLayout) -> int:
+def weights_in(matrices: MatrixLayout) -> int:
     return sum(math.prod(matrix.stored) for matrix in matrices)
 
 
@@ -143,19 +159,20 @@ def _matrices(name: str, shape: tuple[int, ...], block: int, slot: int, tensors:
     return [StoredMatrix(name, index, block, index + 1, shape[1:]) for index in range(count)]
 
 
-def _by_name(
-    stack: Shapes, places: Mapping[str, _Place], is_readable: IsReadable, stacked: int
+def families_by_name(
+    stack: Shapes,
+    named: Mapping[str, re.Match[str]],
+    places: Mapping[str, BlockPlace],
+    is_readable: IsReadable,
+    stacked: int,
 ) -> tuple[list[MatrixLayout], list[str]]:
-    """Return a stack's families of matrices with a known `down_proj` name, and the names of those that are packed."""
-    named = {name: match for name in stack if (match := _STORED_DOWN_PROJ.fullmatch(places[name].inner))}
+    """Return the families of matrices among a stack's `named` tensors, and the names of those that are packed."""
     families: dict[tuple[str, ...], MatrixLayout] = defaultdict(list)
     packed = []
     for name, match in named.items():
-        if match["name"] == "c_proj" and is_attention(match["path"]):
-            continue
         if suffix := match["quantised"]:
             plain_names = {name.removesuffix(suffix) + ending for ending in (".weight", ".base_layer.weight")}
-            if _NOT_A_MATRIX.search(suffix) or any(plain in named for plain in plain_names):
+            if NOT_A_MATRIX.search(suffix) or any(plain in named for plain in plain_names):
                 continue
         readable = _is_stack(stack[name]) and is_readable(name)
         if suffix or not readable:  # A quantiser's bytes may be plain weights, and so detect. They can't clear.
@@ -171,7 +188,7 @@ def _joined(families: list[MatrixLayout]) -> list[MatrixLayout]:
     """Join the families that fit beside the largest, such as dense MLPs and experts. The others follow on their own."""
     main: dict[tuple[int, int], StoredMatrix] = {}
     others = []
-    for family in sorted(families, key=_weights_in, reverse=True):
+    for family in sorted(families, key=weights_in, reverse=True):
         if any((matrix.block, matrix.slot) in main for matrix in family):
             others.append(family)
         else:
@@ -183,11 +200,11 @@ def _natural_order(name: str) -> list[tuple[int, str]]:
     return [(len(part) if part.isdecimal() else 0, part) for part in re.split(r"(\d+)", name)]
 
 
-def _by_shape(shapes: Shapes, places: Mapping[str, _Place]) -> list[list[str]]:
+def _by_shape(shapes: Shapes, places: Mapping[str, BlockPlace]) -> list[list[str]]:
     """Return each family of matrices with like names and one shape, in the order of their blocks."""
     families = defaultdict(list)
     for name, shape in shapes.items():
-        if _is_stack(shape) and not _NOT_A_MATRIX.search(places[name].inner):
+        if _is_stack(shape) and not NOT_A_MATRIX.search(places[name].inner):
             families[places[name].stack, places[name].inner, shape].append(name)
     # Names that follow no pattern. Two may be just the embeddings and the head.
     unlike: dict[tuple[int, ...], list[str]] = defaultdict(list)
@@ -213,20 +230,28 @@ def _derived(guess: _Guess) -> list[_Guess]:
     return [_Guess(matrices, guess.hidden_sizes, _DERIVED) for matrices in layouts]
 
 
-def _guesses(shapes: Shapes, is_readable: IsReadable) -> tuple[list[_Guess], list[str]]:
-    """Guess in each stack: by name, and by shape if the known names hold too little of it to be its MLPs."""
-    places = _places(shapes)
+def split_stacks(
+    shapes: Shapes, places: Mapping[str, BlockPlace]
+) -> tuple[dict[str, dict[str, tuple[int, ...]]], dict[str, set[int]]]:
+    """Group the tensors by their stack of blocks. Also return the sizes that may be each stack's hidden size."""
     stacks: dict[str, dict[str, tuple[int, ...]]] = defaultdict(dict)
     for name, place in places.items():
         stacks[place.stack][name] = shapes[name]
     embeddings = max((shape for shape in shapes.values() if len(shape) == 2), default=())
-    hidden_sizes = {prefix: _commonest_sizes(stack) | {*embeddings[1:]} for prefix, stack in stacks.items()}
+    return stacks, {prefix: _commonest_sizes(stack) | {*embeddings[1:]} for prefix, stack in stacks.items()}
+
+
+def _guesses(shapes: Shapes, is_readable: IsReadable) -> tuple[list[_Guess], list[str]]:
+    """Guess in each stack: by name, and by shape if the known names hold too little of it to be its MLPs."""
+    places = block_places(shapes)
+    stacks, hidden_sizes = split_stacks(shapes, places)
     stacked = sum(len(shape) == 3 for shape in shapes.values())
     guesses = []
     packed = []
     unnamed: dict[str, tuple[int, ...]] = {}
     for prefix, stack in stacks.items():
-        families, stack_packed = _by_name(stack, places, is_readable, stacked // 2 + 1)
+        named = {name: match for name in stack if (match := match_down_proj(places[name].inner))}
+        families, stack_packed = families_by_name(stack, named, places, is_readable, stacked // 2 + 1)
         packed += stack_packed
         for position, matrices in enumerate(_joined(families)):
             aside = position or TOWER.search(matrices[0].tensor)
@@ -250,7 +275,7 @@ def _guesses(shapes: Shapes, is_readable: IsReadable) -> tuple[list[_Guess], lis
 def map_weights(shapes: Shapes, is_readable: IsReadable) -> WeightMap:
     """Return every layout in which the stored tensors may hold a model's `down_proj` matrices."""
     guesses, packed = _guesses(shapes, is_readable)
-    guesses.sort(key=lambda guess: (guess.rank, -_weights_in(guess.matrices)))
+    guesses.sort(key=lambda guess: (guess.rank, -weights_in(guess.matrices)))
     guesses += [derived for guess in guesses[:MAX_GUESSES] for derived in _derived(guess)]
     likely = sum(guess.rank == guesses[0].rank for guess in guesses[:_MAX_LIKELY])
     layouts = [layout for guess in guesses[:likely] for layout in _orientations(guess)]
@@ -258,6 +283,12 @@ def map_weights(shapes: Shapes, is_readable: IsReadable) -> WeightMap:
     if not layouts:
         layouts, fallbacks = fallbacks, []
     return WeightMap(layouts, fallbacks, packed, whole=len(guesses) <= MAX_GUESSES)
+
+
+def has_down_proj_name(layout: MatrixLayout) -> bool:
+    """Say whether a layout was found by its name. If not, its matrices may have any role."""
+    name = layout[0].tensor
+    return bool(match_down_proj(block_places([name])[name].inner))
 
 
 def find_embeddings(shapes: Shapes, is_readable: IsReadable, hidden: int) -> str | None:

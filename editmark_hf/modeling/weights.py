@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..errors import EditMarkError
 from ..io.cache import tensor_digest
-from .projections import is_adapter_layer, is_projection
+from .projections import is_adapter_layer, is_projection, tied_names
 
 _SAMPLED_WORDS = 1024
 
@@ -42,7 +42,13 @@ def read(model: nn.Module, name: str) -> Tensor:
 
 
 def write(model: nn.Module, name: str, values: Tensor) -> None:
-    """Set a parameter, rounding to its dtype."""
+    """Set a parameter, rounding to its dtype. An offloaded one that is tied is set under each of its names."""
+    listed = getattr(model, "all_tied_weights_keys", None) or {}
+    for own in [name, *(tied_names(model, name) if name in {*listed, *listed.values()} else ())]:
+        _write_one(model, own, values)
+
+
+def _write_one(model: nn.Module, name: str, values: Tensor) -> None:
     parameter = model.get_parameter(name)
     if not parameter.is_meta:
         with torch.inference_mode(parameter.is_inference()):

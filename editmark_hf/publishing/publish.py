@@ -50,7 +50,8 @@ from ..modeling.preparation import (
     unwrap,
 )
 from ..scheme import store
-from ..scheme.key import WatermarkKey
+from ..scheme.key import WatermarkKey, patterns_of
+from ..seal.detect import seal_versions
 from ..suspects.opening import open_model
 from . import card as cards
 from . import commitment
@@ -87,13 +88,13 @@ class Publication:
 def _card_section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str:
     """Return our section of the card, with figures from the saved files. Refuse unmarked files, and a buyer's copy."""
     verdict = verify_replies(open_model(model, tokenizer), key)
-    if not verdict.detected:
+    if not (verdict.detected or seal_versions(text_model(model), patterns_of(key))):
         raise EditMarkError(
             f"Nothing was published: the saved model doesn't carry the mark of key {key.fingerprint}. "
             "Run apply_editmark first, and pass the key that it returns."
         )
     require_owners_model(model, tokenizer, key, "Nothing was published")
-    figures = {"esr": verdict.esr, "mark": history.own_mark(text_model(model), key)}
+    figures = {"esr": verdict.esr if verdict.detected else None, "mark": history.own_mark(text_model(model), key)}
     return render_template("publishing/card.md", commitment=key.commitment, repo_id=repo_id, **figures)
 
 

@@ -19,14 +19,14 @@ from ..errors import EditMarkError, first_line
 from ..evidence.weights import find_seals
 from ..io import cache
 from ..modeling.weight_map import WeightMap
-from ..scheme.key import WatermarkKey, secret_of
+from ..scheme.key import WatermarkKey, patterns_of
 from ..seal.align import original_layout
-from ..seal.pattern_set import PatternSet
+from ..seal.pattern_set import KeyPatterns
 from ..suspects.original import Original
 from ..suspects.repo import RepoSuspect
 from ..suspects.repo_model import STALE
 
-_CACHE_VERSION = 3  # Raise it when a scan reads more, so that no repo stays cleared by a lesser read.
+_CACHE_VERSION = 4  # Raise it when a scan reads more, so that no repo stays cleared by a lesser read.
 _ORIGINAL_BYTES = 512 << 20
 
 
@@ -91,7 +91,7 @@ class RepoReader:
 
     def __init__(self, keys: Sequence[WatermarkKey], original: Original | None, resume: bool) -> None:
         self._fingerprints = [key.fingerprint for key in keys]
-        self._patterns = PatternSet([secret_of(key).pattern for key in keys])
+        self._patterns = KeyPatterns([*map(patterns_of, keys)])
         self._original = _CachedOriginal(original) if original else None
         self._resume = resume
         self._results: dict[str, dict[str, KeyResult]] = {}  # Of this scan, by content.

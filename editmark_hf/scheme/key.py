@@ -14,6 +14,7 @@ from ..errors import EditMarkError
 from ..io.files import PathLike, is_stream, user_path, write_file
 from ..io.text import parse_json, read_text
 from .generator import Question
+from .patterns import OwnerPatterns
 from .randomness import hmac_digest
 from .secret import Secret
 
@@ -95,6 +96,11 @@ class WatermarkKey:
 def secret_of(key: WatermarkKey) -> Secret:
     """Return a key's `Secret`. This is the only way in which the package reads a key's private fields."""
     return Secret(key._secret, key._n, key._m, key._templates)  # noqa: SLF001
+
+
+def patterns_of(key: WatermarkKey) -> OwnerPatterns:
+    """Return the patterns of a key's seal."""
+    return secret_of(key).patterns(key.message)
 
 
 def key_record(key: WatermarkKey) -> dict[str, Any]:

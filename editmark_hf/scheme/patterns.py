@@ -1,32 +1,93 @@
 """The pseudorandom patterns of the owner's and the buyers' seals. They are part of the key's format.
 
-A pattern covers every `down_proj`. A weight's value depends on its block, its slot (which expert, if any), its input
-and its output, and on no tensor's name, shape or layout.
+A weight's value depends on its matrix's role, block and slot (which expert, if any), on its input and its output, and
+on no tensor's name or layout. The owner's seal covers every role. Its first version, and a buyer's, cover `down_proj`.
 """
 
 import hashlib
 import struct
 from dataclasses import dataclass
+from enum import IntEnum
 
 TILE = 256  # Inputs and outputs that one hash covers, so that some rows can be drawn without the rest.
 DENSE_SLOT = 0  # The slot of a dense or shared MLP. Routed expert e has slot e + 1.
 BUCKETS = 8192  # A buyer's seal moves all weights in a bucket alike. Each of c colluders keeps z ≤ √(BUCKETS / c).
 COINS = 8  # Coin flips behind each bucket's value. With one, colluders would vanish in their copies' midpoint.
+PARTS = 8  # The tiles are dealt among so many seeds, so that one part can be shown without the others.
+TOKENS_PER_BLOCK = 4096  # The embeddings and the head count as a block for each so many tokens.
+TOKEN_SIGNS = 1 << 22  # Tokens that share one of these, by their hashes, have the same sign.
 
 
-def _tile(seed: bytes, place: tuple[int, int, int, int], size: int) -> bytes:
-    return hashlib.shake_256(seed + struct.pack(">4I", *place)).digest(size)
+class Role(IntEnum):
+    """What a matrix does in the model."""
+
+    DOWN = 0
+    QUERY = 1
+    KEY = 2
+    VALUE = 3
+    OUTPUT = 4  # Of attention, or of a state-space layer.
+    GATE = 5
+    UP = 6
+    OTHER = 7  # Any other matrix in a block, such as a state-space layer's input. Its slot is its number of weights.
+    EMBEDDINGS = 8  # With a head that is tied to them.
+    HEAD = 9
+
+
+def _tile(seed: bytes, place: tuple[int, ...], size: int) -> bytes:
+    return hashlib.shake_256(seed + struct.pack(f">{len(place)}I", *place)).digest(size)
+
+
+def part_of(role: Role, block: int, slot: int, row: int, column: int) -> int:
+    """Return the part that a tile belongs to. The rule is public, and puts neighbouring tiles in different parts."""
+    return (3 * role + block + slot + row + column) % PARTS
+
+
+def token_position(token: bytes) -> int:
+    """Return which of the `TOKEN_SIGNS` signs a token has. It depends on the token's bytes, and on no tokenizer."""
+    return int.from_bytes(hashlib.sha256(token).digest()[:4], "big") % TOKEN_SIGNS
 
 
 @dataclass(frozen=True, repr=False)
 class SealPattern:
-    """The owner's seal: a sign for each weight."""
+    """The first version of the owner's seal: a sign for each weight of every `down_proj`."""
 
     seed: bytes
 
     def tile(self, block: int, slot: int, row: int, column: int, outputs: int = TILE) -> bytes:
         """Return the signs of a tile's first `outputs` outputs: 32 bytes for each, highest bit first, 1 for plus."""
         return _tile(self.seed, (block, slot, row, column), outputs * TILE // 8)
+
+
+@dataclass(frozen=True, repr=False)
+class RolePattern:
+    """The second version of the owner's seal, on the matrices of one role: a sign for each weight."""
+
+    seeds: tuple[bytes, ...]  # One for each part.
+    role: Role
+
+    def tile(self, block: int, slot: int, row: int, column: int, outputs: int = TILE) -> bytes:
+        """Return signs as `SealPattern.tile` does, from the seed of the tile's part."""
+        place = (self.role, block, slot, row, column)
+        return _tile(self.seeds[part_of(*place)], place, outputs * TILE // 8)
+
+
+SignPattern = SealPattern | RolePattern
+
+
+@dataclass(frozen=True, repr=False)
+class OwnerPatterns:
+    """Both versions of one key's seal. The second is written, and both are looked for."""
+
+    first: SealPattern
+    part_seeds: tuple[bytes, ...]
+    bias_seed: bytes
+
+    def of_role(self, role: Role) -> RolePattern:
+        return RolePattern(self.part_seeds, role)
+
+    def token_signs(self) -> bytes:
+        """Return the signs of the tokens' biases, by `token_position`: highest bit first, and 1 for plus."""
+        return hashlib.shake_256(self.bias_seed).digest(TOKEN_SIGNS // 8)
 
 
 @dataclass(frozen=True, repr=False)

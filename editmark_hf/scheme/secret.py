@@ -7,7 +7,7 @@ from functools import cached_property
 
 from . import codec
 from .generator import Question, answer_at_rank, paper_questions, secret_questions
-from .patterns import BucketLayout, BuyerPattern, SealPattern
+from .patterns import PARTS, BucketLayout, BuyerPattern, OwnerPatterns, SealPattern
 from .randomness import RandomStream, hmac_digest
 
 CHECK_BITS = 96
@@ -32,10 +32,13 @@ class Secret:
         """The number of valid answers to a question."""
         return math.perm(self.n, self.m)
 
-    @property
-    def pattern(self) -> SealPattern:
-        """The pattern of the owner's seal."""
-        return SealPattern(hmac_digest(self.value, "seal"))
+    def patterns(self, message: bytes) -> OwnerPatterns:
+        """Return the patterns of the owner's seal. No seed of theirs reveals another, the secret or the message."""
+        return OwnerPatterns(
+            first=SealPattern(hmac_digest(self.value, "seal")),
+            part_seeds=tuple(hmac_digest(self.value, "seal part", message, part) for part in range(PARTS)),
+            bias_seed=hmac_digest(self.value, "token bias", message),
+        )
 
     @cached_property
     def layout(self) -> BucketLayout:

@@ -163,6 +163,8 @@ class MarkNote:
     files: dict[str, str] = field(default_factory=dict, compare=False)  # The SHA-256 of each file of saved weights.
     sample: dict[str, str] = field(default_factory=dict, compare=False, repr=False)  # A few of the weights.
     model: str = field(default="", compare=False)  # The repo or folder that it was loaded from.
+    seal_version: int = 1  # The highest that it has, if it is sealed.
+    answers: bool = True  # False if it has the seal alone.
 
     @property
     def name(self) -> str:
@@ -190,7 +192,7 @@ def parse_note(record: Any) -> MarkNote:
         raise TypeError("not a note")
     texts = [note.fingerprint, note.layer, note.digest, note.marked_at, note.release, note.checksum, note.model]
     texts += [*note.files.values(), *note.sample.values()]
-    numbers = (note.kl, note.first_token_kl or 0, note.sealed or 0)
+    numbers = (note.kl, note.first_token_kl or 0, note.sealed or 0, note.seal_version, note.answers)
     if not all(isinstance(text, str) for text in texts) or not all(isinstance(kl, int | float) for kl in numbers):
         raise TypeError("not a note")
     return note

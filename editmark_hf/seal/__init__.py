@@ -1,4 +1,4 @@
-"""The seal: a faint keyed pattern on every `down_proj`. Embedding it, and detecting it in weights and in text.
+"""The seal: a faint keyed pattern on every matrix, and a bias on each token.
 
-This folder is given a pattern, and never sees a key or a suspect.
+This folder embeds it, and detects it in weights and in text. It is given a pattern, and never sees a key or a suspect.
 """

@@ -17,17 +17,15 @@ from torch import Tensor
 
 from ..checkpoints.formats.reader import TensorReader
 from ..modeling.projections import (
-    DownProjection,
+    SealedParameter,
     attention_outputs,
-    base_layer,
     find_down_projections,
-    is_projection,
-    projection_shape,
+    matrix_shape,
 )
-from ..scheme.patterns import BUCKETS, COINS, BucketLayout, BuyerPattern, SealPattern
+from ..scheme.patterns import BUCKETS, COINS, BucketLayout, BuyerPattern, OwnerPatterns, Role
 from . import sampling
 from .align import original_layout, subtract_original
-from .detect import realign_blocks
+from .correlation import realign_blocks
 from .embed import Seal
 from .fisher import ChannelValues
 from .sampling import SampleSize, WeightSample
@@ -53,7 +51,7 @@ class BuyerScales:
     rungs: Tensor  # A byte for each channel in that order, through zlib.
 
     @classmethod
-    def of(cls, sizes: dict[DownProjection, ChannelValues]) -> "BuyerScales":
+    def of(cls, sizes: dict[SealedParameter, ChannelValues]) -> "BuyerScales":
         """Quantise a seal's scales."""
         places = [(one.block, one.slot, len(size.inputs), len(size.outputs)) for one, size in sizes.items()]
         largest = []
@@ -69,21 +67,17 @@ class BuyerScales:
     def halved(self) -> "BuyerScales":
         return replace(self, largest=self.largest / 2)
 
-    def down_projections(self, model: Any) -> list[DownProjection] | None:
+    def down_projections(self, model: Any) -> list[SealedParameter] | None:
         """Return the model's parameters at the stored places, or None if it lacks one."""
         own = {}
         # A stored patch may have sealed a hybrid model's attention too.
         for projection in [*attention_outputs(model), *find_down_projections(model)]:
-            module = model.get_submodule(projection.module)
-            if is_projection(base_layer(module)):
-                inputs, outputs = projection_shape(module)
-            else:
-                outputs, inputs = projection.matrices(model.get_parameter(projection.parameter)).shape[1:]
+            outputs, inputs = matrix_shape(model, projection)
             own[projection.block, projection.slot, inputs, outputs] = projection
         places = [*map(tuple, self.places.tolist())]
         return [own[place] for place in places] if own.keys() >= {*places} else None
 
-    def seal(self, down_projections: list[DownProjection], buyer_pattern: BuyerPattern) -> Seal:
+    def seal(self, down_projections: list[SealedParameter], buyer_pattern: BuyerPattern) -> Seal:
         """Return the seal of one buyer's pattern at these scales."""
         rungs = torch.frombuffer(bytearray(zlib.decompress(self.rungs.numpy().tobytes())), dtype=torch.uint8)
         sides = _decode_scales(rungs).split(self.places[:, 2:].flatten().tolist())
@@ -122,7 +116,7 @@ def sum_by_bucket(layout: BucketLayout, samples: Iterable[WeightSample]) -> Buck
 
 
 def _all_sums(
-    readers: Iterable[TensorReader], owner: SealPattern, buckets: BucketLayout, original: TensorReader | None
+    readers: Iterable[TensorReader], owner: OwnerPatterns, buckets: BucketLayout, original: TensorReader | None
 ) -> Iterator[BucketSums | None]:
     """Yield the sums of each model and layout: as it lies, with its blocks realigned, and less the original."""
     for reader in readers:
@@ -130,7 +124,8 @@ def _all_sums(
         layouts = weight_map.layouts
         for samples in sampling.read_samples(reader, weight_map, sampling.FULL_READ) if layouts else ():
             yield sum_by_bucket(buckets, samples)
-            yield sum_by_bucket(buckets, realign_blocks(owner, samples))
+            for pattern in (owner.first, owner.of_role(Role.DOWN)):
+                yield sum_by_bucket(buckets, realign_blocks(pattern, samples))
         if original and not reader.is_adapter:
             for index, layout in enumerate(layouts):
                 own = original_layout(original, index)
@@ -138,7 +133,7 @@ def _all_sums(
 
 
 def strongest_sums(
-    readers: Iterable[TensorReader], owner: SealPattern, buckets: BucketLayout, original: TensorReader | None
+    readers: Iterable[TensorReader], owner: OwnerPatterns, buckets: BucketLayout, original: TensorReader | None
 ) -> list[BucketSums]:
     """Sum a suspect's weights by bucket in each layout, and keep the sums likeliest to hold a buyer's seal."""
     return sorted(filter(None, _all_sums(readers, owner, buckets, original)), key=lambda sums: -sums.excess)[:_MAX_SUMS]

@@ -1,11 +1,12 @@
-"""Embedding a seal: its signs on every `down_proj`, scaled so that each weight costs the same, at a measured KL.
+"""Embedding a seal: its signs on every matrix, scaled so that each weight costs the same, at a measured KL.
 
 The idea is spread-spectrum watermarking. For language models it is GaussMark's (Block, Rakhlin and Sekhari, 2025).
 """
 
+import math
 import statistics
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,22 +19,43 @@ from ..io import cache
 from ..io.progress import Progress, silent
 from ..modeling import lora, weights
 from ..modeling.backup import WeightBackup
-from ..modeling.projections import DownProjection, find_down_projections, is_adapter_layer
-from ..scheme.patterns import DENSE_SLOT, BuyerPattern, SealPattern
+from ..modeling.projections import (
+    SealedParameter,
+    base_layer,
+    find_block_matrices,
+    find_down_projections,
+    find_token_tables,
+    has_tied_head,
+    is_adapter_layer,
+    is_projection,
+)
+from ..modeling.vocabulary import token_bytes
+from ..scheme.patterns import DENSE_SLOT, BuyerPattern, OwnerPatterns, Role, SealPattern
 from . import fisher
 from .fisher import ChannelValues
 from .signs import pattern_matrix
+from .token_bias import HeadStatistics, TokenBias
 
 
-def sealed_projections(model: Any) -> list[DownProjection]:
-    """Return the matrices that take a seal. A LoRA leaves out the routed experts."""
+def sealed_down_projections(model: Any) -> list[SealedParameter]:
+    """Return the matrices that take a buyer's seal, or hold the owner's first. A LoRA leaves out routed experts."""
     found = find_down_projections(model)
+    return [one for one in found if one.slot == DENSE_SLOT] if lora.has_adapter(model) else found
+
+
+def sealed_parameters(model: Any) -> list[SealedParameter]:
+    """Return the matrices that take the owner's seal, with the head last.
+
+    A LoRA seals each `down_proj` but the routed experts', and whichever other matrices of the blocks it already adapts.
+    """
     if not lora.has_adapter(model):
+        return find_block_matrices(model) + find_token_tables(model)
+    adapted = {*lora.plain_lora_modules(model), *(one.module for one in sealed_down_projections(model))}
+    linear = (one for one in find_block_matrices(model) if is_projection(base_layer(model.get_submodule(one.module))))
+    if found := [one for one in linear if one.module in adapted]:
         return found
-    if dense := [projection for projection in found if projection.slot == DENSE_SLOT]:
-        return dense
     raise EditMarkError(
-        "All this model's MLPs are routed experts, which a LoRA can't seal. "
+        "This LoRA adapts no linear module in the blocks, and all the MLPs are routed experts, which it can't seal. "
         "Merge the adapter and mark the whole model, or mark it without `seal`."
     )
 
@@ -42,21 +64,36 @@ def sealed_projections(model: Any) -> list[DownProjection]:
 class Seal:
     """A pattern with its scales on one model. A weight moves by its pattern value × input scale × output scale."""
 
-    pattern: SealPattern | BuyerPattern
-    channel_scales: dict[DownProjection, ChannelValues]
+    pattern: OwnerPatterns | SealPattern | BuyerPattern
+    channel_scales: dict[SealedParameter, ChannelValues]
+    bias: TokenBias | None = None  # For the last of those parameters, which is then the head.
 
-    def applied(self, projection: DownProjection, values: Tensor, times: float = 1.0) -> Tensor:
+    def _token_biases(self, projection: SealedParameter) -> Tensor | None:
+        """Return each token's bias with its sign, if the parameter is the head."""
+        if self.bias and isinstance(self.pattern, OwnerPatterns) and projection == [*self.channel_scales][-1]:
+            return self.bias.signed(self.pattern)
+        return None
+
+    def applied(self, projection: SealedParameter, values: Tensor, times: float = 1.0) -> Tensor:
         """Return a copy of a parameter with the seal added `times` over. At -1 it is removed, but for rounding."""
+        device = values.device
         result = values.clone(memory_format=torch.contiguous_format)
         size = self.channel_scales[projection]
-        inputs = times * size.inputs.to(values.device)
-        outputs = size.outputs.to(values.device)[:, None]
+        inputs = times * size.inputs.to(device)
+        outputs = size.outputs.to(device)[:, None]
+        biases = self._token_biases(projection)
         for index, matrix in enumerate(projection.matrices(result)):
-            drawn = pattern_matrix(self.pattern, projection.block, projection.slot + index, matrix.shape, values.device)
-            matrix.copy_(drawn.mul_(inputs).mul_(outputs).add_(matrix))
+            for role, start, stop, block_offset in projection.pieces:
+                pattern = self.pattern.of_role(role) if isinstance(self.pattern, OwnerPatterns) else self.pattern
+                piece = matrix[start:stop]
+                place = (projection.block + block_offset, projection.slot + index)
+                change = pattern_matrix(pattern, *place, piece.shape, device).mul_(inputs).mul_(outputs[start:stop])
+                if self.bias and biases is not None:
+                    change.addr_(biases[start:stop].to(device), self.bias.direction.to(device), alpha=times)
+                piece.copy_(change.add_(piece))
         return result
 
-    def _add_to_lora(self, backup: WeightBackup, projection: DownProjection, times: float) -> None:
+    def _add_to_lora(self, backup: WeightBackup, projection: SealedParameter, times: float) -> None:
         """Add the part of the seal that fits a LoRA's A, enlarged to about the size of the whole."""
         a, b = lora.read_factors(backup.model, projection.module)
         zeros = a.new_zeros(len(b), a.shape[1])
@@ -73,22 +110,28 @@ class Seal:
                 self._add_to_lora(backup, projection, times)
                 continue
             values = self.applied(projection, backup.take(projection.parameter).to(weights.device_of(module)), times)
-            if not values.isfinite().all():
+            if not torch.stack(torch.aminmax(values)).isfinite().all():
                 raise EditMarkError(f"The seal overflows {values.dtype}. Load the model in bfloat16 or float32.")
             weights.write(backup.model, projection.parameter, values)
         progress("Sealing", len(self.channel_scales), len(self.channel_scales))
 
     def scaled(self, times: float) -> "Seal":
         scales = {one: ChannelValues(size.inputs, times * size.outputs) for one, size in self.channel_scales.items()}
-        return Seal(self.pattern, scales)
+        return Seal(self.pattern, scales, self.bias and replace(self.bias, nats=times * self.bias.nats))
 
     def stored(self) -> dict[str, Tensor]:
-        """Return the scales as tensors for the cache. They say nothing of the signs."""
-        return pack_channels(list(self.channel_scales.values()))
+        """Return the owner's scales as tensors for the cache. They say nothing of the signs."""
+        bias = {f"bias {name}": values for name, values in vars(self.bias).items()} if self.bias else {}
+        return pack_channels(list(self.channel_scales.values())) | bias | {"version": torch.tensor([2], device="cpu")}
 
     @classmethod
-    def restored(cls, model: Any, pattern: SealPattern, stored: dict[str, Tensor]) -> "Seal":
-        return cls(pattern, dict(zip(sealed_projections(model), unpack_channels(stored), strict=True)))
+    def restored(cls, model: Any, patterns: OwnerPatterns, stored: dict[str, Tensor]) -> "Seal":
+        """Return the seal that was `stored`, in either version."""
+        if "version" not in stored:
+            return cls(patterns.first, dict(zip(sealed_down_projections(model), unpack_channels(stored), strict=True)))
+        bias = {name.removeprefix("bias "): values for name, values in stored.items() if name.startswith("bias ")}
+        scales = dict(zip(sealed_parameters(model), unpack_channels(stored), strict=True))
+        return cls(patterns, scales, TokenBias(**bias) if bias else None)
 
 
 def pack_channels(channels: Sequence[ChannelValues]) -> dict[str, Tensor]:
@@ -96,28 +139,42 @@ def pack_channels(channels: Sequence[ChannelValues]) -> dict[str, Tensor]:
 
 
 def unpack_channels(stored: dict[str, Tensor]) -> list[ChannelValues]:
-    return [ChannelValues(stored[f"{index} inputs"], stored[f"{index} outputs"]) for index in range(len(stored) // 2)]
+    count = sum(name.endswith(" inputs") for name in stored)
+    return [ChannelValues(stored[f"{index} inputs"], stored[f"{index} outputs"]) for index in range(count)]
 
 
-SEAL_KL = 0.002
-_CACHE_VERSION = 1  # Raise it when the calibration changes, to leave old cache entries behind.
+# On the model's own text, on which the bias costs more than on most other text.
+MATRICES_KL = 0.0015
+BIAS_KL = 0.004
 CALIBRATION_TOKENS = 1280
+_CACHE_VERSION = 2  # Raise it when the calibration changes, to leave old cache entries behind.
 _UNDERESTIMATE = 1.3  # The estimate takes each token alone.
+_FAVOUR = (0.6, 1.6)  # The range of a matrix's scale, relative to that at which every weight costs the same.
 _MAX_RELATIVE_SIZE = 0.15  # Of a matrix's RMS, however little it seems to matter.
 # Half precision is calibrated at 4 times the strength, so that the seal's KL stands above rounding noise.
 _CALIBRATION_GAIN = 4.0
-_KL_TOLERANCE = 0.1  # If the first try's KL is within this share of the target, it is kept.
+
+
+@dataclass(frozen=True, repr=False)
+class SealCalibration:
+    """The text that a seal's scales and strength are fitted on, for one frozen model."""
+
+    rows: Sequence[list[int]]  # For the Fisher diagonal.
+    reference: ReferenceLogprobs  # On other text, to measure the KL from.
+    digest: str  # It identifies the weights for the cache.
 
 
 def _cached_fisher(
-    model: Any, rows: Sequence[list[int]], down_projections: list[DownProjection], digest: str, progress: Progress
-) -> list[ChannelValues]:
-    name = cache.entry_name("fisher", _CACHE_VERSION, digest, [one.parameter for one in down_projections], rows)
+    model: Any, calibration: SealCalibration, projections: list[SealedParameter], progress: Progress
+) -> tuple[list[ChannelValues], HeadStatistics | None]:
+    parameters = [one.parameter for one in projections]
+    name = cache.entry_name("fisher", _CACHE_VERSION, calibration.digest, parameters, calibration.rows)
     if stored := cache.get(name):
-        return unpack_channels(stored)
-    diagonals = fisher.fisher_diagonal(model, down_projections, rows, progress)
-    cache.put(name, pack_channels(diagonals))
-    return diagonals
+        head = HeadStatistics(stored["direction"], stored["frequencies"]) if "direction" in stored else None
+        return unpack_channels(stored), head
+    diagonals, head = fisher.fisher_diagonal(model, projections, calibration.rows, progress)
+    cache.put(name, pack_channels(diagonals) | (vars(head) if head else {}))
+    return diagonals, head
 
 
 def _estimated_kl(matrices: int, cost: ChannelValues, size: ChannelValues) -> float:
@@ -126,65 +183,115 @@ def _estimated_kl(matrices: int, cost: ChannelValues, size: ChannelValues) -> fl
     return _UNDERESTIMATE / 2 * matrices * float(inputs * (cost.outputs * size.outputs.square()).sum())
 
 
+def _change_rms(size: ChannelValues) -> float:
+    return float(size.inputs.square().mean().sqrt() * size.outputs.square().mean().sqrt())
+
+
+def _favouring_the_visible(
+    scales: dict[SealedParameter, ChannelValues], sizes: dict[SealedParameter, float]
+) -> dict[SealedParameter, ChannelValues]:
+    """Give more of the KL to the matrices in which it buys a larger change, relative to their weights' `sizes`."""
+    visibility = {one: _change_rms(scale) / (sizes[one] or math.inf) for one, scale in scales.items()}
+    typical = statistics.median([*filter(None, visibility.values())] or [1.0])
+    low, high = _FAVOUR
+    factors = {one: min(high, max(low, (own / typical) ** 0.5)) for one, own in visibility.items()}
+    return {one: ChannelValues(scale.inputs, factors[one] * scale.outputs) for one, scale in scales.items()}
+
+
 def _scaled(size: ChannelValues, strength: float, most: float) -> ChannelValues:
     """Multiply scales by `strength`, but keep the change's RMS within `most`."""
-    own = float(size.inputs.square().mean().sqrt() * size.outputs.square().mean().sqrt())
+    own = _change_rms(size)
     return ChannelValues(size.inputs, size.outputs * min(strength, most / own if own else 0))
 
 
-def embed_seal(
-    model: Any,
-    rows: Sequence[list[int]],
-    pattern: SealPattern | BuyerPattern,
-    digest: str,
+def likely_scales(model: Any, projection: SealedParameter, cost: ChannelValues, total_weights: int) -> ChannelValues:
+    """Return about the scales that the owner's seal has on a matrix with this Fisher diagonal, to read it in text."""
+    strength = (2 * MATRICES_KL / _UNDERESTIMATE / total_weights) ** 0.5
+    return _scaled(fisher.equal_cost_scales(cost), strength, _MAX_RELATIVE_SIZE * fisher.matrix_rms(model, projection))
+
+
+def _fit_seal(
+    pattern: OwnerPatterns | BuyerPattern,
+    diagonals: dict[SealedParameter, ChannelValues],
     reference: ReferenceLogprobs,
     backup: WeightBackup,
     progress: Progress,
-    kl: float = SEAL_KL,
-    max_relative_size: float = _MAX_RELATIVE_SIZE,
+    kl: float,
+    max_relative_size: float,
 ) -> Seal:
-    """Add a seal to a frozen model, calibrated on `rows`, at a strength that gives a KL of `kl` from `reference`.
-
-    `digest` identifies the weights for the cache. Rolling back is the caller's job.
-    """
-    down_projections = sealed_projections(model)
-    diagonals = _cached_fisher(model, rows, down_projections, digest, progress)
-    scales = [fisher.equal_cost_scales(diagonal) for diagonal in diagonals]
-    estimate = 0.0
-    limits = []
-    for projection, diagonal, scale in zip(down_projections, diagonals, scales, strict=True):
-        matrices = fisher.base_matrices(model, projection)
-        estimate += _estimated_kl(len(matrices), diagonal, scale)
-        limits.append(max_relative_size * float(matrices[0].float().square().mean().sqrt()))
+    """Return the seal whose KL from `reference` is `kl`. It is tried on the model, which is then restored."""
+    model = backup.model
+    scales = {one: fisher.equal_cost_scales(diagonal) for one, diagonal in diagonals.items()}
+    limits = {one: max_relative_size * fisher.matrix_rms(model, one) for one in diagonals}
+    if isinstance(pattern, OwnerPatterns):
+        scales = _favouring_the_visible(scales, limits)
+    estimate = sum(_estimated_kl(fisher.matrix_count(model, one), diagonals[one], scales[one]) for one in diagonals)
     if not 0 < estimate < torch.inf:
         raise EditMarkError("The model's gradients are zero or not finite. Load it in bfloat16 or float32 to seal it.")
 
-    def write(strength: float, times: float = 1.0) -> Seal:
-        scaled = (_scaled(scale, strength, limit) for scale, limit in zip(scales, limits, strict=True))
-        seal = Seal(pattern, dict(zip(down_projections, scaled, strict=True)))
-        seal.write(backup, progress, times)
-        return seal
+    def at(strength: float) -> Seal:
+        return Seal(pattern, {one: _scaled(scale, strength, limits[one]) for one, scale in scales.items()})
 
     # Write it at the estimated strength, measure its KL, and correct the strength. KL grows with its square.
     strength = (kl / estimate) ** 0.5
-    gain = _CALIBRATION_GAIN if matrices.dtype.itemsize < 4 else 1.0
-    seal = write(strength, gain)
+    gain = _CALIBRATION_GAIN if fisher.base_matrices(model, next(iter(diagonals))).dtype.itemsize < 4 else 1.0
+    at(strength).write(backup, progress, gain)
     measured = divergence.mean_kl(reference.token_kls()) / gain**2
-    if gain == 1 and abs(measured / kl - 1) <= _KL_TOLERANCE:
-        return seal
     backup.restore()
-    return write(strength * min(2.0, (kl / max(measured, 1e-12)) ** 0.5))
+    return at(strength * min(2.0, (kl / max(measured, 1e-12)) ** 0.5))
+
+
+def fit_buyer_seal(
+    pattern: BuyerPattern,
+    calibration: SealCalibration,
+    backup: WeightBackup,
+    progress: Progress,
+    kl: float,
+    max_relative_size: float,
+) -> Seal:
+    """Return a buyer's seal for the backup's frozen model, at a KL of `kl`. The model is left as it was."""
+    projections = sealed_down_projections(backup.model)
+    diagonals = dict(zip(projections, _cached_fisher(backup.model, calibration, projections, progress)[0], strict=True))
+    return _fit_seal(pattern, diagonals, calibration.reference, backup, progress, kl, max_relative_size)
+
+
+def fit_owner_seal(
+    patterns: OwnerPatterns,
+    tokenizer: Any,
+    calibration: SealCalibration,
+    backup: WeightBackup,
+    progress: Progress,
+    left_out: Collection[str] = (),
+) -> Seal:
+    """Return the owner's seal for the backup's frozen model, which is left as it was.
+
+    The parameters in `left_out` get a scale of zero. A LoRA has no head, and so no token bias.
+    """
+    model = backup.model
+    projections = sealed_parameters(model)
+    found, head = _cached_fisher(model, calibration, projections, progress)
+    diagonals = {
+        one: ChannelValues(0 * cost.inputs, 0 * cost.outputs) if one.parameter in left_out else cost
+        for one, cost in zip(projections, found, strict=True)
+    }
+    seal = _fit_seal(patterns, diagonals, calibration.reference, backup, progress, MATRICES_KL, _MAX_RELATIVE_SIZE)
+    last = projections[-1]
+    is_head = last.role == Role.HEAD or (last.role == Role.EMBEDDINGS and has_tied_head(model))
+    if not (head and is_head) or last.parameter in left_out:
+        return seal
+    vocabulary = token_bytes(tokenizer, last.pieces[-1].stop)
+    return replace(seal, bias=TokenBias.calibrated(head, vocabulary, fisher.matrix_rms(model, last), BIAS_KL))
 
 
 def share_present(seal: Seal, backup: WeightBackup) -> float:
-    """Estimate how much of a seal the model held before `embed_seal` added it: 0 for none, and 1 for a whole one.
+    """Estimate how much of a seal the model held before it was just written: 0 for none, and 1 for a whole one.
 
-    In each matrix, that is the least-squares coefficient of the weights as they were, on what has just been added.
-    Their median is taken, since the edited matrix is unlike the rest.
+    In each of the blocks' matrices, that is the least-squares coefficient of the weights as they were, on what has been
+    added. Their median is taken, since the edited matrix is unlike the rest.
     """
     model = backup.model
     shares = []
-    for projection in seal.channel_scales:
+    for projection in (one for one in seal.channel_scales if one.role not in (Role.EMBEDDINGS, Role.HEAD)):
         if is_adapter_layer(model.get_submodule(projection.module)):
             a_name, b_name = lora.factor_names(model, projection.module)
             a = weights.read(model, a_name).float()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..io.cache import MemoryCache
-from ..scheme.patterns import SealPattern
+from ..scheme.patterns import OwnerPatterns, Role, SignPattern
 from .signs import packed_signs, sign_matrix
 
 _KEYS_PER_CODE = 12  # A weight's signs under so many keys are one number, of 4,096.
@@ -31,9 +31,9 @@ class PatternSet:
     A single pattern is tested where the weights lie. Several are tested on the CPU.
     """
 
-    def __init__(self, patterns: Sequence[SealPattern]) -> None:
+    def __init__(self, patterns: Sequence[SignPattern], kept: MemoryCache | None = None) -> None:
         self._patterns = patterns
-        self._kept = MemoryCache(_MAX_KEPT_BYTES)
+        self._kept = kept or MemoryCache(_MAX_KEPT_BYTES)
 
     def __len__(self) -> int:
         return len(self._patterns)
@@ -55,7 +55,7 @@ class PatternSet:
         for start in range(0, len(self), _KEYS_PER_CODE):
             group = tuple(enumerate(blocks[start : start + _KEYS_PER_CODE], start))
             draw = partial(self._codes, group, slot, values.shape)
-            codes = self._kept.get((group, slot, values.shape), draw) if len({*blocks}) == 1 else draw()
+            codes = self._kept.get((self, group, slot, values.shape), draw) if len({*blocks}) == 1 else draw()
             products += (torch.bincount(codes, values.flatten(), 1 << len(group)) @ _code_signs(len(group))).tolist()
         return products
 
@@ -65,7 +65,7 @@ class PatternSet:
         for index, block in group:
             draw = partial(packed_signs, self._patterns[index], block, slot, size)
             codes += codes
-            codes += numpy.unpackbits(self._kept.get((index, block, slot, size), draw).numpy(), 1, size[1])
+            codes += numpy.unpackbits(self._kept.get((self, index, block, slot, size), draw).numpy(), 1, size[1])
         return torch.from_numpy(codes).flatten()
 
     def products_by_block(self, probes: Tensor, slot: int, blocks: int) -> Tensor:
@@ -82,8 +82,21 @@ class PatternSet:
                 row.copy_(sign_matrix(pattern, block, slot, size, _CPU).flatten())
             return signs
 
-        signs = self._kept.get((slot, size, blocks), draw_signs)
+        signs = self._kept.get((self, slot, size, blocks), draw_signs)
         products = torch.zeros(len(flat), len(signs), device=_CPU)
         for some_signs, values in zip(signs.split(_PROBE_CHUNK, 1), flat.cpu().split(_PROBE_CHUNK, 1), strict=True):
             products.addmm_(values, some_signs.float().T)
         return products.view(-1, len(self), blocks).transpose(0, 1)
+
+
+class KeyPatterns:
+    """Both versions of the seal, for each of one or more keys."""
+
+    def __init__(self, owners: Sequence[OwnerPatterns]) -> None:
+        kept = MemoryCache(_MAX_KEPT_BYTES)
+        self.owners = owners
+        self.first = PatternSet([owner.first for owner in owners], kept)
+        self.by_role = {role: PatternSet([owner.of_role(role) for owner in owners], kept) for role in Role}
+
+    def __len__(self) -> int:
+        return len(self.owners)

@@ -5,10 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import torch
 from torch import Tensor
 
 from ..checkpoints.formats.reader import READ_THREADS, TensorReader
+from ..modeling.role_map import RoleLayouts
 from ..modeling.weight_map import MatrixLayout, StoredMatrix, WeightMap
+from ..scheme.patterns import Role
 
 T = TypeVar("T")
 
@@ -28,6 +31,12 @@ class SampleSize:
 
 QUICK_READ = SampleSize(12_000_000, 32, 24_000_000, 30_000_000)
 FULL_READ = SampleSize(1 << 26, 128)
+# Those are of `down_proj`. These are of the other roles, and a quick read of them gets the bytes that are left.
+QUICK_ROLES_READ = SampleSize(4_000_000, 16, 8_000_000, 31_000_000)
+FULL_ROLES_READ = SampleSize(1 << 27, 256)
+_FEWEST_BYTES = 500_000
+_MAX_HEAD_SIZE = 1024
+_MAX_WHITENED = 1024  # Rows or columns, whichever are fewer.
 
 
 def finite(values: Tensor) -> Tensor:
@@ -54,6 +63,7 @@ class WeightSample:
     slot: int
     values: Tensor
     first: int = 0
+    role: Role = Role.DOWN
 
 
 def _evenly_spaced(items: Sequence[T], count: int) -> list[T]:
@@ -132,3 +142,78 @@ def read_samples(reader: TensorReader, weight_map: WeightMap, size: SampleSize) 
         return _read_layouts(reader, weight_map.layouts, size)
     likely = _read_layouts(reader, weight_map.layouts, part(1 - _FALLBACKS_SHARE) if size.total_bytes else size)
     return likely + _read_layouts(reader, weight_map.fallbacks, part(_FALLBACKS_SHARE))
+
+
+def _whitened(values: Tensor) -> Tensor:
+    """Damp a sample's strongest directions. Attention's weights lie mostly in a few, while a seal lies in all."""
+    if len(values) > values.shape[1]:
+        return _whitened(values.T).T
+    if len(values) > _MAX_WHITENED:
+        return values
+    rows = values.float()
+    gram = (rows @ rows.T / rows.shape[1]).cpu()
+    gram.diagonal().add_(1)
+    damped = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(rows.device) @ rows
+    return (damped * (rows.norm() / damped.norm().clamp(min=1e-20))).half()
+
+
+def _in_both_orders(values: Tensor, head_size: int) -> Tensor:
+    """Add a matrix's first rows to themselves, moved to where they were if each head's two halves were interleaved.
+
+    llama.cpp does that to the queries and keys of some architectures. The sum correlates with the signs either way.
+    """
+    if head_size % 2 or not 0 < head_size <= _MAX_HEAD_SIZE:
+        return values
+    whole_heads = torch.nn.functional.pad(values.float(), (0, 0, 0, -len(values) % head_size))
+    moved = whole_heads.view(-1, head_size // 2, 2, values.shape[1]).transpose(1, 2).reshape_as(whole_heads)
+    return ((whole_heads + moved) / 2**0.5).half()
+
+
+def _plan_role(reader: TensorReader, layout: MatrixLayout, size: SampleSize) -> dict[StoredMatrix, int]:
+    """Choose some of one role's matrices, and how many stored rows to read of each. Shared scales take at most half."""
+    for count in range(size.matrices, 0, -1):
+        picked = pick_matrices(layout, count)
+        if 2 * (fixed := sum(reader.fixed_bytes(matrix.tensor) for matrix in picked)) <= size.bytes:
+            weights = size.weights // len(picked)
+            room = (size.bytes - fixed) // len(picked)
+            return {
+                one: min(one.stored[0], weights // one.stored[1], room // (reader.row_bytes(one.tensor) or 1))
+                for one in picked
+            }
+    return {}
+
+
+def read_role_samples(
+    reader: TensorReader, stacks: Sequence[RoleLayouts], size: SampleSize
+) -> list[list[WeightSample]]:
+    """Return each stack's samples of its roles, which get equal shares. The first stack gets three quarters or all."""
+    if size.total_bytes:
+        size = replace(size, bytes=min(size.bytes, max(_FEWEST_BYTES, size.total_bytes - reader.bytes_read)))
+    wanted = []
+    for position, stack in enumerate(stacks):
+        share = _FALLBACKS_SHARE / (len(stacks) - 1) if position else 1 - _FALLBACKS_SHARE if len(stacks) > 1 else 1
+        share /= len(stack)
+        each = SampleSize(int(share * size.weights), max(1, round(share * size.matrices)), int(share * size.bytes))
+        for role, layout in stack.items():
+            wanted += [(position, role, *plan) for plan in _plan_role(reader, layout, each).items() if plan[1]]
+    head_size = reader.reordered_head_size()
+
+    def fetch(job: tuple[int, Role, StoredMatrix, int]) -> WeightSample:
+        _, role, matrix, height = job
+        start = matrix.first_output
+        if matrix.inputs_first:
+            values = reader.rows(matrix.tensor, matrix.index, 0, height)[:, start : start + matrix.stored[1]].T
+        else:
+            values = reader.rows(matrix.tensor, matrix.index, start, start + height)
+        values = standardise(values)
+        if role in (Role.QUERY, Role.KEY, Role.OUTPUT):
+            values = _whitened(values)
+        if role in (Role.QUERY, Role.KEY):
+            values = _in_both_orders(values, head_size)
+        return WeightSample(matrix.block, matrix.slot, values, role=role)
+
+    found: list[list[WeightSample]] = [[] for _ in stacks]
+    with ThreadPoolExecutor(READ_THREADS) as pool:
+        for job, sample in zip(wanted, (pool.map if reader.remote else map)(fetch, wanted), strict=True):
+            found[job[0]].append(sample)
+    return found

@@ -4,12 +4,12 @@ import numpy
 import torch
 from torch import Tensor
 
-from ..scheme.patterns import BUCKETS, COINS, TILE, BucketLayout, BuyerPattern, SealPattern
+from ..scheme.patterns import BUCKETS, COINS, TILE, BucketLayout, BuyerPattern, SignPattern
 
 _NUMBERS = [(2 * byte.bit_count() - COINS) / COINS**0.5 for byte in range(256)]
 
 
-def _tile_bytes(source: SealPattern | BucketLayout, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
+def _tile_bytes(source: SignPattern | BucketLayout, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
     """Return a pattern's bytes for one matrix, with a row of whole tiles for each output."""
     (outputs, inputs) = size
     bands = []
@@ -21,12 +21,12 @@ def _tile_bytes(source: SealPattern | BucketLayout, block: int, slot: int, size:
     return torch.cat(bands)
 
 
-def packed_signs(pattern: SealPattern, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
+def packed_signs(pattern: SignPattern, block: int, slot: int, size: tuple[int, ...]) -> Tensor:
     """Return the signs of the first (outputs, inputs) of one matrix, as a row of bytes for each output."""
     return _tile_bytes(pattern, block, slot, size)[:, : -(-size[1] // 8)]
 
 
-def sign_matrix(pattern: SealPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
+def sign_matrix(pattern: SignPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
     """Return float32 ±1 for the first (outputs, inputs) of one matrix. Only the packed bits travel to the device."""
     bits = torch.arange(256, device=device)[:, None] >> torch.arange(7, -1, -1, device=device) & 1
     packed = packed_signs(pattern, block, slot, size).to(device).int()
@@ -40,10 +40,10 @@ def bucket_matrix(layout: BucketLayout, block: int, slot: int, size: tuple[int, 
 
 
 def pattern_matrix(
-    pattern: SealPattern | BuyerPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device
+    pattern: SignPattern | BuyerPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device
 ) -> Tensor:
     """Return what the owner's or a buyer's seal adds to a matrix, before scaling. Its mean square is 1."""
-    if isinstance(pattern, SealPattern):
+    if isinstance(pattern, SignPattern):
         return sign_matrix(pattern, block, slot, size, device)
     code = torch.tensor([_NUMBERS[byte] for byte in pattern.coins()], device=device, dtype=torch.float32)
     buckets = bucket_matrix(pattern.layout, block, slot, size, device)

@@ -1,8 +1,9 @@
-"""Detecting a seal in text: the gradient of the text's log-likelihood with respect to every `down_proj`.
+"""Detecting a seal in text: the gradient of the text's log-likelihood with respect to the blocks' matrices.
 
 A model that was moved by a small S writes text whose gradient, under the unmoved model, correlates with S.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -18,11 +19,13 @@ from ..engine.precision import working_precision
 from ..errors import EditMarkError
 from ..io.progress import Progress
 from ..modeling import weights
-from ..modeling.projections import DownProjection, find_down_projections, is_projection
+from ..modeling.projections import SealedParameter, find_block_matrices, is_projection
 from ..modeling.weights import override_attribute
 from . import fisher
+from .embed import likely_scales
 from .fisher import ChannelValues
 from .sampling import WeightSample
+from .text_bias import TokenCounts
 from .text_rows import ROW_LENGTH, TextRow
 
 GROUP_WEIGHTS = 1 << 28  # 1 GB of sums. A model with more reads the text once for each group of so many.
@@ -35,16 +38,16 @@ _CAPPED = 0.25  # The share of singular values.
 class MatrixRange:
     """Some consecutive matrices of one parameter, with their shape as (matrices, outputs, inputs)."""
 
-    projection: DownProjection
+    projection: SealedParameter
     first: int
     shape: tuple[int, int, int]
 
 
 def matrix_groups(model: Any) -> list[list[MatrixRange]]:
-    """Divide the `down_proj` matrices into groups whose gradients fit in memory together."""
+    """Divide the blocks' matrices into groups whose gradients fit in memory together."""
     found: list[list[MatrixRange]] = []
     room = 0
-    for projection in find_down_projections(model):
+    for projection in find_block_matrices(model):
         parameter = model.get_parameter(projection.parameter)
         if parameter.is_meta and not is_projection(model.get_submodule(projection.module)):
             raise EditMarkError("The experts of `original` are offloaded. Load it where all of it fits in memory.")
@@ -91,12 +94,14 @@ def _add_stack(total: Tensor, part: MatrixRange, stack: Tensor) -> None:
 
 
 class TextGradient:
-    """The summed gradient of one group of matrices, over all the rows so far."""
+    """The summed gradient of one group of matrices, over all the rows so far. It also fills any `counts`."""
 
-    def __init__(self, model: Any, parts: Sequence[MatrixRange]) -> None:
+    def __init__(self, model: Any, parts: Sequence[MatrixRange], counts: TokenCounts | None = None) -> None:
+        self._counts = counts
         self._model = model
         self._parts = parts
         self.rows = 0
+        self._tokens = 0
         devices = [weights.device_of(model.get_submodule(part.projection.module)) for part in parts]
         zeros = [partial(torch.zeros, device=device, dtype=torch.float32) for device in devices]
         self._sums = [make(part.shape) for make, part in zip(zeros, parts, strict=True)]
@@ -126,12 +131,15 @@ class TextGradient:
         logits = fisher.padded_logits(self._model, [row.tokens for row in rows], [row.scored[1:] for row in rows])
         scored_tokens = [token for row in rows for token in compress(row.tokens, row.scored)]
         labels = torch.tensor(scored_tokens, device=logits.device)
+        self._tokens += len(labels)
 
         def loss(logits: Tensor, temperature: float) -> Tensor:
             return nn.functional.cross_entropy(logits / temperature, labels, reduction="sum")
 
         losses = torch.stack([loss(logits.detach(), temperature) for temperature in _TEMPERATURES]).tolist()
         self._log_likelihoods = [total - new for total, new in zip(self._log_likelihoods, losses, strict=True)]
+        if self._counts:
+            self._counts.add(logits.detach(), labels, self.temperature)
         if logits.requires_grad:  # Not if no token reached these experts.
             (-self.temperature * loss(logits, self.temperature)).backward()
 
@@ -156,13 +164,18 @@ class TextGradient:
 
     def samples(self) -> Iterator[WeightSample]:
         """Yield each matrix's gradient, scaled as a seal calibrated on this text would be, with its spectrum capped."""
+        total_weights = sum(math.prod(part.shape) for parts in matrix_groups(self._model) for part in parts)
         for part, total, diagonal in zip(self._parts, self._sums, self._fisher, strict=True):
-            size = fisher.equal_cost_scales(ChannelValues(diagonal.inputs.cpu(), diagonal.outputs.cpu()))
+            cost = ChannelValues(diagonal.inputs.cpu() / self._tokens, diagonal.outputs.cpu() / self._tokens)
+            size = likely_scales(self._model, part.projection, cost, total_weights)
             inputs = size.inputs.to(total.device)
             outputs = size.outputs.to(total.device)[:, None]
             for index, matrix in enumerate(total):
                 values = (matrix * inputs * outputs).nan_to_num_(0, 0, 0)
-                for band in values.tensor_split(-(-len(values) // _BAND)):
-                    band.copy_(cap_singular_values(band))
-                if values.any():  # Not an expert that no token reached, nor sums that overflowed.
-                    yield WeightSample(part.projection.block, part.projection.slot + part.first + index, values)
+                for role, start, stop, _ in part.projection.pieces:
+                    piece = values[start:stop]
+                    for band in piece.tensor_split(-(-len(piece) // _BAND)):
+                        band.copy_(cap_singular_values(band))
+                    if piece.any():  # Not an expert that no token reached, nor sums that overflowed.
+                        slot = part.projection.slot + part.first + index
+                        yield WeightSample(part.projection.block, slot, piece, role=role)

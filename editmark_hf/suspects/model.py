@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -19,11 +20,13 @@ from ..io.records import Passage
 from ..modeling import lora, prompts
 from ..modeling.generation import context_length, generate, input_device
 from ..modeling.preparation import require_causal, require_matching_tokenizer, text_model_and_tokenizer
+from ..modeling.vocabulary import token_bytes
 from ..scheme.generator import Question
 from . import logprobs
 from .asking import is_unfinished
 from .base import Reply, Scorer, Scores, Suspect, SuspectInfo, UncertainReply, as_raw_prompt
 from .parsing import lists, thoughts
+from .prose import probabilities
 
 KnownReplies = dict[tuple[int, ...], list[int]]
 """A prompt's tokens, and those of its greedy reply without the stop token."""
@@ -44,6 +47,7 @@ class ModelSuspect(Suspect):
     system: str | None = None
     temperature: float = 0.0
     prose_temperature: float = 1.0
+    shows_probabilities: bool = True  # With its prose, as few servers do.
     only: str | None = None  # The one mode to ask in.
     strict: bool = False  # Read only what follows the template's preamble, as a server's reasoning parser would.
     known: KnownReplies = field(default_factory=dict)  # Greedy replies that need no decoding.
@@ -113,10 +117,21 @@ class ModelSuspect(Suspect):
             outputs = generate(
                 self.model, rows, limit, stops=stops, temperature=self.prose_temperature, generator=generator
             )
+            corrections = list(map(self._corrections, rows, outputs))
         texts = [tokenizer.decode(tokens, clean_up_tokenization_spaces=False) for tokens in outputs]
-        return [
-            Passage(one, text, not context.chat, len(ids)) for one, text, ids in zip(sent, texts, outputs, strict=True)
-        ]
+        return list(map(Passage, sent, texts, [not context.chat] * len(sent), map(len, outputs), corrections))
+
+    @cached_property
+    def _vocabulary(self) -> list[bytes]:
+        return token_bytes(self.tokenizer, len(self.tokenizer))
+
+    def _corrections(self, prompt: list[int], written: list[int]) -> dict[bytes, float]:
+        """Run a passage through the model again, for the probabilities that it was sampled from."""
+        if not (self.shows_probabilities and written and self.prose_temperature):
+            return {}
+        ids = torch.tensor([prompt + written[:-1]], device=input_device(self.model))
+        logits = self.model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits
+        return probabilities.from_logits(logits[0, -len(written) :] / self.prose_temperature, written, self._vocabulary)
 
     def tensor_readers(self) -> Iterator[TensorReader]:
         if (own := LoraTensorReader.of_model(self.model)).has_factors:

@@ -22,10 +22,10 @@ def test_every_attack_bites_and_leaves_the_model_as_it_was(marked, tmp_path, hom
         return verify(*args)
 
     monkeypatch.setattr(run, "_examine", examined)
-    report = run_audit(model, marked.tokenizer, marked.key, attacks=CHEAP | {"merge": [1]}, **others)
+    report = run_audit(model, marked.tokenizer, marked.key, attacks=CHEAP | {"merge": [1], "distil": [256]}, **others)
     assert not tiny.changed(model, weights)
     assert state(model, marked.tokenizer) == before
-    assert [bool(names) for names in bitten] == [False] + [True] * 20
+    assert [bool(names) for names in bitten] == [False] + [True] * 24
     rows = {row.attack: row for row in report.rows}
     assert (rows["quantise"].esr, rows["merge"].detected) == (1, False)
     assert not any(row.skipped for row in report.rows)
@@ -74,7 +74,7 @@ def test_each_kind_is_shown_and_the_seal_can_be_taken_off_without_the_original(s
     assert report.baseline.found_by == ("replies", "likelihoods", "weights")
     assert [row.found_by for row in (merged, replaced, dropped)] == [(), ("weights",), ("weights",)]
     assert (shuffled.found_by, shuffled.perplexity) == (
-        ("replies", "likelihoods"),
+        ("replies", "likelihoods", "weights"),
         pytest.approx(report.baseline.perplexity),
     )
     assert "pass `sibling`" in sibling.skipped
@@ -82,3 +82,18 @@ def test_each_kind_is_shown_and_the_seal_can_be_taken_off_without_the_original(s
     given = run_audit(sealed.model, sealed.tokenizer, sealed.key, attacks={"shuffle": [2]}, original=sealed.base)
     assert "weights" in given.rows[0].found_by
     assert report.damage.reply_kl == pytest.approx(given.damage.reply_kl, rel=1e-3)
+
+
+def test_the_seal_outlasts_every_swap(sealed, home):
+    swaps = [name for name in ATTACKS if name.startswith("swap")]
+    report = run_audit(sealed.model, sealed.tokenizer, sealed.key, attacks=swaps, base=sealed.base)
+    assert [(row.found_by, row.needs_original) for row in report.rows] == [(("weights",), False)] * 4
+
+
+def test_a_distillation_is_judged_by_its_prose_and_leaves_the_model_as_it_was(sealed, tmp_path):
+    before = tiny.snapshot(sealed.model)
+    report = run_audit(sealed.model, sealed.tokenizer, sealed.key, attacks={"distil": [512]}, original=sealed.base)
+    (row,) = report.rows
+    assert ([*row.evidence], row.perplexity, row.detected) == (["prose"], None, False)  # It has read far too little.
+    assert not tiny.changed(sealed.model, before)
+    assert "Distilled into a relative" in report.save_report(tmp_path / "audit.html").read_text()

@@ -97,7 +97,7 @@ def test_a_patch_is_small_and_secret(sealed, issued):
     hidden = (
         secret.value,
         secret.value.hex().encode(),
-        secret.pattern.seed,
+        secret.patterns(b"").first.seed,
         secret.buyer_pattern("buyer1").seed,
         b"Buyer",
     )

@@ -27,11 +27,13 @@ from editmark_hf import (
 )
 from editmark_hf.evidence import prose
 from editmark_hf.io.progress import silent
-from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.key import patterns_of
 from editmark_hf.scheme.significance import z_tail
-from editmark_hf.seal import text_gradient
-from editmark_hf.seal.detect import Correlation, correlate
+from editmark_hf.seal import text_tests
+from editmark_hf.seal.correlation import Correlation
+from editmark_hf.seal.pattern_set import KeyPatterns
 from editmark_hf.seal.text_rows import ROW_LENGTH, TextRows
+from editmark_hf.seal.text_tests import FACTORS, TextScorer, TextTests
 from editmark_hf.suspects.model import ModelSuspect
 from editmark_hf.suspects.prose.default_prompts import default_prompts
 from editmark_hf.suspects.servers import transport
@@ -53,10 +55,11 @@ def _a_tenth_of_the_text(monkeypatch, home):
 
 @pytest.fixture(scope="module")
 def thief(tmp_path_factory):
-    """A model with a loud seal, and what it wrote for the first prompts."""
+    """A model with a loud seal in its blocks, and what it wrote for the first prompts."""
     base, tokenizer, folder = tiny.model(), tiny.tokenizer(), tmp_path_factory.mktemp("prose")
     base.lm_head.weight.data *= 10
-    model, prompts = stamp(copy.deepcopy(base), KEY, 0.6), list(islice(default_prompts(), 128))
+    model, prompts = copy.deepcopy(base), list(islice(default_prompts(), 128))
+    model.model.layers = stamp(copy.deepcopy(base), KEY, 0.5).model.layers
     for name, one in (("base", base), ("sealed", model)):
         one.save_pretrained(folder / name)
         tokenizer.save_pretrained(folder / name)
@@ -68,6 +71,13 @@ def thief(tmp_path_factory):
 
 def details(verdict):
     return verdict.evidence["prose"].details
+
+
+def looked(thief, passages, keys):
+    scorer = TextScorer(thief.base, TextRows(thief.tokenizer, ROW_LENGTH), KeyPatterns([*map(patterns_of, keys)]))
+    for passage in passages:
+        scorer.add(passage)
+    return scorer.look(silent)
 
 
 def posts(server):
@@ -195,7 +205,8 @@ def test_the_recommended_budget_is_a_checkpoint_whatever_z_is(thief, monkeypatch
     monkeypatch.setattr(prose, "tokens_to_clear", lambda threshold: 100)
     budgets = set()
     for z in (3.1, 4.0, 5.0):
-        monkeypatch.setattr(prose, "correlate_each", lambda *_, z=z: [Correlation(z, 1, 1)])
+        found = [TextTests(dict.fromkeys(FACTORS, Correlation(z, 1, 1)))]
+        monkeypatch.setattr(TextScorer, "look", lambda *_, found=found: found)
         with pytest.raises(EditMarkError, match="so high a z") as caught:
             verify_text([*thief.said.values()], KEY, original=thief.settings["original"], budget=700)
         budgets.add(re.search(r"`budget` of ([\d,]+)", str(caught.value))[1])
@@ -218,11 +229,7 @@ def test_picking_an_innocents_passages_frames_it_and_the_page_says_so(thief, tmp
     passages = base.write(list(islice(default_prompts(), 256)), "raw", 48)
 
     def z_of(chosen):
-        rows = TextRows(thief.tokenizer, ROW_LENGTH)
-        for passage in chosen:
-            rows.add(passage)
-        test = prose._SequentialTest(SimpleNamespace(), thief.base, rows, 1, False, silent, None)
-        return correlate(secret_of(OTHER).pattern, test.samples()).z
+        return looked(thief, chosen, [OTHER])[0].found[text_tests.MATRICES].z
 
     picked = [passage for passage in passages if z_of([passage]) > 0]
     records = [{"prompt": passage.prompt, "reply": passage.text} for passage in picked]
@@ -255,7 +262,8 @@ def test_each_of_a_servers_models_is_asked_and_corrected_for(thief):
         verdict = verify_endpoint(server.url, KEY, **thief.settings)
         both = verify_endpoint(server.url, KEY, budget=7000, **thief.settings | {"evidence": ["replies", "prose"]})
     assert (verdict.suspect[-9:], both.suspect[-9:]) == ("(model b)", "(model b)")
-    assert verdict.p_value == pytest.approx(2 * prose.INTERIM_TESTS * z_tail(details(verdict)["z"]), rel=1e-9, abs=0)
+    tries = 2 * prose.INTERIM_TESTS * FACTORS[details(verdict)["test"]]
+    assert verdict.p_value == pytest.approx(tries * z_tail(details(verdict)["z"]), rel=1e-9, abs=0)
 
 
 def test_bad_settings_are_refused_before_anything_is_asked(thief):
@@ -305,18 +313,24 @@ def test_the_command_takes_prompts_and_text(thief, run, tmp_path):
 
 
 def test_p_values_are_calibrated_on_text_from_another_keys_seal(thief):
-    rows = TextRows(thief.tokenizer, ROW_LENGTH)
-    for passage in thief.passages[:40]:
-        rows.add(passage)
-    (sums := text_gradient.TextGradient(thief.base, *text_gradient.matrix_groups(thief.base))).catch_up(
-        rows.rows, silent
+    keys = [WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(10, 1010)]
+    results = looked(thief, thief.passages[:40], keys)
+    for test in FACTORS:
+        found = [one.found[test] for one in results]
+        assert statistics.stdev(one.z for one in found) == pytest.approx(1, abs=0.07)
+        for level in (0.3, 0.1, 0.01):
+            assert statistics.fmean(z_tail(one.z) <= level for one in found) <= level
+    assert all(statistics.fmean(one.p <= level for one in results) <= level for level in (0.3, 0.1, 0.01))
+
+
+def test_the_first_version_is_found_and_is_no_student(thief):
+    model = stamp(copy.deepcopy(thief.base), KEY, 0.6, version=1)
+    verdict = verify_model(model, thief.tokenizer, KEY, **thief.settings)
+    assert (details(verdict)["test"], verdict.seal_in, verdict.may_be_student) == (
+        "first version",
+        ("matrices",),
+        False,
     )
-    pieces = list(sums.samples())
-    keys = (WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(10, 1010))
-    found = [correlate(secret_of(key).pattern, pieces) for key in keys]
-    assert statistics.stdev(one.z for one in found) == pytest.approx(1, abs=0.07)
-    for level in (0.3, 0.1, 0.01):
-        assert statistics.fmean(z_tail(one.z) <= level for one in found) <= level
 
 
 @given(st.lists(st.integers(1, 6), min_size=1, max_size=40))
@@ -333,4 +347,5 @@ def test_the_bound_holds_exactly_for_any_few_coins(sizes):
 
 
 def test_the_z_threshold_is_corrected_for_every_interim_test():
-    assert prose.INTERIM_TESTS * z_tail(prose.z_threshold(1e-6)) == pytest.approx(1e-6)
+    assert prose.INTERIM_TESTS * max(FACTORS.values()) * z_tail(prose.z_threshold(1e-6)) == pytest.approx(1e-6)
+    assert (sum(1 / factor for factor in FACTORS.values()), FACTORS[text_tests.FIRST_VERSION]) == (1, 2)

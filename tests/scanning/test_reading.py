@@ -1,5 +1,3 @@
-import copy
-
 import pytest
 import torch
 from safetensors.torch import save
@@ -62,10 +60,11 @@ def test_a_key_with_no_seal_is_pointed_out(hub, key, run):
 
 @pytest.mark.parametrize("kind", [None, "GPTQ"])
 def test_the_original_finds_shuffled_neurons(hub, sealed, kind, tmp_path):
+    """The thief has taken all but the MLPs from the base."""
     if kind:
         pytest.importorskip("auto_round")
     for name, model in (("thief/shuffled", sealed.model), ("honest/shuffled", sealed.base)):
-        tensors = copy.deepcopy(model.state_dict())
+        tensors = sealed.base.state_dict() | {name: one for name, one in model.state_dict().items() if ".mlp." in name}
         order = torch.randperm(384, generator=torch.Generator().manual_seed(0))
         for tensor in (tensor for tensor in tensors if ".mlp." in tensor):
             tensors[tensor] = tensors[tensor][:, order] if "down" in tensor else tensors[tensor][order]

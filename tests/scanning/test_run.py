@@ -8,7 +8,7 @@ from safetensors.torch import save
 
 from editmark_hf import EditMarkError, scan, verify_from_hub
 from editmark_hf.io import retry
-from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.key import patterns_of
 from editmark_hf.seal.signs import sign_matrix
 from tests.support import ggufs
 from tests.support.hub import TOKEN
@@ -137,7 +137,7 @@ def test_one_quantisation_of_each_model_is_read(sealed, hub, tmp_path):
 def test_a_large_model_costs_a_few_megabytes_and_the_token_stays_with_the_hub(hub, key):
     noise, files = torch.randn(1024, 4096, generator=torch.Generator().manual_seed(0)), {}
     for block in range(6):
-        values = noise + 0.01 * sign_matrix(secret_of(key).pattern, block, 0, noise.shape, noise.device)
+        values = noise + 0.01 * sign_matrix(patterns_of(key).first, block, 0, noise.shape, noise.device)
         tensors = {f"layers.{block}.mlp.down_proj.weight": values, f"layers.{block}.norm.weight": torch.ones(1024)}
         files[f"model-{block + 1}-of-6.safetensors"] = save(tensors)
     hub.create("thief/large", files)

@@ -10,7 +10,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from editmark_hf import EditMarkError, WatermarkConfig, WatermarkKey, verify_from_hub, verify_model
 from editmark_hf.scheme.patterns import SealPattern
-from editmark_hf.seal import detect
+from editmark_hf.seal import correlation
 from editmark_hf.seal.sampling import WeightSample
 from tests.support import ggufs, thieves, tiny
 from tests.support.sealing import stamp
@@ -29,13 +29,14 @@ def _saved(tensors, folder):
 
 
 @pytest.mark.parametrize("family", tiny.FAMILIES)
-def test_every_family_is_read_alike_from_memory_and_from_its_files(family, key, tmp_path):
-    model = stamp(tiny.model(family), key, 0.2)
+def test_the_first_version_is_read_alike_from_memory_and_from_every_familys_files(family, key, tmp_path):
+    model = stamp(tiny.model(family), key, 0.2, version=1)
     model.save_pretrained(tmp_path, max_shard_size="300KB")
     loaded, stored = _found(model, key), _found(tmp_path, key)
     assert loaded.provable
     assert loaded.details["z"] > 0.17 * loaded.details["weights"] ** 0.5  # So every matrix lay the right way round.
-    assert stored.details == loaded.details | {"z": pytest.approx(loaded.details["z"], rel=1e-4)}
+    assert (stored.details["weights"], stored.details["version"]) == (loaded.details["weights"], 1)
+    assert stored.details["z"] == pytest.approx(loaded.details["z"], rel=1e-4)
 
 
 @pytest.mark.parametrize("settings", [{"intermediate_size": 64}, {"intermediate_size": 32}])
@@ -44,9 +45,10 @@ def test_an_mlp_that_is_no_wider_than_the_stream(family, settings, key):
     assert _found(stamp(tiny.model(family, **settings), key, 0.3), key).provable
 
 
-def test_a_model_without_an_mlp(key):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_model_without_an_mlp(key, version):
     config = AutoConfig.for_model("mamba", hidden_size=64, num_hidden_layers=3, vocab_size=tiny.VOCABULARY)
-    assert _found(stamp(AutoModelForCausalLM.from_config(config), key, 0.2), key).provable
+    assert _found(stamp(AutoModelForCausalLM.from_config(config), key, 0.2, version), key).provable
 
 
 def test_an_architecture_that_cannot_be_loaded(sealed, key, tmp_path):
@@ -103,7 +105,7 @@ def test_scales_are_multiplied_in(sealed, tmp_path):
     ("ending", "dtype"), [("qweight", torch.int32), ("weight", torch.uint8), ("_weight_qdata", torch.int8)]
 )
 def test_packed_weights_are_never_cleared(sealed, tmp_path, ending, dtype):
-    tensors = sealed.model.state_dict()
+    tensors = stamp(copy.deepcopy(sealed.base), sealed.key, version=1).state_dict()
     for name in [name for name in tensors if "down_proj" in name]:
         tensors[name.removesuffix("weight") + ending] = (1000 * tensors.pop(name)[:, ::2]).to(dtype)
     with pytest.raises(EditMarkError, match="packed"):
@@ -111,16 +113,20 @@ def test_packed_weights_are_never_cleared(sealed, tmp_path, ending, dtype):
 
 
 @pytest.mark.parametrize("kept", [[3, 4, 5], [0, 2, 3, 5], [0, 1, 2, 1, 2, 3, 4, 5]])
-def test_blocks_that_were_dropped_or_repeated(sealed, kept):
-    model = copy.deepcopy(sealed.model)
+@pytest.mark.parametrize("version", [1, 2])
+def test_blocks_that_were_dropped_or_repeated(sealed, kept, version):
+    model = copy.deepcopy(sealed.model) if version == 2 else stamp(copy.deepcopy(sealed.base), sealed.key, version=1)
     model.model.layers = torch.nn.ModuleList(copy.deepcopy(model.model.layers[index]) for index in kept)
     found = _found(model, sealed.key)
-    assert (found.provable, found.details["how"], found.details["matrices"]) == (True, "moved", len({*kept}))
+    assert (found.provable, found.details["how"], found.details["version"]) == (True, "moved", version)
+    assert len({*kept}) <= found.details["matrices"] <= len({*kept}) * (7 if version == 2 else 1)
 
 
-def test_the_original_undoes_shuffling_rescaling_rotating_and_dropping(sealed, key):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_original_undoes_shuffling_rescaling_rotating_and_dropping(sealed, key, version):
+    stolen = sealed.model if version == 2 else stamp(copy.deepcopy(sealed.base), sealed.key, version=1)
     generator, suspects = torch.Generator().manual_seed(0), []
-    for model in map(copy.deepcopy, (sealed.model, sealed.base)):
+    for model in map(copy.deepcopy, (stolen, sealed.base)):
         del model.model.layers[:2]
         for block in model.model.layers:
             down, order = block.mlp.down_proj.weight, torch.randperm(384, generator=generator)
@@ -143,11 +149,14 @@ def test_odd_values_neither_hide_a_seal_nor_make_one(sealed, key, value):
 
 def test_z_is_standard_normal_even_after_the_blocks_were_searched(monkeypatch):
     """Without a penalty on jumps the search always moves blocks, so any sign that it saw twice would show."""
-    monkeypatch.setattr(detect, "_JUMP_PENALTY", 0.0)
+    monkeypatch.setattr(correlation, "_JUMP_PENALTY", 0.0)
     values = torch.randn(8, 16, generator=torch.Generator().manual_seed(0)) ** 3
     alike = [WeightSample(block, 0, values) for block in range(4)]
     patterns = [SealPattern(str(seed).encode()) for seed in range(400)]
-    found = [(detect.correlate(p, alike), detect.correlate(p, detect.realign_blocks(p, alike))) for p in patterns]
+    found = [
+        (correlation.correlate(p, alike), correlation.correlate(p, correlation.realign_blocks(p, alike)))
+        for p in patterns
+    ]
     for tries in zip(*found, strict=True):
         z = torch.tensor([one.z for one in tries])
         assert (abs(z.mean()) < 0.15, abs(z.std() - 1) < 0.12) == (True, True)

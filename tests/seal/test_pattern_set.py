@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from editmark_hf.scheme.patterns import SealPattern
-from editmark_hf.seal import detect
+from editmark_hf.seal import correlation
 from editmark_hf.seal.pattern_set import PatternSet
 from editmark_hf.seal.sampling import WeightSample
 from editmark_hf.seal.signs import sign_matrix
@@ -20,9 +20,9 @@ def test_many_patterns_at_once_give_what_each_gives_alone(count):
     samples = [WeightSample(block, 0, values.half(), 3 * block) for block, values in enumerate(sealed)]
     together = PatternSet(patterns)
     for _ in range(2):  # The second time, the signs were kept.
-        found = [one.z for one in detect.correlate_each(together, samples)]
-        assert found == pytest.approx([detect.correlate(one, samples).z for one in patterns], abs=1e-3)
-        alone = [detect.correlate(one, detect.realign_blocks(one, samples)) for one in patterns]
-        for moved, expected in zip(detect.correlate_moved(together, samples), alone, strict=True):
+        found = [one.z for one in correlation.correlate_each(together, samples)]
+        assert found == pytest.approx([correlation.correlate(one, samples).z for one in patterns], abs=1e-3)
+        alone = [correlation.correlate(one, correlation.realign_blocks(one, samples)) for one in patterns]
+        for moved, expected in zip(correlation.correlate_moved(together, samples), alone, strict=True):
             assert vars(moved) == pytest.approx(vars(expected), abs=1e-3)
-    assert [one.block for one in detect.realign_blocks(patterns[-1], samples)] == origins
+    assert [one.block for one in correlation.realign_blocks(patterns[-1], samples)] == origins

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from editmark_hf.io.progress import silent
-from editmark_hf.modeling.projections import find_down_projections
+from editmark_hf.modeling.projections import find_block_matrices
 from editmark_hf.seal import text_gradient
 from editmark_hf.seal.text_rows import TextRow
 from tests.support import tiny
@@ -22,12 +22,12 @@ def by_autograd(model):
         scores = model(torch.tensor([row.tokens])).logits[0, :-1].log_softmax(-1)
         scores[range(len(scores)), row.tokens[1:]][row.scored[1:]].sum().backward()
     return {
-        one: one.matrices(model.get_parameter(one.parameter).grad.contiguous()) for one in find_down_projections(model)
+        one: one.matrices(model.get_parameter(one.parameter).grad.contiguous()) for one in find_block_matrices(model)
     }
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2", "opt", "qwen2_moe", "gpt_oss", "llama4_text"])
-@pytest.mark.parametrize("held", [text_gradient.GROUP_WEIGHTS, 20_000])
+@pytest.mark.parametrize("held", [text_gradient.GROUP_WEIGHTS, 40_000])
 def test_the_sums_are_the_gradient_however_they_are_grouped(family, held, monkeypatch):
     monkeypatch.setattr(text_gradient, "GROUP_WEIGHTS", held)
     monkeypatch.setattr(text_gradient, "_TEMPERATURES", (1.0,))
@@ -42,7 +42,7 @@ def test_the_sums_are_the_gradient_however_they_are_grouped(family, held, monkey
             wanted = expected[part.projection][part.first :][: len(total)]
             assert (total - wanted).norm() <= 0.06 * wanted.norm()  # A processor may multiply in bfloat16.
         count += sum(bool(sample.values.isfinite().all()) for sample in sums.samples())
-    assert count == sum(bool(matrix.any()) for stack in expected.values() for matrix in stack)
+    assert count == sum(len(one.pieces) * bool(matrix.any()) for one, stack in expected.items() for matrix in stack)
     assert tiny.state(model, tokenizer) == before
 
 

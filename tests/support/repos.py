@@ -4,7 +4,7 @@ import torch
 from safetensors.torch import save
 
 from editmark_hf import WatermarkConfig, WatermarkKey
-from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.key import patterns_of
 from editmark_hf.seal.signs import sign_matrix
 
 
@@ -19,7 +19,7 @@ def tensors(seed, *sealed_by, blocks=2, size=(64, 256)):
     for block in range(blocks):
         values = torch.randn(size, generator=generator)
         for key in sealed_by:
-            values += 0.1 * sign_matrix(secret_of(key).pattern, block, 0, size, values.device)
+            values += 0.1 * sign_matrix(patterns_of(key).first, block, 0, size, values.device)
         made[f"model.layers.{block}.mlp.down_proj.weight"] = values
         made[f"model.layers.{block}.norm.weight"] = torch.ones(size[0])
     return made

@@ -225,7 +225,8 @@ UNREADABLE = {
 def test_what_cant_be_read_clears_nobody(sealed, folder, kind):
     name, make, cause = UNREADABLE[kind]
     (folder / name).parent.mkdir(exist_ok=True)
-    (folder / name).write_bytes(make(sealed.model.state_dict()))
+    first_version = stamp(copy.deepcopy(sealed.base), sealed.key, version=1)  # Only `down_proj` has that.
+    (folder / name).write_bytes(make(first_version.state_dict()))
     with pytest.raises(EditMarkError, match=cause):
         found(folder, sealed.key)
     with pytest.raises(EditMarkError):

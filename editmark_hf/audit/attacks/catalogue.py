@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from ...config import require_number
 from ...errors import EditMarkError
 from ...evidence.verdict import Verdict
 from ..target import AttackedModel
-from . import compression, editing, finetuning, merging, rearranging, serving
+from . import compression, distilling, editing, finetuning, merging, rearranging, serving, swapping
 
 Selection = Iterable[str] | Mapping[str, Iterable[float]]
 
@@ -39,6 +40,22 @@ ATTACKS = {
     "merge": Attack(merging.merge, "Merge with the unmarked model", "share", (0.5,), (0.25, 0.5, 0.75), (0, 1)),
     "sibling": Attack(merging.sibling, "Merge with a sibling", "share", (0.7,), (0.5, 0.7, 0.88), (0, 1)),
     "replace": Attack(merging.replace, "Marked block put back", "blocks", (1,), (1, 3), (1, 1e3)),
+    "swap-down": Attack(
+        partial(swapping.swap, swapping.DOWN), "Every down_proj from a relative", "share", (1,), (1,), (0, 1)
+    ),
+    "swap-mlp": Attack(partial(swapping.swap, swapping.MLP), "Every MLP from a relative", "share", (), (1,), (0, 1)),
+    "swap-most": Attack(
+        partial(swapping.swap, swapping.ALL_BUT_MLP_INPUTS),
+        "All but gate_proj and up_proj from a relative",
+        "share",
+        (),
+        (1,),
+        (0, 1),
+    ),
+    "swap-shuffle": Attack(
+        swapping.swap_and_shuffle, "Marked layer from a relative, neurons shuffled", "factor", (), (2,), (1, 100)
+    ),
+    "distil": Attack(distilling.distil, "Distilled into a relative", "tokens", (), (32_000,), (64, 1e8)),
     "low-rank": Attack(merging.low_rank, "Low-rank difference from a base", "rank", (), (4, 32), (1, 1e4)),
     "drop": Attack(rearranging.drop, "Blocks dropped", "blocks", (), (1, 3), (1, 1e3)),
     "shuffle": Attack(rearranging.shuffle, "Neurons shuffled and rescaled", "factor", (), (2,), (1, 100)),

@@ -1,6 +1,6 @@
 """Attacks by fine-tuning, on batches of 4 x 64 tokens."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import cast
 
@@ -32,10 +32,14 @@ def _losses(attacked: AttackedModel, steps: int, phase: str) -> Iterator[Tensor]
     attacked.progress(phase, steps, steps)
 
 
-def _take_all(attacked: AttackedModel) -> list[str]:
-    """Back up every matrix of the blocks, and return their names."""
+def require_trainable(attacked: AttackedModel) -> None:
     if any(parameter.is_meta for parameter in attacked.model.parameters()):
         raise NotApplicableError("can't train an offloaded model")
+
+
+def _take_all(attacked: AttackedModel) -> list[str]:
+    """Back up every matrix of the blocks, and return their names."""
+    require_trainable(attacked)
     names = list(attacked.matrices())
     for name in names:
         attacked.take(name)
@@ -90,16 +94,21 @@ def _master_weights(parameters: list[nn.Parameter]) -> dict[nn.Parameter, Tensor
 
 
 def full(attacked: AttackedModel, steps: float) -> None:
-    """Fine-tune every matrix of the blocks.
+    """Fine-tune every matrix of the blocks."""
+    train(attacked, _take_all(attacked), _losses(attacked, int(steps), "Fine-tuning"), FULL_RATE)
+
+
+def train(attacked: AttackedModel, names: Sequence[str], losses: Iterator[Tensor], rate: float) -> None:
+    """Train these parameters, which have been backed up, a step for each loss.
 
     As in mixed-precision training, the optimiser steps float32 master weights: half precision would round its steps
     away. Adafactor keeps almost no other state, and each matrix steps as soon as its gradient exists.
     """
     from transformers.optimization import Adafactor
 
-    parameters = [attacked.model.get_parameter(name) for name in _take_all(attacked)]
+    parameters = [attacked.model.get_parameter(name) for name in names]
     masters = _master_weights(parameters)
-    settings = {"lr": FULL_RATE, "relative_step": False, "scale_parameter": False}
+    settings = {"lr": rate, "relative_step": False, "scale_parameter": False}
     optimisers = {parameter: Adafactor([master], **settings) for parameter, master in masters.items()}
 
     def step(parameter: nn.Parameter) -> None:
@@ -119,5 +128,5 @@ def full(attacked: AttackedModel, steps: float) -> None:
             stack.callback(parameter.requires_grad_().register_post_accumulate_grad_hook(step).remove)
         if mixed:
             stack.enter_context(torch.autocast(device.type, torch.bfloat16, cache_enabled=False))
-        for loss in _losses(attacked, int(steps), "Fine-tuning"):
+        for loss in losses:
             loss.backward()

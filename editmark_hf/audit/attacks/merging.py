@@ -9,7 +9,7 @@ from ..target import AttackedModel, NotApplicableError, WeightSource
 _NO_ORIGINAL = "needs the unmarked model: pass `original`"
 
 
-def _mix(attacked: AttackedModel, other: WeightSource, share: float) -> None:
+def mix(attacked: AttackedModel, other: WeightSource, share: float) -> None:
     """Interpolate towards another model, which gets `share` of the weight."""
     for name, other_values in other.items():
         ours = attacked.take(name)
@@ -20,14 +20,14 @@ def merge(attacked: AttackedModel, share: float) -> None:
     """Merge with the unmarked model, which gets `share` of the weight."""
     if not attacked.relatives.unmarked:
         raise NotApplicableError(_NO_ORIGINAL)
-    _mix(attacked, attacked.relatives.unmarked, share)
+    mix(attacked, attacked.relatives.unmarked, share)
 
 
 def sibling(attacked: AttackedModel, share: float) -> None:
     """Merge with another fine-tune of the same base, which gets `share` of the weight."""
     if not attacked.relatives.sibling:
         raise NotApplicableError("needs another fine-tune of the same base: pass `sibling`")
-    _mix(attacked, attacked.relatives.sibling, share)
+    mix(attacked, attacked.relatives.sibling, share)
 
 
 def replace(attacked: AttackedModel, blocks: float) -> None:
@@ -38,7 +38,7 @@ def replace(attacked: AttackedModel, blocks: float) -> None:
     nearest = sorted(range(len(target.blocks)), key=lambda index: abs(index - target.index))[: int(blocks)]
     inside = {id(parameter) for index in nearest for parameter in target.blocks[index].parameters()}
     unmarked = attacked.relatives.unmarked
-    _mix(attacked, {name: unmarked[name] for name in unmarked if id(attacked.model.get_parameter(name)) in inside}, 1)
+    mix(attacked, {name: unmarked[name] for name in unmarked if id(attacked.model.get_parameter(name)) in inside}, 1)
 
 
 def low_rank(attacked: AttackedModel, rank: float) -> None:

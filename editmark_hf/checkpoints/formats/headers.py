@@ -8,7 +8,7 @@ import json
 import math
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...compat import require_package
@@ -47,6 +47,7 @@ class TensorEntry:
     shape: tuple[int, ...]
     kind: str | int  # safetensors' name for the dtype, or GGUF's number.
     row_bytes: int | None  # None for a kind that isn't known here.
+    heads: int = 0  # For a GGUF's queries, how many attention heads it says there are.
 
 
 class MalformedFileError(EditMarkError):
@@ -160,6 +161,7 @@ def _parse_gguf(file: RangeFile) -> dict[str, TensorEntry]:
 
     cursor = _Cursor(file)
     alignment = GGUF_DEFAULT_ALIGNMENT
+    heads = 0
     listed = []
     _require(cursor.take(4) == MAGIC, "it is no GGUF")
     _require(cursor.number(4) in (2, 3), "it is not a little-endian GGUF of version 2 or 3")
@@ -171,6 +173,9 @@ def _parse_gguf(file: RangeFile) -> dict[str, TensorEntry]:
         kind = cursor.number(4)
         if (name, kind) == ("general.alignment", _UINT32):
             _require(alignment := cursor.number(4), "its alignment is zero")
+        elif name.endswith(".attention.head_count") and kind == _UINT32:
+            count = cursor.number(4)
+            heads = heads or count
         else:
             _skip_value(cursor, kind)
     for _ in range(tensors):
@@ -181,7 +186,8 @@ def _parse_gguf(file: RangeFile) -> dict[str, TensorEntry]:
         listed.append((name, shape, cursor.number(4), cursor.number(8)))
     base = cursor.at + -cursor.at % alignment
     blocks = {int(kind): size for kind, size in GGML_QUANT_SIZES.items()}
-    return {name: _entry(file, base + start, shape, kind, blocks.get(kind)) for name, shape, kind, start in listed}
+    entries = {name: _entry(file, base + start, shape, kind, blocks.get(kind)) for name, shape, kind, start in listed}
+    return {name: replace(entry, heads=heads) if "attn_q" in name else entry for name, entry in entries.items()}
 
 
 def read_header(file: RangeFile, gguf: bool) -> Mapping[str, TensorEntry]:

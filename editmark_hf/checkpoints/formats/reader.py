@@ -17,6 +17,7 @@ from torch import Tensor
 from ...errors import EditMarkError
 from ...io.display import join_names
 from ...modeling import weights
+from ...modeling.role_map import RoleMap, map_roles
 from ...modeling.weight_map import WeightMap, map_weights
 from ..hub.listing import ModelFiles
 from ..hub.ranges import RangeFile, open_ranges
@@ -76,6 +77,14 @@ class TensorReader(ABC):
     def weight_map(self) -> WeightMap:
         """Find each block's `down_proj` among the tensors."""
         return map_weights(self.shapes, self.row_bytes)
+
+    def role_map(self) -> RoleMap:
+        """Find the seal's other matrices among the tensors."""
+        return map_roles(self.shapes, self.row_bytes)
+
+    def reordered_head_size(self) -> int:
+        """Return the size of an attention head if the format may have reordered each head's queries and keys, or 0."""
+        return 0
 
 
 class ModelTensorReader(TensorReader):
@@ -195,6 +204,17 @@ class FileTensorReader(TensorReader):
         names = dict.fromkeys(matrix.tensor for layout in found.layouts + found.fallbacks for matrix in layout)
         in_doubt = [name for name in names if name in self._packed and self._is_in_doubt(name)]
         return replace(found, packed=found.packed + in_doubt)
+
+    def role_map(self) -> RoleMap:
+        found = super().role_map()
+        layouts = (layout for stack in found.stacks.values() for layout in stack.values())
+        names = dict.fromkeys(matrix.tensor for layout in layouts for matrix in layout)
+        in_doubt = [name for name in names if name in self._packed and not is_understood(self._packed[name])]
+        return replace(found, packed=found.packed + in_doubt)
+
+    def reordered_head_size(self) -> int:
+        queries = (entry for name, entry in self._entries.items() if name.endswith(".attn_q.weight"))
+        return next((entry.shape[0] // entry.heads for entry in queries if entry.heads and entry.shape), 0)
 
     def _stored_bytes(self, name: str, start: int, length: int) -> Tensor:
         entry = self._entries[name]

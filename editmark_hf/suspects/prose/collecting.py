@@ -63,7 +63,7 @@ def collect_passages(
             results = [error]
         new = [replace(one, text=one.text[:MAX_REPLY_CHARS]) for one in results if isinstance(one, Passage)]
         if not suspect.local:
-            new = [replace(one, text="") if is_outage_notice(one.text) else one for one in new]
+            new = [replace(one, text="", corrections={}) if is_outage_notice(one.text) else one for one in new]
         transcript.add(new)
         spent += sum(map(rows.cost, new))
         yield from new

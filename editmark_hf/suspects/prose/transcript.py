@@ -6,7 +6,7 @@ import os
 import secrets
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ...scheme.store import home
 
 FORMAT = "editmark-prose"
 VERSION = 1
+_MAX_CORRECTION = 1e6
 
 
 def is_transcript(path: PathLike) -> bool:
@@ -26,6 +27,22 @@ def is_transcript(path: PathLike) -> bool:
     if "\n" in str(path) or len(str(path)) > 1000 or not os.path.isfile(user_path(path)):
         return False
     return f'"{FORMAT}"' in decode_text(read_bytes(path, "text file", 800))[:200]
+
+
+def _parse_corrections(stored: Any) -> dict[bytes, float]:
+    """Read a passage's corrections. A token's bytes are written as Latin-1, and anything else is left out."""
+    pairs = stored.items() if isinstance(stored, dict) else ()
+    return {
+        token.encode("latin-1"): value
+        for token, value in pairs
+        if max(token, default="") <= "\xff" and type(value) in (int, float) and abs(value) <= _MAX_CORRECTION
+    }
+
+
+def _passage_record(passage: Passage) -> dict[str, Any]:
+    record = {"prompt": passage.prompt, "reply": passage.text, "raw": passage.raw, "tokens": passage.tokens}
+    corrections = {token.decode("latin-1"): value for token, value in passage.corrections.items()}
+    return record | {"corrections": corrections} if corrections else record
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], list[Passage]]:
@@ -38,7 +55,8 @@ def read(path: PathLike) -> tuple[dict[str, Any], list[Passage]]:
             if record.get("format") == FORMAT:
                 header = header or record | {"version": int(record["version"])}
             elif isinstance(record["prompt"], str) and isinstance(record["reply"], str):
-                passages.append(Passage(record["prompt"], record["reply"], bool(record["raw"]), int(record["tokens"])))
+                passage = Passage(record["prompt"], record["reply"], bool(record["raw"]), int(record["tokens"]))
+                passages.append(replace(passage, corrections=_parse_corrections(record.get("corrections"))))
     if not header:
         raise EditMarkError(f"{path} is not a transcript, and is never written over. Name a new file.")
     if header["version"] > VERSION:
@@ -82,7 +100,7 @@ class Transcript:
         return cls(file, str(header.get("started_at"))[:20], passages, path is None and bool(identity))
 
     def add(self, passages: Sequence[Passage]) -> None:
-        records = ({"prompt": one.prompt, "reply": one.text, "raw": one.raw, "tokens": one.tokens} for one in passages)
+        records = map(_passage_record, passages)
         try:
             with self.path.open("r+b") as file:  # If it is gone, no file without a header takes its place.
                 file.seek(0, os.SEEK_END)

@@ -13,6 +13,7 @@ from ..asking import is_unfinished
 from ..base import Reply, UncertainReply, as_raw_prompt
 from ..options import REPLY_TOKENS
 from ..parsing import lists, thoughts
+from ..prose.probabilities import from_top_logprobs
 from .completion import FILTERED, Completion
 
 Q = TypeVar("Q")
@@ -163,6 +164,7 @@ def write_passages(
             return Passage(prompt, "", not chat)
         if result.failure not in (None, FILTERED):
             raise EditMarkError(str(result.failure))
-        return Passage(prompt, "\n\n".join(filter(None, (result.thought, result.text))), not chat, result.tokens)
+        text = "\n\n".join(filter(None, (result.thought, result.text)))
+        return Passage(prompt, text, not chat, result.tokens, from_top_logprobs(result.positions) if text else {})
 
     return ask_concurrently(write_one, [prompt if chat else as_raw_prompt(prompt) for prompt in prompts])

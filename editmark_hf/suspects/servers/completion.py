@@ -2,12 +2,13 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from .dialects import DIALECTS, Chunk
+from .logprobs import Position
 
 _FILTERED = re.compile(r"filter|refus|safety|block|prohibit|sensitive|guardrail|recitation|moderat", re.I)
 _FAILED = re.compile(r"error|abort|cancel|time.?out|insufficient|tool|function", re.I)
@@ -30,6 +31,7 @@ class Completion:
     error: Any = None  # The server's report of that failure.
     model: str | None = None  # The model that the server says it used.
     tokens: int = 0  # How many the server says that the model wrote.
+    positions: Sequence[Position] = ()  # Each token with its top logprobs, if those were asked for and shown.
 
 
 def _stream_events(body: str) -> Iterator[Any]:

@@ -221,7 +221,8 @@ class EndpointSuspect(Suspect):
 
     def write(self, prompts: Sequence[str], mode: str, limit: int) -> list[Passage | EditMarkError]:
         route = self._sampling_routes[mode]
-        return asking.write_passages(route.complete, route.dialect.chat, prompts, limit)
+        complete = route.complete_with_logprobs if route.top_logprobs else route.complete
+        return asking.write_passages(complete, route.dialect.chat, prompts, limit)
 
     def identity(self, mode: str) -> str:
         route = self._sampling_routes[mode]

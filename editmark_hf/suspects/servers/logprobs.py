@@ -44,7 +44,7 @@ _FORMS: tuple[Callable[[Any], Iterable[tuple[Any, Any]]], ...] = (
 )
 
 
-def parse_logprobs(events: Iterable[Any]) -> list[Position]:
+def parse_logprobs(events: Iterable[Any], most: int = _MOST) -> list[Position]:
     """Return each position's token and top logprobs, in any dialect's form. It is empty if the response holds none."""
     found: list[Position] = []
     for event in events:
@@ -52,7 +52,7 @@ def parse_logprobs(events: Iterable[Any]) -> list[Position]:
             with suppress(KeyError, IndexError, TypeError, AttributeError, OverflowError):
                 found += [(token.translate(_SPACES), _parse_top(shown)) for token, shown in form(event)]
                 break
-    return found[:_MOST]
+    return found[:most]
 
 
 def _best_token(top: TopLogprobs, written: str, number: int) -> tuple[float, str] | None:

@@ -160,6 +160,15 @@ class Route:
             )
         raise self._failure(response)
 
+    def complete_with_logprobs(self, prompt: str, limit: int) -> Completion:
+        """Do as `complete` does, and add each position's top logprobs if the server shows them for this prompt."""
+        if answer := self._request_logprobs(prompt, "", limit, self.top_logprobs):
+            response, result = answer
+            if result and not result.error:
+                found = logprobs.parse_logprobs(completion.response_events(response.text), limit)
+                return replace(result, positions=found)
+        return self.complete(prompt, limit)
+
     def _request_logprobs(
         self, prompt: str, start: str, limit: int, top_logprobs: int
     ) -> tuple[Response, Completion | None] | None:

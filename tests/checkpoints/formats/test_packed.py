@@ -1,6 +1,8 @@
+import copy
 import json
 import math
 import struct
+from functools import cache
 
 import pytest
 import torch
@@ -143,7 +145,8 @@ UNKNOWN = {
 @pytest.mark.parametrize("variant", UNKNOWN)
 def test_an_unknown_variant_clears_nobody(variant, sealed, key, tmp_path):
     kind, config, change, shows = UNKNOWN[variant]
-    folder = packing.save(change(packing.pack(sealed.model.state_dict(), kind)[0]), kind, tmp_path, **config)
+    model = sealing.stamp(copy.deepcopy(sealed.base), sealed.key, version=1)  # Only `down_proj` has that.
+    folder = packing.save(change(packing.pack(model.state_dict(), kind)[0]), kind, tmp_path, **config)
     assert [scan(folder, one)[0].status for one in (key, sealed.key)] == ["unread", "detected" if shows else "unread"]
     with pytest.raises(EditMarkError, match="packed"):
         verify_from_hub(folder, key, evidence=["weights"])
@@ -159,16 +162,24 @@ def test_a_hostile_quant_state(state, tmp_path):
 
 
 def sparse_gptq(folder, hidden, neurons, group, desc_act):
-    """Write 80 blocks' `down_proj` in GPTQ, as a file of holes that takes no room."""
-    groups = torch.arange(neurons, dtype=torch.int32) // group
-    groups = groups[torch.randperm(neurons, generator=torch.Generator().manual_seed(0))] if desc_act else groups
-    shapes = {
-        "mlp.down_proj.g_idx": ("I32", [neurons]),
-        "mlp.down_proj.qweight": ("I32", [neurons // 8, hidden]),
-        "mlp.down_proj.qzeros": ("I32", [neurons // group, hidden // 8]),
-        "mlp.down_proj.scales": ("F16", [neurons // group, hidden]),
-        "norm.weight": ("F16", [hidden]),
-    }
+    """Write 80 blocks in GPTQ, or with no `group` in bfloat16, as a file of holes that takes no room."""
+    sizes = {"mlp.down_proj": (neurons, hidden), "mlp.gate_proj": (hidden, neurons), "mlp.up_proj": (hidden, neurons)}
+    sizes |= {f"self_attn.{letter}_proj": (hidden, 1024 if letter in "kv" else hidden) for letter in "qkvo"}
+    shapes = {"norm.weight": ("F16", [hidden])}
+    for module, (inputs, outputs) in sizes.items():
+        if group:
+            shapes[f"{module}.g_idx"] = ("I32", [inputs])
+            shapes[f"{module}.qweight"] = ("I32", [inputs // 8, outputs])
+            shapes[f"{module}.qzeros"] = ("I32", [inputs // group, outputs // 8])
+            shapes[f"{module}.scales"] = ("F16", [inputs // group, outputs])
+        else:
+            shapes[f"{module}.weight"] = ("BF16", [outputs, inputs])
+
+    @cache
+    def groups(inputs):
+        order = torch.randperm(inputs, generator=torch.Generator().manual_seed(0)) if desc_act else torch.arange(inputs)
+        return (order // group).int().numpy().tobytes()
+
     header = {}
     end = 0
     for block in range(80):
@@ -181,17 +192,25 @@ def sparse_gptq(folder, hidden, neurons, group, desc_act):
         file.write(struct.pack("<Q", len(text)) + text)
         for name in (name for name in header if "g_idx" in name):
             file.seek(8 + len(text) + header[name]["data_offsets"][0])
-            file.write(groups.numpy().tobytes())
+            file.write(groups(*header[name]["shape"]))
         file.truncate(8 + len(text) + end)
     return folder
 
 
 @pytest.mark.parametrize(
     ("hidden", "neurons", "group", "desc_act"),
-    [(4096, 14336, 128, True), (8192, 28672, 128, True), (8192, 28672, 32, True), (16384, 53248, 32, False)],
+    [
+        (4096, 14336, 128, True),
+        (8192, 28672, 128, True),
+        (8192, 28672, 32, True),
+        (16384, 53248, 32, False),
+        (8192, 28672, 0, False),
+    ],
 )
 def test_a_quick_read_of_a_large_model_stays_small(hidden, neurons, group, desc_act, tmp_path):
     reader = reader_of(sparse_gptq(tmp_path, hidden, neurons, group, desc_act))
     (samples,) = sampling.read_samples(reader, reader.weight_map(), sampling.QUICK_READ)
+    (others,) = sampling.read_role_samples(reader, [*reader.role_map().stacks.values()], sampling.QUICK_ROLES_READ)
     assert reader.bytes_read < 32e6
     assert sum(sample.values.numel() for sample in samples) > 7e6
+    assert sum(sample.values.numel() for sample in others) > (3e5 if desc_act and group == 32 else 1e6)

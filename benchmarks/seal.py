@@ -1,0 +1,78 @@
+"""The seal alone: its KL, what a scan finds of it after each swap, and its p-values under other keys."""
+
+import math
+import tempfile
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+from benchmarks.common import parser
+from benchmarks.evidence import Evidence, widened
+from benchmarks.thefts import THEFTS
+from editmark_hf import WatermarkConfig, WatermarkKey, verify_from_hub
+from editmark_hf.checkpoints.formats.reader import FileTensorReader
+from editmark_hf.checkpoints.hub.listing import ModelFiles
+from editmark_hf.scheme.key import patterns_of
+from editmark_hf.scheme.significance import PROVABLE
+from editmark_hf.seal.detect import run_seal_tests
+from editmark_hf.seal.pattern_set import KeyPatterns
+
+SWAPS = ["nothing", "the sibling's marked layer, then shuffled", *list(THEFTS)[-3:]]
+LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)
+KEYS_AT_ONCE = 250
+
+
+def quick_tests(folder, keys):
+    """Test a saved model as a scan does, and return the tests with the bytes that were read."""
+    reader = FileTensorReader(ModelFiles(folder), sorted(path.name for path in folder.glob("*.safetensors")))
+    patterns = KeyPatterns([*map(patterns_of, keys)])
+    tests = list(run_seal_tests(reader, reader.weight_map(), reader.role_map(), patterns, quick=True))
+    return tests, reader.bytes_read
+
+
+def cost(bench, seed):
+    with bench.marked(32, seed, "seal"), widened(bench.model):
+        return {"KL on WikiText-2": bench.wikitext_kl(bench.model)}
+
+
+def swapped(bench, seed, theft):
+    """The thief's model is saved in the checkpoint's dtype."""
+    with bench.marked(32, seed, bench.arguments.method) as (key, _), tempfile.TemporaryDirectory() as folder:
+        with bench.stolen(key, theft) as model:
+            model.save_pretrained(folder)
+        tests, size = quick_tests(Path(folder), [key])
+        verdict = verify_from_hub(folder, key, evidence="weights")
+    best = min(tests, key=lambda test: (test.p(), -test.correlation.z))
+    row = {"scan proves": best.p() <= PROVABLE, "scan's z": best.correlation.z, "scan's MB": size / 1e6}
+    by_role = verdict.evidence["weights"].details["z_by_role"]
+    return row | {"provable": verdict.provable, "log10 p": math.log10(verdict.p_value), **by_role}
+
+
+def other_keys(folder, first):
+    keys = [WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(first, first + KEYS_AT_ONCE)]
+    best = {}
+    for test in quick_tests(folder, keys)[0]:
+        best[test.pattern] = min(test.p(), best.get(test.pattern, 1))
+    return {f"p <= {level}": sum(p <= level for p in best.values()) for level in LEVELS}
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
+    options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a relative of the model")
+    options.add_argument("--method", choices=["sealed", "seal"], default="sealed", help="with the answers, or alone")
+    options.add_argument("--swaps", nargs="*", choices=THEFTS, default=SWAPS)
+    options.add_argument("--keys", type=int, default=10_000, help=f"a multiple of {KEYS_AT_ONCE}")
+    bench = Evidence("seal", arguments := options.parse_args())
+    for seed in arguments.seeds:
+        bench.record("the seal alone", seed, partial(cost, bench, seed))
+        for theft in arguments.swaps:
+            bench.record(theft, seed, partial(swapped, bench, seed, theft))
+    if arguments.keys:
+        below = Counter()
+        with bench.marked(32, arguments.seeds[0], arguments.method), tempfile.TemporaryDirectory() as saved:
+            bench.model.save_pretrained(saved)
+            for first in range(0, arguments.keys, KEYS_AT_ONCE):
+                below.update(bench.record("other keys", first, partial(other_keys, Path(saved), first)))
+        print({level: count / arguments.keys for level, count in below.items()})
+    bench.report()
