@@ -30,6 +30,7 @@ from .weight_map import (
 )
 
 _MAX_STACKS = 8
+_MAX_WIDTHS = 4  # That are tried as the embeddings' width. A real model suggests one or two.
 _MAX_TOKENS = 1 << 20
 _MAX_SLOT = 16  # Of experts. A read takes the lowest slots first, and some dozens of matrices for each role.
 _STORED_MATRIX = stored_name_pattern(ROLE_WORDS)
@@ -123,7 +124,7 @@ def _map_stack(
 
 def _token_tables(outside: Shapes, is_readable: IsReadable, hidden: set[int]) -> Iterator[tuple[Role, MatrixLayout]]:
     """Yield the embeddings and the head, from the tensors that lie in no block."""
-    widths = sorted(size for size in hidden if size <= MAX_WIDTH)
+    widths = sorted(size for size in hidden if size <= MAX_WIDTH)[:_MAX_WIDTHS]
     embeddings = next(filter(None, (find_embeddings(outside, is_readable, size) for size in widths)), None)
     if embeddings:
         alike = [name for name, shape in outside.items() if shape == outside[embeddings] and is_readable(name)]

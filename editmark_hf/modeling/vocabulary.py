@@ -20,14 +20,24 @@ def _from_sentencepiece(token: str) -> bytes:
     return bytes.fromhex(fallback[1]) if fallback else token.replace("\u2581", " ").encode(errors="replace")
 
 
+def _tokens(tokenizer: Any, ids: range) -> list[str | bytes]:
+    """Return tokens as the vocabulary spells them. One built on tiktoken may give bytes, and raise for an unused id."""
+    try:
+        return [token or "" for token in tokenizer.convert_ids_to_tokens(list(ids))]
+    except (LookupError, ValueError):
+        middle = len(ids) // 2
+        return _tokens(tokenizer, ids[:middle]) + _tokens(tokenizer, ids[middle:]) if middle else [""]
+
+
 def token_bytes(tokenizer: Any, size: int) -> list[bytes]:
     """Return the bytes of the first `size` tokens. They are empty for special, added and unused tokens.
 
     The signs of the seal's token bias go by these, so this rule is part of its format.
     """
-    tokens = [token or "" for token in tokenizer.convert_ids_to_tokens(list(range(min(size, len(tokenizer)))))]
+    tokens = _tokens(tokenizer, range(min(size, len(tokenizer))))
     starts = [token[:1] for token in tokens]
     convert = _from_byte_level if starts.count("\u0120") > starts.count("\u2581") else _from_sentencepiece
     added = {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}
-    found = [b"" if index in added else convert(token) for index, token in enumerate(tokens)]
+    found = [token if isinstance(token, bytes) else convert(token) for token in tokens]
+    found = [b"" if index in added else token for index, token in enumerate(found)]
     return found + [b""] * (size - len(found))

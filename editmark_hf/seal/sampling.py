@@ -35,7 +35,7 @@ FULL_READ = SampleSize(1 << 26, 128)
 QUICK_ROLES_READ = SampleSize(4_000_000, 16, 8_000_000, 31_000_000)
 FULL_ROLES_READ = SampleSize(1 << 27, 256)
 _FEWEST_BYTES = 500_000
-_MAX_HEAD_SIZE = 1024
+_MAX_HEAD_WEIGHTS = 1 << 23
 _MAX_WHITENED = 1024  # Rows or columns, whichever are fewer.
 
 
@@ -162,7 +162,7 @@ def _in_both_orders(values: Tensor, head_size: int) -> Tensor:
 
     llama.cpp does that to the queries and keys of some architectures. The sum correlates with the signs either way.
     """
-    if head_size % 2 or not 0 < head_size <= _MAX_HEAD_SIZE:
+    if head_size % 2 or not 0 < head_size * values.shape[1] <= _MAX_HEAD_WEIGHTS:
         return values
     whole_heads = torch.nn.functional.pad(values.float(), (0, 0, 0, -len(values) % head_size))
     moved = whole_heads.view(-1, head_size // 2, 2, values.shape[1]).transpose(1, 2).reshape_as(whole_heads)

@@ -162,9 +162,12 @@ def test_damaged_corrections_are_left_out(stored):
 
 def test_a_tokens_bytes_are_the_same_in_any_kind_of_vocabulary():
     def vocabulary(*tokens):
+        known = {index: token for index, token in enumerate(tokens) if token}
         kind = type("Vocabulary", (SimpleNamespace,), {"__len__": lambda self: len(tokens)})
-        return kind(convert_ids_to_tokens=lambda ids: list(tokens), all_special_ids=[0], added_tokens_decoder={1: None})
+        special = {"all_special_ids": [0], "added_tokens_decoder": {1: None}}
+        return kind(convert_ids_to_tokens=lambda ids: [known[index] for index in ids], **special)
 
     expected = [b"", b"", " café".encode(), b"\n", b" a", b""]
     assert token_bytes(vocabulary("<s>", "<think>", "ĠcafÃ©", "Ċ", "Ġa"), 6) == expected
     assert token_bytes(vocabulary("<s>", "<think>", "▁café", "<0x0A>", "▁a"), 6) == expected
+    assert token_bytes(vocabulary("<s>", "<think>", " café".encode(), b"\n", b" a", None), 6) == expected
