@@ -3,15 +3,18 @@
 import math
 import tempfile
 from collections import Counter
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from benchmarks.common import parser
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import THEFTS
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_from_hub
+from editmark_hf.audit.target import related_models
 from editmark_hf.checkpoints.formats.reader import FileTensorReader
 from editmark_hf.checkpoints.hub.listing import ModelFiles
+from editmark_hf.checkpoints.loading import load
+from editmark_hf.checkpoints.source import Source
 from editmark_hf.scheme.key import patterns_of
 from editmark_hf.scheme.significance import PROVABLE
 from editmark_hf.seal.detect import run_seal_tests
@@ -20,6 +23,13 @@ from editmark_hf.seal.pattern_set import KeyPatterns
 SWAPS = ["nothing", "the sibling's marked layer, then shuffled", *list(THEFTS)[-3:]]
 LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)
 KEYS_AT_ONCE = 250
+
+
+class Sealed(Evidence):
+    @cached_property
+    def relative(self):
+        """The sibling in its own dtype, so that a large one fits."""
+        return load(Source(self.arguments.sibling, device=self.arguments.device)).model
 
 
 def quick_tests(folder, keys):
@@ -38,8 +48,9 @@ def cost(bench, seed):
 def swapped(bench, seed, theft):
     """The thief's model is saved in the checkpoint's dtype."""
     with bench.marked(32, seed, bench.arguments.method) as (key, _), tempfile.TemporaryDirectory() as folder:
-        with bench.stolen(key, theft) as model:
-            model.save_pretrained(folder)
+        with bench.attacked(key, related_models(bench.target, key, None, bench.relative, None)) as attacked:
+            THEFTS[theft](bench, attacked)
+            bench.model.save_pretrained(folder)
         tests, size = quick_tests(Path(folder), [key])
         verdict = verify_from_hub(folder, key, evidence="weights")
     best = min(tests, key=lambda test: (test.p(), -test.correlation.z))
@@ -61,9 +72,9 @@ if __name__ == "__main__":
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
     options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a relative of the model")
     options.add_argument("--method", choices=["sealed", "seal"], default="sealed", help="with the answers, or alone")
-    options.add_argument("--swaps", nargs="*", choices=THEFTS, default=SWAPS)
+    options.add_argument("--swaps", nargs="*", choices=SWAPS, default=SWAPS)
     options.add_argument("--keys", type=int, default=10_000, help=f"a multiple of {KEYS_AT_ONCE}")
-    bench = Evidence("seal", arguments := options.parse_args())
+    bench = Sealed("seal", arguments := options.parse_args())
     for seed in arguments.seeds:
         bench.record("the seal alone", seed, partial(cost, bench, seed))
         for theft in arguments.swaps:

@@ -154,15 +154,24 @@ class _TestPlan:
             yield from _second_version_tests(patterns, samples, _VERSIONS * 2 * self.extras * 2 * self.reads, movable)
 
     def compare(self, patterns: KeyPatterns, original: TensorReader, quick: bool) -> Iterator[SealTest]:
-        """Yield the tests of each likely layout's `down_proj`, less the original's."""
+        """Yield the tests of each likely layout's `down_proj`, less the original's. A full read adds its `o_proj`."""
         size = QUICK_ALIGNED_READ if quick else ALIGNED_READ
+        stacks = dict(zip(self.partners, self.role_map.stacks.values(), strict=True))
+        own_stack = {} if quick else next(iter(original.role_map().stacks.values()), {})
         for position, (layout, factor) in enumerate(zip(self.weight_map.layouts, self.factors, strict=False)):
-            own = original_layout(original, position)
-            differences = list(subtract_original(self.reader, layout, original, own, size))
-            for index, found in enumerate(correlate_each(patterns.first, differences)):
-                yield SealTest("compared", found, factor, index, version=1)
-            for index, found in enumerate(correlate_each(patterns.by_role[Role.DOWN], differences)):
-                yield SealTest("compared", found, factor * (2 if self.extras else 1), index)
+            pairs = {Role.DOWN: (layout, original_layout(original, position))}
+            if Role.OUTPUT in own_stack and Role.OUTPUT in stacks.get(position, {}):
+                pairs[Role.OUTPUT] = (stacks[position][Role.OUTPUT], own_stack[Role.OUTPUT])
+            found = {}
+            for role, (theirs, ours) in pairs.items():
+                differences = list(subtract_original(self.reader, theirs, original, ours, size))
+                found[role] = correlate_each(patterns.by_role[role], differences)
+                if role == Role.DOWN:
+                    for index, first in enumerate(correlate_each(patterns.first, differences)):
+                        yield SealTest("compared", first, factor, index, version=1)
+            for index in range(len(patterns)):
+                own = {role: results[index] for role, results in found.items()}
+                yield from _role_tests("compared", own, factor * (2 if self.extras else 1), index)
 
 
 def run_seal_tests(

@@ -17,7 +17,7 @@ from editmark_hf.scheme.key import patterns_of
 from editmark_hf.scheme.patterns import Role
 from editmark_hf.seal import detect
 from editmark_hf.seal.pattern_set import KeyPatterns
-from tests.support import ggufs, packing, tiny
+from tests.support import ggufs, packing, thieves, tiny
 from tests.support.sealing import stamp
 
 ATTENTION = {"q_proj", "k_proj", "v_proj", "o_proj"}
@@ -63,6 +63,17 @@ def test_matrices_from_a_relative_leave_the_rest_provable(sealed, key, tmp_path,
     assert (verdict.provable, {*verdict.seal_in}, verdict.may_be_student) == (True, left, False)
     assert ", ".join(verdict.seal_in) in verdict.save_report(tmp_path / "page.html").read_text()
     assert not verdict_on(tensors, key, tmp_path).detected
+
+
+def test_the_original_finds_attention_in_a_rotated_stream_without_our_mlps(sealed):
+    model = copy.deepcopy(sealed.model)
+    model.load_state_dict(
+        {name: one for name, one in sealed.base.state_dict().items() if ".mlp." in name}, strict=False
+    )
+    verdict = verify_model(
+        thieves.rotate(model), sealed.tokenizer, sealed.key, evidence="weights", original=sealed.base
+    )
+    assert (verdict.detected, verdict.needs_original, verdict.seal_in) == (True, True, ("o_proj",))
 
 
 def test_a_scan_proves_shuffled_neurons(sealed, tmp_path):
