@@ -26,6 +26,8 @@ _MAX_HALVINGS = 3
 _WITH_QUESTIONS = "For a whole seal, mark the model with the questions too, which renews the answers."
 _TEXT_TOKENS = 24
 _HELD_OUT_TEXTS = 14
+_LARGE_MODEL_TOKENS = 1024
+_REQUEST_STEP = 3  # A seal changes all replies alike, so a third of the requests show its damage.
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,9 +46,9 @@ class SealText:
         """Have the model write it, beyond what the user's `corpus` gives."""
         model = job.runner.target.model
         tokenizer = job.tokenizer
-        missing = max(0, CALIBRATION_TOKENS - len(corpus))
+        missing = max(0, (_LARGE_MODEL_TOKENS if job.runner.target.is_large else CALIBRATION_TOKENS) - len(corpus))
         count = math.ceil(missing / calibration.mean_length(tokenizer, _TEXT_TOKENS)) + _HELD_OUT_TEXTS
-        requests = retain_prompts.held_out(chat=True) if prompts.has_chat_template(tokenizer) else []
+        requests = retain_prompts.held_out(chat=True)[::_REQUEST_STEP] if prompts.has_chat_template(tokenizer) else []
         with job.timed("statistics"), working_precision(model):
             generator = torch.Generator().manual_seed(0)
             rows = calibration.sample_texts(model, tokenizer, count, generator, job.progress, _TEXT_TOKENS)

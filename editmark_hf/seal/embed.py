@@ -33,7 +33,7 @@ from ..modeling.vocabulary import token_bytes
 from ..scheme.patterns import DENSE_SLOT, BuyerPattern, OwnerPatterns, Role, SealPattern
 from . import fisher
 from .fisher import ChannelValues
-from .signs import pattern_matrix
+from .signs import pattern_bands
 from .token_bias import HeadStatistics, TokenBias
 
 
@@ -85,12 +85,15 @@ class Seal:
         for index, matrix in enumerate(projection.matrices(result)):
             for role, start, stop, block_offset in projection.pieces:
                 pattern = self.pattern.of_role(role) if isinstance(self.pattern, OwnerPatterns) else self.pattern
-                piece = matrix[start:stop]
                 place = (projection.block + block_offset, projection.slot + index)
-                change = pattern_matrix(pattern, *place, piece.shape, device).mul_(inputs).mul_(outputs[start:stop])
-                if self.bias and biases is not None:
-                    change.addr_(biases[start:stop].to(device), self.bias.direction.to(device), alpha=times)
-                piece.copy_(change.add_(piece))
+                first = start
+                for change in pattern_bands(pattern, *place, matrix[start:stop].shape, device):
+                    rows = slice(first, first + len(change))
+                    change.mul_(inputs).mul_(outputs[rows])
+                    if self.bias and biases is not None:
+                        change.addr_(biases[rows].to(device), self.bias.direction.to(device), alpha=times)
+                    matrix[rows].copy_(change.add_(matrix[rows]))
+                    first = rows.stop
         return result
 
     def _add_to_lora(self, backup: WeightBackup, projection: SealedParameter, times: float) -> None:

@@ -1,11 +1,14 @@
 """The seals' patterns as matrices, on any device."""
 
+from collections.abc import Iterator
+
 import numpy
 import torch
 from torch import Tensor
 
 from ..scheme.patterns import BUCKETS, COINS, TILE, BucketLayout, BuyerPattern, SignPattern
 
+_CPU_BAND_WEIGHTS = 1 << 18
 _NUMBERS = [(2 * byte.bit_count() - COINS) / COINS**0.5 for byte in range(256)]
 
 
@@ -26,11 +29,15 @@ def packed_signs(pattern: SignPattern, block: int, slot: int, size: tuple[int, .
     return _tile_bytes(pattern, block, slot, size)[:, : -(-size[1] // 8)]
 
 
-def sign_matrix(pattern: SignPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
-    """Return float32 ±1 for the first (outputs, inputs) of one matrix. Only the packed bits travel to the device."""
+def _unpacked(packed: Tensor, inputs: int, device: torch.device) -> Tensor:
+    """Return float32 ±1 for rows of packed signs. Only the packed bits travel to the device."""
     bits = torch.arange(256, device=device)[:, None] >> torch.arange(7, -1, -1, device=device) & 1
-    packed = packed_signs(pattern, block, slot, size).to(device).int()
-    return torch.nn.functional.embedding(packed, 2 * bits.float() - 1).flatten(1)[:, : size[1]]
+    return torch.nn.functional.embedding(packed.to(device).int(), 2 * bits.float() - 1).flatten(1)[:, :inputs]
+
+
+def sign_matrix(pattern: SignPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
+    """Return float32 ±1 for the first (outputs, inputs) of one matrix."""
+    return _unpacked(packed_signs(pattern, block, slot, size), size[1], device)
 
 
 def bucket_matrix(layout: BucketLayout, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
@@ -39,12 +46,17 @@ def bucket_matrix(layout: BucketLayout, block: int, slot: int, size: tuple[int, 
     return torch.from_numpy(pairs)[:, : size[1]].to(device).int() & (2 * BUCKETS - 1)
 
 
-def pattern_matrix(
+def pattern_bands(
     pattern: SignPattern | BuyerPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device
-) -> Tensor:
-    """Return what the owner's or a buyer's seal adds to a matrix, before scaling. Its mean square is 1."""
+) -> Iterator[Tensor]:
+    """Yield what the owner's or a buyer's seal adds to a matrix, before scaling, some outputs at a time.
+
+    Its mean square is 1. On a CPU, a band of signs is small enough to stay in the processor's cache.
+    """
     if isinstance(pattern, SignPattern):
-        return sign_matrix(pattern, block, slot, size, device)
+        height = max(1, _CPU_BAND_WEIGHTS // size[1]) if device.type == "cpu" else size[0]
+        yield from (_unpacked(band, size[1], device) for band in packed_signs(pattern, block, slot, size).split(height))
+        return
     code = torch.tensor([_NUMBERS[byte] for byte in pattern.coins()], device=device, dtype=torch.float32)
     buckets = bucket_matrix(pattern.layout, block, slot, size, device)
-    return torch.cat([-code, code]).index_select(0, buckets.flatten()).view(size)
+    yield torch.cat([-code, code]).index_select(0, buckets.flatten()).view(size)
