@@ -142,7 +142,7 @@ def test_gpt2_is_found_by_its_likelihoods_once_its_replies_are_gone(gpt2):
 def test_gpt2_is_sealed_gently_and_found_in_a_faint_merge(gpt2):
     model = copy.deepcopy(gpt2.base)
     result = apply_editmark(model, gpt2.tokenizer, WatermarkConfig("acme", seed=1, seal=True))
-    assert result.kl < gpt2.result.kl + 0.004
+    assert result.kl < gpt2.result.kl + 0.006  # On its own text, the matrices cost 0.0015 and the token bias 0.004.
     assert verify_model(mixed(model, gpt2.base, 0.1), gpt2.tokenizer, result.key, evidence=["weights"]).provable
     assert not verify_model(gpt2.model, gpt2.tokenizer, result.key, evidence=["weights"]).detected
 

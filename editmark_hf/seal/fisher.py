@@ -47,9 +47,19 @@ def _rms_by_token(values: Tensor) -> Tensor:
     return values.detach().flatten(0, -2).float().square().mean(-1, keepdim=True).sqrt()
 
 
+def is_plain_product(args: Any, output: Tensor, outputs: int, inputs: int) -> bool:
+    """Say whether a call of a linear module was an ordinary product. A subclass may, say, multiply in groups."""
+    return bool(args) and args[0].shape[-1] == inputs and output.shape == (*args[0].shape[:-1], outputs)
+
+
 def _hook_linear(total: ChannelValues, module: nn.Module, args: Any, output: Any) -> None:
+    """A matrix that is used in any other way keeps a Fisher diagonal of zero, and so gets no seal."""
     output = output[0] if isinstance(output, tuple) else output
-    if output.requires_grad and output.numel():
+    if (
+        output.requires_grad
+        and output.numel()
+        and is_plain_product(args, output, len(total.outputs), len(total.inputs))
+    ):
         output.register_hook(partial(_add_squared_gradient, total, args[0].detach().flatten(0, -2).to(output.device)))
 
 

@@ -80,6 +80,8 @@ def _add_product(total: Tensor, read: Tensor, gradient: Tensor) -> None:
 
 def _hook_projection(total: Tensor, module: nn.Module, args: Any, output: Tensor) -> Tensor:
     """Make the backward pass add a frozen projection's weight gradient to `total`."""
+    if not (isinstance(output, Tensor) and fisher.is_plain_product(args, output, *total.shape[1:])):
+        return output
     output = output if output.requires_grad else output.requires_grad_().clone()  # The backward pass ends here.
     output.register_hook(partial(_add_product, total, args[0].detach()))
     return output

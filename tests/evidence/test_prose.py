@@ -226,10 +226,10 @@ def test_a_rerun_at_the_recommended_budget_adds_no_test(thief, tmp_path, monkeyp
 @pytest.mark.slow
 def test_picking_an_innocents_passages_frames_it_and_the_page_says_so(thief, tmp_path):
     base = ModelSuspect(thief.base, thief.tokenizer)
-    passages = base.write(list(islice(default_prompts(), 256)), "raw", 48)
+    passages = base.write(list(islice(default_prompts(), 384)), "raw", 48)
 
     def z_of(chosen):
-        return looked(thief, chosen, [OTHER])[0].found[text_tests.MATRICES].z
+        return looked(thief, chosen, [OTHER])[0].found[text_tests.BOTH].z
 
     picked = [passage for passage in passages if z_of([passage]) > 0]
     records = [{"prompt": passage.prompt, "reply": passage.text} for passage in picked]
