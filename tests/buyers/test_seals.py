@@ -150,9 +150,9 @@ def test_a_patch_that_fails_changes_nothing(sealed, issued, tmp_path, monkeypatc
     ]:
         with pytest.raises(EditMarkError, match=cause):
             apply_patch(given, file)
-    model, coins = copy.deepcopy(sealed.model), iter([bytes(BUCKETS)] * 3)
-    monkeypatch.setattr(BuyerPattern, "coins", lambda _: next(coins))
-    with pytest.raises(StopIteration):
+    model, coins = copy.deepcopy(sealed.model), [bytes(BUCKETS)] * 3
+    monkeypatch.setattr(BuyerPattern, "coins", lambda _: coins.pop())
+    with pytest.raises(IndexError):
         apply_patch(model, path)
     assert not tiny.changed(model, tiny.snapshot(sealed.model))
 

@@ -56,6 +56,7 @@ _OWN = {
     "dbrx": {"attn_config": {"rope_theta": 1e4, "clip_qkv": 8.0, "kv_n_heads": 4}},
     "deepseek_v2": _EXPERTS,
     "dots1": _EXPERTS,
+    "sarvam_mla": {"initializer_range": 0.02},  # At its own 0.006, so narrow a model has hardly any logits.
     "dots3_note": {
         "vision_config": {"adapter_in_dim": 128, "adapter_out_dim": 128},
         "audio_config": {"adapter_input_size": 128, "adapter_out_dim": 128},
