@@ -277,13 +277,15 @@ def fit_owner_seal(
         one: ChannelValues(0 * cost.inputs, 0 * cost.outputs) if one.parameter in left_out else cost
         for one, cost in zip(projections, found, strict=True)
     }
-    seal = _fit_seal(patterns, diagonals, calibration.reference, backup, progress, MATRICES_KL, _MAX_RELATIVE_SIZE)
+    share = head.kl_share if head else 1.0
+    kl = share * MATRICES_KL
+    seal = _fit_seal(patterns, diagonals, calibration.reference, backup, progress, kl, _MAX_RELATIVE_SIZE)
     last = projections[-1]
     is_head = last.role == Role.HEAD or (last.role == Role.EMBEDDINGS and has_tied_head(model))
     if not (head and is_head) or last.parameter in left_out:
         return seal
     vocabulary = token_bytes(tokenizer, last.pieces[-1].stop)
-    return replace(seal, bias=TokenBias.calibrated(head, vocabulary, fisher.matrix_rms(model, last), BIAS_KL))
+    return replace(seal, bias=TokenBias.calibrated(head, vocabulary, fisher.matrix_rms(model, last), share * BIAS_KL))
 
 
 def share_present(seal: Seal, backup: WeightBackup) -> float:

@@ -20,6 +20,7 @@ _COMMON = 5e-4
 _RARE_SIZE = 1 / 7
 _RIDGE = 1.0  # Of a hidden state's squared length.
 _PROSE_VARIANCE = 0.75  # Σ p (1 - p), at a token of a base model's text.
+_LEAST_KL_SHARE = 0.5
 _MAX_NATS = 0.3  # For a model that hardly writes a rare token, which would otherwise get any bias for free.
 _MAX_RELATIVE_SIZE = 0.05  # Of the head's RMS. A tied head is the embeddings too.
 
@@ -50,6 +51,14 @@ class HeadStatistics:
 
     direction: Tensor  # u, so scaled that adding it to a token's row adds about one nat to that token's logit.
     frequencies: Tensor  # The mean of p (1 - p) for each token, on each half of the text: a bias's Fisher information.
+
+    @property
+    def kl_share(self) -> float:
+        """The share of a seal's KL to spend on this text.
+
+        A chat model's own text is more predictable than the prose that it also reads, on which a seal then costs more.
+        """
+        return min(1.0, max(_LEAST_KL_SHARE, float(self.frequencies.mean(0).sum()) / _PROSE_VARIANCE))
 
 
 class HeadObserver:
@@ -107,8 +116,6 @@ class TokenBias:
         sizes = bias_sizes(frequencies.mean(0)) * (positions >= 0)
         # Sizes that were fitted to one half of the text are costed on the other, as on text that is yet to come.
         cost = float((bias_sizes(frequencies).square() * frequencies.flip(0)).mean(0)[positions >= 0].sum()) / 2
-        # A chat model's own text is surer of itself than the prose that it also reads, on which a bias costs more.
-        cost *= max(1.0, _PROSE_VARIANCE / max(float(frequencies.mean(0).sum()), 1e-30))
         change_rms = float(sizes.square().mean().sqrt() * head.direction.square().mean().sqrt())
         nats = min(_MAX_NATS, (kl / max(cost, 1e-30)) ** 0.5, _MAX_RELATIVE_SIZE * head_rms / max(change_rms, 1e-30))
         return cls(nats * sizes, positions, head.direction)
