@@ -55,15 +55,7 @@ def test_the_hardened_strength_and_a_named_layer(tmp_path):
 def test_disk_offload(offloaded, tmp_path):
     tiny.model().save_pretrained(tmp_path / "base")
     checkpoint = (tmp_path / "base" / "model.safetensors").read_bytes()
-    parts = [
-        "model.embed_tokens",
-        "model.norm",
-        "model.rotary_emb",
-        "lm_head",
-        *(f"model.layers.{i}" for i in range(3)),
-    ]
-    places = {part: "disk" if part in offloaded else "cpu" for part in parts}
-    model = AutoModelForCausalLM.from_pretrained(tmp_path / "base", device_map=places, offload_folder=tmp_path / "off")
+    model = tiny.offloaded(tmp_path / "base", offloaded, tmp_path / "off")
     result = apply_editmark(model, tiny.tokenizer(), CONFIG)
     model.save_pretrained(tmp_path / "out")
     assert verify_model(AutoModelForCausalLM.from_pretrained(tmp_path / "out"), tiny.tokenizer(), result.key).esr == 1

@@ -166,15 +166,7 @@ def test_the_callbacks_remedy_has_its_flag():
 @pytest.mark.parametrize("offloaded", [["model.layers.1"], ["model.embed_tokens", "lm_head"]])
 def test_an_offloaded_model_with_a_tied_head_runs_as_it_is_saved(offloaded, tmp_path, home):
     tiny.model(tie_word_embeddings=True).save_pretrained(tmp_path / "base")
-    parts = [
-        "model.embed_tokens",
-        "model.norm",
-        "model.rotary_emb",
-        "lm_head",
-        *(f"model.layers.{i}" for i in range(3)),
-    ]
-    places = {part: "disk" if part in offloaded else "cpu" for part in parts}
-    model = AutoModelForCausalLM.from_pretrained(tmp_path / "base", device_map=places, offload_folder=tmp_path / "off")
+    model = tiny.offloaded(tmp_path / "base", offloaded, tmp_path / "off")
     plain = AutoModelForCausalLM.from_pretrained(tmp_path / "base")
     for one in (model, plain):
         apply_editmark(one, tiny.tokenizer(), replace(ALONE, seed=7))

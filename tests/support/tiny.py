@@ -96,6 +96,14 @@ def model(family="llama", dtype=torch.float32, seed=0, **settings):
         return AutoModelForCausalLM.from_config(config, dtype=dtype).eval()
 
 
+def offloaded(folder, on_disk, offload_folder):
+    """Load a saved tiny Llama, with the modules named in `on_disk` offloaded."""
+    blocks = [f"model.layers.{block}" for block in range(_COMMON["num_hidden_layers"])]
+    parts = ["model.embed_tokens", "model.norm", "model.rotary_emb", "lm_head", *blocks]
+    places = {part: "disk" if part in on_disk else "cpu" for part in parts}
+    return AutoModelForCausalLM.from_pretrained(folder, device_map=places, offload_folder=offload_folder)
+
+
 def snapshot(model):
     return {name: tensor.clone() for name, tensor in model.state_dict().items()}
 
