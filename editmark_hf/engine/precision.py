@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -30,8 +30,15 @@ def _attention_by_matmul(
     return (scores.add_(bias).softmax(-1) @ value.to(dtype)).to(query.dtype)
 
 
+def _decode_by_matmul(query: Tensor, key: Tensor, value: Tensor, scale: float | None) -> Tensor:
+    """Attend from one new token to a whole KV cache. The heads that share keys go in one product."""
+    grouped = query.reshape(*key.shape[:-2], -1, query.shape[-1])
+    attended = _attention_by_matmul(query.dtype, grouped, key, value, query.new_zeros(()), scale)
+    return attended.view(*query.shape[:-1], -1)
+
+
 class _CpuAttention(TorchFunctionMode):
-    """Replaces masked half-precision SDPA on a CPU, whose fused kernel is 2 to 5 times slower on short rows."""
+    """Replaces half-precision SDPA on a CPU, whose fused kernel is 2 to 10 times slower on short rows."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
@@ -43,15 +50,27 @@ class _CpuAttention(TorchFunctionMode):
             return func(*args, **kwargs)
         (query, key, value) = args
         mask = kwargs.get("attn_mask")
-        plain = not any(given for name, given in kwargs.items() if name not in ("attn_mask", "scale"))
+        options = {name for name, given in kwargs.items() if name not in ("attn_mask", "scale") and given}
+        decoding = query.shape[-2] == 1
         # While decoding, converting the whole KV cache at each step would cost more than the products save.
-        decoding = query.shape[-2] == 1 and self._dtype != query.dtype
-        if plain and not decoding and mask is not None and query.shape[:-1].numel() * key.shape[-2] <= _MOST_SCORES:
-            return _attention_by_matmul(self._dtype, query, key, value, mask, kwargs.get("scale"))
+        if (not decoding or self._dtype == query.dtype) and query.shape[:-1].numel() * key.shape[-2] <= _MOST_SCORES:
+            if mask is not None and not options:
+                return _attention_by_matmul(self._dtype, query, key, value, mask, kwargs.get("scale"))
+            if mask is None and decoding and options <= {"enable_gqa"} and len(query) == len(key):
+                return _decode_by_matmul(query, key, value, kwargs.get("scale"))
         wanted = self._dtype if self._dtype.itemsize > 2 and query.requires_grad else query.dtype
         if mask is not None and mask.is_floating_point():
             kwargs = kwargs | {"attn_mask": mask.to(wanted)}
         return func(*(part.to(wanted) for part in args), **kwargs).to(query.dtype)
+
+
+def fast_attention(model: Any) -> AbstractContextManager[Any]:
+    """Run attention faster inside the block, where a CPU can. It then rounds as transformers' eager attention does."""
+    table = model.get_input_embeddings()
+    device = weights.device_of(table)
+    if device.type != "cpu" or table.weight.dtype.itemsize != 2:
+        return nullcontext()
+    return _CpuAttention(fast_dtype(device, table.weight.dtype))
 
 
 # A model whose converted weights fit in this many bytes keeps them. A larger one converts them a block at a time.
@@ -187,9 +206,6 @@ class Precision:
         table = model.get_input_embeddings()
         fuse = not lossless or table.weight.dtype.itemsize > 2  # In half precision, a fused GELU rounds differently.
         self._activations = [module for module in model.modules() if fuse and isinstance(module, NewGELUActivation)]
-        device = weights.device_of(table)
-        slow_attention = not lossless and device.type == "cpu" and table.weight.dtype.itemsize == 2
-        self._attention = fast_dtype(device, table.weight.dtype) if slow_attention else None
 
     def _dtype_for(self, module: Any) -> torch.dtype:
         stored = (self._model.get_input_embeddings() if weights.is_bitsandbytes(module) else module).weight.dtype
@@ -266,8 +282,8 @@ class Precision:
     def applied(self, perturb: Perturbation | None = None) -> Iterator[None]:
         """Run the model this way inside the block, with `perturb` on every matrix but the head and a LoRA's."""
         with ExitStack() as stack:
-            if self._attention:
-                stack.enter_context(_CpuAttention(self._attention))
+            if not self._lossless:
+                stack.enter_context(fast_attention(self._model))
             for module, forward in list(self._replacements(perturb)):
                 stack.enter_context(override_attribute(module, _forward_name(module), forward))
             yield

@@ -14,7 +14,7 @@ import transformers
 from ..checkpoints.formats.lora_reader import LoraTensorReader
 from ..checkpoints.formats.reader import ModelTensorReader, TensorReader
 from ..engine.frozen import frozen_eval
-from ..engine.precision import working_precision
+from ..engine.precision import fast_attention, working_precision
 from ..errors import EditMarkError
 from ..io.records import Passage
 from ..modeling import lora, prompts
@@ -113,7 +113,7 @@ class ModelSuspect(Suspect):
         generator = torch.Generator().manual_seed(zlib.crc32(ascii(sent).encode()))
         self._wrote = True
         stops = prompts.stop_tokens(tokenizer, context)
-        with frozen_eval(self.model), working_precision(self.model, lossless=True):
+        with frozen_eval(self.model), working_precision(self.model, lossless=True), fast_attention(self.model):
             outputs = generate(
                 self.model, rows, limit, stops=stops, temperature=self.prose_temperature, generator=generator
             )

@@ -25,6 +25,24 @@ def test_it_gives_the_fused_kernels_values_and_gradients(kind, dtype, monkeypatc
             assert (got - right).norm() < 0.02 * right.norm()
 
 
+@pytest.mark.parametrize("key_heads", [1, 2, 6])
+def test_decoding_gives_the_fused_kernels_values_when_heads_share_keys(key_heads, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    query, key, value = (
+        torch.randn(3, tokens, heads, width, generator=generator).bfloat16().transpose(1, 2)
+        for tokens, heads, width in [(1, 6, 16), (9, key_heads, 16), (9, key_heads, 8)]
+    )
+    right = attend(query, key, value, enable_gqa=True).float()
+    calls = []
+    decode = precision._decode_by_matmul
+    monkeypatch.setattr(precision, "_decode_by_matmul", lambda *parts: calls.append(1) or decode(*parts))
+    with precision._CpuAttention(torch.bfloat16):
+        got = attend(query, key, value, enable_gqa=True)
+    assert calls
+    assert got.shape == right.shape
+    assert (got - right).norm() < 0.02 * right.norm()
+
+
 def test_a_row_of_padding_stays_finite():
     parts = torch.ones(3, 1, 1, 2, 4, dtype=torch.bfloat16)
     with precision._CpuAttention(torch.bfloat16):
