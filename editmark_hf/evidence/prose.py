@@ -35,7 +35,7 @@ CHECKPOINTS = tuple(6_250 << step for step in range(8))
 INTERIM_TESTS = len(CHECKPOINTS) + 1  # One more, wherever the text ends.
 _TOKENS_TO_CLEAR = 20_000  # In this many, a seal's z seldom stays under `_SUSPICIOUS_Z`, at the default alpha.
 _Z_MARGIN = 2.0  # In z, whose chance part has a standard deviation of 1.
-# An innocent suspect's best test ends above this z about 1 time in 200. It takes more text to clear one that does.
+# An innocent suspect's highest z ends above this about 1 time in 200. It takes more text to clear one that does.
 _SUSPICIOUS_Z = 3.0
 _IDLE_PASSAGES = 48  # So many passages in a row that add less than a token each mean that no more will come.
 _TESTS_BY_PLACE = {
@@ -91,6 +91,11 @@ class _SequentialTest:
         return min(self.history[-1][1], key=lambda found: (found.p, -found.z)) if self.history else NO_TESTS
 
     @property
+    def highest_z(self) -> float:
+        """Of the latest look, by any test of any pattern. It decides whether the suspect can be cleared."""
+        return max(found.highest_z for found in self.history[-1][1]) if self.history else 0.0
+
+    @property
     def p(self) -> float:
         return min(1.0, INTERIM_TESTS * self.found.p)
 
@@ -104,7 +109,7 @@ class _SequentialTest:
         """Say whether z is so far off course that the rest of the budget would be wasted."""
         on_course = z_threshold(self.case.threshold) * math.sqrt(self.spent / self.budget)
         has_enough = self.rows.fresh >= tokens_to_clear(self.case.threshold)
-        return has_enough and self.found.z < min(_SUSPICIOUS_Z, on_course - _Z_MARGIN)
+        return has_enough and self.highest_z < min(_SUSPICIOUS_Z, on_course - _Z_MARGIN)
 
     def run(self, passages: Iterator[Passage | EditMarkError]) -> None:
         """Read passages until a test settles the case, the budget is spent, or the suspect fails or stalls."""
@@ -136,10 +141,10 @@ class _SequentialTest:
         needed = tokens_to_clear(self.case.threshold)
         fresh = self.rows.fresh
         budget = models * _budget_for(needed, fresh, self.spent)
-        is_suspicious = self.found.z >= _SUSPICIOUS_Z and models * self.spent < budget <= MAX_BUDGET
+        is_suspicious = self.highest_z >= _SUSPICIOUS_Z and models * self.spent < budget <= MAX_BUDGET
         is_short = fresh < needed or is_suspicious
         lack = f"{needed:,} would do" if fresh < needed else "it takes more to clear so high a z"
-        cause = f"It gave {fresh:,} tokens that aren't repeats (z = {self.found.z:.1f}), and {lack}."
+        cause = f"It gave {fresh:,} tokens that aren't repeats (z = {self.highest_z:.1f}), and {lack}."
         if self.failure and (self.failure != _STALLED or is_short):
             return f"{cause} {self.failure}" if is_short else self.failure
         if is_short:

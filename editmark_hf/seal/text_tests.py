@@ -48,6 +48,11 @@ class TextTests:
         return self.found[self.best].z
 
     @property
+    def highest_z(self) -> float:
+        """It can be another test's than the best, since the tests' factors differ."""
+        return max(one.z for one in self.found.values())
+
+    @property
     def p(self) -> float:
         return self.p_of(self.best)
 

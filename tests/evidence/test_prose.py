@@ -201,6 +201,16 @@ def test_a_hint_of_the_seal_is_no_verdict(thief, monkeypatch):
         verify_text([*thief.said.values()][:60], KEY, original=thief.settings["original"], alpha=1e-200)
 
 
+def test_a_high_z_in_any_test_is_no_verdict_though_another_test_has_a_smaller_p(thief, monkeypatch):
+    monkeypatch.setattr(prose, "tokens_to_clear", lambda threshold: 100)
+    z = {text_tests.FIRST_VERSION: 2.9, text_tests.PROBABILITIES: 3.1}
+    found = TextTests({test: Correlation(z.get(test, 0), 1, 1) for test in FACTORS})
+    assert found.z == 2.9
+    monkeypatch.setattr(TextScorer, "look", lambda *_: [found])
+    with pytest.raises(EditMarkError, match=r"z = 3\.1.*so high a z"):
+        verify_text([*thief.said.values()], KEY, original=thief.settings["original"], budget=700)
+
+
 def test_the_recommended_budget_is_a_checkpoint_whatever_z_is(thief, monkeypatch):
     monkeypatch.setattr(prose, "tokens_to_clear", lambda threshold: 100)
     budgets = set()
