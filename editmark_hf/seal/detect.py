@@ -119,11 +119,13 @@ class _TestPlan:
     @property
     def partners(self) -> list[int | None]:
         """For each stack of the other roles, the first layout of `down_proj` in the same stack, if any."""
-        names = [layout[0].tensor if has_down_proj_name(layout) else "" for layout in self.layouts]
-        return [
-            next((index for index, name in enumerate(names) if name.startswith(prefix)), None)
-            for prefix in self.role_map.stacks
+        # One stack's names may start as another's do, so a layout lies in the stack with the longest prefix.
+        longest_first = sorted(self.role_map.stacks, key=len, reverse=True)
+        homes = [
+            next(filter(layout[0].tensor.startswith, longest_first), None) if has_down_proj_name(layout) else None
+            for layout in self.layouts
         ]
+        return [homes.index(prefix) if prefix in homes else None for prefix in self.role_map.stacks]
 
     @property
     def unnamed(self) -> list[int]:

@@ -137,6 +137,16 @@ def test_renamed_matrices_are_tried_in_every_role(sealed, tmp_path):
     assert (verdict.provable, {*verdict.seal_in}) == (True, BLOCKS - {"down_proj"})
 
 
+def test_a_stack_whose_names_start_as_anothers_do_is_tested_too(sealed, tmp_path):
+    tensors = {
+        name: one if "attn" in name else sealed.base.state_dict()[name]
+        for name, one in sealed.model.state_dict().items()
+    }
+    decoy = {name.replace("layers.", ""): one for name, one in sealed.base.state_dict().items() if "q_proj" in name}
+    verdict = verdict_on(tensors | decoy, sealed.key, tmp_path)
+    assert (verdict.provable, {*verdict.seal_in}) == (True, ATTENTION)
+
+
 def test_dropped_blocks_are_found_without_down_proj(sealed):
     model = copy.deepcopy(sealed.model)
     model.load_state_dict({n: one for n, one in sealed.base.state_dict().items() if not re.search("attn", n)}, False)
