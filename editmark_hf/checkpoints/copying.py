@@ -130,9 +130,9 @@ def locate_tensors(
                 halves = locate(slice(0, height // 2)), locate(slice(height // 2, height))
                 own = [*halves[0], *halves[1]] if all(halves) else []
             found += own
-        if not found and quantised:
-            raise EditMarkError("The checkpoint is quantised. Mark the unquantised model, and quantise that.")
         if not found and (required is None or parameter in required):
+            if quantised:
+                raise EditMarkError("The checkpoint is quantised. Mark the unquantised model, and quantise that.")
             raise EditMarkError(
                 f"{parameter} is not one tensor in the model's files. Choose another `layer`, or no `seal`."
             )

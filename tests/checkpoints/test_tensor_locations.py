@@ -2,7 +2,8 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from editmark_hf.checkpoints.copying import CheckpointCopy
+from editmark_hf import EditMarkError
+from editmark_hf.checkpoints.copying import CheckpointCopy, locate_tensors
 from editmark_hf.checkpoints.loading import load
 from editmark_hf.checkpoints.source import Source
 from editmark_hf.cli import models
@@ -41,6 +42,19 @@ def test_a_tied_head_that_is_stored_twice_is_sealed_in_both_places(run, tmp_path
     after = load_file(tmp_path / "out/model.safetensors")
     assert after["lm_head.weight"].equal(after["model.embed_tokens.weight"])
     assert not after["lm_head.weight"].equal(before["lm_head.weight"])
+
+
+def test_a_matrix_in_8_bits_stops_the_copy_only_if_it_is_required(tmp_path):
+    tiny.model().save_pretrained(tmp_path)
+    tiny.tokenizer().save_pretrained(tmp_path)
+    loaded = load(Source(tmp_path))
+    plain, rounded = "model.layers.1.mlp.down_proj.weight", "model.layers.1.self_attn.q_proj.weight"
+    tensors = load_file(tmp_path / "model.safetensors")
+    save_file(tensors | {rounded: tensors[rounded].to(torch.float8_e4m3fn)}, tmp_path / "new")
+    (tmp_path / "new").replace(tmp_path / "model.safetensors")
+    assert [place.key for place in locate_tensors(loaded, [plain, rounded], [plain])] == [plain]
+    with pytest.raises(EditMarkError, match="is quantised"):
+        locate_tensors(loaded, [plain, rounded])
 
 
 def test_a_matrix_that_loading_converts_gets_no_seal(run, tmp_path, monkeypatch):
