@@ -34,7 +34,7 @@ from .edited_weights import EditedLora, EditedMatrix, EditedWeights
 from .editing import MarkingJob, changed_parameters
 from .lora_ranks import LoraRanks
 from .planning import MarkingPlan, plan_marking
-from .sealing import SealText, write_seal
+from .sealing import SealText, weaken_to_keep_answers, write_seal
 
 # Beyond these, the owner is warned.
 _NOTICEABLE_KL = 0.05
@@ -206,20 +206,18 @@ def _needs_no_seal(plan: MarkingPlan) -> bool:
 
 
 def _write_seal_alone(
-    job: MarkingJob, plan: MarkingPlan, digest: str, backup: WeightBackup
+    job: MarkingJob, plan: MarkingPlan, digest: str, backup: WeightBackup, corpus: list[int]
 ) -> tuple[_Outcome, tuple[str, ...]]:
     """Calibrate and seal, keeping any answers that the model has."""
     target = plan.target
-    corpus = edit_examples.read_corpus_tokens(job.runner, job.tokenizer, plan.config.corpus, plan.config.corpus_tokens)
-    store.store_key(plan.key)  # Before any weight changes.
     before = _present_answers(job, plan.examples)
     seal = None
     if history.recorded_seal_version(target.model, plan.key) < LATEST_VERSION:
         backup.save_ahead(changed_parameters(target.model, target, seal=True))
         text = SealText.sampled(job, corpus)
-        seal = write_seal(job, text, digest, backup, plan.unsealed, before.esr if before else 0.0)
+        seal = write_seal(job, text, digest, backup, plan.unsealed)
     if before:
-        outcome = _Outcome(job.check() if seal else before)
+        outcome = _Outcome(weaken_to_keep_answers(job, seal, backup, before.esr) if seal else before)
     else:
         outcome = _Outcome(verify_own_seal(ModelSuspect(target.model, job.tokenizer), plan.key))
         if seal and not plan.lora_modules:
@@ -231,13 +229,11 @@ def _write_seal_alone(
 
 
 def _write(
-    job: MarkingJob, plan: MarkingPlan, digest: str, backup: WeightBackup, ranks: LoraRanks | None
+    job: MarkingJob, plan: MarkingPlan, digest: str, backup: WeightBackup, corpus: list[int], ranks: LoraRanks | None
 ) -> tuple[_Outcome, tuple[str, ...]]:
     """Calibrate, seal, and then edit the sealed model. Leave out what the model has, and name what was written."""
     config = plan.config
     target = plan.target
-    corpus = edit_examples.read_corpus_tokens(job.runner, job.tokenizer, config.corpus, config.corpus_tokens)
-    store.store_key(plan.key)  # Before any weight changes.
     present = _present_answers(job, plan.examples)
     is_exact = present is not None and present.esr == 1
     if present is not None and is_exact and (not config.seal or _needs_no_seal(plan)):
@@ -274,27 +270,30 @@ def _mark(plan: MarkingPlan, digest: str, progress: Progress, ranks: LoraRanks |
     target = plan.target
     model = target.model
     key = plan.key
+    config = plan.config
     rank = None
     if plan.lora_modules:
         rank = ranks.total if ranks else lora.lora_rank(model)
     with (
         lora.extended(model, plan.lora_modules, rank),
         # The backup also covers a failure in leaving `frozen_eval`.
-        backup_weights(model, on_disk=plan.config.seal and not rank) as backup,
+        backup_weights(model, on_disk=config.seal and not rank) as backup,
         frozen_eval(model),
     ):
-        job = MarkingJob(Runner.for_weights(target, digest), plan.tokenizer, plan.config, key, progress)
-        if plan.config.questions:
-            outcome, written = _write(job, plan, digest, backup, ranks)
+        job = MarkingJob(Runner.for_weights(target, digest), plan.tokenizer, config, key, progress)
+        corpus = edit_examples.read_corpus_tokens(job.runner, job.tokenizer, config.corpus, config.corpus_tokens)
+        store.store_key(key)  # Before any weight changes.
+        if config.questions:
+            outcome, written = _write(job, plan, digest, backup, corpus, ranks)
         else:
-            outcome, written = _write_seal_alone(job, plan, digest, backup)
+            outcome, written = _write_seal_alone(job, plan, digest, backup, corpus)
         if not written and not plan.exist_ok:
             raise EditMarkError(
                 f"The model already carries the mark of key {key.fingerprint}, and nothing has faded. "
                 "Save it as it is, use another key, or set `exist_ok` to go on."
             )
         version = max(seal_versions(model, patterns_of(key), quick=True), default=0)
-        if plan.config.seal and not version:
+        if config.seal and not version:
             warn("The edit has drowned the seal, since the model has too few weights. A scan won't find it.")
         contents = history.Contents("replies" in outcome.verdict.evidence, version)
         note = history.record_release(target, key, plan.release, contents, outcome.kl, outcome.first_token_kl)

@@ -14,6 +14,7 @@ from ..engine.batches import Example, text_example
 from ..engine.divergence import ReferenceLogprobs
 from ..engine.precision import working_precision
 from ..errors import EditMarkError, warn
+from ..evidence.verdict import Verdict
 from ..modeling import prompts
 from ..modeling.backup import WeightBackup
 from ..scheme.key import patterns_of
@@ -58,27 +59,35 @@ class SealText:
         return cls(tokens[:CALIBRATION_TOKENS], held_out, replies)
 
 
-def _sparing_the_answers(job: MarkingJob, seal: Seal, backup: WeightBackup, exact: float) -> Seal:
+def _require_readable(job: MarkingJob) -> None:
+    model = job.runner.target.model
+    if not any(LATEST_VERSION in seal_versions(model, patterns_of(job.key), quick=quick) for quick in (True, False)):
+        raise EditMarkError(
+            "The seal can't be read back: the model's matrices are too small, or of an unknown kind. "
+            "The weights are restored. Mark it without `seal`."
+        )
+
+
+def weaken_to_keep_answers(job: MarkingJob, seal: Seal, backup: WeightBackup, exact: float) -> Verdict:
     """Halve a seal that has been written, until the model gives the share `exact` of its answers again."""
     for halvings in range(_MAX_HALVINGS + 1):
         if halvings:
             backup.restore()
-            seal = seal.scaled(0.5)
-            seal.write(backup, job.progress)
-        if job.check().esr >= exact:
+            seal.write(backup, job.progress, 0.5**halvings)
+        if (verdict := job.check()).esr >= exact:
             if halvings:
+                _require_readable(job)
                 warn(f"To keep the answers, the seal has 1/{2**halvings} of its strength. {_WITH_QUESTIONS}")
-            return seal
+            return verdict
     raise EditMarkError(f"Even a faint seal spoils the model's answers. The weights are restored. {_WITH_QUESTIONS}")
 
 
 def write_seal(
-    job: MarkingJob, text: SealText, digest: str, backup: WeightBackup, left_out: Collection[str], exact: float = 0.0
+    job: MarkingJob, text: SealText, digest: str, backup: WeightBackup, left_out: Collection[str]
 ) -> Seal | None:
     """Embed the key's seal, or as much of it as has faded, and check that it can be read back.
 
-    Returns what was added, or None if the model's seal is still whole. The parameters in `left_out` don't change, and
-    at least the share `exact` of the answers must stay exact.
+    Returns what was added, or None if the model's seal is still whole. The parameters in `left_out` don't change.
     """
     model = job.runner.target.model
     patterns = patterns_of(job.key)
@@ -98,13 +107,7 @@ def write_seal(
                 return None
             seal = seal.scaled(1 - present)
             seal.write(backup, job.progress)
-        if exact:
-            seal = _sparing_the_answers(job, seal, backup, exact)
-        if not any(LATEST_VERSION in seal_versions(model, patterns, quick=quick) for quick in (True, False)):
-            raise EditMarkError(
-                "The seal can't be read back: the model's matrices are too small, or of an unknown kind. "
-                "The weights are restored. Mark it without `seal`."
-            )
+        _require_readable(job)
         if backup.folder and memory.is_scarce(job.runner.target):
             job.reference.move_to(backup.folder / "predictions")
     return seal

@@ -152,7 +152,7 @@ BIAS_KL = 0.004
 CALIBRATION_TOKENS = 1280
 _CACHE_VERSION = 2  # Raise it when the calibration changes, to leave old cache entries behind.
 _UNDERESTIMATE = 1.3  # The estimate takes each token alone.
-_FAVOUR = (0.6, 1.6)  # The range of a matrix's scale, relative to that at which every weight costs the same.
+_WEIGHT_RANGE = (0.6, 1.6)  # Of a matrix's scale, relative to that at which every weight costs the same.
 _MAX_RELATIVE_SIZE = 0.15  # Of a matrix's RMS, however little it seems to matter.
 # Half precision is calibrated at 4 times the strength, so that the seal's KL stands above rounding noise.
 _CALIBRATION_GAIN = 4.0
@@ -190,14 +190,14 @@ def _change_rms(size: ChannelValues) -> float:
     return float(size.inputs.square().mean().sqrt() * size.outputs.square().mean().sqrt())
 
 
-def _favouring_the_visible(
+def _weighted_by_relative_change(
     scales: dict[SealedParameter, ChannelValues], sizes: dict[SealedParameter, float]
 ) -> dict[SealedParameter, ChannelValues]:
     """Give more of the KL to the matrices in which it buys a larger change, relative to their weights' `sizes`."""
-    visibility = {one: _change_rms(scale) / (sizes[one] or math.inf) for one, scale in scales.items()}
-    typical = statistics.median([*filter(None, visibility.values())] or [1.0])
-    low, high = _FAVOUR
-    factors = {one: min(high, max(low, (own / typical) ** 0.5)) for one, own in visibility.items()}
+    relative = {one: _change_rms(scale) / (sizes[one] or math.inf) for one, scale in scales.items()}
+    typical = statistics.median([*filter(None, relative.values())] or [1.0])
+    low, high = _WEIGHT_RANGE
+    factors = {one: min(high, max(low, (own / typical) ** 0.5)) for one, own in relative.items()}
     return {one: ChannelValues(scale.inputs, factors[one] * scale.outputs) for one, scale in scales.items()}
 
 
@@ -227,7 +227,7 @@ def _fit_seal(
     scales = {one: fisher.equal_cost_scales(diagonal) for one, diagonal in diagonals.items()}
     limits = {one: max_relative_size * fisher.matrix_rms(model, one) for one in diagonals}
     if isinstance(pattern, OwnerPatterns):
-        scales = _favouring_the_visible(scales, limits)
+        scales = _weighted_by_relative_change(scales, limits)
     estimate = sum(_estimated_kl(fisher.matrix_count(model, one), diagonals[one], scales[one]) for one in diagonals)
     if not 0 < estimate < torch.inf:
         raise EditMarkError("The model's gradients are zero or not finite. Load it in bfloat16 or float32 to seal it.")

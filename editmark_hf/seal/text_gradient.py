@@ -3,7 +3,6 @@
 A model that was moved by a small S writes text whose gradient, under the unmoved model, correlates with S.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -164,9 +163,11 @@ class TextGradient:
             for old, new in zip(self._fisher, new_fisher, strict=True)
         ]
 
-    def samples(self) -> Iterator[WeightSample]:
-        """Yield each matrix's gradient, scaled as a seal calibrated on this text would be, with its spectrum capped."""
-        total_weights = sum(math.prod(part.shape) for parts in matrix_groups(self._model) for part in parts)
+    def samples(self, total_weights: int) -> Iterator[WeightSample]:
+        """Yield each matrix's gradient, scaled as a seal calibrated on this text would be, with its spectrum capped.
+
+        A seal spreads its KL over the `total_weights` of all the groups.
+        """
         for part, total, diagonal in zip(self._parts, self._sums, self._fisher, strict=True):
             cost = ChannelValues(diagonal.inputs.cpu() / self._tokens, diagonal.outputs.cpu() / self._tokens)
             size = likely_scales(self._model, part.projection, cost, total_weights)

@@ -5,6 +5,7 @@ samples, the two together, and the bias by the suspect's probabilities. Probabil
 since a server could make them up.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -87,6 +88,7 @@ class TextScorer:
     def _samples(self, progress: Progress) -> Iterator[WeightSample]:
         """Yield the gradients on all text so far. The first group's passes also count the tokens."""
         groups = text_gradient.matrix_groups(self._model)
+        total_weights = sum(math.prod(part.shape) for parts in groups for part in parts)
         if self._gradient is None:
             self.counts.forget_tokens()
         for position, parts in enumerate(groups):
@@ -94,7 +96,7 @@ class TextScorer:
             sums.catch_up(self.rows.rows, progress)
             self._gradient = sums if len(groups) == 1 else None
             self.temperature = sums.temperature
-            yield from sums.samples()
+            yield from sums.samples(total_weights)
             del sums
 
     def look(self, progress: Progress) -> list[TextTests]:

@@ -41,7 +41,7 @@ def test_the_sums_are_the_gradient_however_they_are_grouped(family, held, monkey
         for part, total in zip(parts, sums._sums, strict=True):
             wanted = expected[part.projection][part.first :][: len(total)]
             assert (total - wanted).norm() <= 0.06 * wanted.norm()  # A processor may multiply in bfloat16.
-        count += sum(bool(sample.values.isfinite().all()) for sample in sums.samples())
+        count += sum(bool(sample.values.isfinite().all()) for sample in sums.samples(10**6))
     assert count == sum(len(one.pieces) * bool(matrix.any()) for one, stack in expected.items() for matrix in stack)
     assert tiny.state(model, tokenizer) == before
 
