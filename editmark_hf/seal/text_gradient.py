@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..engine.frozen import frozen_eval
-from ..engine.precision import working_precision
+from ..engine.precision import fast_dtype, working_precision
 from ..errors import EditMarkError
 from ..io.progress import Progress
 from ..modeling import weights
@@ -73,8 +73,10 @@ def cap_singular_values(values: Tensor) -> Tensor:
 
 
 def _add_product(total: Tensor, read: Tensor, gradient: Tensor) -> None:
-    gradient = gradient.flatten(0, -2).to(total).nan_to_num(0, 0, 0)
-    total[0].addmm_(gradient.T, read.flatten(0, -2).to(total))
+    """Add one batch's weight gradient to `total`. It is multiplied in the fast dtype, and summed in float32."""
+    dtype = fast_dtype(total.device, total.dtype)
+    gradient = gradient.flatten(0, -2).to(total.device, dtype).nan_to_num(0, 0, 0)
+    total[0].add_(gradient.T @ read.flatten(0, -2).to(total.device, dtype))
 
 
 def _hook_projection(total: Tensor, module: nn.Module, args: Any, output: Tensor) -> Tensor:
