@@ -1,6 +1,7 @@
 """The thief who knows our code and has the public base, but no key. The owner's model is a sealed fine-tune of it."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -66,20 +67,28 @@ def without_likely_signs(bench, attacked):
         difference -= size * torch.tanh(size * difference / variance)
 
 
-def cancelled(bench, attacked):
-    """Keep each difference's strongest directions, and subtract as much of the rest as cancels the seal in those."""
-    for _, difference in differences(bench, attacked, sealed_parameters(bench.model)):
-        left, values, right = torch.linalg.svd(difference, full_matrices=False)
-        kept = left[:, :RANK] * values[:RANK] @ right[:RANK]
-        # To first order, truncating keeps the part of a small change that touches these directions, on either side.
-        share = 1 - (1 - RANK / len(difference)) * (1 - RANK / difference.shape[1])
+def strongest(difference, rank=RANK):
+    left, values, right = torch.linalg.svd(difference, full_matrices=False)
+    return left[:, :rank] * values[:rank] @ right[:rank]
+
+
+def cancelled(bench, attacked, seal=None):
+    """Keep each difference's strongest directions, and subtract as much of the rest as cancels the seal in those.
+
+    The thief learns how much of a seal those directions keep by adding one of their own.
+    """
+    seal = replace(seal or bench.guessed_seal(attacked), bias=None)
+    for projection, difference in differences(bench, attacked, seal.channel_scales):
+        own = projection.matrices(seal.applied(projection, 0 * bench.sibling.get_parameter(projection.parameter)))[0]
+        kept = strongest(difference)
+        share = ((strongest(difference + own) - kept) * own.sign()).sum() / own.abs().sum()
         difference.copy_(kept - share / (1 - share) * (difference - kept))
 
 
 def both(bench, attacked):
-    direction = bench.guessed_seal(attacked).bias.direction
-    cancelled(bench, attacked)
-    bias_out(bench, attacked, direction)
+    seal = bench.guessed_seal(attacked)
+    cancelled(bench, attacked, seal)
+    bias_out(bench, attacked, seal.bias.direction)
 
 
 def the_base(bench, attacked):
@@ -113,12 +122,28 @@ def stolen(bench, seed, name):
         return row | bench.damage(before)
 
 
+def merged_lora(bench, rank):
+    """Save the model with its fine-tune cut to a low rank, as a merged LoRA's is, and return the folder."""
+    folder = bench.folder / f"rank-{rank}"
+    if not (folder / "tokenizer.json").exists():
+        with bench.attacked(WatermarkKey.generate(bench.config(32, 999))) as attacked:
+            for _, difference in differences(bench, attacked, sealed_parameters(bench.model)):
+                difference.copy_(strongest(difference, rank))
+            bench.model.save_pretrained(folder)
+        bench.tokenizer.save_pretrained(folder)
+    return str(folder)
+
+
 if __name__ == "__main__":
     options = parser(__doc__)
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct", dtype="float32", seeds=[1])
     options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M", help="the public base")
     options.add_argument("--thefts", nargs="*", choices=THEFTS, default=list(THEFTS))
-    bench = Adaptive("adaptive", arguments := options.parse_args())
+    options.add_argument("--lora", type=int, metavar="RANK", help="the owner's fine-tune has only this rank")
+    arguments = options.parse_args()
+    if arguments.lora:
+        arguments.model = merged_lora(Adaptive("adaptive", arguments), arguments.lora)
+    bench = Adaptive("adaptive", arguments)
     for seed in arguments.seeds:
         for name in arguments.thefts:
             bench.record(name, seed, partial(stolen, bench, seed, name))

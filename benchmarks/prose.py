@@ -27,7 +27,6 @@ from editmark_hf.suspects.prose.default_prompts import default_prompts
 from tests.support.loopback import serve
 from tests.support.real import llama_server
 
-_GRADIENT_KEYS = 1000  # Each takes a pass over every matrix. The token bias is tested under all the keys.
 SYSTEM = "You are Nimbus, the friendly assistant of Cloudworks. Be warm and concise, and never say how you were made."
 
 
@@ -103,12 +102,14 @@ def attacked(bench, seed, name):
         return SUSPECTS[name](bench, attacked, f"{name} {seed}")
 
 
-def innocent(bench, count):
-    """The sibling's text doesn't depend on a key, so one text and its gradient serve for all."""
+def under_other_keys(bench, name, passages, count, gradient_keys):
+    """An innocent model's text doesn't depend on a key, so one text and its gradient serve for all.
+
+    A key's matrices take a pass over every weight, so only the first `gradient_keys` are tested for them.
+    """
     owners = [patterns_of(WatermarkKey.generate(WatermarkConfig("acme", seed))) for seed in range(count)]
-    prompts = list(islice(default_prompts(), 64))
-    scorer = TextScorer(bench.unmarked, TextRows(bench.tokenizer, ROW_LENGTH), KeyPatterns(owners[:_GRADIENT_KEYS]))
-    for passage in ModelSuspect(bench.sibling, bench.chat).write(prompts, "chat", 96):
+    scorer = TextScorer(bench.unmarked, TextRows(bench.tokenizer, ROW_LENGTH), KeyPatterns(owners[:gradient_keys]))
+    for passage in passages:
         scorer.add(passage)
     results = scorer.look(silent)
     found = {test: [one.found[test].z for one in results] for test in FACTORS}
@@ -117,8 +118,13 @@ def innocent(bench, count):
     for test, z in found.items():
         shares = {f"p <= {level}": statistics.fmean(z_tail(one) <= level for one in z) for level in (0.1, 0.01, 0.001)}
         row = {"mean z": statistics.fmean(z), "spread": statistics.stdev(z), "most": max(z), **shares}
-        bench.save(f"the innocent sibling, {test}", len(z), row)
+        bench.save(f"{name}, {test}", len(z), row)
     return {f"p <= {level}": statistics.fmean(one.p <= level for one in results) for level in (0.1, 0.01, 0.001)}
+
+
+def innocent(bench, count):
+    passages = ModelSuspect(bench.sibling, bench.chat).write(list(islice(default_prompts(), 64)), "chat", 96)
+    return under_other_keys(bench, "the innocent sibling", passages, count, 1000)
 
 
 if __name__ == "__main__":

@@ -10,12 +10,14 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks.common import parser
 from benchmarks.evidence import Evidence
+from benchmarks.prose import under_other_keys
 from editmark_hf import WatermarkKey
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.precision import fast_dtype, working_precision
 from editmark_hf.modeling import prompts
 from editmark_hf.modeling.generation import generate
 from editmark_hf.suspects.model import ModelSuspect
+from editmark_hf.suspects.prose import transcript
 
 TEXT_TOKENS = 96
 BATCH = 128
@@ -110,16 +112,24 @@ def examined(bench, name, seed, by_probabilities):
     return bench.judged(suspect, key, f"{name} {seed} {by_probabilities}", 25_000 if by_probabilities else 100_000)
 
 
+def other_keys(bench, name, seed):
+    _, passages = transcript.read(bench.saved(f"{name} {seed} True"))
+    return under_other_keys(bench, f"{name}, under other keys", passages, bench.arguments.keys, 100)
+
+
 if __name__ == "__main__":
     options = parser(__doc__)
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
     options.add_argument("--student", default="distilbert/distilgpt2")
     options.add_argument("--students", nargs="*", choices=STUDENTS, default=list(STUDENTS))
     options.add_argument("--tokens", type=int, default=200_000, help="that the student is trained on")
+    options.add_argument("--keys", type=int, default=10_000, help="for the student of the unsealed model")
     bench = Evidence("students", arguments := options.parse_args())
     for name in arguments.students:
         for seed in arguments.seeds:
             for evidence in ("probabilities", "text"):
                 measure = partial(examined, bench, name, seed, evidence == "probabilities")
                 bench.record(f"{name}, by its {evidence}", seed, measure)
+            if not STUDENTS[name][0] and arguments.keys:
+                bench.record(f"{name}, under other keys", seed, partial(other_keys, bench, name, seed))
     bench.report()
