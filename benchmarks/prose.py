@@ -119,7 +119,8 @@ def under_other_keys(bench, name, passages, count, gradient_keys):
         shares = {f"p <= {level}": statistics.fmean(z_tail(one) <= level for one in z) for level in (0.1, 0.01, 0.001)}
         row = {"mean z": statistics.fmean(z), "spread": statistics.stdev(z), "most": max(z), **shares}
         bench.save(f"{name}, {test}", len(z), row)
-    return {f"p <= {level}": statistics.fmean(one.p <= level for one in results) for level in (0.1, 0.01, 0.001)}
+    shares = {f"p <= {level}": statistics.fmean(one.p <= level for one in results) for level in (0.1, 0.01, 0.001)}
+    return {"keys": len(results), **shares}
 
 
 def innocent(bench, count):
