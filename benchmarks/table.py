@@ -22,7 +22,7 @@ def _values(rows, attack, name):
 
 def _worst_p(logs, share):
     worst = max(logs)
-    text = "0" if worst < -299 else f"{10**worst:.1g}".replace("e-0", "e-")
+    text = "0" if worst < -298 else f"{10**worst:.1g}".replace("e-0", "e-")
     return f"**{text}**" if worst <= math.log10(share * DEFAULT_ALPHA) else text
 
 
