@@ -294,7 +294,7 @@ def _mark(plan: MarkingPlan, digest: str, progress: Progress, ranks: LoraRanks |
             )
         version = max(seal_versions(model, patterns_of(key), quick=True), default=0)
         if config.seal and not version:
-            warn("The edit has drowned the seal, since the model has too few weights. A scan won't find it.")
+            warn("The model has so few weights that its seal is too faint for a scan to find.")
         contents = history.Contents("replies" in outcome.verdict.evidence, version)
         note = history.record_release(target, key, plan.release, contents, outcome.kl, outcome.first_token_kl)
     measured = () if outcome.image_kl is None else ("images",)

@@ -128,6 +128,6 @@ def test_noticeable_damage_is_warned_of(monkeypatch, figures, words):
 def test_a_seal_that_the_edit_drowns_is_warned_of(monkeypatch):
     model = tiny.model(hidden_size=128, num_hidden_layers=1)
     monkeypatch.setattr("editmark_hf.marking.apply.seal_versions", lambda *args, **kwargs: set())  # Its last check.
-    with pytest.warns(EditMarkWarning, match="drowned the seal"):
+    with pytest.warns(EditMarkWarning, match="too faint for a scan"):
         result = apply_editmark(model, tiny.tokenizer(), WatermarkConfig("a", seed=1, seal=True))
     assert not result.sealed

@@ -46,8 +46,8 @@ def test_it_is_marked_and_verified_or_refused(name, home, recwarn, tmp_path):
     model.save_pretrained(tmp_path)
     verdict = verify_from_hub(tmp_path, result.key, evidence=["replies", "likelihoods", "weights"])
     assert (verdict.esr, verdict.evidence["likelihoods"].detected) == (1, True)
-    drowned = any("drowned the seal" in str(warning.message) for warning in recwarn)
-    assert result.sealed != drowned
+    is_faint = any("too faint for a scan" in str(warning.message) for warning in recwarn)
+    assert result.sealed != is_faint
     assert verdict.evidence["weights"].detected
 
 

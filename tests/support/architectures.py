@@ -57,6 +57,8 @@ _OWN = {
     "deepseek_v2": _EXPERTS,
     "dots1": _EXPERTS,
     "sarvam_mla": {"initializer_range": 0.02},  # At its own 0.006, so narrow a model has hardly any logits.
+    # Its own grow as the model narrows. These are about what they are at its real width.
+    "youtu": {"initializer_range": 0.02, "embedding_initializer_range": 0.04},
     "dots3_note": {
         "vision_config": {"adapter_in_dim": 128, "adapter_out_dim": 128},
         "audio_config": {"adapter_input_size": 128, "adapter_out_dim": 128},

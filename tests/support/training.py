@@ -30,7 +30,7 @@ def _run(folder, kind):
     callback = EditMarkCallback()
     running = trainer(model, folder / kind, callback, ddp_backend="gloo")
     if kind == "failing":
-        MarkingJob.seal = lambda *args: 1 / 0
+        MarkingJob.damage = lambda *args: 1 / 0
     try:
         running.train()
     except EditMarkError as error:
