@@ -125,7 +125,7 @@ def test_noticeable_damage_is_warned_of(monkeypatch, figures, words):
         apply_editmark(tiny.model(), tiny.tokenizer(), WatermarkConfig("warned", 1))
 
 
-def test_a_seal_that_the_edit_drowns_is_warned_of(monkeypatch):
+def test_a_seal_that_a_scan_would_miss_is_warned_of(monkeypatch):
     model = tiny.model(hidden_size=128, num_hidden_layers=1)
     monkeypatch.setattr("editmark_hf.marking.apply.seal_versions", lambda *args, **kwargs: set())  # Its last check.
     with pytest.warns(EditMarkWarning, match="too faint for a scan"):
