@@ -8,8 +8,6 @@ import tarfile
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from safetensors.torch import save, save_file
 
 from editmark_hf import EditMarkError, scan, verify_from_hub
@@ -159,7 +157,7 @@ def test_each_model_is_corrected_for(key, tmp_path):
     assert scan(tmp_path, key)[0].p_value == pytest.approx(3 * alone, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("sizes", [True, False])
+@pytest.mark.parametrize("sizes", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_what_usually_lies_beside_a_model_doesnt_stop_a_verdict(sealed, folder, hub, sizes):
     model = copy.deepcopy(sealed.base)
     optimiser = torch.optim.Adam(model.parameters())
@@ -263,6 +261,21 @@ def test_plain_int8_and_a_block_of_zeros_are_read(sealed, key, tmp_path):
     assert (found(tmp_path, sealed.key).provable, found(tmp_path, key).detected) == (True, False)
 
 
+@pytest.mark.parametrize("pattern", ["part-{}-of-2.bin", "part_{}.bin"])
+@pytest.mark.parametrize("small", [1, 2])
+def test_a_shard_that_holds_only_a_norm_belongs_to_its_model(sealed, tmp_path, pattern, small):
+    tensors = sealed.base.state_dict()
+    files = {name: pattern.format(small if name == "model.norm.weight" else 3 - small) for name in tensors}
+    for file in {*files.values()}:
+        write({name: tensors[name] for name in tensors if files[name] == file}, tmp_path / file)
+    if "-of-" not in pattern:
+        (tmp_path / "part.bin.index.json").write_text(json.dumps({"weight_map": files}))
+    assert not found(tmp_path, sealed.key).detected
+    (tmp_path / pattern.format(small)).write_bytes(b"Not found")
+    with pytest.raises(EditMarkError, match=pattern.format(small)):
+        found(tmp_path, sealed.key)
+
+
 def scatter(tensors, folder, stem, rng):
     """Write tensors whole, as numbered shards with or without an index, or as loose files."""
     count = rng.choice([1, 1, 2, 5])
@@ -277,10 +290,9 @@ def scatter(tensors, folder, stem, rng):
         (folder / f"{stem}.safetensors.index.json").write_text(json.dumps({"weight_map": files}))
 
 
-@settings(max_examples=40)
-@given(st.integers(0, 10**6))
-def test_no_rearrangement_clears_a_sealed_model_or_accuses_an_innocent_one(sealed, tmp_path_factory, seed):
-    folder = tmp_path_factory.getbasetemp() / "rearranged"
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 8)) for seed in range(40)])
+def test_no_rearrangement_clears_a_sealed_model_or_accuses_an_innocent_one(sealed, tmp_path, seed):
+    folder = tmp_path / "rearranged"
     statuses = []
     for model in (sealed.model, sealed.base):
         rng = random.Random(seed)

@@ -151,12 +151,13 @@ def _join_loose(files: ModelFiles, names: list[str]) -> list[tuple[str, ...]]:
     return [tuple(group) for group, _ in groups] + alone
 
 
-def _indexed(files: ModelFiles, formats: dict[str, FileFormat]) -> Iterator[StoredModel]:
+def _indexed(files: ModelFiles, names: list[str], formats: dict[str, FileFormat]) -> Iterator[StoredModel]:
     """Yield the models that indices name. An index isn't read if its folder's shards are all in complete series."""
     by_folder = defaultdict(list)
     for name in formats:
         by_folder[posixpath.dirname(name)].append(name)
-    indices = [name for name in files.everything() if name.endswith((".safetensors" + INDEX, ".bin" + INDEX))]
+    existing = set(names)
+    indices = [name for name in names if name.endswith((".safetensors" + INDEX, ".bin" + INDEX))]
     for index in indices[:_MAX_INDICES]:
         folder = posixpath.dirname(index)
         beside = by_folder[folder]
@@ -172,29 +173,34 @@ def _indexed(files: ModelFiles, formats: dict[str, FileFormat]) -> Iterator[Stor
         except EditMarkError as error:
             yield _unreadable(index, str(error))
             continue
-        present = tuple(shard for shard in named if shard in formats)
+        found = next((formats[shard] for shard in named if shard in formats), None)
+        present = tuple(shard for shard in named if shard in existing)
         lacking = f"The model lacks shards that its {join_names([index])} should name. Fetch it again."
-        if present:
-            yield StoredModel(present, formats[present[0]], problem=lacking if len(present) < len(named) else None)
+        if found:
+            yield StoredModel(present, found, problem=lacking if len(present) < len(named) else None)
         elif not beside:  # Beside other weights, it was left over from a conversion.
             yield _unreadable(index, lacking)
 
 
-def _checkpoints(files: ModelFiles, formats: dict[str, FileFormat]) -> list[StoredModel]:
-    """Group safetensors files and pickles into models: by index, then by numbered series, then by their tensors."""
-    models = list(_indexed(files, formats))
+def _checkpoints(files: ModelFiles, names: list[str], formats: dict[str, FileFormat]) -> list[StoredModel]:
+    """Group safetensors files and pickles into models: by index, then by numbered series, then by their tensors.
+
+    A shard that is too small to have been sniffed is taken to have the format of the other shards.
+    """
+    models = list(_indexed(files, names, formats))
     indexed = {name for model in models for name in model.weights}
-    series, loose = numbered_series([name for name in formats if name not in indexed])
+    series, loose = numbered_series([name for name in names if name not in indexed])
     for shards, complete in series.items():
-        lacking = f"The model lacks shards that go with {join_names(shards[:1])}. Fetch it again."
-        models.append(StoredModel(shards, formats[shards[0]], problem=None if complete else lacking))
+        if found := next((formats[shard] for shard in shards if shard in formats), None):
+            lacking = f"The model lacks shards that go with {join_names(shards[:1])}. Fetch it again."
+            models.append(StoredModel(shards, found, problem=None if complete else lacking))
     unnumbered = defaultdict(list)
-    for name in loose:
+    for name in filter(formats.__contains__, loose):
         if formats[name] == "pickle" or posixpath.basename(name) == discovery.SAFETENSORS:
             models.append(StoredModel((name,), formats[name]))
         else:
             unnumbered[posixpath.dirname(name)].append(name)
-    groups = (group for names in unnumbered.values() for group in _join_loose(files, names))
+    groups = (group for beside in unnumbered.values() for group in _join_loose(files, beside))
     return models + [StoredModel(group, "safetensors") for group in groups]
 
 
@@ -270,7 +276,7 @@ def _all_models(files: ModelFiles) -> list[StoredModel]:
             models.append(sniffed)
         else:
             formats[name] = sniffed
-    models += _checkpoints(files, {name: found for name, found in formats.items() if found != "gguf"})
+    models += _checkpoints(files, names, {name: found for name, found in formats.items() if found != "gguf"})
     models += _ggufs(files, [name for name, found in formats.items() if found == "gguf"])
     models = sorted(_with_adapters(sorted(models, key=_order), adapters), key=_order)
     return models if files.source else list(_inside(files, models))
