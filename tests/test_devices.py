@@ -61,7 +61,8 @@ def test_everything_runs_on_two_gpus_and_on_mps(layout, simulation, tmp_path):
     assert result.verdict.esr == 1
 
 
-@pytest.mark.parametrize("layout", ["late", *(pytest.param(one, marks=pytest.mark.slow) for one in ("mps", "offload"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["late", "mps", "offload"])
 def test_a_large_chat_models_path_runs_in_bfloat16(layout, simulation, monkeypatch):
     monkeypatch.setattr(edit_target, "_LARGE_INPUTS", 256)
     model = placed(tiny.model(dtype=torch.bfloat16), layout)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import editmark_hf
 from tests.support import tiny
 
@@ -12,7 +14,20 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_every_example_runs_from_an_installed_wheel(hub, home, tmp_path):
+@pytest.mark.parametrize(
+    ("pages", "repos", "reports"),
+    [
+        pytest.param(PAGES[:1], {"model"}, {"evidence"}, id="README"),
+        pytest.param(
+            PAGES,
+            {"model", "quiet-model", "release"},
+            {"evidence", "audit", "scan", "trace"},
+            id="every page",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_the_examples_run_from_an_installed_wheel(pages, repos, reports, hub, home, tmp_path):
     """The stand-in Hub serves a tiny model under the examples' model name."""
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info"))
@@ -22,12 +37,12 @@ def test_every_example_runs_from_an_installed_wheel(hub, home, tmp_path):
     hub.host("distilbert/distilgpt2", tmp_path / "base")
     work.mkdir()
     environment = os.environ | {"PYTHONPATH": str(site), "PATH": f"{site / 'bin'}{os.pathsep}{os.environ['PATH']}"}
-    command = [sys.executable, ROOT / "tests/support/run_examples.py", *PAGES]
+    command = [sys.executable, ROOT / "tests/support/run_examples.py", *pages]
     done = subprocess.run(command, cwd=work, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     assert done.stdout.startswith(str(site))
-    assert {"acme/model", "acme/quiet-model", "acme/release"} <= hub.repos.keys()
-    assert {path.name for path in work.glob("*.html")} == {"evidence.html", "audit.html", "scan.html", "trace.html"}
+    assert {f"acme/{name}" for name in repos} <= hub.repos.keys()
+    assert {path.stem for path in work.glob("*.html")} == reports
 
 
 def test_the_reference_has_every_public_name():

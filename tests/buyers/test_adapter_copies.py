@@ -4,6 +4,7 @@ from editmark_hf import EditMarkError, apply_patch, issue_copies, open_suspect, 
 from tests.support import adapters, tiny
 
 
+@pytest.mark.slow
 def test_a_buyers_adapter_is_traced_by_its_replies_and_by_its_own_tensors(adapted, run, tmp_path):
     key = ["--key", adapted.result.key_path]
     assert run("issue", adapted.folder, tmp_path / "patches", "--buyer", "Ada", *key)[0] == 0

@@ -127,7 +127,10 @@ def mismatched(folder, stored, declared):
     return folder
 
 
-@pytest.mark.parametrize(("stored", "declared"), [(torch.float32, "bfloat16"), (torch.bfloat16, "float32")])
+@pytest.mark.parametrize(
+    ("stored", "declared"),
+    [(torch.float32, "bfloat16"), pytest.param(torch.bfloat16, "float32", marks=pytest.mark.slow)],
+)
 def test_dtypes_and_unloaded_tensors_stay_whatever_the_config_says(run, home, stored, declared, tmp_path):
     source, out = mismatched(tmp_path / "source", stored, declared), tmp_path / "out"
     assert run("embed", source, out, *EMBED)[0] == 0

@@ -79,9 +79,10 @@ def test_a_key_whose_questions_got_no_reply_keeps_the_suspect_from_being_cleared
 def test_weights_are_read_once(sealed, hub):
     hub.host("thief/copy", sealed.folder)
     alone = verify_from_hub("thief/copy", sealed.key, evidence=["weights"])
-    asked = len(hub.requests)
+    asked = hub.requests_for("thief/copy")
     verdict = verify_from_hub("thief/copy", [*OTHERS, sealed.key], evidence=["weights"])
-    assert (verdict.provable, verdict.fingerprint, len(hub.requests)) == (True, sealed.key.fingerprint, 2 * asked)
+    assert (verdict.provable, verdict.fingerprint) == (True, sealed.key.fingerprint)
+    assert hub.requests_for("thief/copy") == 2 * asked > 0
     assert verdict.evidence["weights"].details["z"] == pytest.approx(alone.evidence["weights"].details["z"], rel=1e-5)
 
 
@@ -91,6 +92,7 @@ def test_a_model_with_two_seals(sealed):
     assert {verdict.fingerprint, *verdict.other_keys} == {sealed.key.fingerprint, OTHERS[1].fingerprint}
 
 
+@pytest.mark.slow
 def test_text_is_read_once_and_scored_under_each_key():
     base = tiny.model()
     rng = random.Random(0)

@@ -16,7 +16,7 @@ BOMBS = {
 }
 
 
-@pytest.mark.parametrize("cause", BOMBS)
+@pytest.mark.parametrize("cause", [pytest.param(one, marks=[pytest.mark.slow] * (one == "over")) for one in BOMBS])
 def test_a_template_that_would_not_end_clears_nobody(marked, key, cause):
     tokenizer, tracer = tiny.tokenizer(), sys.gettrace()
     tokenizer.chat_template = BOMBS[cause] + tiny.TEMPLATE

@@ -13,6 +13,7 @@ from editmark_hf.scheme import store
 from tests.support import ggufs, packing, repos, sealing, tiny
 
 
+@pytest.mark.slow
 def test_a_weekly_command_finds_a_whole_tree_and_then_only_what_is_new(hub, run, tmp_path):
     """Three generations in five formats, under three keys, among 200 innocent repos."""
     pytest.importorskip("mlx")

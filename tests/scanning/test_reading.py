@@ -34,9 +34,9 @@ def test_several_keys_share_one_read_and_the_correction(hub):
     store.save_label(keys[1], "chat")
     hub.create("a/merge", repos.files(0, keys[1], keys[1], keys[2]))
     alone = scan("a/merge", keys[1], resume=False)[0]
-    asked = len(hub.requests)
+    asked = hub.requests_for("a/merge")
     (row,) = scan("a/merge", [keys[0], "chat", keys[2], keys[1]], resume=False)
-    assert len(hub.requests) == 2 * asked
+    assert hub.requests_for("a/merge") == 2 * asked > 0
     assert (row.fingerprint, row.label, [*row.other_keys]) == (keys[1].fingerprint, "chat", [keys[2].fingerprint])
     assert (row.z, row.p_value) == (pytest.approx(alone.z, rel=1e-5), pytest.approx(3 * alone.p_value, rel=0.01, abs=0))
 
@@ -58,7 +58,7 @@ def test_a_key_with_no_seal_is_pointed_out(hub, key, run):
     assert "no seal f" not in run("scan", "a/b")[1].partition("The seal was")[2]
 
 
-@pytest.mark.parametrize("kind", [None, "GPTQ"])
+@pytest.mark.parametrize("kind", [None, pytest.param("GPTQ", marks=pytest.mark.slow)])
 def test_the_original_finds_shuffled_neurons(hub, sealed, kind, tmp_path):
     """The thief has taken all but the MLPs from the base."""
     if kind:

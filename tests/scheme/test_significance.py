@@ -78,7 +78,7 @@ def test_a_plain_reply_pays_little(key):
     assert verify(oracle(key.questions()), key).p_value == pytest.approx(math.perm(89, 5) ** -4 / 0.9, abs=0)
 
 
-@pytest.mark.parametrize("habit", ["uniform", "first five", "six lists"])
+@pytest.mark.parametrize("habit", ["uniform", "first five", pytest.param("six lists", marks=pytest.mark.slow)])
 def test_p_values_are_calibrated(habit):
     rng, values = random.Random(0), []
     for seed in range(600):

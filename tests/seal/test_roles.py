@@ -167,7 +167,7 @@ def test_both_versions_are_looked_for_and_never_added(versions, key):
     assert sum(1 / test.factor for test in tests if test.version == 1) == 0.5
 
 
-@pytest.mark.parametrize("rename", [False, True])
+@pytest.mark.parametrize("rename", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_all_the_tests_together_are_calibrated(rename):
     """Every block has the same weights, so any sign that was counted twice would widen z."""
     model = tiny.model(hidden_size=16, intermediate_size=32, head_dim=4, vocab_size=48)

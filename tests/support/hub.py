@@ -96,6 +96,10 @@ class Hub:
             },
         )
 
+    def requests_for(self, repo):
+        """Count the requests about one repo. The client also makes some of its own, once in each process."""
+        return sum(f"/{repo}" in request.path for request in self.requests)
+
     @contextmanager
     def serving(self, monkeypatch, home):
         with serve(self.respond) as server:

@@ -129,7 +129,15 @@ def test_a_sealed_copy_beside_an_innocent_model(sealed, key, folder, hub, place)
 
 
 @pytest.mark.filterwarnings("ignore:.*each is loaded in turn")
-@pytest.mark.parametrize("place", ["v2/model.safetensors", "other.safetensors", "m-imatrix.gguf", "pytorch_model.bin"])
+@pytest.mark.parametrize(
+    "place",
+    [
+        "v2/model.safetensors",
+        "other.safetensors",
+        pytest.param("m-imatrix.gguf", marks=pytest.mark.slow),
+        "pytorch_model.bin",
+    ],
+)
 def test_a_mark_without_a_seal_beside_an_innocent_model(marked, key, tmp_path, place):
     folder = towers.save(marked.base, tmp_path / "m")
     if place.endswith(".gguf"):

@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 from editmark_hf.audit.attacks import finetuning
@@ -31,6 +32,7 @@ def fine_tuned(dtype):
     return before, model.get_parameter(NAME).detach()
 
 
+@pytest.mark.slow
 def test_a_bfloat16_model_is_fine_tuned_as_far_as_a_float32_one():
     (before, half), (_, full) = fine_tuned(torch.bfloat16), fine_tuned(torch.float32)
     larger = before.abs() > 1 / 32
