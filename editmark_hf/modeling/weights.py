@@ -16,18 +16,23 @@ from .projections import is_adapter_layer, is_projection, tied_names
 _SAMPLED_WORDS = 1024
 
 
-def _offload_entry(model: nn.Module, name: str) -> tuple[Any, str]:
-    """Return accelerate's mapping that holds an offloaded parameter, and the parameter's key in it."""
+def _hooks(module: nn.Module) -> list[Any]:
+    """Return accelerate's hooks on a module."""
+    outer = getattr(module, "_hf_hook", None)
+    return list(getattr(outer, "hooks", [outer] if outer else []))
+
+
+def _offload_entry(model: nn.Module, name: str) -> tuple[Any, Any, str]:
+    """Return accelerate's hook that loads an offloaded parameter, the mapping that holds it, and its key in that."""
     parts = name.split(".")
     for cut in reversed(range(len(parts))):
-        outer = getattr(model.get_submodule(".".join(parts[:cut])), "_hf_hook", None)
-        for hook in getattr(outer, "hooks", [outer]):
+        for hook in _hooks(model.get_submodule(".".join(parts[:cut]))):
             store = getattr(hook, "weights_map", None)
             key = ".".join(parts[cut:])
             if store is not None:
                 while hasattr(store, "prefix"):
                     store, key = store.dataset, store.prefix + key
-                return store, key
+                return hook, store, key
     raise EditMarkError(f"{name} has no values: it is on the meta device. Load the model with from_pretrained.")
 
 
@@ -36,7 +41,7 @@ def read(model: nn.Module, name: str) -> Tensor:
     parameter = model.get_parameter(name)
     if not parameter.is_meta:
         return parameter.detach()
-    store, key = _offload_entry(model, name)
+    _, store, key = _offload_entry(model, name)
     values: Tensor = store[key]
     return values.detach().to(parameter.dtype)
 
@@ -55,8 +60,10 @@ def _write_one(model: nn.Module, name: str, values: Tensor) -> None:
             parameter.detach().copy_(values)
         return
     # An entry in memory wins over the file on disk, which may be the user's own checkpoint and must not change.
-    store, key = _offload_entry(model, name)
+    hook, store, key = _offload_entry(model, name)
     getattr(store, "state_dict", store)[key] = values.detach().to("cpu", parameter.dtype, copy=True).contiguous()
+    # accelerate 1.10 keeps an offloaded, tied parameter under its null pointer, and would go on running the old values.
+    (getattr(hook, "tied_params_map", None) or {}).pop(parameter.data_ptr(), None)
 
 
 def is_bitsandbytes(module: nn.Module) -> bool:
@@ -100,8 +107,7 @@ def read_base_weight(model: nn.Module, name: str) -> Tensor:
 def device_of(module: nn.Module) -> torch.device:
     """Return the device that a module computes on, which for an offloaded one isn't that of its weights."""
     for part in module.modules():
-        outer = getattr(part, "_hf_hook", None)
-        for hook in getattr(outer, "hooks", [outer]):
+        for hook in _hooks(part):
             if getattr(hook, "execution_device", None) is not None:
                 return torch.device(hook.execution_device)
     return next(module.parameters()).device
