@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .buyers.issue import issue_copies
     from .buyers.patch import apply_patch
     from .buyers.trace import Trace, trace
+    from .lineage.comparing import Comparison, compare
     from .marking.apply import WatermarkResult, apply_editmark
     from .marking.callback import EditMarkCallback
     from .publishing.publish import Publication, push_to_hub
@@ -28,6 +29,7 @@ __version__ = RELEASE
 
 __all__ = [
     "AuditReport",
+    "Comparison",
     "EditMarkCallback",
     "EditMarkError",
     "EditMarkWarning",
@@ -43,6 +45,7 @@ __all__ = [
     "WatermarkResult",
     "apply_editmark",
     "apply_patch",
+    "compare",
     "issue_copies",
     "open_suspect",
     "push_to_hub",
@@ -59,6 +62,7 @@ __all__ = [
 # Loaded on first use, since most of them import torch.
 _LAZY = {
     "AuditReport": "audit.report",
+    "Comparison": "lineage.comparing",
     "EditMarkCallback": "marking.callback",
     "Publication": "publishing.publish",
     "Scan": "scanning.report",
@@ -66,6 +70,7 @@ _LAZY = {
     "WatermarkResult": "marking.apply",
     "apply_editmark": "marking.apply",
     "apply_patch": "buyers.patch",
+    "compare": "lineage.comparing",
     "issue_copies": "buyers.issue",
     "push_to_hub": "publishing.publish",
     "run_audit": "audit.run",

@@ -16,8 +16,10 @@ from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.cli import main
 from editmark_hf.engine.runner import Runner
 from editmark_hf.modeling.edit_target import find_edit_target
+from examples.local_authority import Authority
 from tests.support import adapters, tiny, towers
 from tests.support.hub import Hub
+from tests.support.loopback import serve
 from tests.support.real import smollm
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=150, database=None)
@@ -114,6 +116,15 @@ def smol(tmp_path_factory):
 def hub(tmp_path, monkeypatch):
     with Hub().serving(monkeypatch, tmp_path / "hf") as running:
         yield running
+
+
+@pytest.fixture
+def tsa(tmp_path):
+    """OpenSSL's timestamp authority on loopback, with its `url`, its `root` and the `requests` that it got."""
+    authority = Authority(tmp_path / "authority")
+    with serve(lambda request: (200, authority.reply(request.body))) as server:
+        authority.url, authority.requests = server.url, server.requests
+        yield authority
 
 
 @pytest.fixture

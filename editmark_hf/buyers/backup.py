@@ -1,4 +1,4 @@
-"""A key's backup: one file with the key, its label, its ledger and its notes. It opens as a key, too."""
+"""A key's backup: one file with the key and all that the store has on it. It opens as a key, too."""
 
 import json
 import os
@@ -10,7 +10,9 @@ from ..errors import EditMarkError, warn
 from ..io.files import PathLike, user_path, write_file
 from ..io.text import parse_json
 from ..scheme import store
-from ..scheme.key import WatermarkKey, key_record, parse_key, read_key_text
+from ..scheme.key import WatermarkKey, key_record, opened_in_file, parse_key, read_key_text, with_opened
+from ..scheme.opened_parts import Opening, openings, save_opening
+from ..scheme.registrations import RegistrationFiles, save_registration, stored_registrations
 from . import ledger
 
 _DIGEST = re.compile("[0-9a-f]{64}")  # Files are named after digests, so nothing else may stand in for one.
@@ -22,6 +24,8 @@ class Backup:
     entries: frozenset[ledger.Entry] = frozenset()
     notes: frozenset[store.MarkNote] = frozenset()
     label: str | None = None
+    openings: frozenset[Opening] = frozenset()
+    registrations: frozenset[RegistrationFiles] = frozenset()
 
     @classmethod
     def parse(cls, text: str, origin: str) -> "Backup":
@@ -40,8 +44,11 @@ class Backup:
                 label = record.get("label")
                 if label and not store.is_label(label):
                     warn(f"{origin} has a label that isn't valid. Give the key another with `editmark keys label`.")
-                return cls(key, frozenset(entries), frozenset(notes), label if store.is_label(label) else None)
-        except (KeyError, TypeError):
+                opened = frozenset(map(Opening.parse, record.get("openings", ())))
+                registered = frozenset(map(RegistrationFiles.parse, record.get("registrations", ())))
+                label = label if store.is_label(label) else None
+                return cls(key, frozenset(entries), frozenset(notes), label, opened, registered)
+        except (KeyError, TypeError, ValueError):
             pass
         raise EditMarkError(f"{origin} has a corrupt ledger or notes. Use another backup, or take those out of it.")
 
@@ -54,12 +61,29 @@ class Backup:
         """Gather all that the store has for a key, and all that the key's own file has."""
         path = user_path(store.require_no_secret(given))
         own = cls.load(given) if os.path.exists(path) and not os.path.isdir(path) else cls(store.resolve_key(given))
-        entries = frozenset(ledger.iter_entries(own.key, strict=False))
-        stored = cls(own.key, entries, frozenset(store.load_notes(own.key)), store.label_of(own.key.fingerprint))
+        opened = openings(own.key)
+        stored = cls(
+            with_opened(own.key, opened),
+            frozenset(ledger.iter_entries(own.key, strict=False)),
+            frozenset(store.load_notes(own.key)),
+            store.label_of(own.key.fingerprint),
+            frozenset(opening for opening in opened.values() if opening.opened_at),
+            frozenset(stored_registrations(own.key.fingerprint)),
+        )
         return stored.joined(own)
 
     def joined(self, other: "Backup") -> "Backup":
-        return Backup(self.key, self.entries | other.entries, self.notes | other.notes, self.label or other.label)
+        return Backup(
+            with_opened(self.key, opened_in_file(self.key) | opened_in_file(other.key)),
+            self.entries | other.entries,
+            self.notes | other.notes,
+            self.label or other.label,
+            self.openings | other.openings,
+            self.registrations | other.registrations,
+        )
+
+    def _earliest_openings(self) -> list[Opening]:
+        return sorted(self.openings, key=lambda opening: (opening.opened_at, opening.part))
 
     def text(self) -> str:
         record = key_record(self.key)
@@ -71,6 +95,11 @@ class Backup:
             record["notes"] = [
                 store.note_record(note) for note in sorted(self.notes, key=lambda note: (note.marked_at, note.digest))
             ]
+        if self.openings:
+            record["openings"] = [opening.record() for opening in self._earliest_openings()]
+        if self.registrations:
+            ordered = sorted(self.registrations, key=lambda files: (files.document, files.token or b""))
+            record["registrations"] = [files.record() for files in ordered]
         return json.dumps(record, indent=2) + "\n"
 
     def save(self, path: PathLike) -> Path:
@@ -88,6 +117,10 @@ class Backup:
         for note in self.notes:
             if not store.note_path(note).exists():
                 store.save_note(note)
+        for opening in [*self._earliest_openings(), *map(Opening, opened_in_file(self.key))]:
+            save_opening(self.key, opening)
+        for files in self.registrations:
+            save_registration(self.key.fingerprint, files)
         if self.label and not store.label_of(self.key.fingerprint):
             try:
                 store.save_label(self.key, self.label)

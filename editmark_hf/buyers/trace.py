@@ -97,9 +97,11 @@ class Trace:
             "records": [record.to_dict() for record in self.records],
         }
 
-    def save_report(self, path: PathLike) -> Path:
-        """Write the evidence as one self-contained HTML page."""
-        return save_evidence(path, self.verdict, self)
+    def save_report(
+        self, path: PathLike, *, owner: str | None = None, release: str | None = None, show: bool = False
+    ) -> Path:
+        """Write the evidence as one self-contained HTML page. The keywords are those of `Verdict.save_report`."""
+        return save_evidence(path, self.verdict, self, owner=owner, release=release, show=show)
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,7 +12,7 @@ import typer
 
 from .. import __version__
 from ..errors import EditMarkError, EditMarkWarning, first_line
-from . import auditing, buyers, keys, marking, output, publishing, scanning, verifying
+from . import auditing, buyers, disputes, keys, marking, output, publishing, scanning, verifying
 
 app = typer.Typer(
     help="Watermark a language model, and prove later that it is yours.\n\n"
@@ -21,10 +21,12 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # They would print local variables, and so secrets.
 )
-for command in (marking.embed, marking.push, marking.profile):
+for command in (marking.embed, publishing.register, marking.push, marking.profile):
     app.command(rich_help_panel="Mark and publish")(command)
-for check in (verifying.verify, scanning.scan, verifying.questions, publishing.commitment, auditing.audit):
+for check in (verifying.verify, scanning.scan, verifying.questions, disputes.compare, auditing.audit):
     app.command(rich_help_panel="Check")(check)
+for step in (disputes.dossier, disputes.exhibit, publishing.commitment):
+    app.command(rich_help_panel="Disputes")(step)
 for sale in (buyers.issue, buyers.export, buyers.ledger, verifying.trace):
     app.command(rich_help_panel="Buyers")(sale)
 app.add_typer(keys.app, name="keys", rich_help_panel="Keys")

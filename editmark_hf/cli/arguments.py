@@ -13,11 +13,19 @@ from typer import Argument, Option
 from ..errors import EditMarkError
 from ..io.reports import require_report_path
 from ..scheme import store
+from ..scheme.exhibit import Exhibit
 from ..scheme.key import WatermarkKey
 
 _KEY_HELP = "A key's file, label or fingerprint. Not needed if the store holds one key."
 Key = Annotated[str | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=_KEY_HELP)]
 Keys = Annotated[list[str] | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=f"{_KEY_HELP} Repeatable.")]
+_OR_EXHIBIT = "A key's file, label or fingerprint, or an exhibit's file. Not needed if the store holds one key."
+KeyOrExhibit = Annotated[str | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=_OR_EXHIBIT)]
+KeysOrExhibits = Annotated[
+    list[str] | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=f"{_OR_EXHIBIT} Repeatable.")
+]
+Owner = Annotated[str | None, Option(help="Your name, for the page. By default, the one that you registered.")]
+Root = Annotated[Path | None, Option(help="The root certificate of a timestamp authority that you trust.")]
 AllKeys = Annotated[bool, Option("--all-keys", help="Try every key in the store.")]
 Label = Annotated[str | None, Option(help="A name for the key, which --key then accepts.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
@@ -51,13 +59,18 @@ def open_key(given: str | None, remedy: str = "Name one with --key") -> Watermar
     return WatermarkKey.load(paths[0])
 
 
-def open_keys(given: list[str] | None, all_keys: bool) -> list[WatermarkKey]:
+def open_key_or_exhibit(given: str | None) -> WatermarkKey | Exhibit:
+    return store.resolve_key_or_exhibit(given) if given else open_key(None)
+
+
+def open_keys(given: list[str] | None, all_keys: bool, *, or_exhibits: bool = False) -> list[Any]:
     """Return the keys that `--key` names and, with `--all-keys`, the store's. A damaged one is never passed over."""
     from_variable = os.environ.get("EDITMARK_KEY", "")
     if given and given == from_variable.split():  # Typer cuts a variable at its spaces, which a path may hold.
         given = [from_variable]
     names = [*filter(None, given or ()), *(store.stored_paths() if all_keys else ())]
-    return store.resolve_keys(names) if names else [open_key(None, "Name one with --key, or give --all-keys")]
+    resolve = store.resolve_keys_or_exhibits if or_exhibits else store.resolve_keys
+    return resolve(names) if names else [open_key(None, "Name one with --key, or give --all-keys")]
 
 
 def require_writable(report: Path | None) -> None:
@@ -87,11 +100,14 @@ class Flags:
 
     kind: type[Any]
     panel: str | None = None
+    only: tuple[str, ...] = ()  # If any are named, the other fields get no flag.
 
     def parameters(self) -> Iterator[inspect.Parameter]:
         types = get_type_hints(self.kind)
         for field in (field for field in fields(self.kind) if "help" in field.metadata):
             name = field.name
+            if self.only and name not in self.only:
+                continue
             about = field.metadata
             # A switch that is off by default has no --no- form.
             spelling = about.get("spelling") or (field.default is False and f"--{name.replace('_', '-')}")

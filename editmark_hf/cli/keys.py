@@ -15,7 +15,9 @@ from ..io.display import message_text, one_line, pluralise
 from ..io.files import user_path
 from ..io.text import decode_text
 from ..scheme import store
-from ..scheme.key import WatermarkKey
+from ..scheme.exhibit import stored_part
+from ..scheme.key import WatermarkKey, opened_in_file
+from ..scheme.opened_parts import openings
 from . import output
 from .arguments import Json, Label
 
@@ -36,6 +38,7 @@ def _summary(key: WatermarkKey) -> dict[str, Any]:
         "model": next((note.model for note in notes if note.model), None),
         "date": notes[0].marked_at[:10] if notes else stored_on,
         "sealed": store.is_sealed(key),
+        "opened_parts": [stored_part(part) for part in openings(key)],
         "commitment": key.commitment,
         "scheme": key.scheme,
         "questions": len(key.questions()),
@@ -103,8 +106,9 @@ def show(
         output.as_json(summary | {"releases": releases})
         return
     summary["sealed"] = _SEALED[summary["sealed"]]
+    summary["opened_parts"] = ", ".join(map(str, summary["opened_parts"]))
     for name, value in summary.items():
-        output.say(f"{name.replace('_', ' '):<12}{one_line(value or '-')}")
+        output.say(f"{name.replace('_', ' '):<14}{one_line(value or '-')}")
     if releases:
         rows = [(one["name"], one["marked_at"], _describe_seal(one), one["digest"][:16]) for one in releases]
         output.table(["Release", "Marked", "Sealed", "Digest"], rows)
@@ -132,7 +136,10 @@ def label_key(key: Named, label: Annotated[str, Argument(help="A name such as ch
 
 def _contents(backup: Backup) -> str:
     patches = len({entry.patch_sha256 for entry in backup.entries})
-    return f"the key, {pluralise(patches, 'ledger record')} and {pluralise(len(backup.notes), 'note')}"
+    counts = {"registration": len({one.digest for one in backup.registrations})}
+    counts["opened part"] = len(opened_in_file(backup.key))
+    more = "".join(f" {pluralise(count, noun)}," for noun, count in counts.items() if count)
+    return f"the key,{more} {pluralise(patches, 'ledger record')} and {pluralise(len(backup.notes), 'note')}"
 
 
 @app.command("export")

@@ -174,7 +174,7 @@ def push(
     from ..publishing import publish
 
     settings = PublishOptions(
-        **how, card=read_text(card, "card") if card else None, include=include or (), exclude=exclude or ()
+        **how, card=read_text(card, "card") if card else None, include=include or (), exclude=exclude or (), base=base
     )
     with saving.resharded(folder, max_shard_size) as staged:
         reload = partial(saving.reload, staged, trust_remote_code, base)

@@ -16,6 +16,7 @@ from ..evidence.records import QuestionRecord
 from ..io import homoglyphs
 from ..io.display import describe_odds, message_text, one_line, pluralise
 from ..io.files import user_path, write_file
+from ..scheme.exhibit import Exhibit
 from ..scheme.generator import Question
 from ..scheme.significance import DEFAULT_ALPHA
 from ..scheme.store import key_name
@@ -25,17 +26,34 @@ from ..suspects.opening import is_url, open_lazily
 from ..suspects.options import ProseOptions, ServerOptions
 from ..suspects.prose.recorded import RecordedSuspect
 from . import arguments, output
-from .arguments import AllKeys, Alpha, Column, Encoding, Flags, FlagValues, Json, Key, Keys, Report, with_flags
+from .arguments import (
+    AllKeys,
+    Alpha,
+    Column,
+    Encoding,
+    Flags,
+    FlagValues,
+    Json,
+    Key,
+    KeysOrExhibits,
+    Owner,
+    Report,
+    with_flags,
+)
 
 if TYPE_CHECKING:
     from ..buyers.trace import Accusation, Trace
+
+_NOTABLE_Z = 5.0
 
 Samples = Annotated[int, Option(help="Ask each question this often and merge the replies, for a server that samples.")]
 Kinds = Annotated[
     list[str] | None,
     Option(help="replies, likelihoods, weights or prose. Repeatable. By default, all that it offers but prose."),
 ]
-Show = Annotated[bool, Option("--show", help="Also print the secret questions, answers and replies.")]
+Show = Annotated[
+    bool, Option("--show", help="Also print the secret questions, answers and replies, and put them in the report.")
+]
 Named = Annotated[str | None, Argument(help="A repo, a folder, a GGUF file or a server's URL.")]
 Replies = Annotated[Path | None, Option(help="Judge pasted replies instead; see `editmark questions`.")]
 Server = Annotated[FlagValues, Flags(ServerOptions, "A server (asking shows it these questions)")]
@@ -94,6 +112,9 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     for kind, one in result.evidence.items():
         found = "found" if one.detected else "nothing conclusive"
         output.say(f"{KINDS[kind].title} ({kind}): {found}, p = {one.p_value:.2g}.\n  {one.summary}")
+        z_by_part = one.details.get("z_by_part", {})
+        if len(z_by_part) > 1 and max(z_by_part.values()) > _NOTABLE_Z:
+            output.say(f"  z by part: {', '.join(f'{part}: {z:.1f}' for part, z in z_by_part.items())}.")
         if saved := one.details.get("transcript"):
             output.say(f"  The text is in {saved}. Keep it: --text judges it again.")
     for kind, why in result.untried.items():
@@ -102,7 +123,7 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     output.say("DETECTED" if result.detected else "NOT DETECTED", "bold")
     output.say(f"p = {result.p_value:.2g}: an innocent model would match this well {describe_odds(result.p_value)}.")
     among = f", the best of {result.keys_tried}. The p-value is corrected for that" if result.keys_tried > 1 else ""
-    output.say(f"Key: {key_name(result.fingerprint)}{among}.")
+    output.say(f"{'Exhibit' if result.scheme == Exhibit.scheme else 'Key'}: {key_name(result.fingerprint)}{among}.")
     for fingerprint, p in result.other_keys.items():
         output.say(f"Detected too: key {key_name(fingerprint)}, with p = {p:.2g}.")
     if result.message is not None:
@@ -134,11 +155,21 @@ def _print_accusation(accusation: "Accusation", result: "Trace") -> None:
         output.say("The name is not in the ledger on this machine. Show that a copy was issued under it.", "yellow")
 
 
-def _finish(result: "verdict.Verdict | Trace", report: Path | None, json: bool) -> None:
+def _finish(
+    result: "verdict.Verdict | Trace",
+    report: Path | None,
+    json: bool,
+    *,
+    owner: str | None,
+    show: bool,
+    release: str | None = None,
+) -> None:
     """Write any report and JSON, and exit with 1 if nothing was found."""
     if report:
-        secret = " It holds the secret questions and answers." if result.records else ""
-        output.note(f"Wrote {result.save_report(report)}.{secret}")
+        own = result if isinstance(result, verdict.Verdict) else result.verdict
+        has_questions = verdict.needs_questions(own) or (show and own.records) or (own is not result and result.records)
+        secret = "the secret questions and answers" if has_questions else "no secret of the key"
+        output.note(f"Wrote {result.save_report(report, owner=owner, release=release, show=show)}. It holds {secret}.")
     if json:
         output.as_json(result.to_dict())
     if not result:
@@ -154,7 +185,7 @@ def verify(
     server: Server,
     repo: Repo,
     prose: Prose,
-    key: Keys = None,
+    key: KeysOrExhibits = None,
     all_keys: AllKeys = False,
     evidence: Kinds = None,
     original: Annotated[
@@ -169,22 +200,29 @@ def verify(
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,
     report: Report = None,
+    owner: Owner = None,
+    release: Annotated[str | None, Option(help="The release to name in the report. By default, all.")] = None,
     show: Show = False,
     json: Json = False,
 ) -> None:
     """Check a suspect for your mark. Exits 0 if detected, 1 if not, 2 on an error."""
-    opened = arguments.open_keys(key, all_keys)
+    opened = arguments.open_keys(key, all_keys, or_exhibits=True)
     arguments.require_writable(report)
+    if release is not None and len(opened) == 1:
+        verdict.releases_to_name(opened[0].fingerprint, release)
     if text and (suspect or replies):
         raise EditMarkError("Name one suspect: --text stands in for a repo, a URL or --replies.")
-    sheets = [one.questions() for one in opened]
+    if isinstance(opened[0], Exhibit):
+        has_weights = suspect is not None and not (replies or is_url(suspect) or ServerOptions(**server).asks_the_hub)
+        evidence = verifying.kinds_for_exhibit(parse_kinds(evidence), has_weights)
+    sheets = [one.questions() for one in opened if not isinstance(one, Exhibit)]
     asked = RecordedSuspect(text) if text else _open(suspect, replies, server, repo, sheets, evidence)
     result = verifying.verify(
         asked, opened, samples=samples, alpha=alpha, evidence=evidence, original=original, **prose
     )
     if not json:
         _print_verdict(result, show)
-    _finish(result, report, json)
+    _finish(result, report, json, owner=owner, release=release, show=show)
 
 
 @with_flags
@@ -208,6 +246,7 @@ def trace(
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,
     report: Report = None,
+    owner: Owner = None,
     show: Show = False,
     json: Json = False,
 ) -> None:
@@ -237,7 +276,7 @@ def trace(
             output.say(f"NOBODY NAMED among {pluralise(result.candidates, 'buyer')}.", "bold")
             if not asked.local:
                 output.say("A copy that was issued without questions shows only in its weights.")
-    _finish(result, report, json)
+    _finish(result, report, json, owner=owner, show=show)
 
 
 def questions(

@@ -22,13 +22,14 @@ class Case:
     """What is being examined, and with which options."""
 
     suspect: Suspect
-    key: WatermarkKey
+    key: WatermarkKey  # If `weights` is the only kind, an `Exhibit` may stand in for it.
     original: "Original | None" = None
     samples: int = 1
     named: bool = False  # Whether the kinds were asked for by name.
     likeliest_only: bool = False  # Whether only each reply's likeliest list counts.
     threshold: float = DEFAULT_ALPHA  # The p-value at which the kind that is being evaluated detects.
     prose: ProseOptions = field(default_factory=ProseOptions)
+    settled: bool = False  # Whether another kind has made the verdict provable, so that a quick read will do.
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -11,6 +11,7 @@ from ..errors import EditMarkError, warn
 from ..io.display import join_names
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
+from ..scheme.store import is_sealed
 from ..suspects.base import Suspect, UnsupportedEvidenceError
 from ..suspects.options import ProseOptions
 from . import likelihoods, replies
@@ -124,6 +125,7 @@ def collect_evidence(
     """Evaluate each kind in turn, and make the verdict.
 
     Unless the kinds were named or `thorough` is set, it stops once the verdict is provable, or for a server, detected.
+    The seal is still looked for then, since it is the one proof that can be shown without giving away the questions.
     `keys` are tried in place of the case's own. They share alpha equally, and the verdict is that of the best.
     """
     keys = keys or [case.key]
@@ -138,11 +140,12 @@ def collect_evidence(
 
     for kind in shares:
         so_far = () if case.named or thorough else verdicts().values()
-        if any(one.provable if suspect.local else one.detected for one in so_far):
+        settled = any(one.provable if suspect.local else one.detected for one in so_far)
+        if settled and (kind != "weights" or all(is_sealed(key) is False for key in keys)):
             untried[kind] = "It wasn't needed."
             continue
         try:
-            found = _evaluate(kind, replace(case, threshold=alpha * shares[kind]), keys)
+            found = _evaluate(kind, replace(case, threshold=alpha * shares[kind], settled=settled), keys)
             for key, finding in zip(keys, found, strict=False):
                 findings[key][kind] = finding
                 inconclusive += filter(None, [finding.inconclusive_reason])

@@ -58,11 +58,16 @@ def _tail(counts: tuple[int, ...]) -> Any:
     return chances[::-1].cumsum()[::-1]
 
 
+def p_of_ranks(pairs: Sequence[tuple[int, int]]) -> float:
+    """Return the chance that independent, uniform ranks earn as many points as these (candidates, rank) pairs."""
+    total = sum(rank_points(*pair) for pair in pairs)
+    return min(1.0, max(float(_tail(tuple(count for count, _ in pairs))[total]), 1e-300)) if total else 1.0
+
+
 def rank_p_value(questions: Sequence[Question], ranks: Ranks) -> float:
     """Return the chance that an innocent model's ranks earn as many points."""
     pairs = [(range_size(q) - i, place) for q, row in zip(questions, ranks, strict=True) for i, place in enumerate(row)]
-    total = sum(rank_points(*pair) for pair in pairs)
-    return min(1.0, max(float(_tail(tuple(count for count, _ in pairs))[total]), 1e-300)) if total else 1.0
+    return p_of_ranks(pairs)
 
 
 @dataclass(frozen=True, repr=False)

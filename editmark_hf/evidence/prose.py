@@ -19,6 +19,7 @@ from ..io.records import Passage, read_prompts
 from ..modeling.generation import context_length
 from ..modeling.preparation import require_merged, require_unquantised
 from ..scheme.key import WatermarkKey, patterns_of
+from ..scheme.opened_parts import counted_patterns
 from ..scheme.significance import DEFAULT_ALPHA, z_for_tail
 from ..seal import text_gradient, text_tests
 from ..seal.detect import seal_versions
@@ -234,7 +235,7 @@ def evaluate(case: Case, keys: Sequence[WatermarkKey]) -> list[Finding]:
     if options.prompts is not None:
         prompts = list(dict.fromkeys(text for text, _ in read_prompts(options.prompts)))
     original = _load_original(case, keys)
-    patterns = KeyPatterns([*map(patterns_of, keys)])
+    patterns = KeyPatterns([*map(counted_patterns, keys)])
     modes = _writing_modes(case, budget)
     each = replace(case, threshold=case.threshold / len(modes))
     tests: dict[str, _SequentialTest] = {}
@@ -275,7 +276,7 @@ def judge_passages(
 ) -> Finding:
     """Test some passages for a key's seal in one look, as the audit does."""
     rows = TextRows(tokenizer, min(ROW_LENGTH, context_length(original)))
-    scorer = TextScorer(original, rows, KeyPatterns([patterns_of(key)]))
+    scorer = TextScorer(original, rows, KeyPatterns([counted_patterns(key)]))
     for passage in passages:
         scorer.add(passage)
     (found,) = scorer.look(progress)

@@ -7,13 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from ..config import RELEASE, require_number
+from ..errors import EditMarkError
 from ..io import homoglyphs
-from ..io.display import message_text, render_template
+from ..io.display import join_names, message_text, one_line, render_template
 from ..io.files import PathLike, timestamp
 from ..io.reports import write_report
 from ..scheme import significance
-from ..scheme.key import FINGERPRINT_DIGITS, WatermarkKey
-from ..scheme.store import label_of
+from ..scheme.exhibit import Exhibit, describe_part
+from ..scheme.key import WatermarkKey
+from ..scheme.randomness import FINGERPRINT_DIGITS
+from ..scheme.registrations import registered_owner
+from ..scheme.store import MarkNote, label_of, notes_of
 from ..suspects.parsing import lists
 from .base import KINDS, TOKEN_BIAS, Case, Finding
 from .records import QuestionRecord, exact_share, question_of
@@ -69,9 +73,10 @@ class Verdict:
         message: The message read from the replies, if its check holds.
         way: How the suspect was asked for these records, such as "chat" or "raw".
         settings: What else it was asked with, and `version` is this package's.
-        files: The SHA-256 of each file that was read.
+        files: The SHA-256 of each whole file that was read. A repo's may lack one that the Hub doesn't list.
         command: What repeats the test, once the key's file stands for KEY_FILE.
         fingerprint: That of the key which the verdict is about. Of several keys, it is the one that fits best.
+        scheme: The key's, or "exhibit" if one stood for a key. `commitment` and `fingerprint` are then the exhibit's.
         label: That key's label, if the key store has one.
         keys_tried: How many keys were given. `p_value` and `provable` are corrected for their number.
         other_keys: The `p_value` of each further key whose mark was detected too, by its fingerprint.
@@ -141,9 +146,17 @@ class Verdict:
             "may_be_student": self.may_be_student,
         }
 
-    def save_report(self, path: PathLike) -> Path:
-        """Write the evidence as one self-contained HTML page."""
-        return save_evidence(path, self)
+    def save_report(
+        self, path: PathLike, *, owner: str | None = None, release: str | None = None, show: bool = False
+    ) -> Path:
+        """Write the evidence as one self-contained HTML page.
+
+        Args:
+            owner: Whose mark it is. By default, the name in the key's last registration.
+            release: The release to name. By default, all that the key store lists.
+            show: Print the secret questions and answers even if the seal alone carries the verdict.
+        """
+        return save_evidence(path, self, owner=owner, release=release, show=show)
 
 
 def require_alpha(alpha: float) -> None:
@@ -163,7 +176,7 @@ def _command(case: Case, arguments: Sequence[str], kinds: Sequence[str], alpha: 
         words += ["--budget", str(case.prose.budget)]
     if case.original:
         words += ["--original", case.original.argument]
-    return shlex.join([*words, "--key", "KEY_FILE"])
+    return shlex.join([*words, "--key", "EXHIBIT_FILE" if isinstance(case.key, Exhibit) else "KEY_FILE"])
 
 
 def _evidence(kind: str, finding: Finding, share: float, alpha: float) -> Evidence:
@@ -196,6 +209,8 @@ def make_verdict(
     modes = (finding.mode for finding in (findings[first], *findings.values()) if finding.mode)
     info = suspect.describe(next(modes, "by its weights"))
     settings = {"samples": case.samples, "ways paid for": replies.details["ways"]} if replies.records else {}
+    if isinstance(key, Exhibit):
+        settings["exhibit"] = describe_part(key.part)
     return Verdict(
         detected=any(evidence.values()),
         p_value=min(1.0, *(one.p_value / one.share for one in evidence.values())),
@@ -237,6 +252,7 @@ def strongest(verdicts: Mapping[WatermarkKey, Verdict], keys_tried: int) -> tupl
     return key, replace(verdicts[key], keys_tried=keys_tried, other_keys=others)
 
 
+_SEAL_KINDS = ("weights", "prose")
 _PLACES = {
     "adapter": "The mark lies in the adapter: in its own tensors, or in what it adds to its base's replies.",
     "base": "The mark lies in the base model, which shows it alone. That says nothing of the adapter's own weights.",
@@ -255,18 +271,32 @@ def limits(verdict: Verdict) -> list[str]:
             "This doesn't show that any weights were copied. The suspect may have learnt from text that the sealed "
             "model wrote. Such text gets about, so its maker may have found it on the web, and not known its source."
         )
+    is_exhibit = verdict.scheme == Exhibit.scheme
     if verdict.provable:
-        said.append("Making up a key that fits this suspect so well would take about 2^64 tries (1.8e19), or more.")
+        made_up = "an exhibit" if is_exhibit else "a key"
+        said.append(
+            f"Making up {made_up} that fits this suspect so well would take about 2^64 tries (1.8e19), or more."
+        )
     elif verdict.needs_original:
         said.append(
             "This rests on a model that the examiner supplied, as the original or as an adapter's base. Whoever "
             "chooses that model can make an innocent suspect match, however old the model is. It convinces only if "
             "the accused chose it, and the key is older than all the suspect's ancestors."
         )
+    elif is_exhibit:
+        said.append(
+            "A determined claimant could make up an exhibit that fits an innocent model this well. So it counts only "
+            "if a registration that lists it was dated before all the suspect's ancestors, its public base included."
+        )
     else:
         said.append(
             "This holds only if the key is older than all the suspect's ancestors, its public base included. "
             "A later key can be made to fit that base, and then fits its innocent descendants too."
+        )
+    if is_exhibit:
+        said.append(
+            "Whoever has seen an exhibit can add its pattern to any model. So it counts only against weights that "
+            "existed before it was opened, as their commit or digests may show."
         )
     if verdict.evidence.get("prose"):
         said.append(
@@ -290,16 +320,54 @@ def segments(record: QuestionRecord, reply: str) -> list[tuple[str, str]]:
     return [*parts, (reply[done:], "")]
 
 
-def save_evidence(path: PathLike, verdict: Verdict, trace: Any = None) -> Path:
+def strongest_first(verdict: Verdict) -> list[Evidence]:
+    """Order a verdict's evidence from the strongest. Among equals, what gives no secret away comes first."""
+
+    def rank(one: Evidence) -> tuple[bool, bool, bool]:
+        return not one.provable, not one.detected, one.detected and one.kind not in _SEAL_KINDS
+
+    return sorted(verdict.evidence.values(), key=rank)
+
+
+def needs_questions(verdict: Verdict) -> bool:
+    """Say whether a page must show the owner's questions. It needn't if the seal alone gives the same verdict."""
+    leading = strongest_first(verdict)[0]
+    by_key_alone = leading.p_value_alone / leading.share <= verdict.alpha
+    return bool(verdict.records) and not (leading.kind in _SEAL_KINDS and by_key_alone)
+
+
+def releases_to_name(fingerprint: str, release: str | None) -> list[MarkNote]:
+    """Return a key's release of this name, or else all of them, newest first."""
+    notes = notes_of(fingerprint)
+    named = [note for note in notes if release in (None, note.name)]
+    if release is not None and not named:
+        known = f"It has {join_names([note.name for note in notes])}" if notes else "Import its backup"
+        raise EditMarkError(f"The key store lists no release {one_line(release)} of key {fingerprint}. {known}.")
+    return named
+
+
+def save_evidence(
+    path: PathLike,
+    verdict: Verdict,
+    trace: Any = None,
+    *,
+    owner: str | None = None,
+    release: str | None = None,
+    show: bool = False,
+) -> Path:
     """Write the evidence page of a verdict, and of the `Trace` that it is part of, if any."""
-    message = None if verdict.message is None else message_text(verdict.message)
     page = render_template(
         "evidence/page.html",
         kinds=KINDS,
         limits=limits(verdict),
         command=(verdict if trace is None else trace).command,
         verdict=verdict,
-        message=message,
+        evidence=strongest_first(verdict),
+        records=verdict.records if show or needs_questions(verdict) else (),
+        message=None if verdict.message is None else message_text(verdict.message),
+        owner=owner or registered_owner(verdict.fingerprint),
+        releases=releases_to_name(verdict.fingerprint, release),
+        is_exhibit=verdict.scheme == Exhibit.scheme,
         trace=trace,
         segments=segments,
         homoglyphs=homoglyphs,

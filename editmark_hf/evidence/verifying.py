@@ -7,9 +7,10 @@ from ..checkpoints.source import Source
 from ..errors import EditMarkError, warn
 from ..io.files import PathLike
 from ..io.progress import Progress, bars
+from ..scheme.exhibit import Exhibit
 from ..scheme.key import WatermarkKey
 from ..scheme.significance import DEFAULT_ALPHA
-from ..scheme.store import Keys, load_notes, resolve_keys
+from ..scheme.store import Keys, load_notes, resolve_keys_or_exhibits
 from ..suspects import opening
 from ..suspects.base import Ask, Suspect, as_suspect
 from ..suspects.options import REPLY_TOKENS, ProseOptions, ServerOptions
@@ -32,6 +33,16 @@ def _require_answers_to_look_for(verdict: Verdict, keys: Sequence[WatermarkKey])
         warn(f"Some of your releases have the seal alone, and a copy of those gives no answers. {remedy}")
 
 
+def kinds_for_exhibit(kinds: Sequence[str] | None, has_weights: bool) -> list[str]:
+    """Return the one kind of evidence that an exhibit can test. Refuse any other, and a suspect without weights."""
+    if not has_weights or kinds not in (None, ["weights"]):
+        raise EditMarkError(
+            "An exhibit tests only weights: those of a repo, a folder, a GGUF file or a loaded model. "
+            "For any other evidence, give the key."
+        )
+    return ["weights"]
+
+
 def verify(
     ask: Ask | Suspect,
     key: Keys,
@@ -49,7 +60,7 @@ def verify(
 
     Args:
         key: A key, its file, its fingerprint or its label. Or a list of them: the verdict is then that of the key
-            that fits best, corrected for their number.
+            that fits best, corrected for their number. An exhibit's file may stand for a key, to test weights.
         samples: Ask each question this often, and merge the replies by majority.
         evidence: Some of `"replies"`, `"likelihoods"`, `"weights"` and `"prose"`. Each is then tried, or is an error.
             By default, all that the suspect offers but prose, until one settles it.
@@ -61,8 +72,10 @@ def verify(
         progress: For prose, as in `apply_editmark`. The default also says what it will cost, on standard error.
     """
     suspect = as_suspect(ask)
-    keys = resolve_keys(key)
+    keys = resolve_keys_or_exhibits(key)
     kinds = parse_kinds(evidence)
+    if isinstance(keys[0], Exhibit):
+        kinds = kinds_for_exhibit(kinds, "weights" in suspect.evidence_kinds)
     require_alpha(alpha)
     prose = ProseOptions(budget=budget, prompts=prompts, transcript=transcript, progress=progress)
     case = open_case(suspect, keys[0], samples, kinds, original, prose)
@@ -138,7 +151,7 @@ def verify_from_hub(
         provider: Which inference provider; implies `hosted`.
         evidence: As in `verify`. With `["weights"]` alone, a few megabytes are read, and nothing is loaded.
     """
-    key = resolve_keys(key)
+    key = resolve_keys_or_exhibits(key)
     evidence = parse_kinds(evidence)
     require_alpha(alpha)
     source = Source(
@@ -201,7 +214,7 @@ def verify_endpoint(
         evidence: As in `verify`. Naming `"likelihoods"` feeds the server each answer's earlier numbers, which finds
             more, and **shows it the answers**. Only `"prose"` uses `original`.
     """
-    key = resolve_keys(key)
+    key = resolve_keys_or_exhibits(key)
     server = ServerOptions(
         model=model, api_key=api_key, route=route, timeout=timeout, retries=retries, max_tokens=max_tokens
     )

@@ -82,5 +82,6 @@ def render_template(template: str, **values: Any) -> str:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"escape_controls": escape_controls, "odds": describe_odds, "counted": pluralise}
+    environment.filters |= {"escape_controls": escape_controls, "one_line": one_line}
+    environment.filters |= {"odds": describe_odds, "counted": pluralise}
     return environment.get_template(template).render(**values)

@@ -1,102 +1,177 @@
-"""`editmark.json`, the public commitment to a key and to the weights that carry it, and checking both."""
+"""`editmark.json`: the public commitment to a key and to the weights that carry it, and checking both.
+
+Version 1 is what a plain publish writes. Version 2, a registration, adds what a dispute needs.
+"""
 
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from huggingface_hub import HfApi, hf_hub_download
+from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import RemoteEntryNotFoundError
 
-from ..checkpoints.formats.discovery import safetensors_files
-from ..checkpoints.hub import listing
+from ..checkpoints.formats.discovery import list_files, safetensors_files
+from ..checkpoints.formats.inventory import list_models
 from ..checkpoints.hub.calls import hub_errors
 from ..checkpoints.hub.deadline import within_limits
+from ..checkpoints.hub.digests import all_digests
 from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..io.files import PathLike, file_digests, user_path
-from ..io.text import parse_json, read_text
-from ..scheme.key import WatermarkKey
+from ..io.text import decode_file, parse_json, read_bytes
+from ..scheme.exhibit import ALL_PARTS, Exhibit, stored_part
+from ..scheme.key import WatermarkKey, patterns_of
+from ..scheme.randomness import hmac_digest
+from ..scheme.registrations import FILE, TOKEN_FILE, RegistrationFiles
 
-FILE = "editmark.json"
 FORMAT = "editmark-commitment"
-VERSION = 1  # `weights` is optional, and a reader that doesn't know it ignores it.
+VERSION = 2
+_MAX_BYTES = 4 << 20
 _DIGEST = re.compile("[0-9a-f]{64}")
 _WEIGHTS = re.compile(r".*\.safetensors(\.index\.json)?")
+
+Digests = dict[str, str]
+"""The SHA-256 of each file, by its path."""
+
+
+@dataclass(frozen=True)
+class BaseModel:
+    name: str  # A repo, or the last name of a folder.
+    revision: str | None
+    weights: Digests
 
 
 @dataclass(frozen=True)
 class Commitment:
     key: str
-    weights: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each file.
+    weights: Digests = field(default_factory=dict)
+    # The rest is only in a registration.
+    files: Digests = field(default_factory=dict)  # The configs, the tokenizer and any code.
+    owner: str | None = None
+    base: BaseModel | None = None
+    parts: dict[str, str] = field(default_factory=dict)  # The commitment to each part of the seal.
+    stored: RegistrationFiles = field(default=RegistrationFiles(b""), compare=False)  # What it was read from.
+
+    def commitment_to(self, exhibit: Exhibit) -> str:
+        """Hash a part's seed together with the owner and the weights, so that no other registration can copy it."""
+        named = (text for pair in sorted(self.weights.items()) for text in pair)
+        context = (json.dumps(text) for text in (self.owner, *named))
+        return hmac_digest(b"editmark registration", exhibit.part, exhibit.seed, *context).hex()
+
+    def with_parts(self, key: WatermarkKey) -> "Commitment":
+        exhibits = (Exhibit.of(patterns_of(key), part) for part in ALL_PARTS)
+        return replace(self, parts={str(stored_part(one.part)): self.commitment_to(one) for one in exhibits})
+
+    def is_for(self, key: WatermarkKey | Exhibit) -> bool:
+        """Say whether it commits to a key, or to an exhibit's seed."""
+        if isinstance(key, Exhibit):
+            return self.parts.get(str(stored_part(key.part))) == self.commitment_to(key)
+        return self.key == key.commitment and self.parts in ({}, self.with_parts(key).parts)
+
+    def document(self) -> bytes:
+        """Return the file. It holds no date, so publishing the same weights changes nothing."""
+        record: dict[str, Any] = {"format": FORMAT, "version": 1, "commitment": self.key, "weights": self.weights}
+        if self.parts:
+            record |= {"version": VERSION, "files": self.files, "owner": self.owner}
+            record |= {"base": self.base and vars(self.base), "parts": self.parts}
+        return (json.dumps(record, indent=2) + "\n").encode()
 
 
-def weight_digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
+def weight_digests(folder: Path, names: Iterable[str]) -> Digests:
     """Return the SHA-256 of each file of weights among these."""
     return file_digests(folder, filter(_WEIGHTS.fullmatch, names))
 
 
-def document(key: WatermarkKey, weights: dict[str, str]) -> str:
-    """Return the text of `editmark.json`. It holds no date, so publishing the same weights changes nothing."""
-    record = {"format": FORMAT, "version": VERSION, "commitment": key.commitment, "weights": weights}
-    return json.dumps(record, indent=2) + "\n"
+def _from_record(record: Any) -> Commitment:
+    """Return the commitment in a JSON object. Raise a ValueError, KeyError, TypeError or AttributeError if none is."""
+    found = Commitment(record["commitment"], record.get("weights", {}))
+    if record["version"] > 1:
+        base = None if record["base"] is None else BaseModel(**record["base"])
+        found = replace(found, files=record["files"], owner=record["owner"], base=base, parts=record["parts"])
+        texts = [found.owner, *([base.name, base.revision] if base else [])]
+        has_all = found.weights and len(found.parts) == len(ALL_PARTS)
+        if not has_all or not all(isinstance(text, str | None) for text in texts):
+            raise ValueError("not a registration")
+    tables = (found.weights, found.files, found.parts, found.base.weights if found.base else {})
+    if not all(map(_DIGEST.fullmatch, [found.key, *(digest for table in tables for digest in table.values())])):
+        raise ValueError("not a digest")
+    return found
+
+
+def parse(stored: RegistrationFiles, origin: PathLike) -> Commitment:
+    """Parse an `editmark.json`. If an editor or git saved it anew, the bytes that its token dates are restored."""
+    found = None
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
+        record = parse_json(decode_file(stored.document, f"commitment file {origin}"))
+        if record["format"] == FORMAT and record["version"] > VERSION:
+            raise EditMarkError(f"The commitment in {origin} comes from a newer release. Upgrade editmark_hf.")
+        found = _from_record(record) if record["format"] == FORMAT else None
+    if found is None:
+        raise EditMarkError(f"{origin} holds no valid {FILE}. Give the repo, or the file as it was published.")
+    if stored.token and stored.document != found.document():
+        from .timestamps import is_token_for
+
+        if is_token_for(stored.token, found.document()):
+            stored = replace(stored, document=found.document())
+    return replace(found, stored=stored)
+
+
+def _download(repo_id: str, revision: str | None, token: str | bool | None) -> Path:
+    """Fetch a repo's `editmark.json`, and beside it any token of the same commit."""
+    with hub_errors(repo_id, "read"):
+        try:
+            path = Path(within_limits(partial(hf_hub_download, repo_id, FILE, revision=revision, token=token)))
+        except RemoteEntryNotFoundError:
+            raise EditMarkError(f"{repo_id} has no {FILE}. Check the repo and the revision.") from None
+        with suppress(RemoteEntryNotFoundError):
+            within_limits(partial(hf_hub_download, repo_id, TOKEN_FILE, revision=path.parent.name, token=token))
+    return path
 
 
 def read(source: PathLike, *, revision: str | None = None, token: str | bool | None = None) -> Commitment:
-    """Read a commitment from a file, a folder or a repo."""
+    """Read a commitment from a file, a folder or a repo, with the timestamp token that lies beside it, if any."""
     path = user_path(source)
     if not path.exists():
-        with hub_errors(os.fspath(source), "read"):
-            try:
-                download = partial(hf_hub_download, os.fspath(source), FILE, revision=revision, token=token)
-                path = Path(within_limits(download))
-            except RemoteEntryNotFoundError:
-                raise EditMarkError(f"{source} has no {FILE}. Check the repo and the revision.") from None
-    with suppress(ValueError, KeyError, TypeError, AttributeError):
-        record = parse_json(read_text(path / FILE if path.is_dir() else path, "commitment file"))
-        if record["format"] == FORMAT and record["version"] > VERSION:
-            raise EditMarkError(f"The commitment in {source} comes from a newer release. Upgrade editmark_hf.")
-        weights = record.get("weights", {})
-        if record["format"] == FORMAT and all(map(_DIGEST.fullmatch, [record["commitment"], *weights.values()])):
-            return Commitment(record["commitment"], weights)
-    raise EditMarkError(f"{source} holds no valid {FILE}. Give the repo, or the file as it was published.")
+        path = _download(os.fspath(source), revision, token)
+    path = path / FILE if path.is_dir() else path
+    beside = path.with_name(f"{path.name}.tsr")
+    response = read_bytes(beside, "timestamp token", _MAX_BYTES) if os.path.lexists(beside) else None
+    if response == b"":
+        raise EditMarkError(f"The timestamp token {beside} is empty. Get the file again.")
+    return parse(RegistrationFiles(read_bytes(path, "commitment file", _MAX_BYTES), response), source)
 
 
-def _digests(files: ModelFiles, names: list[str]) -> dict[str, str]:
-    """Return the files' SHA-256. The Hub lists that of each large file, so only the others are fetched."""
-    known = {}
-    if files.source and names:
-        with suppress(Exception):  # A mirror may have no such route.
-            api = HfApi(token=files.source.token)
-            entries = api.list_repo_tree(os.fspath(files.source.name), recursive=True, revision=files.commit)
-            known = {
-                entry.path: lfs.sha256
-                for entry in within_limits(lambda: list(entries))
-                if (lfs := getattr(entry, "lfs", None))
-            }
-    rest = [name for name in names if name not in known]
-    files.fetch(rest)
-    return {name: known[name] for name in names if name in known} | file_digests(files.folder, rest)
+def loaded_weights(source: Source, files: ModelFiles) -> list[str]:
+    """Return the weight files of the model that a folder or repo stands for, with any adapter last."""
+    first = list_models(source, files)[0]
+    return [*first.weights, *filter(None, [first.adapter])]
 
 
-def compare(commitment: Commitment, where: Source) -> dict[str, str]:
-    """Give each weight file's state: "same", "changed", "missing", or "added" if it would be loaded instead."""
-    path = user_path(where.name)
-    if path.is_file():
-        raise EditMarkError(f"{path} is a file. Give the weights' folder or repo.")
-    files = ModelFiles(path) if path.exists() else listing.list_repo(where)
+def file_states(expected: Mapping[str, str], where: Source) -> dict[str, str]:
+    """Give each file's state: "same", "changed", "missing", or "added" for weights that would be loaded instead."""
+    if user_path(where.name).is_file():
+        raise EditMarkError(f"{where.name} is a file. Give the weights' folder or repo.")
+    files = list_files(where)
     if files.stale:
         raise EditMarkError(f"{where.name} can't be reached, so its weights can't be checked. Try again.")
-    found = _digests(files, [name for name in commitment.weights if files.has(name)])
+    found = all_digests(files, [name for name in expected if files.has(name)])
     states = {
         name: "missing" if name not in found else "same" if found[name] == digest else "changed"
-        for name, digest in commitment.weights.items()
+        for name, digest in expected.items()
     }
-    with suppress(EditMarkError):  # Its shards are missing, as `states` shows.
-        states |= {name: "added" for name in safetensors_files(files) if name not in states}
+    for find in (safetensors_files, partial(loaded_weights, where)):
+        with suppress(EditMarkError):  # Its shards are missing, as `states` shows.
+            states |= {name: "added" for name in find(files) if name not in states}
     return states
+
+
+def differences(states: Mapping[str, str]) -> list[str]:
+    """Put the states of the files that differ into words."""
+    return [f"{name} is {state}" for name, state in states.items() if state != "same"]

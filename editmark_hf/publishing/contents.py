@@ -16,7 +16,7 @@ from ..checkpoints.hub import listing
 from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
 from ..io.display import join_names
-from . import commitment
+from ..scheme.registrations import FILE, TOKEN_FILE
 from .outgoing import is_hidden
 
 # Saving folds each of these into the file after it.
@@ -57,7 +57,7 @@ def missing_from_source(
         if files is None:
             return []
         weights = safetensors_files(files)
-        ignored = {*present, *weights, *index_files(files, weights), commitment.FILE, ".gitattributes"}
+        ignored = {*present, *weights, *index_files(files, weights), FILE, TOKEN_FILE, ".gitattributes"}
         found = [n for n in files.everything() if n not in ignored and _FOLDED.get(n) not in present]
         found = [name for name in found if not unmarked_copies.is_copy_by_name(name) and not is_hidden(name)]
         saved = tensor_files.read_all(folder, safetensors_files(ModelFiles(folder)))

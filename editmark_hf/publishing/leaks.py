@@ -5,17 +5,19 @@ import html
 import json
 import os
 import re
+from collections.abc import Collection
 
 from ..buyers.questions import BuyerQuestions
 from ..errors import EditMarkError
 from ..scheme import store
-from ..scheme.key import WatermarkKey, secret_of
+from ..scheme.exhibit import Exhibit
+from ..scheme.key import WatermarkKey, patterns_of, secret_of
 
 # Files that list every layer and word, so that those don't count in them.
 GENERATED = re.compile(
     r"(config|tokenizer|vocab|merges|tokens|template|index)[\w.]*\.(json|txt|jinja|model)$|\.safetensors$"
 )
-_MESSAGE = "the watermark's message"
+MESSAGE = "the watermark's message"
 # As `_squeezed` leaves them.
 _OUR_FILES = {
     "an editmark key, patch or ledger": {
@@ -53,22 +55,31 @@ def _secret_forms(key: WatermarkKey) -> set[bytes]:
     return {_squeezed(form) for form in (secret, secret.hex().encode(), base64.b64encode(secret)[:40])}
 
 
+def _seeds(key: WatermarkKey) -> set[bytes]:
+    patterns = patterns_of(key)
+    return {patterns.first.seed, *patterns.part_seeds, patterns.bias_seed}
+
+
 def _question_forms(key: WatermarkKey, *, buyers: bool) -> set[bytes]:
     questions = key.questions() + (BuyerQuestions(key).questions if buyers and key.scheme == "masked" else [])
     return {form for question in questions for form in _spellings(question.prompt)}
 
 
 class LeakScanner:
-    """Finds credentials, our own private files, and the secret and questions of any key in the store.
+    """Finds credentials, our own private files, and the secret, seeds and questions of any key in the store.
 
-    Of the key in use, it also finds the answers, the path, and the edited layer's name.
+    Of the key in use, it also finds the answers, the path, and the edited layer's name. Any exhibit is a secret too,
+    but for those that are being `shown`.
     """
 
-    def __init__(self, given: store.KeyLike | None) -> None:
+    def __init__(self, given: store.KeyLike | None, shown: Collection[Exhibit] = ()) -> None:
         key = None if given is None else store.resolve_key(given)
         keys = {*store.stored_keys(), *([key] if key else [])}
+        seeds = {seed for one in keys for seed in _seeds(one)} - {exhibit.seed for exhibit in shown}
         self._needles = {
             "a key's secret": {form for one in keys for form in _secret_forms(one)},
+            "an exhibit": set() if shown else {b"format:editmark-exhibit"},
+            "a seal's seed": {seed.hex().encode() for seed in seeds},
             **_OUR_FILES,
             "a secret question": {form for one in keys for form in _question_forms(one, buyers=one == key)},
         }
@@ -119,7 +130,7 @@ class PublicLeakScanner(LeakScanner):
 
     def secret_in(self, data: bytes, *, generated: bool = False) -> str | None:
         found = super().secret_in(data, generated=generated)
-        return found or (_MESSAGE if self._holds_message(data.replace(b"\0", b""), generated) else None)
+        return found or (MESSAGE if self._holds_message(data.replace(b"\0", b""), generated) else None)
 
     def check(self, where: str, text: str) -> None:
         """Raise if a text that would be published holds a secret."""
@@ -129,6 +140,6 @@ class PublicLeakScanner(LeakScanner):
 
 def leak_error(where: str, secret: str) -> EditMarkError:
     remedy = (
-        "Take it out, or set `allow_message` if it is no secret" if secret == _MESSAGE else "Take it out, and run again"
+        "Take it out, or set `allow_message` if it is no secret" if secret == MESSAGE else "Take it out, and run again"
     )
     return EditMarkError(f"Nothing was published: {where} holds {secret}. {remedy}.")

@@ -18,6 +18,9 @@ class PublishOptions:
     include: Sequence[str] = ()  # Files to send that would otherwise stay behind.
     exclude: Sequence[str] = ()  # Files to leave behind.
     disclose: bool = option(True, "Publish the commitment, which shows that there is a mark.")
+    timestamp: str | None = option(None, "Register the release first, with the RFC 3161 authority at this URL.")
+    owner: str | None = option(None, "Your name, for that registration.")
+    base: str | None = None  # An adapter's, if not the one that it names.
     allow_message: bool = option(False, "Let the card hold the mark's message.")
     dry_run: bool = option(False, "Check and list the files, and send nothing.")
     token: str | bool | None = option(None, "A Hugging Face token. By default, the one you logged in with.")

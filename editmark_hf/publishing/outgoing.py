@@ -26,6 +26,7 @@ from ..checkpoints.formats.inventory import format_of
 from ..checkpoints.hub.listing import ModelFiles, read_errors
 from ..errors import EditMarkError, warn
 from ..io.display import join_names, one_line
+from ..scheme.registrations import TOKEN_FILE
 from . import archives, commitment
 from .archives import MAX_BYTES, Allowance, UnreadableError
 from .leaks import GENERATED, LeakScanner
@@ -315,6 +316,8 @@ def sort_files(
     for name in names:
         if is_hidden(name):
             result.left[name] = Reason.HIDDEN
+        elif posixpath.basename(name) == TOKEN_FILE:
+            result.left[name] = Reason.COMMITMENT
         elif name in from_training:
             result.left[name] = Reason.TRAINING
         elif unmarked_copies.is_copy_by_name(name) and name not in needed:  # It needn't even be fetched.

@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -51,17 +52,19 @@ from ..modeling.preparation import (
 )
 from ..scheme import store
 from ..scheme.key import WatermarkKey, patterns_of
+from ..scheme.registrations import FILE, TOKEN_FILE
 from ..seal.detect import seal_versions
 from ..suspects.opening import open_model
 from . import card as cards
-from . import commitment
+from . import commitment, registering
 from .contents import missing_from_source
-from .leaks import PublicLeakScanner, leak_error
+from .leaks import MESSAGE, PublicLeakScanner, leak_error
 from .options import PublishOptions
 from .outgoing import sort_files
 from .remote import RemoteRepo, exposure_warnings, inspect_repo
 
 _COMMIT_TIMEOUT = 120.0  # Seconds of silence. The Hub checks a commit's files before it answers.
+_OUR_FILES = (FILE, TOKEN_FILE)
 
 Reload = Callable[[], tuple[Any, Any]]
 
@@ -114,14 +117,17 @@ def _choose_files(folder: Path, scanner: PublicLeakScanner, options: PublishOpti
                 "`merge_and_unload()` returned."
             )
         outgoing = sort_files(files, weights, stored, scanner, options.include, options.exclude)
+    for name in _OUR_FILES:  # They are dealt with apart. The owner's name in them may be the message, by choice.
+        outgoing.left.pop(name, None)
+        if outgoing.secrets.get(name) == MESSAGE:
+            del outgoing.secrets[name]
     for name, secret in sorted(outgoing.secrets.items()):
         raise leak_error(
             "a file's name" if scanner.secret_in(name.encode(errors="replace")) else one_line(name), secret
         )
-    outgoing.left.pop(commitment.FILE, None)  # A new one takes its place.
     for text in outgoing.messages():
         warn(text)
-    return sorted({*weights, *outgoing.kept} - {commitment.FILE})
+    return sorted({*weights, *outgoing.kept} - {*_OUR_FILES})
 
 
 def _adapter_base(folder: Path, names: Sequence[str]) -> str | None:
@@ -130,6 +136,36 @@ def _adapter_base(folder: Path, names: Sequence[str]) -> str | None:
         return None
     base = read_json(ModelFiles(folder), ADAPTER).get("base_model_name_or_path") or ""
     return base if re.fullmatch(r"[\w.-]+/[\w.-]+", base) and not os.path.exists(base) else ""
+
+
+def _register_options(options: PublishOptions) -> registering.RegisterOptions:
+    return registering.RegisterOptions(timestamp=options.timestamp, owner=options.owner, token=options.token)
+
+
+def _registration(
+    folder: Path, key: WatermarkKey, uploaded: Sequence[str], options: PublishOptions
+) -> dict[str, bytes] | None:
+    """Return the files of a folder's registration: the one that it has, or a new one if the options ask for that."""
+    how = _register_options(options)
+    is_asked_for = options.timestamp is not None or options.owner is not None
+    if is_asked_for:
+        how = replace(how, base=options.base if registering.named_base(folder) is not None else None)
+        found = registering.dated_registration(folder, key, how, only=uploaded, ask=not options.dry_run)
+    elif existing := options.disclose and registering.existing_registration(folder, key, how, may_replace=False):
+        found = existing
+    else:
+        return None
+    if options.disclose and (lacking := sorted({*found.weights, *found.files} - {*uploaded})):
+        raise EditMarkError(
+            f"Nothing was published: the registration lists {join_names(lacking, 3)}, which would stay behind. "
+            "Name that with --include."
+        )
+    if not options.dry_run:
+        registering.keep_in_store(folder, key, found.stored)
+        if is_asked_for:
+            with suppress(EditMarkError):  # The folder may be read-only, and the key store has them.
+                registering.write_beside_weights(folder, found.stored)
+    return found.stored.by_name()
 
 
 def publish_folder(
@@ -142,6 +178,7 @@ def publish_folder(
     key = store.resolve_key(given)
     with hub_errors(repo_id, "publish to"):
         validate_repo_id(repo_id)
+    _register_options(options)  # Bad ones fail before the long work.
     store.store_key(key)
 
     scanner = PublicLeakScanner(given, repo_id, options.allow_message)
@@ -160,8 +197,9 @@ def publish_folder(
     if not options.dry_run:
         history.record_files(text_model(model), key, digests)
     del model  # It needn't stay in memory for the upload.
+    registration = _registration(folder, key, uploaded, options)
     if options.disclose:
-        files[commitment.FILE] = commitment.document(key, digests).encode()
+        files |= registration or {FILE: commitment.Commitment(key.commitment, digests).document()}
 
     def planned(existing: str | None) -> Publication:
         existing = existing or cards.new_card(repo_id, _adapter_base(folder, uploaded))
@@ -223,7 +261,7 @@ def _commit(
         except HfHubHTTPError as error:
             if not (options.create_pr and error.response.status_code == 403):
                 raise
-    stale = [n for n in remote.files if n not in files and (WEIGHT_FILE.fullmatch(n) or n == commitment.FILE)]
+    stale = [n for n in remote.files if n not in files and (WEIGHT_FILE.fullmatch(n) or n in _OUR_FILES)]
     additions = [CommitOperationAdd(name, item) for name, item in files.items()]
     commit = partial(
         api.create_commit,
@@ -266,6 +304,8 @@ def push_to_hub(
     allow_message: bool = False,
     dry_run: bool = False,
     processor: Any = None,
+    timestamp: str | None = None,
+    owner: str | None = None,
 ) -> Publication:
     """Publish the weights or the adapter, with the tokenizer, card and commitment, in one commit. The key stays here.
 
@@ -277,6 +317,8 @@ def push_to_hub(
         allow_message: Publish even though the card or commit text holds the watermark's message.
         dry_run: Run every local check and list the files, without contacting the Hub.
         processor: That of a multimodal model. It may stand in the place of `tokenizer`, too.
+        timestamp: The URL of an RFC 3161 authority. The release is registered and dated before any of it goes out.
+        owner: Your name, for that registration.
     """
     store.resolve_key(key)
     processor = processor or (tokenizer if is_processor(tokenizer) else None)
@@ -302,6 +344,8 @@ def push_to_hub(
         disclose=disclose,
         allow_message=allow_message,
         dry_run=dry_run,
+        timestamp=timestamp,
+        owner=owner,
         token=token,
     )
     with tempfile.TemporaryDirectory() as folder:

@@ -19,7 +19,8 @@ from ..errors import EditMarkError, first_line
 from ..evidence.weights import find_seals
 from ..io import cache
 from ..modeling.weight_map import WeightMap
-from ..scheme.key import WatermarkKey, patterns_of
+from ..scheme.key import WatermarkKey
+from ..scheme.opened_parts import counted_patterns
 from ..seal.align import original_layout
 from ..seal.pattern_set import KeyPatterns
 from ..suspects.original import Original
@@ -91,7 +92,12 @@ class RepoReader:
 
     def __init__(self, keys: Sequence[WatermarkKey], original: Original | None, resume: bool) -> None:
         self._fingerprints = [key.fingerprint for key in keys]
-        self._patterns = KeyPatterns([*map(patterns_of, keys)])
+        self._patterns = KeyPatterns([*map(counted_patterns, keys)])
+        # A result is cached by its key, and by the parts of the seal that were open.
+        self._cache_keys = {
+            key.fingerprint: " ".join(map(str, [key.fingerprint, *sorted(owner.left_out)]))
+            for key, owner in zip(keys, self._patterns.owners, strict=True)
+        }
         self._original = _CachedOriginal(original) if original else None
         self._resume = resume
         self._results: dict[str, dict[str, KeyResult]] = {}  # Of this scan, by content.
@@ -132,26 +138,28 @@ class RepoReader:
     def _test(self, reading: Reading) -> None:
         suspect = reading.suspect or self._open(replace(reading.source, revision=reading.commit))
         original: Callable[[], Any] | None = (lambda: self._original) if self._original else None
-        findings = find_seals(suspect, self._patterns, original, quick=True)
+        findings = find_seals(suspect, self._patterns, original, quick=True, stop_at_proof=False)
         for fingerprint, found in zip(self._fingerprints, findings, strict=True):
             reading.results[fingerprint] = KeyResult(p_value=found.p, p_key_only=found.p_key_only, z=found.details["z"])
         reading.error = findings[0].inconclusive_reason
 
     def _test_once(self, reading: Reading, content: str) -> None:
         """Test the weights, unless this scan or an earlier one has tested the same under every key."""
-        entry = cache.entry_name("scan", RELEASE, _CACHE_VERSION, content, self._original and self._original.identity)
+        original = self._original and self._original.identity
+        entry = cache.entry_name("scan", RELEASE, _CACHE_VERSION, content, original)
         with self._lock:
             lock = self._locks[content]
         with lock:
             cached = cache.get_json(entry) or {}
-            known = self._results.get(content) or (cached if self._resume else {})
+            resumed = {key: cached[name] for key, name in self._cache_keys.items() if self._resume and name in cached}
+            known = self._results.get(content) or resumed
             if known.keys() >= {*self._fingerprints}:
                 reading.results = {fingerprint: known[fingerprint] for fingerprint in self._fingerprints}
                 return
             self._test(reading)
             if not reading.error:
                 self._results[content] = reading.results
-                cache.put_json(entry, cached | reading.results)
+                cache.put_json(entry, cached | {self._cache_keys[key]: one for key, one in reading.results.items()})
 
     def read(self, reading: Reading) -> Reading:
         """Test the weights of a repo that has been identified."""

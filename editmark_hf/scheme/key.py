@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import secrets
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,14 @@ from ..config import WatermarkConfig, message_bytes, paper_options, require_int,
 from ..errors import EditMarkError
 from ..io.files import PathLike, is_stream, user_path, write_file
 from ..io.text import parse_json, read_text
+from .exhibit import holds_exhibit, parse_part, stored_part
 from .generator import Question
 from .patterns import OwnerPatterns
-from .randomness import hmac_digest
+from .randomness import FINGERPRINT_DIGITS, hmac_digest
 from .secret import Secret
 
 FORMAT = "editmark-key"
 VERSION = 1
-FINGERPRINT_DIGITS = 16
 _HEAD_BYTES = 1 << 16
 
 
@@ -33,6 +34,7 @@ class WatermarkKey:
     _n: int
     _m: int
     _templates: int
+    _opened: frozenset[int] = field(default=frozenset(), compare=False)  # The seal's open parts, as its file says.
 
     @classmethod
     def generate(cls, config: WatermarkConfig) -> WatermarkKey:
@@ -94,8 +96,18 @@ class WatermarkKey:
 
 
 def secret_of(key: WatermarkKey) -> Secret:
-    """Return a key's `Secret`. This is the only way in which the package reads a key's private fields."""
+    """Return a key's `Secret`. This is the only way in which the package reads it."""
     return Secret(key._secret, key._n, key._m, key._templates)  # noqa: SLF001
+
+
+def opened_in_file(key: WatermarkKey) -> frozenset[int]:
+    """Return the parts of its seal that the key's file listed as open. The key store may know of more."""
+    return key._opened  # noqa: SLF001
+
+
+def with_opened(key: WatermarkKey, parts: Collection[int]) -> WatermarkKey:
+    """Return the same key, whose file will list these parts of its seal as open."""
+    return key if {*parts} == opened_in_file(key) else replace(key, _opened=frozenset(parts))
 
 
 def patterns_of(key: WatermarkKey) -> OwnerPatterns:
@@ -106,6 +118,7 @@ def patterns_of(key: WatermarkKey) -> OwnerPatterns:
 def key_record(key: WatermarkKey) -> dict[str, Any]:
     """Return the JSON object of a key's file."""
     secret = secret_of(key)
+    opened = [stored_part(part) for part in sorted(opened_in_file(key))]
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -115,7 +128,7 @@ def key_record(key: WatermarkKey) -> dict[str, Any]:
         "m": secret.m,
         "paper_templates": secret.templates,
         "commitment": key.commitment,
-    }
+    } | ({"opened": opened} if opened else {})
 
 
 def read_key_text(path: PathLike) -> str:
@@ -128,6 +141,11 @@ def read_key_text(path: PathLike) -> str:
 
 def parse_key(text: str, origin: str, kind: type[WatermarkKey] = WatermarkKey) -> WatermarkKey:
     """Parse the text of a key file. `origin` names the file in errors."""
+    if holds_exhibit(text):
+        raise EditMarkError(
+            f"{origin} is an exhibit, which stands for a key only in `verify`, `commitment` and `dossier`. "
+            "Give the key itself."
+        )
     try:
         record = parse_json(text)
         if record["format"] != FORMAT:
@@ -139,7 +157,8 @@ def parse_key(text: str, origin: str, kind: type[WatermarkKey] = WatermarkKey) -
             templates = record["paper_templates"]
             require_shape(n, m)
             require_int("paper_templates", templates, 0, 4)
-            key = kind(secret, message_bytes(message), n, m, templates)
+            opened = frozenset(map(parse_part, record.get("opened", ())))
+            key = kind(secret, message_bytes(message), n, m, templates, opened)
             if record["version"] != VERSION or len(secret) != 32 or key.commitment != record["commitment"]:
                 raise ValueError
             return key

@@ -5,6 +5,7 @@ on no tensor's name or layout. The owner's seal covers every role. Its first ver
 """
 
 import hashlib
+import math
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,6 +15,7 @@ DENSE_SLOT = 0  # The slot of a dense or shared MLP. Routed expert e has slot e 
 BUCKETS = 8192  # A buyer's seal moves all weights in a bucket alike. Each of c colluders keeps z ≤ √(BUCKETS / c).
 COINS = 8  # Coin flips behind each bucket's value. With one, colluders would vanish in their copies' midpoint.
 PARTS = 8  # The tiles are dealt among so many seeds, so that one part can be shown without the others.
+FIRST_SEAL = PARTS  # In a list of parts, the seal's first version. It has one seed, and so can only be shown whole.
 TOKENS_PER_BLOCK = 4096  # The embeddings and the head count as a block for each so many tokens.
 TOKEN_SIGNS = 1 << 22  # Tokens that share one of these, by their hashes, have the same sign.
 
@@ -62,13 +64,16 @@ class SealPattern:
 class RolePattern:
     """The second version of the owner's seal, on the matrices of one role: a sign for each weight."""
 
-    seeds: tuple[bytes, ...]  # One for each part.
+    seeds: tuple[bytes, ...]  # One for each part, and empty if it isn't known.
     role: Role
+    left_out: frozenset[int] = frozenset()  # The parts that a test doesn't count.
 
     def tile(self, block: int, slot: int, row: int, column: int, outputs: int = TILE) -> bytes:
-        """Return signs as `SealPattern.tile` does, from the seed of the tile's part."""
+        """Return signs as `SealPattern.tile` does, from the seed of the tile's part, or else zeros."""
         place = (self.role, block, slot, row, column)
-        return _tile(self.seeds[part_of(*place)], place, outputs * TILE // 8)
+        seed = self.seeds[part_of(*place)]
+        size = outputs * TILE // 8
+        return _tile(seed, place, size) if seed else bytes(size)
 
 
 SignPattern = SealPattern | RolePattern
@@ -81,9 +86,15 @@ class OwnerPatterns:
     first: SealPattern
     part_seeds: tuple[bytes, ...]
     bias_seed: bytes
+    left_out: frozenset[int] = frozenset()  # The parts that no test counts, since they are open or unknown.
+
+    @property
+    def choices(self) -> int:
+        """The ways to choose so many parts, which is 8 for an exhibit. A claimant could, so p is multiplied by it."""
+        return math.comb(PARTS, len(self.left_out - {FIRST_SEAL}))
 
     def of_role(self, role: Role) -> RolePattern:
-        return RolePattern(self.part_seeds, role)
+        return RolePattern(self.part_seeds, role, self.left_out - {FIRST_SEAL})
 
     def token_signs(self) -> bytes:
         """Return the signs of the tokens' biases, by `token_position`: highest bit first, and 1 for plus."""

@@ -6,6 +6,8 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+FINGERPRINT_DIGITS = 16  # Of a digest, that make a short name.
+
 
 def hmac_digest(secret: bytes, *labels: str | bytes | int) -> bytes:
     """Return the HMAC of some labels. Each carries its length, so two different lists never give the same input."""

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
@@ -13,8 +14,10 @@ from typing import Any
 from platformdirs import user_data_path
 
 from ..errors import EditMarkError
-from ..io.files import PathLike, user_path, write_file
-from .key import FORMAT, WatermarkKey
+from ..io.files import PathLike, is_stream, user_path, write_file
+from ..io.text import read_text
+from .exhibit import Exhibit, holds_exhibit, parse_exhibit
+from .key import FORMAT, WatermarkKey, opened_in_file, parse_key, read_key_text, with_opened
 
 KeyLike = WatermarkKey | PathLike
 Keys = KeyLike | Iterable[KeyLike]
@@ -50,7 +53,7 @@ def store_key(key: WatermarkKey) -> Path:
 
 def require_no_secret(name: str) -> str:
     """Refuse a key's content in place of its path, since errors quote the path."""
-    if (FORMAT in name and "{" in name) or re.fullmatch(r"[0-9a-f]{64}", name):
+    if ((FORMAT in name or holds_exhibit(name)) and "{" in name) or re.fullmatch(r"[0-9a-f]{64}", name):
         raise EditMarkError("That is a key's content. Pass its path or fingerprint; see `editmark keys import`.")
     return name
 
@@ -138,13 +141,52 @@ def resolve_key(key: KeyLike) -> WatermarkKey:
     return WatermarkKey.load(key)
 
 
-def resolve_keys(keys: Keys) -> list[WatermarkKey]:
-    """Return each of one or more keys once."""
+def read_exhibit(path: PathLike) -> Exhibit:
+    return parse_exhibit(read_text(require_no_secret(os.fspath(path)), "exhibit", 1 << 16), f"The exhibit {path}")
+
+
+def resolve_key_or_exhibit(given: KeyLike | Exhibit) -> WatermarkKey | Exhibit:
+    """Return what `resolve_key` does, or else the exhibit that a file holds."""
+    if isinstance(given, Exhibit):
+        return given
+    if isinstance(given, (str, os.PathLike)):
+        path = user_path(require_no_secret(os.fspath(given)))
+        if os.path.isfile(path) or is_stream(path):
+            text = read_key_text(given)
+            if holds_exhibit(text):
+                return parse_exhibit(text, f"The exhibit {given}")
+            return parse_key(text, f"The key file {given}")
+    return resolve_key(given)
+
+
+def _as_list(keys: Keys) -> list[Any]:
     is_several = isinstance(keys, Iterable) and not isinstance(keys, (str, bytes, Mapping))
     given: Any = keys if is_several else [keys]
-    if not (resolved := list(dict.fromkeys(map(resolve_key, given)))):
+    if not (listed := list(given)):
         raise EditMarkError("The list of keys is empty. Give at least one.")
-    return resolved
+    return listed
+
+
+def _each_once(keys: Iterable[WatermarkKey]) -> list[WatermarkKey]:
+    """Drop repeated keys. One that came from several files keeps the open parts that any of them lists."""
+    opened: dict[WatermarkKey, frozenset[int]] = defaultdict(frozenset)
+    for key in keys:
+        opened[key] |= opened_in_file(key)
+    return [with_opened(key, parts) for key, parts in opened.items()]
+
+
+def resolve_keys(keys: Keys) -> list[WatermarkKey]:
+    """Return each of one or more keys once."""
+    return _each_once(map(resolve_key, _as_list(keys)))
+
+
+def resolve_keys_or_exhibits(keys: Keys) -> list[Any]:
+    """Return each of one or more keys once, or else each of one or more exhibits."""
+    resolved = [*map(resolve_key_or_exhibit, _as_list(keys))]
+    own = [key for key in resolved if isinstance(key, WatermarkKey)]
+    if 0 < len(own) < len(resolved):
+        raise EditMarkError("Keys and exhibits can't be tried together. Give the one or the other.")
+    return _each_once(own) or list(dict.fromkeys(resolved))
 
 
 @dataclass(frozen=True)
@@ -204,8 +246,13 @@ def save_note(mark: MarkNote) -> None:
 
 def load_notes(key: WatermarkKey | None = None) -> list[MarkNote]:
     """Return the notes of one key, or of all keys, newest first."""
+    return notes_of(key.fingerprint if key else "*")
+
+
+def notes_of(fingerprint: str) -> list[MarkNote]:
+    """Return the notes of the key with this fingerprint, newest first."""
     marks = []
-    for path in home().glob(f"{key.fingerprint if key else '*'}.marks/*.json"):
+    for path in home().glob(f"{fingerprint}.marks/*.json"):
         with suppress(OSError, ValueError, KeyError, TypeError):
             marks.append(parse_note(json.loads(path.read_bytes())))
     return sorted(marks, key=lambda mark: mark.marked_at, reverse=True)

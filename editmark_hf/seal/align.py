@@ -28,7 +28,7 @@ _ALIKE = 0.5  # The cosine from which two neurons match.
 _IN_PLACE = 0.9  # The cosine from which a neuron is taken to be where it was.
 
 
-def _rotation(suspect: TensorReader, width: int, original: TensorReader, own_width: int) -> Tensor | None:
+def find_rotation(suspect: TensorReader, width: int, original: TensorReader, own_width: int) -> Tensor | None:
     """Return the rotation from the suspect's residual stream to the original's, by Procrustes on the embeddings.
 
     It is None if the streams already agree.
@@ -105,7 +105,7 @@ def subtract_original(
     """Yield the suspect's matrices less the original's, at the original's blocks and in its order of neurons."""
     width, own_width = layout[0].size[0], own_layout[0].size[0]
     usable = [one for one in layout if one.size[0] == width and one.size[0] * one.size[1] <= _MAX_MATRIX]
-    rotation = None if sample_size.total_bytes else _rotation(suspect, width, original, own_width)
+    rotation = None if sample_size.total_bytes else find_rotation(suspect, width, original, own_width)
     outputs = min(_OUTPUTS_PER_MATRIX * sample_size.matrices, own_width, own_width if rotation is not None else width)
     count = max(2, min(sample_size.matrices, sample_size.weights // (outputs * max(one.size[1] for one in layout))))
     unmatched = [one for one in own_layout if one.size[0] == own_width]

@@ -14,9 +14,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..scheme.patterns import SignPattern
+from ..scheme.patterns import PARTS, SignPattern
 from ..scheme.significance import z_tail
-from .pattern_set import PatternSet
+from .pattern_set import PatternSet, sums_by_part
 from .sampling import WeightSample
 
 _PROBE_WEIGHTS = 1 << 16
@@ -32,6 +32,7 @@ class Correlation:
     weights: int = 0
     matrices: int = 0
     power: float = 0.0  # ‖V‖².
+    by_part: tuple[tuple[float, float], ...] = ()  # ⟨signs, V⟩ and ‖V‖² in each part, counted or not, if summed apart.
 
     @property
     def p(self) -> float:
@@ -42,12 +43,21 @@ class Correlation:
         """⟨signs, V⟩."""
         return self.z * math.sqrt(self.power)
 
+    @property
+    def z_by_part(self) -> dict[int, float]:
+        """The z of each part that has a known seed and some weights."""
+        return {part: product / math.sqrt(power) for part, (product, power) in enumerate(self.by_part) if power}
+
 
 def pooled(correlations: Sequence[Correlation]) -> Correlation:
     """Return the correlation of several sets of values, taken as one V. No two may have met the same signs."""
     power = sum(one.power for one in correlations)
     z = sum(one.product for one in correlations) / math.sqrt(power) if power else 0.0
-    return Correlation(z, sum(one.weights for one in correlations), sum(one.matrices for one in correlations), power)
+    weights = sum(one.weights for one in correlations)
+    matrices = sum(one.matrices for one in correlations)
+    each_part = zip(*(one.by_part for one in correlations if one.by_part), strict=True)
+    by_part = tuple((sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)) for pairs in each_part)
+    return Correlation(z, weights, matrices, power, by_part)
 
 
 Origins = dict[int, int]
@@ -57,7 +67,7 @@ Origins = dict[int, int]
 def correlate_each(
     patterns: PatternSet, samples: Iterable[WeightSample], origins: Sequence[Origins] | None = None
 ) -> list[Correlation]:
-    """Correlate the samples with each pattern's signs. Each block and slot counts once.
+    """Correlate the samples with each pattern's signs. Each block and slot counts once, and no part that is left out.
 
     `origins` has an entry for each pattern. A sample is then tested as the block that it maps to, or else left out.
     """
@@ -66,6 +76,7 @@ def correlate_each(
     powers = [0.0] * count
     weights = [0] * count
     used: list[set[tuple[int, int]]] = [set() for _ in range(count)]
+    part_sums = {index: torch.zeros(3, PARTS, dtype=torch.float64, device="cpu") for index in patterns.in_parts}
     for sample in samples:
         blocks = [own.get(sample.block) for own in origins] if origins else [sample.block] * count
         fresh = {
@@ -76,15 +87,25 @@ def correlate_each(
         if not fresh:
             continue
         values = sample.values.float()
-        found = patterns.products([block or 0 for block in blocks], sample.slot, values, sample.first)
-        power = float(values[:, sample.first :].square().sum())
         for index, block in fresh.items():
             used[index].add((block, sample.slot))
-            products[index] += found[index]
-            powers[index] += power
-            weights[index] += values[:, sample.first :].numel()
+            if index in part_sums:
+                part_sums[index] += sums_by_part(patterns.in_parts[index], block, sample.slot, values, sample.first)
+        if whole := fresh.keys() - part_sums.keys():
+            found = patterns.products([block or 0 for block in blocks], sample.slot, values, sample.first)
+            power = float(values[:, sample.first :].square().sum())
+            for index in whole:
+                products[index] += found[index]
+                powers[index] += power
+                weights[index] += values[:, sample.first :].numel()
+    by_part: list[tuple[tuple[float, float], ...]] = [()] * count
+    for index, sums in part_sums.items():
+        counted = [part for part in range(PARTS) if part not in patterns.in_parts[index].left_out]
+        products[index], powers[index], total = sums[:, counted].sum(1).tolist()
+        weights[index] = round(total)
+        by_part[index] = tuple(zip(*sums[:2].tolist(), strict=True))
     z = (product / math.sqrt(power) if power else 0.0 for product, power in zip(products, powers, strict=True))
-    return list(map(Correlation, z, weights, map(len, used), powers))
+    return list(map(Correlation, z, weights, map(len, used), powers, by_part))
 
 
 def correlate(pattern: SignPattern, samples: Iterable[WeightSample]) -> Correlation:
@@ -118,7 +139,9 @@ def _find_origins(patterns: PatternSet, samples: Sequence[WeightSample]) -> tupl
     probed = [sample for sample in samples if sample.slot == slot]
     outputs, inputs = (min(sample.values.shape[axis] for sample in probed) for axis in (0, 1))
     inputs = max(1, inputs // 4)
-    outputs = max(1, min(outputs, _PROBE_WEIGHTS // inputs))
+    # An exhibit has signs for an eighth of the weights, so more of them are probed.
+    is_exhibit = any(not all(pattern.seeds) for pattern in patterns.in_parts.values())
+    outputs = max(1, min(outputs, _PROBE_WEIGHTS * (PARTS if is_exhibit else 1) // inputs))
     device = probed[0].values.device
     blocks = [sample.block for sample in probed]
     probes = torch.stack([sample.values[:outputs, :inputs].flatten().to(device) for sample in probed])

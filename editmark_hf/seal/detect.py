@@ -2,6 +2,10 @@
 
 Each version of the seal gets half of alpha, since one key may have sealed models in both ways. Their statistics are
 never added, as a forger could search for each apart: only the second version's seeds depend on the message.
+
+Parts that are left out enter no statistic. The other parts' signs are still fair coins to a model in which those were
+planted, so the same bound holds. An exhibit is tested alone, and its p-value multiplied by the number of parts. So for
+a model fixed beforehand, N made-up exhibits hold a provable one with a chance of at most N × 2⁻⁶⁴ (a union bound).
 """
 
 from collections import defaultdict
@@ -15,7 +19,7 @@ from ..checkpoints.formats.reader import TensorReader
 from ..modeling.role_map import RoleMap
 from ..modeling.roles import READS_THE_STREAM
 from ..modeling.weight_map import MatrixLayout, WeightMap, has_down_proj_name
-from ..scheme.patterns import OwnerPatterns, Role
+from ..scheme.patterns import FIRST_SEAL, OwnerPatterns, Role
 from ..scheme.significance import DEFAULT_ALPHA, PROVABLE
 from . import sampling
 from .align import ALIGNED_READ, QUICK_ALIGNED_READ, original_layout, subtract_original
@@ -40,10 +44,11 @@ class SealTest:
     pattern: int = 0  # Which of the keys was tested.
     version: int = LATEST_VERSION
     roles: tuple[Role, ...] = (Role.DOWN,)  # Those that it rests on.
+    counts: bool = True  # False for the first version, once it is open.
 
     def p(self, models: int = 1) -> float:
         """Return the p-value, corrected for this model's tests and for the suspect's number of models."""
-        return min(1.0, self.correlation.p * self.factor * models)
+        return min(1.0, self.correlation.p * self.factor * models) if self.counts else 1.0
 
 
 def _role_tests(method: Method, found: Mapping[Role, Correlation], factor: int, pattern: int) -> Iterator[SealTest]:
@@ -82,6 +87,8 @@ def _second_version_tests(
 
 
 def _first_version_tests(patterns: KeyPatterns, samples: Sequence[WeightSample], factor: int) -> Iterator[SealTest]:
+    if not any(owner.first.seed for owner in patterns.owners):
+        return
     pairs = zip(correlate_each(patterns.first, samples), correlate_moved(patterns.first, samples), strict=True)
     for index, (in_place, moved) in enumerate(pairs):
         yield SealTest("in place", in_place, factor, index, version=1)
@@ -176,6 +183,16 @@ class _TestPlan:
                 yield from _role_tests("compared", own, factor * (2 if self.extras else 1), index)
 
 
+def _corrected(tests: Iterable[SealTest], patterns: KeyPatterns) -> Iterator[SealTest]:
+    """Drop the tests of a version whose seeds aren't known, and allow for what was opened or could be chosen."""
+    for test in tests:
+        owner = patterns.owners[test.pattern]
+        if test.version == 1 and owner.first.seed:
+            yield replace(test, counts=FIRST_SEAL not in owner.left_out)
+        elif test.version > 1 and any(owner.part_seeds):
+            yield replace(test, factor=test.factor * owner.choices)
+
+
 def run_seal_tests(
     reader: TensorReader,
     weight_map: WeightMap,
@@ -193,13 +210,13 @@ def run_seal_tests(
     plan = _TestPlan(reader, weight_map, role_map, len(reads), open_original is not None)
     for is_quick in reads:
         best = 1.0
-        for test in plan.run(patterns, is_quick):
+        for test in _corrected(plan.run(patterns, is_quick), patterns):
             best = min(best, test.p(MAX_MODELS * len(patterns)))
             yield test
         if best <= PROVABLE / 100:  # With room for other kinds of evidence.
             break
     if open_original and weight_map.layouts:  # It is opened last, so that a fault in it can't hide what the key finds.
-        yield from plan.compare(patterns, open_original(), quick)
+        yield from _corrected(plan.compare(patterns, open_original(), quick), patterns)
 
 
 def seal_versions(

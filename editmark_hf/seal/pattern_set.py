@@ -1,6 +1,7 @@
 """Testing the same weights against several keys' seals, for little more than one costs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 
@@ -9,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..io.cache import MemoryCache
-from ..scheme.patterns import OwnerPatterns, Role, SignPattern
-from .signs import packed_signs, sign_matrix
+from ..scheme.patterns import PARTS, TILE, OwnerPatterns, Role, RolePattern, SignPattern
+from .signs import packed_signs, sign_matrix, tile_parts
 
 _KEYS_PER_CODE = 12  # A weight's signs under so many keys are one number, of 4,096.
 _MAX_KEPT_BYTES = 256 << 20
@@ -25,15 +26,45 @@ def _code_signs(keys: int) -> Tensor:
     return 2 * bits.float() - 1
 
 
+def _tile_sums(values: Tensor) -> Tensor:
+    by_band = torch.stack([band.sum(0) for band in values.split(TILE)])
+    return torch.nn.functional.pad(by_band, (0, -values.shape[1] % TILE)).view(len(by_band), -1, TILE).sum(2)
+
+
+def sums_by_part(pattern: RolePattern, block: int, slot: int, values: Tensor, first: int) -> Tensor:
+    """Return ⟨signs, V⟩, ‖V‖² and the number of weights in each part, from input `first` on, as (3, parts).
+
+    Parts that are left out are included. The first two are zero in one whose seed isn't known.
+    """
+    signs = sign_matrix(replace(pattern, left_out=frozenset()), block, slot, values.shape, values.device)
+    signs[:, :first] = 0
+    terms = signs.mul_(values)
+    products = _tile_sums(terms).cpu()
+    powers = _tile_sums(terms.square_()).cpu()
+    heights = torch.tensor([len(band) for band in values.split(TILE)], device=_CPU)
+    widths = _tile_sums(torch.arange(values.shape[1], device=_CPU)[None].ge(first).float())
+    parts = torch.tensor(tile_parts(pattern, block, slot, values.shape), device=_CPU).flatten()
+    by_tile = (products, powers, heights[:, None] * widths)
+    sums = torch.stack([torch.bincount(parts, tiles.flatten().double(), PARTS) for tiles in by_tile])
+    sums[:2] *= torch.tensor([bool(seed) for seed in pattern.seeds], device=_CPU)
+    return sums
+
+
 class PatternSet:
     """The patterns of one or more keys. It keeps the signs that it draws, since a scan meets the same shapes again.
 
     A single pattern is tested where the weights lie. Several are tested on the CPU.
     """
 
-    def __init__(self, patterns: Sequence[SignPattern], kept: MemoryCache | None = None) -> None:
+    def __init__(self, patterns: Sequence[SignPattern], kept: MemoryCache | None = None, by_part: bool = False) -> None:
         self._patterns = patterns
         self._kept = kept or MemoryCache(_MAX_KEPT_BYTES)
+        # Those whose parts are summed apart: to report each, or because some don't count.
+        self.in_parts = {
+            index: pattern
+            for index, pattern in enumerate(patterns)
+            if isinstance(pattern, RolePattern) and (by_part or pattern.left_out)
+        }
 
     def __len__(self) -> int:
         return len(self._patterns)
@@ -41,7 +72,7 @@ class PatternSet:
     def products(self, blocks: Sequence[int], slot: int, values: Tensor, first: int) -> list[float]:
         """Return each pattern's inner product with (outputs, inputs) values, from input `first` on.
 
-        `blocks` says, for each pattern, which block's signs to take.
+        `blocks` says, for each pattern, which block's signs to take. For those `in_parts`, use `sums_by_part`.
         """
         if len(self) == 1:
             signs = sign_matrix(self._patterns[0], blocks[0], slot, values.shape, values.device)
@@ -90,13 +121,13 @@ class PatternSet:
 
 
 class KeyPatterns:
-    """Both versions of the seal, for each of one or more keys."""
+    """Both versions of the seal, for each of one or more keys. With `by_part`, tests also give each part's z."""
 
-    def __init__(self, owners: Sequence[OwnerPatterns]) -> None:
+    def __init__(self, owners: Sequence[OwnerPatterns], by_part: bool = False) -> None:
         kept = MemoryCache(_MAX_KEPT_BYTES)
         self.owners = owners
         self.first = PatternSet([owner.first for owner in owners], kept)
-        self.by_role = {role: PatternSet([owner.of_role(role) for owner in owners], kept) for role in Role}
+        self.by_role = {role: PatternSet([owner.of_role(role) for owner in owners], kept, by_part) for role in Role}
 
     def __len__(self) -> int:
         return len(self.owners)

@@ -6,7 +6,7 @@ import numpy
 import torch
 from torch import Tensor
 
-from ..scheme.patterns import BUCKETS, COINS, TILE, BucketLayout, BuyerPattern, SignPattern
+from ..scheme.patterns import BUCKETS, COINS, TILE, BucketLayout, BuyerPattern, RolePattern, SignPattern, part_of
 
 _CPU_BAND_WEIGHTS = 1 << 18
 _NUMBERS = [(2 * byte.bit_count() - COINS) / COINS**0.5 for byte in range(256)]
@@ -35,9 +35,20 @@ def _unpacked(packed: Tensor, inputs: int, device: torch.device) -> Tensor:
     return torch.nn.functional.embedding(packed.to(device).int(), 2 * bits.float() - 1).flatten(1)[:, :inputs]
 
 
+def tile_parts(pattern: RolePattern, block: int, slot: int, size: tuple[int, ...]) -> list[list[int]]:
+    """Return the part of each tile in the first (outputs, inputs) of one matrix."""
+    rows, columns = (range(-(-length // TILE)) for length in size)
+    return [[part_of(pattern.role, block, slot, row, column) for column in columns] for row in rows]
+
+
 def sign_matrix(pattern: SignPattern, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:
-    """Return float32 ±1 for the first (outputs, inputs) of one matrix."""
-    return _unpacked(packed_signs(pattern, block, slot, size), size[1], device)
+    """Return float32 ±1 for the first (outputs, inputs) of one matrix, and 0 in any parts that are left out."""
+    signs = _unpacked(packed_signs(pattern, block, slot, size), size[1], device)
+    if isinstance(pattern, RolePattern) and pattern.left_out:
+        for band, parts in zip(signs.split(TILE), tile_parts(pattern, block, slot, size), strict=True):
+            counted = torch.tensor([part not in pattern.left_out for part in parts], device=device)
+            band.mul_(counted.repeat_interleave(TILE)[: size[1]])
+    return signs
 
 
 def bucket_matrix(layout: BucketLayout, block: int, slot: int, size: tuple[int, ...], device: torch.device) -> Tensor:

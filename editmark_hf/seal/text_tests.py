@@ -13,7 +13,7 @@ from typing import Any
 from ..io.progress import Progress
 from ..io.records import Passage
 from ..modeling.projections import has_mlp
-from ..scheme.patterns import Role
+from ..scheme.patterns import FIRST_SEAL, Role
 from . import text_gradient
 from .correlation import Correlation, correlate_each, pooled
 from .pattern_set import KeyPatterns
@@ -117,6 +117,7 @@ class TextScorer:
         results = []
         for key, bias in enumerate(by_samples):
             matrices = pooled([found[key] for found in second.values()])
-            tests = {FIRST_VERSION: pooled([found[key] for found in first]), MATRICES: matrices, BIAS: bias}
+            counted = [] if FIRST_SEAL in patterns.owners[key].left_out else first
+            tests = {FIRST_VERSION: pooled([found[key] for found in counted]), MATRICES: matrices, BIAS: bias}
             results.append(TextTests(tests | {BOTH: _together(matrices, bias), PROBABILITIES: by_probabilities[key]}))
         return results

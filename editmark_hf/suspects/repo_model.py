@@ -12,6 +12,7 @@ from ..checkpoints.formats.discovery import ADAPTER_WEIGHTS, defining_files
 from ..checkpoints.formats.inventory import ONE_MODEL, StoredModel
 from ..checkpoints.formats.lora_reader import QUICK_A_BYTES, LoraTensorReader
 from ..checkpoints.formats.reader import FileTensorReader, ModelTensorReader, TensorReader
+from ..checkpoints.hub.digests import digests_at_hand
 from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
@@ -71,9 +72,10 @@ class RepoModel(Suspect):
     def __init__(self, source: Source, files: ModelFiles, stored: StoredModel) -> None:
         self.name = stored.name
         self.stored = stored
-        self._digests: dict[str, str] = {}  # Of whole files, once it has been loaded.
+        self._digests: dict[str, str] = {}  # Of the files that define it, once it has been loaded.
+        self._read_by_ranges: list[str] = []
+        self._digests_of = cache(partial(digests_at_hand, files))
         self._file_reader: FileTensorReader | None = None
-        self._adapter_reader: TensorReader | None = None
         self._source = source
         self._files = files
         self._base_only = False
@@ -148,9 +150,8 @@ class RepoModel(Suspect):
 
     @property
     def digests(self) -> dict[str, str]:
-        """The SHA-256 of each file that was loaded, or else of the parts that were read."""
-        readers = filter(None, (self._file_reader, self._adapter_reader))
-        return self._digests or {name: digest for reader in readers for name, digest in reader.digests().items()}
+        """The SHA-256 of each file that was loaded, or else of each read by ranges, if that takes no download."""
+        return self._digests or self._digests_of(tuple(dict.fromkeys(self._read_by_ranges)))
 
     def unload(self) -> None:
         """Free its memory for another model."""
@@ -219,7 +220,8 @@ class RepoModel(Suspect):
 
     def _adapter_readers(self, name: str) -> Iterator[TensorReader]:
         """Yield a reader of its adapter's own tensors, if that is a LoRA. A scan, which can't load it, needs that."""
-        self._adapter_reader = reader = self._as_lora(FileTensorReader(self._files, [name]))
+        reader = self._as_lora(FileTensorReader(self._files, [name]))
+        self._read_by_ranges.append(name)
         if reader.has_factors:
             yield reader
         if self._source.quick and (reader.unpaired or not reader.has_factors):
@@ -228,6 +230,7 @@ class RepoModel(Suspect):
     def _whole_readers(self) -> Iterator[TensorReader]:
         """Yield a reader of its weight files. They may turn out to be a LoRA in another library's format."""
         self._file_reader = reader = self.file_reader()
+        self._read_by_ranges += self.stored.weights
         if (as_lora := self._as_lora(reader)).has_factors and not reader.weight_map().layouts:
             yield as_lora
             if as_lora.unpaired or not self._source.quick:

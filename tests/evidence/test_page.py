@@ -3,12 +3,15 @@ import html
 import json
 import re
 import shlex
+import shutil
 from html.parser import HTMLParser
 
+import pytest
 from huggingface_hub import snapshot_download
 from transformers import AutoModelForCausalLM
 
-from editmark_hf import __version__, run_audit, verify, verify_endpoint, verify_from_hub, verify_model
+from editmark_hf import EditMarkError, __version__, run_audit, verify, verify_endpoint, verify_from_hub, verify_model
+from editmark_hf.scheme import store
 from tests.support.hub import TOKEN
 from tests.support.loopback import openai, serve
 from tests.support.tiny import oracle
@@ -69,3 +72,36 @@ def test_the_list_that_counted_is_the_one_marked(key, tmp_path):
     replies = {q.prompt: f"{list(range(q.low, q.low + 5))}? No: {list(q.answer)}" for q in key.questions()}
     page = verify(replies.get, key).save_report(tmp_path / "page.html").read_text()
     assert (page.count('<mark class="match">'), page.count("Lists tried")) == (20 + 1, 4)
+
+
+def test_by_default_the_seal_leads_and_the_page_holds_no_secret(sealed, run, tmp_path):
+    page = tmp_path / "page.html"
+    command = ("verify", sealed.folder, "--key", sealed.result.key_path, "--report", page, "--json")
+    verdict = json.loads(run(*command, "--owner", "Acme <Ltd>")[1])
+    assert (verdict["message"], verdict["evidence"]["weights"]["provable"]) == ("Zq7x", True)
+    text = html.unescape(page.read_text())
+    assert text.index("The seal in its weights") < text.index("What it answers")
+    assert ("Acme <Ltd>" in text, "holds no secret" in text, "Zq7x" in text) == (True, True, False)
+    assert not any(question.prompt in text for question in sealed.key.questions())
+    run(*command, "--show")
+    text = html.unescape(page.read_text())
+    assert ("Keep this page confidential" in text, sealed.key.questions()[0].prompt in text) == (True, True)
+
+
+def test_the_page_names_the_registered_owner_and_the_releases(sealed, run, tmp_path):
+    for name in ("spring", "autumn"):
+        store.save_note(store.MarkNote(sealed.key.fingerprint, "", name, 0.0, "2026", release=name, sealed=True))
+    run("register", shutil.copytree(sealed.folder, tmp_path / "m"), "--key", sealed.result.key_path, "--owner", "Acme")
+    verdict = verify_from_hub(sealed.folder, sealed.key, evidence="weights")
+    for release, named in ((None, [True, True, True]), ("autumn", [True, False, True])):
+        page = verdict.save_report(tmp_path / "page.html", release=release).read_text()
+        assert [name in page for name in ("Acme", "spring", "autumn")] == named
+    with pytest.raises(EditMarkError, match="no release winter"):
+        verdict.save_report(tmp_path / "page.html", release="winter")
+
+
+def test_weights_that_are_read_by_ranges_get_the_digest_of_the_whole_file(sealed, hub):
+    hub.host("thief/model", sealed.folder)
+    expected = {"model.safetensors": hashlib.sha256((sealed.folder / "model.safetensors").read_bytes()).hexdigest()}
+    for suspect in (sealed.folder, "thief/model"):
+        assert verify_from_hub(suspect, sealed.key, evidence="weights").files == expected

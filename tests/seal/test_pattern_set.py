@@ -1,3 +1,5 @@
+from dataclasses import astuple
+
 import pytest
 import torch
 
@@ -24,5 +26,5 @@ def test_many_patterns_at_once_give_what_each_gives_alone(count):
         assert found == pytest.approx([correlation.correlate(one, samples).z for one in patterns], abs=1e-3)
         alone = [correlation.correlate(one, correlation.realign_blocks(one, samples)) for one in patterns]
         for moved, expected in zip(correlation.correlate_moved(together, samples), alone, strict=True):
-            assert vars(moved) == pytest.approx(vars(expected), abs=1e-3)
+            assert astuple(moved)[:4] == pytest.approx(astuple(expected)[:4], abs=1e-3)
     assert [one.block for one in correlation.realign_blocks(patterns[-1], samples)] == origins

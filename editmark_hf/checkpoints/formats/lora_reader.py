@@ -64,9 +64,6 @@ class LoraTensorReader(TensorReader):
     def fault(self) -> str | None:  # type: ignore[override]
         return self._stored.fault
 
-    def digests(self) -> dict[str, str]:
-        return self._stored.digests()
-
     def row_bytes(self, name: str) -> int | None:
         if name not in self._factors:
             return self._stored.row_bytes(name)

@@ -1,9 +1,7 @@
 """Reading a model's tensors by name, a few rows at a time: from its files, or from memory."""
 
-import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -70,10 +68,6 @@ class TensorReader(ABC):
     def rows(self, name: str, index: int, start: int, stop: int) -> Tensor:
         """Return float32 rows of the stack's matrix `index`. They may be the model's memory: never change them."""
 
-    def digests(self) -> dict[str, str]:
-        """Return, for each file, the SHA-256 of the parts that were read."""
-        return {}
-
     def weight_map(self) -> WeightMap:
         """Find each block's `down_proj` among the tensors."""
         return map_weights(self.shapes, self.row_bytes)
@@ -116,9 +110,9 @@ class ModelTensorReader(TensorReader):
 
 
 class _LoggedFile(RangeFile):
-    """Logs the place and digest of every read."""
+    """Logs the length of every read."""
 
-    def __init__(self, file: RangeFile, log: list[tuple[str, int, int, bytes]]) -> None:
+    def __init__(self, file: RangeFile, log: list[int]) -> None:
         self._file = file
         self._log = log
         self.name = file.name
@@ -126,7 +120,7 @@ class _LoggedFile(RangeFile):
     def read(self, start: int, length: int) -> bytes:
         data = self._file.read(start, length)
         self.size = self._file.size
-        self._log.append((self.name, start, len(data), hashlib.sha256(data).digest()))
+        self._log.append(len(data))
         return data
 
 
@@ -150,7 +144,7 @@ class FileTensorReader(TensorReader):
         file_format = file_format or format_by_name(names[0]) or "gguf"  # Ollama's blobs have no suffix.
         gguf = file_format == "gguf"
         parse = read_pickle_header if file_format == "pickle" else partial(read_header, gguf=gguf)
-        self._log: list[tuple[str, int, int, bytes]] = []
+        self._log: list[int] = []
         self._entries: dict[str, TensorEntry] = {}
         self.remote = files.source is not None and not all((files.folder / name).is_file() for name in names)
         groups = [names] if gguf and gguf_files.is_byte_split(names) else [[name] for name in names]
@@ -176,13 +170,7 @@ class FileTensorReader(TensorReader):
 
     @property
     def bytes_read(self) -> int:  # type: ignore[override]
-        return sum(length for _, _, length, _ in self._log)
-
-    def digests(self) -> dict[str, str]:
-        hashes: dict[str, Any] = defaultdict(hashlib.sha256)
-        for name, _, _, digest in sorted({*self._log}):
-            hashes[f"{name}, the parts that were read"].update(digest)
-        return {name: digest.hexdigest() for name, digest in hashes.items()}
+        return sum(self._log)
 
     def row_bytes(self, name: str) -> int | None:
         if name in self._packed:

@@ -17,6 +17,7 @@ from ...errors import EditMarkError
 from ...io.retry import retry_delay
 
 T = TypeVar("T")
+Body = dict[str, Any] | bytes | None  # JSON, raw bytes, or nothing.
 
 MAX_BODY_BYTES = 1 << 20
 MAX_STREAM_BYTES = 16 << 20  # Each token comes in an event of its own.
@@ -31,6 +32,7 @@ class Response:
     status: int
     text: str
     location: str | None = None
+    data: bytes = b""  # The body as it came.
 
     def json(self) -> Any:
         """Return the parsed body, or None if it isn't JSON."""
@@ -90,11 +92,11 @@ class Server:
         if not (self.api_key.isascii() and self.api_key.isprintable()):
             raise EditMarkError("The API key holds characters that no header can. Copy it again.")
 
-    def send(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
+    def send(self, url: httpx.URL, body: Body, headers: dict[str, str]) -> Response:
         """GET a URL, or POST `body` to it. Return any final response, and raise if transient failures persist."""
         return with_retries(lambda: self._follow(url, body, headers), self.retries)
 
-    def _follow(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
+    def _follow(self, url: httpx.URL, body: Body, headers: dict[str, str]) -> Response:
         """Make a request, following redirects only within the same host."""
         for _ in range(_REDIRECTS + 1):
             response = self._within_deadline(url, body, headers)
@@ -107,13 +109,13 @@ class Server:
             upgraded = (url.scheme, target.scheme, url.port, target.port) == ("http", "https", None, None)
             if target.host != url.host or (not upgraded and (target.scheme, target.port) != (url.scheme, url.port)):
                 raise EditMarkError(
-                    f"The server redirects to {target.scheme}://{target.netloc.decode()}. Neither the questions nor "
-                    "the API key were sent there. If you trust that host, give its URL."
+                    f"The server redirects to {target.scheme}://{target.netloc.decode()}. Nothing was sent there. "
+                    "If you trust that host, give its URL."
                 )
             url = target
         raise EditMarkError("The server's redirects lead nowhere. Give the API's own URL.")
 
-    def _within_deadline(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
+    def _within_deadline(self, url: httpx.URL, body: Body, headers: dict[str, str]) -> Response:
         """Make one request within `timeout` in all.
 
         The client's own timeouts are per read, so a server could drip bytes.
@@ -136,17 +138,18 @@ class Server:
     def _timeout_error(self) -> EditMarkError:
         return EditMarkError(f"The server timed out after {self.timeout:g} s. If it is only slow, raise `timeout`.")
 
-    def _exchange(self, url: httpx.URL, body: dict[str, Any] | None, headers: dict[str, str]) -> Response:
+    def _exchange(self, url: httpx.URL, body: Body, headers: dict[str, str]) -> Response:
         """Send one request, and read its response up to the limit on its size."""
         headers = headers | {"Accept-Encoding": "identity"}  # The size cap means nothing for a compressed body.
         if self.api_key:
             headers["Authorization"] = f"Bearer {self.api_key}"
         deadline = monotonic() + self.timeout
+        content: dict[str, Any] = {"content": body} if isinstance(body, bytes) else {"json": body}
         data = bytearray()
         try:
             with (
                 httpx.Client(timeout=self.timeout, verify=self._tls) as client,
-                client.stream("GET" if body is None else "POST", url, json=body, headers=headers) as response,
+                client.stream("GET" if body is None else "POST", url, headers=headers, **content) as response,
             ):
                 for chunk in response.iter_raw():
                     data += chunk
@@ -165,4 +168,4 @@ class Server:
         if response.status_code in RETRIED and not (response.status_code == 500 and TOO_LONG.search(text)):
             raise TransientError.of(response.status_code, response.headers.get("retry-after"))
         location = response.headers.get("location") if response.is_redirect else None
-        return Response(response.status_code, text, location)
+        return Response(response.status_code, text, location, bytes(data))
