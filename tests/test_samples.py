@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -14,8 +15,9 @@ from editmark_hf.buyers.backup import Backup
 from editmark_hf.checkpoints.formats.reader import ModelTensorReader
 from editmark_hf.marking.weight_samples import matches_sample
 from editmark_hf.publishing import commitment
-from editmark_hf.scheme import wordings
+from editmark_hf.scheme import store, wordings
 from editmark_hf.scheme.key import secret_of
+from editmark_hf.scheme.opened_parts import openings
 from editmark_hf.scheme.randomness import hmac_digest
 from editmark_hf.suspects.prose.recorded import RecordedSuspect
 from tests.support import micro
@@ -122,3 +124,43 @@ def test_sealed_weights_are_still_provable(version, roles):
 def test_a_transcript_with_probabilities():
     (passage,) = RecordedSuspect(SAMPLES.with_name("v2-seal") / "transcript.jsonl").recorded_text()
     assert passage.corrections == {b" caf\xc3": -0.75, b" the": 0.25}
+
+
+DISPUTE = SAMPLES.with_name("v1-dispute")
+
+
+@pytest.mark.parametrize(("name", "version"), [("exhibit.json", 2), ("first-exhibit.json", 1)])
+def test_an_exhibit_still_proves_its_seal_and_fits_its_registration(name, version):
+    assert verify_from_hub(SAMPLES.with_name(f"v{version}-seal"), DISPUTE / name).provable
+    assert commitment.read(DISPUTE).is_for(store.read_exhibit(DISPUTE / name))
+
+
+def test_a_registration_keeps_its_date_after_the_authoritys_certificate_has_expired(run):
+    key = SAMPLES / "masked.key.json"
+    options = ("--root", DISPUTE / "root.pem", "--key", key, "--base", SAMPLES.with_name("v1-seal"), "--json")
+    code, out, _ = run("commitment", DISPUTE / "editmark.json", *options)
+    assert (code, json.loads(out)["owner"]) == (0, "Zoë & Co")
+    assert json.loads(out)["timestamp"] == json.loads((DISPUTE / "results.json").read_text())["release"]["timestamp"]
+    assert commitment.read(DISPUTE).document() == (DISPUTE / "editmark.json").read_bytes()
+
+
+def test_the_store_and_a_backup_keep_the_opened_parts(monkeypatch):
+    monkeypatch.setenv("EDITMARK_HOME", str(DISPUTE))
+    opened = openings(WatermarkKey.load(SAMPLES / "masked.key.json"))
+    assert ([*opened], opened[0].opened_at, len(opened[0].suspect_digests)) == ([0, 8], "2027-01-02T10:05:45Z", 1)
+    backup = Backup.load(DISPUTE / "backup.key.json")
+    assert (backup.openings, backup.registrations) == ({*opened.values()}, {commitment.read(DISPUTE).stored})
+
+
+def test_a_dossiers_results_keep_their_fields(run, tmp_path):
+    def fields(record, path=()):
+        inner = record.items() if isinstance(record, dict) else enumerate(record) if isinstance(record, list) else ()
+        return {path}.union(*(fields(value, (*path, name)) for name, value in inner))
+
+    release = shutil.copytree(DISPUTE, tmp_path / "release")
+    shutil.copy(SAMPLES.with_name("v2-seal") / "model.safetensors", release)
+    (release / "config.json").write_text("{}")
+    options = ("--key", DISPUTE / "exhibit.json", "--root", DISPUTE / "root.pem")
+    assert run("dossier", release, tmp_path / "out", "--release", release, *options)[0] == 0
+    then, now = (json.loads((folder / "results.json").read_text()) for folder in (DISPUTE, tmp_path / "out"))
+    assert (fields(then) <= fields(now), now["outcome"]) == (True, "holds")

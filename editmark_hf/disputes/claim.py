@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..evidence.verdict import Verdict
-from ..io.display import describe_odds
+from ..io.display import describe_odds, describe_time
 from ..scheme.exhibit import describe_part
 from .examining import Examination, Release
 
-# A public base with only a seal on it explains far less of a fine-tune than this: see docs/benchmarks.md.
 LEAST_EXPLAINED = 0.1
+# For a public base with only a watermark on it. Added to another's sealed model, that explains about half at most.
+LEAST_EXPLAINED_BY_SEAL = 0.9
 
 State = Literal["shown", "not settled", "fails"]
 Outcome = Literal["holds", "incomplete", "fails"]
@@ -32,7 +33,7 @@ def _dated(release: Release) -> Fact:
     same = "The release's files have the digests that its registration lists."
     if (stamp := release.timestamp) is None:
         return Fact(claim, "not settled", f"{same} But no timestamp authority has dated that registration.")
-    dated = f"{same} The authority {stamp.authority} dated that registration {stamp.time}."
+    dated = f"{same} The authority {stamp.authority} dated that registration {describe_time(stamp.time)}."
     if stamp.trusted:
         return Fact(claim, "shown", f"{dated} Its signature holds under the root certificate that the examiner chose.")
     return Fact(claim, "not settled", f"{dated} Its signature is yet to be checked against a trusted root certificate.")
@@ -49,7 +50,9 @@ def _sealed(found: Examination) -> Fact:
         f"would match this well {describe_odds(found.in_suspect.p_value)}."
     )
     if found.in_suspect.provable:
-        forging = "To make up an exhibit that fits an innocent model so well would take about 2^64 tries, or more."
+        forging = (
+            "To make up an exhibit that fits an innocent model so well would take 18 billion billion tries or more."
+        )
         return Fact(claim, "shown", f"{seen} {forging}")
     forging = (
         "But a determined claimant could make up an exhibit that fits so well. It counts only if the registration is "
@@ -84,11 +87,17 @@ def _explains(found: Examination) -> Fact:
         f"The suspect holds {max(0, result.share):.0%} of what the registered weights add to the base "
         f"{found.base.name}, and that explains {result.explained:.0%} of how the suspect differs from this base."
     )
+    if found.is_seal_only and result.explained < LEAST_EXPLAINED_BY_SEAL:
+        reason = (
+            f"The registered weights are the public base with only a watermark on it. {measured} The rest comes from "
+            "elsewhere. Anyone can date such weights, and add their watermark to another's work later."
+        )
+        return Fact(claim, "fails", reason)
     if result.explained >= LEAST_EXPLAINED:
         return Fact(claim, "shown", f"{related} {measured}")
     reason = (
         f"{measured} That is under {LEAST_EXPLAINED:.0%}, so nearly all that sets the suspect apart comes from "
-        "elsewhere. It is what one sees if a sealed public model was dated, and its seal then added to another's work. "
+        "elsewhere. That is seen if a slightly changed public model was dated, and then added to another's work. "
         "A small share of a merge, or a light fine-tune that was quantised, can look the same."
     )
     return Fact(claim, "fails", reason)
@@ -100,7 +109,9 @@ def _their_release(found: Examination) -> list[str]:
     if other.release is None or other.in_their_release is None:
         return []
     stamp = other.release.timestamp
-    date = "no date" if stamp is None else f"the {'' if stamp.trusted else 'unchecked '}date {stamp.time}"
+    date = (
+        "no date" if stamp is None else f"the {'' if stamp.trusted else 'unchecked '}date {describe_time(stamp.time)}"
+    )
     carry = "carry" if other.in_their_release.detected else "don't carry"
     said = [f"Their registered weights, with {date}, {carry} the claimant's seal ({_figures(other.in_their_release)})."]
     if other.comparison is not None and other.comparison.explained is not None:

@@ -97,6 +97,7 @@ def results(found: Examination, facts: Sequence[Fact], owner: str | None) -> dic
         "seal_in_suspect": _seal_result(found.in_suspect),
         "seal_in_release": _seal_result(found.in_release),
         "comparison": _comparison_result(found.comparison),
+        "release_is_base_with_watermark": found.is_seal_only,
         "other_side": {
             "release": _release_result(found.other.release),
             "their_seal_in_release": _seal_result(found.other.in_our_release),

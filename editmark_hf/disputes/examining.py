@@ -16,8 +16,8 @@ from ..evidence.verifying import verify
 from ..io.display import join_names
 from ..io.files import PathLike, timestamp, user_path
 from ..io.progress import Progress
-from ..lineage.comparing import Comparison, compare_sources
-from ..lineage.share import WrongBaseError
+from ..lineage.comparing import Comparison, Weights, compare_sources
+from ..lineage.share import Matrices, WrongBaseError
 from ..publishing import commitment, registering
 from ..publishing.commitment import BaseModel, Commitment, Digests
 from ..publishing.timestamps import Roots, Timestamp, check_token
@@ -30,6 +30,7 @@ from ..scheme.registrations import FILE
 from ..scheme.significance import DEFAULT_ALPHA
 from ..suspects.repo import RepoSuspect
 from .exhibits import FIRST_SEAL_REMEDY, unopened_parts
+from .seal_only import is_seal_only
 
 
 class NoSealError(EditMarkError):
@@ -72,6 +73,7 @@ class Examination:
     in_suspect: Verdict
     in_release: Verdict
     comparison: Comparison
+    is_seal_only: bool | None  # Whether the release is the base with only a watermark on it, if that was tested.
     other: OtherSide
 
 
@@ -210,8 +212,11 @@ def examine(
     in_release = _test(release.source, exhibit)
     progress("Comparing the weights", 0, 1)
     comparison = compare_sources(suspect, release.source, None, DEFAULT_ALPHA, suspect.token)
+    seal_only = None
     if base and comparison.related:  # A release that is another model altogether needn't come from that base.
         comparison = compare_sources(suspect, release.source, base, DEFAULT_ALPHA, suspect.token)
+        ours, before = (Matrices(*Weights(one, "base", suspect.token).first()) for one in (release.source, base))
+        seal_only = is_seal_only(ours, before, exhibit)
     if other.exhibit:
         other = replace(other, in_our_release=_test(release.source, other.exhibit))
     if other.release:
@@ -232,5 +237,6 @@ def examine(
         in_suspect=in_suspect,
         in_release=in_release,
         comparison=comparison,
+        is_seal_only=seal_only,
         other=other,
     )

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
@@ -35,6 +36,15 @@ def describe_odds(p: float) -> str:
     if p >= 1e-12:
         return f"less than 1 time in {10 ** (math.ceil(-math.log10(p)) - 1):,}"
     return "less than 1 time in a trillion"
+
+
+def describe_time(time: str) -> str:
+    """Put a UTC time in ISO 8601 as people write it. Any other text is only escaped."""
+    try:
+        moment = datetime.strptime(time, "%Y-%m-%dT%H:%M:%SZ")
+    except ValueError:
+        return one_line(time)
+    return f"{moment.day} {moment:%B %Y}, {moment:%H:%M:%S} UTC"
 
 
 def describe_damage(kl: float, first_token_kl: float | None) -> str:
@@ -83,5 +93,5 @@ def render_template(template: str, **values: Any) -> str:
         keep_trailing_newline=True,
     )
     environment.filters |= {"escape_controls": escape_controls, "one_line": one_line}
-    environment.filters |= {"odds": describe_odds, "counted": pluralise}
+    environment.filters |= {"time": describe_time, "odds": describe_odds, "counted": pluralise}
     return environment.get_template(template).render(**values)

@@ -66,7 +66,7 @@ class Comparison:
         return dict(vars(self))
 
 
-class _Weights:
+class Weights:
     """The weights of a repo, a folder, a GGUF file, a loaded model or an opened suspect."""
 
     def __init__(self, given: Any, argument: str, token: str | bool | None = None) -> None:
@@ -153,7 +153,7 @@ def _why_unread(reader: TensorReader, matches: list[_Match]) -> str | None:
     return reader.fault or (unreadable and f"{unreadable.partition('. ')[0]}. Compare a copy that is unpacked.")
 
 
-def _all_matches(suspect: _Weights, model: TensorReader, own: MatrixLayout, alpha: float) -> list[_Match]:
+def _all_matches(suspect: Weights, model: TensorReader, own: MatrixLayout, alpha: float) -> list[_Match]:
     """Match each of the suspect's models. Raise rather than call a suspect unrelated that wasn't read in full."""
     found = []
     failures = []
@@ -214,9 +214,9 @@ def _describe_share(share: Share | None) -> str:
 def compare_sources(suspect: Any, model: Any, base: Any, alpha: float, token: str | bool | None = None) -> Comparison:
     """Do what `compare` does. Each of the three may also be a `Source`."""
     require_alpha(alpha)
-    theirs = _Weights(suspect, "suspect", token)
-    ours = _Weights(model, "model", token)
-    before = None if base is None else _Weights(base, "base", token)
+    theirs = Weights(suspect, "suspect", token)
+    ours = Weights(model, "model", token)
+    before = None if base is None else Weights(base, "base", token)
     with translate_oom():
         reader, layout = ours.first()
         if before:

@@ -35,7 +35,7 @@ class Share:
     explained: float
 
 
-class _Matrices:
+class Matrices:
     """A model's matrices, by role, block and slot."""
 
     def __init__(self, reader: TensorReader, down: MatrixLayout) -> None:
@@ -94,7 +94,7 @@ def _differences(theirs: Tensor, ours: Tensor, base: Tensor) -> tuple[Tensor, Te
     return theirs - base, ours - base
 
 
-def _sampled(model: _Matrices, blocks: Mapping[int, BlockPair]) -> Iterator[tuple[Role, StoredMatrix]]:
+def _sampled(model: Matrices, blocks: Mapping[int, BlockPair]) -> Iterator[tuple[Role, StoredMatrix]]:
     for role, layout in model.layouts.items():
         paired = [one for one in layout if role in _TOKEN_TABLES or one.block in blocks]
         yield from ((role, one) for one in pick_matrices(paired, _MATRICES))
@@ -102,7 +102,7 @@ def _sampled(model: _Matrices, blocks: Mapping[int, BlockPair]) -> Iterator[tupl
 
 def require_base_of(model: TensorReader, layout: MatrixLayout, base: TensorReader, base_layout: MatrixLayout) -> None:
     """Refuse a base whose matrices aren't the model's own, but for training."""
-    ours, theirs = _Matrices(model, layout), _Matrices(base, base_layout)
+    ours, theirs = Matrices(model, layout), Matrices(base, base_layout)
     cosines = []
     for one in pick_matrices(layout, 5):
         own, other = (matrices.corners(Role.DOWN, one.block, one.slot) for matrices in (ours, theirs))
@@ -121,7 +121,7 @@ def measure_share(
 
     `readers` and `down_layouts` are the suspect's, the model's and the base's.
     """
-    suspect, model, base = map(_Matrices, readers, down_layouts)
+    suspect, model, base = map(Matrices, readers, down_layouts)
     blocks = {pair.ours.block: pair for pair in sorted(pairs, key=lambda pair: (pair.matched, pair.similarity))}
     sums: dict[Role, Tensor] = defaultdict(lambda: torch.zeros(4, dtype=torch.float64, device="cpu"))
     for role, matrix in _sampled(model, blocks):

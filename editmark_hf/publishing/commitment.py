@@ -96,8 +96,12 @@ def _from_record(record: Any) -> Commitment:
         base = None if record["base"] is None else BaseModel(**record["base"])
         found = replace(found, files=record["files"], owner=record["owner"], base=base, parts=record["parts"])
         texts = [found.owner, *([base.name, base.revision] if base else [])]
-        has_all = found.weights and len(found.parts) == len(ALL_PARTS)
-        if not has_all or not all(isinstance(text, str | None) for text in texts):
+        is_whole = found.weights and len(found.parts) == len(ALL_PARTS)
+        if (
+            not is_whole
+            or found.weights.keys() & found.files.keys()
+            or not all(isinstance(text, str | None) for text in texts)
+        ):
             raise ValueError("not a registration")
     tables = (found.weights, found.files, found.parts, found.base.weights if found.base else {})
     if not all(map(_DIGEST.fullmatch, [found.key, *(digest for table in tables for digest in table.values())])):
@@ -123,7 +127,7 @@ def parse(stored: RegistrationFiles, origin: PathLike) -> Commitment:
     return replace(found, stored=stored)
 
 
-def _download(repo_id: str, revision: str | None, token: str | bool | None) -> Path:
+def download(repo_id: str, revision: str | None, token: str | bool | None) -> Path:
     """Fetch a repo's `editmark.json`, and beside it any token of the same commit."""
     with hub_errors(repo_id, "read"):
         try:
@@ -139,7 +143,7 @@ def read(source: PathLike, *, revision: str | None = None, token: str | bool | N
     """Read a commitment from a file, a folder or a repo, with the timestamp token that lies beside it, if any."""
     path = user_path(source)
     if not path.exists():
-        path = _download(os.fspath(source), revision, token)
+        path = download(os.fspath(source), revision, token)
     path = path / FILE if path.is_dir() else path
     beside = path.with_name(f"{path.name}.tsr")
     response = read_bytes(beside, "timestamp token", _MAX_BYTES) if os.path.lexists(beside) else None

@@ -52,7 +52,7 @@ from ..modeling.preparation import (
 )
 from ..scheme import store
 from ..scheme.key import WatermarkKey, patterns_of
-from ..scheme.registrations import FILE, TOKEN_FILE
+from ..scheme.registrations import FILE, TOKEN_FILE, save_registration
 from ..seal.detect import seal_versions
 from ..suspects.opening import open_model
 from . import card as cards
@@ -62,6 +62,7 @@ from .leaks import MESSAGE, PublicLeakScanner, leak_error
 from .options import PublishOptions
 from .outgoing import sort_files
 from .remote import RemoteRepo, exposure_warnings, inspect_repo
+from .timestamps import is_token_for
 
 _COMMIT_TIMEOUT = 120.0  # Seconds of silence. The Hub checks a commit's files before it answers.
 _OUR_FILES = (FILE, TOKEN_FILE)
@@ -168,6 +169,19 @@ def _registration(
     return found.stored.by_name()
 
 
+def _keep_repos_registration(repo_id: str, remote: RemoteRepo, key: WatermarkKey, options: PublishOptions) -> bool:
+    """Copy the repo's dated registration into the key store, if it has one for this key. The commit may replace it."""
+    if not {*_OUR_FILES} <= {*remote.files}:
+        return False
+    path = commitment.download(repo_id, remote.commit, options.token)
+    with suppress(EditMarkError):  # It is damaged.
+        found = commitment.read(path)
+        if found.is_for(key) and is_token_for(found.stored.token or b"", found.stored.document):
+            save_registration(key.fingerprint, found.stored)
+            return True
+    return False
+
+
 def publish_folder(
     folder: Path, repo_id: str, given: store.KeyLike, options: PublishOptions, reload: Reload, source: str = ""
 ) -> Publication:
@@ -224,6 +238,9 @@ def publish_folder(
     api = HfApi(token=options.token)
     with hub_errors(repo_id, "publish to"):
         repo_id, remote = _open_repo(api, repo_id, key, options)
+        if _keep_repos_registration(repo_id, remote, key, options) and options.disclose and TOKEN_FILE not in files:
+            files |= _registration(folder, key, uploaded, options) or {}
+            plan = planned(own_card)
         if own_card is None and remote.card:
             scanner.check("the repo's card", remote.card)
             plan = planned(remote.card)

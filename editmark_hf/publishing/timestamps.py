@@ -153,5 +153,6 @@ def request_token(document: bytes, url: str, roots: Roots) -> bytes:
                 raise EditMarkError("Its token answers another request. Try again, or try another authority.")
         check_token(reply.data, document, roots)
     except EditMarkError as error:
-        raise EditMarkError(f"The timestamp authority gave no usable token. {error}") from None
+        cause = str(error).replace("If it is only slow, raise `timeout`.", "Try again.")
+        raise EditMarkError(f"The timestamp authority gave no usable token. {cause}") from None
     return reply.data

@@ -106,13 +106,15 @@ def test_the_other_side_repeats_it_by_its_own_commands(case, models, run, tsa):
     ("dated", "failing", "reason"),
     [
         ("a toy", 2, "shares no training history"),
-        ("the public base", 2, "comes from elsewhere"),
+        ("the public base", 2, "the public base with only a watermark"),
+        ("the base with some noise", 2, "That is under 10%"),
         ("our model", 3, "carry the other side's seal"),
     ],
 )
 def test_the_owners_dossier_holds_and_a_thiefs_fails(case, models, run, dated, failing, reason):
     toy = tiny.model(seed=5, **SIZE)
-    chosen = {"a toy": toy, "the public base": models.base, "our model": models.ours}[dated]
+    noisy = disputes.fine_tuned(models.base, 0.03, 3)
+    chosen = {"a toy": toy, "the public base": models.base, "our model": models.ours}.get(dated, noisy)
     case.register(THEIRS, sealed_by(THEIRS, chosen), "theirs")
     base = ("--base", "base")
     assert case.dossier(OURS, "stolen", "first", "ours")[0] == 0
@@ -130,6 +132,19 @@ def test_the_owners_dossier_holds_and_a_thiefs_fails(case, models, run, dated, f
     assert (code, states(record), len(openings(OURS))) == (0, ["shown"] * 4, 1)
     code, record = case.dossier(THEIRS, "ours", "against-us", "theirs")
     assert (code, "don't carry this seal" in record["reason"], Path("against-us").exists()) == (1, True, False)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_sealed_base_fails_however_light_the_fine_tune_that_was_stolen(case, models, version):
+    case.register(OURS, light := sealed_by(OURS, disputes.fine_tuned(models.base, 0.03, 1)), "light")
+    case.register(THEIRS, sealed_by(THEIRS, models.base, version), "theirs")
+    towers.save(sealed_by(THEIRS, light, version), Path("both"))
+    code, record = case.dossier(THEIRS, "both", "counterclaim", "theirs", "--base", "base", "--first-seal")
+    assert (code, record["comparison"]["explained"] > 0.1, states(record)[2]) == (1, True, "fails")
+    assert case.dossier(OURS, "both", "d", "light", "--base", "base")[1]["outcome"] == "holds"
+    assert (
+        case.dossier(THEIRS, "theirs", "copy", "theirs", "--base", "base", "--key", "counterclaim/exhibit.json")[0] == 0
+    )
 
 
 def test_a_toy_that_is_grafted_onto_the_stolen_model_doesnt_explain_it(case, models):

@@ -198,3 +198,10 @@ def test_push_gets_the_date_before_anything_goes_out(sealed, home, hub, tsa, run
     push(card="# A new card\n")
     assert hub.repos["org/m"].files()[TOKEN_FILE] == token
     assert "Owner:     Acme" in run("commitment", "org/m", "--root", tsa.root)[1]
+
+
+def test_a_push_from_another_machine_keeps_the_repos_registration(dated, sealed, hub, run, tmp_path, monkeypatch):
+    run("push", dated, "org/m")
+    monkeypatch.setenv("EDITMARK_HOME", str(tmp_path / "elsewhere"))
+    assert run("push", sealed.folder, "org/m", "--key", sealed.result.key_path)[0] == 0
+    assert own_files(dated).items() <= hub.repos["org/m"].files().items()

@@ -6,6 +6,7 @@ from editmark_hf import (
     WatermarkConfig,
     apply_editmark,
     apply_patch,
+    compare,
     issue_copies,
     open_suspect,
     run_audit,
@@ -14,6 +15,8 @@ from editmark_hf import (
 )
 from editmark_hf.io.progress import silent
 from editmark_hf.modeling import weights
+from editmark_hf.scheme.exhibit import Exhibit
+from editmark_hf.scheme.key import patterns_of
 
 ALL_EVIDENCE = ["replies", "likelihoods", "weights"]
 # One attack for each way in which the audit computes on a device.
@@ -27,7 +30,7 @@ def unwatched(stage):
 
 
 def run(model, tokenizer, folder, watching=unwatched):
-    """Mark, seal, verify, audit, issue and trace. `watching` is entered for each stage, and yields its `progress`."""
+    """Mark, seal, verify, compare, audit, issue and trace. `watching` is entered for each stage, and yields its `progress`."""
     with watching("mark and seal") as progress:
         result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, seal=True), progress=progress)
     key, marked = result.key, weights.checksum(model)
@@ -36,6 +39,10 @@ def run(model, tokenizer, folder, watching=unwatched):
         verdict = verify_model(model, tokenizer, key, evidence=ALL_EVIDENCE)
     assert (verdict.message, verdict.provable) == (b"acme", True)
     assert all(verdict.evidence[kind] for kind in ALL_EVIDENCE)
+
+    with watching("exhibit and compare"):
+        assert verify_model(model, tokenizer, Exhibit.of(patterns_of(key), 1)).detected
+        assert compare(model, model).related
 
     with watching("audit") as progress:
         report = run_audit(model, tokenizer, key, attacks=ATTACKS, text=TEXT, resume=False, progress=progress)

@@ -2,7 +2,9 @@
 
 import os
 import re
+import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +17,8 @@ from editmark_hf.cli import main
 from editmark_hf.suspects.pasted import question_sheet
 
 ADDRESS = "http://127.0.0.1:8000"
+AUTHORITY = "https://tsa.example.com"
+Authority = runpy.run_path(Path(__file__).parents[2] / "examples" / "local_authority.py")["Authority"]
 
 
 def marked_reply(prompt):
@@ -51,7 +55,9 @@ def run_block(language, code):
 
 if __name__ == "__main__":
     print(editmark_hf.__file__)
-    with serve(openai(marked_reply)) as server:
+    authority = Authority(Path("authority").absolute())
+    shutil.copy(authority.root, "root.pem")
+    with serve(openai(marked_reply)) as server, authority.serving() as url:
         for page in sys.argv[1:]:
             for language, code in re.findall(r"^```(\w+)\n(.*?)^```", Path(page).read_text(), re.S | re.M):
-                run_block(language, code.replace(ADDRESS, server.url))
+                run_block(language, code.replace(ADDRESS, server.url).replace(AUTHORITY, url))
