@@ -27,6 +27,7 @@ SMOL = "HuggingFaceTB/SmolLM2-"
 BASES = [GPT2, f"{SMOL}135M", f"{SMOL}360M", f"{SMOL}1.7B"]
 RELATIVES = [("distilbert/distilgpt2", GPT2), *((f"{base}-Instruct", base) for base in BASES[1:])]
 STEPS = 300
+LEVELS = (0.5, 0.1, 0.01, 0.001)
 
 
 def figures(result):
@@ -40,6 +41,16 @@ def trained_apart(text, pair):
     starts = torch.randint(len(text) - 32, (STEPS, 8), generator=torch.Generator().manual_seed(pair))
     batches = text.unfold(0, 32, 1)[starts]
     return figures(compare(*(disputes.trained(2 * pair + side, batches) for side in (0, 1))))
+
+
+def many_pairs(text):
+    """Every pair of 150 very small models, for the tail of the p-value."""
+    starts = torch.randint(len(text) - 32, (60, 2), generator=torch.Generator().manual_seed(0))
+    size = {"hidden_size": 16, "intermediate_size": 32, "head_dim": 4}
+    models = [disputes.trained(1000 + seed, text.unfold(0, 32, 1)[starts], **size) for seed in range(150)]
+    results = [compare(*pair) for pair in itertools.combinations(models, 2)]
+    row = {f"p <= {level}": sum(one.p_value <= level for one in results) / len(results) for level in LEVELS}
+    return row | {"pairs": len(results), "related": sum(map(bool, results))}
 
 
 def merges(bench):
@@ -102,5 +113,6 @@ if __name__ == "__main__":
     bench.record("the 1.7B, by ranges", 0, partial(cost, *RELATIVES[-1]))
     ids = torch.tensor(tiny.tokenizer()(bench.data("wikitext-valid")[:200_000], verbose=False).input_ids)
     rows = [bench.record("trained apart", pair, partial(trained_apart, ids, pair)) for pair in range(arguments.pairs)]
-    print({f"p <= {level}": sum(row["p_value"] <= level for row in rows) for level in (0.5, 0.1, 0.01, 0.001)})
+    print({f"p <= {level}": sum(row["p_value"] <= level for row in rows) for level in LEVELS})
+    bench.record("many pairs", 0, partial(many_pairs, ids))
     bench.report()

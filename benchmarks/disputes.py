@@ -13,12 +13,11 @@ from pathlib import Path
 
 import gguf
 from safetensors.torch import save_file
+from transformers import AutoModelForCausalLM
 
-from benchmarks.common import parser
+from benchmarks.common import parser, timed
 from benchmarks.evidence import Evidence, widened
 from editmark_hf import verify_from_hub, verify_model
-from editmark_hf.checkpoints.loading import load
-from editmark_hf.checkpoints.source import Source
 from editmark_hf.cli import main
 from editmark_hf.scheme import store
 from editmark_hf.scheme.exhibit import Exhibit
@@ -94,6 +93,19 @@ def fine_tuned_and_quantised(bench, seed):
     }
 
 
+def quantised(bench, seed):
+    """The model is a fine-tune of the sibling, which the accused names as the base. This takes little memory."""
+    with bench.marked(32, seed, "sealed") as (key, _), court() as run:
+        towers.save(bench.model, Path("release"), bench.tokenizer)
+        in_q4_0(bench.model, bench.tokenizer, "stolen.gguf")
+        command = f"register release --timestamp URL --key {key.save('key.json')}"
+        registering = timed(partial(run, "owner", command))[1]
+        command = f"dossier stolen.gguf out --release release --root tsa/root.pem --base {bench.arguments.sibling}"
+        record, seconds = timed(partial(run, "owner", command))
+    row = {"z": record["seal_in_suspect"]["z"], "holds": record["outcome"] == "holds"}
+    return row | {"explained": record["comparison"]["explained"], "register, s": registering, "dossier, s": seconds}
+
+
 def one_part(bench, seed, theft):
     """An exhibit's z beside the key's. The part goes by the seed."""
     with bench.marked(32, seed, "sealed") as (key, _), widened(bench.model), bench.stolen(key, theft) as model:
@@ -113,7 +125,8 @@ def priority(bench, dated):
         run("owner", f"embed {tuned} ours --message owner {seal}")
         towers.save(tiny.model(hidden_size=256), Path("toy"))
         source = {"a toy": "toy", "the public base": base, "our model": "ours"}[dated]
-        thiefs = run("thief", f"embed {source} theirs --message thief {seal}")["fingerprint"]
+        how = "--seal" if dated == "the public base" else seal
+        thiefs = run("thief", f"embed {source} theirs --message mine {how}")["fingerprint"]
         order = ("owner", "thief") if dated == "our model" else ("thief", "owner")
         for side in order:
             run(side, f"register {'ours' if side == 'owner' else 'theirs'} --timestamp URL")
@@ -126,7 +139,7 @@ def priority(bench, dated):
         run("owner", f"dossier {suspect} first --release ours {common}")
         answer = "--other-exhibit first/exhibit.json --other-release ours"
         theirs = run("thief", f"dossier {suspect} counter --release theirs {common} {answer}")
-        in_q4_0(load_folder(suspect), bench.tokenizer, "stolen.gguf")
+        in_q4_0(AutoModelForCausalLM.from_pretrained(suspect), bench.tokenizer, "stolen.gguf")
         answer = "--other-exhibit counter/exhibit.json --other-release theirs"
         ours = run("owner", f"dossier stolen.gguf answer --release ours {common} {answer}")
     row = {"ours holds": ours["outcome"] == "holds", "ours explains, in Q4_0": ours["comparison"]["explained"]}
@@ -135,12 +148,8 @@ def priority(bench, dated):
     return row | {f"their {name}": value for name, value in figures.items() if value is not None}
 
 
-def load_folder(folder):
-    return load(Source(folder)).model
-
-
 def add_difference(folder, other, base):
-    model, sealed = load_folder(folder), load_folder(other)
+    model, sealed = map(AutoModelForCausalLM.from_pretrained, (folder, other))
     for name, values in model.named_parameters():
         values.data += (sealed.get_parameter(name).data - base.get_parameter(name).data).to(values.dtype)
     model.save_pretrained("stolen")
@@ -161,9 +170,13 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
     options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a fine-tune of the model")
+    options.add_argument("--large", action="store_true", help="only one dossier; the sibling is then the model's base")
     arguments = options.parse_args()
     arguments.work = arguments.work.absolute()
     bench = Evidence("disputes", arguments)
+    if arguments.large:
+        bench.record("in Q4_0", arguments.seeds[0], partial(quantised, bench, arguments.seeds[0]))
+        sys.exit()
     for seed in arguments.seeds:
         bench.record("the real fine-tune, in Q4_0", seed, partial(fine_tuned_and_quantised, bench, seed))
         for theft in THEFTS:

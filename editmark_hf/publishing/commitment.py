@@ -41,6 +41,10 @@ Digests = dict[str, str]
 """The SHA-256 of each file, by its path."""
 
 
+def _by_name(digests: Digests) -> Digests:
+    return dict(sorted(digests.items()))
+
+
 @dataclass(frozen=True)
 class BaseModel:
     name: str  # A repo, or the last name of a folder.
@@ -77,10 +81,12 @@ class Commitment:
 
     def document(self) -> bytes:
         """Return the file. It holds no date, so publishing the same weights changes nothing."""
-        record: dict[str, Any] = {"format": FORMAT, "version": 1, "commitment": self.key, "weights": self.weights}
+        record: dict[str, Any] = {"format": FORMAT, "version": 1, "commitment": self.key}
+        record["weights"] = _by_name(self.weights)
         if self.parts:
-            record |= {"version": VERSION, "files": self.files, "owner": self.owner}
-            record |= {"base": self.base and vars(self.base), "parts": self.parts}
+            base = self.base and vars(replace(self.base, weights=_by_name(self.base.weights)))
+            record |= {"version": VERSION, "files": _by_name(self.files), "owner": self.owner}
+            record |= {"base": base, "parts": _by_name(self.parts)}
         return (json.dumps(record, indent=2) + "\n").encode()
 
 

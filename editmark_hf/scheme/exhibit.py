@@ -21,9 +21,9 @@ def stored_part(part: int) -> int | str:
     return _FIRST_SEAL_NAME if part == FIRST_SEAL else part
 
 
-def parse_part(stored: object) -> int:
+def parse_part(stored: int | str) -> int:
     """Return the part that `stored_part` names. Raise a ValueError for anything else."""
-    return ALL_PARTS[[*map(str, map(stored_part, ALL_PARTS))].index(str(stored))]
+    return ALL_PARTS[[*map(stored_part, ALL_PARTS)].index(stored)]
 
 
 def describe_part(part: int) -> str:

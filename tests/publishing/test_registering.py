@@ -173,9 +173,10 @@ def test_parts_cant_be_copied_into_another_registration(dated, sealed):
     assert ours.is_for(exhibit)
 
 
-def test_push_carries_both_files_byte_for_byte_even_after_git_changed_the_line_ends(dated, run, hub, tsa):
+def test_push_carries_both_files_byte_for_byte_even_after_an_editor_saved_one_anew(dated, run, hub, tsa):
     before = own_files(dated)
-    (dated / FILE).write_bytes(before[FILE].replace(b"\n", b"\r\n"))
+    resaved = json.dumps(json.loads(before[FILE], object_hook=lambda record: dict(reversed(record.items()))), indent=4)
+    (dated / FILE).write_bytes(resaved.replace("\n", "\r\n").encode("utf-8-sig"))
     assert run("push", dated, "org/m", "--timestamp", tsa.url)[0] == 0
     assert (before.items() <= hub.repos["org/m"].files().items(), len(tsa.requests)) == (True, 1)
     assert run("commitment", "org/m", "--root", tsa.root)[0] == 0

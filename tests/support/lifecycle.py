@@ -30,7 +30,7 @@ def unwatched(stage):
 
 
 def run(model, tokenizer, folder, watching=unwatched):
-    """Mark, seal, verify, compare, audit, issue and trace. `watching` is entered for each stage, and yields its `progress`."""
+    """Mark, seal, verify, compare, audit, issue and trace. `watching` wraps each stage, and yields its `progress`."""
     with watching("mark and seal") as progress:
         result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, seal=True), progress=progress)
     key, marked = result.key, weights.checksum(model)
