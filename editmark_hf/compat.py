@@ -1,4 +1,4 @@
-"""Everything that differs between the versions of transformers, huggingface_hub and peft that we support."""
+"""Everything that differs between the versions of transformers, huggingface_hub, peft and others that we support."""
 
 from importlib import import_module, metadata
 from importlib.util import find_spec
@@ -52,6 +52,14 @@ def peft_problem() -> str | None:
     if Version(Version(installed).base_version) < Version(MIN_PEFT_VERSION):
         return f"peft {installed} is too old for transformers {metadata.version('transformers')}. {remedy}."
     return None
+
+
+def require_sound_timestamp_checks() -> None:
+    """Refuse an rfc3161-client before 1.0.9, which trusts any root that a token carries, even a forger's."""
+    if Version(installed := metadata.version("rfc3161-client")) < Version("1.0.9"):
+        raise EditMarkError(
+            f'rfc3161-client {installed} accepts forged tokens. Run `pip install "rfc3161-client>=1.0.9"`.'
+        )
 
 
 def unused_adapter_tensors(report: Any, config: Any) -> list[str]:

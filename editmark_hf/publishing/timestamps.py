@@ -15,6 +15,7 @@ from rfc3161_client import (
     decode_timestamp_response,
 )
 
+from ..compat import require_sound_timestamp_checks
 from ..errors import EditMarkError
 from ..io.display import one_line
 from ..io.files import PathLike
@@ -110,8 +111,9 @@ def check_token(token: bytes, document: bytes, roots: Roots) -> Timestamp:
         time = response.tst_info.gen_time.strftime("%Y-%m-%dT%H:%M:%SZ")
         (signer,) = response.signed_data.signer_infos
         carried = [x509.load_der_x509_certificate(one) for one in response.signed_data.certificates]
-        own = (one for one in carried if (one.issuer, one.serial_number) == (signer.issuer, signer.serial_number))
-        authority = next(own).subject.rfc4514_string()
+        # Only one may match. Otherwise one could be checked as an authority's, while another had signed.
+        (own,) = {one for one in carried if (one.issuer, one.serial_number) == (signer.issuer, signer.serial_number)}
+        authority = own.subject.rfc4514_string()
         own_roots = [one for one in carried if one.issuer == one.subject]
     if not is_for_it:
         raise EditMarkError(
@@ -120,6 +122,7 @@ def check_token(token: bytes, document: bytes, roots: Roots) -> Timestamp:
         )
     failure = "The timestamp token's signature doesn't hold, so it is damaged. Get the file again."
     if roots:
+        require_sound_timestamp_checks()
         failure = (
             "The timestamp token isn't validly signed by an authority under the root that you gave. "
             "It is forged or damaged, or that is another authority's root. Check the root, and get the token again."

@@ -80,6 +80,7 @@ def test_changes_to_queries_and_keys_alone_are_found_in_a_quantised_copy(base, k
     if kind == "gguf":
         ggufs.write(tuned, tiny.tokenizer(), tmp_path / "m.gguf", kind=gguf.GGMLQuantizationType.Q4_0)
     else:
+        pytest.importorskip("auto_round")
         packing.save_packed(tuned, next(name for name in packing.FORMATS if "GPTQ" in name.upper()), tmp_path)
     result = compare(tmp_path, tuned, base=base)
     assert (result.p_value < 1e-100, result.share) == (True, pytest.approx(1, abs=0.03))

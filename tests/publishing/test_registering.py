@@ -2,6 +2,7 @@ import hashlib
 import json
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
@@ -99,6 +100,19 @@ def test_no_flipped_bit_changes_what_a_token_says(tsa):
         except EditMarkError:
             said.add(None)
     assert said - {timestamps.check_token(token, b"text", roots)} == {None}
+
+
+def test_a_token_with_a_lookalike_of_its_signers_certificate_is_refused(tsa, tmp_path):
+    other = Authority(tmp_path / "other")  # Its certificates have the same names and serial numbers.
+    (tsa.folder / "openssl.cnf").write_text(CONFIG.replace("certs = root.pem", f"certs = {other.folder}/signer.pem"))
+    with pytest.raises(EditMarkError, match="damaged"):
+        timestamps.request_token(b"text", tsa.url, timestamps.read_roots(tsa.root))
+
+
+def test_a_library_that_accepts_forged_tokens_checks_none(dated, tsa, run, monkeypatch):
+    monkeypatch.setattr("editmark_hf.compat.metadata", SimpleNamespace(version=lambda name: "1.0.8"))
+    code, _, error = run("commitment", dated, "--root", tsa.root)
+    assert (code, "rfc3161-client>=1.0.9" in error) == (2, True)
 
 
 def test_a_token_that_carries_no_root(tmp_path):
