@@ -35,6 +35,7 @@ from .commitment import BaseModel, Commitment
 from .leaks import LeakScanner
 
 _MAX_OWNER = 200
+_LEAST_PART_Z = 5.0
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -117,7 +118,7 @@ def _in_folder(folder: Path) -> Commitment | None:
     has_token = os.path.lexists(folder / TOKEN_FILE)
     if not (has_token or os.path.lexists(folder / FILE)):
         return None
-    is_registration = has_token or b"parts" in read_bytes(folder / FILE, "commitment file").replace(b"\0", b"")
+    is_registration = has_token or b'"parts"' in read_bytes(folder / FILE, "commitment file").replace(b"\0", b"")
     return commitment.read(folder) if is_registration else None
 
 
@@ -202,10 +203,11 @@ def write_beside_weights(folder: Path, files: RegistrationFiles) -> None:
 def _require_mark(folder: Path, key: WatermarkKey, options: RegisterOptions) -> None:
     """Refuse weights without this key's mark, and warn if no part of a seal could be opened for them."""
     suspect = RepoSuspect(own_model(folder, options.base, options.token))
-    (seal,) = find_seals(suspect, KeyPatterns([patterns_of(key)]), None)
+    (seal,) = find_seals(suspect, KeyPatterns([patterns_of(key)], by_part=True), None)
     remedy = "To add the present seal, run `editmark embed --seal --no-questions` with this key, and register that."
     if seal.p <= DEFAULT_ALPHA:
-        if seal.details["version"] == 1 and max(seal.details["z_by_part"].values(), default=0) < 5:
+        has_parts = max(seal.details["z_by_part"].values(), default=0) > _LEAST_PART_Z
+        if seal.details["version"] == 1 and not has_parts:
             warn(f"These weights have the seal's first version, which an exhibit can only open whole. {remedy}")
     elif verify_replies(suspect, key).detected:
         warn(f"These weights have no seal, so proving a theft would take the key itself. {remedy}")

@@ -15,6 +15,7 @@ from editmark_hf.scheme.registrations import FILE, TOKEN_FILE, stored_registrati
 from examples.local_authority import CONFIG, Authority
 from tests.support import tiny, towers
 from tests.support.loopback import serve
+from tests.support.sealing import stamp
 
 
 @pytest.fixture
@@ -220,3 +221,18 @@ def test_a_push_from_another_machine_keeps_the_repos_registration(dated, sealed,
     monkeypatch.setenv("EDITMARK_HOME", str(tmp_path / "elsewhere"))
     assert run("push", sealed.folder, "org/m", "--key", sealed.result.key_path)[0] == 0
     assert own_files(dated).items() <= hub.repos["org/m"].files().items()
+
+
+def test_only_a_first_seal_that_wasnt_upgraded_is_warned_of(key, run, tmp_path):
+    store.store_key(key)
+    model = stamp(tiny.model(), key, 0.5, version=1)
+    assert "first version" in run("register", towers.save(model, tmp_path / "old"))[2]
+    code, _, error = run("register", towers.save(stamp(model, key, 0.05), tmp_path / "upgraded"))
+    assert (code, "first version" in error) == (0, False)
+
+
+def test_a_plain_commitment_is_replaced_whatever_its_files_are_called(folder, sealed, run):
+    (folder / FILE).write_bytes(
+        commitment.Commitment(sealed.key.commitment, {"parts.safetensors": "0" * 64}).document()
+    )
+    assert run("push", folder, "org/m", "--dry-run")[0] == 0
