@@ -80,9 +80,10 @@ def compare(
 ) -> None:
     """Tell whether two models share a training history. Exits 0 if they do, 1 if not, 2 on an error."""
     source = _source(suspect, files)
-    from ..lineage.comparing import compare_sources
+    from ..lineage import comparing
+    from ..suspects.repo import RepoSuspect
 
-    result = compare_sources(source, model, base, alpha, source.token)
+    result = comparing.compare(RepoSuspect(source), model, base=base, alpha=alpha, token=source.token)
     if json:
         output.as_json(result.to_dict())
     else:

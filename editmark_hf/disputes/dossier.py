@@ -20,6 +20,7 @@ from ..scheme import store
 from ..scheme.exhibit import Exhibit, describe_part, stored_part
 from ..scheme.key import WatermarkKey
 from ..scheme.opened_parts import open_part
+from ..scheme.registrations import FILE, TOKEN_FILE
 from . import claim, commands
 from .claim import Fact
 from .examining import Examination, OtherSide, Release, examine, open_release
@@ -32,8 +33,8 @@ _CONTENTS = {
     PAGE_FILE: "This page.",
     commands.EXHIBIT_FILE: "The opened part of the seal, which stands in for the claimant's key.",
     commands.OTHER_EXHIBIT_FILE: "The other side's exhibit.",
-    "editmark.json": "The registration: the digests of the claimant's files.",
-    "editmark.json.tsr": "The timestamp authority's signed token for the registration, as in RFC 3161.",
+    FILE: "The registration: the digests of the claimant's files.",
+    TOKEN_FILE: "The timestamp authority's signed token for the registration, as in RFC 3161.",
     commands.SUSPECT_DIGESTS_FILE: "The digests of the suspect's weight files.",
     commands.RELEASE_DIGESTS_FILE: "The registration's digests, as sha256sum reads them.",
     "results.json": "Every result, for programs.",

@@ -9,6 +9,7 @@ from pathlib import Path
 from ..checkpoints.formats.discovery import list_files
 from ..checkpoints.formats.inventory import list_models
 from ..checkpoints.hub.digests import all_digests
+from ..checkpoints.hub.listing import ModelFiles
 from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..evidence.verdict import Verdict
@@ -16,7 +17,7 @@ from ..evidence.verifying import verify
 from ..io.display import join_names
 from ..io.files import PathLike, timestamp, user_path
 from ..io.progress import Progress
-from ..lineage.comparing import Comparison, Weights, compare_sources
+from ..lineage.comparing import Comparison, Weights, compare
 from ..lineage.share import Matrices, WrongBaseError
 from ..publishing import commitment, registering
 from ..publishing.commitment import BaseModel, Commitment, Digests
@@ -27,7 +28,6 @@ from ..scheme.key import WatermarkKey, patterns_of
 from ..scheme.opened_parts import openings
 from ..scheme.patterns import FIRST_SEAL
 from ..scheme.registrations import FILE
-from ..scheme.significance import DEFAULT_ALPHA
 from ..suspects.repo import RepoSuspect
 from .exhibits import FIRST_SEAL_REMEDY, unopened_parts
 from .seal_only import is_seal_only
@@ -118,18 +118,17 @@ def open_release(
     return Release(_release_name(folder, key, found.weights), registering.own_model(folder, token=token), found, stamp)
 
 
-def _weight_digests(source: Source) -> Digests:
+def _weight_digests(source: Source, files: ModelFiles) -> Digests:
     """Return the SHA-256 of the weight files of every model that a suspect holds."""
-    files = list_files(source)
     if files.stale:
         raise EditMarkError(f"{source.name} can't be reached, so its files can't be identified. Try again.")
     models = list_models(source, files)
     return all_digests(files, [name for one in models for name in (*one.weights, one.adapter) if name])
 
 
-def _test(source: Source, key: WatermarkKey | Exhibit) -> Verdict:
+def _test(weights: RepoSuspect, key: WatermarkKey | Exhibit) -> Verdict:
     """Test some weights exactly as `editmark verify --evidence weights` does."""
-    return verify(RepoSuspect(source), [key], evidence="weights")  # type: ignore[list-item]
+    return verify(weights, [key], evidence="weights")  # type: ignore[list-item]
 
 
 def _require_seal_in_own_files(verdict: Verdict) -> None:
@@ -143,7 +142,7 @@ def _require_seal_in_own_files(verdict: Verdict) -> None:
         )
 
 
-def _strongest_exhibit(suspect: Source, key: WatermarkKey, first_seal: bool) -> tuple[Exhibit, Verdict]:
+def _strongest_exhibit(suspect: RepoSuspect, key: WatermarkKey, first_seal: bool) -> tuple[Exhibit, Verdict]:
     """Return the unopened part that the suspect shows best, and its verdict. That is corrected for the choice."""
     by_key = _test(suspect, key)
     _require_seal_in_own_files(by_key)
@@ -164,7 +163,7 @@ def _strongest_exhibit(suspect: Source, key: WatermarkKey, first_seal: bool) -> 
 
 
 def _test_suspect(
-    suspect: Source, digests: Digests, key: WatermarkKey | Exhibit, first_seal: bool
+    suspect: RepoSuspect, digests: Digests, key: WatermarkKey | Exhibit, first_seal: bool
 ) -> tuple[Exhibit, Verdict, str | None]:
     """Return the exhibit to show, its verdict, and when it counts as opened.
 
@@ -204,27 +203,30 @@ def examine(
     if other.exhibit:
         _require_not_our_own(other.exhibit, key, release)
     progress("Identifying the suspect's files", 0, 1)
-    suspect = replace(suspect, revision=list_files(suspect).commit)
-    digests = _weight_digests(suspect)
+    files = list_files(suspect)
+    suspect = replace(suspect, revision=files.commit)
+    digests = _weight_digests(suspect, files)
     examined_at = timestamp()
+    token = suspect.token
+    suspect_weights = RepoSuspect(suspect)
+    release_weights = RepoSuspect(release.source)
     progress("Looking for the seal", 0, 1)
-    exhibit, in_suspect, opened_at = _test_suspect(suspect, digests, key, first_seal)
-    in_release = _test(release.source, exhibit)
+    exhibit, in_suspect, opened_at = _test_suspect(suspect_weights, digests, key, first_seal)
+    in_release = _test(release_weights, exhibit)
     progress("Comparing the weights", 0, 1)
-    comparison = compare_sources(suspect, release.source, None, DEFAULT_ALPHA, suspect.token)
+    comparison = compare(suspect_weights, release_weights, base=base, token=token)
     seal_only = None
-    if base and comparison.related:  # A release that is another model altogether needn't come from that base.
-        comparison = compare_sources(suspect, release.source, base, DEFAULT_ALPHA, suspect.token)
-        ours, before = (Matrices(*Weights(one, "base", suspect.token).first()) for one in (release.source, base))
+    if base and comparison.related:
+        ours, before = (Matrices(*Weights(one, "base", token).first()) for one in (release_weights, base))
         seal_only = is_seal_only(ours, before, exhibit)
     if other.exhibit:
-        other = replace(other, in_our_release=_test(release.source, other.exhibit))
+        other = replace(other, in_our_release=_test(release_weights, other.exhibit))
     if other.release:
-        theirs = other.release.source
+        theirs = RepoSuspect(other.release.source)
         other = replace(other, in_their_release=_test(theirs, exhibit))
         if base:
-            with suppress(WrongBaseError):  # Theirs may be another model altogether.
-                other = replace(other, comparison=compare_sources(suspect, theirs, base, DEFAULT_ALPHA, suspect.token))
+            with suppress(WrongBaseError):  # Theirs may come from another base.
+                other = replace(other, comparison=compare(suspect_weights, theirs, base=base, token=token))
     return Examination(
         suspect=suspect,
         suspect_name=registering.public_name(suspect.name),
@@ -233,7 +235,7 @@ def examine(
         exhibit=exhibit,
         opened_at=opened_at,
         release=release,
-        base=registering.describe_base(base, suspect.token) if base else None,
+        base=registering.describe_base(base, token) if base else None,
         in_suspect=in_suspect,
         in_release=in_release,
         comparison=comparison,

@@ -71,9 +71,7 @@ class Weights:
 
     def __init__(self, given: Any, argument: str, token: str | bool | None = None) -> None:
         if isinstance(given, str | os.PathLike) and not is_url(given):
-            given = Source(given, token=token)
-        if isinstance(given, Source):
-            given = RepoSuspect(given)
+            given = RepoSuspect(Source(given, token=token))
         if isinstance(given, nn.Module):
             self.name = model_name(getattr(unwrap(given), "name_or_path", None) or "a loaded model")
         elif isinstance(given, Suspect) and "weights" in given.evidence_kinds:
@@ -118,6 +116,12 @@ class _Match(NamedTuple):
     @property
     def matched(self) -> list[BlockPair]:
         return [pair for pair in self.pairs if pair.matched]
+
+    @property
+    def typical(self) -> BlockPair:
+        """The pair of median similarity, among those that match if any do."""
+        pairs = self.matched or self.pairs
+        return sorted(pairs, key=lambda pair: pair.similarity)[len(pairs) // 2]
 
     def is_related(self, alpha: float) -> bool:
         return bool(self.matched) or (self.p is not None and self.p <= alpha)
@@ -174,12 +178,8 @@ def _all_matches(suspect: Weights, model: TensorReader, own: MatrixLayout, alpha
     return found
 
 
-def _typical(pairs: list[BlockPair]) -> BlockPair:
-    return sorted(pairs, key=lambda pair: pair.similarity)[len(pairs) // 2]
-
-
 def _describe_match(match: _Match, related: bool, p: float | None) -> list[str]:
-    typical = _typical(match.matched or match.pairs)
+    typical = match.typical
     said = [
         f"Of {len(match.pairs)} of the suspect's MLPs that were read, {len(match.matched)} match one of the model's. "
         f"A neuron's nearest match has a cosine of {typical.similarity:.2f}, and the next {typical.chance:.2f}."
@@ -211,30 +211,41 @@ def _describe_share(share: Share | None) -> str:
     )
 
 
-def compare_sources(suspect: Any, model: Any, base: Any, alpha: float, token: str | bool | None = None) -> Comparison:
-    """Do what `compare` does. Each of the three may also be a `Source`."""
+def compare(
+    suspect: Any, model: Any, *, base: Any = None, alpha: float = DEFAULT_ALPHA, token: str | bool | None = None
+) -> Comparison:
+    """Tell from their weights whether two models share a training history. Neither needs a mark.
+
+    Each is a repo, a folder, a GGUF file, a loaded model, or what `open_suspect` returns. Files are read by ranges,
+    and only an adapter is loaded.
+
+    Args:
+        base: The model that `model` was trained from. The result then has `share` and `explained`.
+        alpha: The greatest p-value that counts as related.
+        token: A Hugging Face token. By default, the one you logged in with.
+    """
     require_alpha(alpha)
     theirs = Weights(suspect, "suspect", token)
     ours = Weights(model, "model", token)
     before = None if base is None else Weights(base, "base", token)
     with translate_oom():
         reader, layout = ours.first()
-        if before:
-            base_reader, base_layout = before.first()
-            require_base_of(reader, layout, base_reader, base_layout)
         matches = _all_matches(theirs, reader, layout, alpha)
         relatives = [match for match in matches if match.is_related(alpha)]
-        best = max(relatives, key=lambda match: _typical(match.matched or match.pairs).similarity, default=None)
+        best = max(relatives, key=lambda match: match.typical.similarity, default=None)
         best = best or min(matches, key=lambda match: 2 if match.p is None else match.p)
         share = None if relatives else Share(0.0, 0.0)
-        if before:  # Of several models, as with an adapter beside its base, the one that holds most counts.
+        if before and relatives:  # A stranger holds none of the model's changes, whatever the base is.
+            base_reader, base_layout = before.first()
+            require_base_of(reader, layout, base_reader, base_layout)
+            # Of several models, as with an adapter beside its base, the one that holds most counts.
             for match in (match for match in relatives if not match.rotated):
                 readers = (match.reader, reader, base_reader)
                 own = measure_share(readers, (match.layout, layout, base_layout), match.pairs)
                 if own and (share is None or own.share > share.share):
                     best, share = match, own
     p = best.p if not relatives or (best.p is not None and best.p <= alpha) else None
-    typical = _typical(best.matched or best.pairs)
+    typical = best.typical
     result = Comparison(
         related=bool(relatives),
         p_value=p,
@@ -256,19 +267,3 @@ def compare_sources(suspect: Any, model: Any, base: Any, alpha: float, token: st
         return result
     result = replace(result, summary=f"{result.summary} {_describe_share(share)}")
     return replace(result, share=share.share, explained=share.explained) if share else result
-
-
-def compare(
-    suspect: Any, model: Any, *, base: Any = None, alpha: float = DEFAULT_ALPHA, token: str | bool | None = None
-) -> Comparison:
-    """Tell from their weights whether two models share a training history. Neither needs a mark.
-
-    Each is a repo, a folder, a GGUF file, a loaded model, or what `open_suspect` returns. Files are read by ranges,
-    and only an adapter is loaded.
-
-    Args:
-        base: The model that `model` was trained from. The result then has `share` and `explained`.
-        alpha: The greatest p-value that counts as related.
-        token: A Hugging Face token. By default, the one you logged in with.
-    """
-    return compare_sources(suspect, model, base, alpha, token)

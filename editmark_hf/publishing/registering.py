@@ -33,6 +33,7 @@ from ..suspects.repo import RepoSuspect
 from . import commitment
 from .commitment import BaseModel, Commitment
 from .leaks import LeakScanner
+from .timestamps import check_token, read_roots, request_token, require_authority
 
 _MAX_OWNER = 200
 _LEAST_PART_Z = 5.0
@@ -51,8 +52,6 @@ class RegisterOptions:
         if owner is not None and not (isinstance(owner, str) and owner.strip() and len(owner) <= _MAX_OWNER):
             raise EditMarkError(f"`owner` must be a name of 1 to {_MAX_OWNER} characters. Give one, or leave it out.")
         if self.timestamp is not None:
-            from .timestamps import require_authority
-
             require_authority(self.timestamp)
 
 
@@ -165,8 +164,6 @@ def existing_registration(
         stored = (one for one in _from_store(folder, key, options) if found in (None, one))
         found = next(stored, found)
     if found and found.stored.token:
-        from .timestamps import check_token, read_roots
-
         check_token(found.stored.token, found.stored.document, read_roots(options.root))
     return found
 
@@ -180,19 +177,17 @@ def dated_registration(
     """
     found = existing_registration(folder, key, options, may_replace=True) or _draft(folder, key, options, only)
     if ask and options.timestamp and not found.stored.token:
-        from .timestamps import read_roots, request_token
-
         response = request_token(found.stored.document, options.timestamp, read_roots(options.root))
         found = replace(found, stored=replace(found.stored, token=response))
     return found
 
 
-def keep_in_store(folder: Path, key: WatermarkKey, files: RegistrationFiles) -> Path:
+def keep_in_store(folder: Path, key: WatermarkKey, files: RegistrationFiles) -> None:
     """Copy a registration into the key store, after any other `editmark.json` that it will replace in the folder."""
     store.store_key(key)
     if (folder / FILE).is_file() and (earlier := read_bytes(folder / FILE, "commitment file")) != files.document:
         save_registration(key.fingerprint, RegistrationFiles(earlier))
-    return save_registration(key.fingerprint, files)
+    save_registration(key.fingerprint, files)
 
 
 def write_beside_weights(folder: Path, files: RegistrationFiles) -> None:

@@ -44,13 +44,12 @@ def _folder(fingerprint: str) -> Path:
     return store.home() / f"{fingerprint}.registrations"
 
 
-def save_registration(fingerprint: str, files: RegistrationFiles) -> Path:
-    """Keep a copy, and return its folder. A token that is there already is the earlier one, and stays."""
+def save_registration(fingerprint: str, files: RegistrationFiles) -> None:
+    """Keep a copy. A token that is there already is the earlier one, and stays."""
     folder = _folder(fingerprint) / files.digest[:16]
     for name, data in files.by_name().items():
         with suppress(FileExistsError):
             write_file(folder / name, data, replace=False)
-    return folder
 
 
 def stored_registrations(fingerprint: str) -> list[RegistrationFiles]:
