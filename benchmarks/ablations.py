@@ -56,13 +56,13 @@ def measure(bench, settings, seed):
         row = {
             "exact": verify_model(bench.model, bench.tokenizer, key, evidence=["replies"]).esr,
             "seconds": seconds,
-            "KL": bench.kl(rows=2),
+            "KL": bench.kl(),
         }
         return row | exact_after(bench, key, ATTACKS)
 
 
 if __name__ == "__main__":
-    bench = Bench("ablations", parser(__doc__).parse_args())
+    bench = Bench("ablations", parser(__doc__).parse_args(), paper_layer=True)
     for seed in bench.arguments.seeds:
         for name, settings in VARIANTS.items():
             bench.record(name, seed, partial(measure, bench, settings, seed))

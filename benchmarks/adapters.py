@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import torch
 from peft import LoraConfig, PeftModel, get_peft_model
 
-from benchmarks.common import parser
+from benchmarks.common import CHAT, parser
 from benchmarks.quantisers import QUANTISERS
 from benchmarks.replies import Replies
 from editmark_hf import WatermarkKey, apply_editmark, scan, verify, verify_model
@@ -120,10 +120,11 @@ def examine(bench, seed):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct", dtype="float32")
-    options.set_defaults(work=options.get_default("work") / "adapters")
+    options.set_defaults(model=CHAT, dtype="float32")
     options.add_argument("--no-whole", action="store_true", help="don't time marking the whole model")
-    bench = Adapters("adapters", options.parse_args())
+    arguments = options.parse_args()
+    arguments.work /= "adapters"  # The replies that are saved there are the adapter's, and not the model's.
+    bench = Adapters("adapters", arguments)
     for seed in bench.arguments.seeds:
         bench.record("adapter", seed, partial(mark, bench, seed, whole=False))
         bench.record("adapter, examined", seed, partial(examine, bench, seed))

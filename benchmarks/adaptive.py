@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import torch
 
-from benchmarks.common import parser
+from benchmarks.common import BASE, CHAT, parser
 from benchmarks.evidence import Evidence
 from benchmarks.replies import Replies
 from editmark_hf import WatermarkKey, verify_model
@@ -136,8 +136,8 @@ def merged_lora(bench, rank):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct", dtype="float32", seeds=[1])
-    options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M", help="the public base")
+    options.set_defaults(model=CHAT, dtype="float32")
+    options.add_argument("--sibling", default=BASE, help="the public base")
     options.add_argument("--thefts", nargs="*", choices=THEFTS, default=list(THEFTS))
     options.add_argument("--lora", type=int, metavar="RANK", help="the owner's fine-tune has only this rank")
     arguments = options.parse_args()

@@ -1,4 +1,4 @@
-"""The paper's baselines, after its appendix. Each is run at several settings, and is judged by its best."""
+"""The paper's baselines, written from its appendix, each at several settings. `evidence` attacks them."""
 
 import random
 import time
@@ -10,7 +10,7 @@ import torch
 from peft import LoraConfig, get_peft_model
 
 from benchmarks.ablations import edited, paper_marked
-from benchmarks.common import Bench, parser
+from benchmarks.common import BASE, Bench, parser
 from editmark_hf.config import PaperOptions
 from editmark_hf.editor import formatting
 from editmark_hf.engine.batches import IGNORE, Example
@@ -132,9 +132,15 @@ def badedit(bench, clamp, seed):
         yield Mark(triggered(short(bench, "sst2-dev", 1)[:30]), seconds)
 
 
-@contextmanager
 def alphaedit(bench, clamp, seed):
-    key, editing = paper_marked(bench, 32, seed, {"rounds": 1, "noise_weight": 0, "clamp": clamp})
+    """One round of editing, without the paper's noise matrix."""
+    return editmark(bench, seed, rounds=1, noise_weight=0, clamp=clamp)
+
+
+@contextmanager
+def editmark(bench, seed, **settings):
+    """The paper's own method, with 32 bits."""
+    key, editing = paper_marked(bench, 32, seed, settings)
     with editing as seconds:
         answers = edit_examples.question_examples(bench.tokenizer, key.questions(), prompts.RAW)
         yield Mark([answer.cut(len(answer.ids) - 1) for answer in answers], seconds)
@@ -159,8 +165,9 @@ METHODS = {alphaedit: (0.75, 4), badedit: (0.3, 0.75), backdoor: (1e-4, 3e-4, 1e
 
 if __name__ == "__main__":
     options = parser(__doc__)
+    options.set_defaults(model=BASE, dtype="float32", seeds=[101])
     options.add_argument("--methods", nargs="+", choices=[method.__name__ for method in METHODS])
-    bench = Bench("baselines", arguments := options.parse_args())
+    bench = Bench("baselines", arguments := options.parse_args(), paper_layer=True)
     chosen = [method for method in METHODS if not arguments.methods or method.__name__ in arguments.methods]
     for seed in arguments.seeds:
         for method in chosen:

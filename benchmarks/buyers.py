@@ -5,7 +5,7 @@ import random
 from functools import partial
 from itertools import combinations
 
-from benchmarks.common import Bench, parser, timed
+from benchmarks.common import CHAT, Bench, parser, timed
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace
 from editmark_hf.audit.attacks import compression, finetuning
 from editmark_hf.buyers import patch
@@ -42,11 +42,11 @@ def averaged(bench, key, names, paths):
 
 
 def run(bench, seed):
-    unit, folder = bench.unit(), bench.folder / f"patches-{seed}"
+    folder = bench.folder / f"patches-{seed}"
     with bench.marked(32, seed) as (key, _):
         issue = partial(issue_copies, bench.model, bench.tokenizer, key, out_dir=folder, layer=bench.target.name)
         issue(BUYERS[:2])
-        bench.record("each further buyer", seed, lambda: {"units": timed(lambda: issue(BUYERS))[1] / 6 / unit})
+        bench.record("each further buyer", seed, lambda: {"seconds": timed(lambda: issue(BUYERS))[1] / 6})
         paths = issue(BUYERS)
         bench.record("the owner's copy", seed, partial(traced, bench, key, []))
         attacks = {"as issued": None, "int4": partial(compression.quantise, bits=4)}
@@ -54,14 +54,14 @@ def run(bench, seed):
             for names in random.Random(seed).sample(list(combinations(BUYERS, size)), trials):
                 bench.record(f"average of {size}", (seed, names), partial(averaged, bench, key, names, paths))
         for label, attack in (attacks | {"LoRA": partial(finetuning.lora, steps=80)}).items():
-            for name, path in paths.items():
+            for name, path in list(paths.items())[: 3 if label == "LoRA" else None]:
                 bench.record(label, (seed, name), partial(one_copy, bench, key, name, path, attack))
     bench.record("unmarked", seed, partial(traced, bench, key, []))
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(seeds=[2])
+    options.set_defaults(model=CHAT, dtype="float32", seeds=[31])
     bench = Bench("buyers", options.parse_args())
     for seed in bench.arguments.seeds:
         run(bench, seed)

@@ -35,8 +35,8 @@ def counts(suspect, original, first):
     for seed in range(first, first + BATCH):
         verdict = verify(suspect, WatermarkKey.generate(WatermarkConfig("acme", seed)), original=original)
         for kind, one in (verdict.evidence | {"all": verdict}).items():
-            below.update({f"{kind} {level}": int(one.p_value <= level) for level in LEVELS})
-    return below
+            below.update({f"{kind}: p <= {level}": int(one.p_value <= level) for level in LEVELS})
+    return {name: count / BATCH for name, count in below.items()} | {"keys": BATCH}
 
 
 if __name__ == "__main__":
@@ -44,9 +44,7 @@ if __name__ == "__main__":
     options.set_defaults(model="tiny")
     options.add_argument("--keys", type=int, default=10_000, help=f"a multiple of {BATCH}")
     bench = Bench("calibration", options.parse_args())
-    models, firsts = innocent(bench), range(0, bench.arguments.keys, BATCH)
-    rows = [bench.record("keys", first, partial(counts, *models, first)) for first in firsts]
-    print("share with p <=", *LEVELS, sep="\t")
-    for kind in (*ModelSuspect.evidence_kinds, "all"):
-        shares = (sum(row[f"{kind} {level}"] for row in rows) / BATCH / len(rows) for level in LEVELS)
-        print(f"{kind:<15}", *shares, sep="\t")
+    models = innocent(bench)
+    for first in range(0, bench.arguments.keys, BATCH):
+        bench.record("keys", first, partial(counts, *models, first))
+    bench.report()

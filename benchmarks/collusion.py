@@ -9,7 +9,7 @@ from functools import partial
 import psutil
 import torch
 
-from benchmarks.common import parser, timed
+from benchmarks.common import BASE, parser, timed
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import audited
 from editmark_hf import apply_patch, issue_copies, open_suspect, trace, verify_model
@@ -135,7 +135,7 @@ def run(bench, seed, rows):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
+    options.set_defaults(model=BASE)
     options.add_argument("--rows", nargs="*", help="by default, all")
     bench = Collusion("collusion", options.parse_args())
     for seed in bench.arguments.seeds:

@@ -1,9 +1,7 @@
 """What every benchmark shares: arguments, models, the unit of time, and results that are saved as they come."""
 
 import argparse
-import json
 import os
-import platform
 import random
 import re
 import statistics
@@ -20,6 +18,7 @@ from rich.table import Table
 from safetensors.torch import load_file, save_file
 
 from benchmarks import data
+from benchmarks.result_files import RESULTS, ResultFile, describe_run
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark
 from editmark_hf.audit.target import AttackedModel, RelatedModels
 from editmark_hf.checkpoints.loading import load
@@ -33,10 +32,12 @@ from editmark_hf.io.progress import silent
 from editmark_hf.marking.editing import changed_parameters
 from editmark_hf.modeling import weights
 from editmark_hf.modeling.backup import backup_weights
-from editmark_hf.modeling.edit_target import find_edit_target
+from editmark_hf.modeling.edit_target import default_targets, find_edit_target
 from editmark_hf.modeling.projections import as_inputs_first
 
 GPT2 = "openai-community/gpt2"
+BASE = "HuggingFaceTB/SmolLM2-135M"
+CHAT = "HuggingFaceTB/SmolLM2-135M-Instruct"
 KL_ROWS, KL_LENGTH = 12, 256
 
 
@@ -46,18 +47,11 @@ def parser(description):
     made.add_argument("--device", help="by default, all accelerators")
     made.add_argument("--dtype", choices=["float32", "bfloat16", "float16"], help="by default, the checkpoint's")
     made.add_argument("--layer", type=int)
-    made.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    made.add_argument("--seeds", type=int, nargs="+", default=[31, 32, 33], help="nothing was tuned on these")
     made.add_argument("--data-dir", type=Path, help="read the data sets from here, not by name")
     made.add_argument("--work", type=Path, default=Path(__file__).parent / ".work", help="delete it to start afresh")
+    made.add_argument("--results", type=Path, default=RESULTS, help="where the raw results go at the end")
     return made
-
-
-def hardware():
-    if torch.cuda.is_available():
-        return torch.cuda.get_device_name()
-    info = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{name[1] if name else platform.processor()}, {torch.get_num_threads()} threads"
 
 
 def timed(job):
@@ -78,18 +72,26 @@ def _figure(value):
 
 
 class Bench:
-    def __init__(self, name, arguments):
+    """A model, and one benchmark's results for it. With `paper_layer`, edits go where the paper's method puts them."""
+
+    def __init__(self, name, arguments, *, paper_layer=False):
         self.arguments = arguments
-        setting = f"{Path(arguments.model).name} {arguments.layer} {arguments.dtype}"
-        self.folder = arguments.work / re.sub(r"\W+", "-", setting)
+        self.paper_layer = paper_layer
+        layer = None if arguments.layer is None else f"layer {arguments.layer}"
+        setting = " ".join(filter(None, [Path(arguments.model).name, layer, arguments.dtype]))
+        self.folder = arguments.work / re.sub(r"[^\w.]+", "-", setting)
         self.folder.mkdir(parents=True, exist_ok=True)
         os.environ["EDITMARK_HOME"] = str(arguments.work / "keys")
         os.environ["EDITMARK_CACHE"] = str(arguments.work / "cache")
         transformers.logging.set_verbosity_error()
         transformers.logging.disable_progress_bar()
         warnings.simplefilter("ignore")
-        self.path = self.folder / f"{name}.json"
-        self.rows = json.loads(self.path.read_text()) if self.path.exists() else {}
+        self.results = ResultFile(self.folder / f"{name}.jsonl")
+        self.run = describe_run(arguments)
+
+    @property
+    def rows(self):
+        return self.results.rows
 
     @cached_property
     def _loaded(self):
@@ -108,6 +110,8 @@ class Bench:
 
     @cached_property
     def target(self):
+        if self.paper_layer and self.arguments.layer is None:
+            return default_targets(self.model)[-1]
         return find_edit_target(self.model, self.arguments.layer)
 
     @cached_property
@@ -144,7 +148,6 @@ class Bench:
     def config(self, bits, seed, method="standard", **settings):
         settings["layer"] = self.arguments.layer
         if method == "paper":
-            settings["layer"] = self.target.name  # The preset's own default is another.
             return WatermarkConfig.paper(message(bits, seed), seed, **settings)
         if method in ("sealed", "seal"):
             return WatermarkConfig(message(bits, seed), seed, seal=True, questions=method == "sealed", **settings)
@@ -215,15 +218,14 @@ class Bench:
         return self.rows[group][str(trial)]
 
     def save(self, group, trial, row):
-        self.rows.setdefault(group, {})[str(trial)] = row
+        self.results.add(self.run, group, trial, row)
         print(group, trial, {name: float(_figure(value)) for name, value in row.items()}, flush=True)
-        self.path.with_suffix(".tmp").write_text(json.dumps(self.rows, indent=1))
-        self.path.with_suffix(".tmp").replace(self.path)
 
     def report(self):
-        """Each group's means, with the range where trials differ."""
+        """Copy the raw results to `--results`, and print each group's means, with the range where trials differ."""
+        self.results.save_as(self.arguments.results / f"{self.results.path.stem}.{self.folder.name}.jsonl")
         columns = list({name: 0 for trials in self.rows.values() for row in trials.values() for name in row})
-        table = Table("", "trials", *columns, title=f"{self.arguments.model} on {hardware()}")
+        table = Table("", "trials", *columns, title=self.arguments.model)
         for group, trials in self.rows.items():
             cells = []
             for values in ([row[name] for row in trials.values() if name in row] for name in columns):

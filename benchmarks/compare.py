@@ -13,7 +13,7 @@ import gguf
 import psutil
 import torch
 
-from benchmarks.common import GPT2, parser
+from benchmarks.common import CHAT, GPT2, parser
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import audited
 from editmark_hf import WatermarkKey, compare
@@ -103,7 +103,7 @@ def cost(model, base):
 if __name__ == "__main__":
     options = parser(__doc__)
     options.set_defaults(model=BASES[1])
-    options.add_argument("--sibling", default=f"{BASES[1]}-Instruct", help="a fine-tune of the model")
+    options.add_argument("--sibling", default=CHAT, help="a fine-tune of the model")
     options.add_argument("--pairs", type=int, default=100)
     bench = Evidence("compare", arguments := options.parse_args())
     for group, pairs in (("relatives", RELATIVES), ("strangers", itertools.permutations(BASES, 2))):
@@ -112,7 +112,7 @@ if __name__ == "__main__":
     merges(bench)
     bench.record("the 1.7B, by ranges", 0, partial(cost, *RELATIVES[-1]))
     ids = torch.tensor(tiny.tokenizer()(bench.data("wikitext-valid")[:200_000], verbose=False).input_ids)
-    rows = [bench.record("trained apart", pair, partial(trained_apart, ids, pair)) for pair in range(arguments.pairs)]
-    print({f"p <= {level}": sum(row["p_value"] <= level for row in rows) for level in LEVELS})
+    for pair in range(arguments.pairs):
+        bench.record("trained apart", pair, partial(trained_apart, ids, pair))
     bench.record("many pairs", 0, partial(many_pairs, ids))
     bench.report()

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from transformers import AutoTokenizer
 
-from benchmarks.common import Bench, parser
+from benchmarks.common import CHAT, Bench, parser
 from editmark_hf import WatermarkConfig, apply_editmark
 from editmark_hf.marking.profiling import from_scratch
 from tests.support import shapes
@@ -39,7 +39,7 @@ def counted(model, tokenizer, seed):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct", seeds=[7])
+    options.set_defaults(model=CHAT, seeds=[31])
     bench = Bench("counts", arguments := options.parse_args())
     narrow = {"hidden_size": 32, "num_hidden_layers": 3, "num_attention_heads": 4, "num_key_value_heads": 1}
     over = False

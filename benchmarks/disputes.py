@@ -15,7 +15,7 @@ import gguf
 from safetensors.torch import save_file
 from transformers import AutoModelForCausalLM
 
-from benchmarks.common import parser, timed
+from benchmarks.common import BASE, CHAT, parser, timed
 from benchmarks.evidence import Evidence, widened
 from editmark_hf import verify_from_hub, verify_model
 from editmark_hf.cli import main
@@ -168,14 +168,15 @@ def forgery(tries):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
-    options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a fine-tune of the model")
+    options.set_defaults(model=BASE)
+    options.add_argument("--sibling", default=CHAT, help="a fine-tune of the model")
     options.add_argument("--large", action="store_true", help="only one dossier; the sibling is then the model's base")
     arguments = options.parse_args()
     arguments.work = arguments.work.absolute()
     bench = Evidence("disputes", arguments)
     if arguments.large:
         bench.record("in Q4_0", arguments.seeds[0], partial(quantised, bench, arguments.seeds[0]))
+        bench.report()
         sys.exit()
     for seed in arguments.seeds:
         bench.record("the real fine-tune, in Q4_0", seed, partial(fine_tuned_and_quantised, bench, seed))

@@ -1,8 +1,9 @@
 """Many keys against simulated innocent repliers: the share with p <= x should be at most x."""
 
-import argparse
 import random
+from functools import cache, partial
 
+from benchmarks.common import Bench, parser
 from editmark_hf import WatermarkConfig, WatermarkKey, verify
 
 REPLIERS = {
@@ -20,16 +21,24 @@ REPLIERS = {
 }
 LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)
 
+
+@cache
+def keys(count):
+    made = (WatermarkKey.generate(WatermarkConfig("acme", seed)) for seed in range(count))
+    return [(key, key.questions()) for key in made]
+
+
+def shares(replier, count):
+    rng = random.Random(0)
+    found = [verify({q.prompt: str(replier(q, rng)) for q in asked}.get, key).p_value for key, asked in keys(count)]
+    return {"keys": count, **{f"p <= {level}": sum(p <= level for p in found) / count for level in LEVELS}}
+
+
 if __name__ == "__main__":
-    options = argparse.ArgumentParser(description=__doc__)
+    options = parser(__doc__)
+    options.set_defaults(model="simulated")
     options.add_argument("--keys", type=int, default=20_000)
-    count, rng = options.parse_args().keys, random.Random(0)
-    values = {name: [] for name in REPLIERS}
-    for seed in range(count):
-        key = WatermarkKey.generate(WatermarkConfig("acme", seed))
-        questions = key.questions()
-        for name, replier in REPLIERS.items():
-            values[name].append(verify({q.prompt: str(replier(q, rng)) for q in questions}.get, key).p_value)
-    print("share with p <=", *LEVELS, "least p", sep="\t")
-    for name, found in values.items():
-        print(f"{name:<15}", *(sum(p <= x for p in found) / count for x in LEVELS), f"{min(found):.1e}", sep="\t")
+    bench = Bench("false_accusations", arguments := options.parse_args())
+    for name, replier in REPLIERS.items():
+        bench.record(name, 0, partial(shares, replier, arguments.keys))
+    bench.report()

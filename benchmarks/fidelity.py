@@ -1,10 +1,10 @@
-"""Zero-shot accuracy on BLiMP, MMLU, TruthfulQA (MC1) and SST-2, before and after marking."""
+"""Zero-shot accuracy on BLiMP, MMLU, TruthfulQA (MC1) and SST-2, before and after marking and sealing."""
 
-from contextlib import nullcontext
+from functools import partial
 
 import torch
 
-from benchmarks.common import Bench, parser
+from benchmarks.common import CHAT, Bench, parser
 from editmark_hf.engine.batches import IGNORE, Example
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.precision import working_precision
@@ -33,49 +33,40 @@ TASKS = {
 }
 
 
-def accuracies(bench, runner, items, deltas):
-    """One accuracy per edit. The layers below the edit run once for all of them."""
+def choices(bench, items):
+    """Return the index of the likeliest continuation of each item."""
     groups = []
     for context, endings, _ in items:
         head = prompts.encode(bench.tokenizer, context)[-LONGEST:]
         tails = (bench.tokenizer(ending, add_special_tokens=False).input_ids for ending in endings)
         groups.append([Example(tuple(head + t)[:-1], (IGNORE,) * (len(head) - 1) + tuple(t)) for t in tails])
     order = sorted(range(len(items)), key=lambda index: sum(len(example.ids) for example in groups[index]))
-    right = torch.zeros(len(deltas))
-    for start in range(0, len(order), 16):
-        chunk, scores = order[start : start + 16], []
-        for batch in runner.batches(*(groups[index] for index in chunk)):
-            totals = torch.zeros(len(deltas), len(batch.paths), device=batch.labels.device)
-            for total, delta in zip(totals, deltas, strict=True):
-                logits = runner.logits(batch, (batch.activations.to(delta) @ delta).float())
-                total.index_add_(
-                    0, batch.example_index, -torch.nn.functional.cross_entropy(logits, batch.labels, reduction="none")
-                )
-            scores.append(totals.cpu())
-        for index, options in zip(chunk, torch.cat(scores, 1).split([len(groups[i]) for i in chunk], 1), strict=True):
-            right += options.argmax(1) == items[index][2]
-    return (100 * right / len(items)).tolist()
+    chosen = {}
+    with frozen_eval(bench.model), working_precision(bench.model, lossless=True):
+        runner = Runner.fastest(bench.target)
+        for start in range(0, len(order), 16):
+            chunk, scores = order[start : start + 16], []
+            for batch in runner.batches(*(groups[index] for index in chunk)):
+                losses = torch.nn.functional.cross_entropy(runner.logits(batch).float(), batch.labels, reduction="none")
+                scores.append(losses.new_zeros(len(batch.paths)).index_add_(0, batch.example_index, losses).cpu())
+            for index, losses in zip(chunk, torch.cat(scores).split([len(groups[i]) for i in chunk]), strict=True):
+                chosen[index] = int(losses.argmin())
+    return [chosen[index] for index in range(len(items))]
+
+
+def accuracy(bench, task):
+    items = [*map(TASKS[task], bench.data(task))]
+    right = sum(choice == item[2] for choice, item in zip(choices(bench, items), items, strict=True))
+    return {"items": len(items), "accuracy": right / len(items)}
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--bits", type=int, default=32)
-    options.add_argument("--fast", action="store_true", help="multiply in bfloat16 where that is native")
-    arguments = options.parse_args()
-    bench = Bench(f"fidelity-{arguments.bits}", arguments)
-    deltas = []
-    for seed in arguments.seeds:
-        with bench.marked(arguments.bits, seed):
-            deltas.append(bench.delta().to(torch.bfloat16 if arguments.fast else torch.float32))
-    if arguments.fast:  # Centring the head leaves its softmax alone, and keeps the logits small enough for bfloat16.
-        head = bench.model.get_output_embeddings()
-        head.weight = torch.nn.Parameter(head.weight - head.weight.mean(0))
-    with frozen_eval(bench.model), working_precision(bench.model) if arguments.fast else nullcontext():
-        runner = Runner.fastest(bench.target)
-        for task in (task for task in TASKS if task not in bench.rows):
-            original, *marked = accuracies(
-                bench, runner, list(map(TASKS[task], bench.data(task))), [0 * deltas[0], *deltas]
-            )
-            for seed, accuracy in zip(arguments.seeds, marked, strict=True):
-                bench.save(task, seed, {"original": original, "marked": accuracy, "change": accuracy - original})
+    options.set_defaults(model=CHAT, dtype="float32")
+    bench = Bench("fidelity", options.parse_args())
+    for task in TASKS:
+        bench.record(f"{task}, original", 0, partial(accuracy, bench, task))
+        for seed in bench.arguments.seeds:
+            with bench.marked(32, seed, "sealed"):
+                bench.record(f"{task}, marked", seed, partial(accuracy, bench, task))
     bench.report()

@@ -10,7 +10,7 @@ import httpx2 as httpx
 from transformers import AutoTokenizer
 
 from benchmarks import llama_cpp
-from benchmarks.common import parser
+from benchmarks.common import BASE, CHAT, parser
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import audited, fine_tuned
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_endpoint
@@ -130,8 +130,8 @@ def innocent(bench, count):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
-    options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a fine-tune of the model")
+    options.set_defaults(model=BASE)
+    options.add_argument("--sibling", default=CHAT, help="a fine-tune of the model")
     options.add_argument("--suspects", nargs="*", choices=SUSPECTS, default=list(SUSPECTS))
     options.add_argument("--keys", type=int, default=10_000, help="for the innocent sibling")
     bench = Prose("prose", arguments := options.parse_args())

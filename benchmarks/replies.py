@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from statistics import fmean
 
 from benchmarks import chats, llama_cpp
-from benchmarks.common import Bench, parser
+from benchmarks.common import CHAT, Bench, parser
 from benchmarks.quantisers import QUANTISERS
 from editmark_hf import WatermarkKey, apply_patch, issue_copies, verify, verify_endpoint
 from editmark_hf.audit import damage
@@ -18,7 +18,7 @@ from editmark_hf.engine.batches import Example, text_example
 from editmark_hf.engine.frozen import frozen_eval
 from editmark_hf.engine.precision import working_precision
 from editmark_hf.marking.history import own_mark
-from editmark_hf.modeling import prompts
+from editmark_hf.modeling import prompts, weights
 from editmark_hf.scheme.wordings import FRAMES
 from editmark_hf.suspects.model import ModelSuspect
 
@@ -94,10 +94,17 @@ def probes(bench, attacked):
         if serving.leaks(attacked.key, [numbers]):
             print("  leaked:", *numbers)
     return {
+        "probes": len(drawn),
         "leaked": serving.leaks(attacked.key, drawn),
         "in the first five": serving.leaks(attacked.key, [numbers[:5] for numbers in drawn]),
         "by chance": fmean(serving.leaks(other, drawn) for other in others),
     }
+
+
+def half_merged(bench, attacked):
+    """Average the edited matrix with the unmarked one."""
+    marked = attacked.take(bench.target.parameter)
+    weights.write(bench.model, bench.target.parameter, (marked + bench.original.to(marked)) / 2)
 
 
 ATTACKS = {
@@ -106,6 +113,8 @@ ATTACKS = {
     "system": lambda bench, attacked: outcome(*serving.prompted(attacked, 5)),
     "Q4_K_M": q4_k_m,
     "lora": partial(after, chats.lora),
+    "merge": partial(after, half_merged),
+    "erase": partial(after, lambda bench, attacked: compression.erase(attacked, 0.75)),
     "probes": probes,
 }
 
@@ -129,8 +138,8 @@ def rounded(bench, before, bits):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct", dtype="float32")
-    options.add_argument("--method", choices=["standard", "hardened", "sealed", *BUYERS], default="standard")
+    options.set_defaults(model=CHAT, dtype="float32")
+    options.add_argument("--method", choices=["standard", "hardened", "sealed", *BUYERS], default="sealed")
     options.add_argument("--rounded", type=int, nargs="*", default=[8, 4], help="bits to round the original to")
     options.add_argument("--attacks", nargs="*", choices=ATTACKS, default=list(ATTACKS))
     bench = Replies("replies", options.parse_args())

@@ -6,13 +6,14 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import gguf
 import psutil
 from safetensors.torch import save
 
-from benchmarks.common import Bench, parser
+from benchmarks.common import BASE, Bench, parser
 from tests.support import ggufs, packing, repos
 from tests.support.hub import Hub
 from tests.support.loopback import serve
@@ -58,7 +59,7 @@ def scanning(hub, keys):
 
 
 def sealed_and_not(bench, kind):
-    with bench.marked(32, 1, "sealed") as (key, _):
+    with bench.marked(32, bench.arguments.seeds[0], "sealed") as (key, _):
         stolen = files(bench, kind)
     return key, stolen, files(bench, kind)
 
@@ -121,17 +122,18 @@ def calls(count):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
+    options.set_defaults(model=BASE)
     options.add_argument("--repos", type=int, default=100)
     options.add_argument("--parts", nargs="+", default=["speed", "formats", "calls"])
     bench = Bench("scanning", options.parse_args())
     parts = bench.arguments.parts
-    for seed in bench.arguments.seeds if "speed" in parts else ():
+    for repeat in range(3) if "speed" in parts else ():
         for kind in ("safetensors", "Q4_0"):
             for key_count in (1, 10):
-                bench.save(f"{kind}, {key_count} keys", seed, speed(bench, kind, bench.arguments.repos, key_count))
+                measure = partial(speed, bench, kind, bench.arguments.repos, key_count)
+                bench.record(f"{kind}, {key_count} keys", repeat, measure)
     for kind in packing.FORMATS if "formats" in parts else ():
-        bench.save(kind, 1, one_format(bench, kind))
+        bench.record(kind, bench.arguments.seeds[0], partial(one_format, bench, kind))
     if "calls" in parts:
-        bench.save("2,000 repos", 1, calls(2000))
+        bench.record("2,000 repos", 0, partial(calls, 2000))
     bench.report()

@@ -2,11 +2,10 @@
 
 import math
 import tempfile
-from collections import Counter
 from functools import cached_property, partial
 from pathlib import Path
 
-from benchmarks.common import parser
+from benchmarks.common import BASE, CHAT, parser
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import THEFTS
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_from_hub
@@ -41,7 +40,7 @@ def quick_tests(folder, keys):
 
 
 def cost(bench, seed):
-    with bench.marked(32, seed, "seal"), widened(bench.model):
+    with bench.marked(32, seed, "seal"), widened(bench.model, bench.thiefs_dtype):
         return {"KL on WikiText-2": bench.wikitext_kl(bench.model)}
 
 
@@ -64,13 +63,14 @@ def other_keys(folder, first):
     best = {}
     for test in quick_tests(folder, keys)[0]:
         best[test.pattern] = min(test.p(), best.get(test.pattern, 1))
-    return {f"p <= {level}": sum(p <= level for p in best.values()) for level in LEVELS}
+    shares = {f"p <= {level}": sum(p <= level for p in best.values()) / len(keys) for level in LEVELS}
+    return shares | {"keys": len(keys)}
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
-    options.add_argument("--sibling", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="a relative of the model")
+    options.set_defaults(model=BASE)
+    options.add_argument("--sibling", default=CHAT, help="a relative of the model")
     options.add_argument("--method", choices=["sealed", "seal"], default="sealed", help="with the answers, or alone")
     options.add_argument("--swaps", nargs="*", choices=SWAPS, default=SWAPS)
     options.add_argument("--keys", type=int, default=10_000, help=f"a multiple of {KEYS_AT_ONCE}")
@@ -80,10 +80,8 @@ if __name__ == "__main__":
         for theft in arguments.swaps:
             bench.record(theft, seed, partial(swapped, bench, seed, theft))
     if arguments.keys:
-        below = Counter()
         with bench.marked(32, arguments.seeds[0], arguments.method), tempfile.TemporaryDirectory() as saved:
             bench.model.save_pretrained(saved)
             for first in range(0, arguments.keys, KEYS_AT_ONCE):
-                below.update(bench.record("other keys", first, partial(other_keys, Path(saved), first)))
-        print({level: count / arguments.keys for level, count in below.items()})
+                bench.record("other keys", first, partial(other_keys, Path(saved), first))
     bench.report()

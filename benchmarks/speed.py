@@ -1,6 +1,6 @@
-"""Marking and verifying in units, with marking's phases, passes and tokens. The first seed finds the cache empty."""
+"""The time of marking and verifying, with marking's passes and tokens. The first seed finds the cache empty."""
 
-from benchmarks.common import Bench, parser, timed
+from benchmarks.common import CHAT, Bench, parser, timed
 from editmark_hf import verify_model
 from editmark_hf.engine import precision
 from editmark_hf.marking.profiling import from_scratch, trial
@@ -21,21 +21,19 @@ def marking(bench, seed, method):
 
 
 def verifying(bench, seed):
-    with bench.marked(32, seed) as (key, _):
-        unit = bench.unit()
-        bench.save(
-            "verify, marked", seed, {"units": timed(lambda: verify_model(bench.model, bench.tokenizer, key))[1] / unit}
-        )
-    bench.save(
-        "verify, unmarked", seed, {"units": timed(lambda: verify_model(bench.model, bench.tokenizer, key))[1] / unit}
-    )
+    def measure():
+        verdict, seconds = timed(lambda: verify_model(bench.model, bench.tokenizer, key))
+        return {"seconds": seconds, "detected": verdict.detected}
+
+    with bench.marked(32, seed, "sealed") as (key, _):
+        bench.record("verify, marked", seed, measure)
+    bench.record("verify, unmarked", seed, measure)
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument(
-        "--methods", nargs="*", choices=["standard", "sealed", "seal", "hardened"], default=["standard", "sealed"]
-    )
+    options.set_defaults(model=CHAT)
+    options.add_argument("--methods", nargs="*", choices=["standard", "sealed", "seal", "hardened"], default=["sealed"])
     options.add_argument("--verify", action="store_true", help="time verify_model too")
     options.add_argument("--no-bfloat16", action="store_true", help="multiply as on a CPU without native bfloat16")
     arguments = options.parse_args()

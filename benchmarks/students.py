@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from benchmarks.common import parser
+from benchmarks.common import BASE, parser
 from benchmarks.evidence import Evidence
 from benchmarks.prose import under_other_keys
 from editmark_hf import WatermarkKey
@@ -119,7 +119,7 @@ def other_keys(bench, name, seed):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M")
+    options.set_defaults(model=BASE)
     options.add_argument("--student", default="distilbert/distilgpt2")
     options.add_argument("--students", nargs="*", choices=STUDENTS, default=list(STUDENTS))
     options.add_argument("--tokens", type=int, default=200_000, help="that the student is trained on")

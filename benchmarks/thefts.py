@@ -1,13 +1,26 @@
 """What a thief may do to the weights. Each takes a bench and a target, and changes the model or returns another."""
 
 import copy
+import random
 from dataclasses import replace
 from functools import partial
 
-from benchmarks.robustness import swapped_facts
 from editmark_hf.audit.attacks import catalogue
 from editmark_hf.modeling import weights
 from tests.support import thieves
+
+
+def swapped_facts(bench):
+    """Return facts that each have another object of the same relation, as in CounterFact."""
+    facts, rng, swapped = bench.data("facts"), random.Random(0), []
+    for fact in rng.sample(facts, 100):
+        others = [
+            f["attribute"]
+            for f in facts
+            if f["relation_id"] == fact["relation_id"] and f["attribute"] != fact["attribute"]
+        ]
+        swapped += [(fact["template"].format(fact["subject"]), rng.choice(others))] if others else []
+    return swapped
 
 
 def audited(name, strength, bench, attacked):

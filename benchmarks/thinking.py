@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from statistics import fmean
 
 from benchmarks import chats
-from benchmarks.common import Bench, parser
+from benchmarks.common import CHAT, Bench, parser
 from editmark_hf import verify
 from editmark_hf.audit.attacks import compression
 from editmark_hf.audit.attacks.serving import SYSTEM_PROMPTS
@@ -61,7 +61,7 @@ def marked(bench, seed):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model="HuggingFaceTB/SmolLM2-135M-Instruct")
+    options.set_defaults(model=CHAT)
     options.add_argument("--shapes", nargs="+", choices=thinking.SHAPES, default=list(thinking.SHAPES))
     arguments = options.parse_args()
     for name in arguments.shapes:
