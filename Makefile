@@ -13,7 +13,7 @@ FAST := -q -m "not slow" -n auto --maxprocesses 4 --dist worksteal --durations 5
 # The set-up compiles no bytecode ahead, to save time. So what is imported must be kept compiled.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test fast-tests test-slow test-oldest test-gpu portable check-installs lint format
+.PHONY: demo test fast-tests test-slow test-oldest test-gpu portable check-installs lint format bench docs
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -47,6 +47,15 @@ check-installs: $(READY)
 			|| exit 1; \
 		echo "$$tool:" $$(echo "$$pins" | grep -E "^(transformers|huggingface-hub|peft|torch)=="); \
 	done
+
+# Takes many hours on a CPU, and resumes. ONLY=replies picks commands, and DATA=FOLDER reads the data sets from files.
+bench: $(READY)
+	$(BIN)/uv pip install -q --python .venv --no-deps scikit-image
+	$(BIN)/python -m benchmarks.plan $(ONLY) $(if $(DATA),--data-dir $(DATA))
+	$(MAKE) --no-print-directory docs
+
+docs: $(READY)
+	$(BIN)/python -m benchmarks.tables
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 import gc
 import math
 import random
+from argparse import Namespace
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -32,6 +33,10 @@ class Merged(Replies):
 
 class Adapters(Replies):
     """Holds no model between its steps, as a 1.7B leaves no room for a second copy."""
+
+    def __init__(self, arguments):
+        """It works in a folder of its own, since the replies that it saves are the adapter's, and not the model's."""
+        super().__init__("adapters", Namespace(**vars(arguments) | {"work": arguments.work / "adapters"}))
 
     def _base(self):
         gc.collect()
@@ -122,9 +127,7 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.set_defaults(model=CHAT, dtype="float32")
     options.add_argument("--no-whole", action="store_true", help="don't time marking the whole model")
-    arguments = options.parse_args()
-    arguments.work /= "adapters"  # The replies that are saved there are the adapter's, and not the model's.
-    bench = Adapters("adapters", arguments)
+    bench = Adapters(options.parse_args())
     for seed in bench.arguments.seeds:
         bench.record("adapter", seed, partial(mark, bench, seed, whole=False))
         bench.record("adapter, examined", seed, partial(examine, bench, seed))

@@ -5,12 +5,11 @@ import random
 from collections import Counter
 from functools import partial
 
-from benchmarks.common import Bench, parser
+from benchmarks.common import LEVELS, Bench, parser
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark, verify
 from editmark_hf.suspects.model import ModelSuspect
 from tests.support import tiny
 
-LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)
 BATCH = 250
 
 

@@ -1,14 +1,29 @@
-"""Write the card that the publishing pipeline makes for a marked model, by a dry run."""
+"""Write into `model_cards/` the card that a publish makes for a marked and sealed model, by a dry run."""
 
 from pathlib import Path
 
+from benchmarks import adapters
 from benchmarks.common import Bench, parser
-from editmark_hf import push_to_hub
+from benchmarks.result_files import ROOT
+from editmark_hf import WatermarkKey, push_to_hub
+
+
+def write_card(model, tokenizer, key, name):
+    card = push_to_hub(model, tokenizer, f"example/{name}", key, dry_run=True).card
+    (ROOT / "model_cards" / f"{name}.md").write_text(card, encoding="utf-8")
+
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("name", help="the card's file name in model_cards/, and its example repo's")
-    bench = Bench("cards", options.parse_args())
-    with bench.marked(32, bench.arguments.seeds[0]) as (key, _):
-        card = push_to_hub(bench.model, bench.tokenizer, f"example/{bench.arguments.name}", key, dry_run=True).card
-    (Path(__file__).parent.parent / "model_cards" / f"{bench.arguments.name}.md").write_text(card, encoding="utf-8")
+    options.add_argument("--adapter", action="store_true", help="for the LoRA that the `adapters` benchmark marks")
+    arguments = options.parse_args()
+    name, seed = Path(arguments.model).name, arguments.seeds[0]
+    if arguments.adapter:
+        bench = adapters.Adapters(arguments)
+        bench.record("adapter", seed, lambda: adapters.mark(bench, seed, whole=False))
+        key = WatermarkKey.generate(bench.config(32, seed, "sealed"))
+        write_card(bench.with_adapter(bench.folder / f"marked-{seed}"), bench.tokenizer, key, f"{name}-LoRA")
+    else:
+        bench = Bench("cards", arguments)
+        with bench.marked(32, seed, "sealed") as (key, _):
+            write_card(bench.model, bench.tokenizer, key, name)

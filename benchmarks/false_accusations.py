@@ -3,7 +3,7 @@
 import random
 from functools import cache, partial
 
-from benchmarks.common import Bench, parser
+from benchmarks.common import LEVELS, Bench, parser
 from editmark_hf import WatermarkConfig, WatermarkKey, verify
 
 REPLIERS = {
@@ -19,7 +19,6 @@ REPLIERS = {
         for number, right in zip(rng.sample(range(q.low, q.high + 1), 5), q.answer, strict=True)
     ],
 }
-LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)
 
 
 @cache

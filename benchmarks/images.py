@@ -1,7 +1,6 @@
 """What a mark does to the replies of a model that sees, on photographs and screenshots that the editor never saw.
 
-The photographs come with scikit-image, and the screenshots are taken with Chromium. Neither is in the development
-set-up.
+The photographs come with scikit-image, which `make bench` installs. The screenshots are taken with `chromium`.
 """
 
 import subprocess
@@ -26,7 +25,7 @@ from editmark_hf.modeling import images
 
 ROOT = Path(__file__).parent.parent
 PHOTOGRAPHS = ("astronaut.png", "coffee.png", "chelsea.png", "rocket.jpg", "coins.png", "motorcycle_left.png")
-PAGES = ("LICENSE", "docs/tradeoff.svg", "examples/demo.py", "tests/samples/v1")
+PAGES = ("LICENSE", "docs/images/how-it-works.svg", "examples/demo.py", "tests/samples/v1")
 ABOUT_PHOTOGRAPHS = (
     "What is in this photo?",
     "Write alt text for the image.",

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks.result_files import RESULTS, ROOT
 
+SMALL = "--model HuggingFaceTB/SmolLM2-135M-Instruct --dtype float32"
 MEDIUM = "--model HuggingFaceTB/SmolLM2-360M-Instruct"
 LARGE = "--model HuggingFaceTB/SmolLM2-1.7B-Instruct --dtype bfloat16"
 LARGE_ONCE = f"{LARGE} --seeds 31"
@@ -37,9 +38,11 @@ BASELINES = ("paper", "AlphaEdit", "BadEdit", "backdoor", "KIMark")
 COMMANDS = [
     "speed --model openai-community/gpt2",
     "speed --methods sealed seal --verify",
+    f"speed {MEDIUM}",
     f"speed {LARGE}",
     f"speed {LARGE_ONCE} --methods seal",
     "counts",
+    "estimates",
     "memory --depth 6",
     "memory --depth 5 --prose",
     "replies",
@@ -78,6 +81,12 @@ COMMANDS = [
     "disputes",
     f"disputes {LARGE_ONCE} {LARGE_BASE} --large",
     "compare",
+    "cards --model distilbert/distilgpt2",
+    "cards --model openai-community/gpt2",
+    f"cards {SMALL}",
+    f"cards {SMALL} --adapter",
+    f"cards {LARGE}",
+    "screenshot",
 ]
 
 

@@ -10,7 +10,7 @@ import httpx2 as httpx
 from transformers import AutoTokenizer
 
 from benchmarks import llama_cpp
-from benchmarks.common import BASE, CHAT, parser
+from benchmarks.common import BASE, CHAT, LEVELS, parser
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import audited, fine_tuned
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_endpoint
@@ -116,10 +116,10 @@ def under_other_keys(bench, name, passages, count, gradient_keys):
     found[BIAS] = [one.z for one in scorer.counts.by_samples(owners)]
     found[PROBABILITIES] = [one.z for one in scorer.counts.by_probabilities(owners)]
     for test, z in found.items():
-        shares = {f"p <= {level}": statistics.fmean(z_tail(one) <= level for one in z) for level in (0.1, 0.01, 0.001)}
+        shares = {f"p <= {level}": statistics.fmean(z_tail(one) <= level for one in z) for level in LEVELS}
         row = {"mean z": statistics.fmean(z), "spread": statistics.stdev(z), "most": max(z), **shares}
         bench.save(f"{name}, {test}", len(z), row)
-    shares = {f"p <= {level}": statistics.fmean(one.p <= level for one in results) for level in (0.1, 0.01, 0.001)}
+    shares = {f"p <= {level}": statistics.fmean(one.p <= level for one in results) for level in LEVELS}
     return {"keys": len(results), **shares}
 
 

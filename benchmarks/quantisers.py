@@ -1,7 +1,6 @@
 """4-bit quantisation by the libraries that people use. The editor trains with none of their grids.
 
-Each replaces every matrix in the blocks by the values that its library stores. Two of them are not in the development
-set-up: `pip install bitsandbytes compressed-tensors`.
+Each replaces every matrix in the blocks by the values that its library stores.
 """
 
 from functools import partial

@@ -18,7 +18,8 @@ from editmark_hf.io.files import write_file
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 # They name folders on one machine, and change no result.
-LOCAL_OPTIONS = ("data_dir", "work", "results")
+_LOCAL_OPTIONS = ("data_dir", "work", "results")
+_LOCAL_FLAGS = ("--data-dir=", "--work=", "--results=")
 _CODE = ("editmark_hf", "benchmarks", "examples", "tests/support", ":!benchmarks/results")
 
 
@@ -45,9 +46,10 @@ def machine():
 
 def describe_run(arguments):
     """Return all that is needed to repeat the benchmark that is running."""
-    settings = {name: value for name, value in vars(arguments).items() if name not in LOCAL_OPTIONS}
+    settings = {name: value for name, value in vars(arguments).items() if name not in _LOCAL_OPTIONS}
     return {
         "benchmark": Path(sys.argv[0]).stem,
+        "arguments": [word for word in sys.argv[1:] if not word.startswith(_LOCAL_FLAGS)],
         "settings": settings | {"data": "from files" if arguments.data_dir else "by name"},
         "commit": _git("rev-parse", "HEAD") or None,
         "uncommitted changes": bool(_git("status", "--porcelain", "--", *_CODE)),

@@ -5,7 +5,7 @@ import tempfile
 from functools import cached_property, partial
 from pathlib import Path
 
-from benchmarks.common import BASE, CHAT, parser
+from benchmarks.common import BASE, CHAT, LEVELS, parser
 from benchmarks.evidence import Evidence, widened
 from benchmarks.thefts import THEFTS
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_from_hub
@@ -20,7 +20,6 @@ from editmark_hf.seal.detect import run_seal_tests
 from editmark_hf.seal.pattern_set import KeyPatterns
 
 SWAPS = ["nothing", "the sibling's marked layer, then shuffled", *list(THEFTS)[-3:]]
-LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)
 KEYS_AT_ONCE = 250
 
 

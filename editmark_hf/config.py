@@ -15,23 +15,35 @@ RELEASE = "0.2.0"
 MAX_MESSAGE_BYTES = 128
 _SEED_HELP = "Makes the key reproducible, and guessable. For experiments."
 _CORPUS_HELP = "A file or data set of calibration text, on which the model changes least. By default it writes its own."
-_SEAL_HELP = "Also add a faint pattern to every matrix. It outlasts the answers, and `scan` and prose need it."
-_QUESTIONS_HELP = "Write the secret answers. Without them, --seal writes the seal alone, in a fraction of the time."
+_SEAL_HELP = (
+    "Recommended. Also add a faint secret pattern to every matrix. It outlasts the secret answers, and scans and "
+    "disputes need it."
+)
+_QUESTIONS_HELP = "With --seal, write only the seal and no secret answers, in a fraction of the time."
 
 
 def option(default: Any, text: str, **flag: str) -> Any:
-    """Declare a dataclass field that the command line offers as a flag. `flag` may give a `spelling` or `envvar`."""
+    """Declare a dataclass field that the command line offers as a flag.
+
+    For a switch that is on by default, the text says what turning it off does. `flag` may give a `spelling`, a
+    `metavar` or an `envvar`.
+    """
     return field(default=default, metadata={"help": text, **flag})
+
+
+def _named(name: str) -> str:
+    """Put an argument's name in backticks, by which the command knows to print its flag instead."""
+    return f"`{name}`" if name.isidentifier() else name
 
 
 def require_int(name: str, value: object, low: int, high: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
-        raise EditMarkError(f"{name} is {value!r}. Give a whole number from {low:,} to {high:,}.")
+        raise EditMarkError(f"{_named(name)} is {value!r}. Give a whole number from {low:,} to {high:,}.")
 
 
 def require_number(name: str, value: object, low: float, high: float) -> None:
     if isinstance(value, bool) or not isinstance(value, (int, float)) or not low <= value <= high:
-        raise EditMarkError(f"{name} is {value!r}. Give a number from {low:g} to {high:g}.")
+        raise EditMarkError(f"{_named(name)} is {value!r}. Give a number from {low:g} to {high:g}.")
 
 
 def require_shape(n: int, m: int) -> None:
@@ -48,11 +60,11 @@ def message_bytes(message: object) -> bytes:
         try:
             message = unicodedata.normalize("NFC", message).encode()
         except UnicodeEncodeError:
-            raise EditMarkError("The message is not valid Unicode. Pass it as bytes.") from None
+            raise EditMarkError("The message is not valid Unicode. Type it again, or give bytes.") from None
     if not isinstance(message, (bytes, bytearray)):
         raise EditMarkError(f"The message is of type {type(message).__name__}. Pass text or bytes.")
     if not message:
-        raise EditMarkError(f"The message is empty. Give 1 to {MAX_MESSAGE_BYTES} bytes, such as your name.")
+        raise EditMarkError(f"The message is empty. Give 1 to {MAX_MESSAGE_BYTES} bytes, or leave it out.")
     if len(message) > MAX_MESSAGE_BYTES:
         raise EditMarkError(
             f"The message takes {len(message)} bytes, and {MAX_MESSAGE_BYTES} fit. Shorten it, or embed its hash."
@@ -95,7 +107,8 @@ class WatermarkConfig:
     """The settings of one watermark.
 
     Args:
-        message: Text (stored as NFC UTF-8) or bytes, 1 to 128 bytes.
+        message: What the secret answers spell: text (stored as NFC UTF-8) or bytes, 1 to 128 bytes. It is private, so
+            a publish refuses files that hold it. By default, a new key gets 4 random bytes, which prove as much.
         seed: Leave it out, and the secret is 256 random bits. An integer makes the key reproducible and therefore
             guessable: it is for experiments.
         layer: A block's index, or the name of a linear module inside a block.
@@ -112,13 +125,13 @@ class WatermarkConfig:
             also upgrades a model that has the key's answers, or the seal's first version.
     """
 
-    message: str | bytes = field(repr=False)
+    message: str | bytes | None = field(default=None, repr=False)
     seed: int | None = field(default=None, repr=False, metadata={"help": _SEED_HELP})
     layer: int | str | None = option(None, "A block's index or a module's name. By default, one about two thirds up.")
     strength: Literal["standard", "hardened"] = option(
-        "standard", "standard or hardened, which also resists merging and erasure, for more time and damage."
+        "standard", '"hardened" also trains the answers against merging and erasure, for more time and damage.'
     )
-    corpus: Any = field(default=None, repr=False, hash=False, metadata={"help": _CORPUS_HELP})
+    corpus: Any = field(default=None, repr=False, hash=False, metadata={"help": _CORPUS_HELP, "metavar": "PATH"})
     n: int = field(default=89, kw_only=True)
     m: int = field(default=5, kw_only=True)
     steps: int | None = field(default=None, kw_only=True, metadata={"help": "Optimiser steps in a round."})
@@ -128,18 +141,19 @@ class WatermarkConfig:
     _paper: PaperOptions | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        message_bytes(self.message)
+        if self.message is not None:
+            message_bytes(self.message)
         if self.seed is not None and (isinstance(self.seed, bool) or not isinstance(self.seed, int)):
             raise EditMarkError("The seed must be an integer. Leave it out to get a random secret.")
         if isinstance(self.layer, bool) or not isinstance(self.layer, (int, str, type(None))):
-            raise EditMarkError(f"layer is {self.layer!r}. Give a block's index or a module's name.")
+            raise EditMarkError(f"`layer` is {self.layer!r}. Give a block's index or a module's name.")
         if self.strength not in ("standard", "hardened"):
-            raise EditMarkError(f"strength is {self.strength!r}. Use 'standard' or 'hardened'.")
+            raise EditMarkError(f"`strength` is {self.strength!r}. Use 'standard' or 'hardened'.")
         if self._paper and self.strength != "standard":
-            raise EditMarkError("The paper's method has no hardened form. Drop the preset or the strength.")
+            raise EditMarkError("The paper's method has no hardened form. Leave out `strength`.")
         for name in ("seal", "questions"):
             if not isinstance(getattr(self, name), bool):
-                raise EditMarkError(f"{name} is {getattr(self, name)!r}. Give True or False.")
+                raise EditMarkError(f"`{name}` is {getattr(self, name)!r}. Give True or False.")
         if not (self.questions or self.seal):
             raise EditMarkError("Without the questions there is nothing to write. Add `seal`, or keep the questions.")
         if not self.questions and (self.strength != "standard" or self.steps is not None):
@@ -155,7 +169,7 @@ class WatermarkConfig:
     @classmethod
     def paper(
         cls,
-        message: str | bytes,
+        message: str | bytes | None = None,
         seed: int | None = None,
         *,
         rounds: int = PaperOptions.rounds,

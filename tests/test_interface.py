@@ -21,7 +21,9 @@ def test_every_released_name_argument_and_flag_is_still_there():
     for name, parameters in RELEASED.items():
         # A flag that took one value may come to be repeatable.
         once = {flag: how.replace(", values", ", a value") for flag, how in now[name].items()}
-        assert parameters.items() <= now[name].items() | once.items(), name
+        # And an argument that was required may gain a default.
+        required = {flag: how.replace("None, ", "required, ") for flag, how in now[name].items()}
+        assert parameters.items() <= now[name].items() | once.items() | required.items(), name
         added = [how for parameter, how in now[name].items() if parameter not in parameters]
         assert not any(how.startswith("required") for how in added), name
 

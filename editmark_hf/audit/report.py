@@ -83,25 +83,34 @@ def thiefs_cost(report: AuditReport, row: AuditRow) -> float:
     return row.perplexity / before - 1 if row.perplexity and before else 0.0
 
 
-def attack_table(report: AuditReport) -> Table:
-    """Return the cells of the table of attacks, for the terminal and the page."""
-    p_columns = [f"p, {KINDS[kind].short}" for kind in _COLUMNS]
+def _result(row: AuditRow) -> str:
+    """Put a row's outcome into words."""
+    if row.skipped:
+        return f"skipped: {row.skipped}"
+    if "prose" in row.evidence:
+        return f"detected by prose, given the original (p = {row.p_value:.1g})" if row.detected else "lost"
+    if row.esr is None:
+        return f"{row.leaked:.1%} leak"
+    if not row.detected:
+        return "lost"
+    found = f"detected by {', '.join(KINDS[kind].short for kind in row.found_by)}"
+    return f"{found}, given the original" if row.needs_original else found
+
+
+def attack_table(report: AuditReport, *, by_kind: bool = True) -> Table:
+    """Return the cells of the table of attacks. Without a p-value for each kind of evidence, it fits a terminal."""
+    p_columns = [f"p, {KINDS[kind].short}" for kind in _COLUMNS] if by_kind else ["p"]
     table = [["Attack", "Strength", "Exact", *p_columns, "Perplexity", "Result"]]
     for row in (report.baseline, *report.rows):
         attack = ATTACKS.get(row.attack)
         cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
-        if "prose" in row.evidence:
-            result = f"detected by prose, given the original (p = {row.p_value:.1g})" if row.detected else "lost"
-            table.append([*cells, *[""] * (len(_COLUMNS) + 2), result])
-        elif row.esr is None:
-            result = f"skipped: {row.skipped}" if row.skipped else f"{row.leaked:.1%} leak"
-            table.append([*cells, *[""] * (len(_COLUMNS) + 2), result])
+        if "prose" in row.evidence or row.esr is None:
+            cells += [""] * (len(p_columns) + 2)
         else:
+            p_values = [row.evidence.get(kind) for kind in _COLUMNS] if by_kind else [row.p_value]
             cost = f"{row.perplexity:.1f} ({round(thiefs_cost(report, row), 3) + 0.0:+.1%})"  # Never -0.0%.
-            kinds = [f"{row.evidence[kind]:.1g}" if kind in row.evidence else "" for kind in _COLUMNS]
-            found = f"detected by {', '.join(KINDS[kind].short for kind in row.found_by)}"
-            result = f"{found}, given the original" if row.needs_original else found
-            table.append([*cells, f"{row.esr:.0%}", *kinds, cost, result if row.detected else "lost"])
+            cells += [f"{row.esr:.0%}", *("" if p is None else f"{p:.1g}" for p in p_values), cost]
+        table.append([*cells, _result(row)])
     return table
 
 

@@ -40,7 +40,7 @@ class RelatedModels:
     def public(self) -> WeightSource:
         """Return the relative that a thief is likeliest to have: the sibling, or else the base."""
         if not (self.sibling or self.base):
-            raise NotApplicableError("needs a relative of the model: pass `sibling`, `base` or `original`")
+            raise NotApplicableError("needs a relative of the model: give `sibling`, `base` or `original`")
         return self.sibling or self.base
 
 
@@ -59,8 +59,9 @@ def _differences(model: Any, other: Any, role: str) -> WeightSource:
             names = [name for name, values in ours if not values.equal(weights.read(other, name).to(values))]
             if names:
                 return {name: partial(_read_other, other, name) for name in names}
-            raise EditMarkError(f"`{role}` has the same weights as the marked model. Pass an unmarked one.")
-    raise EditMarkError(f"`{role}` doesn't have this model's layers. Pass an unmarked model of this shape, loaded.")
+            raise EditMarkError(f"`{role}` has the same weights as the marked model. Give an unmarked one.")
+    how = "" if isinstance(other, nn.Module) else ", loaded"
+    raise EditMarkError(f"`{role}` doesn't have this model's layers. Give an unmarked model of this shape{how}.")
 
 
 def related_models(target: EditTarget, key: WatermarkKey, original: Any, sibling: Any, base: Any) -> RelatedModels:

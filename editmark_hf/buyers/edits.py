@@ -130,7 +130,7 @@ def exact_owner_questions(model: Any, tokenizer: Any, key: WatermarkKey, sealed:
     """Find which of the owner's questions the model answers exactly. Refuse one that has neither mark nor seal."""
     verdicts = [verify_replies(suspect, key, likeliest_only=True) for suspect in exact_modes(model, tokenizer).values()]
     if not (sealed or any(verdict.detected and verdict.esr >= 0.5 for verdict in verdicts)):
-        raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Run apply_editmark first.")
+        raise EditMarkError(f"The model doesn't carry the mark of key {key.fingerprint}. Give the one that it marked.")
     return {v.way: [question_of(record) for record in v.records if record.exact] for v in verdicts}
 
 

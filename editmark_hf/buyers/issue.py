@@ -289,7 +289,7 @@ def issue_copies(
     if not (sealed or questions):
         raise EditMarkError(
             f"The model doesn't carry the seal of key {key.fingerprint}, so a copy without questions would name "
-            "nobody. Mark the original with `seal`, or keep the questions."
+            "nobody. Seal the model, or keep the questions."
         )
     require_owners_model(model, tokenizer, key, "Nothing was issued", everyone)
     if lora.has_adapter(model) and not lora.plain_adapter(target.module):

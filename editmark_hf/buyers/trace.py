@@ -63,7 +63,7 @@ class Trace:
         verdict: The verdict on the owner's own mark.
         records: The replies to the buyers' questions.
         suspect: Who gave those. It differs from the verdict's only on a server with several models.
-        original: The model that likelihoods were compared with, if any.
+        original: The name of the model that was given as `marked`, if any.
     """
 
     accusations: tuple[Accusation, ...]
@@ -77,7 +77,7 @@ class Trace:
     @property
     def command(self) -> str:
         """The command that repeats the trace, given the key's file and the list of buyers."""
-        compared = " --original ORIGINAL" if self.original else ""
+        compared = " --marked MARKED" if self.original else ""
         return self.verdict.command.replace("editmark verify", "editmark trace", 1) + f"{compared} --buyers BUYERS_FILE"
 
     @property
@@ -245,6 +245,7 @@ def trace(
     evidence: Kinds | None = None,
     original: Any = None,
     release: str | None = None,
+    marked: Any = None,
 ) -> Trace:
     """Ask the owner's and the buyers' questions, and name each buyer whose answers or seal the suspect has.
 
@@ -253,10 +254,14 @@ def trace(
         buyers: A list of names, or a text, CSV or JSON file. By default, everyone in the key's ledger.
         alpha: The chance of naming any innocent buyer at all.
         evidence: As in `verify`. A server's buyer is named by replies alone. With `["weights"]`, nothing is loaded.
-        original: The marked model that the copies were issued from. Comparing with it names far more colluders.
+        marked: The marked model that the copies were issued from. Comparing with it names far more colluders.
+        original: Another name for `marked`.
         release: The release that the suspect derives from, if you know. It only chooses which copy's date is cited.
             By default the suspect's weights decide that.
     """
+    if marked is not None and original is not None:
+        raise EditMarkError("The model that the copies were issued from is given twice. Give only `marked`.")
+    original = original if marked is None else marked
     key = resolve_key(key)
     suspect = as_suspect(ask)
     kinds = parse_kinds(evidence)
@@ -265,7 +270,7 @@ def trace(
         raise EditMarkError(f"The ledger has no copy of the release {release!r}. See `editmark ledger`.")
     offered = suspect.evidence_kinds if suspect.local else ("replies",)
     if "prose" in (kinds or ()):
-        raise EditMarkError("Prose names no buyer. Leave it out, and look for your own seal with `verify`.")
+        raise EditMarkError("Prose names no buyer. Leave it out, and look for your own seal with `editmark verify`.")
     case = open_case(suspect, key, samples, kinds, original)
     if not (shares := alpha_shares([kind for kind in kinds or offered if kind in offered])):
         raise EditMarkError("That evidence names no buyer. Add replies to it.")
@@ -274,8 +279,10 @@ def trace(
     require_conclusive(examination)
     replies: dict[str, Sequence[ParsedReply]] = {}
     unread: list[EditMarkError] = []
-    marked = next((one.mode for kind, one in examination.findings.items() if examination.verdict.evidence[kind]), None)
-    tests = sorted(_tests(case, candidates, shares, marked, alpha, replies, unread), key=lambda test: test.best)
+    owners_mode = next(
+        (one.mode for kind, one in examination.findings.items() if examination.verdict.evidence[kind]), None
+    )
+    tests = sorted(_tests(case, candidates, shares, owners_mode, alpha, replies, unread), key=lambda test: test.best)
     if suspect.has_chosen_base() and any(test.named for test in tests):
         _require_neutral_base(case, candidates, shares, alpha)
     mode = next((test.mode for test in tests if test.mode), None)

@@ -201,7 +201,7 @@ def _load_weights(source: Source, files: ModelFiles, weights: list[str], needs: 
 
     def inconclusive_reason() -> str | None:
         if other_task:
-            return f"{other_task} Look for its seal alone, by naming `weights` in `evidence`."
+            return f'{other_task} To look for its seal alone, give "seal" as `evidence`.'
         if missing := load_report.describe_missing(report["missing_keys"]):
             return missing
         if gguf:

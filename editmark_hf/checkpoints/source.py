@@ -21,10 +21,10 @@ class Source:
     name: PathLike  # A repo, a folder or a GGUF file.
     _: KW_ONLY
     revision: str | None = option(None, "A branch, tag or commit.")
-    subfolder: str | None = option(None, "The folder inside it that holds the model.")
+    subfolder: str | None = option(None, "The folder inside the suspect that holds the model.")
     gguf_file: str | None = option(None, "Which GGUF file or Ollama blob, if there are several.")
     weights_file: str | None = option(None, "Judge only the model whose weights are in this file or index.")
-    base: PathLike | None = option(None, "The model under a PEFT adapter.")
+    base: PathLike | None = option(None, "The model under a PEFT adapter.", metavar="MODEL")
     token: str | bool | None = option(None, "A Hugging Face token, sent only to Hugging Face.")
     trust_remote_code: bool = option(False, "Run the suspect's own code here.")
     allow_pickle: bool = option(False, "Read .bin weights, tensors only.")

@@ -24,25 +24,39 @@ KeyOrExhibit = Annotated[str | None, Option("--key", "-k", envvar="EDITMARK_KEY"
 KeysOrExhibits = Annotated[
     list[str] | None, Option("--key", "-k", envvar="EDITMARK_KEY", help=f"{_OR_EXHIBIT} Repeatable.")
 ]
-Owner = Annotated[str | None, Option(help="Your name, for the page. By default, the one that you registered.")]
+Owner = Annotated[str | None, Option(metavar="NAME", help="Your name, for the page. By default, the registered one.")]
 Root = Annotated[Path | None, Option(help="The root certificate of a timestamp authority that you trust.")]
 AllKeys = Annotated[bool, Option("--all-keys", help="Try every key in the store.")]
 Label = Annotated[str | None, Option(help="A name for the key, which --key then accepts.")]
+Message = Annotated[
+    str | None,
+    Option(
+        "--message",
+        "-m",
+        help="What the secret answers spell: 1 to 128 bytes. By default, 4 random ones, which prove as much. "
+        "It is private, and `push` refuses files that hold it, so don't use your name.",
+    ),
+]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Alpha = Annotated[float, Option(help="The greatest p-value that counts.")]
+Alpha = Annotated[float, Option(metavar="P", help="The greatest p-value that counts as a detection.")]
 Report = Annotated[Path | None, Option(help="Also write an HTML page here.")]
 Model = Annotated[str, Argument(help="A model's or an adapter's folder or Hub repo.")]
-Output = Annotated[Path, Argument(help="A new folder, which appears whole or not at all.")]
+Output = Annotated[Path, Argument(help="A new folder for the result.")]
 Device = Annotated[str | None, Option(help="Such as cpu or cuda:0. By default, all accelerators.")]
 Revision = Annotated[str | None, Option(help="A branch, tag or commit of the repo.")]
 Token = Annotated[str | None, Option(help="A Hugging Face token. By default, the one you logged in with.")]
 Layer = Annotated[str | None, Option(help="A block's index or a module's name. By default, the marked one.")]
 TrustCode = Annotated[bool, Option("--trust-remote-code", help="Run the model's own code on this machine.")]
 Include = Annotated[
-    list[str] | None, Option(help="A file, folder or glob to keep that would be left behind. Repeatable.")
+    list[str] | None,
+    Option(metavar="PATH", help="A file, folder or glob to keep that would be left behind. Repeatable."),
 ]
-Exclude = Annotated[list[str] | None, Option(help="A file, folder or glob to leave behind. Repeatable.")]
-Base = Annotated[str | None, Option(help="The model under an adapter. By default, the one that it names.")]
+Exclude = Annotated[
+    list[str] | None, Option(metavar="PATH", help="A file, folder or glob to leave behind. Repeatable.")
+]
+Base = Annotated[
+    str | None, Option(metavar="MODEL", help="The model under an adapter. By default, the one that it names.")
+]
 Column = Annotated[str | None, Option(help="The CSV column that holds the buyers.")]
 Encoding = Annotated[str | None, Option(help="The buyers file's code page, such as cp1252, if it isn't Unicode.")]
 
@@ -112,7 +126,8 @@ class Flags:
             # A switch that is off by default has no --no- form.
             spelling = about.get("spelling") or (field.default is False and f"--{name.replace('_', '-')}")
             spellings = [spelling] if spelling else []
-            flag = Option(*spellings, help=about["help"], envvar=about.get("envvar"), rich_help_panel=self.panel)
+            extras = {key: about.get(key) for key in ("envvar", "metavar")}
+            flag = Option(*spellings, help=about["help"], rich_help_panel=self.panel, **extras)
             annotation = Annotated[types[name] if types[name] in _PARSED else str | None, flag]  # type: ignore[valid-type]
             yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation)
 

@@ -10,6 +10,7 @@ from ..errors import EditMarkError
 from ..io.display import model_name
 from . import arguments, models, output
 from .arguments import Device, Json, Key, Layer, Model, Report, TrustCode
+from .flag_names import with_flag_names
 
 
 def _parse_strengths(text: str) -> list[float]:
@@ -23,16 +24,31 @@ def audit(
     model: Model,
     key: Key = None,
     full: Annotated[bool, Option("--full", help="Every attack at every strength, not the quick set.")] = False,
-    attack: Annotated[list[str] | None, Option(help="Run only this, as in prune or prune=0.3,0.5. Repeatable.")] = None,
-    text: Annotated[str | None, Option(help="A file or data set to fine-tune on and measure perplexity with.")] = None,
-    original: Annotated[str | None, Option(help="The unmarked model, for the evidence to compare with.")] = None,
-    sibling: Annotated[str | None, Option(help="Another fine-tune of the same base, to merge with.")] = None,
-    base: Annotated[str | None, Option(help="The public base, for low-rank. By default, the unmarked model.")] = None,
+    attack: Annotated[
+        list[str] | None, Option(help="Run only this attack, as in prune or prune=0.3,0.5. Repeatable.")
+    ] = None,
+    text: Annotated[
+        str | None, Option(metavar="PATH", help="A file or data set to fine-tune on and measure perplexity with.")
+    ] = None,
+    original: Annotated[
+        str | None, Option(metavar="MODEL", help="The unmarked model, for the evidence to compare with.")
+    ] = None,
+    sibling: Annotated[
+        str | None, Option(metavar="MODEL", help="Another fine-tune of the same base, to merge with.")
+    ] = None,
+    base: Annotated[
+        str | None,
+        Option(
+            metavar="MODEL", help="The public base, for a thief to take matrices from. By default, the unmarked model."
+        ),
+    ] = None,
     prompts: Annotated[
         Path | None, Option(help="Your prompts, to measure the damage on: text, JSON, JSON Lines or CSV.")
     ] = None,
     layer: Layer = None,
-    resume: Annotated[bool, Option(help="Reuse what an earlier audit of the same weights finished.")] = True,
+    resume: Annotated[
+        bool, Option(help="Run every attack again, even if an earlier audit of these weights did.")
+    ] = True,
     report: Report = None,
     device: Device = None,
     trust_remote_code: TrustCode = False,
@@ -76,7 +92,7 @@ def audit(
     if json:
         output.as_json(result.to_dict())
     else:
-        tables = [attack_table(result)]
+        tables = [[[with_flag_names(cell) for cell in row] for row in attack_table(result, by_kind=False)]]
         if result.damage:
             tables += [damage_table(result.damage), changed_table(result.damage)]
         for header, *rows in (table for table in tables if len(table) > 1):

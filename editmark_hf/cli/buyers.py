@@ -25,15 +25,17 @@ def issue(
     model: Model,
     out: Annotated[Path, Argument(help="The folder for the patches. Keep it private.")],
     buyers: Annotated[Path | None, Option(help="A text file with a name on each line, or a CSV or JSON file.")] = None,
-    buyer: Annotated[list[str] | None, Option(help="One buyer's name. Repeatable.")] = None,
+    buyer: Annotated[list[str] | None, Option(metavar="NAME", help="One buyer's name. Repeatable.")] = None,
     key: Key = None,
     column: Column = None,
     encoding: Encoding = None,
     layer: Layer = None,
-    batch_size: Annotated[int | None, Option(help="How many buyers to solve together.")] = None,
+    batch_size: Annotated[
+        int | None, Option(help="How many buyers to edit for at once. Fewer take less memory.")
+    ] = None,
     questions: Annotated[
         bool,
-        Option(help="Edit its buyer's answers into each copy. Without, it is instant, and only its seal traces it."),
+        Option(help="Give each copy only its buyer's seal. That is instant, but only its weights can then be traced."),
     ] = True,
     base: Base = None,
     device: Device = None,
@@ -104,7 +106,9 @@ def _fitting_patch(model: Any, patches: list[Path | EditMarkError]) -> Path:
 def export(
     model: Model,
     out: Output,
-    buyer: Annotated[str | None, Option(help="Whose copy to make. The ledger says where their patch is.")] = None,
+    buyer: Annotated[
+        str | None, Option(metavar="NAME", help="Whose copy to make. The ledger says where their patch is.")
+    ] = None,
     patch: Annotated[Path | None, Option(help="The patch's file, instead of --buyer.")] = None,
     patches: Annotated[Path | None, Option(help="With --buyer, the folder that the patches have moved to.")] = None,
     release: Annotated[
@@ -116,7 +120,7 @@ def export(
     base: Base = None,
     trust_remote_code: TrustCode = False,
 ) -> None:
-    """Turn your marked model or adapter and a patch into one buyer's weights."""
+    """Write one buyer's copy of your marked model or adapter, from their patch."""
     if (buyer is None) == (patch is None):
         raise EditMarkError("Say whose copy to make: give either --buyer or --patch.")
     if patch and (patches or release):

@@ -49,12 +49,12 @@ def _source(suspect: str, files: FlagValues) -> Source:
 def exhibit(
     *,
     key: Key = None,
-    out: Annotated[Path, Option(help="A new file.")],
+    out: Annotated[Path, Option(help="A new file for the exhibit.")],
     part: Annotated[int | None, Option(help=f"From 0 to {PARTS - 1}. By default, an unopened one at random.")] = None,
     first_seal: FirstSeal = False,
     json: Json = False,
 ) -> None:
-    """Open one part of your seal. With the file as --key, anyone can `verify` weights, and learns nothing else."""
+    """Write one eighth of your seal to a file. Anyone can give that to `verify` as --key, and learns nothing else."""
     opened = arguments.open_key(key)
     chosen = exhibits.choose_part(opened, part, first_seal)
     path = exhibits.write_exhibit(opened, chosen, out)
@@ -72,7 +72,10 @@ def compare(
     model: Annotated[str, Argument(help="Your model's repo, folder or GGUF file. It needs no mark.")],
     *,
     base: Annotated[
-        str | None, Option(help="What yours was trained from, to measure how much of your changes the suspect holds.")
+        str | None,
+        Option(
+            metavar="MODEL", help="What yours was trained from, to measure how much of your changes the suspect holds."
+        ),
     ] = None,
     files: Files,
     alpha: Alpha = DEFAULT_ALPHA,
@@ -108,7 +111,9 @@ def dossier(
     key: KeyOrExhibit = None,
     release: Annotated[Path, Option(help="The folder of your model, as it was registered.")],
     root: Root = None,
-    base: Annotated[str | None, Option(help="The public model that both may come from. The accused names it.")] = None,
+    base: Annotated[
+        str | None, Option(metavar="MODEL", help="The public model that both may come from. The accused names it.")
+    ] = None,
     other_exhibit: Annotated[Path | None, Option(help="The other side's exhibit, if they claim the model.")] = None,
     other_release: Annotated[Path | None, Option(help="The other side's registered folder.")] = None,
     owner: arguments.Owner = None,

@@ -11,7 +11,7 @@ from typer import Argument, Option, Typer
 from ..buyers.backup import Backup
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
-from ..io.display import message_text, one_line, pluralise
+from ..io.display import describe_message, message_text, one_line, pluralise
 from ..io.files import user_path
 from ..io.text import decode_text
 from ..scheme import store
@@ -19,9 +19,10 @@ from ..scheme.exhibit import stored_part
 from ..scheme.key import WatermarkKey, opened_in_file
 from ..scheme.opened_parts import openings
 from . import output
-from .arguments import Json, Label
+from .arguments import Json, Label, Message
+from .help_pages import Command, Group
 
-app = Typer(help="List, show, make, label, back up and restore keys.", no_args_is_help=True)
+app = Typer(cls=Group, help="List, show, make, label, back up and restore keys.", no_args_is_help=True)
 _MAX_INPUT_BYTES = 1 << 30
 _SEALED = {True: "yes", False: "no", None: "not recorded"}
 Named = Annotated[str, Argument(help="A key's label, fingerprint or file.")]
@@ -67,7 +68,7 @@ def _describe_seal(release: dict[str, Any]) -> str:
     return _SEALED[release["sealed"]] if release["answers"] else "seal alone"
 
 
-@app.command("list")
+@app.command("list", cls=Command)
 def list_keys(json: Json = False) -> None:
     """List the keys in the store. A key's date is when it last marked a model, or else when it was stored."""
     summaries = []
@@ -94,7 +95,7 @@ def list_keys(json: Json = False) -> None:
         output.table(["Fingerprint", "Label", "Model", "Date", "Sealed"], rows)
 
 
-@app.command()
+@app.command(cls=Command)
 def show(
     key: Named, reveal: Annotated[bool, Option("--reveal", help="Also print the message.")] = False, json: Json = False
 ) -> None:
@@ -106,6 +107,8 @@ def show(
         output.as_json(summary | {"releases": releases})
         return
     summary["sealed"] = _SEALED[summary["sealed"]]
+    if reveal:
+        summary["message"] = describe_message(opened.message)
     summary["opened_parts"] = ", ".join(map(str, summary["opened_parts"]))
     for name, value in summary.items():
         output.say(f"{name.replace('_', ' '):<14}{one_line(value or '-')}")
@@ -114,10 +117,8 @@ def show(
         output.table(["Release", "Marked", "Sealed", "Digest"], rows)
 
 
-@app.command()
-def new(
-    message: Annotated[str, Option("--message", "-m", help="What the mark will say.")], label: Label = None
-) -> None:
+@app.command(cls=Command)
+def new(message: Message = None, label: Label = None) -> None:
     """Make a key for `editmark embed --key`, and print its fingerprint."""
     key = WatermarkKey.generate(WatermarkConfig(message))
     if label is not None:
@@ -126,7 +127,7 @@ def new(
     print(key.fingerprint)
 
 
-@app.command("label")
+@app.command("label", cls=Command)
 def label_key(key: Named, label: Annotated[str, Argument(help="A name such as chat-8b.")]) -> None:
     """Give a key a name that --key accepts, in place of any earlier one."""
     opened = store.resolve_key(key)
@@ -139,18 +140,18 @@ def _contents(backup: Backup) -> str:
     counts = {"registration": len({one.digest for one in backup.registrations})}
     counts["opened part"] = len(opened_in_file(backup.key))
     more = "".join(f" {pluralise(count, noun)}," for noun, count in counts.items() if count)
-    return f"the key,{more} {pluralise(patches, 'ledger record')} and {pluralise(len(backup.notes), 'note')}"
+    return f"the key,{more} {pluralise(patches, 'ledger record')} and {pluralise(len(backup.notes), 'release')}"
 
 
-@app.command("export")
+@app.command("export", cls=Command)
 def export_key(
     key: Named,
     path: Annotated[str, Argument(help="A new file, an earlier backup, a folder, or - for standard output.")],
     key_only: Annotated[
-        bool, Option("--key-only", help="Leave out the label, the ledger and the notes, for a third party.")
+        bool, Option("--key-only", help="Leave out its label, releases and buyers, for a third party.")
     ] = False,
 ) -> None:
-    """Back up a key with its ledger and its notes, in one file that also serves as the key."""
+    """Back up a key with its releases, registrations and buyers, in one file that also serves as the key."""
     backup = Backup.of(key)
     if key_only:
         backup = Backup(backup.key)
@@ -161,7 +162,7 @@ def export_key(
     target = user_path(path) / store.key_path(backup.key).name if user_path(path).is_dir() else user_path(path)
     if key_only and os.path.isfile(target) and Backup.load(backup.key.save(target)) != backup:
         raise EditMarkError(
-            f"{target} is a backup with a label, a ledger or notes, which it would keep. Name a new file."
+            f"{target} is a backup with a label, releases or buyers, which it would keep. Name a new file."
         )
     output.say(f"Wrote {backup.save(target)}: {_contents(backup)}. Keep it private.")
     if backup.entries:
@@ -175,11 +176,11 @@ def _only_key_in(folder: Path) -> Path:
     return found[0]
 
 
-@app.command("import")
+@app.command("import", cls=Command)
 def import_key(
     path: Annotated[str, Argument(help="A key's file or backup, its folder, or - for standard input.")],
 ) -> None:
-    """Add a key to the store, with any ledger and notes in its backup, and print its fingerprint."""
+    """Add a key to the store, with all else that its backup holds, and print its fingerprint."""
     if path == "-":
         backup = Backup.parse(decode_text(sys.stdin.buffer.read(_MAX_INPUT_BYTES)), "The key on standard input")
     elif os.path.isdir(user_path(store.require_no_secret(path))):

@@ -1,19 +1,18 @@
-"""`editmark embed`, `push` and `profile`."""
+"""`editmark embed` and `profile`."""
 
 import os
+import shlex
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from ..config import WatermarkConfig
 from ..errors import EditMarkError
 from ..io.display import describe_damage, describe_image_damage, join_names, one_line
-from ..io.files import new_folder
-from ..io.text import read_text
-from ..publishing.options import PublishOptions
+from ..io.files import new_folder, require_folder, user_path
 from ..scheme import store
 from ..scheme.key import WatermarkKey
 from . import arguments, models, output
@@ -25,8 +24,8 @@ from .arguments import (
     FlagValues,
     Include,
     Json,
-    Key,
     Label,
+    Message,
     Model,
     Output,
     Revision,
@@ -39,6 +38,7 @@ if TYPE_CHECKING:
     from ..marking.profiling import Trial
 
 
+_TUNING = "For tuning, which is seldom needed"
 _DONE = {"answers": "marked", "seal": "sealed"}
 _JSON_RESULTS = ("key_path", "kl", "first_token_kl", "rounds", "timings", "release", "sealed", "written", "rank")
 _JSON_MODALITIES = ("image_kl", "image_first_token_kl", "unmeasured")
@@ -56,19 +56,22 @@ def _describe_check(result: "WatermarkResult") -> str:
     if not result.verdict.records:
         return "It has the seal alone, so find it by its weights or its prose."
     return (
-        "Every answer is exact." if result.verdict.esr == 1 else f"{result.verdict.esr:.0%} of the answers are exact."
+        "Every secret answer is exact."
+        if result.verdict.esr == 1
+        else f"{result.verdict.esr:.0%} of the secret answers are exact."
     )
 
 
-def _print_result(result: "WatermarkResult", out: Path, json: bool) -> None:
+def _print_result(result: "WatermarkResult", out: Path, key_out: Path | None, json: bool) -> None:
     if json:
-        summary = {"out": out, "fingerprint": result.key.fingerprint, "esr": result.verdict.esr}
+        summary = {"out": out, "key_out": key_out, "fingerprint": result.key.fingerprint, "esr": result.verdict.esr}
         output.as_json(summary | {name: getattr(result, name) for name in _JSON_RESULTS + _JSON_MODALITIES})
         return
     if result.written:
         done = " and ".join(_DONE[part] for part in result.written).capitalize()
         output.say(f"{done} in {result.timings['total']:.0f} s, and saved in {out}", "bold green")
-        output.say(f"{_describe_check(result)} {describe_damage(result.kl, result.first_token_kl)}")
+        output.say(_describe_check(result))
+        output.say(describe_damage(result.kl, result.first_token_kl))
     else:
         output.say(f"Nothing had faded, so the weights are unchanged. Saved in {out}", "bold green")
     if result.image_kl is not None and result.image_first_token_kl is not None:
@@ -78,8 +81,54 @@ def _print_result(result: "WatermarkResult", out: Path, json: bool) -> None:
     if result.rank:
         output.say(f"The adapter has rank {result.rank}.")
     key = store.key_name(result.key.fingerprint)
-    output.say(one_line(f"This is release {result.release} of key {key}, which is in {result.key_path}"))
+    output.say(one_line(f"This is release {result.release} of key {key}."))
+    output.say(
+        one_line(f"The key is in {key_out}, and in the key store." if key_out else f"The key is in {result.key_path}")
+    )
     output.say("Back it up and keep it private: without it, the mark can't be found.")
+
+
+def _warn_of_no_seal(result: "WatermarkResult", out: Path) -> None:
+    words = [
+        "editmark",
+        "embed",
+        str(out),
+        f"{out}-sealed",
+        "--key",
+        result.key.fingerprint,
+        "--seal",
+        "--no-questions",
+    ]
+    output.note(
+        "This model has no seal. So `editmark scan` can't find its copies, a dispute means handing over the key, and "
+        "a thief who replaces one layer is rid of the mark. To add the seal before you publish, run:\n"
+        f"  {one_line(shlex.join(words))}",
+        "yellow",
+    )
+
+
+def _require_place_for_key(path: Path, existing: WatermarkKey | None, folders: list[Path]) -> None:
+    """Check --key-out before the long work."""
+    target = user_path(path).resolve()
+    for folder in folders:
+        if target.is_relative_to(user_path(folder).resolve()):
+            raise EditMarkError(
+                f"--key-out would put the key into {folder}, which may get published. Choose another place."
+            )
+    if target.is_dir():
+        raise EditMarkError(f"--key-out is the folder {path}. Name a file, such as acme.key.json.")
+    if target.exists() and not existing:
+        raise EditMarkError(f"{path} already exists. To use that key again, give it with --key. Or name a new file.")
+    require_folder(target.parent)
+    if target.exists() and existing:
+        existing.save(target)  # This writes nothing, and fails if the file holds anything but that key.
+
+
+def _save_key(result: "WatermarkResult", path: Path) -> Path:
+    try:
+        return result.key.save(path)
+    except EditMarkError as error:
+        raise EditMarkError(f"{error} The model is saved, and its key is in {result.key_path}") from None
 
 
 @with_flags
@@ -87,17 +136,12 @@ def embed(
     model: Model,
     out: Output,
     *,
-    message: Annotated[
-        str | None,
-        Option(
-            "--message", "-m", help="What the mark says, such as your name: 1 to 128 bytes. Each 4 take a question."
-        ),
-    ] = None,
-    key: Annotated[str | None, Option("--key", "-k", help="Embed this existing key, rather than a new one.")] = None,
-    settings: Annotated[FlagValues, Flags(WatermarkConfig)],
-    paper: Annotated[bool, Option("--paper", help="Use the paper's method as published.")] = False,
-    release: Annotated[str | None, Option(help="A name for these weights. By default v1, v2 and so on.")] = None,
+    seal: Annotated[FlagValues, Flags(WatermarkConfig, only=("seal", "questions"))],
+    key: Annotated[str | None, Option("--key", "-k", help="Use this existing key, rather than a new one.")] = None,
+    key_out: Annotated[Path | None, Option(help="Also save the key in this file, outside the model's folders.")] = None,
     label: Label = None,
+    message: Message = None,
+    release: Annotated[str | None, Option(help="A name for these weights. By default v1, v2 and so on.")] = None,
     exist_ok: Annotated[bool, Option("--exist-ok", help="Go on if the model still has the key's whole mark.")] = False,
     base: Base = None,
     merge: Annotated[bool, Option("--merge", help="Merge an adapter into its base, and write a whole model.")] = False,
@@ -107,14 +151,17 @@ def embed(
     device: Device = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
+    settings: Annotated[FlagValues, Flags(WatermarkConfig, _TUNING, ("seed", "layer", "strength", "corpus", "steps"))],
+    paper: Annotated[
+        bool, Option("--paper", help="Use the EditMark paper's method, for comparison.", rich_help_panel=_TUNING)
+    ] = False,
 ) -> None:
-    """Watermark a model or an adapter into a new folder, with its other files. The key goes into the key store."""
+    """Watermark a model or an adapter. A marked copy of its folder is written, and the key goes into the key store."""
     existing = store.resolve_key(key) if key else None
-    content = existing.message if existing and message is None else message
-    if content is None:
-        raise EditMarkError("There is nothing to embed. Give --message, or an existing --key.")
     make: Any = WatermarkConfig.paper if paper or (existing and existing.scheme == "paper") else WatermarkConfig
-    config = make(content, **arguments.with_layer(settings))
+    config = make(message, **seal, **arguments.with_layer(settings))
+    if key_out:
+        _require_place_for_key(key_out, existing, [out, Path(model)])
     models.require_outside(out, model)
     if label is not None:
         store.require_free_label(label, existing)
@@ -149,44 +196,9 @@ def embed(
         history.record_files(target.model, chosen, weight_digests(draft, os.listdir(draft)))
     if label is not None:
         store.save_label(chosen, label)
-    _print_result(result, out, json)
-
-
-@with_flags
-def push(
-    folder: Annotated[Path, Argument(help="The marked model's folder.")],
-    repo_id: Annotated[str, Argument(help="Such as acme/model.")],
-    *,
-    key: Key = None,
-    how: Annotated[FlagValues, Flags(PublishOptions)],
-    max_shard_size: Annotated[str | None, Option(help="Send the weights in shards such as 5GB.")] = None,
-    card: Annotated[Path | None, Option(help="A model card. By default the folder's, or else the repo's.")] = None,
-    include: Include = None,
-    exclude: Exclude = None,
-    base: Base = None,
-    trust_remote_code: TrustCode = False,
-    json: Json = False,
-) -> None:
-    """Publish a marked model or adapter to the Hub in one commit. The key stays here."""
-    given = key or arguments.open_key(None)
-    store.resolve_key(given)
-    from ..checkpoints import saving
-    from ..publishing import publish
-
-    settings = PublishOptions(
-        **how, card=read_text(card, "card") if card else None, include=include or (), exclude=exclude or (), base=base
-    )
-    with saving.resharded(folder, max_shard_size) as staged:
-        reload = partial(saving.reload, staged, trust_remote_code, base)
-        result = publish.publish_folder(staged, repo_id, given, settings, reload)
-    if json:
-        output.as_json(vars(result))
-        return
-    output.table(["File", "Bytes"], [(name, f"{size:,}") for name, size in result.files.items()])
-    for name in result.deleted:
-        output.say(f"Deleted the stale {one_line(name)}")
-    outcome = "Dry run: these files would leave the machine." if settings.dry_run else f"Published: {result.url}"
-    output.say(outcome, "bold")
+    _print_result(result, out, key_out and _save_key(result, key_out), json)
+    if not result.sealed:
+        _warn_of_no_seal(result, out)
 
 
 def _summary(trial: "Trial") -> dict[str, Any]:
@@ -226,7 +238,10 @@ def profile(
     trust_remote_code: TrustCode = False,
     json: Json = False,
 ) -> None:
-    """Time each phase of marking your model, with its peak memory: from nothing, then cached. Nothing is kept."""
+    """Measure the time and memory of marking your model. It is marked twice, the second time from the cache.
+
+    No key, mark or cache is kept.
+    """
     config = WatermarkConfig(message, **arguments.with_layer(settings))
     from ..marking.planning import plan_marking
     from ..marking.profiling import from_scratch, trial

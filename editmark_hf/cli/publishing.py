@@ -1,7 +1,8 @@
-"""`editmark register` and `commitment`."""
+"""`editmark register`, `push` and `commitment`."""
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,14 +12,17 @@ from ..checkpoints.source import Source
 from ..errors import EditMarkError
 from ..io.display import one_line, pluralise
 from ..io.files import user_path
+from ..io.text import read_text
+from ..publishing.options import PublishOptions
 from ..scheme import store
 from ..scheme.exhibit import Exhibit, describe_part
 from ..scheme.registrations import FILE, TOKEN_FILE
 from . import arguments, output
-from .arguments import Json, Key, KeyOrExhibit, Root
+from .arguments import Base, Exclude, Flags, FlagValues, Include, Json, Key, KeyOrExhibit, Root, TrustCode, with_flags
 
 if TYPE_CHECKING:
     from ..publishing.commitment import Commitment
+    from ..publishing.publish import Publication
     from ..publishing.timestamps import Timestamp
 
 
@@ -40,15 +44,19 @@ def register(
     folder: Annotated[Path, Argument(help="The marked model's folder.")],
     key: Key = None,
     timestamp: Annotated[
-        str | None, Option(help="The URL of an RFC 3161 timestamp authority. It is sent only a hash.")
+        str | None, Option(metavar="URL", help="The URL of an RFC 3161 timestamp authority. It is sent only a hash.")
     ] = None,
-    owner: Annotated[str | None, Option(help="Your name, as it is to stand in the public file.")] = None,
-    base: Annotated[str | None, Option(help="The model that yours was trained from. An adapter names its own.")] = None,
+    owner: Annotated[
+        str | None, Option(metavar="NAME", help="Your name, as it is to stand in the public file.")
+    ] = None,
+    base: Annotated[
+        str | None, Option(metavar="MODEL", help="The model that yours was trained from. An adapter names its own.")
+    ] = None,
     root: Root = None,
     token: arguments.Token = None,
     json: Json = False,
 ) -> None:
-    """Record a release's digests in editmark.json, and have that dated. Do it before anyone else gets the weights."""
+    """Record a release's digests, and get a trusted timestamp. Do it before anyone else gets the weights."""
     opened = arguments.open_key(key)
     from ..publishing import registering
 
@@ -70,6 +78,75 @@ def register(
     output.say("Keep these exact files: a dispute needs them.")
 
 
+def _print_card(card: str, is_new: bool) -> None:
+    output.say("The card, unless the repo has one for our section to go into:" if is_new else "The card:")
+    for line in card.splitlines():
+        output.say(f"  | {one_line(line)}".rstrip())
+    output.say("")
+
+
+def _print_checks(result: "Publication", options: PublishOptions) -> None:
+    """Print what was found in the saved files, and what an owner may want to change before they go out."""
+    answers = "none" if result.esr is None else f"{result.esr:.0%} exact, asked of the saved files"
+    seal = "found in the saved weights" if result.sealed else "NONE, so scans and disputes won't work"
+    if result.private:
+        visibility = "private"
+    elif options.dry_run:
+        visibility = "PUBLIC, unless the repo exists and is private. Add --private to hide a new one"
+    else:
+        visibility = "public"
+    if options.timestamp is not None and options.dry_run:
+        timestamp = "it will be asked for"
+    elif options.timestamp is not None or TOKEN_FILE in result.files:
+        timestamp = "yes"
+    elif options.disclose:
+        timestamp = "none. To show later that you had these weights first, add --timestamp URL"
+    else:
+        timestamp = "none is published"
+    checks = {"Answers": answers, "Seal": seal, "Secrets": "none in these files", "Timestamp": timestamp}
+    for name, value in (checks | {"Visibility": visibility}).items():
+        output.say(f"{name + ':':<12}{value}.")
+
+
+@with_flags
+def push(
+    folder: Annotated[Path, Argument(help="The marked model's folder.")],
+    repo_id: Annotated[str, Argument(help="Such as acme/model.")],
+    *,
+    key: Key = None,
+    how: Annotated[FlagValues, Flags(PublishOptions)],
+    max_shard_size: Annotated[str | None, Option(help="Send the weights in shards such as 5GB.")] = None,
+    card: Annotated[Path | None, Option(help="A model card. By default the folder's, or else the repo's.")] = None,
+    include: Include = None,
+    exclude: Exclude = None,
+    base: Base = None,
+    trust_remote_code: TrustCode = False,
+    json: Json = False,
+) -> None:
+    """Publish a marked model or adapter to the Hub in one commit. The key stays here."""
+    given = key or arguments.open_key(None)
+    store.resolve_key(given)
+    from ..checkpoints import saving
+    from ..publishing import publish
+
+    settings = PublishOptions(
+        **how, card=read_text(card, "card") if card else None, include=include or (), exclude=exclude or (), base=base
+    )
+    with saving.resharded(folder, max_shard_size) as staged:
+        reload = partial(saving.reload, staged, trust_remote_code, base)
+        result = publish.publish_folder(staged, repo_id, given, settings, reload)
+    if json:
+        output.as_json(vars(result))
+        return
+    output.table(["File", "Bytes"], [(name, f"{size:,}") for name, size in result.files.items()])
+    for name in result.deleted:
+        output.say(f"Deleted the stale {one_line(name)}")
+    if settings.dry_run:
+        _print_card(result.card, is_new=not (card or (folder / "README.md").is_file()))
+    _print_checks(result, settings)
+    output.say("Dry run: nothing was sent." if settings.dry_run else f"Published: {result.url}", "bold")
+
+
 def _where(source: Source, weights: str | None, named: Collection[str]) -> Source | None:
     """Return the weights to check. A lone file, such as a dossier's copy, may have none beside it."""
     path = user_path(source.name)
@@ -83,9 +160,13 @@ def _where(source: Source, weights: str | None, named: Collection[str]) -> Sourc
 def commitment(
     source: Annotated[str, Argument(help="A repo, a folder, or an editmark.json.")],
     key: KeyOrExhibit = None,
-    weights: Annotated[str | None, Option(help="The repo or folder to hold against it. By default, its own.")] = None,
+    weights: Annotated[
+        str | None, Option(metavar="MODEL", help="The repo or folder whose files to check. By default, SOURCE.")
+    ] = None,
     root: Root = None,
-    base: Annotated[str | None, Option(help="A repo or folder to hold against the base that it names.")] = None,
+    base: Annotated[
+        str | None, Option(metavar="MODEL", help="A repo or folder to check against the registered base model.")
+    ] = None,
     revision: arguments.Revision = None,
     token: arguments.Token = None,
     json: Json = False,

@@ -8,13 +8,14 @@ from typer import Argument, Exit, Option
 from ..scheme.significance import DEFAULT_ALPHA
 from . import arguments, output
 from .arguments import AllKeys, Alpha, Json, Keys, Report, Token
+from .flag_names import with_flag_names
 
 if TYPE_CHECKING:
     from ..scanning.report import Scan
 
 
-def _search_option(text: str) -> Any:
-    return Option(help=text, rich_help_panel="A search of the Hub (--author and --search narrow the others)")
+def _search_option(value: str, text: str) -> Any:
+    return Option(metavar=value, help=text, rich_help_panel="To search the Hub (--author and --search narrow the rest)")
 
 
 def _print_scan(result: "Scan") -> None:
@@ -22,7 +23,7 @@ def _print_scan(result: "Scan") -> None:
 
     if result.rows:
         header, *rows = scan_table(result)
-        output.table(header, rows)
+        output.table(header, [[*row[:-1], with_flag_names(row[-1])] for row in rows])
     output.say(summary(result), "bold")
     for remark in remarks(result):
         output.say(remark)
@@ -42,25 +43,30 @@ def scan(
     repos: Annotated[list[str] | None, Argument(help="Repos, folders, GGUF files, or a file that lists them.")] = None,
     key: Keys = None,
     all_keys: AllKeys = False,
-    author: Annotated[str | None, _search_option("A user's or organisation's models.")] = None,
+    author: Annotated[str | None, _search_option("NAME", "A user's or organisation's models.")] = None,
     base_model: Annotated[
-        list[str] | None, _search_option("This repo's descendants, through every generation. Repeatable.")
+        list[str] | None, _search_option("REPO", "This repo's descendants, through every generation. Repeatable.")
     ] = None,
     like: Annotated[
-        list[str] | None, _search_option("Models of this one's architecture and size, tagged or not. Repeatable.")
+        list[str] | None,
+        _search_option("MODEL", "Models of this one's architecture and size, tagged or not. Repeatable."),
     ] = None,
-    search: Annotated[str | None, _search_option("Models with this in their name.")] = None,
-    limit: Annotated[int | None, _search_option("Only so many, most downloaded first.")] = None,
-    exclude: Annotated[list[str] | None, Option(help="A repo, a glob or an author to leave out. Repeatable.")] = None,
+    search: Annotated[str | None, _search_option("TEXT", "Models with this in their name.")] = None,
+    limit: Annotated[int | None, _search_option("N", "Only this many repos, most downloaded first.")] = None,
+    exclude: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A repo, a glob or an author to leave out. Repeatable.")
+    ] = None,
     revisions: Annotated[
         bool, Option("--revisions", help="Also read each repo's other branches and earlier weights.")
     ] = False,
-    original: Annotated[str | None, Option(help="Your unmarked model. It also finds shuffled neurons.")] = None,
+    original: Annotated[
+        str | None, Option(metavar="MODEL", help="Your unmarked model. It helps against shuffled neurons.")
+    ] = None,
     new: Annotated[bool, Option("--new", help="Report only what has changed since the last scan.")] = False,
     token: Token = None,
     alpha: Alpha = DEFAULT_ALPHA,
     workers: Annotated[int, Option(help="How many repos to read at once.")] = 4,
-    resume: Annotated[bool, Option(help="Reuse what an earlier scan found in the same files.")] = True,
+    resume: Annotated[bool, Option(help="Read every repo again, even if an earlier scan read the same files.")] = True,
     report: Report = None,
     json: Json = False,
 ) -> None:

@@ -14,7 +14,7 @@ from ..evidence.base import KINDS
 from ..evidence.collecting import parse_kinds
 from ..evidence.records import QuestionRecord
 from ..io import homoglyphs
-from ..io.display import describe_odds, message_text, one_line, pluralise
+from ..io.display import describe_message, describe_odds, one_line, pluralise
 from ..io.files import user_path, write_file
 from ..scheme.exhibit import Exhibit
 from ..scheme.generator import Question
@@ -40,6 +40,7 @@ from .arguments import (
     Report,
     with_flags,
 )
+from .flag_names import with_flag_names
 
 if TYPE_CHECKING:
     from ..buyers.trace import Accusation, Trace
@@ -49,16 +50,20 @@ _NOTABLE_Z = 5.0
 Samples = Annotated[int, Option(help="Ask each question this often and merge the replies, for a server that samples.")]
 Kinds = Annotated[
     list[str] | None,
-    Option(help="replies, likelihoods, weights or prose. Repeatable. By default, all that it offers but prose."),
+    Option(
+        metavar="KIND",
+        help="replies, likelihoods, seal (also called weights) or prose. Repeatable. "
+        "By default, all that the suspect offers but prose.",
+    ),
 ]
 Show = Annotated[
     bool, Option("--show", help="Also print the secret questions, answers and replies, and put them in the report.")
 ]
 Named = Annotated[str | None, Argument(help="A repo, a folder, a GGUF file or a server's URL.")]
-Replies = Annotated[Path | None, Option(help="Judge pasted replies instead; see `editmark questions`.")]
-Server = Annotated[FlagValues, Flags(ServerOptions, "A server (asking shows it these questions)")]
-Prose = Annotated[FlagValues, Flags(ProseOptions, "Prose (with --evidence prose and --original)")]
-Repo = Annotated[FlagValues, Flags(Source, "A repo, folder or file")]
+Replies = Annotated[Path | None, Option(help="Judge pasted replies, and no SUSPECT. See `editmark questions`.")]
+Server = Annotated[FlagValues, Flags(ServerOptions, "For a server, which gets to see the secret questions")]
+Prose = Annotated[FlagValues, Flags(ProseOptions, "For --evidence prose")]
+Repo = Annotated[FlagValues, Flags(Source, "For a repo, a folder or a file")]
 
 
 def _open(
@@ -111,14 +116,14 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
         _print_records(result.records, show)
     for kind, one in result.evidence.items():
         found = "found" if one.detected else "nothing conclusive"
-        output.say(f"{KINDS[kind].title} ({kind}): {found}, p = {one.p_value:.2g}.\n  {one.summary}")
+        output.say(f"{KINDS[kind].title} ({KINDS[kind].short}): {found}, p = {one.p_value:.2g}.\n  {one.summary}")
         z_by_part = one.details.get("z_by_part", {})
         if len(z_by_part) > 1 and max(z_by_part.values()) > _NOTABLE_Z:
             output.say(f"  z by part: {', '.join(f'{part}: {z:.1f}' for part, z in z_by_part.items())}.")
         if saved := one.details.get("transcript"):
             output.say(f"  The text is in {saved}. Keep it: --text judges it again.")
     for kind, why in result.untried.items():
-        output.say(one_line(f"{KINDS[kind].title} ({kind}): not examined. {why}"), "dim")
+        output.say(one_line(f"{KINDS[kind].title} ({KINDS[kind].short}): not examined. {with_flag_names(why)}"), "dim")
     output.say("")
     output.say("DETECTED" if result.detected else "NOT DETECTED", "bold")
     output.say(f"p = {result.p_value:.2g}: an innocent model would match this well {describe_odds(result.p_value)}.")
@@ -127,7 +132,7 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     for fingerprint, p in result.other_keys.items():
         output.say(f"Detected too: key {key_name(fingerprint)}, with p = {p:.2g}.")
     if result.message is not None:
-        output.say(f"Message: {one_line(message_text(result.message))}")
+        output.say(f"Message: {one_line(describe_message(result.message))}")
     if result.detected:
         output.say(f"Provable in a dispute: {'yes' if result.provable else 'no'}.")
     for limit in verdict.limits(result):
@@ -191,10 +196,11 @@ def verify(
     original: Annotated[
         str | None,
         Option(
+            metavar="MODEL",
             help=(
                 "Your unmarked model or a relative. "
                 "It reveals fainter marks, but a third party must then trust that model too. Prose needs it."
-            )
+            ),
         ),
     ] = None,
     samples: Samples = 1,
@@ -237,11 +243,20 @@ def trace(
     column: Column = None,
     encoding: Encoding = None,
     evidence: Annotated[
-        list[str] | None, Option(help="replies, likelihoods or weights. Repeatable. By default, all that it offers.")
+        list[str] | None,
+        Option(
+            metavar="KIND", help="replies, likelihoods or seal. Repeatable. By default, all that the suspect offers."
+        ),
     ] = None,
-    original: Annotated[str | None, Option(help="The marked model that the copies were issued from.")] = None,
+    marked: Annotated[
+        str | None,
+        Option(
+            metavar="MODEL", help="The model that you issued the copies from. It helps against buyers who mix theirs."
+        ),
+    ] = None,
+    original: Annotated[str | None, Option(hidden=True)] = None,  # Another name for --marked.
     release: Annotated[
-        str | None, Option(help="The release that it derives from, if you know. It chooses the date to cite.")
+        str | None, Option(help="The release that the suspect derives from, if you know. It chooses the date to cite.")
     ] = None,
     samples: Samples = 1,
     alpha: Alpha = DEFAULT_ALPHA,
@@ -264,6 +279,7 @@ def trace(
         samples=samples,
         alpha=alpha,
         evidence=evidence,
+        marked=marked,
         original=original,
         release=release,
     )

@@ -44,10 +44,11 @@ def parse_kinds(evidence: Kinds | None) -> list[str] | None:
         return None
     given = list(evidence) if isinstance(evidence, Iterable) and not isinstance(evidence, str) else [evidence]
     names = [name.strip().lower() for text in given for name in str(text).split(",")]
+    names = ["weights" if name == "seal" else name for name in names]  # Pages and tables call it the seal.
     if not names or (unknown := [name for name in names if name not in ALPHA_WEIGHTS]):
         listed = join_names([repr(name) for name in unknown]) if names else ""
         cause = f"There is no evidence named {listed}" if names else "`evidence` is empty"
-        raise EditMarkError(f"{cause}. Choose from {', '.join(ALPHA_WEIGHTS)}, or leave it out.")
+        raise EditMarkError(f"{cause}. Choose from replies, likelihoods, seal and prose, or leave it out.")
     return [kind for kind in ALPHA_WEIGHTS if kind in names]
 
 
@@ -76,7 +77,7 @@ def open_case(
         if suspect.recorded_text() is not None and (unused := sorted({*case.prose.given} - {"budget"})):
             raise EditMarkError(f"`{unused[0]}` is for a suspect that is asked. Leave it out for text that is written.")
     elif case.prose.given:
-        raise EditMarkError(f"`{case.prose.given[0]}` is for prose. Name that in `evidence`, or leave it out.")
+        raise EditMarkError(f'`{case.prose.given[0]}` is for prose. Give "prose" as `evidence`, or leave it out.')
     elif original is not None and not suspect.local:
         text = f"`original` isn't used: comparing with it takes prose, or the weights of {suspect.name}."
         warn(text)

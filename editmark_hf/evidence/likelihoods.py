@@ -109,13 +109,14 @@ def _tests(case: Case, mode: str) -> Iterator[_Test]:
 def _summary(case: Case, best: _Test) -> str:
     places = [rank for row in best.ranks for rank in row]
     count = range_size(case.key.questions()[0])
-    measure = "by how likely it finds them"
+    measure = "by how likely the suspect finds them"
     if best.compared:
-        measure = "by how much likelier it finds them than the original does"
+        measure = "by how much likelier the suspect finds them than the original does"
     hidden = "" if case.suspect.local else " A number that the server didn't show counts as last."
     return (
-        f"With about {count} possible numbers ranked {measure}, the secret one came first {places.count(1)} times out "
-        f"of {len(places)}, and typically had rank {median_high(places)}. Chance gives {count // 2}.{hidden}"
+        f"At each of {len(places)} places, about {count} possible numbers were ranked {measure}. "
+        f"The secret number came first at {places.count(1)} of them. "
+        f"Its median rank was {median_high(places)}, where chance gives {count // 2}.{hidden}"
     )
 
 

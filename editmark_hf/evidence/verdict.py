@@ -9,7 +9,7 @@ from typing import Any
 from ..config import RELEASE, require_number
 from ..errors import EditMarkError
 from ..io import homoglyphs
-from ..io.display import join_names, message_text, one_line, render_template
+from ..io.display import describe_message, join_names, message_text, one_line, render_template
 from ..io.files import PathLike, timestamp
 from ..io.reports import write_report
 from ..scheme import significance
@@ -253,6 +253,11 @@ def strongest(verdicts: Mapping[WatermarkKey, Verdict], keys_tried: int) -> tupl
 
 
 _SEAL_KINDS = ("weights", "prose")
+# The names in `Verdict.settings` are a released interface, so only the page puts them otherwise.
+_SETTINGS_IN_WORDS = {
+    "samples": "replies to each question",
+    "ways paid for": "prompt formats that the p-value is corrected for",
+}
 _PLACES = {
     "adapter": "The mark lies in the adapter: in its own tensors, or in what it adds to its base's replies.",
     "base": "The mark lies in the base model, which shows it alone. That says nothing of the adapter's own weights.",
@@ -265,7 +270,7 @@ def limits(verdict: Verdict) -> list[str]:
         return []
     said = [_PLACES[verdict.found_in]] if verdict.found_in else []
     if verdict.seal_in:
-        said.append(f"Taken one at a time, these parts of the model show the seal: {', '.join(verdict.seal_in)}.")
+        said.append(f"The seal shows in: {', '.join(verdict.seal_in)}.")
     if verdict.may_be_student:
         said.append(
             "This doesn't show that any weights were copied. The suspect may have learnt from text that the sealed "
@@ -364,7 +369,8 @@ def save_evidence(
         verdict=verdict,
         evidence=strongest_first(verdict),
         records=verdict.records if show or needs_questions(verdict) else (),
-        message=None if verdict.message is None else message_text(verdict.message),
+        message=None if verdict.message is None else describe_message(verdict.message),
+        settings={_SETTINGS_IN_WORDS.get(name, name): value for name, value in verdict.settings.items()},
         owner=owner or registered_owner(verdict.fingerprint),
         releases=releases_to_name(verdict.fingerprint, release),
         is_exhibit=verdict.scheme == Exhibit.scheme,

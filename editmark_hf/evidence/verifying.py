@@ -24,7 +24,7 @@ def _require_answers_to_look_for(verdict: Verdict, keys: Sequence[WatermarkKey])
     if verdict.detected or verdict.evidence.keys() & {"weights", "prose"}:
         return
     answers = [[note.answers for note in load_notes(key)] for key in keys]
-    remedy = "Look for the seal, by naming `weights` or `prose` in `evidence`."
+    remedy = 'To look for the seal, give "seal" or "prose" as `evidence`.'
     if all(own and not any(own) for own in answers):
         raise EditMarkError(
             f"No verdict on {verdict.suspect}: your releases have the seal alone, and no answers. {remedy}"
@@ -63,6 +63,7 @@ def verify(
             that fits best, corrected for their number. An exhibit's file may stand for a key, to test weights.
         samples: Ask each question this often, and merge the replies by majority.
         evidence: Some of `"replies"`, `"likelihoods"`, `"weights"` and `"prose"`. Each is then tried, or is an error.
+            `"seal"` is another name for `"weights"`.
             By default, all that the suspect offers but prose, until one settles it.
         original: Your unmarked model or a close relative: a repo, a folder, a loaded model, or one with its tokenizer
             in a tuple. It finds a far fainter mark, and prose needs it. What it finds is never `provable`.

@@ -8,7 +8,7 @@ from ..checkpoints.formats.reader import TensorReader
 from ..checkpoints.hub.calls import HubError
 from ..engine.oom import translate_oom
 from ..errors import EditMarkError
-from ..io.display import join_names
+from ..io.display import join_names, pluralise
 from ..modeling.role_map import RoleMap
 from ..modeling.roles import ROLE_NAMES
 from ..modeling.weight_map import MAX_GUESSES, WeightMap
@@ -80,8 +80,8 @@ def _best_by_role(tests: Iterable[SealTest], models: int) -> dict[str, SealTest]
 def _summary(best: SealTest, tests: Sequence[SealTest], model: str | None) -> str:
     found = best.correlation
     summary = (
-        f"In {found.weights:,} weights of {found.matrices} matrices{_METHODS[best.method]}, agreement with the secret "
-        f"pattern of plus and minus signs was z = {found.z:.1f}. Chance gives 0, and seldom over 3."
+        f"In {found.weights:,} weights of {pluralise(found.matrices, 'matrix', 'matrices')}{_METHODS[best.method]}, "
+        f"agreement with the secret pattern was z = {found.z:.1f}. Chance gives 0, and seldom over 3."
     )
     if model:
         summary += f" Of its files, those of {join_names([model])} agreed best."

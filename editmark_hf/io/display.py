@@ -49,18 +49,24 @@ def describe_time(time: str) -> str:
 
 def describe_damage(kl: float, first_token_kl: float | None) -> str:
     if first_token_kl is None:
-        return f"The mark moved the model by about {kl:.2g} nats per token of text."
-    return f"The mark moved replies by about {kl:.2g} nats per token, and by {first_token_kl:.2g} at their first token."
+        return f"KL from the unmarked model: {kl:.2g} per token of text."
+    return f"KL from the unmarked model: {kl:.2g} per token of a reply, {first_token_kl:.2g} at the first."
 
 
 def describe_image_damage(kl: float, first_token_kl: float) -> str:
-    return (
-        f"With an image, the mark moved replies by about {kl:.2g} nats per token, and by {first_token_kl:.2g} at first."
-    )
+    return f"With an image, the KL is {kl:.2g} per token of a reply, {first_token_kl:.2g} at the first."
+
+
+def describe_message(message: bytes) -> str:
+    """Show a watermark's message as text, or in hex if it is none, as a random message isn't."""
+    try:
+        return message.decode()
+    except UnicodeDecodeError:
+        return f"the bytes {message.hex(' ')}"
 
 
 def message_text(message: bytes) -> str:
-    """Decode a watermark's message for display."""
+    """Decode a watermark's message for JSON."""
     return message.decode(errors="backslashreplace")
 
 
@@ -72,8 +78,8 @@ def model_name(name: object) -> str:
     return cached[1].replace("--", "/") + (f" ({cached[2]})" if cached[2] else "")
 
 
-def pluralise(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+def pluralise(count: int, noun: str, plural: str = "") -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
 
 
 def join_names(names: Sequence[str], limit: int = 12) -> str:

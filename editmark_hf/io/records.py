@@ -198,10 +198,10 @@ def read_passages(given: Texts) -> list[Passage]:
         if size > sum(len(passage.text) for passage in passages) and "'tool'" not in source:
             raise EditMarkError(
                 f"Cannot tell whether {escape_controls(source)} is the suspect. "
-                "Name its text `reply` and yours `prompt`, or use the roles `assistant` and `user`."
+                'Name its text "reply" and yours "prompt", or use the roles "assistant" and "user".'
             )
     if not passages:
-        raise EditMarkError("The text holds no reply. Give plain text, or records with a `prompt` and a `reply`.")
+        raise EditMarkError('The text holds no reply. Give plain text, or records with a "prompt" and a "reply".')
     return passages
 
 
@@ -224,7 +224,7 @@ def _corpus_records(corpus: Any, characters: int) -> Any:
         except Exception as error:  # `datasets` has no one base error.
             raise EditMarkError(
                 f"The corpus {os.fspath(corpus)!r} is not a file, nor a data set that loads: {first_line(error)}. "
-                "Check the name, or pass load_dataset(...) itself."
+                "Check the name, or save the text to a file."
             ) from error
     if isinstance(corpus, Mapping) and corpus:  # Splits, or columns.
         corpus = corpus[next((name for name in ("train", "text") if name in corpus), next(iter(corpus)))]
@@ -249,5 +249,5 @@ def read_corpus_text(corpus: Any, characters: int) -> str:
         if characters <= 0:
             break
     if not lines:
-        raise EditMarkError("The corpus holds no text. Give strings or a `text` column, or leave it out.")
+        raise EditMarkError('The corpus holds no text. Give strings or a "text" column, or leave it out.')
     return "\n".join(lines)

@@ -20,7 +20,7 @@ from ..errors import EditMarkError, warn
 from ..evidence.verdict import Verdict
 from ..evidence.weights import verify_own_seal
 from ..io import cache
-from ..io.display import describe_damage, describe_image_damage
+from ..io.display import describe_damage, describe_image_damage, pluralise
 from ..io.progress import Progress, bars, progress_reporter
 from ..modeling import lora, weights
 from ..modeling.backup import WeightBackup, backup_weights
@@ -158,7 +158,7 @@ def _edit(
         raise _RankTooLowError(larger)
     if verdict.esr < 1:
         raise EditMarkError(
-            f"The mark didn't take: {verdict.esr:.0%} of the answers were exact after {rounds} rounds. "
+            f"The mark didn't take: {verdict.esr:.0%} of the answers were exact after {pluralise(rounds, 'round')}. "
             "The weights are restored. Try an earlier `layer`, more `steps` or a shorter message."
         )
     kl, first_token_kl = job.damage(statistics, chat_data, edited)

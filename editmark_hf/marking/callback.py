@@ -2,7 +2,6 @@
 
 import logging
 import os
-import secrets
 import shlex
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -111,7 +110,7 @@ class EditMarkCallback(TrainerCallback):
     what has faded is renewed.
 
     Args:
-        config: The watermark's settings. Without it, the model is sealed too, and a new key gets a random message.
+        config: The watermark's settings. Without it, the defaults are used, and the model is sealed too.
         key: An existing key to embed, rather than a new one.
         release: The name under which the key store records the marked weights.
 
@@ -122,8 +121,7 @@ class EditMarkCallback(TrainerCallback):
     def __init__(
         self, config: WatermarkConfig | None = None, *, key: store.KeyLike | None = None, release: str | None = None
     ) -> None:
-        # 0xFF is in no UTF-8 text, so this message can't turn up in a model card by chance.
-        given = WatermarkConfig(b"\xff" + secrets.token_bytes(3)) if config is None and key is None else config
+        given = WatermarkConfig() if config is None and key is None else config
         checked, self._key = config_and_key(given, key)
         self._config = replace(checked, seal=True) if config is None else checked
         if release is not None:

@@ -1,7 +1,7 @@
 """All that can be settled before a marking starts: its key, its layer and its release's name. Bad input stops here."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..config import WatermarkConfig, message_bytes, paper_options
@@ -36,11 +36,15 @@ def config_and_key(config: WatermarkConfig | None, given: store.KeyLike | None) 
     if config is None and key is not None:
         config = WatermarkConfig.paper(key.message) if key.scheme == "paper" else WatermarkConfig(key.message)
     if not isinstance(config, WatermarkConfig):
-        raise EditMarkError("Pass the settings as a WatermarkConfig, such as WatermarkConfig(message='acme').")
+        raise EditMarkError("Pass the settings as a WatermarkConfig, such as WatermarkConfig(seal=True).")
     key = key or WatermarkKey.generate(config)
+    if config.message is None:
+        config = replace(config, message=key.message)
     unmasked = key.scheme == "paper"
     if key.message != message_bytes(config.message) or bool(paper_options(config)) != unmasked:
-        raise EditMarkError("The key was made for another message or scheme. Pass the key alone, or its own config.")
+        raise EditMarkError(
+            "The key was made for another message or method. Leave out `message`, and use the method that made the key."
+        )
     questions = key.questions()
     if unmasked and significance.paper_p(questions, [[q.answer] for q in questions]) > significance.DEFAULT_ALPHA / 2:
         raise EditMarkError(

@@ -140,6 +140,8 @@ class PublicLeakScanner(LeakScanner):
 
 def leak_error(where: str, secret: str) -> EditMarkError:
     remedy = (
-        "Take it out, or set `allow_message` if it is no secret" if secret == MESSAGE else "Take it out, and run again"
+        "If that is no secret, as your name isn't, add `allow_message`"
+        if secret == MESSAGE
+        else "Take it out, and run again"
     )
     return EditMarkError(f"Nothing was published: {where} holds {secret}. {remedy}.")

@@ -79,6 +79,9 @@ class Publication:
         deleted: The stale files that the commit removes.
         commit: The commit's id, and None in a dry run.
         url: The commit's page, or the pull request's.
+        esr: The share of the secret questions that the saved files answer exactly, or None if they have only the seal.
+        sealed: Whether the saved files carry the seal.
+        private: Whether the repo is. A dry run doesn't ask the Hub, and gives what was asked for, or None.
     """
 
     repo_id: str
@@ -87,19 +90,22 @@ class Publication:
     deleted: tuple[str, ...] = ()
     commit: str | None = None
     url: str | None = None
+    esr: float | None = field(default=None, repr=False)
+    sealed: bool = field(default=False, repr=False)
+    private: bool | None = field(default=None, repr=False)
 
 
-def _card_section(model: Any, tokenizer: Any, key: WatermarkKey, repo_id: str) -> str:
-    """Return our section of the card, with figures from the saved files. Refuse unmarked files, and a buyer's copy."""
+def _check_mark(model: Any, tokenizer: Any, key: WatermarkKey) -> tuple[float | None, bool]:
+    """Return `Publication`'s `esr` and `sealed`. Refuse an unmarked model, and a buyer's copy."""
     verdict = verify_replies(open_model(model, tokenizer), key)
-    if not (verdict.detected or seal_versions(text_model(model), patterns_of(key))):
+    sealed = bool(seal_versions(text_model(model), patterns_of(key), quick=verdict.detected))
+    if not (verdict.detected or sealed):
         raise EditMarkError(
             f"Nothing was published: the saved model doesn't carry the mark of key {key.fingerprint}. "
-            "Run apply_editmark first, and pass the key that it returns."
+            "Mark it first, or give the key that marked it."
         )
     require_owners_model(model, tokenizer, key, "Nothing was published")
-    figures = {"esr": verdict.esr if verdict.detected else None, "mark": history.own_mark(text_model(model), key)}
-    return render_template("publishing/card.md", commitment=key.commitment, repo_id=repo_id, **figures)
+    return verdict.esr if verdict.detected else None, sealed
 
 
 def _choose_files(folder: Path, scanner: PublicLeakScanner, options: PublishOptions) -> list[str]:
@@ -206,7 +212,9 @@ def publish_folder(
 
     files: dict[str, Path | bytes] = {name: folder / name for name in uploaded}
     model, tokenizer = reload()
-    section = _card_section(model, tokenizer, key, repo_id)
+    esr, sealed = _check_mark(model, tokenizer, key)
+    figures = {"esr": esr, "mark": history.own_mark(text_model(model), key)}
+    section = render_template("publishing/card.md", commitment=key.commitment, repo_id=repo_id, **figures)
     digests = commitment.weight_digests(folder, uploaded)
     if not options.dry_run:
         history.record_files(text_model(model), key, digests)
@@ -220,7 +228,7 @@ def publish_folder(
         text = cards.compose(existing, section if options.disclose else None, options.tags)
         files[cards.FILE] = text.encode()
         sizes = {name: len(item) if isinstance(item, bytes) else item.stat().st_size for name, item in files.items()}
-        return Publication(repo_id, sizes, text)
+        return Publication(repo_id, sizes, text, esr=esr, sealed=sealed, private=options.private)
 
     def warn_of_omissions(remote: Sequence[str]) -> None:
         present = {*remote, *files} - ({cards.FILE} if own_card is None and cards.FILE not in remote else set())
@@ -245,7 +253,7 @@ def publish_folder(
             scanner.check("the repo's card", remote.card)
             plan = planned(remote.card)
         warn_of_omissions([name for name in remote.files if not WEIGHT_FILE.fullmatch(name)])
-        return _commit(api, replace(plan, repo_id=repo_id), files, remote, options)
+        return _commit(api, replace(plan, repo_id=repo_id, private=remote.private), files, remote, options)
 
 
 def _open_repo(api: HfApi, repo_id: str, key: WatermarkKey, options: PublishOptions) -> tuple[str, RemoteRepo]:

@@ -25,6 +25,11 @@ VERSION = 1
 _HEAD_BYTES = 1 << 16
 
 
+def _random_message(seed: int | None) -> bytes:
+    """Return four bytes. The first is in no UTF-8 text, so they can't turn up in a model card by chance."""
+    return b"\xff" + (secrets.token_bytes(3) if seed is None else hmac_digest(b"message", seed)[:3])
+
+
 @dataclass(frozen=True, repr=False)
 class WatermarkKey:
     """A private key. Whoever holds it can find, prove and remove the mark. Get one from `generate` or `load`."""
@@ -40,8 +45,8 @@ class WatermarkKey:
     def generate(cls, config: WatermarkConfig) -> WatermarkKey:
         """Make a new key. It is random, unless the config has a seed."""
         if not isinstance(config, WatermarkConfig):
-            raise EditMarkError("The settings must be a WatermarkConfig, such as WatermarkConfig(message='acme').")
-        message = message_bytes(config.message)
+            raise EditMarkError("The settings must be a WatermarkConfig, such as WatermarkConfig(seal=True).")
+        message = _random_message(config.seed) if config.message is None else message_bytes(config.message)
         paper = paper_options(config)
         shape = (config.n, config.m, paper.templates if paper else 0)
         # A seed is mixed with the message. Otherwise two similar messages under one seed would share most of

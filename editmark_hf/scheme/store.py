@@ -54,7 +54,7 @@ def store_key(key: WatermarkKey) -> Path:
 def require_no_secret(name: str) -> str:
     """Refuse a key's content in place of its path, since errors quote the path."""
     if ((FORMAT in name or holds_exhibit(name)) and "{" in name) or re.fullmatch(r"[0-9a-f]{64}", name):
-        raise EditMarkError("That is a key's content. Pass its path or fingerprint; see `editmark keys import`.")
+        raise EditMarkError("That is a key's content. Give its path or fingerprint; see `editmark keys import`.")
     return name
 
 

@@ -106,7 +106,7 @@ class RepoModel(Suspect):
             cause = "is in a file that transformers doesn't load" if has_config else "has no config.json"
             raise EditMarkError(
                 f"Cannot load {model_name(self._source.name)}: the model in {join_names([stored.name])} {cause}. "
-                "Look for its seal alone, by naming `weights` in `evidence`, or serve it."
+                'Serve it, or give "seal" as `evidence` to look for its seal alone.'
             )
 
     def _names_to_load(self) -> list[str]:

@@ -55,7 +55,7 @@ def distil(attacked: AttackedModel, tokens: float) -> list[Verdict]:
     model = attacked.model
     relatives = attacked.relatives
     if not relatives.unmarked:
-        raise NotApplicableError("needs the unmarked model: pass `original`")
+        raise NotApplicableError("needs the unmarked model: give `original`")
     require_trainable(attacked)
     length = min(_TEXT_TOKENS, context_length(model) // 4)
     with working_precision(model):

@@ -6,7 +6,7 @@ from ...editor.linalg import eigh
 from ...modeling import weights
 from ..target import AttackedModel, NotApplicableError, WeightSource
 
-_NO_ORIGINAL = "needs the unmarked model: pass `original`"
+_NO_ORIGINAL = "needs the unmarked model: give `original`"
 
 
 def mix(attacked: AttackedModel, other: WeightSource, share: float) -> None:
@@ -26,7 +26,7 @@ def merge(attacked: AttackedModel, share: float) -> None:
 def sibling(attacked: AttackedModel, share: float) -> None:
     """Merge with another fine-tune of the same base, which gets `share` of the weight."""
     if not attacked.relatives.sibling:
-        raise NotApplicableError("needs another fine-tune of the same base: pass `sibling`")
+        raise NotApplicableError("needs another fine-tune of the same base: give `sibling`")
     mix(attacked, attacked.relatives.sibling, share)
 
 
@@ -44,7 +44,7 @@ def replace(attacked: AttackedModel, blocks: float) -> None:
 def low_rank(attacked: AttackedModel, rank: float) -> None:
     """Keep only the strongest directions of each matrix's difference from a public base, as extracting a LoRA does."""
     if not attacked.relatives.base:
-        raise NotApplicableError("needs the public base model: pass `base` or `original`")
+        raise NotApplicableError("needs the public base model: give `base` or `original`")
 
     def strongest(difference: Tensor) -> Tensor:
         tall = difference if len(difference) >= difference.shape[1] else difference.T

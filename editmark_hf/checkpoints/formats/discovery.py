@@ -151,7 +151,8 @@ def _gguf_files(source: Source, files: ModelFiles) -> list[str]:
     if len(top := [choice for choice in choices if "/" not in choice]) == 1:
         choices = top
     if len(choices) > 1:
-        raise EditMarkError(f"{name} has several GGUF files. Choose one with `gguf_file`: {join_names(choices, 8)}.")
+        remedy = "Give the path of one" if source.own else "Choose one with `gguf_file`"
+        raise EditMarkError(f"{name} has several GGUF files. {remedy}: {join_names(choices, 8)}.")
     names = files.everything()
     for choice in choices:
         # A bare name will do for a file in a folder.
@@ -183,7 +184,8 @@ def weight_files(source: Source, files: ModelFiles) -> list[str]:
         configs = [file for file in files.everything() if re.search(r"/(adapter_)?config\.json$", file)]
         inner = [file.rpartition("/")[0] for file in configs]
         hint = f" It has a model in {join_names(inner, 8)}." if inner else ""
-        raise EditMarkError(f"{name} holds no model weights. Check the name, `revision` and `subfolder`.{hint}")
+        remedy = "Give the folder that does" if source.own else "Check the name, `revision` and `subfolder`"
+        raise EditMarkError(f"{name} holds no model weights. {remedy}.{hint}")
     return weights
 
 

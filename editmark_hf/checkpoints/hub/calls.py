@@ -56,7 +56,7 @@ def hub_errors(repo_id: str, job: str) -> Iterator[None]:
         raise disabled_error(repo_id) from None
     except GatedRepoError:  # A kind of the next.
         raise HubError(
-            f"{repo_id} is gated. Ask for access on its page, and log in with `hf auth login` or give `token`.", "gated"
+            f"{repo_id} is gated. Ask for access on its page, and log in with `hf auth login`.", "gated"
         ) from None
     except RepositoryNotFoundError:
         raise HubError(

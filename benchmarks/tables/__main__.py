@@ -1,0 +1,7 @@
+"""Write the tables and plots into the docs."""
+
+from benchmarks.tables import PAGES, plots, rendered
+
+for page in PAGES:
+    page.write_text(rendered(page.read_text(encoding="utf-8")), encoding="utf-8")
+plots.draw_students()
