@@ -1,5 +1,6 @@
 """Raw results, as JSON lines: a line for each run's settings, commit and machine, and then one for each of its rows."""
 
+import argparse
 import json
 import os
 import platform
@@ -19,7 +20,6 @@ ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 # They name folders on one machine, and change no result.
 _LOCAL_OPTIONS = ("data_dir", "work", "results")
-_LOCAL_FLAGS = ("--data-dir=", "--work=", "--results=")
 _CODE = ("editmark_hf", "benchmarks", "examples", "tests/support", ":!benchmarks/results")
 
 
@@ -46,10 +46,13 @@ def machine():
 
 def describe_run(arguments):
     """Return all that is needed to repeat the benchmark that is running."""
+    local = argparse.ArgumentParser(add_help=False)
+    for name in _LOCAL_OPTIONS:
+        local.add_argument(f"--{name.replace('_', '-')}")
     settings = {name: value for name, value in vars(arguments).items() if name not in _LOCAL_OPTIONS}
     return {
         "benchmark": Path(sys.argv[0]).stem,
-        "arguments": [word for word in sys.argv[1:] if not word.startswith(_LOCAL_FLAGS)],
+        "arguments": local.parse_known_args()[1],
         "settings": settings | {"data": "from files" if arguments.data_dir else "by name"},
         "commit": _git("rev-parse", "HEAD") or None,
         "uncommitted changes": bool(_git("status", "--porcelain", "--", *_CODE)),
