@@ -33,9 +33,10 @@ def machine():
     from editmark_hf.engine.precision import fast_dtype
 
     info = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    cpu = dict(re.findall(r"^(.+?)\s*: (.*)", info.read_text() if info.exists() else "", re.M))
     return {
-        "cpu": name[1] if name else platform.processor(),
+        "cpu": cpu.get("model name") or platform.processor(),
+        "cpu family and model": [cpu.get("cpu family"), cpu.get("model")],  # A virtual machine's name may be vague.
         "cores": os.cpu_count(),
         "threads": torch.get_num_threads(),
         "memory, GB": round(psutil.virtual_memory().total / 1e9),

@@ -13,7 +13,7 @@ from editmark_hf import EditMarkError, WatermarkConfig
         ({"seed": "7"}, "integer"),
         ({"layer": 1.5}, "index"),
         ({"strength": "max"}, "hardened"),
-        ({"m": 90}, "m is 90"),
+        ({"m": 90}, "`m` is 90"),
         ({"steps": 0}, "steps"),
     ],
 )

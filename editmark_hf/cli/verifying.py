@@ -111,15 +111,18 @@ def _print_records(records: Sequence[QuestionRecord], show: bool) -> None:
 
 def _print_verdict(result: verdict.Verdict, show: bool) -> None:
     at = f" at {result.revision}" if result.revision else ""
-    output.say(one_line(f"{'Asked' if result.records else 'Examined'} {result.suspect}{at} ({result.way})"))
     if result.records:
+        output.say(one_line(f"Asked {result.suspect}{at} (mode: {result.way})"))
         _print_records(result.records, show)
+    else:
+        output.say(one_line(f"Examined {result.suspect}{at} ({result.way})"))
     for kind, one in result.evidence.items():
         found = "found" if one.detected else "nothing conclusive"
         output.say(f"{KINDS[kind].title} ({KINDS[kind].short}): {found}, p = {one.p_value:.2g}.\n  {one.summary}")
         z_by_part = one.details.get("z_by_part", {})
         if len(z_by_part) > 1 and max(z_by_part.values()) > _NOTABLE_Z:
-            output.say(f"  z by part: {', '.join(f'{part}: {z:.1f}' for part, z in z_by_part.items())}.")
+            listed = ", ".join(f"{part}: {z:.1f}" for part, z in z_by_part.items())
+            output.say(f"  z of each of the seal's parts: {listed}.")
         if saved := one.details.get("transcript"):
             output.say(f"  The text is in {saved}. Keep it: --text judges it again.")
     for kind, why in result.untried.items():

@@ -77,7 +77,7 @@ def test_each_kind_is_shown_and_the_seal_can_be_taken_off_without_the_original(s
         ("replies", "likelihoods", "weights"),
         pytest.approx(report.baseline.perplexity),
     )
-    assert "pass `sibling`" in sibling.skipped
+    assert "give `sibling`" in sibling.skipped
     assert "detected by seal" in report.save_report(tmp_path / "audit.html").read_text()
     given = run_audit(sealed.model, sealed.tokenizer, sealed.key, attacks={"shuffle": [2]}, original=sealed.base)
     assert "weights" in given.rows[0].found_by

@@ -168,6 +168,10 @@ def test_the_commands_issue_export_and_trace_without_loading(sealed, issued, run
     monkeypatch.delattr("editmark_hf.checkpoints.loading.load")
     code, out, _ = run("trace", tmp_path / "copy", "--evidence", "weights", "--original", sealed.folder, *key)
     assert (code, "TRACED to Initech" in out, "stands in the ledger" in out) == (0, True, True)
+    code, out, _ = run("trace", tmp_path / "copy", "--evidence", "seal", "--marked", sealed.folder, *key, "--json")
+    record = json.loads(out)
+    assert (record["buyers"], record["original"]) == (["Initech"], str(sealed.folder))
+    assert "--marked MARKED" in record["command"]
 
 
 @pytest.mark.parametrize("family", ["gpt2", "mixtral"])

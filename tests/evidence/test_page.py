@@ -10,7 +10,17 @@ import pytest
 from huggingface_hub import snapshot_download
 from transformers import AutoModelForCausalLM
 
-from editmark_hf import EditMarkError, __version__, run_audit, verify, verify_endpoint, verify_from_hub, verify_model
+from editmark_hf import (
+    EditMarkError,
+    WatermarkConfig,
+    WatermarkKey,
+    __version__,
+    run_audit,
+    verify,
+    verify_endpoint,
+    verify_from_hub,
+    verify_model,
+)
 from editmark_hf.scheme import store
 from tests.support.hub import TOKEN
 from tests.support.loopback import openai, serve
@@ -29,6 +39,15 @@ def test_the_evidence_page_keeps_hostile_text_as_text(key, tmp_path):
     assert tags.count(("mark", "match")) == 20 + 1  # One is the legend.
     assert key.commitment in page
     assert not any(bad in page for bad in ("\x1b", "\u202e", key._secret.hex()))
+
+
+def test_the_page_puts_settings_and_a_random_message_into_words(tmp_path):
+    key = WatermarkKey.generate(WatermarkConfig(b"\xff\x00\x1bA"))
+    verdict = verify(oracle(key.questions()), key)
+    page = verdict.save_report(tmp_path / "evidence.html").read_text()
+    assert verdict.settings["ways paid for"] == 1
+    assert "prompt formats that the p-value is corrected for: <bdi>1<" in page
+    assert "the bytes ff 00 1b 41" in page
 
 
 def test_pages_name_a_repo_and_not_its_folder_in_the_cache(marked, hub, tmp_path):

@@ -283,7 +283,7 @@ def test_bad_settings_are_refused_before_anything_is_asked(thief):
         ({"original": (thief.model, thief.tokenizer)}, "carries this seal"),
         ({"original": tiny.model()}, "tokenizer of `original`"),
         ({"original": (tiny.model().to(torch.float8_e5m2), thief.tokenizer)}, "plain weights"),
-        ({"budget": 0}, "budget is 0"),
+        ({"budget": 0}, "`budget` is 0"),
         ({"prompts": [" "]}, "no prompts"),
         ({"evidence": None, "budget": 100}, "`budget` is for prose"),
     ]:

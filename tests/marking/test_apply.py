@@ -117,7 +117,7 @@ def test_the_same_key_twice_is_refused_and_a_second_is_warned_of(marked):
 
 @pytest.mark.parametrize(
     ("figures", "words"),
-    [((0.06, None), "0.06 nats per token of text"), ((0.01, 0.3), "replies .* 0.3 at their first")],
+    [((0.06, None), "0.06 per token of text"), ((0.01, 0.3), "of a reply, 0.3 at the first")],
 )
 def test_noticeable_damage_is_warned_of(monkeypatch, figures, words):
     monkeypatch.setattr(MarkingJob, "damage", lambda *args: figures)

@@ -145,7 +145,7 @@ def test_the_commands(run, tmp_path, hub):
     code, out, _ = run("embed", tmp_path / "base", tmp_path / "out", "-m", "acme", "--seal", "--no-questions")
     assert (code, "Sealed in" in out, "the seal alone" in out, "answer is exact" in out) == (0, True, True, False)
     code, out, _ = run("verify", tmp_path / "out")
-    assert (code, "these parts of the model show the seal: q_proj" in out) == (0, True)
+    assert (code, "The seal shows in: q_proj" in out) == (0, True)
     assert "seal alone" in run("keys", "show", store.stored_keys()[0].fingerprint)[1]
     code, out, _ = run("push", tmp_path / "out", "acme/model", "--dry-run", "--json")
     assert (code, "the secret pattern in the saved weights" in json.loads(out)["card"]) == (0, True)

@@ -169,4 +169,4 @@ def test_the_command(repos, sealed, run, tmp_path):
     code, out, _ = run("scan", "honest/model", "thief/broken", "--key", key, "--json")
     assert (code, json.loads(out)["unread"]) == (2, ["thief/broken"])
     code, out, _ = run("verify", "thief/copy", "--key", key, "--evidence", "weights", "--original", sealed.folder)
-    assert (code, "The seal in its weights (weights): found" in out) == (0, True)
+    assert (code, "The seal in its weights (seal): found" in out) == (0, True)

@@ -45,8 +45,8 @@ def run_command(line):
 
 
 def without_numbers(text):
-    text = re.sub(r"\b[0-9a-f]{16,}\b|(?<=the bytes ff)( \w\w)+|-?\d(?:[\d,]|\.\d|e[-+]\d)*(?<!,)", "0", text)
-    return re.sub("─+", "─", text)
+    text = re.sub(r"\b[0-9a-f]{8,}\b|(?<=the bytes ff)( \w\w)+|-?\d(?:[\d,]|\.\d|e[-+]\d)*(?<!,)", "0", text)
+    return re.sub("─+", "─", text).strip()
 
 
 def run_session(session):
