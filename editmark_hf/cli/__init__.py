@@ -6,8 +6,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Callable
-from typing import Annotated, cast
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -27,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,  # They would print local variables, and so secrets.
 )
-_COMMANDS: dict[str, dict[Callable[..., None], str]] = {
+_COMMANDS: dict[str, dict[Any, str]] = {
     "Mark and publish": {
         marking.embed: "MODEL marked --seal --key-out acme.key.json",
         publishing.register: "marked --owner Acme --timestamp https://freetsa.org/tsr",

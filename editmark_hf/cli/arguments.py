@@ -126,7 +126,7 @@ class Flags:
             # A switch that is off by default has no --no- form.
             spelling = about.get("spelling") or (field.default is False and f"--{name.replace('_', '-')}")
             spellings = [spelling] if spelling else []
-            extras = {key: about.get(key) for key in ("envvar", "metavar")}
+            extras: dict[str, Any] = {key: about.get(key) for key in ("envvar", "metavar")}
             flag = Option(*spellings, help=about["help"], rich_help_panel=self.panel, **extras)
             annotation = Annotated[types[name] if types[name] in _PARSED else str | None, flag]  # type: ignore[valid-type]
             yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation)

@@ -4,6 +4,7 @@ A message puts an argument's name in backticks, as in "Raise `max_tokens`". The 
 """
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 _ARGUMENT = re.compile(r"`(\w+)`")
@@ -16,7 +17,7 @@ def flags_of(command: Any) -> dict[str, str]:
     return {one.name: next(flag for flag in one.opts if flag.startswith("--")) for one in options}
 
 
-def use_command(commands: dict[str, Any], name: str | None) -> None:
+def use_command(commands: Mapping[str, Any], name: str | None) -> None:
     """Say which command is running."""
     _spellings.clear()
     if name == "scan":  # What it can't read of one repo, `verify` may, with a flag that only that has.
