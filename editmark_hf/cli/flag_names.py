@@ -23,7 +23,7 @@ def use_command(commands: Mapping[str, Any], name: str | None) -> None:
     if name == "scan":  # What it can't read of one repo, `verify` may, with a flag that only that has.
         flags = flags_of(commands["verify"])
         _spellings.update({argument: f"`editmark verify {flag}`" for argument, flag in flags.items()})
-    if name in commands:
+    if name and name in commands:
         _spellings.update(flags_of(commands[name]))
     if name == "trace":  # The code that it shares with `verify` calls that model the original.
         _spellings["original"] = _spellings["marked"]
