@@ -83,6 +83,13 @@ def thiefs_cost(report: AuditReport, row: AuditRow) -> float:
     return row.perplexity / before - 1 if row.perplexity and before else 0.0
 
 
+def _strength(unit: str, value: float) -> str:
+    """Put a strength as "8 bits" if its unit is counted, and else as "rank 4"."""
+    if not unit.endswith("s"):
+        return f"{unit} {value:g}"
+    return f"1 {unit[:-1]}" if value == 1 else f"{value:,g} {unit}"
+
+
 def _result(row: AuditRow) -> str:
     """Put a row's outcome into words."""
     if row.skipped:
@@ -103,7 +110,7 @@ def attack_table(report: AuditReport, *, by_kind: bool = True) -> Table:
     table = [["Attack", "Strength", "Exact", *p_columns, "Perplexity", "Result"]]
     for row in (report.baseline, *report.rows):
         attack = ATTACKS.get(row.attack)
-        cells = [attack.title, f"{attack.unit} {row.strength:g}"] if attack else ["None", ""]
+        cells = [attack.title, _strength(attack.unit, row.strength)] if attack else ["None", ""]
         if "prose" in row.evidence or row.esr is None:
             cells += [""] * (len(p_columns) + 2)
         else:

@@ -181,8 +181,8 @@ def _all_matches(suspect: Weights, model: TensorReader, own: MatrixLayout, alpha
 def _describe_match(match: _Match, related: bool, p: float | None) -> list[str]:
     typical = match.typical
     said = [
-        f"Of {len(match.pairs)} of the suspect's MLPs that were read, {len(match.matched)} match one of the model's. "
-        f"A neuron's nearest match has a cosine of {typical.similarity:.2f}, and the next {typical.chance:.2f}."
+        f"Of the suspect's MLPs that were read, {len(match.matched)} of {len(match.pairs)} match one of the model's. "
+        f"A neuron's best match has a cosine of {typical.similarity:.2f}, and its second best {typical.chance:.2f}."
     ]
     if p is not None:
         said.append(

@@ -42,7 +42,7 @@ def _matrix_digest(model: Any, layer: str) -> str:
 def require_release_name(name: object) -> None:
     if not (isinstance(name, str) and name.strip() == name and name.isprintable() and 0 < len(name) <= _MAX_NAME):
         raise EditMarkError(
-            f"release is {name!r}. Give a name such as 'v2', of up to {_MAX_NAME} printable characters."
+            f"`release` is {name!r}. Give a name such as 'v2', of up to {_MAX_NAME} printable characters."
         )
 
 

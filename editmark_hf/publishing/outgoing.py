@@ -60,9 +60,9 @@ class Reason(Enum):
         "since they are large or can't be read, and so may hold the weights or a secret: {}. "
         "To keep one, name it with --include."
     )
-    COMMITMENT = "since it commits to other weights: {}."
+    COMMITMENT = "since they register the source's weights, and not the new ones: {}."
     TRAINING = (
-        "since they are training's checkpoints, which have no mark, or its state or logs: {}. "
+        "since they are unmarked checkpoints, or training's state or logs: {}. "
         "To keep one, name it with --include."
     )
 

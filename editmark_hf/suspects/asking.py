@@ -12,7 +12,7 @@ from .parsing import attempts, lists, thoughts
 
 _STILL_THINKING = "The model was still thinking when its reply ended. Let it write a longer reply."
 
-_NOTICE = "Its reply is a notice that the service is down or limited, and no model's. Try again later."
+_NOTICE = "It sent a notice that the service is down or limited, and not a model's reply. Try again later."
 
 Numbers = tuple[int, ...]
 

@@ -229,7 +229,7 @@ def possible_splits(text: str, questions: Sequence[Question], path: PathLike) ->
 
 
 _REMEDY = "Paste each reply under its heading in the sheet that `editmark questions` prints."
-_NO_REPLY = f"What stands in its place is no list of numbers and no refusal, so it may not be the suspect's. {_REMEDY}"
+_NO_REPLY = f"The text there is neither a list of numbers nor a refusal, so it may not be the suspect's reply. {_REMEDY}"
 _PARAGRAPH_WORDS = 12
 _MAX_SECTIONS = 2000
 
@@ -314,7 +314,7 @@ class _Matching:
     def reply(self, index: int) -> Reply:
         """Return a question's section with any others that could be its reply, or an error if it has none for sure."""
         if index not in self.given:
-            return EditMarkError(f"No reply in the file can be told to be its own. {_REMEDY}")
+            return EditMarkError(f"Nothing in the file can be matched to the question. {_REMEDY}")
         own = self.given[index]
         if index not in self._settled and self._labels[own] != index and self._in_range[own] - {*self.given}:
             # Giving it to either question would be a second try for the one whose reply is missing.

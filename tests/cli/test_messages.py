@@ -53,6 +53,8 @@ def test_the_example_in_each_help_parses(name):
         ("verify FOLDER --gguf-file a --weights-file b", "--gguf-file and --weights-file each"),
         ("verify FOLDER --evidence prose", "Prose is read with --original."),
         ("trace FOLDER --buyers LIST --marked a --original b", "Give only --marked."),
+        ("verify http://127.0.0.1:9/v1 --route mail", "--route is 'mail'."),
+        ("embed FOLDER out --release=", "--release is ''."),
         ("scan FOLDER --workers 0", "--workers is 0."),
         ("register FOLDER --timestamp nowhere", "--timestamp must be"),
     ],

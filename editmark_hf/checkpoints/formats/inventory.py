@@ -240,7 +240,7 @@ def _inside(files: ModelFiles, models: list[StoredModel]) -> Iterator[StoredMode
         folder = (files.folder / model.folder).resolve()
         if not folder.is_relative_to(root):
             problem = (
-                f"{join_names([model.folder])} is a link that leads outside it. Remove the link, or name its target."
+                f"{join_names([model.folder])} is a link that leads outside the folder. Remove the link, or name its target."
             )
             yield _unreadable(model.name, problem)
         elif (place := folder / posixpath.basename(model.name)) not in seen:

@@ -83,7 +83,7 @@ class EndpointSuspect(Suspect):
         route = options.route
         self._limit = REPLY_TOKENS if options.max_tokens is None else options.max_tokens
         if route is not None and route not in DIALECTS:
-            raise EditMarkError(f"route is {route!r}. Use one of {', '.join(DIALECTS)}, or leave it out.")
+            raise EditMarkError(f"`route` is {route!r}. Use one of {', '.join(DIALECTS)}, or leave it out.")
         require_int("max_tokens", self._limit, 1, 100_000)
         self._url = parse_url(url)
         self._server = Server(options.api_key, options.timeout, options.retries)
