@@ -20,7 +20,7 @@ from editmark_hf import (
     verify_from_hub,
     verify_model,
 )
-from editmark_hf.editor import solver
+from editmark_hf.editor import hyperparameters
 from editmark_hf.scheme.generator import random_questions
 from editmark_hf.scheme.randomness import RandomStream
 from editmark_hf.suspects.asking import ask_questions
@@ -101,7 +101,7 @@ def _with_system_prompt(url):
 
 def test_smollm_as_gguf_behind_llama_cpp(smol, tmp_path):
     assert smol.result.verdict.way == "chat"
-    assert smol.result.rounds <= solver.ROBUST_ROUNDS
+    assert smol.result.rounds <= hyperparameters.STANDARD.robust_rounds
     stolen = real.requantise(smol.model, smol.result.layer, tmp_path / "stolen.gguf")
     assert verify_from_hub(stolen, smol.key).message == b"acme"
     with real.llama_server(stolen) as url, _with_system_prompt(url) as front:

@@ -74,6 +74,7 @@ class Hyperparameters(Schedule):
     perturbations: tuple[tuple[Sampler, float], ...] = PERTURBATIONS
     requantise_every: float = 4  # Uses of a context before the blocks below the edit are quantised afresh.
     plain_steps: tuple[bool, ...] = (False,)  # In turn, whether a step is on the questions just as they will be asked.
+    robust_rounds: int = 3  # The first round and its retries, before the fallback.
     retry_rate: float = 1.0  # The first retry's rate, relative to the first round's.
     retry_kl_weight: float = 1.0  # What `kl_weight` is multiplied by at each retry.
     retry_plain_steps: tuple[bool, ...] = (True, False, True)  # What `plain_steps` becomes in a retry.
@@ -118,9 +119,11 @@ class Hyperparameters(Schedule):
     def gentle_from_the_start(self) -> "Hyperparameters":
         """Return the gentle settings for a first edit, without their extra steps.
 
-        They leave thinner margins, so more steps are on the questions just as they will be asked.
+        They leave thinner margins, so more steps are on the questions just as they will be asked. Their short steps
+        may also need more retries, and those do far less damage than the fallback, which has no KL term.
         """
-        return replace(self.gentle(), loss_goal=50.0, plain_steps=_SOME_PLAIN_STEPS, retry_plain_steps=(True, False))
+        plain = replace(self.gentle(), loss_goal=50.0, plain_steps=_SOME_PLAIN_STEPS, retry_plain_steps=(True, False))
+        return replace(plain, robust_rounds=2 * self.robust_rounds)
 
     def for_base_model_lora(self, is_large: bool) -> "Hyperparameters":
         """Preserve ordinary lists of numbers, which an update of low rank tells less well from the answers.

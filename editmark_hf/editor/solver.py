@@ -248,7 +248,6 @@ def _fallback_rounds(
         yield optimiser.round(_fallback_schedule(failed, failures), activations, backward, progress)
 
 
-ROBUST_ROUNDS = 3
 FALLBACK_ROUNDS = 3
 
 
@@ -260,5 +259,5 @@ def solve_in_rounds(
     The model's weights must be the original ones whenever a round runs.
     """
     # Neither iterator gets a name, so the first one's recordings are freed before the second's are made.
-    yield from islice(_robust_rounds(runner, statistics, problem, hparams, progress), ROBUST_ROUNDS)
+    yield from islice(_robust_rounds(runner, statistics, problem, hparams, progress), hparams.robust_rounds)
     yield from islice(_fallback_rounds(runner, statistics, problem, hparams, progress), FALLBACK_ROUNDS)

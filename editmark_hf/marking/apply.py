@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..config import WatermarkConfig, paper_options
-from ..editor import solver
 from ..editor.image_retain_set import ImageDamage, ImageData, image_data_for
 from ..editor.retain_set import ChatData, chat_data_for
 from ..editor.statistics import Statistics
@@ -164,7 +163,7 @@ def _edit(
     kl, first_token_kl = job.damage(statistics, chat_data, edited)
     if larger and kl > job.kl_limit:
         raise _RankTooLowError(larger)
-    if not published and rounds > solver.ROBUST_ROUNDS:
+    if job.fell_back:
         warn(
             "The model took the mark only without robustness training. "
             "Run the audit, and try another `layer` or more `steps`."

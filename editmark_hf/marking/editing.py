@@ -97,6 +97,7 @@ class MarkingJob:
     progress: Progress
     timings: dict[str, float] = field(default_factory=dict)
     may_fall_back: bool = True  # Whether the last rounds may train without augmentation.
+    fell_back: bool = False  # Whether the last edit needed those.
     faded: float = 1.0  # The share of the answers that the model lacks. The edit's KL is in proportion to it.
     reference: ReferenceLogprobs | None = None  # What the damage is measured from, if more changes than the edit.
 
@@ -219,18 +220,18 @@ class MarkingJob:
         with self.phase("Preparing", "edit"):
             problem = self._problem(hparams, retain, suspects)
         updates = solver.solve_in_rounds(self.runner, statistics, problem, hparams, self.progress)
-        for rounds in range(
-            1, solver.ROBUST_ROUNDS + (solver.FALLBACK_ROUNDS if self.may_fall_back and not gently else 0) + 1
-        ):
+        fallback_rounds = solver.FALLBACK_ROUNDS if self.may_fall_back and not gently else 0
+        for rounds in range(1, hparams.robust_rounds + fallback_rounds + 1):
             with self.timed("edit"):
                 edited.write(None)
                 edited.write(next(updates)[0])
             checks = self._teacher_force(suspects.values())
-            if rounds < solver.ROBUST_ROUNDS and any(check.surely_wrong for _, check in checks):
+            if rounds < hparams.robust_rounds and any(check.surely_wrong for _, check in checks):
                 continue  # A wrong reply is slow to generate, and the next round corrects it.
             verdict = self._check(checks)
             if verdict.esr == 1:
                 break
+        self.fell_back = rounds > hparams.robust_rounds
         return verdict, rounds
 
     def edit_gently(

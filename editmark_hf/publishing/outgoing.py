@@ -62,8 +62,7 @@ class Reason(Enum):
     )
     COMMITMENT = "since they register the source's weights, and not the new ones: {}."
     TRAINING = (
-        "since they are unmarked checkpoints, or training's state or logs: {}. "
-        "To keep one, name it with --include."
+        "since they are unmarked checkpoints, or training's state or logs: {}. To keep one, name it with --include."
     )
 
 

@@ -229,7 +229,7 @@ def possible_splits(text: str, questions: Sequence[Question], path: PathLike) ->
 
 
 _REMEDY = "Paste each reply under its heading in the sheet that `editmark questions` prints."
-_NO_REPLY = f"The text there is neither a list of numbers nor a refusal, so it may not be the suspect's reply. {_REMEDY}"
+_NO_REPLY = f"The text there is neither a list of numbers nor a refusal, so it may not be a reply. {_REMEDY}"
 _PARAGRAPH_WORDS = 12
 _MAX_SECTIONS = 2000
 

@@ -5,7 +5,7 @@ import torch
 
 from benchmarks import chats
 from editmark_hf import EditMarkWarning, WatermarkConfig, apply_editmark, verify, verify_model
-from editmark_hf.editor import solver
+from editmark_hf.editor import hyperparameters
 from editmark_hf.editor.retain_set import chat_data_for
 from editmark_hf.engine import divergence
 from editmark_hf.engine.batches import IGNORE, Example, text_example
@@ -82,7 +82,7 @@ def test_smollm_that_thinks_is_marked_and_still_thinks():
     (model, tokenizer), shape = real.smollm(), thinking.SHAPES["qwen3"]
     model = thinking.train_thinking(model, tokenizer, shape)
     result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1))
-    assert result.rounds <= solver.ROBUST_ROUNDS
+    assert result.rounds <= hyperparameters.STANDARD.robust_rounds
     for switches in ({}, {"enable_thinking": False}):
         assert verify(thinking.served(model, tokenizer, shape, **switches), result.key).esr == 1
     for thought in thinking.FOREIGN_THOUGHTS:

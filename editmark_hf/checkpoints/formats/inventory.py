@@ -239,9 +239,7 @@ def _inside(files: ModelFiles, models: list[StoredModel]) -> Iterator[StoredMode
     for model in models:
         folder = (files.folder / model.folder).resolve()
         if not folder.is_relative_to(root):
-            problem = (
-                f"{join_names([model.folder])} is a link that leads outside the folder. Remove the link, or name its target."
-            )
+            problem = f"{join_names([model.folder])} is a link that leads outside. Remove the link, or name its target."
             yield _unreadable(model.name, problem)
         elif (place := folder / posixpath.basename(model.name)) not in seen:
             seen.add(place)
