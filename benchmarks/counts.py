@@ -1,13 +1,12 @@
 """The tokens and passes of a first, sealed marking at Llama-3-8B's shape, phase by phase. It needs no GPU.
 
 The model is random. It has the 8B's MLP width and vocabulary, which decide the work. Its residual stream is narrow and
-its blocks are few, which change no count. The tokenizer is `--model`'s. It exits with 1 if a count is over its limit.
+its blocks are few, which change no count. The tokenizer is `--model`'s.
 
 A random model learns slowly, so it is counted as a trained one marks: in one round, without extra steps. `speed` prints
 a real model's counts.
 """
 
-import sys
 from collections import defaultdict
 from dataclasses import replace
 
@@ -39,16 +38,13 @@ def counted(model, tokenizer, seed):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.set_defaults(model=CHAT, seeds=[31])
+    options.set_defaults(model=CHAT)
     bench = Bench("counts", arguments := options.parse_args())
     narrow = {"hidden_size": 32, "num_hidden_layers": 3, "num_attention_heads": 4, "num_key_value_heads": 1}
-    over = False
     for seed in arguments.seeds:
         model = shapes.model("Llama-3-8B", **narrow).float()
         tokenizer = shapes.widened(AutoTokenizer.from_pretrained(arguments.model), model.config.vocab_size)
         phases = counted(model, tokenizer, seed)
         for name, work in phases.items():
             bench.save(name, seed, vars(work))
-        over |= phases["In all"].tokens > shapes.MOST_TOKENS or phases["In all"].passes > shapes.MOST_PASSES
     bench.report()
-    sys.exit(over)

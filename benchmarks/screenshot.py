@@ -40,11 +40,11 @@ def as_svg(lines):
         colour = {"green": "#7ee787", "color(2)": "#7ee787", "cyan": "#79c0ff"}.get(style.color and style.color.name)
         colour = colour or ("#9198a1" if style.dim else "#e6edf3")
         weight = "bold" if style.bold else "normal"
-        place = f'x="{MARGIN}" y="{MARGIN + number * LINE_HEIGHT - 5}"'
+        place = f'x="{MARGIN}" y="{MARGIN + number * LINE_HEIGHT - 5}" xml:space="preserve"'
         drawn.append(f'<text {place} fill="{colour}" font-weight="{weight}">{escape(line.plain.rstrip())}</text>\n')
     width, height = round(COLUMNS * CHARACTER_WIDTH) + 2 * MARGIN, len(drawn) * LINE_HEIGHT + 2 * MARGIN
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" xml:space="preserve" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" '
         'font-family="ui-monospace, Menlo, Consolas, DejaVu Sans Mono, monospace" font-size="14">\n'
         f'<rect width="{width}" height="{height}" rx="8" fill="#151b23"/>\n{"".join(drawn)}</svg>\n'
     )

@@ -33,7 +33,7 @@ def tokens_and_passes():
     results = load("counts", _CHAT)
     yield ["phase", "passes", "tokens"]
     for phase in results.rows:
-        cells = [phase[0].lower() + phase[1:], *(mean(results[phase, name], whole) for name in ("passes", "tokens"))]
+        cells = [phase[0].lower() + phase[1:], *(span(results[phase, name], whole) for name in ("passes", "tokens"))]
         yield [f"**{cell}**" for cell in cells] if phase == "In all" else cells
 
 

@@ -122,7 +122,7 @@ def _print_verdict(result: verdict.Verdict, show: bool) -> None:
         z_by_part = one.details.get("z_by_part", {})
         if len(z_by_part) > 1 and max(z_by_part.values()) > _NOTABLE_Z:
             listed = ", ".join(f"{part}: {z:.1f}" for part, z in z_by_part.items())
-            output.say(f"  z of each of the seal's parts: {listed}.")
+            output.say(f"  z by part of the seal: {listed}.")
         if saved := one.details.get("transcript"):
             output.say(f"  The text is in {saved}. Keep it: --text judges it again.")
     for kind, why in result.untried.items():

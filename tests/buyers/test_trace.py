@@ -67,10 +67,11 @@ def test_the_page_spells_the_name_out_and_says_whether_it_was_issued(key, home, 
         options = ("--key", key.save(tmp_path / "key"), "--buyers", tmp_path / "buyers.txt")
         code, out, _ = run("trace", server.url, *options, "--report", tmp_path / "page.html")
     assert code == 0
-    for text in (out, html.unescape((tmp_path / "page.html").read_text("utf-8"))):
+    page = html.unescape((tmp_path / "page.html").read_text("utf-8"))
+    for text, date in ((out, "2026-01-02"), (page, "2 January 2026, 03:04:05 UTC")):
         assert "Gl<U+200D><U+043E>bex" in text
         assert "CYRILLIC SMALL LETTER O" in text
-        assert ("2026-01-02" in text, "not in the ledger" in text, "\u200d" in text) == (issued, not issued, False)
+        assert (date in text, "not in the ledger" in text, "\u200d" in text) == (issued, not issued, False)
 
 
 def test_a_copy_issued_under_a_whole_row_keeps_tracing(key, home, tmp_path):

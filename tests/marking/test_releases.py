@@ -19,6 +19,7 @@ from editmark_hf.buyers import issue, ledger
 from editmark_hf.buyers.backup import Backup
 from editmark_hf.buyers.questions import BuyerQuestions
 from editmark_hf.cli import models
+from editmark_hf.io.display import describe_time
 from editmark_hf.scheme import store
 from tests.support import adapters, tiny, towers
 
@@ -128,7 +129,8 @@ def test_export_and_trace_go_by_release(sealed, run, monkeypatch, tmp_path):
     server = tiny.oracle(sealed.key.questions() + BuyerQuestions(sealed.key).answered("ada"))
     unsure = trace(server, sealed.key)
     page = unsure.save_report(tmp_path / "page.html").read_text()
-    assert (unsure.accusations[0].release, [date in page for date in dates.values()]) == (None, [True, True])
+    shown = [describe_time(date) in page for date in dates.values()]
+    assert (unsure.accusations[0].release, shown) == (None, [True, True])
     assert trace(server, sealed.key, release="v2").accusations[0].issued_at == dates["v2"]
     with pytest.raises(EditMarkError, match="no copy of the release"):
         trace(server, sealed.key, release="v3")
