@@ -1,4 +1,3 @@
-import json
 import os
 import re
 import shlex
@@ -13,7 +12,6 @@ import pytest
 import editmark_hf
 from benchmarks import plan, tables
 from benchmarks.result_files import RESULTS, ResultFile
-from benchmarks.tables import plots
 from tests.support import tiny
 
 ROOT = Path(__file__).parent.parent
@@ -113,11 +111,6 @@ def test_the_tables_are_those_of_the_raw_results():
         assert tables.rendered(text) == text, page
         shown += [name for name, _ in tables.BLOCK.findall(text)]
     assert sorted(shown) == sorted(tables.TABLES)
-
-
-def test_the_plot_is_that_of_the_raw_results():
-    (numbers,) = re.findall(r"<dc:description>(.*)</dc:description>", plots.STUDENTS.read_text())
-    assert json.loads(unescape(numbers)) == plots.students_curves()
 
 
 def test_the_picture_shows_the_readmes_commands():

@@ -1,7 +1,6 @@
 """Write the tables and plots into the docs."""
 
-from benchmarks.tables import PAGES, plots, rendered
+from benchmarks.tables import PAGES, rendered
 
 for page in PAGES:
     page.write_text(rendered(page.read_text(encoding="utf-8")), encoding="utf-8")
-plots.draw_students()
