@@ -44,7 +44,9 @@ def follow(tmp_path):
 def tiny_hub(hub, tmp_path):
     """The stand-in Hub, with a tiny chat model under the name of the docs' model."""
     tiny.model(hidden_size=128, tie_word_embeddings=True).save_pretrained(tmp_path / "base")
-    tiny.tokenizer(chat=True).save_pretrained(tmp_path / "base")
+    tokenizer = tiny.tokenizer(chat=True)
+    tokenizer.pad_token = tokenizer.eos_token
+    tokenizer.save_pretrained(tmp_path / "base")
     hub.host(MODEL, tmp_path / "base")
     return hub
 
