@@ -5,7 +5,8 @@ import random
 from collections import Counter
 from functools import partial
 
-from benchmarks.common import LEVELS, Bench, parser
+from benchmarks.common import Bench, parser
+from benchmarks.result_files import LEVELS
 from editmark_hf import WatermarkConfig, WatermarkKey, apply_editmark, verify
 from editmark_hf.suspects.model import ModelSuspect
 from tests.support import tiny

@@ -38,7 +38,6 @@ from editmark_hf.modeling.projections import as_inputs_first
 GPT2 = "openai-community/gpt2"
 BASE = "HuggingFaceTB/SmolLM2-135M"
 CHAT = "HuggingFaceTB/SmolLM2-135M-Instruct"
-LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)  # The p-values at which calibration is counted.
 KL_ROWS, KL_LENGTH = 12, 256
 
 

@@ -3,7 +3,8 @@
 import random
 from functools import cache, partial
 
-from benchmarks.common import LEVELS, Bench, parser
+from benchmarks.common import Bench, parser
+from benchmarks.result_files import LEVELS
 from editmark_hf import WatermarkConfig, WatermarkKey, verify
 
 REPLIERS = {

@@ -10,8 +10,9 @@ import httpx2 as httpx
 from transformers import AutoTokenizer
 
 from benchmarks import llama_cpp
-from benchmarks.common import BASE, CHAT, LEVELS, parser
+from benchmarks.common import BASE, CHAT, parser
 from benchmarks.evidence import Evidence, widened
+from benchmarks.result_files import LEVELS
 from benchmarks.thefts import audited, fine_tuned
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_endpoint
 from editmark_hf.io.progress import silent

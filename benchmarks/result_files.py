@@ -18,6 +18,7 @@ from editmark_hf.io.files import write_file
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
+LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)  # The p-values at which calibration is counted.
 # They name folders on one machine, and change no result.
 _LOCAL_OPTIONS = ("data_dir", "work", "results")
 _CODE = ("editmark_hf", "benchmarks", "examples", "tests/support", ":!benchmarks/results")

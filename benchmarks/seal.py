@@ -5,8 +5,9 @@ import tempfile
 from functools import cached_property, partial
 from pathlib import Path
 
-from benchmarks.common import BASE, CHAT, LEVELS, parser
+from benchmarks.common import BASE, CHAT, parser
 from benchmarks.evidence import Evidence, widened
+from benchmarks.result_files import LEVELS
 from benchmarks.thefts import THEFTS
 from editmark_hf import WatermarkConfig, WatermarkKey, verify_from_hub
 from editmark_hf.audit.target import related_models

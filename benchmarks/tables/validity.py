@@ -1,13 +1,11 @@
 """Tables of how often innocent models reach each p-value, and of where all the results come from."""
 
-from benchmarks.result_files import RESULTS, ResultFile
+from benchmarks.result_files import LEVELS, RESULTS, ResultFile
 from benchmarks.tables.cells import BASE, load, mean, share, whole
-
-_LEVELS = (0.1, 0.01, 1e-3, 1e-4, 1e-6)
 
 
 def _row(title, results, group, prefix=""):
-    shares = (mean(results[group, f"{prefix}p <= {level}"], share) for level in _LEVELS)
+    shares = (mean(results[group, f"{prefix}p <= {level}"], share) for level in LEVELS)
     return [title, whole(sum(results[group, "keys"])), *shares]
 
 

@@ -115,12 +115,13 @@ class Flags:
     kind: type[Any]
     panel: str | None = None
     only: tuple[str, ...] = ()  # If any are named, the other fields get no flag.
+    without: tuple[str, ...] = ()  # Fields that get no flag here.
 
     def parameters(self) -> Iterator[inspect.Parameter]:
         types = get_type_hints(self.kind)
         for field in (field for field in fields(self.kind) if "help" in field.metadata):
             name = field.name
-            if self.only and name not in self.only:
+            if name in self.without or (self.only and name not in self.only):
                 continue
             about = field.metadata
             # A switch that is off by default has no --no- form.

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from ..marking.profiling import Trial
 
 
+_SEAL_SETTINGS = ("seal", "questions")
 _TUNING = "For tuning, which is seldom needed"
 _DONE = {"answers": "marked", "seal": "sealed"}
 _JSON_RESULTS = ("key_path", "kl", "first_token_kl", "rounds", "timings", "release", "sealed", "written", "rank")
@@ -136,7 +137,7 @@ def embed(
     model: Model,
     out: Output,
     *,
-    seal: Annotated[FlagValues, Flags(WatermarkConfig, only=("seal", "questions"))],
+    seal: Annotated[FlagValues, Flags(WatermarkConfig, only=_SEAL_SETTINGS)],
     key: Annotated[str | None, Option("--key", "-k", help="Use this existing key, rather than a new one.")] = None,
     key_out: Annotated[Path | None, Option(help="Also save the key in this file, outside the model's folders.")] = None,
     label: Label = None,
@@ -151,7 +152,7 @@ def embed(
     device: Device = None,
     trust_remote_code: TrustCode = False,
     json: Json = False,
-    settings: Annotated[FlagValues, Flags(WatermarkConfig, _TUNING, ("seed", "layer", "strength", "corpus", "steps"))],
+    settings: Annotated[FlagValues, Flags(WatermarkConfig, _TUNING, without=_SEAL_SETTINGS)],
     paper: Annotated[
         bool, Option("--paper", help="Use the EditMark paper's method, for comparison.", rich_help_panel=_TUNING)
     ] = False,
