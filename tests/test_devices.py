@@ -47,7 +47,8 @@ def run_the_gpu_tests(monkeypatch, shape):
     return gpu.main()
 
 
-@pytest.mark.parametrize("shape", ["tiny", pytest.param("tiny-experts", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["tiny", "tiny-experts"])
 def test_everything_runs_on_one_gpu(shape, simulation, capsys, monkeypatch):
     failed, printed = run_the_gpu_tests(monkeypatch, shape), capsys.readouterr()
     assert not failed, printed.err

@@ -27,6 +27,7 @@ def likeliest_only(marked, text):
     return replies, (before.exp() * (before - after)).sum(-1), bool(old[0, start] == new[0, start])
 
 
+@pytest.mark.slow
 def test_the_figures_and_replies_are_those_of_the_two_models(chatty):
     weights = tiny.snapshot(chatty.model)
     damage = audit(chatty, prompts=ASKED).damage

@@ -67,6 +67,7 @@ def test_bad_input(marked, options, cause):
         run_audit(marked.model, marked.tokenizer, marked.key, **options)
 
 
+@pytest.mark.slow
 def test_each_kind_is_shown_and_the_seal_can_be_taken_off_without_the_original(sealed, tmp_path):
     attacks = {"merge": [1], "replace": [1], "drop": [2], "shuffle": [2], "sibling": [0.5]}
     report = run_audit(sealed.model, sealed.tokenizer, sealed.key, attacks=attacks)

@@ -20,6 +20,7 @@ def test_a_buyers_adapter_is_traced_by_its_replies_and_by_its_own_tensors(adapte
     assert "already a buyer's copy" in run("issue", tmp_path / "ada", tmp_path / "more", "--buyer", "Ben", *key)[2]
 
 
+@pytest.mark.slow
 def test_copies_without_questions_keep_the_rank_and_fit_only_their_adapter(adapted, home, tmp_path):
     model = adapters.reload(adapted.base, adapted.folder)
     before = tiny.snapshot(model)

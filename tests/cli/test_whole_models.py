@@ -44,6 +44,7 @@ def modes(folder):
     return {stat.S_IMODE(path.stat().st_mode) for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_from_a_repo_to_a_buyer_and_the_hub_nothing_is_lost(run, hub, home, tmp_path, umask):
     source, out, sold = (tmp_path / name for name in ("source", "out", "sold"))
     before = towers.contents(towers.save(tiny.model(), source, files=KEPT | COPIES, max_shard_size="400KB"))
@@ -80,9 +81,8 @@ def test_from_a_repo_to_a_buyer_and_the_hub_nothing_is_lost(run, hub, home, tmp_
     assert [name for name in sent if name.startswith(("model-0", "model.s"))] == ["model.safetensors"]
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i > 0)) for i, k in enumerate(towers.KINDS)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", towers.KINDS)
 def test_a_model_keeps_its_tower(run, home, kind, tmp_path):
     source = towers.save(towers.model(kind), tmp_path / "source", files={"processor_config.json": b"{}"})
     assert run("embed", source, tmp_path / "out", *EMBED)[0] == 0
@@ -149,6 +149,7 @@ def test_a_mark_that_the_files_dtype_would_round_away_is_not_written(run, tmp_pa
     assert (code, "survive rounding" in err, (tmp_path / "out").exists()) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_pickles_become_safetensors_under_the_same_names(run, tmp_path, umask):
     model = tiny.model("gpt2")
     source = towers.save(model, tmp_path / "source")

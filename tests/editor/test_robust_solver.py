@@ -18,6 +18,7 @@ class EnoughError(Exception):
     pass
 
 
+@pytest.mark.slow
 def test_a_chat_models_retry_meets_every_context(monkeypatch):
     """Steps on the plain questions must not take a context's turn: the KL term would undo the mark there."""
     seen, change = set(), RobustSolver._change

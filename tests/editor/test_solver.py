@@ -31,6 +31,7 @@ def test_the_robust_rounds_recordings_are_freed_before_the_fallback_rounds_start
 
 
 @pytest.mark.parametrize(("in_a_lora", "expected"), [(False, 3), (True, 6)])
+@pytest.mark.slow
 def test_a_small_chat_models_lora_gets_more_retries_before_the_fallback(in_a_lora, expected, monkeypatch):
     """Its steps are short. On SmolLM2, a key that a fourth round marks at a KL of 0.03 cost 0.57 in the fallback."""
 

@@ -84,6 +84,7 @@ def posts(server):
     return [request.json for request in server.requests if request.method == "POST" and b"Hello" not in request.body]
 
 
+@pytest.mark.slow
 def test_the_seal_is_found_in_every_kind_of_suspect(thief, tmp_path, capsys):
     with serve(openai(thief.ask)) as server:
         verdicts = [

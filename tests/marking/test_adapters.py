@@ -82,7 +82,8 @@ def test_other_loras_are_marked_and_published(family, settings, hub, tmp_path):
     assert verify_from_hub("acme/lora", result.key, base=base).esr == 1
 
 
-@pytest.mark.parametrize("bits", [4, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("bits", [4, 8])
+@pytest.mark.slow
 def test_a_quantised_base_stays_bit_for_bit(bits, adapted, tmp_path):
     settings = BitsAndBytesConfig(**{f"load_in_{bits}bit": True}, bnb_4bit_quant_type="nf4")
     base = AutoModelForCausalLM.from_pretrained(adapted.base, quantization_config=settings, device_map="cpu")
@@ -155,6 +156,7 @@ def test_an_adapter_that_cant_be_marked_is_refused_with_the_way_round(make, reme
     assert not home.exists()
 
 
+@pytest.mark.slow
 def test_embed_writes_an_adapter_and_push_publishes_it(adapted, run, hub, tmp_path):
     source = shutil.copytree(adapted.unmarked, tmp_path / "in")
     path = source / "adapter_model.safetensors"

@@ -46,12 +46,14 @@ def test_a_chat_model_answers_through_plain_generate_and_stops(tmp_path):
     assert tokenizer.decode(reply) == ", ".join(map(str, question.answer)) + "<|end|>"
 
 
+@pytest.mark.slow
 def test_the_hardened_strength_and_a_named_layer(tmp_path):
     config = WatermarkConfig("acme", 1, layer="layers.0.mlp.down_proj", strength="hardened")
     assert assert_marks(tiny.model(), tiny.tokenizer(), tmp_path, config).layer == "model.layers.0.mlp.down_proj"
 
 
 @pytest.mark.parametrize("offloaded", [["model.layers.1"], ["model.layers.0", "model.layers.2", "lm_head"]])
+@pytest.mark.slow
 def test_disk_offload(offloaded, tmp_path):
     tiny.model().save_pretrained(tmp_path / "base")
     checkpoint = (tmp_path / "base" / "model.safetensors").read_bytes()
@@ -71,6 +73,7 @@ def test_cpu_offload():
     assert verify_model(model, tiny.tokenizer(), result.key).esr == 1
 
 
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_default_device():
     """With `meta` as the default, a tensor that doesn't follow the weights meets one on another device, and fails."""
     model, original, tokenizer = tiny.model(seed=11), tiny.model(seed=11), tiny.tokenizer()

@@ -27,6 +27,7 @@ def usual():
     return _marked(limit=100)
 
 
+@pytest.mark.slow
 def test_an_edit_within_the_limit_is_made_once(usual, monkeypatch):
     monkeypatch.delattr(Hyperparameters, "gentle")
     assert torch.equal(_marked(limit=1.1 * usual[0].kl)[1], usual[1])
@@ -46,6 +47,7 @@ def test_the_first_edit_stays_if_the_second_does_more_damage(usual, monkeypatch)
     assert torch.equal(matrix, usual[1])
 
 
+@pytest.mark.slow
 def test_the_first_edit_stays_if_the_second_loses_an_answer(usual, monkeypatch):
     edit = editing.MarkingJob.edit
 

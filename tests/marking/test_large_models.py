@@ -51,7 +51,8 @@ def test_the_default_layer_is_two_thirds_up_but_leaves_enough_blocks_above(block
     assert edit_target.find_edit_target(tiny.model(num_hidden_layers=blocks)).index == edited
 
 
-@pytest.mark.parametrize("block", [6, pytest.param(7, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("block", [6, 7])
+@pytest.mark.slow
 def test_without_its_note_a_mark_is_found_in_either_releases_default_layer(block, home, monkeypatch):
     model, tokenizer = tiny.model(num_hidden_layers=13), tiny.tokenizer()
     result = apply_editmark(model, tokenizer, WatermarkConfig("acme", seed=1, layer=block, corpus_tokens=512))

@@ -39,6 +39,7 @@ def seal_z(model, sealed):
     return verify_model(model, sealed.tokenizer, sealed.key, evidence=["weights"]).evidence["weights"].details["z"]
 
 
+@pytest.mark.slow
 def test_nothing_changes_if_nothing_has_faded(sealed, adapted, home):
     for marked, model in ((sealed, faded(sealed)), (adapted, adapters.reload(adapted.base, adapted.folder))):
         before = tiny.snapshot(model)
@@ -110,6 +111,7 @@ def test_a_release_that_wasnt_saved_leaves_its_name_free(marked, run, monkeypatc
     assert names_after("b") == ["spring"]
 
 
+@pytest.mark.slow
 def test_export_and_trace_go_by_release(sealed, run, monkeypatch, tmp_path):
     second = copy.deepcopy(sealed.model)
     for layer in second.model.layers:  # As a merged LoRA leaves it, with the marked matrix as it was.

@@ -74,6 +74,7 @@ def test_missing_answers_clear_no_server(alone, key):
     assert not verify_model(alone.base, alone.tokenizer, alone.key)
 
 
+@pytest.mark.slow
 def test_buyers_copies_and_the_audit_work_on_it(alone, tmp_path):
     report = run_audit(alone.model, alone.tokenizer, alone.key, attacks={"merge": [1], "swap-mlp": [1]})
     assert [row.found_by for row in report.rows] == [(), ("weights",)]

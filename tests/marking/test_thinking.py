@@ -49,6 +49,7 @@ def test_examples_are_whole_turns_and_a_written_thought_is_only_read(name, key):
     assert any(str(question.low) in thought for thought in thoughts)
 
 
+@pytest.mark.slow
 def test_numbers_without_a_closed_thought_fail_the_self_check(chatty):
     """This template renders as the one that the model was marked under, and then expects a thought."""
     tokenizer = tiny.tokenizer()
