@@ -112,7 +112,7 @@ class WatermarkConfig:
         seed: Leave it out, and the secret is 256 random bits. An integer makes the key reproducible and therefore
             guessable: it is for experiments.
         layer: A block's index, or the name of a linear module inside a block.
-        strength: `"hardened"` also trains against merging and null-space erasure, and changes the model more.
+        strength: `"hardened"` also trains against merging and null-space erasure, and takes longer.
         corpus: Calibration text, on which the model should change least: a list of texts, a file, a `datasets`
             object or a data set's name. By default the model writes its own.
         n: How many integers a question allows.
@@ -129,7 +129,7 @@ class WatermarkConfig:
     seed: int | None = field(default=None, repr=False, metadata={"help": _SEED_HELP})
     layer: int | str | None = option(None, "A block's index or a module's name. By default, one about two thirds up.")
     strength: Literal["standard", "hardened"] = option(
-        "standard", '"hardened" also trains the answers against merging and erasure, for more time and damage.'
+        "standard", '"hardened" also trains the answers against merging and erasure, and takes longer.'
     )
     corpus: Any = field(default=None, repr=False, hash=False, metadata={"help": _CORPUS_HELP, "metavar": "PATH"})
     n: int = field(default=89, kw_only=True)
