@@ -85,6 +85,7 @@ def test_each_kind_is_shown_and_the_seal_can_be_taken_off_without_the_original(s
     assert report.damage.reply_kl == pytest.approx(given.damage.reply_kl, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_seal_outlasts_every_swap(sealed, home):
     swaps = [name for name in ATTACKS if name.startswith("swap")]
     report = run_audit(sealed.model, sealed.tokenizer, sealed.key, attacks=swaps, base=sealed.base)

@@ -13,6 +13,7 @@ from editmark_hf.checkpoints.source import Source
 from editmark_hf.modeling.generation import generate
 from editmark_hf.suspects.logprobs import continuation_logprobs
 from tests.support import adapters, tiny, towers
+from tests.support.marks import slow_except
 
 
 def carrying(marked, tmp_path, added=0, **settings):
@@ -164,7 +165,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", slow_except(KINDS, "DoRA", "prompt tuning"))
 def test_a_suspects_adapter_runs_as_under_peft(kind, marked, key, tmp_path):
     base = towers.save(marked.base, tmp_path / "base")
     tuned = adapters.tuned(base, KINDS[kind]())

@@ -21,6 +21,7 @@ from editmark_hf.modeling.edit_target import find_edit_target
 from editmark_hf.modeling.preparation import text_tokenizer
 from editmark_hf.modeling.projections import find_down_projections
 from tests.support import sealing, tiny, towers
+from tests.support.marks import slow_except
 
 CONFIG = WatermarkConfig("Zq7x", seed=1)
 
@@ -135,7 +136,7 @@ def test_a_classifier_is_called_one_and_its_seal_is_found(sealed, key, run, tmp_
         verify_from_hub(folder, key)
 
 
-@pytest.mark.parametrize("fault", ["stale index", "no index", "compiled"])
+@pytest.mark.parametrize("fault", slow_except(["stale index", "no index", "compiled"], "stale index"))
 def test_replies_are_read_whatever_the_index_and_the_names(fault, sealed, key, run, tmp_path):
     folder = towers.save(sealed.model, tmp_path / "m", max_shard_size="1500KB")
     index = folder / "model.safetensors.index.json"

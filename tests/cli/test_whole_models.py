@@ -127,10 +127,8 @@ def mismatched(folder, stored, declared):
     return folder
 
 
-@pytest.mark.parametrize(
-    ("stored", "declared"),
-    [(torch.float32, "bfloat16"), pytest.param(torch.bfloat16, "float32", marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize(("stored", "declared"), [(torch.float32, "bfloat16"), (torch.bfloat16, "float32")])
+@pytest.mark.slow
 def test_dtypes_and_unloaded_tensors_stay_whatever_the_config_says(run, home, stored, declared, tmp_path):
     source, out = mismatched(tmp_path / "source", stored, declared), tmp_path / "out"
     assert run("embed", source, out, *EMBED)[0] == 0
@@ -142,6 +140,7 @@ def test_dtypes_and_unloaded_tensors_stay_whatever_the_config_says(run, home, st
         assert verify_model(model, tiny.tokenizer(), *home.glob("*.json")).esr == 1
 
 
+@pytest.mark.slow
 def test_a_mark_that_the_files_dtype_would_round_away_is_not_written(run, tmp_path, monkeypatch):
     source, checked = mismatched(tmp_path / "source", torch.bfloat16, "float32"), self_check.require_exact
     monkeypatch.setattr(self_check, "require_exact", lambda model, *rest: checked(tiny.model(), *rest))

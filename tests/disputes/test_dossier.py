@@ -17,6 +17,7 @@ from editmark_hf.scheme import store
 from editmark_hf.scheme.key import patterns_of, secret_of
 from editmark_hf.scheme.opened_parts import openings
 from tests.support import adapters, disputes, ggufs, tiny, towers
+from tests.support.marks import slow_except
 from tests.support.sealing import stamp
 
 SIZE = {"hidden_size": 128, "num_hidden_layers": 8, "intermediate_size": 384}
@@ -105,10 +106,10 @@ def test_the_other_side_repeats_it_by_its_own_commands(case, models, run, tsa):
 @pytest.mark.parametrize(
     ("dated", "failing", "reason"),
     [
-        ("a toy", 2, "shares no training history"),
+        pytest.param("a toy", 2, "shares no training history", marks=pytest.mark.slow),
         ("the public base", 2, "the public base with only a watermark"),
-        ("the base with some noise", 2, "That is under 10%"),
-        ("our model", 3, "carry the other side's seal"),
+        pytest.param("the base with some noise", 2, "That is under 10%", marks=pytest.mark.slow),
+        pytest.param("our model", 3, "carry the other side's seal", marks=pytest.mark.slow),
     ],
 )
 def test_the_owners_dossier_holds_and_a_thiefs_fails(case, models, run, dated, failing, reason):
@@ -134,7 +135,7 @@ def test_the_owners_dossier_holds_and_a_thiefs_fails(case, models, run, dated, f
     assert (code, "don't carry this seal" in record["reason"], Path("against-us").exists()) == (1, True, False)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", slow_except([1, 2], 2))
 def test_a_sealed_base_fails_however_light_the_fine_tune_that_was_stolen(case, models, version):
     case.register(OURS, light := sealed_by(OURS, disputes.fine_tuned(models.base, 0.03, 1)), "light")
     case.register(THEIRS, sealed_by(THEIRS, models.base, version), "theirs")

@@ -5,11 +5,9 @@ from transformers import AutoModelForCausalLM
 from editmark_hf import WatermarkConfig, apply_editmark, verify_model
 from editmark_hf.engine import precision
 from tests.support import thieves, tiny
+from tests.support.marks import slow_except
 
 CONFIG = WatermarkConfig("acme", seed=1)
-# Each is built much as another in the quick set is.
-KIN = "mistral qwen2 qwen3 gemma gemma2 olmo olmo2 granite starcoder2 gpt_bigcode falcon phi qwen3_moe".split()
-KIN += "gptj mpt lfm2 llama4_text deepseek_v3 gemma3_text nemotron_h gpt_oss qwen2_moe gpt_neox phi3 gpt_neo".split()
 
 
 def assert_marks(model, tokenizer, folder, config=CONFIG):
@@ -21,13 +19,14 @@ def assert_marks(model, tokenizer, folder, config=CONFIG):
     return result
 
 
-@pytest.mark.parametrize("family", [pytest.param(f, marks=[pytest.mark.slow] * (f in KIN)) for f in tiny.FAMILIES])
+@pytest.mark.parametrize("family", slow_except(tiny.FAMILIES, "llama", "gpt2", "opt"))
 def test_every_family(family, tmp_path):
     assert assert_marks(tiny.model(family), tiny.tokenizer(), tmp_path).layer.endswith(tiny.FAMILIES[family][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("native", [True, False])
-@pytest.mark.parametrize("dtype", [pytest.param(torch.float16, marks=pytest.mark.slow), torch.bfloat16])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_on_either_kind_of_cpu(dtype, native, tmp_path, monkeypatch):
     monkeypatch.setattr(precision, "_native_bfloat16", lambda device: native)
     model = tiny.model("gpt2", dtype)

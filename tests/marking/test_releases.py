@@ -50,6 +50,7 @@ def test_nothing_changes_if_nothing_has_faded(sealed, adapted, home):
     assert apply_editmark(model, marked.tokenizer, key=marked.key, exist_ok=True).release == result.release == "v2"
 
 
+@pytest.mark.slow
 def test_faded_answers_are_renewed_and_the_seal_isnt_doubled(sealed):
     model = faded(sealed, answers=0)
     before = tiny.snapshot(model)

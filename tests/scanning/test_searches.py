@@ -88,6 +88,7 @@ def test_a_large_tree_is_kept_up_from_the_hubs_changes(large_tree, hub, key):
     assert hub.calls["api"] < 50
 
 
+@pytest.mark.slow
 def test_what_the_changes_dont_show_is_found_within_four_weeks(large_tree, hub, key, monkeypatch):
     repos.derive(hub, "thief/was-private", ["user/159"], repos.files(1, key)).modified = -1
     hub.page_size = 100

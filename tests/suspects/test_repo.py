@@ -12,6 +12,7 @@ from safetensors.torch import save, save_file
 
 from editmark_hf import EditMarkError, scan, verify_from_hub
 from tests.support import ggufs, tiny, towers
+from tests.support.marks import slow_except
 from tests.support.sealing import stamp
 
 
@@ -115,7 +116,7 @@ PLACES = ["v2/model.safetensors", "a.safetensors", "z.safetensors", "a/b/pytorch
 PLACES += ["original/consolidated.00.pth", "weights.bak", "logo.png", "m.gguf", "m.imatrix.Q8_0.gguf", "mmproj.gguf"]
 
 
-@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("place", slow_except(PLACES, "v2/model.safetensors", "pytorch_model.bin", "logo.png"))
 def test_a_sealed_copy_beside_an_innocent_model(sealed, key, folder, hub, place):
     if place.endswith(".gguf"):
         ggufs.write(sealed.model, sealed.tokenizer, folder / place)
@@ -131,12 +132,9 @@ def test_a_sealed_copy_beside_an_innocent_model(sealed, key, folder, hub, place)
 @pytest.mark.filterwarnings("ignore:.*each is loaded in turn")
 @pytest.mark.parametrize(
     "place",
-    [
-        "v2/model.safetensors",
-        "other.safetensors",
-        pytest.param("m-imatrix.gguf", marks=pytest.mark.slow),
-        "pytorch_model.bin",
-    ],
+    slow_except(
+        ["v2/model.safetensors", "other.safetensors", "m-imatrix.gguf", "pytorch_model.bin"], "other.safetensors"
+    ),
 )
 def test_a_mark_without_a_seal_beside_an_innocent_model(marked, key, tmp_path, place):
     folder = towers.save(marked.base, tmp_path / "m")
@@ -165,7 +163,8 @@ def test_each_model_is_corrected_for(key, tmp_path):
     assert scan(tmp_path, key)[0].p_value == pytest.approx(3 * alone, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("sizes", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sizes", [True, False])
 def test_what_usually_lies_beside_a_model_doesnt_stop_a_verdict(sealed, folder, hub, sizes):
     model = copy.deepcopy(sealed.base)
     optimiser = torch.optim.Adam(model.parameters())
@@ -227,7 +226,7 @@ UNREADABLE = {
 
 
 @pytest.mark.filterwarnings("ignore:.*each is loaded in turn")
-@pytest.mark.parametrize("kind", UNREADABLE)
+@pytest.mark.parametrize("kind", slow_except(UNREADABLE, "cut short", "a pointer", "a missing shard"))
 def test_what_cant_be_read_clears_nobody(sealed, folder, kind):
     name, make, cause = UNREADABLE[kind]
     (folder / name).parent.mkdir(exist_ok=True)
@@ -298,7 +297,7 @@ def scatter(tensors, folder, stem, rng):
         (folder / f"{stem}.safetensors.index.json").write_text(json.dumps({"weight_map": files}))
 
 
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 8)) for seed in range(40)])
+@pytest.mark.parametrize("seed", slow_except(range(40), 0, 1, 2, 3))
 def test_no_rearrangement_clears_a_sealed_model_or_accuses_an_innocent_one(sealed, tmp_path, seed):
     folder = tmp_path / "rearranged"
     statuses = []

@@ -11,6 +11,7 @@ from safetensors.torch import save
 from editmark_hf import EditMarkError, verify_from_hub
 from editmark_hf.checkpoints.formats.reader import FileTensorReader
 from editmark_hf.checkpoints.hub.listing import ModelFiles
+from tests.support.marks import slow_except
 
 KIND = gguf.GGMLQuantizationType.Q8_0
 TENSORS = {f"blk.{block}.ffn_down.weight": torch.arange(256.0).reshape(4, 64).sin() + block for block in range(3)}
@@ -39,7 +40,7 @@ def _fields(tensors, fields, rest=b""):
     return b"GGUF" + struct.pack("<IQQ", 3, tensors, fields) + rest + bytes(64)
 
 
-@pytest.mark.parametrize("name", ["model.safetensors", "model.gguf"])
+@pytest.mark.parametrize("name", slow_except(["model.safetensors", "model.gguf"], "model.safetensors"))
 def test_rows_are_those_that_were_written_and_damage_is_only_ever_our_error(name, key, tmp_path):
     path, rng, refused = tmp_path / name, random.Random(0), 0
     sound = _gguf(path) if name.endswith("gguf") else save(TENSORS)

@@ -17,6 +17,7 @@ from editmark_hf.checkpoints.formats.reader import FileTensorReader
 from editmark_hf.checkpoints.hub.listing import ModelFiles
 from editmark_hf.seal import sampling
 from tests.support import packing, sealing, tiny
+from tests.support.marks import slow_except
 
 for library in ("auto_round", "compressed_tensors", "mlx"):  # They need a newer torch than our oldest.
     pytest.importorskip(library)
@@ -89,11 +90,7 @@ def test_an_mlx_layer_with_bits_of_its_own(tmp_path):
     assert_same(reader_of(packing.save(stored, "MLX", tmp_path, **own)), values[NAME])
 
 
-# Each is packed much as another in the quick set is.
-KIN = ("GPTQ", "GPTQ v2", "MXFP4", "bitsandbytes int8")
-
-
-@pytest.mark.parametrize("kind", [pytest.param(f, marks=[pytest.mark.slow] * (f in KIN)) for f in packing.FORMATS])
+@pytest.mark.parametrize("kind", slow_except(packing.FORMATS, "AWQ", "compressed-tensors"))
 def test_the_seal_is_provable_and_its_source_is_cleared(kind, sealed, hub, tmp_path):
     for name, model in (("thief/copy", sealed.model), ("honest/model", sealed.base)):
         hub.host(name, packing.save_packed(model, kind, tmp_path / name[0]))

@@ -9,13 +9,14 @@ from editmark_hf import EditMarkError, EditMarkWarning, open_suspect, scan, veri
 from editmark_hf.checkpoints.hub import listing
 from editmark_hf.checkpoints.source import Source
 from tests.support import towers
+from tests.support.marks import slow_except
 
 
 def refuse(hub, where, answer):
     hub.fault = lambda request: where in request.path and answer
 
 
-@pytest.mark.parametrize("where", ["/tree/", "/api/"])
+@pytest.mark.parametrize("where", slow_except(["/tree/", "/api/"], "/tree/"))
 @pytest.mark.parametrize("answer", [(404, b""), (403, b""), (401, b""), (501, b""), (200, b"<html>")])
 def test_a_mirror_that_cannot_list(marked, hub, where, answer, tmp_path):
     repo = hub.host("org/m", towers.save(marked.model, tmp_path / "m", max_shard_size="400KB"))
