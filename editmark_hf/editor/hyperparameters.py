@@ -116,8 +116,8 @@ class Hyperparameters(Schedule):
         """Return settings that change a small chat model less: a lower rate that never rises, and less noise."""
         return replace(self, rate=0.6 * self.rate, patience=self.steps, ridge=0.4, noise=0.1)
 
-    def gentle_from_the_start(self) -> "Hyperparameters":
-        """Return the gentle settings for a first edit, without their extra steps.
+    def gentle_with_more_retries(self) -> "Hyperparameters":
+        """Return the gentle settings without their extra steps, for when only the fallback is left if they fail.
 
         They leave thinner margins, so more steps are on the questions just as they will be asked. Their short steps
         may also need more retries, and those do far less damage than the fallback, which has no KL term.

@@ -163,15 +163,15 @@ def _edit(
     kl, first_token_kl = job.damage(statistics, chat_data, edited)
     if larger and kl > job.kl_limit:
         raise _RankTooLowError(larger)
+    if not published and (gentler := job.edit_gently(statistics, chat_data, edited, kl)):
+        verdict, rounds = gentler
+        kl, first_token_kl = job.damage(statistics, chat_data, edited)
+
     if job.fell_back:
         warn(
             "The model took the mark only without robustness training. "
             "Run the audit, and try another `layer` or more `steps`."
         )
-    elif not published and (gentler := job.edit_gently(statistics, chat_data, edited, kl)):
-        verdict, rounds = gentler
-        kl, first_token_kl = job.damage(statistics, chat_data, edited)
-
     remedy = "Audit it on your own prompts before you publish, or try another `layer`."
     if kl > _NOTICEABLE_KL or (first_token_kl or 0) > _NOTICEABLE_FIRST_KL:
         warn(f"{describe_damage(kl, first_token_kl)} Users may notice that. {remedy}")

@@ -97,7 +97,7 @@ class MarkingJob:
     progress: Progress
     timings: dict[str, float] = field(default_factory=dict)
     may_fall_back: bool = True  # Whether the last rounds may train without augmentation.
-    fell_back: bool = False  # Whether the last edit needed those.
+    fell_back: bool = False  # Whether the edit that is in place needed those.
     faded: float = 1.0  # The share of the answers that the model lacks. The edit's KL is in proportion to it.
     reference: ReferenceLogprobs | None = None  # What the damage is measured from, if more changes than the edit.
 
@@ -209,10 +209,10 @@ class MarkingJob:
         A gentle edit never falls back to training without augmentation.
         """
         hparams = self._hyperparameters()
-        if gently:
+        if gently and not self.fell_back:
             hparams = hparams.gentle()
-        elif self._starts_gently(retain, edited):
-            hparams = hparams.gentle_from_the_start()
+        elif gently or self._starts_gently(retain, edited):
+            hparams = hparams.gentle_with_more_retries()
         elif edited.rank and not prompts.has_chat_template(self.tokenizer):
             hparams = hparams.for_base_model_lora(self.runner.target.is_large)
         hparams = replace(hparams, rank=edited.rank, rate=hparams.rate * self.faded**0.5)
@@ -247,12 +247,13 @@ class MarkingJob:
         first_kl = self._kl_of_edit(chat_data, edited) if self.reference else kl
         if first_kl <= limit:
             return None
-        first = edited.update
+        first, first_fell_back = edited.update, self.fell_back
         edited.write(None)
         verdict, rounds = self.edit(statistics, chat_data.retain, edited, gently=True)
         if verdict.esr == 1 and self._kl_of_edit(chat_data, edited) < first_kl:
             return verdict, rounds
         edited.write(first)
+        self.fell_back = first_fell_back
         return None
 
     def _kl_of_edit(self, chat_data: ChatData, edited: EditedWeights) -> float:

@@ -1,6 +1,8 @@
 """A small chat model whose edit does too much damage is edited again. `make test-slow` has a real one that needs it."""
 
+import warnings
 from dataclasses import replace
+from itertools import count
 
 import pytest
 import torch
@@ -59,3 +61,29 @@ def test_the_first_edit_stays_if_the_second_loses_an_answer(usual, monkeypatch):
     result, matrix = _marked(limit=0)
     assert result.verdict.esr == 1
     assert torch.equal(matrix, usual[1])
+
+
+def _marked_after_a_fallback(monkeypatch, failing_checks):
+    """The result and the warnings, if the checks with these numbers find a wrong answer. Number 3 is the fallback's."""
+    check, checks = editing.MarkingJob._check, count()
+
+    def failing_at_first(self, *arguments):
+        return replace(check(self, *arguments), esr=0.75 if next(checks) in failing_checks else 1)
+
+    monkeypatch.setattr(editing.MarkingJob, "_check", failing_at_first)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result, _ = _marked(limit=0)
+    return result, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+def test_the_fallbacks_edit_is_replaced_by_a_gentle_one_that_needs_many_retries(monkeypatch):
+    kept, warned = _marked_after_a_fallback(monkeypatch, {0, 1, 2, *range(4, 10)})
+    assert "without robustness" in warned
+    assert kept.rounds == 4
+    monkeypatch.undo()
+    replaced, warned = _marked_after_a_fallback(monkeypatch, {0, 1, 2, *range(4, 8)})
+    assert "without robustness" not in warned
+    assert replaced.rounds == 5
+    assert replaced.kl < kept.kl
