@@ -81,9 +81,11 @@ def sealed(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def chatty(tmp_path_factory):
-    """A tiny marked chat model."""
-    model, tokenizer = tiny.model(hidden_size=128), tiny.tokenizer(chat=True)
-    return _mark(model, tokenizer, tmp_path_factory.mktemp("chatty"), "Zq7x")
+    """A tiny chat model, marked in float32 on any CPU. In bfloat16, its greedy replies would differ from an audit's."""
+    model = tiny.model(hidden_size=128, seed=41)  # No other test has cached its replies.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("editmark_hf.engine.precision._native_bfloat16", lambda device: False)
+        return _mark(model, tiny.tokenizer(chat=True), tmp_path_factory.mktemp("chatty"), "Zq7x")
 
 
 @pytest.fixture(scope="session")

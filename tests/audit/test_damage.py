@@ -43,7 +43,7 @@ def test_the_figures_and_replies_are_those_of_the_two_models(chatty):
 
 def test_marking_reports_the_damage_on_replies_and_so_does_the_card(chatty, marked, hub):
     result, damage = chatty.result, audit(chatty).damage
-    assert (result.kl, result.first_token_kl) == pytest.approx((damage.reply_kl, damage.first_token_kl), rel=1e-2)
+    assert (result.kl, result.first_token_kl) == pytest.approx((damage.reply_kl, damage.first_token_kl), rel=1e-3)
     assert marked.result.first_token_kl is None
     cards = [push_to_hub(m.model, m.tokenizer, "org/model", m.key, dry_run=True).card for m in (chatty, marked)]
     assert f"along its replies to held-out requests | {result.kl:.2g} nats per token" in cards[0]
